@@ -1,0 +1,65 @@
+"""What every experiment shares: its size, its folders, and a record of results and hardware."""
+
+import argparse
+import importlib.util
+import json
+import os
+import platform
+import sys
+import time
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import jax
+
+import hetinc
+
+SHARED = Path(__file__).parents[2] / "shared"
+DATA = Path(os.environ.get("HETINC_DATA", SHARED / "data"))
+BASELINES = Path(os.environ.get("HETINC_BASELINES", SHARED / "baselines"))
+
+
+class Experiment:
+    """Reads `--size quick|full` and `--out DIR`, and writes `DIR/<script>/record.json`."""
+
+    def __init__(self, description: str | None, parser: argparse.ArgumentParser | None = None) -> None:
+        parser = parser or argparse.ArgumentParser()
+        parser.description = description
+        parser.add_argument("--size", choices=["quick", "full"], default="full")
+        parser.add_argument("--out", type=Path, default=Path("out"))
+        self.arguments = parser.parse_args()
+        self.quick: bool = self.arguments.size == "quick"
+        self.folder: Path = self.arguments.out / Path(sys.argv[0]).stem
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._start = time.perf_counter()
+
+    def record(self, **results: Any) -> None:
+        seconds = time.perf_counter() - self._start
+        record = {"size": self.arguments.size, "seconds": seconds, "hardware": hardware(), **results}
+        (self.folder / "record.json").write_text(json.dumps(record, indent=1, default=float))
+        print(f"Wrote {self.folder} after {seconds:.0f} s")
+
+
+def hardware() -> dict[str, Any]:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return {
+        "processor": names[0] if names else platform.processor(),
+        "cores": os.cpu_count(),
+        "devices": [device.device_kind for device in jax.devices()],
+        "python": platform.python_version(),
+        "jax": jax.__version__,
+        "hetinc": hetinc.__version__,
+    }
+
+
+def baseline(name: str) -> ModuleType:
+    """Import one of the hand-written Numba programs that we compare against."""
+    spec = importlib.util.spec_from_file_location(f"baseline_{name}", BASELINES / f"{name}.py")
+    if spec is None or spec.loader is None or not (BASELINES / f"{name}.py").exists():
+        sys.exit(f"No {name}.py in {BASELINES}: set HETINC_BASELINES")
+    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

@@ -1,0 +1,1 @@
+"""The published models. Each folder offers the same verbs: see docs/architecture.md."""

@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import hetinc  # noqa: F401  (switches float64 on before any test makes an array)
+
+matplotlib.use("Agg")
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of survey files, which may not ship with the project."""
+    folder = Path(os.environ.get("HETINC_DATA", SHARED / "data"))
+    if not folder.is_dir():
+        refuse = pytest.fail if os.environ.get("CI") else pytest.skip
+        refuse(f"no survey data in {folder}: set HETINC_DATA")
+    return folder
