@@ -1,0 +1,61 @@
+"""Independent agents, followed from the first age to the last."""
+
+import math
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from hetinc.numerics.sizes import require_size
+
+MAX_DRAWS = 1_000_000_000
+Shape = tuple[int, ...]
+
+
+def draw_shocks(
+    key: PRNGKeyArray,
+    agents: int,
+    *,
+    normal: Mapping[str, Shape] | None = None,
+    uniform: Mapping[str, Shape] | None = None,
+) -> dict[str, Array]:
+    """Common random numbers: for each name, an array of shape `(agents, *shape)`.
+
+    A shock's draws depend on the key and its name alone, so adding shocks or agents moves none of the rest.
+    """
+    wanted = [(jax.random.normal, normal or {}), (jax.random.uniform, uniform or {})]
+    each = sum(math.prod(shape) for _, shapes in wanted for shape in shapes.values())
+    require_size("The number of simulated agents", agents, 1, MAX_DRAWS // max(each, 1))
+    return {
+        name: draw(jax.random.fold_in(key, zlib.crc32(name.encode())), (agents, *shape))
+        for draw, shapes in wanted
+        for name, shape in shapes.items()
+    }
+
+
+def simulate_agents(
+    step: Callable[[Any, Any, Any], tuple[Any, Any]],
+    initial: PyTree,
+    by_age: PyTree,
+    shocks: PyTree,
+    *,
+    batch_size: int | None = None,
+) -> PyTree:
+    """What `step` records, as arrays of shape `(agents, ages, ...)`.
+
+    `step(state, inputs, shocks) -> (next state, record)` is one year of one agent. `initial` has a row for
+    each agent, `by_age` a row for each age (the policy, say), and `shocks` has shape `(agents, ages, ...)`.
+    With `batch_size`, only that many agents' working arrays exist at once, under `jax.grad` too.
+    """
+
+    def life(agent: tuple[PyTree, PyTree]) -> PyTree:
+        return jax.lax.scan(lambda state, year: step(state, *year), agent[0], (by_age, agent[1]))[1]
+
+    agents = jax.tree.map(jnp.asarray, (initial, shocks))
+    if batch_size is None:
+        return jax.vmap(life)(agents)
+    require_size("batch_size", batch_size, 1, MAX_DRAWS)
+    return jax.lax.map(jax.checkpoint(life), agents, batch_size=batch_size)
