@@ -47,9 +47,8 @@ def test_the_cubic_is_exact_for_cubics_and_goes_on_along_its_tangent():
 def test_quadrature_gives_known_moments():
     nodes, weights = nx.gauss_hermite(4)
     np.testing.assert_allclose([weights @ nodes**k for k in (1, 2, 4, 6)], [0, 1, 3, 15], atol=1e-12)
-    (x, y), weights = nx.product_rule(nx.gauss_hermite(3), nx.equiprobable_lognormal(100, 0.2))
-    assert weights @ (x**2 * y) == pytest.approx(1)
-    assert weights @ y**2 == pytest.approx(np.exp(0.04), rel=1e-3)
+    (x, y), weights = nx.product_rule(nx.gauss_hermite(3), nx.gauss_hermite(9))
+    assert weights @ (x**2 * np.exp(y)) == pytest.approx(np.exp(0.5))
 
 
 def test_tauchen_has_the_variance_and_persistence_of_its_process():

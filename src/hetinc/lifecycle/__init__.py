@@ -1,5 +1,7 @@
 """The life-cycle engine: solve a household's problem backwards, then simulate it forwards."""
 
+from hetinc.lifecycle import buffer_stock
+from hetinc.lifecycle.counterfactuals import equivalent_gain, mean_by_wealth, pass_through
 from hetinc.lifecycle.diagnostics import euler_errors, first_nan, share_off_grid
 from hetinc.lifecycle.pensions import annuity_value, piecewise_linear_benefit
 from hetinc.lifecycle.preferences import CRRA
@@ -12,10 +14,14 @@ __all__ = [
     "Value",
     "annuity_value",
     "backward_induction",
+    "buffer_stock",
     "draw_shocks",
     "egm_step",
+    "equivalent_gain",
     "euler_errors",
     "first_nan",
+    "mean_by_wealth",
+    "pass_through",
     "piecewise_linear_benefit",
     "share_off_grid",
     "simulate_agents",

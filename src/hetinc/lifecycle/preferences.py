@@ -1,19 +1,20 @@
 """Utility of consumption."""
 
+import functools
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, ArrayLike, ScalarLike
 
 _NEAR_LOG = 1e-6
 
 
 class CRRA(eqx.Module):
-    """u(c) = (c^(1 - gamma) - 1) / (1 - gamma), which is log(c) at a risk aversion gamma of 1.
+    """u(c) = (c^(1 - gamma) - 1) / (1 - gamma), which is log(c) at a risk aversion gamma of 1."""
 
-    A risk aversion given as a Python number is compiled in, and 1 and 2 then need no powers.
-    """
-
-    risk_aversion: float | Array
+    risk_aversion: ScalarLike
 
     def utility(self, consumption: ArrayLike) -> Array:
         log, power = jnp.log(consumption), 1 - self.risk_aversion
@@ -29,16 +30,26 @@ class CRRA(eqx.Module):
         return jnp.exp(jnp.where(near, utility * (1 - power * utility / 2), far))
 
     def marginal(self, consumption: ArrayLike) -> Array:
-        return _power(jnp.asarray(consumption), -self.risk_aversion)
+        return _power(
+            jnp.asarray(consumption), -jnp.asarray(self.risk_aversion, jnp.result_type(consumption, 1.0))
+        )
 
     def inverse_marginal(self, marginal: ArrayLike) -> Array:
-        return _power(jnp.asarray(marginal), -1 / self.risk_aversion)
+        return _power(
+            jnp.asarray(marginal), -1 / jnp.asarray(self.risk_aversion, jnp.result_type(marginal, 1.0))
+        )
 
 
-def _power(x: Array, exponent: float | Array) -> Array:
-    if isinstance(exponent, int | float):
-        if exponent == int(exponent):
-            return x ** int(exponent)
-        if exponent == -0.5:
-            return 1 / jnp.sqrt(x)
-    return x**exponent
+@jax.custom_jvp
+def _power(x: Array, exponent: Array) -> Array:
+    """A power costs ten divisions, so the exponents of the usual risk aversion, 2, get their own branches."""
+    branch = (exponent == -2) + 2 * (exponent == -0.5)
+    return jax.lax.switch(branch, [lambda: x**exponent, lambda: 1 / (x * x), lambda: 1 / jnp.sqrt(x)])
+
+
+@functools.partial(_power.defjvp, symbolic_zeros=True)
+def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (x, exponent), (dx, dexponent) = primals, tangents
+    power = _power(x, exponent)
+    tangent = jnp.zeros_like(power) if isinstance(dx, SymbolicZero) else exponent * power / x * dx
+    return power, tangent if isinstance(dexponent, SymbolicZero) else tangent + power * jnp.log(x) * dexponent

@@ -3,7 +3,7 @@
 from hetinc.numerics.grids import Cell, Grid, locate
 from hetinc.numerics.interpolation import interpolate, interpolate_cubic, multilinear
 from hetinc.numerics.markov import MarkovChain, rouwenhorst, tauchen
-from hetinc.numerics.quadrature import Quadrature, equiprobable_lognormal, gauss_hermite, product_rule
+from hetinc.numerics.quadrature import Quadrature, gauss_hermite, product_rule
 from hetinc.numerics.roots import Root, bisect, maximise, newton
 from hetinc.numerics.smoothing import smooth_indicator, smooth_quantile
 
@@ -14,7 +14,6 @@ __all__ = [
     "Quadrature",
     "Root",
     "bisect",
-    "equiprobable_lognormal",
     "gauss_hermite",
     "interpolate",
     "interpolate_cubic",

@@ -4,9 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, ScalarLike
-from scipy.special import ndtri
+from jaxtyping import Array, Float
 
 from hetinc.numerics.sizes import require_size
 
@@ -25,13 +23,6 @@ def gauss_hermite(size: int) -> Quadrature:
     require_size("The number of quadrature nodes", size, 1, MAX_NODES)
     nodes, weights = np.polynomial.hermite_e.hermegauss(size)
     return Quadrature(jnp.asarray(nodes), jnp.asarray(weights / weights.sum()))
-
-
-def equiprobable_lognormal(size: int, sigma: ScalarLike) -> Quadrature:
-    """For a variable of mean 1 whose log has deviation `sigma`: its means in bins of equal probability."""
-    require_size("The number of quadrature nodes", size, 1, MAX_NODES)
-    below = ndtr(ndtri(np.arange(1, size) / size) - jnp.asarray(sigma))
-    return Quadrature(size * jnp.diff(below, prepend=0.0, append=1.0), jnp.full(size, 1 / size))
 
 
 def product_rule(*rules: Quadrature) -> Quadrature:
