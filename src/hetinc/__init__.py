@@ -6,6 +6,7 @@ so that the command line starts quickly.
 
 import os
 import sys
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
@@ -13,3 +14,31 @@ if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
+
+_HOMES = {
+    "models": ["bpp", "hsv", "guvenen_smith", "kaplan", "income_process"],
+    "errors": ["InputError"],
+    "loading": ["load"],
+    "data.panel": ["Panel"],
+    "data.reading": ["read_panel"],
+    "estimation.estimate": ["estimate"],
+    "estimation.moments": ["Moments", "cell_moments"],
+    "estimation.parameters": ["Parameter", "ParameterSpace"],
+    "estimation.problem": ["Problem", "recipe"],
+    "estimation.result": ["Result"],
+}
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                value = getattr(__import__(f"hetinc.{home}", fromlist=[name]), name)
+                globals()[name] = value
+                return value
+        raise AttributeError(f"module 'hetinc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""From files to a validated `Panel`, and the steps that prepare one."""

@@ -1,0 +1,144 @@
+"""Design matrices from formulas such as `C(year) + poly(age, 4) + C(education):kids`.
+
+Formulaic supplies the algebra of terms and the contrasts. The factors themselves are worked out by
+`expressions`, so a formula never runs as code.
+"""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+
+from hetinc.data.expressions import FUNCTIONS, MAX_LENGTH, Lookup, evaluate
+from hetinc.errors import InputError
+
+MAX_COLUMNS, MAX_CELLS, MAX_DEGREE = 3_000, 10**9, 12
+
+
+@dataclass(frozen=True)
+class _Categorical:
+    values: np.ndarray
+    base: Any = None
+
+
+@dataclass(frozen=True)
+class _Polynomial:
+    values: np.ndarray
+    degree: float
+
+
+@dataclass(frozen=True)
+class Design:
+    """Regressors, held once for each distinct combination of the factors.
+
+    Attributes:
+        matrix: a row for each combination. row: each observation's row in it, or -1 if a cell is empty.
+    """
+
+    matrix: pd.DataFrame
+    row: np.ndarray
+
+
+def design(formula: str, lookup: Lookup) -> Design:
+    """The regressors of the right-hand side `formula`, with an intercept unless it says `0 +`."""
+    terms = _terms(formula)
+    functions = {**FUNCTIONS, "I": lambda x: x, "C": _Categorical, "poly": _Polynomial}
+    factors = {
+        factor.expr: lookup(factor.expr)
+        if _is(factor, "lookup")
+        else evaluate(factor.expr, lookup, functions)
+        for term in terms
+        for factor in term.factors
+        if not _is(factor, "literal")
+    }
+    size = len(lookup("year"))
+    raw = {name: np.broadcast_to(getattr(value, "values", value), size) for name, value in factors.items()}
+    row, first = _combinations(list(raw.values()), size)
+    if not len(first):
+        raise InputError(f"No row has all the columns of the formula {formula!r}.")
+    columns = {name: _column(factors[name], values[first]) for name, values in raw.items()}
+
+    widths = {
+        name: len(c.categories) if isinstance(c, pd.Categorical) else len(c.T) if c.ndim > 1 else 1
+        for name, c in columns.items()
+    }
+    width = sum(
+        np.prod([widths.get(factor.expr, 1) for factor in term.factors], dtype=float) for term in terms
+    )
+    if width > MAX_COLUMNS or width * len(first) > MAX_CELLS:
+        raise InputError(
+            f"The formula {formula!r} needs about {width:,.0f} columns and {len(first):,} distinct rows; the "
+            f"limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Is a C(...) around a continuous column?"
+        )
+    looked_up = [
+        Term([f if _is(f, "literal") else Factor(f.expr, eval_method="lookup") for f in term.factors])
+        for term in terms
+    ]
+    table = pd.DataFrame({name: c for name, c in columns.items() if c.ndim == 1}, index=range(len(first)))
+    context = {name: dict(enumerate(c.T, start=1)) for name, c in columns.items() if c.ndim > 1}
+    matrix = formulaic.Formula(looked_up).get_model_matrix(table, context=context)  # type: ignore
+    return Design(pd.DataFrame(np.asarray(matrix, dtype=float), columns=list(matrix.columns)), row)
+
+
+def least_squares(regressors: np.ndarray, outcome: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Weighted least-squares coefficients; the shortest ones where regressors are collinear."""
+    root = np.sqrt(weight)[:, None]
+    scale = np.linalg.norm(regressors * root, axis=0)
+    scale[scale == 0] = 1.0
+    solution = np.linalg.lstsq(
+        regressors * root / scale, (outcome.T * root.T).T.reshape(len(root), -1), rcond=1e-11
+    )[0]
+    return (solution / scale[:, None]).reshape(-1, *outcome.shape[1:])
+
+
+def _is(factor: Factor, method: str) -> bool:
+    return factor.eval_method.value == method
+
+
+def _terms(formula: str) -> list[Term]:
+    if not isinstance(formula, str) or len(formula) > MAX_LENGTH or "~" in formula or "|" in formula:
+        raise InputError(
+            f"{formula!r:.80} must be the right-hand side of a formula, such as 'C(year) + age'."
+        )
+    if re.search(r"\)\s*(\*\*|\^)\s*\(*\s*(\d\d|[5-9])", formula):
+        raise InputError(f"The formula {formula!r} asks for interactions above the fourth order.")
+    try:
+        terms: Any = formulaic.Formula(formula)
+        return list(terms)
+    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]}") from error
+
+
+def _combinations(columns: list[np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's combination of values (-1 with an empty cell), and one row that has each."""
+    key, complete = np.zeros(size, dtype=np.int64), np.ones(size, dtype=bool)
+    for values in columns:
+        codes, levels = pd.factorize(values)
+        complete &= (codes >= 0) & (True if values.dtype == object else np.isfinite(values))
+        key = pd.factorize(key * (len(levels) + 1) + codes + 1)[0]
+    row = np.full(size, -1)
+    row[complete], combinations = pd.factorize(key[complete])
+    example = np.empty(len(combinations), dtype=np.int64)
+    example[row[complete]] = np.flatnonzero(complete)
+    return row, example
+
+
+def _column(factor: Any, values: np.ndarray) -> Any:
+    if isinstance(factor, _Polynomial):
+        if np.ndim(factor.degree) or factor.degree not in range(1, MAX_DEGREE + 1) or values.dtype == object:
+            raise InputError(f"poly takes a numeric column and a degree from 1 to {MAX_DEGREE}.")
+        centred = (values - values.mean()) / (np.ptp(values) / 2 or 1.0)
+        return np.polynomial.legendre.legvander(centred, int(factor.degree))[:, 1:]
+    if not isinstance(factor, _Categorical) and values.dtype != object:
+        return values.astype(float)
+    if values.dtype != object and (values == np.round(values)).all():
+        values = values.astype(np.int64)
+    levels, base = sorted(set(values.tolist())), getattr(factor, "base", None)
+    if base is not None and base.item() not in levels:
+        raise InputError(f"The base category {base} is not among the values {levels[:20]}.")
+    return pd.Categorical(values, categories=sorted(levels, key=lambda level: bool(level != base)))

@@ -1,0 +1,212 @@
+"""The `Panel`: a validated household panel, and the steps that prepare it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from hetinc.data import roles
+from hetinc.data.design import design, least_squares
+from hetinc.data.scales import SCALES
+from hetinc.data.table import Table, step
+from hetinc.errors import InputError, require_known
+
+YEAR_AND_AGE = "C(year) + poly(age, 4)"
+
+
+class Panel(Table):
+    """A row for each household and year; without an `id`, a repeated cross-section.
+
+    `Panel(frame, columns={"id": "person"})` gives roles to columns; `{"weight": None}` ignores one.
+    Each step returns a new panel and is remembered, so that the bootstrap can repeat it.
+    """
+
+    @step
+    def keep(self, rule: str | Callable[["Panel"], np.ndarray], name: str | None = None) -> Self:
+        """Keep the rows where `rule` holds: a condition such as `"25 <= age <= 54"`, or a function.
+
+        A row whose empty cell leaves the condition open is dropped.
+        """
+        holds = np.asarray(rule(self) if callable(rule) else self.evaluate(rule))
+        name = name or (rule if isinstance(rule, str) else getattr(rule, "__name__", "rule"))
+        if (
+            holds.shape != (len(self),)
+            or holds.dtype == object
+            or not np.isin(np.nan_to_num(holds), (0, 1)).all()
+        ):
+            raise InputError(f"The rule {name!r} must be true or false for each row.")
+        kept = holds == 1
+        if not kept.any():
+            raise InputError(f"The rule {name!r} drops all {len(self):,} rows that were left.")
+        return self.evolve(_frame=self._frame[kept], _dropped=(*self._dropped, (name, int((~kept).sum()))))
+
+    @step
+    def assign(self, /, **expressions: str | Callable[["Panel"], np.ndarray]) -> Self:
+        """Set columns, in order, to expressions such as `"food + fout"` or to functions of the panel."""
+        panel = self
+        for name, expression in expressions.items():
+            if name in ("id", "year"):
+                raise InputError(f"{name!r} orders the rows, so set it before you make the panel.")
+            values = np.asarray(expression(panel) if callable(expression) else panel.evaluate(expression))
+            if values.dtype != object:
+                values = np.where(np.isfinite(values), values, np.nan)
+            elif name in roles.ROLES:
+                raise InputError(f"{name!r} must be a number, but {expression!r} gives text.")
+            if name == "weight" and not (values >= 0).all():
+                raise InputError("Weights must not be negative or empty. Drop such rows first.")
+            prefix, base = roles.split(name)
+            stale = {"": f"log_{base}", "log_": base}.get(prefix) if base in roles.LOGGABLE else None
+            frame = panel._frame.drop(columns=[stale], errors="ignore").assign(**{name: values})
+            panel = panel.evolve(_frame=frame, residual=panel.residual - {name, stale})
+        return panel
+
+    @step
+    def deflate(
+        self, prices: str | Mapping[int, float] | pd.Series, *columns: str, base: int | None = None
+    ) -> Self:
+        """Express money in the prices of the year `base`, which defaults to the panel's last.
+
+        Args:
+            prices: the price level by year, or the name of a column that holds it.
+            columns: what to deflate; the default is wage, earnings, income, consumption and wealth.
+        """
+        by_year = (
+            self._frame.groupby("year")[prices].mean()
+            if isinstance(prices, str) and prices in self
+            else prices
+        )
+        if isinstance(by_year, str):
+            require_known("column", by_year, self._frame.columns)
+        index = pd.Series(by_year, dtype=float).rename(int)
+        base = int(self.years[-1]) if base is None else base
+        if lacking := sorted({*self.years.tolist(), base} - set(index[index > 0].index)):
+            raise InputError(f"There is no positive price level for {', '.join(map(str, lacking))}.")
+        level = self._numeric(prices) if isinstance(prices, str) else index[self["year"]].to_numpy()
+        money = ("wage", "earnings", "income", "consumption", "wealth")
+        columns = columns or tuple(name for name in money if {name, f"log_{name}"} & set(self._frame))
+        return self._divided(columns, level / index[base], f"put in the prices of {base}")
+
+    @step
+    def equivalise(self, scale: str, *columns: str, adults: str, children: str = "0") -> Self:
+        """Divide `columns` (consumption, by default) by an equivalence scale.
+
+        Args:
+            scale: deaton-paxson, slesnick-ulker, oecd, oecd-modified or square-root.
+            adults, children: columns or expressions, such as `"fsize - kids"`.
+        """
+        require_known("equivalence scale", scale, SCALES)
+        grown, young = (self.evaluate(count).astype(float) for count in (adults, children))
+        unusable = ~((grown >= 1) & (young >= 0))
+        size = SCALES[scale](np.where(unusable, np.nan, grown), np.where(unusable, np.nan, young))
+        panel = self._divided(columns or ("consumption",), size, f"divided by the {scale} scale")
+        lost = f"Rows with no adult or no family size, and so no equivalence scale: {unusable.sum():,}."
+        return panel.changed(warnings=[lost] if unusable.any() else [])
+
+    @step
+    def with_logs(self, *names: str) -> Self:
+        """Add `log_X` for each name, and count the cells that have no log."""
+        panel = self
+        for name in (f"log_{roles.split(name)[1]}" for name in names):
+            self.require([name], "This step")
+            sources = roles.sources(name, self._frame.columns)
+            notes, warnings = [], []
+            for source in sources:
+                values = self._numeric(source)
+                if empty := int(np.isnan(values).sum()):
+                    notes.append(f"Empty cells in {source}, left out of its moments: {empty:,}.")
+                if not roles.split(source)[0] and (bad := int((values <= 0).sum())):
+                    warnings.append(
+                        f"Values of {source} at or below zero, which have no log and are left out: {bad:,}."
+                    )
+            if not np.isfinite(logs := self[name]).any():
+                raise InputError(f"No row has a usable value of {' and '.join(sources)}.")
+            panel = panel.changed(
+                {name: logs},
+                notes=[note for note in notes if note not in panel.notes],
+                warnings=[warning for warning in warnings if warning not in panel.warnings],
+            )
+            if sources.keys() <= self.residual:
+                panel = panel.evolve(residual=panel.residual | {name})
+        return panel
+
+    @step
+    def residualise(self, formula: str) -> Self:
+        """Replace columns by their residuals, as in `"log_wage + log_hours ~ C(year) + poly(age, 4)"`.
+
+        Each is a weighted least-squares fit over the rows that have it.
+        """
+        left, tilde, right = (part.strip() for part in formula.partition("~"))
+        if not (left and tilde and right):
+            raise InputError(f"The formula {formula!r} needs two sides, as in 'log_income ~ C(year)'.")
+        names = [name.strip() for name in left.split("+")]
+        if levels := [name for name in names if name in roles.LOGGABLE]:
+            raise InputError(f"Models use residual logs: write log_{levels[0]} on the left of {formula!r}.")
+        panel = self.with_logs(*(name for name in names if name.startswith("log_")))
+        regressors = design(right, self.__getitem__)
+        matrix, row, residuals, warnings = regressors.matrix.to_numpy(), regressors.row, {}, []
+        for name in names:
+            values = panel._numeric(name)
+            seen = np.isfinite(values) & (row >= 0)
+            weight = np.bincount(row[seen], self.weight[seen], len(matrix))
+            sums = np.bincount(row[seen], (self.weight * values)[seen], len(matrix))
+            fitted = matrix @ least_squares(matrix, sums / np.where(weight > 0, weight, 1.0), weight)
+            residuals[name] = np.where(seen, values - fitted[row], np.nan)
+            if not np.nanmax(np.abs(np.r_[0.0, residuals[name]])) > 1e-9 * np.nanmax(
+                np.abs(np.r_[0.0, values])
+            ):
+                raise InputError(f"Nothing is left of {name} once {right} is removed: it does not vary.")
+            if lost := int(np.sum(np.isfinite(values) & ~seen)):
+                warnings.append(f"Values of {name} left out for an empty cell in {right}: {lost:,}.")
+        panel = panel.changed(
+            residuals, notes=[f"Removed {right} from {', '.join(names)}."], warnings=warnings
+        )
+        return panel.evolve(residual=panel.residual | set(names))
+
+    def residual_logs(self, names: Sequence[str], formula: str | None = None) -> Self:
+        """What models call: `log_X` for each name, less `formula` unless a step has already removed one.
+
+        The default formula has year effects and, given ages, a quartic in age. `"0"` removes nothing.
+        """
+        panel = self.with_logs(*names)
+        raw = [f"log_{name}" for name in names if f"log_{name}" not in panel.residual]
+        formula = formula or (YEAR_AND_AGE if "age" in self else "C(year)")
+        return panel.residualise(f"{' + '.join(raw)} ~ {formula}") if raw and formula != "0" else panel
+
+    def wide(self, values: str | np.ndarray, years: Sequence[int] | np.ndarray | None = None) -> np.ndarray:
+        """A column as a matrix of households by `years` (those of the panel), with NaN where unseen."""
+        column = pd.Index(self.years if years is None else years).get_indexer(pd.Index(self["year"]))
+        household, values = self.household, self._numeric(values) if isinstance(values, str) else values
+        matrix = np.full((household[-1] + 1, len(self.years if years is None else years) + 1), np.nan)
+        matrix[household, column] = values  # years not asked for land in the spare last column
+        return matrix[:, :-1]
+
+    def lag(self, name: str, span: int | np.ndarray = 1) -> np.ndarray:
+        """Each row's value of `name` exactly `span` years before; NaN if the household was not seen then."""
+        year = self["year"] - self["year"].min()
+        key = self.household * (2 * year.max() + 2) + year
+        wanted = key - np.where(np.asarray(span) <= year, span, 0)
+        found = np.minimum(np.searchsorted(key, wanted), len(key) - 1)
+        return np.where((key[found] == wanted) & (wanted < key), self._numeric(name)[found], np.nan)
+
+    def growth(self, name: str, span: int | np.ndarray = 1) -> np.ndarray:
+        """Each row's change in `name` over exactly `span` years, never across a gap."""
+        return self._numeric(name) - self.lag(name, span)
+
+    def __repr__(self) -> str:
+        years = self.years
+        head = f"Panel of {len(self):,} rows and {self.households:,} households, {years[0]}-{years[-1]}"
+        table = [self.selection.to_string(index=False)] if self._dropped else []
+        return "\n".join([head, *table, *self.notes, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def _divided(self, names: Sequence[str], divisor: np.ndarray, how: str) -> Self:
+        changes = {}
+        for base in (roles.split(name)[1] for name in names):
+            level, log = base in self._frame, f"log_{base}" in self._frame
+            if not (level or log):
+                require_known("column", base, self._frame.columns)
+            changes |= {base: self._numeric(base) / divisor} if level else {}
+            changes |= {f"log_{base}": self[f"log_{base}"] - np.log(divisor)} if log else {}
+        if not changes:
+            raise InputError(f"There is no column to be {how}.")
+        return self.changed(changes, notes=[f"{', '.join(changes)}: {how}."])

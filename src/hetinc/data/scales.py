@@ -1,0 +1,13 @@
+"""Household equivalence scales, as defined in Kaplan (2012), Appendix C.5."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+SCALES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "deaton-paxson": lambda adults, children: adults + 0.5 * children,
+    "slesnick-ulker": lambda adults, children: np.sqrt(adults + 0.5 * children),
+    "oecd": lambda adults, children: 1 + 0.7 * (adults - 1) + 0.5 * children,
+    "oecd-modified": lambda adults, children: 1 + 0.5 * (adults - 1) + 0.3 * children,
+    "square-root": lambda adults, children: np.sqrt(adults + children),
+}

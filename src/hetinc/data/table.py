@@ -1,0 +1,241 @@
+"""The storage under a `Panel`: its rows, its history, and its columns as arrays."""
+
+import copy
+import functools
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from hetinc.data import roles
+from hetinc.data.expressions import evaluate
+from hetinc.data.validation import validated, with_roles
+from hetinc.errors import InputError, require_known
+
+Arguments = ParamSpec("Arguments")
+T = TypeVar("T", bound="Table")
+
+
+def step(function: Callable[Concatenate[T, Arguments], T]) -> Callable[Concatenate[T, Arguments], T]:
+    """Mark a function from a panel to a panel as a step: the bootstrap repeats it on every resample."""
+
+    @functools.wraps(function)
+    def recorded(table: T, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> T:
+        done = function(table, *args, **kwargs)
+        return done.evolve(_origin=table._origin, _steps=(*table._steps, (recorded, args, kwargs)))
+
+    return recorded
+
+
+class Table:
+    """Rows sorted by household and year, which never change, and an account of how they came about.
+
+    Attributes:
+        notes: what was done to the data. warnings: reasons to doubt them.
+        residual: the columns that hold first-stage residuals.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        columns: Mapping[str, str | None] | None = None,
+        *,
+        source: str | None = None,
+    ) -> None:
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(
+                f"A Panel is made from a DataFrame, not a {type(frame).__name__}. Try read_panel."
+            )
+        try:
+            self._frame, dropped = validated(with_roles(frame, columns or {}))
+        except InputError as error:
+            raise InputError(f"{source}: {error}" if source else str(error)) from None
+        self.source = source
+        self.notes: tuple[str, ...] = ("Observations are weighted by 'weight'.",) * ("weight" in self._frame)
+        self.warnings = tuple(
+            f"Rows dropped ({reason.lower()}): {count:,}." for reason, count in dropped.items()
+        )
+        self.residual: frozenset[str] = frozenset()
+        self._dropped: tuple[tuple[str, int], ...] = tuple(dropped.items())
+        self._origin = _Origin(self._frame)
+        self._steps: tuple[tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]], ...] = ()
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def __contains__(self, name: str) -> bool:
+        """Whether the column is present, or follows from those that are."""
+        return name in self._frame or bool(roles.sources(name, self._frame.columns))
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """A column. Logs and levels give each other, and any two of wage, hours and earnings the third."""
+        if name in self._frame:
+            column = self._frame[name]
+            return column.to_numpy() if pd.api.types.is_numeric_dtype(column) else column.to_numpy(object)
+        if name not in self:
+            require_known("column", name, self._frame.columns)
+        for source in roles.sources(name, self._frame.columns):
+            self._numeric(source)
+        return roles.derive(name, self._frame)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the rows."""
+        return self._frame.reset_index(drop=True)
+
+    @property
+    def years(self) -> np.ndarray:
+        """The years that have any row."""
+        return np.sort(pd.unique(self["year"]))
+
+    @property
+    def household(self) -> np.ndarray:
+        """Each row's household, numbered from zero. With no `id`, each row is a household of its own."""
+        return _households(self._frame)
+
+    @property
+    def households(self) -> int:
+        return int(self.household[-1]) + 1
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self["weight"] if "weight" in self else np.ones(len(self))
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """The rows that each step of the sample selection dropped, and those that remained."""
+        names, dropped = zip(("Initial sample", 0), *self._dropped, strict=True)
+        remaining = len(self) + sum(dropped) - np.cumsum(dropped)
+        return pd.DataFrame({"step": names, "dropped": dropped, "remaining": remaining})
+
+    def require(self, names: Sequence[str], purpose: str) -> None:
+        """Refuse data that lack a role which `purpose` needs."""
+        for name in names:
+            if name not in self:
+                role, found = roles.split(name)[1], ", ".join(self._frame.columns[:30])
+                raise InputError(
+                    f"{purpose} needs {role!r}, which {self.source or 'the data'} lacks. Name its column, as in "
+                    f"--column {role}=NAME or columns={{{role!r}: NAME}}. The columns are: {found}."
+                )
+
+    def evaluate(self, expression: str) -> np.ndarray:
+        """An expression on the columns, with a value for each row."""
+        values = evaluate(expression, self.__getitem__)
+        if np.shape(values) not in ((), (len(self),)):
+            raise InputError(f"{expression!r} does not give one value for each row.")
+        return np.broadcast_to(values, len(self))
+
+    def provenance(self) -> dict[str, Any]:
+        """Where the rows came from and what was done to them, for a result's record."""
+        return {
+            "source": self.source,
+            "hash": self._origin.hash,
+            "rows": len(self),
+            "households": self.households,
+            "steps": [_described(*recorded) for recorded in self._steps],
+            "selection": self.selection.to_dict("records"),
+        }
+
+    def resample(self, seed: int, strata: str | None = None) -> Self:
+        """Draw households with replacement from the original rows, and repeat every step on them.
+
+        Households that the selection kept and those it dropped are drawn apart, so the sample keeps its
+        size. So are the values of the column `strata`, which defaults to the year for a cross-section.
+        """
+        origin = self._origin.frame
+        household = _households(origin)
+        starts = np.flatnonzero(np.r_[True, np.diff(household) != 0])
+        stratum = np.zeros(len(starts), dtype=np.int64)
+        stratum[household[self._frame.index]] = 1
+        if strata is not None and strata not in origin:
+            require_known("column of strata", strata, origin.columns)
+        if strata is not None or len(starts) == len(origin):
+            stratum += 2 * pd.factorize(origin[strata or "year"].iloc[starts], sort=True)[0]
+
+        # The seed takes in the data, so one survey gets the same draw wherever it is used.
+        generator = np.random.default_rng([seed, len(origin), len(starts)])
+        members = np.argsort(stratum, kind="stable")
+        lowest, above = (np.searchsorted(stratum[members], stratum, side) for side in ("left", "right"))  # type: ignore
+        drawn = members[generator.integers(lowest, above)]
+        lengths = np.diff(np.r_[starts, len(origin)])[drawn]
+        copy_number = np.repeat(np.arange(len(drawn)), lengths)
+        rows = np.arange(lengths.sum()) + (starts[drawn] - np.cumsum(lengths) + lengths)[copy_number]
+        frame = origin.take(rows).reset_index(drop=True)
+        frame = frame.assign(id=copy_number) if "id" in frame else frame
+        table = self.evolve(
+            _frame=frame, _origin=_Origin(frame), _steps=(), _dropped=(), residual=frozenset()
+        )
+        table = table.evolve(notes=(), warnings=())
+        for function, args, kwargs in self._steps:
+            again = [a.resample(seed) if isinstance(a, Table) else a for a in (*args, *kwargs.values())]
+            table = function(table, *again[: len(args)], **dict(zip(kwargs, again[len(args) :], strict=True)))
+        return table
+
+    def evolve(self, **attributes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+    def changed(
+        self,
+        columns: Mapping[str, Any] | None = None,
+        *,
+        notes: Sequence[str] = (),
+        warnings: Sequence[str] = (),
+    ) -> Self:
+        """For writers of steps: a copy with these columns set, and more notes and warnings."""
+        return self.evolve(
+            _frame=self._frame.assign(**columns) if columns else self._frame,
+            notes=(*self.notes, *notes),
+            warnings=(*self.warnings, *warnings),
+        )
+
+    def _numeric(self, name: str) -> np.ndarray:
+        if (values := self[name]).dtype == object:
+            raise InputError(
+                f"The column {name!r} holds text, such as {values[0]!r}, where numbers are needed."
+            )
+        return values
+
+
+class _Origin:
+    """The rows before any step."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+
+    @functools.cached_property
+    def hash(self) -> str:
+        digest = hashlib.sha256()
+        for name in sorted(self.frame.columns):
+            column = self.frame[name]
+            digest.update(name.encode())
+            numeric = pd.api.types.is_numeric_dtype(column)
+            values = (
+                np.nan_to_num(column.to_numpy(float), nan=np.inf)
+                if numeric
+                else column.astype(str).to_numpy(object)
+            )
+            digest.update(values if numeric else pd.util.hash_array(values))
+        return digest.hexdigest()
+
+
+def _households(frame: pd.DataFrame) -> np.ndarray:
+    if "id" not in frame:
+        return np.arange(len(frame))
+    ids = frame["id"].to_numpy()
+    return np.r_[0, np.cumsum(ids[1:] != ids[:-1])]
+
+
+def _described(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
+    def shown(value: Any) -> str:
+        if isinstance(value, Table):
+            return f"<{value._origin.hash[:12]} after {value.provenance()['steps']}>"
+        if isinstance(value, pd.Series):
+            return repr(value.to_dict())
+        return f"<{value.__name__}>" if hasattr(value, "__name__") else repr(value)
+
+    listed = [*map(shown, args), *(f"{name}={shown(value)}" for name, value in kwargs.items())]
+    return f"{function.__name__}({', '.join(listed)})"

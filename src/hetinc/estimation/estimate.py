@@ -1,0 +1,147 @@
+"""From a `Problem` to a `Result`: search, then inference, then an honest account of both."""
+
+import functools
+import importlib.metadata
+import inspect
+import logging
+import platform
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hetinc
+from hetinc.errors import require_known
+from hetinc.estimation import verdicts
+from hetinc.estimation.curves import fit_curves, yearly_curves
+from hetinc.estimation.optimisers import CONVERGED, Search
+from hetinc.estimation.optimum import Optimum
+from hetinc.estimation.problem import Problem
+from hetinc.estimation.result import DERIVED, ESTIMATED, NOT_IDENTIFIED, TIED, WEAK, Result
+from hetinc.estimation.search import minimise
+from hetinc.estimation.storage import plain
+from hetinc.options import check_options
+
+logger = logging.getLogger("hetinc")
+
+
+def estimate(
+    problem: Problem,
+    *,
+    optimiser: str = "gauss-newton",
+    max_steps: int = 300,
+    checkpoint: str | Path | None = None,
+) -> Result:
+    """Solve a problem, and log the result's warnings.
+
+    Args:
+        optimiser: `"gauss-newton"`, `"lbfgs"` or `"adam"`.
+        checkpoint: a folder in which a slow fit saves each step, and from which it resumes.
+    """
+    result = conclude(problem, minimise(problem, optimiser, max_steps, checkpoint))
+    result.run["specification"] |= {"optimiser": optimiser, "max_steps": max_steps}
+    for warning in result.warnings:
+        logger.warning("%s: %s", problem.model, warning)
+    return result
+
+
+def fitter(problem: Callable[..., Problem]) -> Callable[..., Result]:
+    """A model's `fit`: build its problem and estimate it, with the options of both."""
+    searching = dict(list(inspect.signature(estimate).parameters.items())[1:])
+    signature = inspect.signature(problem)
+    signature = signature.replace(
+        parameters=[*signature.parameters.values(), *searching.values()], return_annotation=Result
+    )
+
+    @functools.wraps(problem)
+    def fit(panel: Any, **options: Any) -> Result:
+        for name in options:
+            require_known("option", name, list(signature.parameters)[1:])
+        search = {name: options.pop(name) for name in searching if name in options}
+        check_options(signature, search)
+        return estimate(problem(panel, **options), **search)
+
+    fit.__name__ = fit.__qualname__ = "fit"
+    fit.__signature__ = signature  # type: ignore[attr-defined]
+    return fit
+
+
+def conclude(problem: Problem, search: Search, *, brief: bool = False) -> Result:
+    """Inference at the end of a search. A `brief` result has no tests, curves or review."""
+    optimum = Optimum.of(problem, search)
+    uncertainty, space = optimum.uncertainty, problem.space
+    values, gradients = optimum.named()
+    status = verdicts.statuses(space, gradients, optimum.on_bound, uncertainty)
+    known = dict(zip(values, uncertainty.determined(gradients), strict=True))
+    status |= {name: DERIVED if known[name] else NOT_IDENTIFIED for name in values if name not in status}
+    errors = dict(zip(values, uncertainty.std_errors(gradients).tolist(), strict=True))
+    ordinary = (ESTIMATED, WEAK, DERIVED, TIED)
+    result = Result(
+        model=problem.model,
+        converged=bool(search.status == CONVERGED),
+        objective=float(search.local.value),
+        steps=int(search.steps),
+        estimates={name: value if known[name] else np.nan for name, value in values.items()},
+        std_errors={name: error if status[name] in ordinary else np.nan for name, error in errors.items()},
+        status=status,
+        warnings=(
+            *verdicts.about_search(search),
+            *verdicts.about_parameters(status),
+            *verdicts.about_data(problem),
+        ),
+        notes=(*verdicts.from_samples(problem, "notes"), *problem.notes),
+        moments=pd.DataFrame() if brief else _moment_table(problem, optimum.fitted),
+        tests={},
+        tables={},
+        curves={},
+        run={} if brief else _run(problem),
+        parameters=optimum.around.origin,
+        _loadings=optimum.around.loadings,
+        _gradients=gradients,
+        _uncertainty=uncertainty,
+        _optimum=optimum,
+    )
+    if brief:
+        return result
+
+    curves = {
+        "fit": fit_curves(problem.moments, optimum.fitted),
+        "over time": yearly_curves(result.estimates, result.std_errors),
+    }
+    result = result.adding(curves={title: frame for title, frame in curves.items() if frame is not None})
+    if test := optimum.overidentification():
+        result = result.adding(tests={"overidentification": test})
+    else:
+        result = result.adding(
+            notes=["No overidentification test: too few spare moments, or too few households."]
+        )
+    return result if problem.review is None else problem.review(result)
+
+
+def _moment_table(problem: Problem, fitted: np.ndarray) -> pd.DataFrame:
+    moments = problem.moments
+    counts = {} if moments.counts is None else {"count": moments.counts}
+    table = moments.labels.assign(data=moments.values, std_error=moments.std_errors, model=fitted, **counts)
+    return table[moments.used].reset_index(drop=True)
+
+
+def _run(problem: Problem) -> dict[str, Any]:
+    data = {name: sample.provenance() for name, sample in problem.samples.items()}
+    options = dict(problem.recipe.options) if problem.recipe else {}
+    if isinstance(problem.weights, str):
+        options.setdefault("weights", problem.weights)
+    return {
+        "specification": plain(options),
+        "seed": int(options.get("seed", 0)),
+        "versions": dict(_versions()),
+        "data_hash": "+".join(sample["hash"] for sample in data.values()) or None,
+        "data": plain(data),
+    }
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("jax", "equinox", "numpy", "pandas")}
+    return {"hetinc": hetinc.__version__, "python": platform.python_version(), **libraries}

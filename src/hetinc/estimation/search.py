@@ -1,0 +1,55 @@
+"""Running an optimiser from the host, with progress and checkpoints for slow problems."""
+
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from hetinc.errors import InputError
+from hetinc.estimation.checkpoints import Checkpoint, identity_of
+from hetinc.estimation.objective import Local
+from hetinc.estimation.optimisers import RUNNING, Search, advance, begin, optimiser_named
+from hetinc.estimation.problem import Problem
+
+compiled_advance = eqx.filter_jit(advance)
+
+
+def minimise(
+    problem: Problem,
+    optimiser: str = "gauss-newton",
+    max_steps: int = 300,
+    checkpoint: str | Path | None = None,
+) -> Search:
+    """Search from the problem's starting values."""
+    method = optimiser_named(optimiser)
+    if max_steps < 1:
+        raise InputError(f"max_steps must be at least 1, not {max_steps}.")
+    if not problem.space.free:
+        raise InputError("Every parameter is fixed, so there is nothing to estimate.")
+    objective = problem.objective
+    search = begin(objective, problem.space.start)
+    if not problem.slow:
+        return jax.device_get(compiled_advance(method, objective, search, np.array(max_steps)))
+
+    store = Checkpoint(checkpoint, {**identity_of(problem), "optimiser": optimiser}) if checkpoint else None
+    if store and "search" in store.records:
+        search = _restored(store.records["search"])
+    with tqdm(
+        desc=f"Fitting {problem.model}", unit="step", initial=int(search.steps), disable=None, leave=False
+    ) as bar:
+        while search.status == RUNNING and search.steps < max_steps:
+            search = jax.device_get(compiled_advance(method, objective, search, np.array(search.steps + 1)))
+            if store:
+                store.write("search", search)
+            bar.set_postfix(objective=f"{search.local.value:.6g}", refresh=False)
+            bar.update()
+    return search
+
+
+def _restored(record: dict[str, Any]) -> Search:
+    local: Any = {name: np.array(value, dtype=float) for name, value in record["local"].items()}
+    rest: Any = {name: np.array(value) for name, value in record.items() if name != "local"}
+    return Search(local=Local(**local), **rest)

@@ -1,0 +1,132 @@
+"""`result.json`: a result as versioned JSON. Reading one runs no code."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from hetinc.errors import InputError
+from hetinc.estimation.inference import ChiSquared, Uncertainty
+from hetinc.estimation.parameters import fields_of
+from hetinc.estimation.result import Result
+from hetinc.files import write_text
+
+FORMAT = 1
+_RUN = ("specification", "seed", "versions", "data_hash", "data", "command")
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's types. NaN becomes null and infinities text; other objects leave their names."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic | jax.Array | pd.Series):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    if value is None or value is pd.NA:
+        return None
+    if isinstance(value, str | int | float):
+        return value
+    if hasattr(value, "__dataclass_fields__") and not isinstance(value, type):
+        return plain(fields_of(value))
+    return str(value) if isinstance(value, Path) else f"<{getattr(value, '__name__', type(value).__name__)}>"
+
+
+def save(result: Result, folder: Path) -> Path:
+    document = {
+        "format": FORMAT,
+        **{
+            name: getattr(result, name)
+            for name in ("model", "converged", "estimates", "std_errors", "status")
+        },
+        **{name: getattr(result, name) for name in ("warnings", "notes", "objective", "steps")},
+        **result.run,
+        "tests": {title: {**vars(test), "p_value": test.p_value} for title, test in result.tests.items()},
+        "moments": _stored(result.moments),
+        "tables": {title: _stored(table) for title, table in result.tables.items()},
+        "curves": {title: _stored(table) for title, table in result.curves.items()},
+        "parameters": {name: _tagged(value) for name, value in fields_of(result.parameters).items()},
+        "loadings": result._loadings,
+        "gradients": result._gradients,
+        "uncertainty": result._uncertainty,
+    }
+    lines = [
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in plain(document).items()
+    ]
+    return write_text(folder / "result.json", "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def read(path: Path) -> Result:
+    """The result in `path`, a file or its folder, with `parameters` as a dict of fields."""
+    path = path / "result.json" if path.is_dir() else path
+    try:
+        document = json.loads(path.read_text(encoding="utf-8-sig"))
+        version = document["format"]
+        if version == FORMAT:
+            return _result(document)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is not a whole hetinc result ({type(error).__name__}: {error}).") from error
+    raise InputError(f"{path} has format {version!r}, but this hetinc reads format {FORMAT}. Upgrade hetinc.")
+
+
+def _result(document: dict[str, Any]) -> Result:
+    return Result(
+        **{name: document[name] for name in ("model", "converged", "steps", "status")},
+        objective=float(_numbers(document["objective"])),
+        estimates={name: float(_numbers(value)) for name, value in document["estimates"].items()},
+        std_errors={name: float(_numbers(value)) for name, value in document["std_errors"].items()},
+        warnings=tuple(document["warnings"]),
+        notes=tuple(document["notes"]),
+        moments=_frame(document["moments"]),
+        tests={
+            title: ChiSquared(float(_numbers(test["statistic"])), test["degrees"])
+            for title, test in document["tests"].items()
+        },
+        tables={title: _frame(table) for title, table in document["tables"].items()},
+        curves={title: _frame(table) for title, table in document["curves"].items()},
+        run={name: document[name] for name in _RUN if name in document},
+        parameters={name: _untagged(value) for name, value in document["parameters"].items()},
+        _loadings={name: _numbers(value) for name, value in document["loadings"].items()},
+        _gradients=_numbers(document["gradients"]),
+        _uncertainty=Uncertainty(
+            **{name: _numbers(value) for name, value in document["uncertainty"].items()}
+        ),
+    )
+
+
+def _numbers(value: Any) -> np.ndarray:
+    return np.array(value, dtype=float)
+
+
+def _tagged(value: Any) -> dict[str, Any]:
+    is_array = isinstance(value, np.ndarray | np.generic | jax.Array)
+    return {"array": value, "dtype": str(value.dtype)} if is_array else {"value": value}
+
+
+def _untagged(stored: dict[str, Any]) -> Any:
+    if "array" in stored:
+        return np.array(stored["array"], dtype=stored["dtype"])
+    return tuple(stored["value"]) if isinstance(stored["value"], list) else stored["value"]
+
+
+def _stored(frame: pd.DataFrame) -> dict[str, Any]:
+    index = [] if isinstance(frame.index, pd.RangeIndex) and frame.index.name is None else frame.index.names
+    flat = frame.reset_index(drop=not index)
+    floats = [str(name) for name in flat if pd.api.types.is_float_dtype(flat[name])]
+    return {"index": list(index), "floats": floats, "columns": {name: flat[name] for name in flat}}
+
+
+def _frame(stored: dict[str, Any]) -> pd.DataFrame:
+    columns = stored["columns"]
+    frame = pd.DataFrame({n: _numbers(v) if n in stored["floats"] else v for n, v in columns.items()})
+    index = stored["index"]
+    return frame.set_index(list(columns)[: len(index)]).rename_axis(index) if index else frame

@@ -1,0 +1,74 @@
+"""What to tell the user about a fit, in sentences."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from hetinc.estimation.inference import Uncertainty
+from hetinc.estimation.moments import MIN_COUNT
+from hetinc.estimation.optimisers import RUNNING, STALLED, Search
+from hetinc.estimation.parameters import ParameterSpace
+from hetinc.estimation.problem import Problem
+from hetinc.estimation.result import ESTIMATED, FIXED, INTERPOLATED, NOT_IDENTIFIED, ON_BOUND, TIED, WEAK
+
+_ABOUT = {
+    NOT_IDENTIFIED: "Not identified: {}. The moments do not determine these, so they have no estimate.",
+    ON_BOUND: "On a bound: {}. These have no ordinary standard error, and the other errors take them as known.",
+    WEAK: "Weakly determined: {}. These data say little about them, and their intervals are rough.",
+    INTERPOLATED: "No data for: {}. These are interpolated from their neighbours, and have no standard error.",
+}
+
+
+def statuses(
+    space: ParameterSpace, gradients: np.ndarray, bound: np.ndarray, uncertainty: Uncertainty
+) -> dict[str, str]:
+    """Each parameter's standing, given which of the free ones are on a `bound`."""
+    gradients = gradients[: len(space.parameters)]
+    known, errors = uncertainty.determined(gradients), uncertainty.std_errors(gradients)
+    rows = zip(space.parameters, space.expansion[1], known, errors, strict=True)
+    status = {}
+    for p, weights, determined, error in rows:
+        if not weights.any():
+            status[p.name] = FIXED
+        elif not determined:
+            status[p.name] = NOT_IDENTIFIED
+        elif p.tied and len(p.tied) > 1:
+            status[p.name] = INTERPOLATED
+        elif bound[weights != 0].all():
+            status[p.name] = ON_BOUND
+        elif p.tied:
+            status[p.name] = TIED
+        else:
+            limit = (p.upper - p.lower) / 4 if p.weak_above is None else p.weak_above
+            status[p.name] = WEAK if error > limit else ESTIMATED
+    return status
+
+
+def about_parameters(status: Mapping[str, str]) -> list[str]:
+    named = {kind: [name for name in status if status[name] == kind] for kind in _ABOUT}
+    return [_ABOUT[kind].format(", ".join(names)) for kind, names in named.items() if names]
+
+
+def about_search(search: Search) -> list[str]:
+    causes = {
+        RUNNING: f"it reached its limit of {int(search.steps)} steps (raise max_steps)",
+        STALLED: "no step lowered the objective, although its slope is not zero (try other starting values)",
+    }
+    cause = causes.get(int(search.status))
+    return [f"The search did not converge: {cause}. These numbers are not estimates."] if cause else []
+
+
+def about_data(problem: Problem) -> list[str]:
+    counts = problem.moments.counts
+    thin = 0 if counts is None else int(np.sum((counts > 0) & (counts < MIN_COUNT)))
+    left_out = (
+        [f"Moments left out for resting on fewer than {MIN_COUNT} observations: {thin}."] if thin else []
+    )
+    return [*from_samples(problem, "warnings"), *left_out, *problem.warnings]
+
+
+def from_samples(problem: Problem, kind: str) -> Iterable[str]:
+    """The samples' notes or warnings, each under its sample's name when there are several."""
+    for name, sample in problem.samples.items():
+        prefix = f"{name.capitalize()}: " if len(problem.samples) > 1 else ""
+        yield from (prefix + sentence for sentence in getattr(sample, kind))

@@ -1,0 +1,64 @@
+"""What every model's `simulate_panel` shares."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import ArrayLike, PyTree
+
+from hetinc.data.panel import Panel
+from hetinc.data.roles import ROLES
+from hetinc.errors import InputError, require_known
+from hetinc.estimation.parameters import fields_of, with_fields
+from hetinc.numerics.sizes import require_size
+
+MAX_ROWS = 200_000_000
+
+
+def with_values(
+    parameters: PyTree, values: Mapping[str, float] | None, calendar: Sequence[int] | np.ndarray = ()
+) -> PyTree:
+    """Set fields by name; `v[1985]` sets one year of a field that runs over `calendar`."""
+    fields = fields_of(parameters)
+    for name, value in sorted((values or {}).items(), key=lambda item: "[" in item[0]):
+        if match := re.fullmatch(r"(\w+)\[(\d+)\]", name):
+            require_known("parameter", match[1], fields)
+            require_known(f"year of {match[1]}", match[2], map(str, calendar))
+            name, value = match[1], np.where(np.equal(calendar, int(match[2])), value, fields[match[1]])  # type: ignore
+        require_known("parameter", name, fields)
+        fields[name] = np.asarray(value, dtype=float)
+        if not np.isfinite(fields[name]).all():
+            raise InputError(f"{name} must be a finite number, not {value}.")
+    return with_fields(parameters, fields)
+
+
+def require_variances(parameters: PyTree, names: Sequence[str]) -> None:
+    for name in names:
+        if np.min(value := getattr(parameters, name)) < 0:
+            raise InputError(f"{name} is a variance, so it cannot be {np.min(value):g}.")
+
+
+def survey_years(first: int, waves: int, spacing: int, households: int) -> np.ndarray:
+    """The years of a planned survey, once its size is known to be within the limits."""
+    require_size("waves", waves, 1, 100)
+    require_size("spacing", spacing, 1, 5)
+    require_size("households", households, 1, MAX_ROWS // (waves * spacing))
+    return first + spacing * np.arange(waves)
+
+
+def long_panel(years: ArrayLike, columns: Mapping[str, ArrayLike], seen: ArrayLike = True) -> Panel:
+    """A panel from matrices of households by years, keeping the cells that are `seen`."""
+    shape = np.broadcast_shapes(*map(np.shape, columns.values()))
+    everything = {"id": np.arange(1, shape[0] + 1)[:, None], "year": years, **columns}
+    kept = np.broadcast_to(seen, shape)
+    frame = {name: np.broadcast_to(values, shape)[kept] for name, values in everything.items()}
+    return Panel(pd.DataFrame(frame, copy=False))
+
+
+def in_pattern_of(panel: Panel, columns: Mapping[str, Any]) -> Panel:
+    """The panel's rows with its outcomes replaced by `columns`, which are empty where the panel's are."""
+    outcomes = [name for name in ROLES[ROLES.index("wage") :] if name in panel.frame]
+    masked = {name: np.where(np.isfinite(panel[name]), values, np.nan) for name, values in columns.items()}
+    return Panel(panel.frame.drop(columns=outcomes).assign(**masked))

@@ -1,0 +1,69 @@
+"""Checks of users' options against a function's annotations, since a TOML file can hold anything."""
+
+import inspect
+import types
+import typing
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from hetinc.errors import InputError, require_known
+
+_KINDS: dict[Any, tuple[Any, str]] = {
+    bool: (bool | np.bool_, "true or false"),
+    int: (Integral, "a whole number"),
+    float: (Real, "a number"),
+    str: (str, "text"),
+    type(None): (type(None), "nothing"),
+}
+
+
+def check_options(signature: inspect.Signature, options: Mapping[str, Any]) -> None:
+    """Refuse unknown names, and plain values of the wrong kind. Other annotations are not checked."""
+    for name, value in options.items():
+        require_known("option", name, [known for known in signature.parameters if known != "self"])
+        annotation = signature.parameters[name].annotation
+        if typing.get_origin(annotation) is typing.Literal:
+            require_known(name, value, typing.get_args(annotation))
+        if not _fits(value, annotation):
+            raise InputError(f"The option {name} must be {_described(annotation)}, not {value!r}.")
+        if name == "seed" and not 0 <= value < 2**63:
+            raise InputError(f"The seed must be a whole number from 0 up, not {value}.")
+
+
+def _fits(value: Any, annotation: Any) -> bool:
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin in (types.UnionType, typing.Union):
+        return any(_fits(value, argument) for argument in arguments)
+    if origin is typing.Literal:
+        return isinstance(value, str | int) and value in arguments
+    if origin in (Mapping, dict):
+        return isinstance(value, Mapping)
+    if origin in (Sequence, list, tuple):
+        listed = isinstance(value, list | tuple | range | np.ndarray)
+        if listed and origin is tuple and Ellipsis not in arguments:
+            return len(value) == len(arguments) and all(map(_fits, value, arguments))
+        return listed and all(_fits(item, arguments[0]) for item in value)
+    if annotation in _KINDS:
+        return isinstance(value, _KINDS[annotation][0]) and (
+            annotation is bool or not isinstance(value, bool)
+        )
+    return True
+
+
+def _described(annotation: Any) -> str:
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin in (types.UnionType, typing.Union):
+        return " or ".join(_described(argument) for argument in arguments if argument is not type(None))
+    if origin is typing.Literal:
+        return " or ".join(map(repr, arguments))
+    if origin in (Mapping, dict):
+        return "a table of names and values"
+    if origin in (Sequence, list, tuple):
+        length = f" of {len(arguments)}" if origin is tuple and Ellipsis not in arguments else ""
+        return f"a list{length}, each item {_described(arguments[0])}"
+    return (
+        _KINDS[annotation][1] if annotation in _KINDS else getattr(annotation, "__name__", "something else")
+    )
