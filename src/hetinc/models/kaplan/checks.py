@@ -1,0 +1,55 @@
+"""Refuse parameter values at which the model means nothing, before anything compiles."""
+
+import math
+
+import numpy as np
+
+from hetinc.errors import InputError
+from hetinc.models.kaplan.parameters import EXPERIENCE, Parameters
+
+# Wide enough for any published estimate. The estimator searches within these too.
+RANGES = {
+    "gamma": (0.2, 15.0),
+    "sigma": (0.2, 15.0),
+    "cv_phi": (0.0, 200.0),
+    "borrowing_limit": (-10.0, 0.0),
+    "v_mu_y": (0.0, 1.0),
+    "v_mu_h": (0.0, 1.0),
+    "v_mu_c": (0.0, 2.0),
+    "chi": (-4.0, 2.0),
+    "lazy": (-3.0, 3.0),
+    "beta": (0.5, 1.2),
+    "mean_phi": (1e-6, math.inf),
+    "rho": (0.0, 1.0),
+    "v_alpha": (0.0, 2.0),
+    "v_eta": (0.0, 0.5),
+    "v_eps": (0.0, 2.0),
+    "unemployment": (0.0, 10.0),
+    "spell_mean": (0.0, 0.95),
+    "spell_sd": (0.0, 0.5),
+    "interest_rate": (-0.1, 0.3),
+    "tau_0": (-1.0, 1.0),
+    "tau_1": (0.01, 2.0),
+    "tau_2": (-0.9, 0.15),
+    "tau_a": (0.0, 1.0),
+    "tau_c": (0.0, 2.0),
+    "replacement_rate": (0.01, 2.0),
+    "average_hours": (0.01, 1.0),
+}
+
+
+def check(p: Parameters) -> None:
+    for name, (lowest, highest) in RANGES.items():
+        if not lowest <= (value := getattr(p, name)) <= highest:
+            raise InputError(f"{name} = {value:g} is outside its range, {lowest:g} to {highest:g}.")
+    if p.spell_sd > p.spell_mean or p.spell_mean + p.spell_sd >= 1:
+        raise InputError(
+            "Spells last spell_mean give or take spell_sd, and both lengths must be within a year."
+        )
+    for name in ("wage_profile", "v_eps_profile", "incidence"):
+        if np.shape(getattr(p, name)) != EXPERIENCE.shape:
+            raise InputError(
+                f"{name} needs {len(EXPERIENCE)} values, one for each year of experience from 3 to 40."
+            )
+    if np.ndim(p.survival) != 1 or not hasattr(p.initial_wealth, "share_in_debt"):
+        raise InputError("survival must be an array of probabilities, and initial_wealth an InitialWealth.")

@@ -1,0 +1,70 @@
+"""The choice within a year: how much to work and consume, once saving is decided."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from hetinc.models.kaplan.parameters import Parameters
+
+
+class Job(NamedTuple):
+    """What work offers in one state, with money counted in units of consumption.
+
+    The labour condition (7), with its taxes, makes log hours `log_hours_at_one - wealth_effect * log c`,
+    up to the time endowment. Log net pay likewise falls by `pay_effect` with log c, from `most_pay`.
+    """
+
+    log_endowment: Array
+    log_hours_at_one: Array
+    wealth_effect: Array
+    log_pay_at_one: Array
+    most_pay: Array
+    pay_effect: Array
+
+    @classmethod
+    def offered(cls, p: Parameters, log_wage: Array, log_phi: Array, log_endowment: Array) -> "Job":
+        power, curvature = 1 + p.tau_2, p.sigma - p.tau_2
+        log_reward = jnp.log(p.tau_1 / (1 + p.tau_c)) + power * log_wage
+        log_hours = (log_reward - log_phi - (p.chi - 1) * (1 + p.sigma) * log_endowment) / curvature
+        wealth_effect = jnp.asarray(p.gamma / curvature)
+        return cls(
+            log_endowment=log_endowment,
+            log_hours_at_one=log_hours,
+            wealth_effect=wealth_effect,
+            log_pay_at_one=log_reward + power * log_hours - jnp.log(power),
+            most_pay=jnp.exp(log_reward + power * log_endowment) / power,
+            pay_effect=power * wealth_effect,
+        )
+
+    def log_hours(self, log_consumption: Array) -> Array:
+        return jnp.minimum(self.log_hours_at_one - self.wealth_effect * log_consumption, self.log_endowment)
+
+    def pay(self, log_consumption: Array) -> Array:
+        return jnp.minimum(jnp.exp(self.log_pay_at_one - self.pay_effect * log_consumption), self.most_pay)
+
+    def log_consumption(self, cash: Array) -> Array:
+        """The log of the c that solves c = cash + pay(c), to rounding error.
+
+        Cheap steps in single precision get within 1e-6. One Newton step from there squares the error,
+        and its derivative is that of the implicit function.
+        """
+        start = jax.lax.stop_gradient(self._near_log_consumption(cash)).astype(cash.dtype)
+        consumption, pay = jnp.exp(start), self.pay(start)
+        slope = consumption + jnp.where(pay < self.most_pay, self.pay_effect * pay, 0)
+        return start - (consumption - pay - cash) / jax.lax.stop_gradient(slope)
+
+    def _near_log_consumption(self, cash: Array) -> Array:
+        log_scale = self.log_pay_at_one / (1 + self.pay_effect)
+        y, k = (x.astype(jnp.float32) for x in (cash * jnp.exp(-log_scale), self.pay_effect))
+        # With x = log(c / scale) the equation is exp(x) - exp(-k x) = y. The guess is right for y near 0
+        # and for large |y|, and Halley's method does the rest.
+        size, power = jnp.abs(y), jnp.where(y > 0, 1, -k)
+        x = jnp.log(1 + size * (size + 1) / (size + (1 + k) / jnp.abs(power))) / power
+        for _ in range(2):
+            rising, falling = jnp.exp(x), jnp.exp(-k * x)
+            gap, slope = rising - falling - y, rising + k * falling
+            x -= gap / (slope - gap * (rising - k**2 * falling) / (2 * slope))
+        at_the_cap = jnp.log((cash + self.most_pay).astype(jnp.float32))
+        return jnp.minimum(x + log_scale.astype(jnp.float32), at_the_cap)

@@ -1,0 +1,174 @@
+"""The parameters of Kaplan (2012), and the sizes of the grids on which the model is solved.
+
+Money is in units of the mean annualised wage: what the average worker would earn by working his whole
+time endowment. Hours are a share of that endowment.
+"""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float
+
+from hetinc.errors import InputError
+from hetinc.lifecycle.mortality import survival_curve
+from hetinc.lifecycle.taxes import ProgressiveTax
+from hetinc.numerics import Grid
+from hetinc.numerics.sizes import require_size
+
+Scalar = float | Array
+
+# Potential experience in each working year, and age less experience for a typical worker (Appendix C.2).
+EXPERIENCE = np.arange(3, 41)
+AGE_AT_ENTRY = 19
+# The paper's moments, and so its wage and unemployment profiles, stop two years short of retirement.
+OBSERVED_YEARS = 36
+# The hours in a year that count as the whole time endowment: the most that the paper's sample allows.
+TIME_ENDOWMENT = 5200.0
+_RETIRED_YEARS = 35
+_MAX_STATES = 500_000_000
+_BEND = 0.07
+
+
+def curve(coefficients: Array | np.ndarray | tuple[float, ...]) -> Float[Array, " years"]:
+    """A polynomial in decades since experience 3, lowest power first, and flat after experience 38."""
+    decades = np.minimum(np.arange(len(EXPERIENCE)), OBSERVED_YEARS - 1) / 10
+    return np.vander(decades, len(coefficients), increasing=True) @ jnp.asarray(coefficients)
+
+
+class InitialWealth(eqx.Module):
+    """Wealth on entering the labour market: debts and assets are each log-normal, and the rest have none.
+
+    `correlation` is that of a Gaussian copula with the fixed effect in wages.
+    """
+
+    share_in_debt: Scalar = 0.2
+    share_with_assets: Scalar = 0.75
+    mean_log_debt: Scalar = -3.0
+    sd_log_debt: Scalar = 1.2
+    mean_log_assets: Scalar = -2.2
+    sd_log_assets: Scalar = 1.3
+    correlation: Scalar = 0.3
+
+    def at(self, fixed_effect: Array, luck: Array) -> Array:
+        """Wealth, given two independent standard normal draws."""
+        score = self.correlation * fixed_effect + jnp.sqrt(1 - self.correlation**2) * luck
+
+        def tail(beyond: Array, share: Scalar, mean: Scalar, deviation: Scalar) -> Array:
+            inside = beyond < share
+            rank = jnp.where(inside, beyond / jnp.where(inside, share, 1), 0.5)
+            return jnp.where(inside, jnp.exp(mean - deviation * ndtri(rank)), 0)
+
+        assets = tail(ndtr(-score), self.share_with_assets, self.mean_log_assets, self.sd_log_assets)
+        return assets - tail(ndtr(score), self.share_in_debt, self.mean_log_debt, self.sd_log_debt)
+
+
+def _profile(*coefficients: float) -> Array:
+    return eqx.field(default_factory=lambda: curve(coefficients))
+
+
+class Parameters(eqx.Module):
+    """The defaults are Table 2 (1) and Table 4. Profiles that the paper only draws are our PSID estimates."""
+
+    # Preferences: equation (6), with a log-normal distaste for work phi.
+    gamma: Scalar = 2.33
+    sigma: Scalar = 2.10
+    cv_phi: Scalar = 0.21
+    chi: Scalar = -0.36
+    beta: Scalar = 0.989
+    mean_phi: Scalar = 66.4
+
+    # Assets.
+    borrowing_limit: Scalar = -0.22
+    interest_rate: Scalar = 0.03
+    initial_wealth: InitialWealth = InitialWealth()
+
+    # Variances of measurement error in log earnings, hours and consumption.
+    v_mu_y: Scalar = 0.02
+    v_mu_h: Scalar = 0.02
+    v_mu_c: Scalar = 0.08
+
+    # Wages. The measured transitory variance, `v_eps * v_eps_profile`, includes v_mu_y + v_mu_h.
+    rho: Scalar = 0.958
+    v_alpha: Scalar = 0.065
+    v_eta: Scalar = 0.017
+    v_eps: Scalar = 0.081
+    v_eps_profile: Float[Array, " years"] = _profile(1.0)
+    wage_profile: Float[Array, " years"] = _profile(0.0, 0.47, -0.083, -0.0035, 0.0014)
+
+    # Unemployment. A spell strikes with probability `unemployment * incidence`, more often the lazier the
+    # worker, and takes `spell_mean` of the year, give or take `spell_sd`.
+    unemployment: Scalar = 1.0
+    incidence: Float[Array, " years"] = _profile(0.28, -0.16, 0.03)
+    lazy: Scalar = 0.0
+    spell_mean: Scalar = 0.20
+    spell_sd: Scalar = 0.17
+
+    # Government: the earnings tax (14), taxes on capital income and consumption, and Social Security (F.1).
+    tau_0: Scalar = 0.0
+    tau_1: Scalar = 0.63768
+    tau_2: Scalar = -0.13615
+    tau_a: Scalar = 0.40
+    tau_c: Scalar = 0.08
+    replacement_rate: Scalar = 0.34
+    average_hours: Scalar = 0.44
+    survival: Float[Array, " retired"] = eqx.field(
+        default_factory=lambda: jnp.asarray(
+            survival_curve(AGE_AT_ENTRY + int(EXPERIENCE[-1]) + 1, _RETIRED_YEARS)
+        )
+    )
+
+    @property
+    def gross_return(self) -> Scalar:
+        return 1 + self.interest_rate * (1 - self.tau_a)
+
+    @property
+    def tax(self) -> ProgressiveTax:
+        return ProgressiveTax(self.tau_0, self.tau_1, self.tau_2)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Grids:
+    """How many points each state has. The defaults are the paper's (Appendix F.3).
+
+    Assets run from the borrowing limit to `asset_range` above it. `spells=False` drops unemployment from
+    the model, which makes it three times as fast.
+    """
+
+    assets: int = 30
+    phi: int = 3
+    fixed: int = 5
+    persistent: int = 11
+    transitory: int = 5
+    spells: bool = True
+    asset_range: float = 40.0
+
+    def __post_init__(self) -> None:
+        require_size("The number of asset points", self.assets, 8, 5_000)
+        require_size("The number of persistent states", self.persistent, 2, 101)
+        for name in ("phi", "fixed", "transitory"):
+            require_size(f"The number of {name} states", getattr(self, name), 1, 51)
+        each_year = math.prod((self.assets, self.phi, self.fixed, self.persistent, self.transitory, 3))
+        require_size("The number of states at all ages", each_year * len(EXPERIENCE), 1, _MAX_STATES)
+        if not 1 <= self.asset_range < math.inf:
+            raise InputError(f"asset_range must be at least 1, not {self.asset_range}.")
+
+    @property
+    def above_limit(self) -> Grid:
+        return Grid(0.0, self.asset_range, self.assets, bend=_BEND)
+
+    def steps_above_limit(self, above: Array) -> Array:
+        """How many steps up that grid a level of wealth lies."""
+        return (
+            (self.assets - 1)
+            * jnp.log1p(jnp.maximum(above, 0) / _BEND)
+            / math.log1p(self.asset_range / _BEND)
+        )
+
+
+PAPER_GRIDS = Grids()

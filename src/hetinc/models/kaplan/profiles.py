@@ -1,0 +1,128 @@
+"""Life-cycle profiles of the data (Appendices B and C), with each household's part in their errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from hetinc.data.design import design
+from hetinc.data.panel import Panel
+from hetinc.errors import InputError
+from hetinc.estimation.moments import MIN_COUNT
+from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, EXPERIENCE, OBSERVED_YEARS
+
+Effects = Literal["year", "cohort", "raw"]
+_EFFECTS = {"year": "C(year)", "cohort": "C(year - experience)", "raw": "1"}
+_SCHOOL_AGE = 6
+_EDUCATION_GROUPS = (12, 13, 16)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Some `values`, whose sampling error is the sum over households of `scores @ loadings`."""
+
+    values: np.ndarray
+    scores: scipy.sparse.csr_array
+    loadings: np.ndarray
+
+    @classmethod
+    def of_rows(cls, values: np.ndarray, panel: Panel, scores: object, loadings: np.ndarray) -> "Estimate":
+        """From scores with a row for each row of the panel."""
+        rows = np.arange(len(panel))
+        members = scipy.sparse.csr_array((np.ones(len(panel)), (panel.household, rows)))
+        return cls(np.asarray(values), members @ scipy.sparse.csr_array(scores), loadings)
+
+    def mapped(self, matrix: np.ndarray) -> "Estimate":
+        return Estimate(matrix @ np.nan_to_num(self.values), self.scores, self.loadings @ matrix.T)
+
+
+def joint_covariance(estimates: Sequence[Estimate]) -> np.ndarray:
+    """Of estimates from one sample, clustered by household: the limit of the paper's bootstrap."""
+    scores = scipy.sparse.hstack([estimate.scores for estimate in estimates], format="csr")
+    loadings = scipy.linalg.block_diag(*(estimate.loadings for estimate in estimates))
+    return loadings.T @ ((scores.T @ scores) @ loadings)
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """A mean for each year of experience from 3 to 38 (NaN with too few rows), and each row's residual."""
+
+    estimate: Estimate
+    counts: np.ndarray
+    residuals: np.ndarray
+
+    @property
+    def seen(self) -> np.ndarray:
+        return self.counts >= MIN_COUNT
+
+
+def with_experience(panel: Panel) -> Panel:
+    """Add potential experience where it is missing: age, less years of `education`, less six."""
+    if "experience" in panel:
+        return panel
+    panel.require(["age"], "Without a column of experience, Kaplan's model")
+    rule = f"age - education - {_SCHOOL_AGE}" if "education" in panel else f"age - {AGE_AT_ENTRY}"
+    return panel.assign(experience=rule).changed(notes=[f"Experience is {rule}."])
+
+
+def level_of(panel: Panel) -> np.ndarray:
+    """Each row's year of working life, counted from zero at experience 3."""
+    return np.nan_to_num(np.round(panel["experience"]) - EXPERIENCE[0], nan=-1).astype(int)
+
+
+def default_controls(panel: Panel, effects: Effects) -> str:
+    """Year or cohort effects, for each of four groups by years of `education`, and `race`, where present."""
+    formula = _EFFECTS[effects]
+    if "education" in panel:
+        groups = "C(" + " + ".join(f"1 * (education >= {years})" for years in _EDUCATION_GROUPS) + ")"
+        formula = groups if effects == "raw" else f"{formula}:{groups}"
+    return f"{formula} + C(race)" if "race" in panel else formula
+
+
+def second_moment(panel: Panel, first: Profile, second: Profile, effects: Effects) -> Profile:
+    return profile(panel, first.residuals * second.residuals, _EFFECTS[effects])
+
+
+def profile(panel: Panel, values: np.ndarray, controls: str) -> Profile:
+    """Regress on experience dummies and `controls`. The profile holds the controls at their means."""
+    regressors, level = design(controls, panel.__getitem__), level_of(panel)
+    used = np.isfinite(values) & (regressors.row >= 0) & (level >= 0) & (level < OBSERVED_YEARS)
+    used &= panel.weight > 0
+    level, weight, outcome = np.where(used, level, 0), used * panel.weight, np.where(used, values, 0)
+    counts = np.bincount(level, used, OBSERVED_YEARS).astype(int)
+    if np.sum(counts >= MIN_COUNT) < 8:
+        raise InputError(
+            f"Kaplan's profiles need {MIN_COUNT} observations or more at each of 8 levels of experience from 3 "
+            f"to 38, but only {np.sum(counts >= MIN_COUNT)} levels have them."
+        )
+    others = scipy.sparse.csr_array(regressors.matrix.to_numpy())[regressors.row]
+    x = scipy.sparse.hstack(
+        [scipy.sparse.eye_array(OBSERVED_YEARS, format="csr")[level], others], format="csr"
+    )
+    weighted = x.multiply(weight[:, None]).tocsr()
+
+    gram = (x.T @ weighted).toarray()
+    scale = np.outer(*[1 / np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))] * 2)
+    inverse, rank = scipy.linalg.pinvh(gram * scale, rtol=1e-11, return_rank=True)
+    inverse *= scale
+    at_means = np.c_[np.eye(OBSERVED_YEARS), np.tile(weight @ others / weight.sum(), (OBSERVED_YEARS, 1))]
+    seen = counts >= MIN_COUNT
+    if (
+        not np.allclose((at_means @ inverse @ gram)[seen], at_means[seen], atol=1e-6)
+        or used.sum() <= 2 * rank
+    ):
+        raise InputError(
+            f"These data cannot tell experience from {controls}, as happens with one cohort, one year or few "
+            "rows. Choose other effects, such as 'raw', or other controls."
+        )
+    coefficients = inverse @ (weighted.T @ outcome)
+    # Scaled for the degrees of freedom, so that their products are unbiased.
+    residuals = (outcome - x @ coefficients) * np.sqrt(used.sum() / (used.sum() - rank))
+    means = np.where(seen, at_means @ coefficients, np.nan)
+    estimate = Estimate.of_rows(
+        means, panel, weighted.multiply(residuals[:, None]), inverse @ at_means.T * seen
+    )
+    return Profile(estimate, counts, np.where(used, residuals, np.nan))
