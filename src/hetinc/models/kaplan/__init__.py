@@ -12,7 +12,7 @@ from hetinc.models.kaplan.counterfactuals import (
 )
 from hetinc.models.kaplan.decompositions import hours_margins, labour_wedge, wealth_statistics, within_between
 from hetinc.models.kaplan.model import Profiles, moments
-from hetinc.models.kaplan.parameters import Grids, InitialWealth, Parameters
+from hetinc.models.kaplan.parameters import Grids, Parameters
 from hetinc.models.kaplan.presets import PRESETS
 from hetinc.models.kaplan.problem import problem
 from hetinc.models.kaplan.simulation import draw, simulate
@@ -24,7 +24,6 @@ fit = fitter(problem)
 __all__ = [
     "PRESETS",
     "Grids",
-    "InitialWealth",
     "Parameters",
     "Profiles",
     "Targets",

@@ -27,6 +27,13 @@ RANGES = {
     "unemployment": (0.0, 10.0),
     "spell_mean": (0.0, 0.95),
     "spell_sd": (0.0, 0.5),
+    "a0_share_debt": (0.0, 1.0),
+    "a0_share_assets": (0.0, 1.0),
+    "a0_mean_log_debt": (-30.0, 3.0),
+    "a0_sd_log_debt": (0.0, 10.0),
+    "a0_mean_log_assets": (-30.0, 3.0),
+    "a0_sd_log_assets": (0.0, 10.0),
+    "a0_correlation": (-0.99, 0.99),
     "interest_rate": (-0.1, 0.3),
     "tau_0": (-1.0, 1.0),
     "tau_1": (0.01, 2.0),
@@ -51,5 +58,7 @@ def check(p: Parameters) -> None:
             raise InputError(
                 f"{name} needs {len(EXPERIENCE)} values, one for each year of experience from 3 to 40."
             )
-    if np.ndim(p.survival) != 1 or not hasattr(p.initial_wealth, "share_in_debt"):
-        raise InputError("survival must be an array of probabilities, and initial_wealth an InitialWealth.")
+    if p.a0_share_debt + p.a0_share_assets > 1 + 1e-12:
+        raise InputError("a0_share_debt and a0_share_assets are shares of one population, but add to over 1.")
+    if np.ndim(p.survival) != 1 or not np.all(p.survival > 0):
+        raise InputError("survival needs a positive probability for each year of retirement.")

@@ -79,7 +79,7 @@ def _first_year(economy: Economy) -> Array:
     by_type = (grids.phi, grids.fixed, grids.persistent)
     fixed_effect, floor = (x.reshape(by_type)[0, :, 0] for x in (economy.fixed_effect, economy.floors[0]))
     luck = ndtri((np.arange(_INITIAL_POINTS) + 0.5) / _INITIAL_POINTS)
-    wealth = economy.parameters.initial_wealth.at(fixed_effect, luck[:, None])
+    wealth = economy.parameters.initial_wealth(fixed_effect, luck[:, None])
     mass = _deposit(grids.above_limit, jnp.full(wealth.shape, 1 / _INITIAL_POINTS), wealth - floor)
     return (mass[..., None] * economy.shares.reshape(by_type)).reshape(grids.assets, 1, -1)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,13 @@ from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.optimisers import CONVERGED
 from hetinc.estimation.optimum import Optimum
+from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.search import minimise
 from hetinc.models.income_process.data import Autocovariances
 from hetinc.models.income_process.model import age_profile
 from hetinc.models.income_process.problem import from_autocovariances
 from hetinc.models.kaplan.model import WEALTH_RANK
-from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS, InitialWealth
+from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS
 from hetinc.models.kaplan.profiles import Estimate, Profile, level_of, profile
 
 WAGE_PROCESS = ("rho", "v_alpha", "v_eta", "v_eps")
@@ -101,13 +103,17 @@ def first_stage(
     return stage
 
 
+def _linear_field(name: str, basis: np.ndarray, x: np.ndarray) -> dict[str, Any]:
+    return {name: basis @ x}
+
+
 def _smoothed(name: str, measured: Profile) -> Block:
     """A quartic through a profile, flat beyond the levels of experience that are seen."""
     ends = np.flatnonzero(measured.seen)[[0, -1]]
     basis = np.polynomial.legendre.legvander(np.interp(np.arange(len(EXPERIENCE)), ends, [-1, 1]), 4)
     root = np.sqrt(measured.counts * measured.seen)
     projection = np.linalg.pinv(basis[:OBSERVED_YEARS] * root[:, None]) * root
-    return Block(measured.estimate.mapped(projection), lambda x: {name: basis @ x})
+    return Block(measured.estimate.mapped(projection), partial(_linear_field, name, basis))
 
 
 def _mean_hours(hours: Profile) -> Block:
@@ -118,7 +124,13 @@ def _mean_hours(hours: Profile) -> Block:
             f"Typical hours are {np.exp(mean.values[0]):.3g} of the time endowment, which cannot be right. Give "
             "annual hours, not residuals, or set time_endowment to the most that one could work in their units."
         )
-    return Block(mean, lambda x: {"mean_log_hours": x[0], "hours_weights": weights})
+    return Block(mean, partial(_linear_field, "mean_log_hours", np.ones(1)))
+
+
+def _wage_fields(space: ParameterSpace, x: np.ndarray) -> dict[str, Any]:
+    p = space.unpack(x)
+    profile = np.asarray(age_profile(p.eps_age, OBSERVED_YEARS))[_FLAT_AT_THE_END]
+    return {name: getattr(p, name) for name in WAGE_PROCESS} | {"v_eps_profile": profile}
 
 
 def _add_wage_process(stage: FirstStage, panel: Panel, wages: Profile, fix: Mapping[str, float]) -> None:
@@ -136,13 +148,15 @@ def _add_wage_process(stage: FirstStage, panel: Panel, wages: Profile, fix: Mapp
     if bound := [p.name for p, held in zip(space.free, optimum.on_bound, strict=True) if held]:
         stage.warnings.append(f"On a bound in the wage process: {', '.join(bound)}.")
 
-    def fields(x: np.ndarray) -> dict[str, Any]:
-        p = space.unpack(x)
-        profile = np.asarray(age_profile(p.eps_age, OBSERVED_YEARS))[_FLAT_AT_THE_END]
-        return {name: getattr(p, name) for name in WAGE_PROCESS} | {"v_eps_profile": profile}
-
     influence = scipy.sparse.csr_array(data.influence(optimum.sensitivity))
-    stage.blocks.append(Block(Estimate(optimum.free, influence, np.eye(len(optimum.free))), fields))
+    stage.blocks.append(
+        Block(Estimate(optimum.free, influence, np.eye(len(optimum.free))), partial(_wage_fields, space))
+    )
+
+
+def _spell_fields(x: np.ndarray) -> dict[str, Any]:
+    deviation = np.sqrt(max(x[1] - x[0] ** 2, 0))
+    return {"spell_mean": x[0], "spell_sd": min(deviation, x[0], max(_LONGEST_SPELL - x[0], 0))}
 
 
 def _add_unemployment(stage: FirstStage, panel: Panel) -> None:
@@ -153,15 +167,11 @@ def _add_unemployment(stage: FirstStage, panel: Panel) -> None:
     if spell.sum() < _ENOUGH_ROWS / 4:
         raise InputError(f"Only {spell.sum()} rows have any unemployment. Fit without it, as in table1-3.")
 
-    def fields(x: np.ndarray) -> dict[str, Any]:
-        deviation = np.sqrt(max(x[1] - x[0] ** 2, 0))
-        return {"spell_mean": x[0], "spell_sd": min(deviation, x[0], max(_LONGEST_SPELL - x[0], 0))}
-
     length = _means(panel, np.where(spell[:, None], np.c_[lost, lost**2], np.nan))
-    if fields(length.values)["spell_sd"] ** 2 < length.values[1] - length.values[0] ** 2 - 1e-9:
+    if _spell_fields(length.values)["spell_sd"] ** 2 < length.values[1] - length.values[0] ** 2 - 1e-9:
         stage.notes.append("Spells vary more than two equally likely lengths can, so spell_sd is cut to fit.")
     incidence = profile(panel, np.where(np.isfinite(lost), lost > 0, np.nan), "1")
-    stage.blocks += [_smoothed("incidence", incidence), Block(length, fields)]
+    stage.blocks += [_smoothed("incidence", incidence), Block(length, _spell_fields)]
 
 
 def _mean_wage(panel: Panel, used: np.ndarray) -> np.ndarray:
@@ -174,6 +184,19 @@ def _mean_wage(panel: Panel, used: np.ndarray) -> np.ndarray:
     return (
         np.bincount(year, weight * np.where(used, panel["wage"], 0)) / np.where(total > 0, total, np.nan)
     )[year]
+
+
+def _initial_wealth_fields(spread: float, x: np.ndarray) -> dict[str, Any]:
+    debt, assets = (np.sqrt(max(x[i + 1] - x[i] ** 2, 0)) for i in (2, 4))
+    return {
+        "a0_share_debt": x[0],
+        "a0_share_assets": min(x[1], 1 - x[0]),
+        "a0_mean_log_debt": x[2],
+        "a0_sd_log_debt": debt,
+        "a0_mean_log_assets": x[4],
+        "a0_sd_log_assets": assets,
+        "a0_correlation": np.clip(x[6] / spread, -0.95, 0.95),
+    }
 
 
 def _initial_wealth(panel: Panel, wealth: np.ndarray, wage: np.ndarray, v_alpha: float) -> Block | None:
@@ -193,12 +216,9 @@ def _initial_wealth(panel: Panel, wealth: np.ndarray, wage: np.ndarray, v_alpha:
     columns = np.column_stack([wealth < 0, wealth > 0, *tails, score * wage])
     spread = np.sqrt(max(v_alpha, 1e-6)) * max(np.mean(score[young] ** 2), 1e-6)
 
-    def fields(x: np.ndarray) -> dict[str, Any]:
-        debt, assets = (np.sqrt(max(x[i + 1] - x[i] ** 2, 0)) for i in (2, 4))
-        values = x[0], min(x[1], 1 - x[0]), x[2], debt, x[4], assets, np.clip(x[6] / spread, -0.95, 0.95)
-        return {"initial_wealth": InitialWealth(*map(np.asarray, values))}
-
-    return Block(_means(panel, np.where(young[:, None], columns, np.nan)), fields)
+    return Block(
+        _means(panel, np.where(young[:, None], columns, np.nan)), partial(_initial_wealth_fields, spread)
+    )
 
 
 def _retirement_wealth(panel: Panel, wealth: np.ndarray) -> Block | None:
@@ -222,7 +242,7 @@ def _retirement_wealth(panel: Panel, wealth: np.ndarray) -> Block | None:
     below = scipy.special.expit((x @ line - y) / bandwidth)
     curvature = x.T @ (x * (weight * below * (1 - below) / bandwidth)[:, None])
     estimate = Estimate.of_rows(line[:1], panel, scores(line), np.linalg.inv(curvature)[:, :1])
-    return Block(estimate, lambda x: {"retirement_wealth": x[0]})
+    return Block(estimate, partial(_linear_field, "retirement_wealth", np.ones(1)))
 
 
 def _means(panel: Panel, columns: np.ndarray) -> Estimate:

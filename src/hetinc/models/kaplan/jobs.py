@@ -61,7 +61,7 @@ class Job(NamedTuple):
         # With x = log(c / scale) the equation is exp(x) - exp(-k x) = y. The guess is right for y near 0
         # and for large |y|, and Halley's method does the rest.
         size, power = jnp.abs(y), jnp.where(y > 0, 1, -k)
-        x = jnp.log(1 + size * (size + 1) / (size + (1 + k) / jnp.abs(power))) / power
+        x = jnp.log(jnp.maximum(1 + size * (size + 1) / (size + (1 + k) / jnp.abs(power)), size)) / power
         for _ in range(2):
             rising, falling = jnp.exp(x), jnp.exp(-k * x)
             gap, slope = rising - falling - y, rising + k * falling

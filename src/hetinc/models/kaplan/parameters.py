@@ -40,33 +40,6 @@ def curve(coefficients: Array | np.ndarray | tuple[float, ...]) -> Float[Array, 
     return np.vander(decades, len(coefficients), increasing=True) @ jnp.asarray(coefficients)
 
 
-class InitialWealth(eqx.Module):
-    """Wealth on entering the labour market: debts and assets are each log-normal, and the rest have none.
-
-    `correlation` is that of a Gaussian copula with the fixed effect in wages.
-    """
-
-    share_in_debt: Scalar = 0.2
-    share_with_assets: Scalar = 0.75
-    mean_log_debt: Scalar = -3.0
-    sd_log_debt: Scalar = 1.2
-    mean_log_assets: Scalar = -2.2
-    sd_log_assets: Scalar = 1.3
-    correlation: Scalar = 0.3
-
-    def at(self, fixed_effect: Array, luck: Array) -> Array:
-        """Wealth, given two independent standard normal draws."""
-        score = self.correlation * fixed_effect + jnp.sqrt(1 - self.correlation**2) * luck
-
-        def tail(beyond: Array, share: Scalar, mean: Scalar, deviation: Scalar) -> Array:
-            inside = beyond < share
-            rank = jnp.where(inside, beyond / jnp.where(inside, share, 1), 0.5)
-            return jnp.where(inside, jnp.exp(mean - deviation * ndtri(rank)), 0)
-
-        assets = tail(ndtr(-score), self.share_with_assets, self.mean_log_assets, self.sd_log_assets)
-        return assets - tail(ndtr(score), self.share_in_debt, self.mean_log_debt, self.sd_log_debt)
-
-
 def _profile(*coefficients: float) -> Array:
     return eqx.field(default_factory=lambda: curve(coefficients))
 
@@ -85,7 +58,16 @@ class Parameters(eqx.Module):
     # Assets.
     borrowing_limit: Scalar = -0.22
     interest_rate: Scalar = 0.03
-    initial_wealth: InitialWealth = InitialWealth()
+
+    # Initial wealth: debts and assets are each log-normal, and the rest have none. The correlation is that
+    # of a Gaussian copula with the fixed effect in wages.
+    a0_share_debt: Scalar = 0.125
+    a0_share_assets: Scalar = 0.82
+    a0_mean_log_debt: Scalar = -3.25
+    a0_sd_log_debt: Scalar = 1.18
+    a0_mean_log_assets: Scalar = -2.6
+    a0_sd_log_assets: Scalar = 1.62
+    a0_correlation: Scalar = 0.6
 
     # Variances of measurement error in log earnings, hours and consumption.
     v_mu_y: Scalar = 0.02
@@ -98,12 +80,12 @@ class Parameters(eqx.Module):
     v_eta: Scalar = 0.017
     v_eps: Scalar = 0.081
     v_eps_profile: Float[Array, " years"] = _profile(1.0)
-    wage_profile: Float[Array, " years"] = _profile(0.0, 0.47, -0.083, -0.0035, 0.0014)
+    wage_profile: Float[Array, " years"] = _profile(0.0, 0.9936, -0.6406, 0.2053, -0.02441)
 
     # Unemployment. A spell strikes with probability `unemployment * incidence`, more often the lazier the
     # worker, and takes `spell_mean` of the year, give or take `spell_sd`.
     unemployment: Scalar = 1.0
-    incidence: Float[Array, " years"] = _profile(0.28, -0.16, 0.03)
+    incidence: Float[Array, " years"] = _profile(0.2390, -0.1159, -0.0014, 0.0222, -0.00472)
     lazy: Scalar = 0.0
     spell_mean: Scalar = 0.20
     spell_sd: Scalar = 0.17
@@ -129,6 +111,18 @@ class Parameters(eqx.Module):
     @property
     def tax(self) -> ProgressiveTax:
         return ProgressiveTax(self.tau_0, self.tau_1, self.tau_2)
+
+    def initial_wealth(self, fixed_effect: Array, luck: Array) -> Array:
+        """Wealth on entering the labour market, given two independent standard normal draws."""
+        score = self.a0_correlation * fixed_effect + jnp.sqrt(1 - self.a0_correlation**2) * luck
+
+        def tail(beyond: Array, share: Scalar, mean: Scalar, deviation: Scalar) -> Array:
+            inside = beyond < share
+            rank = jnp.where(inside, beyond / jnp.where(inside, share, 1), 0.5)
+            return jnp.where(inside, jnp.exp(mean - deviation * ndtri(rank)), 0)
+
+        assets = tail(ndtr(-score), self.a0_share_assets, self.a0_mean_log_assets, self.a0_sd_log_assets)
+        return assets - tail(ndtr(score), self.a0_share_debt, self.a0_mean_log_debt, self.a0_sd_log_debt)
 
 
 @jax.tree_util.register_static

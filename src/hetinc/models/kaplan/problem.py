@@ -102,7 +102,9 @@ def problem(
     given: dict[str, Any] = fix | (
         {} if retirement_wealth is None else {"retirement_wealth": retirement_wealth}
     )
-    known = spec.values | stage.fields(stage.values) | given
+    known = (
+        spec.values | stage.fields(stage.values) | given | {"hours_weights": hours.seen / hours.seen.sum()}
+    )
     targets = PAPER_TARGETS._replace(
         **{name: known.pop(name) for name in PAPER_TARGETS._fields if name in known}
     )

@@ -70,7 +70,7 @@ class Review:
 
         def nudged(step: np.ndarray) -> np.ndarray:
             fields = self.stage.fields(values + step).items()
-            moved = {name: x for name, x in fields if name not in self.held and _differ(x, estimated[name])}
+            moved = {name: x for name, x in fields if name not in self.held and np.any(x != estimated[name])}
             return (outputs(moved) - here) / (step.sum() or 1.0)
 
         unchanged, estimated = self._profiles(parameters), self.stage.fields(values)
@@ -144,8 +144,6 @@ class Review:
 
         def scalars(step: np.ndarray | float) -> pd.Series:
             fields = self.stage.fields(values + step)
-            wealth = vars(fields.pop("initial_wealth")) if "initial_wealth" in fields else {}
-            fields |= {f"initial_wealth.{name}": x for name, x in wealth.items()}
             return pd.Series(
                 {k: float(x) for k, x in fields.items() if np.ndim(x) == 0 and k not in self.held}
             )
@@ -154,10 +152,6 @@ class Review:
         slopes = np.column_stack([(scalars(step) - here) / 1e-7 for step in 1e-7 * np.eye(len(values))])
         errors = np.sqrt(np.sum(slopes @ covariance * slopes, axis=1))
         return pd.DataFrame({"name": here.index, "estimate": here.to_numpy(), "std_error": errors})
-
-
-def _differ(first: Any, second: Any) -> bool:
-    return not all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
 
 
 def _curves(lines: list[tuple[Any, Any, pd.Series]]) -> pd.DataFrame:

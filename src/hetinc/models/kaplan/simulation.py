@@ -59,7 +59,7 @@ def draw(key: PRNGKeyArray, agents: int, parameters: Parameters, *, grids: Grids
 def simulate(solution: Solution, shocks: Shocks) -> Lives:
     """Follow each agent through working life, in the solution's precision. Weights are always float64."""
     economy, first = solution.economy, shocks.kind[:, 0]
-    inherited = economy.parameters.initial_wealth.at(economy.fixed_effect[first], shocks.luck)
+    inherited = economy.parameters.initial_wealth(economy.fixed_effect[first], shocks.luck)
     wealth = jnp.maximum(inherited.astype(economy.floors.dtype), economy.floors[0, first])
 
     def one_year(wealth: Array, year: Array, state: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:

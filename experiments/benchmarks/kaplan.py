@@ -1,0 +1,105 @@
+"""Kaplan on the paper's grids against the Numba program: one evaluation, and a whole fit with calibration.
+
+Both fit gamma, sigma, cv_phi, the limit and chi to the same noisy profiles, from the same start 30% off,
+with beta and mean_phi calibrated at every trial. Errors of measurement only shift the variances, so both
+concentrate them out. The peer's calibration is Broyden's method, which keeps its last root and slopes.
+"""
+
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import dfols
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from kaplan_peer import NAMES, TABLE_2_1, Peer, gaps, observed
+
+from hetinc.estimation.moments import Moments
+from hetinc.estimation.parameters import Parameter, ParameterSpace
+from hetinc.estimation.problem import Problem
+from hetinc.estimation.search import minimise
+from hetinc.models import kaplan
+
+START = np.array(TABLE_2_1[:5]) * [1.3, 0.7, 1.3, 0.7, 1.3]
+LOWER, UPPER = np.array([0.5, 0.5, 0.01, -1.0, -2.0]), np.array([8.0, 8.0, 2.0, 0.0, 1.0])
+# About those of the paper's samples, for the mean and the variance of log consumption and log hours.
+STD_ERRORS = np.repeat([0.015, 0.008, 0.009, 0.005], 36)
+
+
+def matched(mean_c: Any, mean_h: Any, var_c: Any, var_h: Any) -> list[Any]:
+    mean_c, var_c, var_h = (x[:36] - x[:36].mean() for x in (mean_c, var_c, var_h))
+    return [mean_c, mean_h[:36], var_c, var_h]
+
+
+def our_statistics(parameters: kaplan.Parameters, _: None) -> jax.Array:
+    p, profiles = kaplan.calibrate(parameters)
+    return jnp.concatenate([*matched(*profiles[:4]), jnp.array([p.beta, p.mean_phi])])
+
+
+def our_fit(peer: Peer, data: np.ndarray) -> tuple[float, int]:
+    space = ParameterSpace(
+        [Parameter(*row) for row in zip(NAMES, START, LOWER, UPPER, strict=False)], peer.parameters
+    )
+    moments = Moments(pd.DataFrame({"moment": range(len(data))}), data, np.diag(STD_ERRORS**2))
+    problem = Problem(our_statistics, space, moments, calibrated=("beta", "mean_phi"), tolerance=1e-4)
+    search = minimise(problem, "gauss-newton", 100, None)
+    return float(search.local.value), int(search.steps)
+
+
+def peer_fit(peer: Peer, data: np.ndarray) -> tuple[float, int]:
+    logs, slopes, calls = np.log(TABLE_2_1[5:]), np.array([[20.0, -0.3], [1.4, -0.25]]), 0
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        nonlocal logs, slopes, calls
+        step, before = np.zeros(2), np.zeros(2)
+        for _ in range(30):
+            logs, calls = logs + step, calls + 1
+            *profiles, wealth = peer.moments((*x, *np.exp(logs))).values()
+            gap = np.array([np.arcsinh(wealth) - np.arcsinh(3.52), profiles[1].mean() - np.log(0.44)])
+            if step.any():
+                direction = step * [1e4, 1]
+                slopes = slopes + np.outer(gap - before - slopes @ step, direction) / (direction @ step)
+            if np.abs(gap).max() < 3e-5:
+                break
+            step, before = -np.linalg.solve(slopes, gap), gap
+            step /= max(np.abs(step / [0.02, 2]).max(), 1)
+        return (np.concatenate(matched(*profiles)) - data) / STD_ERRORS
+
+    found = dfols.solve(residuals, START, bounds=(LOWER, UPPER), rhobeg=0.1, rhoend=1e-3, do_logging=False)
+    return float(found.obj), calls
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    outcome = jax.block_until_ready(work())
+    return time.perf_counter() - start, outcome
+
+
+def run(quick: bool) -> list[dict[str, Any]]:
+    peer, compiled = Peer(), jax.jit(kaplan.moments)
+    first, ours = timed(lambda: compiled(peer.parameters))
+    theirs = peer.moments()
+    turns = [
+        (timed(lambda: compiled(peer.parameters))[0], timed(peer.moments)[0])
+        for _ in range(3 if quick else 9)
+    ]
+    our_time, peer_time = map(statistics.median, zip(*turns, strict=True))
+    evaluation = {"work": "Kaplan, one evaluation of the moments", "ours": our_time, "peer": peer_time}
+    rows = [evaluation | {"compile": first - our_time, "largest gaps": gaps(observed(ours), theirs)}]
+    if not quick:
+        noisy = np.concatenate(ours[:4]).reshape(4, -1)[:, :36].ravel()
+        noisy = noisy + STD_ERRORS * np.random.default_rng(0).standard_normal(len(noisy))
+        data = np.concatenate(matched(*noisy.reshape(4, -1)))
+        first = timed(lambda: our_fit(peer, data))[0]
+        (our_time, ours), (peer_time, theirs) = (
+            timed(lambda: our_fit(peer, data)),
+            timed(lambda: peer_fit(peer, data)),
+        )
+        fit = {"work": "Kaplan, a whole fit with calibration", "ours": our_time, "peer": peer_time}
+        rows.append(
+            fit | {"compile": first - our_time, "objective and evaluations": {"ours": ours, "peer": theirs}}
+        )
+    return [row | {"ratio": row["peer"] / row["ours"]} for row in rows]

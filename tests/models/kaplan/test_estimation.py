@@ -1,0 +1,174 @@
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+from hetinc.data.panel import Panel
+from hetinc.errors import InputError
+from hetinc.estimation.parameters import with_fields
+from hetinc.models import kaplan
+from hetinc.models.kaplan.presets import published
+from hetinc.models.kaplan.profiles import joint_covariance, profile
+from hetinc.models.kaplan.synthetic import as_arrays, lives_of
+
+SMALL = kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)
+TRUTH = published("table2-1").values
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return kaplan.simulate_panel(households=5469, waves=11, seed=0, grids=SMALL)
+
+
+@pytest.fixture(scope="module")
+def result(panel):
+    factors = {"gamma": 1.3, "sigma": 0.7, "chi": 1.3, "borrowing_limit": 0.7, "cv_phi": 1.3}
+    return kaplan.fit(panel, grids=SMALL, start={name: x * TRUTH[name] for name, x in factors.items()})
+
+
+def test_a_fit_from_far_off_returns_the_parameters(result):
+    assert result.converged
+    for name in ("gamma", "sigma", "chi", "borrowing_limit", "beta", "mean_phi"):
+        assert abs(result.estimates[name] - TRUTH[name]) < 3 * result.std_errors[name], name
+    assert result.tests["overidentification"].p_value > 0.001
+    assert {"fit", "labour wedge", "wealth", "margins of hours"} <= set(result.curves)
+    assert result.curves["fit"]["panel"].nunique() == 7
+
+
+def test_the_first_stage_returns_its_parameters(result):
+    table, p = result.tables["first stage"].set_index("name"), kaplan.Parameters()
+    names = [name for name in table.index if hasattr(p, name)]
+    assert len(names) == 13
+    for name in names:
+        assert abs(table.estimate[name] - getattr(p, name)) < 3.5 * table.std_error[name] + 1e-3, name
+    gap = result.parameters.wage_profile - p.wage_profile
+    assert np.abs(gap - gap.mean()).max() < 0.04
+    np.testing.assert_allclose(result.parameters.incidence, p.incidence, atol=0.02)
+
+
+def test_the_parametric_bootstrap_keeps_the_rows_and_problems_pickle(result, panel):
+    again, survey = pickle.loads(pickle.dumps(result.problem)).resimulate(result.parameters, 3)
+    assert survey is None
+    np.testing.assert_array_equal(again["experience"], panel["experience"])
+    assert np.mean(again["log_hours"]) == pytest.approx(np.mean(panel["log_hours"]), abs=0.01)
+
+
+def test_gradients_match_differences_through_the_calibration():
+    p = as_arrays(kaplan.Parameters(lazy=0.3, v_mu_y=0.01, tau_0=0.01))
+    names = [
+        "gamma",
+        "sigma",
+        "cv_phi",
+        "borrowing_limit",
+        "chi",
+        "lazy",
+        "v_mu_y",
+        "v_mu_h",
+        "v_mu_c",
+        "rho",
+    ]
+
+    def outputs(x):
+        found, profiles = kaplan.calibrate(with_fields(p, dict(zip(names, x, strict=True))), grids=SMALL)
+        return jax.numpy.concatenate([*profiles[:7], found.beta[None], jax.numpy.log(found.mean_phi)[None]])
+
+    x, compiled = np.array([getattr(p, name) for name in names]), jax.jit(outputs)
+    exact = jax.jit(jax.jacrev(outputs))(x)
+    for name, step, slope in zip(names, 1e-4 * np.diag(x), exact.T, strict=True):
+        difference = (compiled(x + step) - compiled(x - step)) / (2 * step.sum())
+        assert np.linalg.norm(slope - difference) < 0.01 * np.linalg.norm(difference), name
+
+
+def test_profiles_and_their_errors_match_dense_least_squares(panel):
+    rows = panel.keep("experience <= 38")
+    found = profile(rows, rows["log_hours"], "C(year)")
+    years = pd.get_dummies(rows["year"], drop_first=True).to_numpy(float)
+    x = np.c_[pd.get_dummies(rows["experience"]).to_numpy(float), years - years.mean(0)]
+    inverse = np.linalg.inv(x.T @ x)
+    coefficients = inverse @ x.T @ rows["log_hours"]
+    scores = (
+        pd.DataFrame(x * (rows["log_hours"] - x @ coefficients)[:, None]).groupby(rows["id"]).sum().to_numpy()
+    )
+    np.testing.assert_allclose(found.estimate.values, coefficients[:36])
+    expected = (inverse @ scores.T @ scores @ inverse)[:36, :36]
+    np.testing.assert_allclose(joint_covariance([found.estimate]), expected, rtol=2e-3, atol=1e-12)
+
+
+def test_bootstrap_weights_approach_their_limit_with_a_survey(panel):
+    survey = Panel(panel.frame.drop(columns="id").iloc[::4])
+    problem = kaplan.problem(panel, survey=survey, grids=SMALL, weight_replications=25, preset="table2-3")
+    used, consumption = problem.moments.used, problem.moments.labels["moment"].str.contains("consumption")
+    assert used.sum() == 7 * 36 - 1
+    assert np.median((problem.weights * problem.moments.std_errors**2)[used]) == pytest.approx(1, abs=0.15)
+    assert not problem.moments.covariance[np.ix_(consumption, ~consumption)].any()
+
+
+@pytest.mark.parametrize("effects", ["year", "cohort"])
+def test_effects_remove_their_own_trend(panel, effects):
+    trend = {"year": "year", "cohort": "(year - experience)"}[effects]
+    drifting = panel.assign(log_consumption=f"log_consumption + 0.02 * {trend}")
+    values = [kaplan.problem(rows, effects=effects, grids=SMALL).moments.values for rows in (panel, drifting)]
+    np.testing.assert_allclose(*values, atol=1e-8)
+
+
+def test_missing_columns_are_told(panel):
+    bare = Panel(panel.frame.drop(columns=["wealth", "weeks_unemployed", "experience"]))
+    problem = kaplan.problem(bare, grids=SMALL)
+    assert sum("wealth" in note for note in problem.notes) == 2
+    assert "weeks_unemployed" in problem.warnings[0]
+    assert problem.inputs.targets.retirement_wealth == 3.52
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"preset": "table2-5"}, "Did you mean"),
+        ({"fix": {"borrowing_limit": 0.2}}, "outside its range"),
+        ({"time_endowment": 1.0}, "time endowment"),
+        ({"grids": {"assets": 10**6}}, "asset points"),
+        ({"moments": ["var_w"]}, "Unknown moment"),
+        ({"controls": "C(age)"}, "cannot tell experience"),
+    ],
+)
+def test_bad_options_are_refused(panel, options, message):
+    with pytest.raises(InputError, match=message):
+        kaplan.fit(panel, **options)
+
+
+def test_presets_follow_the_tables():
+    assert len(kaplan.PRESETS) == 14
+    assert published("table1-2").estimated == ("gamma", "sigma", "cv_phi")
+    assert published("table6-4")[2:] == (kaplan.Profiles._fields[:7], "cohort", True)
+    assert all(getattr(kaplan.Parameters(), name) == value for name, value in TRUTH.items())
+
+
+def test_the_wedge_accounts_for_the_fall_in_hours_inequality():
+    p = kaplan.Parameters()
+    wedge = kaplan.labour_wedge(p, lives_of(p, 20_000, 0, SMALL)).loc[18]
+    assert wedge["unemployment"] < wedge["hours"] / 2 < 0
+    assert abs(wedge["other"]) < abs(wedge["hours"]) / 10
+
+
+def test_decompositions_match_direct_sums(panel):
+    rows = panel.assign(idle="weeks_unemployed > 0").keep("experience == 10 or experience == 11")
+    young = rows.frame.query("experience == 10")
+    split = kaplan.within_between(rows, ["idle"])
+    assert split.between[10] == pytest.approx(young.groupby("idle").log_hours.transform("mean").var(ddof=0))
+    older = rows.frame.query("experience == 11")
+    change = older.groupby("idle").log_hours.var(ddof=0) - young.groupby("idle").log_hours.var(ddof=0)
+    expected = change @ older.idle.value_counts(normalize=True)
+    assert split.within_fixed_mix.diff()[11] == pytest.approx(expected)
+
+    margins = kaplan.hours_margins(rows).loc[10]
+    assert margins.extensive + margins.intensive + 2 * margins.covariance == pytest.approx(
+        young.log_hours.var(ddof=0)
+    )
+    one_year = panel.keep("year == 1980")
+    wealth = one_year.frame.query("experience == 30").wealth.to_numpy()
+    statistics = kaplan.wealth_statistics(one_year).loc[30]
+    assert statistics["Gini of wealth"] == pytest.approx(
+        np.abs(wealth[:, None] - wealth).mean() / wealth.mean() / 2
+    )
+    assert statistics["var(log wealth)"] == pytest.approx(np.log(wealth[wealth > 0]).var())
