@@ -131,7 +131,9 @@ def simulate(
     alpha, beta = _level_and_slope(p, *draws["fixed"].T[:2])
     z = _accumulate(p.rho, jnp.sqrt(p.v_z0) * draws["fixed"][:, 2], jnp.sqrt(v_eta) * draws["eta"])
     eps = jnp.sqrt(v_eps) * draws["eps"]
-    return alpha[:, None] + jnp.outer(beta, np.arange(1, p.ages + 1)) + z + eps[:, 1:] + p.theta * eps[:, :-1]
+    return (
+        alpha[:, None] + jnp.outer(beta, jnp.arange(1, p.ages + 1)) + z + eps[:, 1:] + p.theta * eps[:, :-1]
+    )
 
 
 def _covariance(
@@ -139,7 +141,8 @@ def _covariance(
 ) -> Array:
     v_eta, v_eps = _variances(p, entry)
     v_z = _accumulate(p.rho**2, jnp.full(len(v_eta), p.v_z0, float), v_eta)
-    lag, t, s = second - first, first + 1, second + 1
+    t, s = jnp.add(first, 1), jnp.add(second, 1)
+    lag = s - t
     decay = _accumulate(p.rho, jnp.zeros(1), jnp.eye(1, p.ages))[0]
     now, before = v_eps[cohort, t], v_eps[cohort, first]
     transitory = (lag == 0) * (now + p.theta**2 * before) + (lag == 1) * p.theta * now

@@ -117,7 +117,9 @@ def measure(
         first_age, age = 0, panel["year"] - panel.years[0] + _YEARS_TO_SETTLE
     else:
         if first_age is None:
-            first_age = int(panel[clock].min()) - (int(np.max(span)) if given_as_growth else 0)
+            first_age = int(panel[clock].min()) - (
+                int(span.max()) if span is not None and given_as_growth else 0
+            )
         age = np.round(panel[clock] - first_age).astype(int)
     require_size("The number of ages", int(age.max()) + 1, 3, _MAX_AGES)
     if span is not None:
@@ -191,7 +193,10 @@ def _variances(data: Autocovariances, variance: float) -> list[Parameter]:
     between = [
         piece.tolist() for piece in np.split(data.calendar, np.searchsorted(data.calendar, waves[:-2]) + 1)
     ]
-    return [*yearly(eta, data.calendar, between), *yearly(eps, data.calendar, waves[:, None].tolist())]
+    return [
+        *yearly(eta, data.calendar.tolist(), between),
+        *yearly(eps, data.calendar.tolist(), waves[:, None].tolist()),
+    ]
 
 
 def _age_effects(field: str, degree: int) -> list[Parameter]:

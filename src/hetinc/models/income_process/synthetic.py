@@ -48,7 +48,7 @@ def simulate_panel(
 def overlapping_cohorts(
     years: np.ndarray, households: int, ages: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each household's first year at work, drawn so that every wave has all ages, and its age in each wave."""
+    """Each household's first year at work, such that every wave has all ages, and its age in each wave."""
     entry = np.random.default_rng(seed).integers(years[0] - ages + 1, years[-1] + 1, households)
     return entry, years - entry[:, None]
 

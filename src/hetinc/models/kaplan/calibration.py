@@ -137,7 +137,9 @@ def _implicit_derivative(model: _Model, primals: tuple, tangents: tuple) -> tupl
 
     def outputs(point: Array) -> tuple[Array, Profiles]:
         logs, moved = split(point)
-        return model.at(logs, structure.unflatten([moved.get(i, x) for i, x in enumerate(leaves)]), shocks)
+        return model.at(
+            logs, jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)]), shocks
+        )
 
     (gaps, profiles), (gap_slopes, slopes) = _with_slopes(outputs, point)
     response = -jnp.linalg.solve(gap_slopes[:size].T, jnp.column_stack([gaps, gap_slopes[size:].T]))

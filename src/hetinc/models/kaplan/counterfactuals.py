@@ -32,7 +32,7 @@ class Insurance(NamedTuple):
 
 
 class TaxReform(NamedTuple):
-    """The best schedule (14), and what it is worth as a share of consumption. All are NaN unless `converged`."""
+    """The best schedule (14), and its worth as a share of consumption. All are NaN unless `converged`."""
 
     tau_1: Scalar
     tau_2: Scalar

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import ArrayLike
 
 from hetinc.data.panel import Panel
 from hetinc.models.kaplan.first_stage import WEEKS
@@ -41,14 +42,12 @@ def hours_margins(panel: Panel) -> pd.DataFrame:
     weeks = np.log(np.where(employed > 0, employed, np.nan))
     frame = _rows(panel, all=panel["log_hours"], weeks=weeks, weekly=panel["log_hours"] - weeks).dropna()
     pairs = {
-        "total": "all all",
-        "extensive": "weeks weeks",
-        "intensive": "weekly weekly",
-        "covariance": "weeks weekly",
+        "total": ("all", "all"),
+        "extensive": ("weeks", "weeks"),
+        "intensive": ("weekly", "weekly"),
+        "covariance": ("weeks", "weekly"),
     }
-    return pd.DataFrame(
-        {name: _covariance(frame, *pair.split(), by=["experience"]) for name, pair in pairs.items()}
-    )
+    return pd.DataFrame({name: _covariance(frame, x, y, ["experience"]) for name, (x, y) in pairs.items()})
 
 
 def wealth_statistics(panel: Panel) -> pd.DataFrame:
@@ -86,8 +85,8 @@ def labour_wedge(parameters: Parameters, lives: Lives) -> pd.DataFrame:
     wage, consumption = (1 + p.tau_2) * lives.log_wage, -p.gamma * lives.log_consumption
     spell, taste = (1 - p.chi) * (1 + p.sigma) * lives.log_endowment, -lives.log_phi[:, None]
 
-    def change(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        x, y = (np.asarray(z) - np.average(z, axis=0, weights=lives.weight) for z in (x, y))
+    def change(x: ArrayLike, y: ArrayLike) -> np.ndarray:
+        x, y = (np.asarray(z) - np.average(np.asarray(z), axis=0, weights=lives.weight) for z in (x, y))
         covariance = np.average(x * y, axis=0, weights=lives.weight)[:OBSERVED_YEARS]
         return (covariance - covariance[0]) / float(p.sigma - p.tau_2) ** 2
 

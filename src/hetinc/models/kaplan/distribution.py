@@ -96,7 +96,7 @@ def _deposit(grid: Grid, mass: Float[Array, "... kinds"], wealth: Array) -> Floa
         )
 
     sums = jax.lax.scan(next_power, mass, length=3)[1]
-    return (_sharing(grid) @ sums.reshape(-1, kinds))[:, None]
+    return (jnp.asarray(_sharing(grid)) @ sums.reshape(-1, kinds))[:, None]
 
 
 def _sharing(grid: Grid) -> np.ndarray:

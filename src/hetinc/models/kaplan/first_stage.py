@@ -81,7 +81,7 @@ def first_stage(
         _add_unemployment(stage, panel)
     elif spells:
         stage.warnings.append(
-            "With no column weeks_unemployed, unemployment is that of PSID men in 1981-92, and chi rests on that."
+            "With no column weeks_unemployed, chi and lazy rest on the unemployment of PSID men in 1981-92."
         )
 
     wealth = np.full(len(panel), np.nan)
@@ -121,8 +121,8 @@ def _mean_hours(hours: Profile) -> Block:
     mean = hours.estimate.mapped(weights[None])
     if not np.log(0.1) < mean.values[0] < np.log(0.9):
         raise InputError(
-            f"Typical hours are {np.exp(mean.values[0]):.3g} of the time endowment, which cannot be right. Give "
-            "annual hours, not residuals, or set time_endowment to the most that one could work in their units."
+            f"Typical hours are {np.exp(mean.values[0]):.3g} of the time endowment, which cannot be right. "
+            "Give annual hours, not residuals, or set time_endowment to the most that one could work."
         )
     return Block(mean, partial(_linear_field, "mean_log_hours", np.ones(1)))
 
@@ -209,7 +209,7 @@ def _initial_wealth(panel: Panel, wealth: np.ndarray, wage: np.ndarray, v_alpha:
     size = np.log(np.where(young & (wealth != 0), np.abs(wealth), np.nan))
     ordered = np.sort(wealth[young])
     # Tied households share the mean of the normal scores that their ranks span.
-    low, high = (np.searchsorted(ordered, wealth, side) / len(ordered) for side in ("left", "right"))  # type: ignore
+    low, high = (np.searchsorted(ordered, wealth, side) / len(ordered) for side in ("left", "right"))
     heights = np.exp(-(scipy.special.ndtri([low, high]) ** 2) / 2) / np.sqrt(2 * np.pi)
     score = (heights[0] - heights[1]) / np.where(young, high - low, np.nan)
     tails = [np.where(side, size, np.nan) ** power for side in (wealth < 0, wealth > 0) for power in (1, 2)]

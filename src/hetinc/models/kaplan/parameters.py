@@ -34,14 +34,14 @@ _MAX_STATES = 500_000_000
 _BEND = 0.07
 
 
-def curve(coefficients: Array | np.ndarray | tuple[float, ...]) -> Float[Array, " years"]:
+def _curve(coefficients: tuple[float, ...]) -> Float[Array, " years"]:
     """A polynomial in decades since experience 3, lowest power first, and flat after experience 38."""
     decades = np.minimum(np.arange(len(EXPERIENCE)), OBSERVED_YEARS - 1) / 10
-    return np.vander(decades, len(coefficients), increasing=True) @ jnp.asarray(coefficients)
+    return jnp.asarray(np.polynomial.polynomial.polyval(decades, coefficients))
 
 
 def _profile(*coefficients: float) -> Array:
-    return eqx.field(default_factory=lambda: curve(coefficients))
+    return eqx.field(default_factory=lambda: _curve(coefficients))
 
 
 class Parameters(eqx.Module):

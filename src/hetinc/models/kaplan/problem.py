@@ -130,7 +130,7 @@ def problem(
     notes = [
         f"Matched by experience: {', '.join(map(title, spec.moments))}.",
         f"Removed {controls or default_controls(samples['panel'], spec.effects)} from the panel's logs.",
-        "Standard errors and the overidentification test allow for the first stage and the calibration's targets.",
+        "Standard errors and the overidentification test allow for the first stage and the targets.",
     ]
     return Problem(
         statistics,

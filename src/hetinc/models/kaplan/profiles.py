@@ -95,7 +95,7 @@ def profile(panel: Panel, values: np.ndarray, controls: str) -> Profile:
     counts = np.bincount(level, used, OBSERVED_YEARS).astype(int)
     if np.sum(counts >= MIN_COUNT) < 8:
         raise InputError(
-            f"Kaplan's profiles need {MIN_COUNT} observations or more at each of 8 levels of experience from 3 "
+            f"Kaplan's profiles need {MIN_COUNT} rows or more at each of 8 levels of experience from 3 "
             f"to 38, but only {np.sum(counts >= MIN_COUNT)} levels have them."
         )
     others = scipy.sparse.csr_array(regressors.matrix.to_numpy())[regressors.row]

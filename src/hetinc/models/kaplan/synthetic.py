@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
@@ -100,7 +101,7 @@ def off_grid_warning(share: float) -> str:
     return f"Up to {share:.1%} of households save beyond the asset grid. Raise its asset_range."
 
 
-def as_arrays(parameters: Parameters) -> Parameters:
+def as_arrays(parameters: PyTree) -> PyTree:
     """Python floats and arrays compile apart, so compiled functions are given arrays alone."""
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), parameters)
 
@@ -110,7 +111,7 @@ def _reports(
 ) -> dict[str, np.ndarray]:
     lives = lives_of(p, households, seed, grids)
     noise = np.random.default_rng([seed, 1]).standard_normal((3, *lives.wealth.shape))
-    earnings, hours, consumption = np.sqrt([p.v_mu_y, p.v_mu_h, p.v_mu_c])[:, None, None] * noise
+    earnings, hours, consumption = np.sqrt(np.array([p.v_mu_y, p.v_mu_h, p.v_mu_c]))[:, None, None] * noise
     # Centred so that the mean reported wage, which is the unit of wealth, is the true one.
     earnings -= (p.v_mu_y + p.v_mu_h) / 2
     income = np.asarray(p.tax.after_tax(np.exp(lives.log_wage + lives.log_hours)))
