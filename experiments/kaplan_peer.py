@@ -11,7 +11,7 @@ from hetinc.models import kaplan
 
 NAMES = ("gamma", "sigma", "cv_phi", "borrowing_limit", "chi", "beta", "mean_phi")
 TABLE_2_1 = (2.33, 2.10, 0.21, -0.22, -0.36, 0.9849, 64.8)
-# Three standard errors of the peer's 50,000 agents, and its 30 asset points.
+# About four standard errors of the peer's 50,000 agents, with both programs on fine asset grids.
 TOLERANCES = {"mean_c": 0.006, "mean_h": 0.006, "var_c": 0.003, "var_h": 0.003, "retirement_wealth": 0.06}
 
 
@@ -39,6 +39,16 @@ class Peer:
         means, variances, wealth = self.program.moments(*values, self.odds, self.shocks)
         return dict(zip(TOLERANCES, (*means, *variances, wealth), strict=True))
 
+    def on_a_fine_grid(self, points: int) -> dict[str, np.ndarray]:
+        program, (gamma, sigma, cv_phi, limit, chi, beta, mean_phi) = self.program, TABLE_2_1
+        spread, grid = np.log1p(cv_phi**2), limit + 30 * np.linspace(0, 1, points) ** 3
+        phis = mean_phi * np.exp(spread**0.5 * program.normal_nodes(3)[0] - spread / 2)
+        economy = self.odds, program.normal_nodes(5)[1], program.WAGE, program.MOVES, program.PENSION
+        policy = program.solve(gamma, sigma, chi, beta, phis, grid, *economy)
+        logs, wealth = program.simulate(*policy, grid, program.WAGE, *self.shocks)
+        found = *logs.mean(1)[:, :36], *logs.var(1)[:, :36], np.quantile(wealth, 0.75)
+        return dict(zip(TOLERANCES, found, strict=True))
+
 
 def observed(profiles: kaplan.Profiles) -> dict[str, np.ndarray]:
     return {name: np.atleast_1d(getattr(profiles, name))[:36] for name in TOLERANCES}
@@ -50,11 +60,12 @@ def gaps(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> dict[st
 
 def main() -> None:
     experiment, peer = Experiment(__doc__), Peer()
-    theirs, ours = peer.moments(), observed(jax.jit(kaplan.moments)(peer.parameters))
-    found = {"ours from the peer": gaps(ours, theirs)}
+    points, compiled = 200, jax.jit(kaplan.moments)
+    fine = observed(compiled(peer.parameters, grids=kaplan.Grids(assets=points)))
+    found = {"ours from the peer": gaps(fine, peer.on_a_fine_grid(points))}
     if not experiment.quick:
-        fine = observed(jax.jit(kaplan.moments)(peer.parameters, grids=kaplan.Grids(assets=300)))
-        found |= {"ours from 300 points": gaps(ours, fine), "the peer from 300 points": gaps(theirs, fine)}
+        found["ours on 30 points, from the fine grid"] = gaps(observed(compiled(peer.parameters)), fine)
+        found["the peer on 30 points, from the fine grid"] = gaps(peer.moments(), fine)
     for title, largest in found.items():
         print(title, {name: round(gap, 4) for name, gap in largest.items()})
     experiment.record(largest_gaps=found)

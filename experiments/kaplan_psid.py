@@ -79,6 +79,8 @@ def main() -> None:
         name: np.polynomial.polynomial.polyfit(decades, getattr(p, name)[:36], 4).tolist() for name in names
     }
     print(stage.round(3), quartics, sep="\n")
+    measured = result.moments.pivot(index="experience", columns="moment", values="data")
+    print(measured.iloc[::5].round(3).to_string())
     composition = kaplan.within_between(panel, ["education", "race", "marit"])
     print(composition.iloc[::7].round(3), kaplan.hours_margins(panel).iloc[::7].round(3), sep="\n")
     experiment.record(columns=columns, first_stage=stage.to_dict("records"), quartics=quartics)

@@ -172,3 +172,9 @@ def test_decompositions_match_direct_sums(panel):
         np.abs(wealth[:, None] - wealth).mean() / wealth.mean() / 2
     )
     assert statistics["var(log wealth)"] == pytest.approx(np.log(wealth[wealth > 0]).var())
+
+
+def test_consumption_is_not_measured_from_a_thin_cell(panel):
+    survey = Panel(panel.frame.query("experience > 8 or (experience == 8 and id < 150)").drop(columns="id"))
+    problem = kaplan.problem(panel, survey=survey, grids=SMALL)
+    assert np.flatnonzero(problem.moments.used[:36])[:2].tolist() == [8 - 3, 10 - 3]

@@ -120,7 +120,8 @@ def measure(
             profiles[moment] = first if kind == "mean" else second_moment(samples[name], first, last, effects)
 
     consumption = profiles["mean_c"]
-    base = int(consumption.seen.argmax())
+    # The base's noise enters every other mean, so it must not be a thin cell at the edge of the sample.
+    base = int(np.argmax(consumption.seen & (consumption.counts >= np.median(consumption.counts) / 2)))
     growth = consumption.estimate.mapped(np.eye(OBSERVED_YEARS) - np.eye(OBSERVED_YEARS)[base])
     values = np.where(consumption.seen & (np.arange(OBSERVED_YEARS) != base), growth.values, np.nan)
     profiles["mean_c"] = replace(consumption, estimate=replace(growth, values=values))

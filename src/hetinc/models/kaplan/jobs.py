@@ -62,9 +62,12 @@ class Job(NamedTuple):
         # and for large |y|, and Halley's method does the rest.
         size, power = jnp.abs(y), jnp.where(y > 0, 1, -k)
         x = jnp.log(jnp.maximum(1 + size * (size + 1) / (size + (1 + k) / jnp.abs(power)), size)) / power
-        for _ in range(2):
+
+        def halley(_: int, x: Array) -> Array:
             rising, falling = jnp.exp(x), jnp.exp(-k * x)
             gap, slope = rising - falling - y, rising + k * falling
-            x -= gap / (slope - gap * (rising - k**2 * falling) / (2 * slope))
+            return x - gap / (slope - gap * (rising - k**2 * falling) / (2 * slope))
+
+        x = jax.lax.fori_loop(0, 2, halley, x)
         at_the_cap = jnp.log((cash + self.most_pay).astype(jnp.float32))
         return jnp.minimum(x + log_scale.astype(jnp.float32), at_the_cap)

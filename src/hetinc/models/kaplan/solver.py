@@ -37,22 +37,24 @@ def solve(
     economy = jax.tree.map(lambda x: jnp.asarray(x, precision), build_economy(parameters, grids))
     p = economy.parameters
 
-    def one_year(marginal_utility: Array, year: Array) -> tuple[Array, tuple[Array, Array]]:
-        job, wealth, savings = economy.job(year), economy.wealth(year), economy.wealth(year + 1)
-
-        # The Euler equation gives consumption at each level of saving, and the budget gives wealth.
+    def endogenous_grid(marginal_utility: Array, year: Array) -> Array:
+        """The Euler equation gives consumption at each level of saving, and the budget gives wealth."""
         expected = over_wages(marginal_utility, economy.moves[year])
         log_c = -jnp.log(p.beta * p.gross_return * expected) / p.gamma
-        thresholds = (savings - economy.saving(0.0, job, log_c)) / p.gross_return
+        return (economy.wealth(year + 1) - economy.saving(0.0, economy.job(year), log_c)) / p.gross_return
 
-        saving = _saving_on_grid(grids.above_limit, wealth, thresholds, savings)
-        log_c = job.log_consumption(economy.cash(wealth, saving))
+    # The loop carries the thresholds, since the compiler would otherwise work them out anew for each use.
+    def one_year(thresholds: Array, year: Array) -> tuple[Array, tuple[Array, Array]]:
+        wealth = economy.wealth(year)
+        saving = _saving_on_grid(grids.above_limit, wealth, thresholds, economy.wealth(year + 1))
+        log_c = economy.job(year).log_consumption(economy.cash(wealth, saving))
         marginal_utility = jnp.sum(economy.odds[year] * jnp.exp(-p.gamma * log_c), axis=1, keepdims=True)
-        return marginal_utility, (thresholds, log_c)
+        return endogenous_grid(marginal_utility, jnp.maximum(year - 1, 0)), (thresholds, log_c)
 
-    last = retirement_consumption(p, economy.pension, p.gross_return * economy.wealth(-1))
+    retired = retirement_consumption(p, economy.pension, p.gross_return * economy.wealth(-1))
     years = jnp.arange(len(economy.odds))
-    _, policies = jax.lax.scan(one_year, last.astype(precision) ** -p.gamma, years, reverse=True)
+    last = endogenous_grid(retired.astype(precision) ** -p.gamma, years[-1])
+    _, policies = jax.lax.scan(one_year, last, years, reverse=True)
     return Solution(economy, *policies)
 
 
