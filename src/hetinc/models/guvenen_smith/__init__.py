@@ -1,0 +1,1 @@
+"""Guvenen and Smith (2010): income risk inferred from consumption choices."""
