@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from hetinc.data.panel import Panel
 from hetinc.data.roles import ROLES
@@ -32,6 +33,12 @@ def with_values(
         if not np.isfinite(fields[name]).all():
             raise InputError(f"{name} must be a finite number, not {value}.")
     return with_fields(parameters, fields)
+
+
+def root(variance: ArrayLike) -> Array:
+    """A standard deviation whose slope stays finite at zero."""
+    positive = jnp.greater(variance, 0)
+    return jnp.sqrt(jnp.where(positive, variance, 1.0)) * positive
 
 
 def require_variances(parameters: PyTree, names: Sequence[str]) -> None:

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from hetinc.models.synthetic import root
+
 ByYear = Float[ArrayLike, "#years"] | Float[ArrayLike, ""]
 Aggregation = Literal["none", "snapshot", "sum"]
 
@@ -133,8 +135,7 @@ def simulate(
 ) -> Float[Array, "households observations"]:
     """The layout's observations, income first, with normal shocks."""
     loadings, variances = solve(parameters, layout)
-    positive = variances > 0  # the root of zero has no slope
-    responses = loadings * jnp.sqrt(jnp.where(positive, variances, 1.0)) * positive
+    responses = loadings * root(variances)
 
     def household(key: PRNGKeyArray) -> Array:
         return responses @ jax.random.normal(key, variances.shape)

@@ -1,0 +1,47 @@
+"""Heathcote, Storesletten and Violante, "Consumption and Labor Supply with Partial Insurance"."""
+
+from hetinc.estimation.estimate import fitter
+from hetinc.models.hsv.answers import pass_through
+from hetinc.models.hsv.counterfactuals import consumption_equivalent, optimal_progressivity, revenue, welfare
+from hetinc.models.hsv.equilibrium import (
+    State,
+    allocate,
+    arrow_price,
+    bond_price,
+    household_shifts,
+    risk_free_rate,
+    transfer,
+    wealth,
+)
+from hetinc.models.hsv.model import Layout, Parameters, moments, solve
+from hetinc.models.hsv.presets import PRESETS
+from hetinc.models.hsv.problem import problem
+from hetinc.models.hsv.simulation import simulate
+from hetinc.models.hsv.synthetic import simulate_panel
+
+fit = fitter(problem)
+
+__all__ = [
+    "PRESETS",
+    "Layout",
+    "Parameters",
+    "State",
+    "allocate",
+    "arrow_price",
+    "bond_price",
+    "consumption_equivalent",
+    "fit",
+    "household_shifts",
+    "moments",
+    "optimal_progressivity",
+    "pass_through",
+    "problem",
+    "revenue",
+    "risk_free_rate",
+    "simulate",
+    "simulate_panel",
+    "solve",
+    "transfer",
+    "wealth",
+    "welfare",
+]

@@ -1,0 +1,115 @@
+"""Welfare in closed form, for an entrant to an economy whose variances stay at their means.
+
+Wages are given. Bonds are in zero net supply and never traded, so their price does not enter.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar, ScalarLike
+
+from hetinc.estimation.parameters import with_fields
+from hetinc.lifecycle import CRRA, equivalent_gain
+from hetinc.models.hsv.answers import stationary
+from hetinc.models.hsv.equilibrium import State, allocate
+from hetinc.models.hsv.model import Parameters, life_cycle_layout, moments
+from hetinc.numerics import bisect, maximise
+
+_HORIZON = 1_000  # years; a sum whose last term still counts is reported as NaN
+
+
+class Reform(NamedTuple):
+    """The best `tau`, the `tax_level` that keeps revenue, and the gain as a share of consumption."""
+
+    tau: Scalar
+    tax_level: Scalar
+    gain: Scalar
+
+
+def welfare(parameters: Parameters) -> Scalar:
+    """Expected lifetime utility, before `phi`, `alpha` and `kappa` are drawn."""
+    consumption, work = _utilities(parameters)
+    return consumption - work
+
+
+def consumption_equivalent(baseline: Parameters, reform: Parameters) -> Scalar:
+    """The rise in the baseline's consumption, at all ages and in all states, that is worth the reform.
+
+    The reform's tastes are read in the baseline's units, so a change of `tau` alone leaves people as they are.
+    """
+    utility, work = _utilities(baseline)
+    gain = welfare(_same_tastes(baseline, reform)) - (utility - work)
+    years = 1 / (1 - baseline.beta * baseline.delta)
+    return equivalent_gain(CRRA(baseline.gamma), utility=utility, years=years, welfare_gain=gain)
+
+
+def revenue(parameters: Parameters) -> Scalar:
+    """Earnings less consumption per head: the tax that is raised."""
+    means, variances = _logs(parameters)
+    earnings, consumption = jnp.exp(means + variances / 2)
+    return (1 - parameters.delta) * (
+        _summed(parameters.delta, earnings) - _summed(parameters.delta, consumption)
+    )
+
+
+def optimal_progressivity(parameters: Parameters, *, lower: float = -0.05, upper: float = 0.7) -> Reform:
+    """The `tau` at which the slope of welfare is zero, with revenue kept by `tax_level` and wages fixed.
+
+    It is `lower` or `upper` if welfare still rises there, and NaN if the revenue cannot be raised.
+    """
+    target = revenue(parameters)
+
+    def reform(tau: Scalar) -> Parameters:
+        def at(log_level: Scalar) -> Parameters:
+            return with_fields(
+                parameters, {"tau": tau, "tax_level": parameters.tax_level * jnp.exp(log_level)}
+            )
+
+        found = bisect(lambda level: revenue(_same_tastes(parameters, at(level))) - target, -1.0, 1.0)
+        return at(jnp.where(found.converged, found.value, jnp.nan))
+
+    best = reform(maximise(lambda tau: consumption_equivalent(parameters, reform(tau)), lower, upper))
+    return Reform(
+        jnp.asarray(best.tau), jnp.asarray(best.tax_level), consumption_equivalent(parameters, best)
+    )
+
+
+def _same_tastes(baseline: Parameters, reform: Parameters) -> Parameters:
+    """`phi` and `zeta` are scaled by functions of `tau`, which must not change the disutility of work."""
+
+    def scales(p: Parameters) -> Array:
+        return jnp.array([(1 - p.tau) * (p.sigma_hat + p.gamma), p.sigma + p.tau])
+
+    phi, zeta = scales(baseline) / scales(reform)
+    tastes = {
+        "v_phi": phi**2 * reform.v_phi,
+        "v_phi_alpha": phi * reform.v_phi_alpha,
+        "v_zeta": zeta**2 * reform.v_zeta,
+    }
+    return with_fields(reform, tastes)
+
+
+def _logs(parameters: Parameters) -> tuple[Float[Array, "2 ages"], Float[Array, "2 ages"]]:
+    """The means and the variances of true log earnings and log consumption, by age."""
+    p = with_fields(stationary(parameters), dict.fromkeys(["v_mu_y", "v_mu_h", "v_mu_c"], 0.0))
+    age = jnp.arange(_HORIZON)
+    v_alpha, v_kappa = p.v_alpha0 + age * p.v_omega, p.v_kappa0 + age * p.v_eta
+    wage, hours, consumption = allocate(
+        p, State(age, alpha=-v_alpha / 2, kappa=-v_kappa / 2, theta=-p.v_theta / 2)
+    )
+    at_entry, next_year = moments(p, life_cycle_layout(2, ["yy", "cc"])).reshape(2, 2).T
+    return jnp.stack([wage + hours, consumption]), at_entry[:, None] + (next_year - at_entry)[:, None] * age
+
+
+def _utilities(p: Parameters) -> tuple[Scalar, Scalar]:
+    """Lifetime utility of consumption, and disutility of work."""
+    (_, mean), (_, variance) = _logs(p)
+    certain = jnp.exp(mean + (1 - p.gamma) * variance / 2)
+    # By the condition for hours, the disutility is (1 - tau) / (1 + sigma) of c ** -gamma times net earnings.
+    work = (1 - p.tau) / (1 + p.sigma) * certain ** (1 - p.gamma)
+    return _summed(p.beta * p.delta, CRRA(p.gamma).utility(certain)), _summed(p.beta * p.delta, work)
+
+
+def _summed(discount: ScalarLike, flow: Float[Array, " ages"]) -> Scalar:
+    terms = discount ** jnp.arange(_HORIZON) * flow
+    return jnp.where(jnp.abs(terms[-1]) <= 1e-8 * jnp.abs(terms).sum(), terms.sum(), jnp.nan)
