@@ -6,7 +6,7 @@ so that the command line starts quickly.
 
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
@@ -17,6 +17,11 @@ else:
 
 _HOMES = {
     "models": ["bpp", "hsv", "guvenen_smith", "kaplan", "income_process"],
+    "models.groups": ["fit_groups", "equality_test"],
+    "cache": ["enable_cache"],
+    "data": ["rules"],
+    "data.imputation": ["impute", "food_demand"],
+    "estimation.resampling": ["bootstrap", "monte_carlo"],
     "errors": ["InputError"],
     "loading": ["load"],
     "data.panel": ["Panel"],
@@ -29,15 +34,13 @@ _HOMES = {
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
-if not TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
-        for home, names in _HOMES.items():
-            if name in names:
-                value = getattr(__import__(f"hetinc.{home}", fromlist=[name]), name)
-                globals()[name] = value
-                return value
-        raise AttributeError(f"module 'hetinc' has no attribute {name!r}")
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = value = getattr(__import__(f"hetinc.{home}", fromlist=[name]), name)
+            return value
+    raise AttributeError(f"module 'hetinc' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

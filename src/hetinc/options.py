@@ -3,7 +3,7 @@
 import inspect
 import types
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -31,6 +31,17 @@ def check_options(signature: inspect.Signature, options: Mapping[str, Any]) -> N
             raise InputError(f"The option {name} must be {_described(annotation)}, not {value!r}.")
         if name == "seed" and not 0 <= value < 2**63:
             raise InputError(f"The seed must be a whole number from 0 up, not {value}.")
+
+
+def call(function: Callable[..., Any], options: Mapping[str, Any], /, *arguments: Any) -> Any:
+    """`function(*arguments, **options)`, once the user's options are known to suit it."""
+    signature = inspect.signature(function)
+    check_options(signature, options)
+    try:
+        signature.bind(*arguments, **options)
+    except TypeError as error:
+        raise InputError(f"The options of {function.__name__} are wrong: {error}.") from None
+    return function(*arguments, **options)
 
 
 def _fits(value: Any, annotation: Any) -> bool:

@@ -47,7 +47,7 @@ class Design:
 def design(formula: str, lookup: Lookup) -> Design:
     """The regressors of the right-hand side `formula`, with an intercept unless it says `0 +`."""
     terms = _terms(formula)
-    functions = {**FUNCTIONS, "I": lambda x: x, "C": _Categorical, "poly": _Polynomial}
+    functions: dict[str, Any] = {**FUNCTIONS, "I": lambda x: x, "C": _Categorical, "poly": _Polynomial}
     factors = {
         factor.expr: lookup(factor.expr)
         if _is(factor, "lookup")
@@ -72,8 +72,8 @@ def design(formula: str, lookup: Lookup) -> Design:
     )
     if width > MAX_COLUMNS or width * len(first) > MAX_CELLS:
         raise InputError(
-            f"The formula {formula!r} needs about {width:,.0f} columns and {len(first):,} distinct rows; the "
-            f"limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Is a C(...) around a continuous column?"
+            f"The formula {formula!r} needs about {width:,.0f} columns and {len(first):,} distinct rows; "
+            f"the limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Is a continuous column in C()?"
         )
     looked_up = [
         Term([f if _is(f, "literal") else Factor(f.expr, eval_method="lookup") for f in term.factors])
@@ -81,7 +81,7 @@ def design(formula: str, lookup: Lookup) -> Design:
     ]
     table = pd.DataFrame({name: c for name, c in columns.items() if c.ndim == 1}, index=range(len(first)))
     context = {name: dict(enumerate(c.T, start=1)) for name, c in columns.items() if c.ndim > 1}
-    matrix = formulaic.Formula(looked_up).get_model_matrix(table, context=context)  # type: ignore
+    matrix = formulaic.Formula(looked_up).get_model_matrix(table, context=context)
     return Design(pd.DataFrame(np.asarray(matrix, dtype=float), columns=list(matrix.columns)), row)
 
 

@@ -98,8 +98,8 @@ def evaluate(text: str, lookup: Lookup, functions: Mapping[str, Callable[..., An
                 require_known("function", name, functions)
                 return functions[name](*map(visit, arguments))
         raise InputError(
-            f"{ast.unparse(node)!r} is not allowed in {text!r}. Use columns, numbers, + - * / **, comparisons, "
-            f"and, or, not, in, and the functions {', '.join(functions)}."
+            f"{ast.unparse(node)!r} is not allowed in {text!r}. Use columns, numbers, + - * / **, "
+            f"comparisons, and, or, not, in, and the functions {', '.join(functions)}."
         )
 
     try:

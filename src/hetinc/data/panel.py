@@ -57,8 +57,10 @@ class Panel(Table):
                 raise InputError("Weights must not be negative or empty. Drop such rows first.")
             prefix, base = roles.split(name)
             stale = {"": f"log_{base}", "log_": base}.get(prefix) if base in roles.LOGGABLE else None
-            frame = panel._frame.drop(columns=[stale], errors="ignore").assign(**{name: values})
-            panel = panel.evolve(_frame=frame, residual=panel.residual - {name, stale})
+            frame = panel._frame.drop(columns=[stale], errors="ignore")
+            panel = panel.evolve(_frame=frame, residual=panel.residual - {name, stale}).changed(
+                {name: values}
+            )
         return panel
 
     @step
@@ -200,7 +202,7 @@ class Panel(Table):
         return "\n".join([head, *table, *self.notes, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def _divided(self, names: Sequence[str], divisor: np.ndarray, how: str) -> Self:
-        changes = {}
+        changes: dict[str, np.ndarray] = {}
         for base in (roles.split(name)[1] for name in names):
             level, log = base in self._frame, f"log_{base}" in self._frame
             if not (level or log):

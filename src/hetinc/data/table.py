@@ -116,8 +116,8 @@ class Table:
             if name not in self:
                 role, found = roles.split(name)[1], ", ".join(self._frame.columns[:30])
                 raise InputError(
-                    f"{purpose} needs {role!r}, which {self.source or 'the data'} lacks. Name its column, as in "
-                    f"--column {role}=NAME or columns={{{role!r}: NAME}}. The columns are: {found}."
+                    f"{purpose} needs {role!r}, which {self.source or 'the data'} lacks. Name its column, "
+                    f"as in --column {role}=NAME or columns={{{role!r}: NAME}}. It has: {found}."
                 )
 
     def evaluate(self, expression: str) -> np.ndarray:
@@ -157,7 +157,7 @@ class Table:
         # The seed takes in the data, so one survey gets the same draw wherever it is used.
         generator = np.random.default_rng([seed, len(origin), len(starts)])
         members = np.argsort(stratum, kind="stable")
-        lowest, above = (np.searchsorted(stratum[members], stratum, side) for side in ("left", "right"))  # type: ignore
+        lowest, above = (np.searchsorted(stratum[members], stratum, side) for side in ("left", "right"))
         drawn = members[generator.integers(lowest, above)]
         lengths = np.diff(np.r_[starts, len(origin)])[drawn]
         copy_number = np.repeat(np.arange(len(drawn)), lengths)
@@ -186,8 +186,11 @@ class Table:
         warnings: Sequence[str] = (),
     ) -> Self:
         """For writers of steps: a copy with these columns set, and more notes and warnings."""
+        frame = self._frame.copy(deep=False)
+        for name, values in (columns or {}).items():
+            frame[name] = values
         return self.evolve(
-            _frame=self._frame.assign(**columns) if columns else self._frame,
+            _frame=frame,
             notes=(*self.notes, *notes),
             warnings=(*self.warnings, *warnings),
         )
@@ -218,7 +221,7 @@ class _Origin:
                 if numeric
                 else column.astype(str).to_numpy(object)
             )
-            digest.update(values if numeric else pd.util.hash_array(values))
+            digest.update((values if numeric else pd.util.hash_array(values)).tobytes())
         return digest.hexdigest()
 
 

@@ -44,7 +44,8 @@ def validated(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
     if frame.empty:
         raise InputError("There are no rows.")
     frame = frame.reset_index(drop=True)
-    frame = frame.assign(**{name: _plain(frame[name], name) for name in frame if name != "id"})
+    columns = {name: frame[name] if name == "id" else _plain(frame[name], name) for name in frame}
+    frame = pd.DataFrame(columns, copy=False)
     _refuse(frame["year"], frame["year"] % 1 > 0, "is not a whole year")
     if "weight" in frame:
         _refuse(frame["weight"], frame["weight"] < 0, "is negative")

@@ -71,8 +71,9 @@ class Checkpoint:
         ]
         if different:
             raise InputError(
-                f"The checkpoint in {self.folder} comes from another run (it differs in: {', '.join(different)}). "
-                "It is left as it was. Choose another folder, or delete that one to start again."
+                f"The checkpoint in {self.folder} comes from another run (it differs in: "
+                f"{', '.join(different)}). It is left as it was. Choose another folder, or "
+                "delete that one to start again."
             )
         self.records[path.stem] = record
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,9 @@ def fit_curves(moments: Moments, fitted: np.ndarray) -> pd.DataFrame:
     labels = moments.labels.reset_index(drop=True)[moments.used]
     pieces = []
     for kind, rows in labels.groupby("moment", sort=False):
-        axes = {axis: rows[axis] for axis in AXES if axis in rows and rows[axis].notna().all()}
+        axes: dict[str, Any] = {
+            axis: rows[axis] for axis in AXES if axis in rows and rows[axis].notna().all()
+        }
         axes = {axis: at for axis, at in axes.items() if at.nunique() > 1} or axes
         for axis, at in (axes or {"moment": np.arange(1, len(rows) + 1)}).items():
             points, group = np.unique(np.asarray(at, dtype=float), return_inverse=True)

@@ -99,7 +99,7 @@ class FirstOrder(Optimiser):
             )
             gradient = jnp.where(pinned | ~jnp.isfinite(gradient), 0.0, gradient * scale)
             direction, memory = transformation.update(gradient, memory, x / scale)
-            step = jnp.where(pinned | ~jnp.isfinite(direction), 0.0, -direction * scale)  # type: ignore
+            step = jnp.where(pinned | ~jnp.isfinite(direction), 0.0, -direction * scale)
             return (self.moved(objective, search, x, value, step, i), memory), None
 
         return jax.lax.scan(update, (search.x, transformation.init(search.x)), jnp.arange(_BURST))[0][0]
@@ -154,7 +154,7 @@ def begin(objective: Objective, x: np.ndarray) -> Search:
     return Search(point, Local(*local), *counters)
 
 
-def advance(optimiser: Optimiser, objective: Objective, search: Search, until: Int[Array, ""]) -> Search:
+def advance(optimiser: Optimiser, objective: Objective, search: Search, until: Any) -> Search:
     """Step until the search ends or has made `until` steps in all."""
     return jax.lax.while_loop(
         lambda search: (search.status == RUNNING) & (search.steps < until),

@@ -139,16 +139,18 @@ def _box_slopes(box: Coordinates, point: Any) -> Any:
 def linearised(
     function: Callable[..., PyTree], around: ParameterMap, size: int, arguments: tuple[PyTree, ...]
 ) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], PyTree]]:
-    """A function's flattened values, their gradients at the origin of `around`, and the way back to its own shape."""
+    """A function's flat values, their gradients at the origin of `around`, and the way back to its shape."""
     gradients, tree = _differentiate(function, around, np.zeros(size), arguments)
-    leaves, structure = jax.tree.flatten(jax.device_get(tree))
+    leaves = jax.tree.leaves(tree)
     cuts = np.cumsum([leaf.size for leaf in leaves])[:-1]
 
     def rebuild(flat: np.ndarray) -> PyTree:
         pieces = zip(np.split(flat, cuts), leaves, strict=True)
-        return structure.unflatten([piece.reshape(leaf.shape)[()] for piece, leaf in pieces])
+        return jax.tree.unflatten(
+            jax.tree.structure(tree), [piece.reshape(leaf.shape)[()] for piece, leaf in pieces]
+        )
 
-    return np.concatenate([leaf.ravel() for leaf in leaves]), np.asarray(gradients), rebuild
+    return np.concatenate([np.ravel(leaf) for leaf in leaves]), np.asarray(gradients), rebuild
 
 
 @eqx.filter_jit

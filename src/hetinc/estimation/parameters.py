@@ -50,7 +50,7 @@ class Parameter:
         return not (self.fixed or self.tied)
 
 
-def yearly(prototype: Parameter, calendar: Sequence[int], pools: Iterable[Sequence[int]]) -> list[Parameter]:
+def yearly(prototype: Parameter, calendar: np.ndarray, pools: Iterable[Sequence[int]]) -> list[Parameter]:
     """One parameter for each pool of years, for a field that has an entry for each `calendar` year.
 
     Calendar years in no pool follow the nearest one. A single pool keeps the bare name.
@@ -150,13 +150,13 @@ class ParameterSpace:
             if np.shape(limits) != (2,) or not _number(name, limits[0]) < _number(name, limits[1]):
                 raise InputError(f"The bounds of {name} must be a lower and a higher number, not {limits!r}.")
             for p in self._named(name):
-                start = p.start if p.fixed else float(np.clip(p.start, *limits))
+                start = p.start if p.fixed else min(max(p.start, limits[0]), limits[1])
                 changes[p.name] = {"lower": limits[0], "upper": limits[1], "start": start}
         return self._changed(changes)
 
     def tie(self, ties: Mapping[str, str]) -> "ParameterSpace":
         """Make each key equal to the parameter that its value names."""
-        changes = {}
+        changes: dict[str, Any] = {}
         for name, leader in ties.items():
             require_known("parameter", leader, self.names)
             followers = [p for p in self._named(name) if p.name != leader]
@@ -212,6 +212,10 @@ class ParameterSpace:
 
 
 def _number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real | np.ndarray | jax.Array) or np.ndim(value):
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real | np.ndarray | jax.Array)
+        or getattr(value, "shape", ()) != ()
+    ):
         raise InputError(f"The value of {name} must be a number, not {value!r}.")
     return float(value)

@@ -129,6 +129,12 @@ class Result:
 
         return save(self, Path(folder))
 
+    def report(self, folder: str | Path) -> None:
+        """Write the tables and figures into `folder`."""
+        from hetinc.report.folder import write_report
+
+        write_report(self, Path(folder))
+
     def plot(self, title: str = "fit") -> "Figure":
         """Draw one of `curves`."""
         from hetinc.report.figures import draw

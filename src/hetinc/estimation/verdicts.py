@@ -13,9 +13,9 @@ from hetinc.estimation.result import ESTIMATED, FIXED, INTERPOLATED, NOT_IDENTIF
 
 _ABOUT = {
     NOT_IDENTIFIED: "Not identified: {}. The moments do not determine these, so they have no estimate.",
-    ON_BOUND: "On a bound: {}. These have no ordinary standard error, and the other errors take them as known.",
+    ON_BOUND: "On a bound: {}. These get no ordinary standard error, and other errors take them as known.",
     WEAK: "Weakly determined: {}. These data say little about them, and their intervals are rough.",
-    INTERPOLATED: "No data for: {}. These are interpolated from their neighbours, and have no standard error.",
+    INTERPOLATED: "No data for: {}. These are interpolated between neighbours and get no standard error.",
 }
 
 

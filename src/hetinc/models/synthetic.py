@@ -66,6 +66,7 @@ def long_panel(years: ArrayLike, columns: Mapping[str, ArrayLike], seen: ArrayLi
 
 def in_pattern_of(panel: Panel, columns: Mapping[str, Any]) -> Panel:
     """The panel's rows with its outcomes replaced by `columns`, which are empty where the panel's are."""
-    outcomes = [name for name in ROLES[ROLES.index("wage") :] if name in panel.frame]
+    frame = panel.frame
+    outcomes = [name for name in ROLES[ROLES.index("wage") :] if name in frame]
     masked = {name: np.where(np.isfinite(panel[name]), values, np.nan) for name, values in columns.items()}
-    return Panel(panel.frame.drop(columns=outcomes).assign(**masked))
+    return Panel(frame.drop(columns=outcomes).assign(**masked))

@@ -26,14 +26,14 @@ def prepare(panel: Panel, first_stage: str | None) -> Panel:
     """Residual logs of income and consumption, where the panel does not give their growth itself."""
     panel.require(["id"], "BPP")
     if "dlog_income" not in panel and "income" not in panel and "earnings" in panel:
-        panel = panel.assign(log_income="log_earnings") if "dlog_earnings" not in panel else panel
+        panel = panel.with_logs("earnings").assign(log_income="log_earnings")
         panel = panel.changed(notes=["There is no income column, so earnings stand for income."])
     levels = [role for role in ("income", "consumption") if f"dlog_{role}" not in panel]
     panel.require([f"log_{role}" for role in levels], "BPP")
     panel = panel.residual_logs(levels, first_stage)
     if len(levels) < 2 and len(gaps := np.unique(np.diff(panel.years))) > 1:
         warning = (
-            f"The years ({listed(panel.years)}) are unevenly spaced, and the dlog columns do not say what they "
+            f"The years ({listed(panel.years)}) are unevenly spaced, and dlog columns do not say what they "
             f"span. Each is taken as growth over {np.gcd.reduce(gaps)} year(s): give levels if that is wrong."
         )
         panel = panel.changed(warnings=[warning])

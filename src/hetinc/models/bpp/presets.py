@@ -21,8 +21,8 @@ def require_published_years(growth: Growth) -> None:
         found = [end for _, end in getattr(growth, role)]
         if found != wanted.tolist():
             raise InputError(
-                f"The preset needs annual growth in {role} in exactly {listed(wanted)}, but these data have it "
-                f"in {listed(found)}. Leave the preset out, and the years at hand set the specification."
+                f"The preset needs annual growth in {role} in exactly {listed(wanted)}, but these data "
+                f"have it in {listed(found)}. With no preset, the years at hand set the specification."
             )
 
 
@@ -30,9 +30,8 @@ def published_errors(prototype: Parameter) -> list[Parameter]:
     """Nine variances of consumption error, with 1986-89 at their mean."""
     pools = [[1978, 1979], *([year] for year in range(1980, 1986)), [1990], [1991, 1992]]
     at_mean = np.isin(CALENDAR, [1986, 1987, 1988, 1989])
-    return [
-        replace(p, loading=np.where(at_mean, 1 / 9, p.loading)) for p in yearly(prototype, CALENDAR, pools)
-    ]  # type: ignore
+    nine = yearly(prototype, CALENDAR, pools)
+    return [replace(p, loading=np.where(at_mean, 1 / 9, np.asarray(p.loading))) for p in nine]
 
 
 def as_published_layout() -> Layout:

@@ -124,7 +124,7 @@ def from_growth(
         *_variances(growth, calendar, ma, time_aggregation != "none", stationary, preset),
     ]
     notes = [
-        f"Growth in income is taken to {_spans(growth.income)}; in consumption to {_spans(growth.consumption)}.",
+        f"Income growth: {_spans(growth.income)}. Consumption growth: {_spans(growth.consumption)}.",
         f"Transitory income is MA({ma}), and all parameters are in annual units.",
     ]
     if pooled := [p.name for p in parameters if p.field.startswith("v_") and "-" in p.name]:

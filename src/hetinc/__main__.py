@@ -1,0 +1,3 @@
+from hetinc.cli.main import main
+
+main()

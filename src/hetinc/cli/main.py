@@ -1,0 +1,33 @@
+"""`hetinc`: the group of commands, and its exit status."""
+
+import logging
+from typing import Any
+
+import click
+
+import hetinc
+from hetinc.cli.demo import demo
+from hetinc.cli.fit import fit
+from hetinc.cli.simulate import simulate
+from hetinc.errors import InputError
+
+BAD_INPUT = 2
+
+
+class _Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except InputError as error:
+            click.echo(f"Error: {error}", err=True)
+            ctx.exit(BAD_INPUT)
+
+
+@click.group(cls=_Commands, commands=[demo, fit, simulate])
+@click.version_option(hetinc.__version__)
+def main() -> None:
+    """Measure income risk, and how much of it households insure.
+
+    Exit status: 0 done; 2 bad input; 3 not converged, with the result still written.
+    """
+    logging.getLogger("hetinc").setLevel(logging.ERROR)  # results print their own warnings

@@ -1,0 +1,21 @@
+"""Writing a panel to a file."""
+
+from pathlib import Path
+
+from hetinc.data.panel import Panel
+from hetinc.errors import require_known
+from hetinc.files import replacing
+
+
+def write_panel(panel: Panel, path: str | Path) -> None:
+    """Write the rows atomically, in the format that the file's ending names."""
+    path, frame = Path(path), panel.frame
+    ending = ".csv" if path.name.lower().endswith(".csv.gz") else path.suffix.lower()
+    require_known("file ending", ending, [".csv", ".csv.gz", ".dta", ".parquet"])
+    with replacing(path) as draft:
+        if ending == ".dta":
+            frame.to_stata(draft, write_index=False, version=118)
+        elif ending == ".parquet":
+            frame.to_parquet(draft, index=False)
+        else:
+            frame.to_csv(draft, index=False)

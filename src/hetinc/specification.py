@@ -1,0 +1,99 @@
+"""TOML specifications: how to read and prepare each file, and the model's options.
+
+Nothing in one runs as code. docs/specification.md describes the format.
+"""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hetinc.data import rules
+from hetinc.data.panel import Panel
+from hetinc.data.reading import read_panel, read_table
+from hetinc.errors import InputError, require_known
+from hetinc.options import call
+
+FORMAT = 1
+_TABLES = ("panel", "survey", "imputation", "model")
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The tables of a specification file. Files that it names are relative to its `folder`."""
+
+    panel: Mapping[str, Any] = field(default_factory=dict)
+    survey: Mapping[str, Any] = field(default_factory=dict)
+    imputation: Mapping[str, Any] = field(default_factory=dict)
+    model: Mapping[str, Any] = field(default_factory=dict)
+    folder: Path = Path()
+    text: str | None = None
+
+    @classmethod
+    def read(cls, path: str | Path | None) -> "Specification":
+        """The specification in `path`; with no path, the one that changes nothing."""
+        if path is None:
+            return cls()
+        try:
+            text = Path(path).read_text(encoding="utf-8-sig")
+            document = tomllib.loads(text)
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot read the specification {path}: {error}") from error
+        if (version := document.pop("format", FORMAT)) != FORMAT:
+            raise InputError(f"{path} has format {version!r}, but this hetinc reads format {FORMAT}.")
+        for name, table in document.items():
+            require_known("table of a specification", name, _TABLES)
+            _table(table, f"[{name}]")
+        return cls(**document, folder=Path(path).parent, text=text)
+
+    def sample(
+        self,
+        name: str,
+        file: str | Path,
+        columns: Mapping[str, str] | None = None,
+        read: Mapping[str, Any] | None = None,
+    ) -> Panel:
+        """Read the `"panel"` or the `"survey"` and take its steps. The arguments overrule the file."""
+        table = getattr(self, name)
+        for key in table:
+            require_known(f"key of [{name}]", key, ["columns", "read", "steps"])
+        columns = {**_table(table.get("columns", {}), f"{name}.columns"), **(columns or {})}
+        options = {**_table(table.get("read", {}), f"{name}.read"), **(read or {})}
+        sample = call(read_panel, options, file, columns)
+        if not isinstance(steps := table.get("steps", []), list):
+            raise InputError(f"{name}.steps must be a list of tables, each headed [[{name}.steps]].")
+        for step in steps:
+            sample = self._take(sample, dict(_table(step, f"Each of {name}.steps")))
+        return sample
+
+    def _take(self, sample: Panel, options: dict[str, Any]) -> Panel:
+        """A step's first key names it and gives its main argument; the other keys are its options."""
+        verb = next(iter(options), "")
+        require_known("step", verb, ["keep", "assign", "deflate", "equivalise", "residualise", "rule"])
+        argument = options.pop(verb)
+        if verb == "assign" and not options:
+            return sample.assign(**_table(argument, "assign"))
+        if verb == "assign" or not isinstance(argument, str):
+            raise InputError(f"The step {verb} = {argument!r} is malformed. See docs/specification.md.")
+        if verb == "rule":
+            require_known("rule", argument, rules.__all__)
+            return call(getattr(rules, argument), options, sample)
+        columns = options.pop("columns", []) if verb in ("deflate", "equivalise") else []
+        if not isinstance(columns, list) or not all(isinstance(column, str) for column in columns):
+            raise InputError(f"The columns of the step {verb} must be a list of names.")
+        if verb == "deflate" and "file" in options:
+            argument = self._prices(str(options.pop("file")), argument)
+        return call(getattr(sample, verb), options, argument, *columns)
+
+    def _prices(self, file: str, column: str) -> pd.Series:
+        prices = Panel(read_table(self.folder / file), source=file)
+        return pd.Series(prices.evaluate(f"`{column}` * 1"), prices["year"]).groupby(level=0).mean()
+
+
+def _table(value: Any, name: str) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a table of names and values, not {value!r}.")
+    return value
