@@ -93,9 +93,42 @@ class Responses(NamedTuple):
     variances: Float[Array, " shocks"]
 
 
+class _Shock(NamedTuple):
+    """One kind of shock: the loadings on each year's draw, or None where it has no effect."""
+
+    income: Float[Array, "income years"] | None
+    consumption: Float[Array, "consumption years"] | None
+    variance: ByYear
+
+
 def solve(parameters: Parameters, layout: Layout | None = None) -> Responses:
     """The response of each observation, income first, to each year's shocks."""
-    p, layout = parameters, layout or annual_layout()
+    layout = layout or annual_layout()
+    shocks, zeros = (
+        _shocks(parameters, layout),
+        (jnp.zeros_like(layout.income), jnp.zeros_like(layout.consumption)),
+    )
+    blocks = [[zeros[row] if shock[row] is None else shock[row] for shock in shocks] for row in (0, 1)]
+    variances = [jnp.broadcast_to(shock.variance, zeros[0].shape[1]) for shock in shocks]
+    return Responses(jnp.block(blocks), jnp.concatenate(variances))
+
+
+def moments(parameters: Parameters, layout: Layout | None = None) -> Float[Array, " moments"]:
+    """The covariances that `layout` asks for; by default, of annual growth in 1979-92."""
+    layout = layout or annual_layout()
+    shocks = _shocks(parameters, layout)
+
+    def block(row: int, column: int) -> Any:  # shock by shock, so that no zero is differentiated
+        terms: Any = [(shock[row], shock[column], shock.variance) for shock in shocks]
+        return sum((a * variance) @ b.T for a, b, variance in terms if a is not None and b is not None)
+
+    mixed = block(1, 0)
+    return (
+        jnp.block([[block(0, 0), mixed.T], [mixed, block(1, 1)]])[layout.first, layout.second] * layout.kept
+    )
+
+
+def _shocks(p: Parameters, layout: Layout) -> list[_Shock]:
     y, c = jnp.asarray(layout.income), jnp.asarray(layout.consumption)
     y_total, y_timing = _random_walk(y, averaged=layout.aggregation != "none")
     c_total, c_timing = _random_walk(c, averaged=layout.aggregation == "sum")
@@ -104,30 +137,20 @@ def solve(parameters: Parameters, layout: Layout | None = None) -> Responses:
     def response(walk: Array, now: Any, later: Any) -> Array:
         return now * walk + later * _lagged(walk, 1)
 
-    shocks: list[tuple[Any, Any, Any]] = [  # income's loading, consumption's, and the variance
-        (y_total, response(c_total, p.phi, p.phi_lag), p.v_perm),
-        (transitory, response(c_total, p.psi, p.psi_lag), p.v_tran),
-        (0 * y, c_total, p.v_xi),
-        (0 * y, c, p.v_u),
-        (y, 0 * c, p.v_mu_y),
+    shocks = [
+        _Shock(y_total, response(c_total, p.phi, p.phi_lag), p.v_perm),
+        _Shock(transitory, response(c_total, p.psi, p.psi_lag), p.v_tran),
+        _Shock(None, c_total, p.v_xi),
+        _Shock(None, c, p.v_u),
+        _Shock(y, None, p.v_mu_y),
     ]
     if layout.aggregation != "none":
         shocks += [
-            (y_timing, response(c_timing, p.phi, p.phi_lag), p.v_perm / 12),
-            (0 * y, response(c_timing, p.psi, p.psi_lag), p.v_tran / 12),
-            (0 * y, c_timing, p.v_xi / 12),
+            _Shock(y_timing, response(c_timing, p.phi, p.phi_lag), p.v_perm / 12),
+            _Shock(None, response(c_timing, p.psi, p.psi_lag), p.v_tran / 12),
+            _Shock(None, c_timing, p.v_xi / 12),
         ]
-    return Responses(
-        jnp.hstack([jnp.vstack([income, consumption]) for income, consumption, _ in shocks]),
-        jnp.concatenate([jnp.broadcast_to(variance, y.shape[1]) for *_, variance in shocks]),
-    )
-
-
-def moments(parameters: Parameters, layout: Layout | None = None) -> Float[Array, " moments"]:
-    """The covariances that `layout` asks for; by default, of annual growth in 1979-92."""
-    layout = layout or annual_layout()
-    loadings, variances = solve(parameters, layout)
-    return ((loadings * variances) @ loadings.T)[layout.first, layout.second] * layout.kept
+    return shocks
 
 
 def simulate(
