@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# Before NumPy loads: its threads spin against those of other test processes, at many times the cost.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import matplotlib
 import pytest
 

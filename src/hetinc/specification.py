@@ -9,11 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hetinc.data import rules
 from hetinc.data.panel import Panel
 from hetinc.data.reading import read_panel, read_table
+from hetinc.data.table import step
 from hetinc.errors import InputError, require_known
 from hetinc.options import call
 
@@ -49,35 +51,33 @@ class Specification:
             _table(table, f"[{name}]")
         return cls(**document, folder=Path(path).parent, text=text)
 
-    def sample(
-        self,
-        name: str,
-        file: str | Path,
-        columns: Mapping[str, str] | None = None,
-        read: Mapping[str, Any] | None = None,
-    ) -> Panel:
-        """Read the `"panel"` or the `"survey"` and take its steps. The arguments overrule the file."""
+    def sample(self, name: str, file: str | Path, columns: Mapping[str, str] | None = None) -> Panel:
+        """Read the `"panel"` or the `"survey"` and take its steps. `columns` overrule its own."""
         table = getattr(self, name)
         for key in table:
-            require_known(f"key of [{name}]", key, ["columns", "read", "steps"])
+            require_known(f"key of [{name}]", key, ["columns", "steps"])
         columns = {**_table(table.get("columns", {}), f"{name}.columns"), **(columns or {})}
-        options = {**_table(table.get("read", {}), f"{name}.read"), **(read or {})}
-        sample = call(read_panel, options, file, columns)
+        sample = read_panel(file, columns)
         if not isinstance(steps := table.get("steps", []), list):
             raise InputError(f"{name}.steps must be a list of tables, each headed [[{name}.steps]].")
-        for step in steps:
-            sample = self._take(sample, dict(_table(step, f"Each of {name}.steps")))
+        for options in steps:
+            sample = self._take(sample, dict(_table(options, f"Each of {name}.steps")))
         return sample
 
     def _take(self, sample: Panel, options: dict[str, Any]) -> Panel:
         """A step's first key names it and gives its main argument; the other keys are its options."""
         verb = next(iter(options), "")
-        require_known("step", verb, ["keep", "assign", "deflate", "equivalise", "residualise", "rule"])
+        require_known(
+            "step", verb, ["keep", "assign", "deflate", "equivalise", "residualise", "rule", "prices"]
+        )
         argument = options.pop(verb)
         if verb == "assign" and not options:
             return sample.assign(**_table(argument, "assign"))
         if verb == "assign" or not isinstance(argument, str):
             raise InputError(f"The step {verb} = {argument!r} is malformed. See docs/specification.md.")
+        if verb == "prices":
+            levels = {name: self._prices(argument, str(column)) for name, column in options.items()}
+            return _with_prices(sample, **levels)
         if verb == "rule":
             require_known("rule", argument, rules.__all__)
             return call(getattr(rules, argument), options, sample)
@@ -91,6 +91,16 @@ class Specification:
     def _prices(self, file: str, column: str) -> pd.Series:
         prices = Panel(read_table(self.folder / file), source=file)
         return pd.Series(prices.evaluate(f"`{column}` * 1"), prices["year"]).groupby(level=0).mean()
+
+
+@step
+def _with_prices(sample: Panel, /, **levels: pd.Series) -> Panel:
+    """`price_X` and `inflation_X`, in logs since the year before, for each name X."""
+    columns: dict[str, np.ndarray] = {}
+    for name, level in levels.items():
+        now, before = (level.reindex(sample["year"] - lag).to_numpy() for lag in (0, 1))
+        columns |= {f"price_{name}": now, f"inflation_{name}": np.log(now / before)}
+    return sample.changed(columns)
 
 
 def _table(value: Any, name: str) -> Mapping[str, Any]:

@@ -1,6 +1,5 @@
 """Repeated `NAME=VALUE` flags."""
 
-import tomllib
 from collections.abc import Callable
 from typing import Any
 
@@ -23,11 +22,3 @@ def pairs(flag: str, name: str, metavar: str, convert: Callable[[str], Any], hel
         return parsed
 
     return click.option(flag, name, metavar=metavar, multiple=True, callback=parse, help=help)
-
-
-def toml_value(text: str) -> Any:
-    """A number, boolean or list where the text is one in TOML, and otherwise the text."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except ValueError:
-        return text

@@ -3,12 +3,12 @@
 import shlex
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 import hetinc
-from hetinc.cli.arguments import pairs, toml_value
+from hetinc.cli.arguments import pairs
 from hetinc.errors import InputError
 from hetinc.models import MODELS, model_named
 
@@ -23,7 +23,6 @@ NOT_CONVERGED = 3
 @click.argument("file")
 @click.option("--survey", metavar="FILE", help="A repeated cross-section with consumption, such as the CEX.")
 @pairs("--column", "columns", "ROLE=NAME", str, "The column that plays a role; no NAME ignores the role.")
-@pairs("--read", "read", "NAME=VALUE", toml_value, "An option for reading FILE.")
 @click.option("--preset", metavar="NAME", help="A published specification.")
 @click.option("--spec", metavar="FILE.toml", help="Sample selection, first stage and model options.")
 @pairs("--fix", "fix", "NAME=VALUE", float, "Hold a parameter at a value.")
@@ -35,7 +34,6 @@ def fit(
     file: str,
     survey: str | None,
     columns: dict[str, str],
-    read: dict[str, Any],
     preset: str | None,
     spec: str | None,
     fix: dict[str, float],
@@ -57,10 +55,10 @@ def fit(
         # One set of flags serves both files: each takes the columns that it has.
         theirs = set(read_table(survey).columns)
         shared = {role: name for role, name in columns.items() if name in theirs or not name}
-        ours = set(read_table(file, **read).columns) if shared else set()
+        ours = set(read_table(file).columns) if shared else set()
         columns = {role: name for role, name in columns.items() if name in ours or name not in theirs}
         options["survey"] = specification.sample("survey", survey, shared)
-    panel = specification.sample("panel", file, columns, read)
+    panel = specification.sample("panel", file, columns)
     if specification.imputation:
         if survey is None:
             raise InputError("The specification imputes consumption, which needs --survey.")

@@ -1,6 +1,7 @@
 """`hetinc`: the group of commands, and its exit status."""
 
 import logging
+import os
 from typing import Any
 
 import click
@@ -8,6 +9,7 @@ import click
 import hetinc
 from hetinc.cli.demo import demo
 from hetinc.cli.fit import fit
+from hetinc.cli.impute import impute
 from hetinc.cli.simulate import simulate
 from hetinc.errors import InputError
 
@@ -23,11 +25,12 @@ class _Commands(click.Group):
             ctx.exit(BAD_INPUT)
 
 
-@click.group(cls=_Commands, commands=[demo, fit, simulate])
+@click.group(cls=_Commands, commands=[demo, fit, impute, simulate])
 @click.version_option(hetinc.__version__)
 def main() -> None:
     """Measure income risk, and how much of it households insure.
 
     Exit status: 0 done; 2 bad input; 3 not converged, with the result still written.
     """
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin against JAX's
     logging.getLogger("hetinc").setLevel(logging.ERROR)  # results print their own warnings

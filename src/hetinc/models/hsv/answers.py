@@ -36,6 +36,12 @@ def stationary(parameters: Parameters) -> Parameters:
     return with_fields(parameters, {name: jnp.mean(getattr(parameters, name)) for name in SERIES})
 
 
+def derived_before(years: int, parameters: Parameters, layout: Layout) -> dict[str, Array]:
+    """`derived`, leaving out the last `years` of each series of shocks."""
+    earlier = {name: getattr(parameters, name)[:-years] for name in SERIES[:3]}
+    return derived(with_fields(parameters, earlier), layout)
+
+
 def derived(parameters: Parameters, _: Layout) -> dict[str, Array]:
     means = {f"mean_{name}": jnp.mean(getattr(parameters, name)) for name in SERIES[:3]}
     return {**means, **pass_through(parameters), "frisch_tax_modified": 1 / parameters.sigma_hat}

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from functools import partial
 
+import jax
 import numpy as np
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.problem import Problem, recipe
 from hetinc.estimation.weights import Weights
-from hetinc.models.hsv.answers import derived, review
+from hetinc.models.hsv.answers import derived, derived_before, review
 from hetinc.models.hsv.closed_form import starting_values
 from hetinc.models.hsv.data import Cells, Family, has, measure, paper_weights, prepare
 from hetinc.models.hsv.model import moments
@@ -69,7 +70,10 @@ def problem(
     data, layout, spans = measure(panel, survey, cells)
 
     held = {**published.fixed, **({} if has_consumption else {"v_phi_alpha": 0.0})}
-    known = {**held, **{name: value for name, value in (fix or {}).items() if isinstance(value, float)}}
+    known = {
+        **held,
+        **{name: value for name, value in (fix or {}).items() if isinstance(value, float) and value >= 0},
+    }
     space, warnings = parameter_space(
         cells.calendar,
         panel.years,
@@ -81,6 +85,10 @@ def problem(
     weights = published.weights if weights is None else weights
     by_age = np.bincount((panel["age"] - entry_age).astype(int), panel.weight, ages)
     source = "the survey" if survey is not None else "the panel" if has_consumption else "nowhere"
+    # With no entrants in the last wave, its v_eta and v_theta are known only as a sum.
+    last_span = int(panel.years[-1] - panel.years[-2])
+    no_entrants = panel["age"][panel["year"] == panel.years[-1]].min() >= entry_age + last_span
+    closed = bool(no_entrants) and not stationary
     return Problem(
         moments,
         space.fix(held),
@@ -89,7 +97,7 @@ def problem(
         weights=paper_weights(data) if isinstance(weights, str) and weights == "paper" else weights,
         model="hsv",
         coordinates=FrischCoordinates.of,
-        derived=derived,
+        derived=jax.tree_util.Partial(derived_before, last_span) if closed else derived,
         review=partial(review, cells, by_age / by_age.sum(), has_consumption),
         resimulate=partial(resimulate, samples, entry_age),
         samples=samples,
@@ -97,6 +105,7 @@ def problem(
             f"Cells are {bracket}-year age brackets from {entry_age}, the age of entry, in each year; consumption "
             f"comes from {source}. Variances before {panel.years[0]} are held at that year's.",
             *published.notes,
+            *["No one enters in the last wave, so means and pass-through leave it out."] * closed,
         ],
         warnings=warnings + [_NO_CONSUMPTION] * (not has_consumption),
     )

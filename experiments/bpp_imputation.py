@@ -1,0 +1,28 @@
+"""The CEX's demand for food in both papers' forms, and phi and psi from the raw PSID by imputation."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from harness import DATA, Experiment
+
+import hetinc
+from hetinc.specification import Specification
+
+experiment = Experiment(__doc__)
+specification = replace(Specification.read(Path(__file__).with_suffix(".toml")), folder=DATA)
+survey = specification.sample("survey", DATA / "cex_households.dta")
+elasticities = {}
+for form in ("bpp", "guvenen-smith"):
+    demand = hetinc.food_demand(survey, form=form, where="complete == 1")
+    elasticities[form] = demand.coefficients.loc[["log consumption", "log(price_food)"]].to_dict("index")
+    print(
+        form, demand.observations, elasticities[form], demand.first_stage.min(), demand.validation, sep="\n"
+    )
+
+panel = hetinc.impute(
+    specification.sample("panel", DATA / "psid_heads.csv.gz"), survey, **specification.imputation
+)
+result = hetinc.bpp.fit(panel, **specification.model)
+result.save(experiment.folder)
+print(result)
+experiment.record(elasticities=elasticities, estimates=result.estimates, std_errors=result.std_errors)

@@ -1,0 +1,32 @@
+"""`hetinc impute`."""
+
+from pathlib import Path
+
+import click
+
+import hetinc
+
+
+@click.command()
+@click.argument("file")
+@click.option("--survey", metavar="FILE", required=True, help="A cross-section with food and consumption.")
+@click.option("--spec", metavar="FILE.toml", help="How to prepare both files, and the demand equation.")
+@click.option(
+    "--out", type=click.Path(dir_okay=False, path_type=Path), required=True, help="The file to write."
+)
+def impute(file: str, survey: str, spec: str | None, out: Path) -> None:
+    """Add log_consumption to the panel in FILE, from its food and the survey's demand for food."""
+    from hetinc.data.writing import write_panel
+    from hetinc.options import call
+    from hetinc.specification import Specification
+
+    specification = Specification.read(spec)
+    panel, surveyed = specification.sample("panel", file), specification.sample("survey", survey)
+    imputed = call(hetinc.impute, specification.imputation, panel, surveyed)
+    demand = call(hetinc.food_demand, specification.imputation, surveyed)
+    tables = {"Demand for food": demand.coefficients, "Split-sample validation": demand.validation}
+    for title, table in tables.items():
+        click.echo(f"{title}\n{table.round(4).to_string()}\n")
+    click.echo(imputed)
+    write_panel(imputed, out)
+    click.echo(f"Wrote {out}")

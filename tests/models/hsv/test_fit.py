@@ -1,0 +1,134 @@
+"""Each data scenario returns what theory says is identified, and flags the rest."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hetinc
+from hetinc import Panel, hsv
+from hetinc.specification import Specification
+
+TRUTH = hsv.Parameters(
+    gamma=2.0,
+    sigma=2.5,
+    tau=0.15,
+    v_omega=np.linspace(0.004, 0.012, 7),
+    v_eta=0.008,
+    v_theta=np.linspace(0.02, 0.05, 7),
+)
+
+
+def drawn(truth, seed):
+    return hsv.simulate_panel(truth, households=40_000, seed=seed, waves=7).frame
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return drawn(TRUTH, 1)
+
+
+def unidentified(rows, truth=TRUTH, fix=None, **options):
+    """Fit, check every estimate that has a standard error against the truth, and name the rest."""
+    problem = hsv.problem(Panel(rows), fix={"tau": 0.15, **(fix or {})}, **options)
+    result = hetinc.estimate(replace(problem, review=None, derived=None))
+    assert result.converged
+    assert result.std_errors["gamma"] < 0.5
+    for name, error in result.std_errors.items():
+        field, _, year = name.rstrip("]").partition("[")
+        true = np.broadcast_to(getattr(truth, field), 7)[int(year or 1981) - 1981]
+        assert not abs(result.estimates[name] - true) > 4 * error + 0.001 * bool(year), name
+    return {name for name, status in result.status.items() if status in ("not identified", "interpolated")}
+
+
+def test_a_full_panel(rows):
+    assert unidentified(rows, weights="paper") == set()
+
+
+def test_a_survey_that_starts_late(rows):
+    survey = Panel(drawn(TRUTH, 2).query("year >= 1984").drop(columns="id").sample(frac=0.2, random_state=0))
+    assert unidentified(rows.drop(columns="log_consumption"), survey=survey) == set()
+
+
+def test_no_consumption():
+    truth = replace(TRUTH, v_zeta=0.0, v_phi_alpha=0.0)
+    rows = drawn(truth, 3).drop(columns="log_consumption")
+    assert unidentified(rows, truth, fix={"v_zeta": 0.0, "v_mu_y": truth.v_mu_y}, free=["v_mu_h"]) == set()
+
+
+@pytest.mark.parametrize("skipped", [[1982, 1984, 1986], [1984, 1986]])
+def test_biennial_and_mixed_spacing(rows, skipped):
+    assert unidentified(rows[~rows["year"].isin(skipped)]) == {f"v_theta[{year}]" for year in skipped}
+
+
+def test_one_cohort(rows):
+    flagged = unidentified(rows.query("year - age == 1956"), bracket=1)
+    assert flagged == {"v_omega[1981]", "v_eta[1981]", "v_eta[1987]", "v_theta[1987]"}
+
+
+def test_cohort_effects():
+    truth = replace(
+        TRUTH, v_omega=0.008, v_alpha0=np.linspace(0.07, 0.13, 7), v_phi=np.linspace(0.03, 0.06, 7)
+    )
+    assert unidentified(drawn(truth, 4), truth, cohort_effects=True) == set()
+
+
+def test_household_types_are_removed(rows):
+    rows = rows.assign(adults=1 + rows["id"] % 2, children=rows["id"] % 3)
+    c, h = hsv.household_shifts(
+        TRUTH, rows["adults"].to_numpy(), np.sqrt(rows["adults"] + rows["children"]).to_numpy(), "uninsurable"
+    )
+    rows = rows.assign(
+        log_consumption=rows["log_consumption"] + np.asarray(c), log_hours=rows["log_hours"] + np.asarray(h)
+    )
+    assert unidentified(rows, family="uninsurable", weights="paper") == set()
+
+
+def test_complementary_leisure_uses_family_earnings(rows):
+    earnings = np.exp(rows["log_wage"] + rows["log_hours"])
+    head = np.random.default_rng(0).uniform(0.4, 1, len(rows))
+    rows = rows.assign(log_wage=rows["log_wage"] + np.log(head), spouse_earnings=(1 - head) * earnings)
+    assert unidentified(rows, family="complementary", weights="paper") == set()
+
+
+@pytest.mark.parametrize("preset", hsv.PRESETS)
+def test_presets_simulate_and_hold_their_restrictions(preset):
+    space = hsv.problem(hsv.simulate_panel(households=600, preset=preset), preset=preset, bracket=30).space
+    fixed = {p.name for p in space.parameters if p.fixed} - {"tau", "v_mu_h"}
+    restricted = {"4": {"v_phi_alpha"}, "5": {"v_phi_alpha"}, "6": {"v_zeta"}, "7": {"v_phi", "v_phi_alpha"}}
+    assert fixed == (
+        {"v_mu_y", "v_zeta", "v_phi_alpha"} if preset == "table5" else restricted.get(preset[-1], set())
+    )
+
+
+def test_the_raw_psid_and_cex(real_data):
+    specification = Specification.read(Path(__file__).parents[3] / "experiments/hsv_psid.toml")
+    panel = specification.sample("panel", real_data / "psid_heads.csv.gz")
+    result = hsv.fit(panel, survey=specification.sample("survey", real_data / "cex_households.dta"))
+    independent = {
+        "gamma": 3.4,
+        "sigma": 7.5,
+        "v_phi": 0.04,
+        "v_zeta": 0.014,
+        "v_mu_c": 0.045,
+        "mean_v_omega": 0.0046,
+    }
+    assert {name: result.estimates[name] for name in independent} == pytest.approx(independent, rel=0.1)
+    assert np.isnan(result.std_errors["v_theta[1991]"])
+    assert any("no wages in 1991" in warning for warning in result.warnings)
+    assert result.curves["decomposition by age"]["std_error"].notna().any()
+
+
+@pytest.mark.parametrize(
+    ("file", "columns"),
+    [
+        ("ziliak_labor_supply.csv", {"log_hours": "lnhr", "log_wage": "lnwg"}),
+        ("psid_couples_biennial.dta", {"id": "hh_id", "age": "ageH", "wage": "wageH", "hours": "hoursH"}),
+    ],
+)
+def test_panels_with_no_new_cohorts_say_what_is_weak(real_data, file, columns):
+    result = hsv.fit(hetinc.read_panel(real_data / file, columns))
+    assert result.converged
+    assert {"on bound", "not identified"} <= set(result.status.values())
+    assert np.isfinite(result.estimates["pass_through_wage"])

@@ -1,0 +1,166 @@
+"""HSV's closed forms against simulation and numerical integration."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+from hetinc import hsv
+from hetinc.models.hsv import closed_form
+from hetinc.models.hsv.counterfactuals import _same_tastes
+from hetinc.models.hsv.model import PAIRS, moment_parts
+
+YEARS = 7
+RNG = np.random.default_rng(0)
+MOVING = hsv.Parameters(
+    gamma=2.0, sigma=2.5, tau=0.2, tax_level=0.9, v_phi_alpha=-0.02, v_omega=RNG.uniform(0.005, 0.03, YEARS),
+    v_eta=RNG.uniform(0.005, 0.03, YEARS), v_theta=RNG.uniform(0.01, 0.06, YEARS),
+)  # fmt: skip
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(14)
+WEIGHTS /= WEIGHTS.sum()
+
+
+def cells(p, age, year, span, pairs=PAIRS):
+    age, year, span = np.broadcast_arrays(age, year, span)
+    layout = hsv.Layout.of_cells(np.eye(40)[age], year, span, YEARS, pairs)
+    return np.asarray(hsv.moments(p, layout)).reshape(len(pairs), -1)
+
+
+def normal(variance, axis, mean=None):
+    """Quadrature nodes along one of three axes; the default mean makes the exponential average one."""
+    return ((-variance / 2 if mean is None else mean) + np.sqrt(variance) * NODES).reshape([-1] + [1] * axis)
+
+
+def mean(values):
+    return np.einsum("ijk,i,j,k", np.broadcast_to(values, (14, 14, 14)), WEIGHTS, WEIGHTS, WEIGHTS)
+
+
+def test_moments_match_a_million_lives():
+    p = replace(MOVING, v_alpha0=np.linspace(0.07, 0.12, YEARS), v_phi=np.linspace(0.03, 0.06, YEARS))
+    entry = np.repeat([-12, 2], 500_000)
+    lives = dict(zip("whc", map(np.asarray, hsv.simulate(p, jax.random.key(0), entry, YEARS)), strict=True))
+    for born, year, span in [(-12, 0, 0), (-12, 5, 0), (2, 2, 0), (2, 6, 0), (-12, 1, 1), (2, 6, 2)]:
+        x = {k: (v[:, year] - (v[:, year - span] if span else 0))[entry == born] for k, v in lives.items()}
+        for (a, b), model in zip(PAIRS, cells(p, [year - born], year, span)[:, 0], strict=True):
+            product = (x[a] - x[a].mean()) * (x[b] - x[b].mean())
+            assert abs(product.mean() - model) < 4 * product.std() / np.sqrt(len(product))
+
+
+def test_with_no_tax_the_2007_formulas_return():
+    p = hsv.Parameters()
+    a, k = (1 - p.gamma) / (p.sigma + p.gamma), (1 + p.sigma) / (p.sigma + p.gamma)
+    alpha, eps = p.v_alpha0 + 10 * p.v_omega, p.v_kappa0 + 10 * p.v_eta + p.v_theta
+    equations_19_to_24 = [
+        alpha + eps + p.v_mu_y + p.v_mu_h,
+        p.v_phi + p.v_zeta - 2 * a * p.v_phi_alpha + a**2 * alpha + eps / p.sigma**2 + p.v_mu_h,
+        a * alpha + eps / p.sigma - p.v_mu_h - p.v_phi_alpha,
+        p.v_phi - 2 * k * p.v_phi_alpha + k**2 * alpha + p.v_mu_c,
+        k * alpha - p.v_phi_alpha,
+        p.v_phi - (k + a) * p.v_phi_alpha + a * k * alpha,
+    ]
+    np.testing.assert_allclose(cells(p, [10], 0, 0)[:, 0], equations_19_to_24, rtol=1e-12)
+    price_12 = p.beta * np.exp(-p.gamma * k * (p.v_eta / (2 * p.sigma) - (p.gamma * k + 1) * p.v_omega / 2))
+    assert hsv.bond_price(p) == pytest.approx(price_12)
+    assert [round(float(x), 2) for x in hsv.pass_through(p).values()] == [0.28, 0.19]
+
+
+def test_the_parts_add_up():
+    layout = hsv.Layout.of_cells(np.eye(3), np.arange(3), np.array([0, 0, 1]), YEARS)
+    parts = moment_parts(MOVING, layout)
+    np.testing.assert_allclose(parts.sum(axis=1), hsv.moments(MOVING, layout), atol=1e-14)
+    assert not parts[9:, 2].any()  # insurable risk never reaches consumption
+
+
+def test_resources_and_the_condition_for_hours():
+    p, v_kappa = MOVING, MOVING.v_kappa0 + MOVING.v_eta[2:4].sum()
+    state = hsv.State(2, 3, 0.3, normal(p.v_zeta, 0, 0), -0.2, normal(v_kappa, 1), normal(p.v_theta[3], 2))
+    w, h, c = np.exp(hsv.allocate(p, state))
+    net = p.tax_level * (w * h) ** (1 - p.tau)
+    taste = np.exp((1 - p.tau) * (p.sigma_hat + p.gamma) * state.phi + (p.sigma + p.tau) * state.zeta)
+    assert mean(net) == pytest.approx(mean(c), rel=1e-10)
+    np.testing.assert_allclose(taste * h**p.sigma, c**-p.gamma * (1 - p.tau) * net / h, rtol=1e-10)
+
+
+@pytest.mark.parametrize("year", [2, YEARS + 1])
+def test_the_bonds_euler_equation_and_the_budget(year):
+    p, now, at = MOVING, hsv.State(4, year, phi=0.1, alpha=0.2, kappa=-0.3), min(year + 1, YEARS - 1)
+    omega, eta, theta = (normal(v[at], axis) for axis, v in enumerate((p.v_omega, p.v_eta, p.v_theta)))
+    later = now._replace(age=5, year=year + 1, alpha=now.alpha + omega, kappa=now.kappa + eta, theta=theta)
+    growth = hsv.allocate(p, later).log_consumption - hsv.allocate(p, now).log_consumption
+    assert mean(p.beta * np.exp(-p.gamma * growth)) == pytest.approx(hsv.bond_price(p, year), rel=1e-10)
+    zetas = np.sqrt(p.v_zeta) * NODES
+    transfer = sum(w * hsv.transfer(p, later._replace(zeta=z)) for z, w in zip(zetas, WEIGHTS, strict=True))
+    cost = mean(hsv.arrow_price(p, omega, year) * p.delta * (hsv.wealth(p, later) + transfer))
+    assert cost == pytest.approx(hsv.wealth(p, now), rel=1e-9)  # (A6)
+
+
+@pytest.mark.parametrize("family", ["insurable", "uninsurable"])
+def test_households_meet_their_planners_conditions(family):
+    p, adults, scale = MOVING, 2, 2.2
+    c, h = hsv.household_shifts(p, adults, scale, family)
+    multiplier = np.log(adults) - (1 - p.gamma) * np.log(scale) - p.gamma * c
+    assert (p.sigma + p.tau) * h == pytest.approx(multiplier, abs=1e-12)
+    gap = multiplier if family == "insurable" else c - np.log(adults) - (1 - p.tau) * h
+    assert gap == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("span", [1, 2])
+@pytest.mark.parametrize("consumption", [True, False])
+def test_closed_form_estimators_are_exact(span, consumption):
+    p = MOVING if consumption else replace(MOVING, v_zeta=0.0, v_phi_alpha=0.0)
+    start = np.arange(0, YEARS - span, span)
+
+    def matrices(age, year, over):
+        return cells(p, age, year, over, [a + b for a in "whc" for b in "whc"]).T.reshape(-1, 3, 3)
+
+    data = (
+        matrices(5 + span, start + span, 0) - matrices(5, start, 0),
+        matrices(9, start + span, span),
+        matrices(0, start, 0),
+    )
+    if consumption:
+        found = closed_form.with_consumption(*data, v_mu_h=p.v_mu_h, tau=p.tau)
+    else:
+        found = closed_form.without_consumption(*data, v_mu_y=p.v_mu_y, tau=p.tau)
+    sums = {name: getattr(p, name)[1:].reshape(-1, span).sum(axis=1) for name in ("v_omega", "v_eta")}
+    series = {"v_omega": sums["v_omega"], "v_eta": sums["v_eta"][:-1], "v_theta": p.v_theta[start]}
+    for name, value in found.items():
+        np.testing.assert_allclose(value, series.get(name, getattr(p, name)), atol=1e-8, err_msg=name)
+
+
+CALM = hsv.Parameters(
+    gamma=1.5, tau=0.1, delta=0.8, v_mu_y=0.0, v_mu_h=0.0, v_mu_c=0.0, v_phi=0.0, v_phi_alpha=0.0, v_zeta=0.0
+)
+
+
+def test_welfare_and_revenue_match_simulation():
+    w, h, c = np.exp(hsv.simulate(CALM, jax.random.key(1), np.zeros(40_000, int), 60))
+    utility = ((c**-0.5 - 1) / -0.5 - h ** (1 + CALM.sigma) / (1 + CALM.sigma)) @ (
+        CALM.beta * 0.8
+    ) ** np.arange(60)
+    tax = 0.2 * (w * h - (w * h) ** 0.9) @ 0.8 ** np.arange(60)
+    assert abs(utility.mean() - hsv.welfare(CALM)) < 4 * utility.std() / 200
+    assert abs(tax.mean() - hsv.revenue(CALM)) < 4 * tax.std() / 200
+
+
+def test_welfare_gradients_and_the_best_tax():
+    p = hsv.Parameters(gamma=1.5, tau=0.1)
+    gain = jax.jit(lambda changes: hsv.consumption_equivalent(p, replace(p, **changes)))
+    for name in ("v_omega", "tau"):
+        at = getattr(p, name)
+        assert jax.grad(gain)({name: at})[name] == pytest.approx(
+            (gain({name: at + 1e-5}) - gain({name: at - 1e-5})) / 2e-5, rel=1e-4
+        )
+
+    def neutral(tau):  # the level that keeps revenue, by a grid of its own
+        levels = np.linspace(1.5, 0.6, 901)
+        raised = jax.vmap(lambda level: hsv.revenue(_same_tastes(p, replace(p, tau=tau, tax_level=level))))(
+            levels
+        )
+        return gain({"tau": tau, "tax_level": jax.numpy.interp(hsv.revenue(p), raised, levels)})
+
+    taus = np.arange(0.0, 0.7, 0.005)
+    assert jax.jit(hsv.optimal_progressivity)(p).tau == pytest.approx(
+        taus[jax.lax.map(neutral, taus).argmax()], abs=0.005
+    )
