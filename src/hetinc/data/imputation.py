@@ -43,7 +43,7 @@ class Demand:
         coefficients: estimates and robust errors. `log consumption` is the base group's budget elasticity.
         first_stage: for each term in log consumption, the F statistic of the excluded instruments.
         elasticities: the lowest and the highest budget elasticity in the survey.
-        validation: log consumption in one random half of the survey, as it is and as the other half imputes it.
+        validation: log consumption in a random half of the survey, actual and imputed by the other half.
     """
 
     coefficients: pd.DataFrame
@@ -77,7 +77,7 @@ def food_demand(
     where: str | None = None,
     seed: int = 0,
 ) -> Demand:
-    """Fit the demand for `food` on a survey that also has `consumption`. docs/imputation.md lists the columns.
+    """Fit the demand for `food` on a survey that also has `consumption`. See docs/imputation.md.
 
     Args:
         form: whose formulas to use, where `interactions` and `controls` are not given.
@@ -135,9 +135,9 @@ def impute(
         raise InputError(f"The demand for food cannot be inverted: its budget elasticity falls to {low:.3f}.")
     weakest = _strength(x, z, projected, weight, width).min()
     note = (
-        f"Consumption is imputed from food, by a demand fitted to {usable.sum():,} of the survey's {len(survey):,} "
-        f"rows. Budget elasticities run from {low:.3f} to {high:.3f}; the least first-stage F is {weakest:.1f}. "
-        "Only the bootstrap allows for this stage in standard errors."
+        f"Consumption is imputed from food, by a demand fitted to {usable.sum():,} of the survey's "
+        f"{len(survey):,} rows. Budget elasticities run from {low:.3f} to {high:.3f}; the least first-stage "
+        f"F is {weakest:.1f}. Only the bootstrap allows for this stage in standard errors."
     )
     warnings = [f"The instruments of the food demand are weak (F = {weakest:.1f})."] * bool(weakest < _WEAK)
     if lost := int(np.sum(np.isfinite(wanted.food) & ~known)):

@@ -96,7 +96,7 @@ def consistent_age(panel: Panel, *, tolerance: float = 2) -> Panel:
     born = pd.Series(panel["year"] - panel["age"]).groupby(panel.household).transform("median")
     age = panel["year"] - np.floor(born.to_numpy())
     wrong = np.isnan(age) | (np.abs(age - panel["age"]) > tolerance)
-    note = f"Ages set from each household's median year of birth, which changed: {np.sum(age != panel['age']):,}."
+    note = f"Ages changed to fit the household's median year of birth: {np.sum(age != panel['age']):,}."
     return _without_households(panel.changed({"age": age}, notes=[note]), wrong, "Inconsistent age")
 
 

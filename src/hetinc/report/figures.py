@@ -1,8 +1,10 @@
 """Figures, all drawn from the one tidy shape of `estimation.curves`."""
 
 import io
+from typing import Any
 
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -27,7 +29,7 @@ def draw(curves: pd.DataFrame, title: str) -> Figure:
     rows = -(-len(panels) // columns)
     figure = _Figure(figsize=(3.4 * columns + 0.6, 2.4 * rows + 0.8), dpi=110, layout="constrained")
     styles = {series: i for i, series in enumerate(curves["series"].unique())}
-    handles = {}
+    handles: dict[object, Artist] = {}
     for position, ((name, axis), panel) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, position)
         _plot(axes, panel, styles)
@@ -37,7 +39,8 @@ def draw(curves: pd.DataFrame, title: str) -> Figure:
     bands = " (bands: 95% intervals)" if curves["std_error"].notna().any() else ""
     figure.suptitle(title[:1].upper() + title[1:] + bands, parse_math=False)
     if len(styles) > 1:
-        figure.legend(handles=list(handles.values()), loc="outside lower center", ncols=5, frameon=False)
+        below: Any = "outside lower center"  # valid, but missing from Matplotlib's type stubs
+        figure.legend(handles=list(handles.values()), loc=below, ncols=5, frameon=False)
     return figure
 
 

@@ -108,7 +108,7 @@ def solve(parameters: Parameters, layout: Layout | None = None) -> Responses:
         _shocks(parameters, layout),
         (jnp.zeros_like(layout.income), jnp.zeros_like(layout.consumption)),
     )
-    blocks = [[zeros[row] if shock[row] is None else shock[row] for shock in shocks] for row in (0, 1)]
+    blocks: Any = [[zeros[row] if shock[row] is None else shock[row] for shock in shocks] for row in (0, 1)]
     variances = [jnp.broadcast_to(shock.variance, zeros[0].shape[1]) for shock in shocks]
     return Responses(jnp.block(blocks), jnp.concatenate(variances))
 

@@ -19,7 +19,7 @@ _CONSUMPTION_PAIRS = {"cc": "var(c)", "cw": "cov(c, w)", "ch": "cov(c, h)"}
 
 
 def pass_through(parameters: Parameters) -> dict[str, Array]:
-    """The response of consumption to permanent shocks to wages (41) and to earnings (42), at mean variances."""
+    """Consumption's response to permanent shocks to wages (41) and to earnings (42), at mean variances."""
     responses, v_omega, v_eta = solve(parameters), jnp.mean(parameters.v_omega), jnp.mean(parameters.v_eta)
     alpha, epsilon = responses["alpha"], responses["epsilon"]
     return {
@@ -87,7 +87,8 @@ def _answers(parameters: Parameters, by_year: Layout, by_age: Layout, pairs: int
         split = moment_parts(parameters, layout).reshape(pairs, -1, len(PARTS))
         return jnp.concatenate([split.sum(axis=2, keepdims=True), split], axis=2)
 
-    yearly, rise = parts(parameters, by_year), {}
+    yearly = parts(parameters, by_year)
+    rise: dict[str, Array] = {}
     for name, pair in (("wages", "ww"), ("earnings", "yy")):
         change = yearly[[*_PAIRS].index(pair), -1] - yearly[[*_PAIRS].index(pair), 0]
         share = change[1 + [*PARTS].index("insurable risk")] / change[0]

@@ -35,7 +35,7 @@ def welfare(parameters: Parameters) -> Scalar:
 def consumption_equivalent(baseline: Parameters, reform: Parameters) -> Scalar:
     """The rise in the baseline's consumption, at all ages and in all states, that is worth the reform.
 
-    The reform's tastes are read in the baseline's units, so a change of `tau` alone leaves people as they are.
+    The reform's tastes are read in the baseline's units, so a new `tau` leaves people as they are.
     """
     utility, work = _utilities(baseline)
     gain = welfare(_same_tastes(baseline, reform)) - (utility - work)
@@ -47,7 +47,7 @@ def revenue(parameters: Parameters) -> Scalar:
     """Earnings less consumption per head: the tax that is raised."""
     means, variances = _logs(parameters)
     earnings, consumption = jnp.exp(means + variances / 2)
-    return (1 - parameters.delta) * (
+    return jnp.asarray(1 - parameters.delta) * (
         _summed(parameters.delta, earnings) - _summed(parameters.delta, consumption)
     )
 
@@ -106,7 +106,7 @@ def _utilities(p: Parameters) -> tuple[Scalar, Scalar]:
     (_, mean), (_, variance) = _logs(p)
     certain = jnp.exp(mean + (1 - p.gamma) * variance / 2)
     # By the condition for hours, the disutility is (1 - tau) / (1 + sigma) of c ** -gamma times net earnings.
-    work = (1 - p.tau) / (1 + p.sigma) * certain ** (1 - p.gamma)
+    work = jnp.asarray((1 - p.tau) / (1 + p.sigma)) * certain ** (1 - p.gamma)
     return _summed(p.beta * p.delta, CRRA(p.gamma).utility(certain)), _summed(p.beta * p.delta, work)
 
 

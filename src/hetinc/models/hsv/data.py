@@ -71,7 +71,7 @@ def measure(panel: Panel, survey: Panel | None, cells: Cells) -> tuple[Moments, 
 
 
 def paper_weights(moments: Moments) -> np.ndarray:
-    """Footnote 38: a weight of one on each cell, and on each mean by year or by age, one for each cell in it."""
+    """Footnote 38: each cell weighs one, and each mean by year or by age weighs its number of cells."""
     weights = np.diag(1.0 * moments.used)
     for axis in ("year", "age"):
         for rows in moments.labels[moments.used].groupby(["moment", axis]).groups.values():

@@ -52,14 +52,14 @@ def allocate(parameters: Parameters, state: State) -> Allocation:
 
 def arrow_price(parameters: Parameters, omega: ArrayLike, year: ArrayLike = 0) -> Array:
     """(A4): the price in `year` of a unit in a state of the next year, over the state's probability."""
-    return parameters.beta * jnp.exp(
-        -parameters.gamma * (_drift(parameters, year) + _pass(parameters) * omega)
+    return jnp.asarray(parameters.beta) * jnp.exp(
+        -1 * parameters.gamma * (_drift(parameters, year) + _pass(parameters) * omega)
     )
 
 
 def bond_price(parameters: Parameters, year: ArrayLike = 0) -> Array:
     """(A5): the price in `year` of a sure unit in the next."""
-    return parameters.beta * _growth_moment(parameters, -parameters.gamma, year)
+    return jnp.asarray(parameters.beta) * _growth_moment(parameters, -1 * parameters.gamma, year)
 
 
 def risk_free_rate(parameters: Parameters, year: ArrayLike = 0) -> Array:
@@ -78,7 +78,7 @@ def wealth(parameters: Parameters, state: State) -> Array:
     years = max(jnp.size(series) for series in (p.v_omega, p.v_eta, p.v_theta))
 
     def discounted(year: ArrayLike) -> Array:
-        return p.beta * p.delta * _growth_moment(p, 1 - p.gamma, year)
+        return jnp.multiply(p.beta, p.delta) * _growth_moment(p, 1 - p.gamma, year)
 
     def earlier(value: Array, year: Array) -> tuple[Array, Array]:
         return (discounted(year) * (1 + value),) * 2
@@ -105,7 +105,7 @@ def household_shifts(
     if family == "insurable":
         return jnp.log(adults) + (1 - p.gamma) / p.gamma * saving, jnp.zeros_like(saving)
     shift = (1 - p.gamma) / (p.sigma_hat + p.gamma) * saving
-    return jnp.log(adults) + shift, shift / (1 - p.tau)
+    return jnp.log(adults) + shift, jnp.divide(shift, 1 - p.tau)
 
 
 def in_year(series: ArrayLike, year: ArrayLike) -> Array:

@@ -12,6 +12,7 @@ innovation `eta`, and `theta` is transitory and insured. `phi` and `zeta` are fi
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ class Parameters(eqx.Module):
     Attributes:
         gamma, sigma: risk aversion, and the inverse of the Frisch elasticity.
         tau, tax_level: earnings `y` are `tax_level * y ** (1 - tau)` after tax.
-        v_phi, v_zeta, v_phi_alpha: the variances of tastes, and the covariance of `phi` with `alpha` at entry.
+        v_phi, v_zeta, v_phi_alpha: the variances of tastes, and cov(`phi`, `alpha`) at entry.
         v_alpha0, v_kappa0: the variances of `alpha` and `kappa` at entry.
         v_mu_y, v_mu_h, v_mu_c: the variances of measurement error in earnings, hours and consumption.
         beta, delta: the discount factor and the yearly survival rate, for prices and welfare only.
@@ -123,7 +124,7 @@ def solve(parameters: Parameters) -> dict[str, Float[Array, "4"]]:
     """The response of measured `VARIABLES` to each source of variation; `epsilon` is `kappa + theta`."""
     s, net = parameters.sigma_hat, 1 - parameters.tau
     earnings = (1 + s) / (s + parameters.gamma)
-    responses = {
+    responses: dict[str, Any] = {
         "phi": (0, -1, -net),
         "zeta": (0, -1, 0),
         "alpha": (1, earnings - 1, net * earnings),

@@ -102,8 +102,8 @@ def problem(
         resimulate=partial(resimulate, samples, entry_age),
         samples=samples,
         notes=[
-            f"Cells are {bracket}-year age brackets from {entry_age}, the age of entry, in each year; consumption "
-            f"comes from {source}. Variances before {panel.years[0]} are held at that year's.",
+            f"Cells are {bracket}-year age brackets from {entry_age}, the age of entry, in each year.",
+            f"Consumption comes from {source}. Variances before {panel.years[0]} are held at that year's.",
             *published.notes,
             *["No one enters in the last wave, so means and pass-through leave it out."] * closed,
         ],

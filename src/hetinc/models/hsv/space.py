@@ -54,13 +54,13 @@ def parameter_space(
     warnings = []
     if varying and len(skipped := np.setdiff1d(calendar, waves)):
         warnings.append(
-            f"The panel has no wages in {listed(skipped)}. Growth across such a year spans it, so only sums of "
-            "permanent variances are known: its v_omega and v_eta are set equal to those of the next wave."
+            f"The panel has no wages in {listed(skipped)}. Growth across such a year spans it, so only sums "
+            "of permanent variances are known: its v_omega and v_eta are set equal to the next wave's."
         )
     if cohort_effects and not stationary:
         warnings.append(
-            "With cohort effects, the first year's v_omega and v_eta are set equal to the second's, and the last "
-            "wave's v_kappa0 to that of the wave before."
+            "With cohort effects, the first year's v_omega and v_eta are set equal to the second's, and the "
+            "last wave's v_kappa0 to that of the wave before."
         )
     return ParameterSpace(parameters, Parameters()), warnings
 
