@@ -10,7 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from hetinc.lifecycle.preferences import CRRA
 from hetinc.lifecycle.simulation import draw_shocks, simulate_agents
@@ -31,13 +31,13 @@ class Parameters(eqx.Module):
     For retirement, put the replacement rate in `growth` at that age and no risk from then on.
     """
 
-    risk_aversion: ArrayLike = 2.0
-    discount: ArrayLike = 0.96
-    gross_interest: ArrayLike = 1.03
-    growth: ArrayLike = 1.01
-    sigma_permanent: ArrayLike = 0.1
-    sigma_transitory: ArrayLike = 0.1
-    borrowing_limit: ArrayLike = 0.0
+    risk_aversion: float | Array = 2.0
+    discount: float | Array = 0.96
+    gross_interest: float | Array = 1.03
+    growth: float | Array = 1.01
+    sigma_permanent: float | Array = 0.1
+    sigma_transitory: float | Array = 0.1
+    borrowing_limit: float | Array = 0.0
     ages: int = eqx.field(default=40, static=True)
     nodes: int = eqx.field(default=7, static=True)
 
@@ -56,7 +56,7 @@ def shock_values(parameters: Parameters) -> tuple[Float[Array, "moves nodes"], F
     """The values of the permanent and of the transitory shock, on arrival at each age but the first."""
     nodes, weights = gauss_hermite(parameters.nodes)
 
-    def mean_one(sigma: ArrayLike) -> Array:
+    def mean_one(sigma: float | Array) -> Array:
         values = jnp.exp(jnp.outer(jnp.broadcast_to(sigma, parameters.ages - 1), nodes))
         return values / (values @ weights)[:, None]
 

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, ScalarLike
+from jaxtyping import Array, ArrayLike, Float
 
 from hetinc.errors import InputError
 
 
 def piecewise_linear_benefit(
-    earnings: Float[ArrayLike, "..."], bend_points: Sequence[ScalarLike], rates: Sequence[ScalarLike]
+    earnings: Float[ArrayLike, "..."], bend_points: Sequence[float | Array], rates: Sequence[float | Array]
 ) -> Float[Array, "..."]:
     """`rates[0]` of earnings up to the first bend point, `rates[1]` of those up to the next, and so on.
 
@@ -25,6 +25,6 @@ def piecewise_linear_benefit(
     return benefit
 
 
-def annuity_value(discount: ScalarLike, years: int) -> Float[Array, ""]:
+def annuity_value(discount: float | Array, years: int) -> Float[Array, ""]:
     """The present value of 1 a year for `years` years, the first paid now."""
     return jnp.sum(discount ** jnp.arange(float(years)))

@@ -90,4 +90,4 @@ def take(table: Array, index: Int[Array, "..."]) -> Array:
 
 def _cell(points: Array, left: Array, x: ArrayLike) -> Cell:
     start = take(points, left)
-    return Cell(left, (x - start) / (take(points, left + 1) - start))
+    return Cell(left, (jnp.asarray(x) - start) / (take(points, left + 1) - start))

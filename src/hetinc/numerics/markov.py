@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
-from jaxtyping import Array, ArrayLike, Float, ScalarLike
+from jaxtyping import Array, ArrayLike, Float
 
 from hetinc.numerics.sizes import require_size
 
@@ -22,7 +22,7 @@ class MarkovChain(NamedTuple):
     initial: Float[Array, " size"]
 
 
-def tauchen(size: int, rho: ScalarLike, sigma: ScalarLike, *, width: float = 3.0) -> MarkovChain:
+def tauchen(size: int, rho: float | Array, sigma: float | Array, *, width: float = 3.0) -> MarkovChain:
     """Tauchen's chain over `width` deviations each side, started from its stationary law. Needs |rho| < 1."""
     require_size("The number of states", size, 2, MAX_STATES)
     standard = jnp.linspace(-width, width, size) / jnp.sqrt(1 - rho**2)
@@ -33,7 +33,7 @@ def tauchen(size: int, rho: ScalarLike, sigma: ScalarLike, *, width: float = 3.0
 
 
 def rouwenhorst(
-    size: int, rho: ScalarLike, sigma: Float[ArrayLike, " moves"], *, initial_sigma: ScalarLike
+    size: int, rho: float | Array, sigma: Float[ArrayLike, " moves"], *, initial_sigma: float | Array
 ) -> MarkovChain:
     """Rouwenhorst's chain, with states that spread with age. Any rho will do, a unit root too.
 
@@ -43,7 +43,8 @@ def rouwenhorst(
     require_size("The number of states", size, 2, MAX_STATES)
 
     def grow(variance: Array, shock: Array) -> tuple[Array, Array]:
-        return (rho**2 * variance + shock**2,) * 2
+        variance = rho**2 * variance + shock**2
+        return variance, variance
 
     first = jnp.asarray(initial_sigma, float) ** 2
     deviation = jnp.sqrt(jnp.append(first, jax.lax.scan(grow, first, jnp.asarray(sigma))[1]))

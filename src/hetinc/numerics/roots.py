@@ -52,7 +52,7 @@ def _crossing(
     """The zero of a function that crosses from below, or the end nearest to it. NaN stays NaN."""
     shape = jnp.broadcast_shapes(at_lower.shape, at_upper.shape)
     ends = tuple(jnp.broadcast_to(end, shape).astype(at_lower.dtype) for end in (lower, upper))
-    inside, end = (at_lower < 0) & (at_upper > 0), jnp.where(at_lower >= 0, *ends)
+    inside, end = (at_lower < 0) & (at_upper > 0), jnp.where(at_lower >= 0, ends[0], ends[1])
 
     def solve(_: Function, __: Array) -> Array:
         def halve(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:

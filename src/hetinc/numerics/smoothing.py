@@ -35,7 +35,7 @@ def smooth_quantile(
     def solve(f: Callable[[Array], Array], start: Array) -> Array:
         """Newton's method, falling back on bisection whenever it would leave the bracket."""
 
-        def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(state: tuple) -> tuple:
             point, low, high, _, count = state
             value, slope = jax.jvp(f, (point,), (jnp.ones_like(point),))
             low, high = jnp.where(value < 0, point, low), jnp.where(value < 0, high, point)

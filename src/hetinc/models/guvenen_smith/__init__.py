@@ -1,1 +1,29 @@
-"""Guvenen and Smith (2010): income risk inferred from consumption choices."""
+"""Guvenen and Smith (2010), "Inferring Labor Income Risk from Economic Choices"."""
+
+from hetinc.estimation.estimate import fitter
+from hetinc.models.guvenen_smith.linear_quadratic import linear_quadratic
+from hetinc.models.guvenen_smith.model import moments
+from hetinc.models.guvenen_smith.parameters import Grids, Parameters
+from hetinc.models.guvenen_smith.presets import PRESETS
+from hetinc.models.guvenen_smith.problem import problem
+from hetinc.models.guvenen_smith.review import inequality
+from hetinc.models.guvenen_smith.simulation import draw, simulate
+from hetinc.models.guvenen_smith.solver import solve
+from hetinc.models.guvenen_smith.synthetic import simulate_panel
+
+fit = fitter(problem)
+
+__all__ = [
+    "PRESETS",
+    "Grids",
+    "Parameters",
+    "draw",
+    "fit",
+    "inequality",
+    "linear_quadratic",
+    "moments",
+    "problem",
+    "simulate",
+    "simulate_panel",
+    "solve",
+]

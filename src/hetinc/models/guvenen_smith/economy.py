@@ -66,9 +66,9 @@ class Economy(NamedTuple):
 def kalman_filter(
     prior_variance: ArrayLike,
     loadings: Float[ArrayLike, " ages"],
-    rho: ArrayLike,
-    sigma_eta: ArrayLike,
-    noise: ArrayLike,
+    rho: float | Array,
+    sigma_eta: float | Array,
+    noise: float | Array,
 ) -> Learning:
     """Learning a fixed slope and an AR(1) z from `loading * slope + z`, plus an error of variance `noise`."""
 

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, Float
 
 from hetinc.errors import InputError, require_known
 from hetinc.numerics import Grid
@@ -50,7 +50,7 @@ class Parameters(eqx.Module):
     income_floor: Any = 0.05  # as a share of mean income
     pension_scale: Any = 1.0  # multiplies the pension formula
     borrowing_scale: Any = 1.0  # multiplies the borrowing limit; 0 forbids debt
-    profile: Float[ArrayLike, " 41"] = eqx.field(default_factory=_hump)
+    profile: Float[Array | np.ndarray, " 41"] = eqx.field(default_factory=_hump)
     transitory: str = eqx.field(default="unseen", static=True)  # "seen" if households can tell eps from z
 
     def __check_init__(self) -> None:

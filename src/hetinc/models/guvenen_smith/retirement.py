@@ -7,7 +7,7 @@ consumption now, and the lowest is the only one that breaks no limit.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from hetinc.models.guvenen_smith.economy import Economy
 from hetinc.models.guvenen_smith.parameters import RETIRED_YEARS
@@ -16,7 +16,9 @@ _AHEAD = np.arange(1.0, RETIRED_YEARS + 1)
 _UP_TO = np.tri(RETIRED_YEARS)
 
 
-def desired_consumption(economy: Economy, cash: Array, pension: Array, years_retired: ArrayLike = 0) -> Array:
+def desired_consumption(
+    economy: Economy, cash: Array, pension: Array, years_retired: int | Array = 0
+) -> Array:
     """Consumption if this year's limit, alone, were lifted. It is infinite in the last year of life."""
     p = economy.parameters
     price = p.bond_price**_AHEAD
@@ -25,7 +27,9 @@ def desired_consumption(economy: Economy, cash: Array, pension: Array, years_ret
 
     def level(cash: Array, pension: Array) -> Array:
         levels = (cash + pension * (_UP_TO @ price) + credit) / (1 + _UP_TO @ (price * growth))
-        return jnp.min(jnp.where(years_retired + _AHEAD <= RETIRED_YEARS, levels, jnp.inf))
+        levels = jnp.where(years_retired + _AHEAD <= RETIRED_YEARS, levels, jnp.inf)
+        # The slope of `min` tests for equality, which fails once the compiler rounds a copy differently.
+        return levels[jnp.argmin(levels)]
 
     return jnp.vectorize(level)(cash, pension)
 

@@ -13,6 +13,7 @@ from hetinc.models.guvenen_smith.solver import LEAST_CONSUMPTION, Solution
 from hetinc.numerics import multilinear
 from hetinc.numerics.sizes import require_size
 
+MAX_AGENTS = 2_000_000
 Shocks = dict[str, Array]
 
 

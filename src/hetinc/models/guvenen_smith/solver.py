@@ -106,7 +106,8 @@ def _next_cash(
 
 def _expect(weights: Array, outcomes: Array) -> Table:
     nodes, transitory = weights.shape
-    return sum(weights[k, e] * outcomes[..., k, e, :] for k in range(nodes) for e in range(transitory))
+    terms = [weights[k, e] * outcomes[..., k, e, :] for k in range(nodes) for e in range(transitory)]
+    return sum(terms[1:], terms[0])
 
 
 def _for_each(function: Callable[..., Array], axes: int) -> Callable[..., Array]:

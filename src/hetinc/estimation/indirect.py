@@ -1,0 +1,145 @@
+"""Indirect inference: fit one auxiliary model to real and to simulated data, and bring the two together.
+
+An auxiliary model is a pure function `(data, weights) -> Auxiliary`, with a weight for each household.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import scipy.linalg
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from hetinc.errors import InputError, require_known
+from hetinc.estimation.moments import Moments
+from hetinc.estimation.objective import Statistics
+from hetinc.estimation.parameters import ParameterSpace
+from hetinc.estimation.problem import Problem
+
+_COLLINEAR = 1e-9
+
+
+class Regression(NamedTuple):
+    """Least squares. Write a system recursively, each outcome among the regressors of the next."""
+
+    coefficients: Float[Array, " k"]
+    deviation: Scalar
+    gram: Float[Array, "k k"]
+    count: Scalar  # type: ignore[assignment]
+
+
+class Auxiliary(NamedTuple):
+    regressions: list[Regression]
+    extra: Float[Array, " extra"]
+
+    def vector(self) -> Float[Array, " statistics"]:
+        """Each regression's coefficients and deviation, then the extra moments."""
+        parts = [jnp.append(r.coefficients, r.deviation) for r in self.regressions]
+        return jnp.concatenate([*parts, self.extra])
+
+
+def regress(columns: Float[Array, "k+1 rows"], weights: Float[Array, " rows"]) -> Regression:
+    """The last column on the others. Rows of weight zero must still be finite."""
+    count = weights.sum()
+    products = (columns * weights[None]) @ columns.T / count
+    gram, cross = products[:-1, :-1], products[:-1, -1]
+    coefficients = jnp.linalg.solve(gram, cross)
+    return Regression(coefficients, jnp.sqrt(products[-1, -1] - cross @ coefficients), gram, count)
+
+
+class GaussianDistance(eqx.Module):
+    """The log-likelihood, per observation, that the data lose under other auxiliary estimates.
+
+    This is (24)-(25) of Guvenen and Smith (2010). Extra moments add weighted squares.
+    """
+
+    data: Auxiliary
+    shares: Float[np.ndarray, " regressions"]
+    extra_weights: Float[np.ndarray, " extra"]
+
+    def __call__(self, statistics: Float[Array, " statistics"]) -> Scalar:
+        total, start = jnp.zeros(()), 0
+        for i, fitted in enumerate(self.data.regressions):
+            end = start + len(fitted.coefficients)
+            gap, variance = statistics[start:end] - fitted.coefficients, statistics[end] ** 2
+            excess = fitted.deviation**2 / variance - 1
+            total += self.shares[i] * (excess - jnp.log1p(excess) + gap @ fitted.gram @ gap / variance) / 2
+            start = end + 1
+        return total + self.extra_weights @ (statistics[start:] - self.data.extra) ** 2
+
+    def half_hessian(self) -> np.ndarray:
+        blocks = [
+            share * scipy.linalg.block_diag(r.gram / 2, 1) / r.deviation**2
+            for share, r in zip(self.shares, self.data.regressions, strict=True)
+        ]
+        return scipy.linalg.block_diag(*blocks, np.diag(self.extra_weights))
+
+
+@eqx.filter_jit
+def _influence(
+    auxiliary: Callable[[PyTree, Array], Auxiliary], data: PyTree, households: int
+) -> tuple[Auxiliary, Array, Array]:
+    """Each statistic's slope in each household's weight: the infinitesimal jackknife, through every stage."""
+
+    def statistics(weights: Array) -> tuple[Array, Auxiliary]:
+        fitted = auxiliary(data, weights)
+        return fitted.vector(), fitted
+
+    values, backwards, fitted = jax.vjp(statistics, jnp.ones(households), has_aux=True)
+    return fitted, values, jax.lax.map(lambda row: backwards(row)[0], jnp.eye(len(values)))
+
+
+def indirect_problem(
+    binding: Statistics,
+    space: ParameterSpace,
+    inputs: PyTree,
+    *,
+    auxiliary: Callable[[PyTree, Array], Auxiliary],
+    data: PyTree,
+    households: int,
+    labels: pd.DataFrame,
+    panels: int,
+    objective: Literal["gaussian", "wald"] = "gaussian",
+    extra_weights: Sequence[float] = (),
+    given: Mapping[int, tuple[float, float]] | None = None,
+    **options: Any,
+) -> Problem:
+    """A `Problem` whose standard errors include the noise of simulation.
+
+    Args:
+        binding: `(parameters, inputs)` to the mean `Auxiliary.vector()` over `panels` simulated panels,
+            each with the data's size and missing pattern.
+        objective: the Gaussian objective, or the Wald form with the inverse covariance as weights.
+        extra_weights: the Gaussian objective's weight on each extra moment.
+        given: extra moments known from another source: their positions, and each value and standard error.
+        options: passed on to `Problem`.
+    """
+    require_known("objective", objective, ["gaussian", "wald"])
+    fitted, values, influence = jax.tree.map(np.array, _influence(auxiliary, data, households))
+    usable = np.isfinite(values).all() and np.isfinite(influence).all()
+    if not usable or any(
+        min(np.linalg.eigvalsh(r.gram)[0], r.deviation**2) < _COLLINEAR for r in fitted.regressions
+    ):
+        raise InputError(
+            "The auxiliary regressions are collinear or fit perfectly: households are too few, are seen too "
+            "seldom, or have a column that never changes."
+        )
+    covariance = influence @ influence.T
+    for position, (value, error) in (given or {}).items():
+        i = len(values) - len(fitted.extra) + position
+        fitted.extra[position] = values[i] = value
+        covariance[i] = covariance[:, i] = error**2 * np.eye(len(values))[i]
+    moments = Moments(labels, values, covariance, households=households)
+    problem = Problem(
+        binding, space, moments, inputs, weights="optimal", simulation_noise=1 / panels, **options
+    )
+    if objective == "wald":
+        return problem
+    counts = np.array([r.count for r in fitted.regressions])
+    distance = GaussianDistance(fitted, counts / counts.sum(), np.array(extra_weights, dtype=float))
+    return replace(problem, distance=distance, weights=distance.half_hessian())

@@ -1,0 +1,124 @@
+"""From a panel to matrices of households by ages, and to the income profile."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hetinc.data.panel import Panel
+from hetinc.errors import InputError
+from hetinc.models.guvenen_smith.auxiliary import Sample
+from hetinc.models.guvenen_smith.economy import log_income_variance
+from hetinc.models.guvenen_smith.parameters import EXPERIENCE, FIRST_AGE, LAST_AGE, Parameters
+from hetinc.numerics import gauss_hermite
+
+MIN_ROWS = 200
+_REACH = 10  # years beyond the data over which the profile's quadratic is trusted
+
+
+class Observed(NamedTuple):
+    """`panel` holds the rows that are used; `age` is theirs, made to rise by one each year."""
+
+    panel: Panel
+    age: np.ndarray
+    sample: Sample
+    seen: Sample
+    first_age: int
+    groups: tuple[tuple[int, int], ...]
+    spacing: int
+    mean_log_income: np.ndarray
+
+
+def observe(panel: Panel, edges: Sequence[int], income_only: bool) -> Observed:
+    if (
+        len(edges) < 2
+        or list(edges) != sorted(set(edges))
+        or edges[0] < FIRST_AGE
+        or edges[-1] > LAST_AGE + 1
+    ):
+        raise InputError(
+            f"age_groups are the rising edges of the groups, within the model's ages of {FIRST_AGE} to "
+            f"{LAST_AGE}: (25, 39, 56) means 25-38 and 39-55. They cannot be {tuple(edges)}."
+        )
+    names = ["income"] if income_only else ["income", "consumption"]
+    panel.require(["id", "age", *(f"log_{name}" for name in names)], "Guvenen-Smith")
+    panel = panel.with_logs(*names)
+    age = _steady_age(panel)
+    used = (age >= edges[0]) & (age < edges[-1]) & np.isfinite(panel["log_income"]) & (panel.weight > 0)
+    if used.sum() < MIN_ROWS:
+        raise InputError(
+            f"Only {used.sum()} rows have an income and an age from {edges[0]} to {edges[-1] - 1}; "
+            f"Guvenen-Smith needs {MIN_ROWS} or more."
+        )
+    logs = [_less_year_effects(panel, f"log_{name}", age) for name in names]
+    profile = _quadratic(age, logs[0], panel.weight)
+    missing = np.full(len(panel), np.nan)
+    ratio = panel["wealth"] / np.exp(panel["log_income"]) if "wealth" in panel else missing
+    columns = [column[used] for column in (logs[0], missing if income_only else logs[1], ratio)]
+    panel, age = (
+        panel.keep(lambda _: used, f"Income seen, aged {edges[0]}-{edges[-1] - 1}"),
+        age[used].astype(int),
+    )
+    panel = panel.changed(notes=[f"Removed year effects, given age, from the logs of {' and '.join(names)}."])
+
+    first, ages = int(age.min()), int(np.ptp(age)) + 1
+    values, weights = np.zeros((2, 3, panel.households, ages))
+    for i, column in enumerate(columns):
+        values[i, panel.household, age - first] = np.nan_to_num(column)
+        weights[i, panel.household, age - first] = np.isfinite(column) * panel.weight / panel.weight.mean()
+    gaps = np.diff(age)[np.diff(panel.household) == 0]
+    if not gaps.size:
+        raise InputError("Guvenen-Smith needs a panel, but no household is seen twice.")
+    bounds = np.unique(np.clip(np.subtract(edges, first), 0, ages)).tolist()
+    spacing = int(np.bincount(gaps).argmax())
+    return Observed(
+        panel, age, Sample(*values), Sample(*weights), first, tuple(pairwise(bounds)), spacing, profile
+    )
+
+
+def _steady_age(panel: Panel) -> np.ndarray:
+    """Reported ages stutter with the interview date, so each household keeps its median year of birth."""
+    birth = pd.Series(panel["year"] - panel["age"]).groupby(panel.household).transform("median")
+    return panel["year"] - np.floor(birth.to_numpy())
+
+
+def _less_year_effects(panel: Panel, name: str, age: np.ndarray) -> np.ndarray:
+    """With a quartic in age held fixed. In a single cohort, years cannot be told from ages and stay in."""
+    values, seen = panel[name], np.isfinite(panel[name] + age) & (panel.weight > 0)
+    if not seen.any() or np.ptp((panel["year"] - age)[seen]) == 0:
+        return values
+    frame = pd.DataFrame(np.c_[values, np.vander((age - 45) / 20, 5)[:, :4]])[seen]
+    year, weight = panel["year"][seen], panel.weight[seen]
+    totals = frame.mul(weight, axis=0).groupby(year).transform("sum").to_numpy()
+    means = totals / pd.Series(weight).groupby(year).transform("sum").to_numpy()[:, None]
+    within = (frame.to_numpy() - means) * np.sqrt(weight)[:, None]
+    slopes = np.linalg.lstsq(within[:, 1:], within[:, 0])[0]
+    effect, adjusted = means[:, 0] - means[:, 1:] @ slopes, np.full(len(values), np.nan)
+    adjusted[seen] = values[seen] - effect + np.average(effect, weights=weight)
+    return adjusted
+
+
+def _quadratic(age: np.ndarray, income: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Mean log income at each working age, from every row of such an age. It is zero at the first."""
+    seen = (age >= FIRST_AGE) & (age <= LAST_AGE) & np.isfinite(income)
+    if len(np.unique(age[seen])) < 6:
+        raise InputError("Guvenen-Smith needs incomes at six different ages or more.")
+    fitted = np.polynomial.Polynomial.fit(age[seen], income[seen], 2, w=np.sqrt(weight[seen]))
+    means = fitted(np.clip(FIRST_AGE - 1 + EXPERIENCE, age[seen].min() - _REACH, age[seen].max() + _REACH))
+    return means - means[0]
+
+
+def with_profile(parameters: Parameters, mean_log_income: np.ndarray) -> Parameters:
+    """The profile at which mean log income, floor included, has this shape."""
+    nodes, weights = map(np.asarray, gauss_hermite(9))
+    variance, profile = np.asarray(log_income_variance(parameters)), mean_log_income
+    for _ in range(20):
+        floor = (
+            np.exp(profile + variance / 2).mean() * parameters.income_floor / (1 - parameters.income_floor)
+        )
+        implied = np.log(floor + np.exp(profile[:, None] + np.outer(np.sqrt(variance), nodes))) @ weights
+        profile = profile + mean_log_income - (implied - implied[0])
+    return replace(parameters, profile=profile)

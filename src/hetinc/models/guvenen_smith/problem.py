@@ -1,0 +1,162 @@
+"""Guvenen-Smith as a problem in indirect inference."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from functools import partial
+from typing import Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from hetinc.data.panel import Panel
+from hetinc.errors import InputError, require_known
+from hetinc.estimation.indirect import indirect_problem
+from hetinc.estimation.problem import Problem, recipe
+from hetinc.models.guvenen_smith.auxiliary import Design, auxiliary
+from hetinc.models.guvenen_smith.data import MIN_ROWS, observe, with_profile
+from hetinc.models.guvenen_smith.model import Inputs, moments
+from hetinc.models.guvenen_smith.parameters import (
+    ADMISSIBLE,
+    FIRST_AGE,
+    Grids,
+    Parameters,
+    require_admissible,
+)
+from hetinc.models.guvenen_smith.presets import preset_named
+from hetinc.models.guvenen_smith.review import review
+from hetinc.models.guvenen_smith.simulation import MAX_AGENTS, draw
+from hetinc.models.guvenen_smith.space import idle, parameter_space, search_box
+from hetinc.models.guvenen_smith.synthetic import resimulate
+from hetinc.numerics.sizes import require_size
+
+PAPER_WEALTH_RATIO = 1.08
+_GIVEN_RATIO_ERROR = 0.05
+_draw = eqx.filter_jit(draw)
+
+
+@recipe
+def problem(
+    panel: Panel,
+    *,
+    preset: str | None = None,
+    age_groups: Sequence[int] | None = None,
+    fill: Literal["rank", "mean"] | None = None,
+    income_only: bool | None = None,
+    objective: Literal["gaussian", "wald"] = "gaussian",
+    transitory: Literal["unseen", "seen"] = "unseen",
+    wealth_ratio: float | None = None,
+    wealth_weight: float = 10.0,
+    dispersion_weight: float = 0.05,
+    bandwidth: float = 0.05,
+    panels: int = 10,
+    grids: Mapping[str, int] | None = None,
+    fix: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    seed: int = 0,
+) -> Problem:
+    """Match the auxiliary regressions (22)-(23) and the median of wealth over income.
+
+    Args:
+        panel: `id`, `year`, `age`, `income` and `consumption` as levels or logs, and perhaps `wealth`.
+        preset: a column of Table I or III; see `PRESETS`.
+        age_groups: the edges of the groups; the default, (25, 39, 56), means 25-38 and 39-55.
+        fill: unseen regressors take the household's mean rank (the default) or its mean value.
+        income_only: use (23) alone, and estimate only the income process.
+        objective: the Gaussian objective (24)-(25), or the Wald form with optimal weights.
+        transitory: whether households can tell the transitory shock from the others.
+        wealth_ratio: the median to match; the default comes from `wealth`, or else is the paper's 1.08.
+        wealth_weight: its weight beside the Gaussian objective per observation; 0 leaves it out.
+        dispersion_weight: the weight on the log of the deviation of log income in each age group. The paper
+            has 0, but its regressions alone say little about the level of inequality.
+        bandwidth: of the smooth ranks, in logs, and of the smooth median, in years of income.
+        panels: the number of simulated panels.
+        grids: sizes by name; see `Grids`.
+    """
+    column = preset_named(preset)
+    income_only = column.options.get("income_only", False) if income_only is None else income_only
+    if not (0.002 <= bandwidth <= 1 and 0 <= wealth_weight < math.inf and math.isfinite(wealth_ratio or 0)):
+        raise InputError(
+            "bandwidth must be from 0.002 to 1, wealth_weight 0 or more, and wealth_ratio finite."
+        )
+    if not 0 <= dispersion_weight < math.inf:
+        raise InputError(f"dispersion_weight must be 0 or more, not {dispersion_weight}.")
+    for name in grids or {}:
+        require_known("grid", name, [field.name for field in fields(Grids)])
+    sizes, fixed = Grids(**(grids or {})), column.fixed | dict(fix or {})
+    for name in {**fixed, **(start or {})}:
+        require_known("parameter", name, ADMISSIBLE)
+    require_admissible({**(start or {}), **fixed})
+    for name, value in idle(fixed, income_only).items():
+        fixed.setdefault(name, getattr(Parameters, name) if value is None else value)
+
+    edges = column.options.get("age_groups", (25, 39, 56)) if age_groups is None else age_groups
+    data = observe(panel, edges, income_only)
+    households, ages = data.seen.income.shape
+    require_size("panels", panels, 1, MAX_AGENTS // households)
+    level = 0.0
+    if not income_only:
+        if np.count_nonzero(data.seen.consumption) < MIN_ROWS:
+            raise InputError(f"Fewer than {MIN_ROWS} rows have both income and consumption: try income_only.")
+        level = float(np.average(data.sample.consumption - data.sample.income, weights=data.seen.consumption))
+    values = {"mu_c": level, "sigma_eps": 0.05} | fixed
+    values.setdefault("lam", Parameters.lam * math.sqrt(1 - values.get("corr_alpha_beta", 0) ** 2))
+    if "lam" in fixed:
+        values.setdefault("corr_alpha_beta", 0.0)
+    template = with_profile(Parameters(transitory=transitory, **values), data.mean_log_income)  # type: ignore[arg-type]
+
+    notes = ["The income profile is a quadratic fitted to the data. Standard errors take it as known."]
+    warnings = []
+    if "log_income" in panel.residual:
+        warnings.append("Income is a residual already. If its age profile is gone, delta and psi are wrong.")
+    wealth, seen, given = wealth_weight > 0 and not income_only, data.seen, {}
+    if wealth and (wealth_ratio is not None or not seen.wealth_ratio.any()):
+        seen = seen._replace(wealth_ratio=seen.income)
+        given = {0: (PAPER_WEALTH_RATIO if wealth_ratio is None else wealth_ratio, _GIVEN_RATIO_ERROR)}
+        notes.append(f"The given wealth ratio is taken to have a standard error of {_GIVEN_RATIO_ERROR}.")
+        if wealth_ratio is None:
+            warnings.append(
+                f"With no wealth column, the paper's median of wealth over income, {PAPER_WEALTH_RATIO}, "
+                "is matched. It all but sets delta: give wealth_ratio for your own population."
+            )
+    dispersion = dispersion_weight > 0
+    method = fill or column.options.get("fill", "rank")
+    design = Design(
+        seen,
+        np.array(level),
+        np.array(bandwidth),
+        data.groups,
+        data.spacing,
+        method,
+        income_only,
+        wealth,
+        dispersion,
+    )
+    notes.append(
+        f"Leads and lags are {data.spacing} year(s) apart; unseen ones take the household's {method}."
+    )
+    shocks = _draw(jax.random.key(seed), panels * households, years=data.first_age - FIRST_AGE + ages)
+    return indirect_problem(
+        moments,
+        parameter_space(template, fixed),
+        Inputs(design, shocks, sizes),
+        auxiliary=auxiliary,
+        data=(data.sample, design),
+        households=households,
+        labels=design.labels(data.first_age),
+        panels=panels,
+        objective=objective,
+        extra_weights=[wealth_weight] * wealth + [dispersion_weight] * (dispersion * len(data.groups)),
+        given=given,
+        model="guvenen-smith",
+        coordinates=partial(search_box, column.options.get("lam_at_limit", False)),
+        # The paper's heavy weight on wealth inflates the unit in which the tolerance is stated.
+        tolerance=2e-3 if wealth and objective == "gaussian" else 1e-2,
+        slow=True,
+        review=partial(review, data),
+        resimulate=partial(resimulate, data.panel, data.age, sizes),
+        samples={"panel": data.panel},
+        notes=notes,
+        warnings=warnings,
+    )

@@ -1,0 +1,69 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+from hetinc.errors import InputError
+from hetinc.estimation.estimate import estimate
+from hetinc.estimation.indirect import Auxiliary, indirect_problem, regress
+from hetinc.estimation.parameters import Parameter, ParameterSpace
+
+HOUSEHOLDS, PANELS = 2000, 5
+
+
+def moving_average(theta, sigma, shocks):
+    return sigma * (shocks[:, 1:] + theta * shocks[:, :-1])
+
+
+def autoregression(y, weights):
+    return Auxiliary([regress(y.T, weights)], jnp.zeros(0))
+
+
+def binding(p, shocks):
+    def one(draws):
+        return autoregression(moving_average(p["theta"], p["sigma"], draws), jnp.ones(HOUSEHOLDS)).vector()
+
+    return jax.vmap(one)(shocks).mean(0)
+
+
+def problem(y, **options):
+    return indirect_problem(
+        binding,
+        ParameterSpace([Parameter("theta", 0.0, -0.9, 0.9), Parameter("sigma", 1.0, 0.1, 5.0)]),
+        np.random.default_rng(1).normal(size=(PANELS, HOUSEHOLDS, 4)),
+        auxiliary=autoregression,
+        data=y,
+        households=HOUSEHOLDS,
+        labels=pd.DataFrame({"moment": ["lag 2", "lag 1", "deviation"]}),
+        panels=PANELS,
+        **options,
+    )
+
+
+Y = moving_average(0.4, 2.0, np.random.default_rng(0).normal(size=(HOUSEHOLDS, 4)))
+
+
+@pytest.mark.parametrize("objective", ["gaussian", "wald"])
+def test_an_autoregression_recovers_a_moving_average(objective):
+    result = estimate(problem(Y, objective=objective))
+    assert result.converged
+    for name, truth in {"theta": 0.4, "sigma": 2.0}.items():
+        assert abs(result.estimates[name] - truth) < 3 * result.std_errors[name] < 0.15
+
+
+def test_the_covariance_is_the_robust_one_and_the_distance_is_lost_likelihood():
+    built, x = problem(Y), Y[:, :2]
+    residual = Y[:, 2] - x @ np.linalg.lstsq(x, Y[:, 2])[0]
+    scores = (x * residual[:, None]) @ np.linalg.inv(x.T @ x)
+    np.testing.assert_allclose(built.moments.covariance[:2, :2], scores.T @ scores)
+    other = np.array([0.1, 0.2, 1.5])
+    lost = np.log(1.5 / np.sqrt(np.mean(residual**2))) + np.mean((Y[:, 2] - x @ other[:2]) ** 2) / 4.5 - 0.5
+    assert float(built.distance(other)) == pytest.approx(lost)
+    hessian = jax.jit(jax.hessian(lambda values: built.distance(values)))(built.moments.values)
+    np.testing.assert_allclose(hessian / 2, built.weights, atol=1e-10)
+
+
+def test_collinear_regressors_are_refused():
+    with pytest.raises(InputError, match="collinear"):
+        problem(Y[:, [0, 0, 2]])
