@@ -21,6 +21,10 @@ NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(14)
 WEIGHTS /= WEIGHTS.sum()
 
 
+def approx(expected, **tolerance):
+    return pytest.approx(float(expected), **tolerance)
+
+
 def cells(p, age, year, span, pairs=PAIRS):
     age, year, span = np.broadcast_arrays(age, year, span)
     layout = hsv.Layout.of_cells(np.eye(40)[age], year, span, YEARS, pairs)
@@ -61,7 +65,7 @@ def test_with_no_tax_the_2007_formulas_return():
     ]
     np.testing.assert_allclose(cells(p, [10], 0, 0)[:, 0], equations_19_to_24, rtol=1e-12)
     price_12 = p.beta * np.exp(-p.gamma * k * (p.v_eta / (2 * p.sigma) - (p.gamma * k + 1) * p.v_omega / 2))
-    assert hsv.bond_price(p) == pytest.approx(price_12)
+    assert hsv.bond_price(p) == approx(price_12)
     assert [round(float(x), 2) for x in hsv.pass_through(p).values()] == [0.28, 0.19]
 
 
@@ -78,7 +82,7 @@ def test_resources_and_the_condition_for_hours():
     w, h, c = np.exp(hsv.allocate(p, state))
     net = p.tax_level * (w * h) ** (1 - p.tau)
     taste = np.exp((1 - p.tau) * (p.sigma_hat + p.gamma) * state.phi + (p.sigma + p.tau) * state.zeta)
-    assert mean(net) == pytest.approx(mean(c), rel=1e-10)
+    assert mean(net) == approx(mean(c), rel=1e-10)
     np.testing.assert_allclose(taste * h**p.sigma, c**-p.gamma * (1 - p.tau) * net / h, rtol=1e-10)
 
 
@@ -88,11 +92,11 @@ def test_the_bonds_euler_equation_and_the_budget(year):
     omega, eta, theta = (normal(v[at], axis) for axis, v in enumerate((p.v_omega, p.v_eta, p.v_theta)))
     later = now._replace(age=5, year=year + 1, alpha=now.alpha + omega, kappa=now.kappa + eta, theta=theta)
     growth = hsv.allocate(p, later).log_consumption - hsv.allocate(p, now).log_consumption
-    assert mean(p.beta * np.exp(-p.gamma * growth)) == pytest.approx(hsv.bond_price(p, year), rel=1e-10)
+    assert mean(p.beta * np.exp(-p.gamma * growth)) == approx(hsv.bond_price(p, year), rel=1e-10)
     zetas = np.sqrt(p.v_zeta) * NODES
     transfer = sum(w * hsv.transfer(p, later._replace(zeta=z)) for z, w in zip(zetas, WEIGHTS, strict=True))
     cost = mean(hsv.arrow_price(p, omega, year) * p.delta * (hsv.wealth(p, later) + transfer))
-    assert cost == pytest.approx(hsv.wealth(p, now), rel=1e-9)  # (A6)
+    assert cost == approx(hsv.wealth(p, now), rel=1e-9)  # (A6)
 
 
 @pytest.mark.parametrize("family", ["insurable", "uninsurable"])
@@ -100,9 +104,9 @@ def test_households_meet_their_planners_conditions(family):
     p, adults, scale = MOVING, 2, 2.2
     c, h = hsv.household_shifts(p, adults, scale, family)
     multiplier = np.log(adults) - (1 - p.gamma) * np.log(scale) - p.gamma * c
-    assert (p.sigma + p.tau) * h == pytest.approx(multiplier, abs=1e-12)
+    assert (p.sigma + p.tau) * h == approx(multiplier, abs=1e-12)
     gap = multiplier if family == "insurable" else c - np.log(adults) - (1 - p.tau) * h
-    assert gap == pytest.approx(0, abs=1e-12)
+    assert gap == approx(0, abs=1e-12)
 
 
 @pytest.mark.parametrize("span", [1, 2])
@@ -149,7 +153,7 @@ def test_welfare_gradients_and_the_best_tax():
     gain = jax.jit(lambda changes: hsv.consumption_equivalent(p, replace(p, **changes)))
     for name in ("v_omega", "tau"):
         at = getattr(p, name)
-        assert jax.grad(gain)({name: at})[name] == pytest.approx(
+        assert jax.grad(gain)({name: at})[name] == approx(
             (gain({name: at + 1e-5}) - gain({name: at - 1e-5})) / 2e-5, rel=1e-4
         )
 
@@ -161,6 +165,6 @@ def test_welfare_gradients_and_the_best_tax():
         return gain({"tau": tau, "tax_level": jax.numpy.interp(hsv.revenue(p), raised, levels)})
 
     taus = np.arange(0.0, 0.7, 0.005)
-    assert jax.jit(hsv.optimal_progressivity)(p).tau == pytest.approx(
+    assert jax.jit(hsv.optimal_progressivity)(p).tau == approx(
         taus[jax.lax.map(neutral, taus).argmax()], abs=0.005
     )
