@@ -77,7 +77,7 @@ def _delimited(path: Path, id_column: str) -> pd.DataFrame:
                 sep=separator,
                 na_values=_MISSING,
                 skipinitialspace=True,
-                dtype=dict.fromkeys(ids, "category"),  # kept as written, so that 007 is not 7
+                dtype=dict.fromkeys(ids, str),  # kept as written, so that 007 is not 7
                 low_memory=False,
             )
         except UnicodeDecodeError:
@@ -89,7 +89,8 @@ def _delimited(path: Path, id_column: str) -> pd.DataFrame:
 
 def _ids(written: pd.Series) -> pd.Series:
     """Numbers, unless that would merge households or some ids are text."""
-    labels = pd.Series(written.cat.categories.astype(str)).str.strip()
+    codes, distinct = pd.factorize(written)
+    labels = pd.Series(distinct, dtype=object).str.strip()
     numbers = pd.to_numeric(labels, errors="coerce")
     exact = numbers.abs().max() < 2**53 and numbers.notna().all() and numbers.nunique() == labels.nunique()
-    return (numbers if exact else labels).reindex(written.cat.codes).set_axis(written.index)
+    return (numbers if exact else labels).reindex(codes).set_axis(written.index)
