@@ -134,3 +134,16 @@ def test_a_resample_draws_whole_households_and_repeats_the_steps():
     assert drawn.households == panel.households > copies["first"].nunique()
     np.testing.assert_array_equal(copies["size"], rows.groupby("id").size()[copies["first"].astype(int)])
     assert np.average(drawn["log_income"], weights=drawn.weight) == pytest.approx(0, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda rows: rows.assign(income=np.log(rows["income"])), "looks like logs"),
+        (lambda rows: rows.rename(columns={"income": "log_income"}), "looks like levels"),
+        (lambda rows: rows.assign(income=rows["income"].mask(rows["id"] < 3, 9_999_999)), "a code"),
+    ],
+)
+def test_likely_mistakes_get_a_warning(change, message):
+    assert not Panel(random_rows()).with_logs("income").warnings
+    assert message in Panel(change(random_rows())).with_logs("income").warnings[0]

@@ -48,6 +48,8 @@ def fit(
     hetinc.enable_cache()
     module, specification = model_named(model), Specification.read(spec)
     options = dict(specification.model)
+    if options.keys() & {"panel", "survey"}:
+        raise InputError("Files are named on the command line, not in the table [model].")
     options |= {name: value for name, value in {"preset": preset, "seed": seed}.items() if value is not None}
     if fix and isinstance(options.get("fix", {}), dict):
         options["fix"] = options.get("fix", {}) | fix

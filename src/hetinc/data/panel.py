@@ -8,6 +8,7 @@ import pandas as pd
 
 from hetinc.data import roles
 from hetinc.data.design import design, least_squares
+from hetinc.data.mistakes import likely_mistakes
 from hetinc.data.scales import SCALES
 from hetinc.data.table import Table, step
 from hetinc.errors import InputError, require_known
@@ -112,9 +113,11 @@ class Panel(Table):
         for name in (f"log_{roles.split(name)[1]}" for name in names):
             self.require([name], "This step")
             sources = roles.sources(name, self._frame.columns)
-            notes, warnings = [], []
+            notes: list[str] = []
+            warnings: list[str] = []
             for source in sources:
                 values = self._numeric(source)
+                warnings += likely_mistakes(source, values)
                 if empty := int(np.isnan(values).sum()):
                     notes.append(f"Empty cells in {source}, left out of its moments: {empty:,}.")
                 if not roles.split(source)[0] and (bad := int((values <= 0).sum())):

@@ -51,21 +51,28 @@ def review(cells: Cells, ages: np.ndarray, has_consumption: bool, result: Result
     """Add the decompositions, by year for people of the sample's `ages`, and by age at mean variances."""
     names = _PAIRS | (_CONSUMPTION_PAIRS if has_consumption else {})
     years = len(cells.calendar)
-    by_year = Layout.of_cells(
-        np.tile(ages, (years, 1)), np.arange(years), np.zeros(years, int), years, [*names]
+    shares, year = np.tile(ages, (years, 1)), np.arange(years)
+    by_year, growth = (
+        Layout.of_cells(shares, year, np.full(years, span), years, [*names]) for span in (0, 1)
     )
-    by_age = life_cycle_layout(cells.ages, [*names])
-    values, errors = result.delta(_answers, by_year, by_age, len(names))
+    values, errors = result.delta(
+        _answers, by_year, life_cycle_layout(cells.ages, [*names]), growth, len(names)
+    )
+    figures = {
+        "decomposition by year": ("year", "year", cells.calendar),
+        "decomposition by age": ("age", "age", cells.entry_age + np.arange(cells.ages)),
+        "decomposition of annual growth": ("growth", "year", cells.calendar[1:]),
+    }
     curves = {
-        f"decomposition by {axis}": pd.concat(
+        figure: pd.concat(
             [
-                curve(title, part, axis, at, values[axis][i, :, j], errors[axis][i, :, j])
+                curve(title, part, axis, at, values[key][i, :, j], errors[key][i, :, j])
                 for i, title in enumerate(names.values())
                 for j, part in enumerate(["total", *PARTS])
             ],
             ignore_index=True,
         )
-        for axis, at in (("year", cells.calendar), ("age", cells.entry_age + np.arange(cells.ages)))
+        for figure, (key, axis, at) in figures.items()
     }
     tables = {
         title: pd.DataFrame({"estimate": values[key], "std_error": errors[key]}).rename_axis("figure")
@@ -82,7 +89,9 @@ def review(cells: Cells, ages: np.ndarray, has_consumption: bool, result: Result
     return result.adding(warnings=warnings, curves=curves, tables=tables)
 
 
-def _answers(parameters: Parameters, by_year: Layout, by_age: Layout, pairs: int) -> dict[str, Any]:
+def _answers(
+    parameters: Parameters, by_year: Layout, by_age: Layout, growth: Layout, pairs: int
+) -> dict[str, Any]:
     def parts(parameters: Parameters, layout: Layout) -> Array:
         split = moment_parts(parameters, layout).reshape(pairs, -1, len(PARTS))
         return jnp.concatenate([split.sum(axis=2, keepdims=True), split], axis=2)
@@ -100,6 +109,7 @@ def _answers(parameters: Parameters, by_year: Layout, by_age: Layout, pairs: int
     }
     return {
         "year": yearly,
+        "growth": parts(parameters, growth)[:, 1:],
         "age": parts(stationary(parameters), by_age),
         "rise": rise,
         "bp": blundell_preston,
