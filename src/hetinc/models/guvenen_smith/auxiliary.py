@@ -119,7 +119,7 @@ def auxiliary(data: tuple[Sample, Design], household_weights: Float[Array, " hou
     c = _filled(
         sample.consumption - profile - design.level, design.seen.consumption, weights.consumption, design
     )
-    distant = _distant(ages, 2 * step + 1) @ y[2 * step : -2 * step]
+    distant = _distant(ages, 3 * step) @ y[2 * step : -2 * step]
     regressions = []
     for start, end in design.groups:
         ys, cs = ([x[start + k * step : end + k * step] for k in (1, 3, 0, 4, 2)] for x in (y, c))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -47,7 +48,8 @@ def observe(panel: Panel, edges: Sequence[int], income_only: bool) -> Observed:
     panel.require(["id", "age", *(f"log_{name}" for name in names)], "Guvenen-Smith")
     panel = panel.with_logs(*names)
     age = _steady_age(panel)
-    used = (age >= edges[0]) & (age < edges[-1]) & np.isfinite(panel["log_income"]) & (panel.weight > 0)
+    usable = partial(_usable, edges[0], edges[-1])
+    used = usable(panel)
     if used.sum() < MIN_ROWS:
         raise InputError(
             f"Only {used.sum()} rows have an income and an age from {edges[0]} to {edges[-1] - 1}; "
@@ -59,7 +61,7 @@ def observe(panel: Panel, edges: Sequence[int], income_only: bool) -> Observed:
     ratio = panel["wealth"] / np.exp(panel["log_income"]) if "wealth" in panel else missing
     columns = [column[used] for column in (logs[0], missing if income_only else logs[1], ratio)]
     panel, age = (
-        panel.keep(lambda _: used, f"Income seen, aged {edges[0]}-{edges[-1] - 1}"),
+        panel.keep(usable, f"Income seen, aged {edges[0]}-{edges[-1] - 1}"),
         age[used].astype(int),
     )
     panel = panel.changed(notes=[f"Removed year effects, given age, from the logs of {' and '.join(names)}."])
@@ -77,6 +79,11 @@ def observe(panel: Panel, edges: Sequence[int], income_only: bool) -> Observed:
     return Observed(
         panel, age, Sample(*values), Sample(*weights), first, tuple(pairwise(bounds)), spacing, profile
     )
+
+
+def _usable(youngest: int, too_old: int, panel: Panel) -> np.ndarray:
+    age = _steady_age(panel)
+    return (age >= youngest) & (age < too_old) & np.isfinite(panel["log_income"]) & (panel.weight > 0)
 
 
 def _steady_age(panel: Panel) -> np.ndarray:
