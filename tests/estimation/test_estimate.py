@@ -131,3 +131,13 @@ def test_cell_moments_match_numpy_and_cluster_by_household():
     np.testing.assert_allclose(moments.values, expected)
     influence = np.array([np.bincount(household, share * (x - share @ x)) for share in shares])
     np.testing.assert_allclose(moments.covariance[:2, :2], influence @ influence.T)
+
+
+def test_a_slow_fit_resumes_from_its_checkpoint(tmp_path):
+    whole = estimate(problem(slow=True))
+    assert not estimate(problem(slow=True), max_steps=1, checkpoint=tmp_path).converged
+    resumed = estimate(problem(slow=True), checkpoint=tmp_path)
+    assert (resumed.estimates, resumed.steps) == (whole.estimates, whole.steps)
+    assert estimate(problem(slow=True), max_steps=1, checkpoint=tmp_path).converged
+    with pytest.raises(InputError, match="differs in: data"):
+        estimate(problem(y=Y + 1, slow=True), checkpoint=tmp_path)

@@ -2,11 +2,13 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
@@ -114,6 +116,13 @@ class Problem:
         box = self.coordinates(self.space) if self.coordinates else Coordinates(*self.space.bounds)
         model = (self.statistics, self.space.unpack, box, self.inputs, self.rough_inputs)
         return Objective(*model, self.distance, self.calibrated, *arrays)
+
+    @cached_property
+    def on_device(self) -> tuple[list[Array | None], Hashable]:
+        """The objective's arrays, moved to the device once for all steps, and the rest of it."""
+        leaves, structure = jax.tree.flatten(self.objective)
+        arrays = jax.device_put([leaf if eqx.is_array(leaf) else None for leaf in leaves])
+        return arrays, (structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
 
 
 def _shared_options(

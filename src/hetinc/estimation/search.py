@@ -1,9 +1,9 @@
 """Running an optimiser from the host, with progress and checkpoints for slow problems."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from tqdm.auto import tqdm
@@ -11,10 +11,8 @@ from tqdm.auto import tqdm
 from hetinc.errors import InputError
 from hetinc.estimation.checkpoints import Checkpoint, identity_of
 from hetinc.estimation.objective import Local
-from hetinc.estimation.optimisers import RUNNING, Search, advance, begin, optimiser_named
+from hetinc.estimation.optimisers import RUNNING, Optimiser, Search, advance, begin, optimiser_named
 from hetinc.estimation.problem import Problem
-
-compiled_advance = eqx.filter_jit(advance)
 
 
 def minimise(
@@ -29,10 +27,9 @@ def minimise(
         raise InputError(f"max_steps must be at least 1, not {max_steps}.")
     if not problem.space.free:
         raise InputError("Every parameter is fixed, so there is nothing to estimate.")
-    objective = problem.objective
-    search = begin(objective, problem.space.start)
+    search = begin(problem.objective, problem.space.start)
     if not problem.slow:
-        return jax.device_get(compiled_advance(method, objective, search, np.array(max_steps)))
+        return _advanced(method, problem, search, max_steps)
 
     store = Checkpoint(checkpoint, {**identity_of(problem), "optimiser": optimiser}) if checkpoint else None
     if store and "search" in store.records:
@@ -41,12 +38,23 @@ def minimise(
         desc=f"Fitting {problem.model}", unit="step", initial=int(search.steps), disable=None, leave=False
     ) as bar:
         while search.status == RUNNING and search.steps < max_steps:
-            search = jax.device_get(compiled_advance(method, objective, search, np.array(search.steps + 1)))
+            search = _advanced(method, problem, search, int(search.steps) + 1)
             if store:
                 store.write("search", search)
             bar.set_postfix(objective=f"{search.local.value:.6g}", refresh=False)
             bar.update()
     return search
+
+
+def _advanced(method: Optimiser, problem: Problem, search: Search, until: int) -> Search:
+    return jax.tree.map(np.asarray, _compiled(method, *problem.on_device, search, until))
+
+
+@partial(jax.jit, static_argnums=(0, 2))
+def _compiled(method: Optimiser, arrays: list[Any], rest: Any, search: Search, until: int) -> Search:
+    structure, others = rest
+    leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
+    return advance(method, jax.tree.unflatten(structure, leaves), search, until)
 
 
 def _restored(record: dict[str, Any]) -> Search:
