@@ -3,7 +3,6 @@
 The peer has the covariances written out in vectorised NumPy, and the same start, bounds and weights.
 """
 
-import statistics
 import time
 from collections.abc import Callable
 from typing import Any
@@ -50,10 +49,16 @@ def run(quick: bool) -> list[dict[str, Any]]:
 
     first = _seconds(ours)
     assert ours() <= peer() + 1e-6, "the peer found a lower objective"
-    turns = [(_seconds(ours), _seconds(peer)) for _ in range(3 if quick else 30)]
-    mine, theirs = map(statistics.median, zip(*turns, strict=True))
+    # Each takes five fits a turn. The first of them finds caches and threads cold, and is reported apart.
+    turns = [[[_seconds(fit) for _ in range(5)] for fit in (ours, peer)] for _ in range(2 if quick else 50)]
+    seconds = np.array(turns)
+    medians = {
+        "BPP, compiled fit, warm": np.median(seconds[:, :, 1:], axis=(0, 2)),
+        "BPP, compiled fit, just after other work": np.median(seconds[:, :, 0], axis=0),
+    }
     return [
-        {"work": "BPP, compiled fit", "ours": mine, "peer": theirs, "ratio": theirs / mine, "compile": first}
+        {"work": work, "ours": mine, "peer": theirs, "ratio": theirs / mine, "compile": first}
+        for work, (mine, theirs) in medians.items()
     ]
 
 

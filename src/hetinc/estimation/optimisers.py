@@ -61,6 +61,8 @@ class Optimiser(eqx.Module):
         stuck = ~better & ((damping > _MOST_DAMPING) | ((damping > 1) & (hoped < objective.tolerance / 100)))
         converged = promise < jnp.where(stuck, jnp.sqrt(objective.tolerance), objective.tolerance)
         status = jnp.select([first & ~better, converged, stuck], [NOT_FINITE, CONVERGED, STALLED], RUNNING)
+        smooth = objective.tolerance < 1e-6  # a loose one signals kinks, across which slopes say little
+        local = _stiffened(local, search.local, jnp.where(better & ~first & smooth, trial - search.x, 0.0))
         return Search(x, local, damping, search.steps + 1, status.astype(search.status.dtype))
 
 
@@ -189,6 +191,17 @@ def newton_step(objective: Objective, x: Point, local: Local, damping: Scalar | 
     start = (jnp.zeros_like(x), side, jnp.array(True), jnp.array(0))
     step = jax.lax.while_loop(lambda state: state[2] & (state[3] < 12), solve, start)[0]
     return jnp.clip(step, least, most) * scale
+
+
+def _stiffened(local: Local, before: Local, step: Point) -> Local:
+    """Raise the curvature to what the slopes showed along the last step.
+
+    Gauss-Newton leaves out the curvature that comes from misfit, and so overshoots back and forth.
+    """
+    expected = step @ local.curvature @ step
+    ratio = step @ (local.slope - before.slope) / jnp.where(expected > 0, expected, 1.0)
+    factor = jnp.where((ratio > 1) & (ratio < 2), ratio, 1.0)
+    return eqx.tree_at(lambda local: local.curvature, local, factor * local.curvature)
 
 
 def _scale(local: Local) -> Point:
