@@ -13,9 +13,9 @@ import pandas as pd
 from harness import Experiment
 
 import hetinc
-from hetinc.estimation.curves import curve
 from hetinc.lifecycle import buffer_stock, pass_through
 from hetinc.report.figures import draw
+from hetinc.results.curves import curve
 
 experiment = Experiment(__doc__)
 HOUSEHOLDS = 20_000 if experiment.quick else 400_000

@@ -6,7 +6,7 @@ from pathlib import Path
 from harness import DATA, Experiment
 
 import hetinc
-from hetinc.specification import Specification
+from hetinc.io.specification import Specification
 
 experiment = Experiment(__doc__)
 specification = replace(Specification.read(Path(__file__).with_suffix(".toml")), folder=DATA)

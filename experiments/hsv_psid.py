@@ -6,7 +6,7 @@ import pandas as pd
 from harness import DATA, Experiment
 
 import hetinc
-from hetinc.specification import Specification
+from hetinc.io.specification import Specification
 
 INDEPENDENT = {"gamma": 3.4, "sigma": 7.5, "v_phi": 0.040, "v_zeta": 0.014, "v_mu_c": 0.045, "v_mu_y": 0.0}
 INDEPENDENT |= {"mean_v_omega": 0.0046, "mean_v_eta": 0.0075}

@@ -16,7 +16,7 @@ from typing import Any
 from harness import Experiment, peak_megabytes
 
 import hetinc
-from hetinc.data.writing import write_panel
+from hetinc.io.writing import write_panel
 
 WAVES, MOST_GB, MOST_RATIO = 15, 4, 12
 NAMES = {"bpp": ["phi", "psi"], "hsv": ["gamma", "sigma"]}

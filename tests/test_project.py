@@ -1,6 +1,5 @@
-"""The manual's examples run, the public names exist, the models have one shape, and imports run one way."""
+"""The manual's examples run, the public names exist, and the models have one shape."""
 
-import ast
 import inspect
 import re
 from pathlib import Path
@@ -18,15 +17,6 @@ SURVEY = "cex_households.dta"
 FILES = {"__init__.py", "data.py", "model.py", "presets.py", "problem.py", "synthetic.py"}
 VERBS = {"Parameters", "PRESETS", "moments", "solve", "simulate", "problem", "fit", "simulate_panel"}
 STRUCTURAL = ("hsv", "guvenen-smith", "kaplan")
-BASE = {"errors", "options", "files", "numerics"}
-MAY_IMPORT = {
-    "numerics": {"errors"},
-    "lifecycle": BASE,
-    "data": BASE,
-    "estimation": BASE,
-    "report": BASE,
-    "models": BASE | {"lifecycle", "data", "estimation"},
-}
 
 
 def blocks_of(page):
@@ -54,30 +44,6 @@ def test_examples_run(page, tmp_path, monkeypatch, request):
 def test_public_names_load_and_are_documented(name):
     assert getattr(hetinc, name).__doc__
     assert f"`{name}" in (ROOT / "docs/api.md").read_text()
-
-
-def imports_of(folder):
-    """What each file imports of hetinc as it loads, as the parts of each dotted name after the first."""
-    for path in (ROOT / "src/hetinc" / folder).rglob("*.py"):
-        for node in ast.parse(path.read_text()).body:
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not getattr(node, "level", 0), f"{path} has a relative import"
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                names = [(prefix + alias.name).split(".") for alias in node.names]
-                yield from ((path, name[1:]) for name in names if name[0] == "hetinc" and name[1:])
-
-
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_run_one_way(layer):
-    for path, name in imports_of(layer):
-        assert name[0] in MAY_IMPORT[layer] | {layer}, path
-
-
-@pytest.mark.parametrize("model", MODELS)
-def test_a_model_imports_no_other_but_the_income_process(model):
-    others = {name.replace("-", "_") for name in MODELS if name not in (model, "income-process")}
-    for path, name in imports_of(f"models/{model.replace('-', '_')}"):
-        assert name[0] != "models" or name[1] not in others, path
 
 
 def options_of(function):

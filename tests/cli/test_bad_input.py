@@ -10,8 +10,8 @@ from click.testing import CliRunner
 
 import hetinc
 from hetinc.cli.main import main
+from hetinc.io.specification import Specification
 from hetinc.models import MODELS
-from hetinc.specification import Specification
 
 
 @pytest.fixture(autouse=True)

@@ -2,9 +2,9 @@ import pytest
 from click.testing import CliRunner
 
 import hetinc
-from hetinc import reference
 from hetinc.cli.main import main
 from hetinc.models import MODELS
+from hetinc.studies import reference
 
 
 @pytest.fixture(autouse=True)
@@ -14,7 +14,7 @@ def cache(tmp_path, monkeypatch):
 
 def test_this_machine_gives_the_stored_answers():
     outcome = CliRunner().invoke(main, ["doctor"], catch_exceptions=False)
-    assert outcome.exit_code == 0, f"{outcome.output}If a model has changed: python -m hetinc.reference"
+    assert outcome.exit_code == 0, f"{outcome.output}After a change: python -m hetinc.studies.reference"
     assert "float64" in outcome.output
     assert all(f"{name}: simulation" in outcome.output for name in MODELS)
 

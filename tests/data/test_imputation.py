@@ -9,7 +9,7 @@ from click.testing import CliRunner
 import hetinc
 from hetinc import InputError, Panel, rules
 from hetinc.cli.main import main
-from hetinc.specification import Specification
+from hetinc.io.specification import Specification
 
 OPTIONS = {
     "interactions": "C(kids)",

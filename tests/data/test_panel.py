@@ -6,7 +6,7 @@ import pytest
 
 from hetinc import InputError, Panel, read_panel
 from hetinc.data.spacing import growth_spans
-from hetinc.data.writing import write_panel
+from hetinc.io.writing import write_panel
 
 
 def random_rows(seed=0, households=200):

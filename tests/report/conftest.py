@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import hetinc
-from hetinc.estimation.curves import curve
-from hetinc.estimation.inference import ChiSquared
+from hetinc.results.curves import curve
+from hetinc.results.uncertainty import ChiSquared
 
 
 @pytest.fixture(scope="session")

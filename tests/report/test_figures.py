@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import hetinc
-from hetinc.estimation.curves import curve
 from hetinc.report.figures import draw, plot, png
+from hetinc.results.curves import curve
 
 
 def test_a_band_is_the_95_percent_interval(result):

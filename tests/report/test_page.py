@@ -7,7 +7,7 @@ from html.parser import HTMLParser
 
 import pandas as pd
 
-from hetinc.estimation.curves import curve
+from hetinc.results.curves import curve
 
 MARKUP = '"><script>x</script>{{7*7}}'
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 import hetinc
-from hetinc.cli.fit import deliver
+from hetinc.cli.output import deliver
 
 
 @click.command()

@@ -14,7 +14,7 @@ from hetinc.cli.arguments import reading_flags
 @reading_flags
 def describe(file: str, spec: str | None, reading: dict[str, Any]) -> None:
     """Show the coverage, spacing and missing values of FILE, and which models it can support."""
-    from hetinc.specification import Specification
+    from hetinc.io.specification import Specification
 
     panel, _ = Specification.read(spec).samples(file, None, reading)
     click.echo(hetinc.describe(panel))

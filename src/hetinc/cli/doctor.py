@@ -19,7 +19,7 @@ def doctor() -> None:
 
     The exit status is 1 if any differs.
     """
-    from hetinc import reference
+    from hetinc.studies import reference
 
     for topic, text in _machine():
         click.echo(f"{topic + ':':<11}{text}")

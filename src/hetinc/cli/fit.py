@@ -4,18 +4,16 @@ import shlex
 import shutil
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 import hetinc
 from hetinc.cli.arguments import pairs, reading_flags
+from hetinc.cli.output import deliver
 from hetinc.cli.studies import Studies, study_flags
 from hetinc.errors import InputError
 from hetinc.models import MODELS, model_named
-
-if TYPE_CHECKING:
-    from hetinc.estimation.result import Result
 
 NOT_CONVERGED = 3
 
@@ -43,9 +41,9 @@ def fit(
     seed: int | None,
     out: Path | None,
 ) -> None:
-    from hetinc.estimation.checkpoints import ForeignCheckpoint
+    from hetinc.io.specification import Specification
     from hetinc.options import call
-    from hetinc.specification import Specification
+    from hetinc.runtime.checkpoints import ForeignCheckpoint
 
     hetinc.enable_cache()
     module, specification = model_named(model), Specification.read(spec)
@@ -78,15 +76,6 @@ def fit(
     _discard(progress)
     if not result.converged:
         sys.exit(NOT_CONVERGED)
-
-
-def deliver(result: "Result", out: Path | None) -> None:
-    """Print first, so that a folder that cannot be written does not cost the estimates."""
-    click.echo(result)
-    if out is not None:
-        result.save(out)
-        result.report(out)
-        click.echo(f"\nWrote {out / 'report.html'}, with result.json, tables and figures beside it")
 
 
 def _discard(progress: Path | None) -> None:

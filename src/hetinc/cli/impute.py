@@ -19,9 +19,9 @@ from hetinc.cli.arguments import reading_flags
 @reading_flags
 def impute(file: str, survey: str, spec: str | None, out: Path, reading: dict[str, Any]) -> None:
     """Add log_consumption to the panel in FILE, from its food and the survey's demand for food."""
-    from hetinc.data.writing import write_panel
+    from hetinc.io.specification import Specification
+    from hetinc.io.writing import write_panel
     from hetinc.options import call
-    from hetinc.specification import Specification
 
     specification = Specification.read(spec)
     panel, surveyed = specification.samples(file, survey, reading)

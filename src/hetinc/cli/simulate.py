@@ -22,7 +22,7 @@ def simulate(
     model: str, preset: str | None, values: dict[str, float], households: int, seed: int, out: Path
 ) -> None:
     """Draw a panel from MODEL, as a file that `hetinc fit` reads."""
-    from hetinc.data.writing import write_panel
+    from hetinc.io.writing import write_panel
 
     hetinc.enable_cache()
     panel = model_named(model).simulate_panel(households=households, seed=seed, preset=preset, values=values)

@@ -51,7 +51,7 @@ class Studies:
         if self.scheduler is None:
             yield None
             return
-        from hetinc.estimation.cluster import connected
+        from hetinc.studies.running.cluster import connected
 
         with connected(self.scheduler) as client:
             yield client
@@ -72,7 +72,7 @@ class Studies:
             folder = "-".join(["checkpoint-profile", *re.findall(r"\w+", listed)])
             result = hetinc.profile(result, names, **where(folder))
         if self.bootstrap:
-            kind = {"parametric": self.parametric, "strata": self.strata}
+            kind: dict[str, Any] = {"parametric": self.parametric, "strata": self.strata}
             result = hetinc.bootstrap(result, self.bootstrap, seed=seed, **kind, **where("checkpoint"))
         return result
 

@@ -8,12 +8,12 @@ import pandas as pd
 
 from hetinc.data import roles
 from hetinc.data.design import design, least_squares
-from hetinc.data.limits import require_memory
 from hetinc.data.mistakes import likely_mistakes
 from hetinc.data.names import folded, matching
 from hetinc.data.scales import SCALES
 from hetinc.data.table import Table, step
 from hetinc.errors import InputError, require_known
+from hetinc.runtime.memory import require_memory
 
 YEAR_AND_AGE = "C(year) + poly(age, 4)"
 

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data.faults import ROW, refuse, shown
-from hetinc.data.limits import MAX_AGE, MAX_YEARS
 from hetinc.data.names import column_named, folded, matching
 from hetinc.data.roles import ROLES
 from hetinc.errors import InputError, require_known
+
+MAX_YEARS, MAX_AGE = 150, 125
 
 _LARGEST = 1e30  # below the codes that Stata keeps for missing, and safe to raise to the fourth power
 

@@ -15,20 +15,23 @@ import pandas as pd
 import hetinc
 from hetinc.errors import require_known
 from hetinc.estimation import verdicts
-from hetinc.estimation.curves import fit_curves, yearly_curves
+from hetinc.estimation.minimum_distance import MomentOptimum
 from hetinc.estimation.optimisers import CONVERGED, Search
 from hetinc.estimation.optimum import Optimum
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.result import DERIVED, ESTIMATED, NOT_IDENTIFIED, TIED, WEAK, Result
+from hetinc.estimation.problem import BaseProblem, Problem
+from hetinc.estimation.result import Result
 from hetinc.estimation.search import minimise
-from hetinc.estimation.storage import plain
 from hetinc.options import check_options
+from hetinc.results.curves import yearly_curves
+from hetinc.results.record import DERIVED, ESTIMATED, NOT_IDENTIFIED, TIED, WEAK
+from hetinc.runtime.plain import plain
 
 logger = logging.getLogger("hetinc")
+_OPTIMA: dict[type[BaseProblem], type[Optimum]] = {Problem: MomentOptimum}
 
 
 def estimate(
-    problem: Problem,
+    problem: BaseProblem,
     *,
     optimiser: str = "gauss-newton",
     max_steps: int = 300,
@@ -47,7 +50,7 @@ def estimate(
     return result
 
 
-def fitter(problem: Callable[..., Problem]) -> Callable[..., Result]:
+def fitter(problem: Callable[..., BaseProblem]) -> Callable[..., Result]:
     """A model's `fit`: build its problem and estimate it, with the options of both."""
     searching = dict(list(inspect.signature(estimate).parameters.items())[1:])
     signature = inspect.signature(problem)
@@ -68,9 +71,9 @@ def fitter(problem: Callable[..., Problem]) -> Callable[..., Result]:
     return fit
 
 
-def conclude(problem: Problem, search: Search, *, brief: bool = False) -> Result:
+def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Result:
     """Inference at the end of a search. A `brief` result has no tests, curves or review."""
-    optimum = Optimum.of(problem, search)
+    optimum = next(kind for base, kind in _OPTIMA.items() if isinstance(problem, base)).of(problem, search)
     uncertainty, space = optimum.uncertainty, problem.space
     values, gradients = optimum.named()
     status = verdicts.statuses(space, gradients, optimum.on_bound, uncertainty)
@@ -89,10 +92,11 @@ def conclude(problem: Problem, search: Search, *, brief: bool = False) -> Result
         warnings=(
             *verdicts.about_search(search),
             *verdicts.about_parameters(status),
-            *verdicts.about_data(problem),
+            *verdicts.from_samples(problem, "warnings"),
+            *problem.warnings,
         ),
         notes=(*verdicts.from_samples(problem, "notes"), *problem.notes),
-        moments=pd.DataFrame() if brief else _moment_table(problem, optimum.fitted),
+        moments=pd.DataFrame() if brief else optimum.moment_table(),
         tests={},
         tables={},
         curves={},
@@ -106,31 +110,16 @@ def conclude(problem: Problem, search: Search, *, brief: bool = False) -> Result
     if brief:
         return result
 
-    curves = {
-        "fit": fit_curves(problem.moments, optimum.fitted),
-        "over time": yearly_curves(result.estimates, result.std_errors),
-    }
-    result = result.adding(curves={title: frame for title, frame in curves.items() if frame is not None})
-    if test := optimum.overidentification():
-        result = result.adding(tests={"overidentification": test})
-    else:
-        result = result.adding(
-            notes=["No overidentification test: too few spare moments, or too few households."]
-        )
+    result = result.adding(**optimum.findings())
+    if (yearly := yearly_curves(result.estimates, result.std_errors)) is not None:
+        result = result.adding(curves={"over time": yearly})
     return result if problem.review is None else problem.review(result)
 
 
-def _moment_table(problem: Problem, fitted: np.ndarray) -> pd.DataFrame:
-    moments = problem.moments
-    counts = {} if moments.counts is None else {"count": moments.counts}
-    table = moments.labels.assign(data=moments.values, std_error=moments.std_errors, model=fitted, **counts)
-    return table[moments.used].reset_index(drop=True)
-
-
-def _run(problem: Problem) -> dict[str, Any]:
+def _run(problem: BaseProblem) -> dict[str, Any]:
     data = {name: sample.provenance() for name, sample in problem.samples.items()}
     options = dict(problem.recipe.options) if problem.recipe else {}
-    if isinstance(problem.weights, str):
+    if isinstance(problem, Problem) and isinstance(problem.weights, str):
         options.setdefault("weights", problem.weights)
     return {
         "specification": plain(options),

@@ -1,52 +1,11 @@
 """Large-sample inference for minimum distance, from the Jacobian of the moments."""
 
-from dataclasses import dataclass
-
 import numpy as np
-import scipy.special
 
 from hetinc.estimation.weights import weigh
+from hetinc.results.uncertainty import NULL_TOLERANCE, ChiSquared, Uncertainty
 
 _RANK_TOLERANCE = 1e-7  # on singular values of the Jacobian, once its columns have length one
-_NULL_TOLERANCE = 1e-4
-
-
-@dataclass(frozen=True)
-class ChiSquared:
-    """A test statistic that is chi-squared when its hypothesis holds."""
-
-    statistic: float
-    degrees: int
-
-    @property
-    def p_value(self) -> float:
-        return float(scipy.special.chdtrc(self.degrees, self.statistic))
-
-
-@dataclass(frozen=True, eq=False)
-class Uncertainty:
-    """What the moments say about the free parameters.
-
-    Attributes:
-        covariance: zero for parameters held on a bound, and meaningful only for determined combinations.
-        null_space: a column for each direction in which no moment moves, in units of `scale`.
-    """
-
-    covariance: np.ndarray
-    null_space: np.ndarray
-    scale: np.ndarray
-
-    def determined(self, gradients: np.ndarray) -> np.ndarray:
-        """Whether the moments determine each function whose gradient is a row of `gradients`."""
-        scaled = gradients * self.scale
-        return np.linalg.norm(scaled @ self.null_space, axis=1) <= _NULL_TOLERANCE * np.linalg.norm(
-            scaled, axis=1
-        )
-
-    def std_errors(self, gradients: np.ndarray) -> np.ndarray:
-        """Delta-method errors; NaN for a function that is not determined or has no sampling error."""
-        variances = np.sum(gradients @ self.covariance * gradients, axis=1)
-        return np.sqrt(np.where(self.determined(gradients) & (variances > 0), variances, np.nan))
 
 
 def whitened(jacobian: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +31,7 @@ def sandwich(
     flat = on_bound & ~root.any(axis=0)  # such as a standard deviation at zero
     _, singular, directions = np.linalg.svd(np.r_[root, np.diag(1.0 * flat)])
     null_space = directions[singular < _RANK_TOLERANCE * max(singular[0], 1.0)].T
-    moving = ~on_bound | (np.linalg.norm(null_space, axis=1) > _NULL_TOLERANCE)
+    moving = ~on_bound | (np.linalg.norm(null_space, axis=1) > NULL_TOLERANCE)
     inverse = np.linalg.pinv(root * moving, rcond=_RANK_TOLERANCE) * (scale * moving)[:, None]
     sensitivity = inverse @ inverse.T @ weigh(weights, jacobian).T
     return Uncertainty(sensitivity @ covariance @ sensitivity.T, null_space, scale), sensitivity

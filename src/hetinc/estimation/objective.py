@@ -1,16 +1,18 @@
 """The function that optimisers minimise, as a pytree: new data or values never recompile it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree, Scalar
 
 from hetinc.errors import InputError
 from hetinc.estimation.parameters import ParameterMap, with_fields
 from hetinc.estimation.weights import weigh
+from hetinc.runtime.plain import fields_of
 
 Point = Float[Array, " free"]
 Outputs = Float[Array, " outputs"]  # the model's statistics, then any calibrated values
@@ -48,29 +50,58 @@ class Local(eqx.Module):
 
 
 class Objective(eqx.Module):
-    """The distance from a model's statistics to the data's. `Problem` describes the fields.
+    """What an optimiser needs of any estimator.
 
-    `unit` is the distance that sampling error adds for each moment, which gives tolerances a scale.
+    `unit` is the value that sampling error adds for each degree of freedom, which gives `tolerance` a scale.
     """
 
-    statistics: Statistics
     unpack: ParameterMap
     box: Coordinates
     inputs: PyTree
-    distance: Callable[[Float[Array, " moments"]], Scalar] | None
-    calibrated: tuple[str, ...]
-    target: Float[Array, " moments"]
-    weights: Float[Array, "moments *moments"]
     unit: Scalar
     tolerance: Scalar
 
     def __call__(self, point: Point) -> Scalar:
-        return self._distance(self._outputs(point))
+        raise NotImplementedError
+
+    def local(self, point: Point) -> Local:
+        raise NotImplementedError
 
     def parameters(self, point: Point) -> PyTree:
         return self.unpack(self.box.to_free(point))
 
-    def warmed(self, outputs: Outputs) -> "Objective":
+    def first_outputs(self) -> np.ndarray:
+        """What stands for `Local.outputs` before the first evaluation."""
+        return np.zeros(0)
+
+    def warmed(self, outputs: Outputs) -> Self:
+        return self
+
+    def unit_at(self, value: Scalar | float) -> Scalar:
+        """`unit`, widened by any misfit that `value` shows."""
+        return self.unit
+
+
+class Distance(Objective):
+    """The distance from a model's statistics to the data's. `Problem` describes the fields."""
+
+    statistics: Statistics
+    distance: Callable[[Float[Array, " moments"]], Scalar] | None
+    calibrated: tuple[str, ...]
+    target: Float[Array, " moments"]
+    weights: Float[Array, "moments *moments"]
+
+    def __call__(self, point: Point) -> Scalar:
+        return self._distance(self._outputs(point))
+
+    def first_outputs(self) -> np.ndarray:
+        origin = fields_of(self.unpack.origin)
+        return np.r_[np.zeros(len(self.target)), [origin[name] for name in self.calibrated]]
+
+    def unit_at(self, value: Scalar | float) -> Scalar:
+        return self.unit + value / len(self.target)
+
+    def warmed(self, outputs: Outputs) -> Self:
         """This objective, with its calibration starting from the values in earlier `outputs`."""
         if not self.calibrated:
             return self

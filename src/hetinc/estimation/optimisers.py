@@ -16,8 +16,7 @@ import optax
 from jaxtyping import Array, Int, Scalar
 
 from hetinc.errors import require_known
-from hetinc.estimation.objective import Local, Objective, Point
-from hetinc.estimation.parameters import fields_of
+from hetinc.estimation.objective import Distance, Local, Objective, Point
 
 RUNNING, CONVERGED, STALLED, NOT_FINITE = range(4)
 _LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e9
@@ -52,7 +51,7 @@ class Optimiser(eqx.Module):
         trial = jax.lax.cond(first, lambda: search.x, lambda: self.propose(objective, search))
         local = objective.local(trial)
         gain = search.local.value - local.value
-        if objective.distance is not None:
+        if isinstance(objective, Distance) and objective.distance is not None:
             # Where an extra moment is heavy, a good step along the valley ends a little way up its side.
             floor = _valley_floor(objective, trial, local)
             along = _valley_floor(objective, search.x, search.local) - floor
@@ -66,7 +65,7 @@ class Optimiser(eqx.Module):
             lambda a, b: jnp.where(better, a, b), (trial, local), (search.x, search.local)
         )
 
-        unit = objective.unit + local.value / len(objective.target)
+        unit = objective.unit_at(local.value)
         promise = jnp.abs(local.gain(newton_step(objective, x, local, _LEAST_DAMPING))) / unit
         hoped = jnp.abs(search.local.gain(trial - search.x)) / unit
         stuck = ~better & ((damping > _MOST_DAMPING) | ((damping > 1) & (hoped < objective.tolerance / 100)))
@@ -159,8 +158,7 @@ def optimiser_named(name: str) -> Optimiser:
 
 def begin(objective: Objective, x: np.ndarray) -> Search:
     """A search from the free values `x` that has evaluated nothing. Made in NumPy, it costs no compile."""
-    origin, size = fields_of(objective.unpack.origin), len(x)
-    outputs = np.r_[np.zeros(len(objective.target)), [origin[name] for name in objective.calibrated]]
+    outputs, size = objective.first_outputs(), len(x)
     local: Any = (np.array(np.inf), np.zeros(size), np.eye(size), outputs, np.zeros((len(outputs), size)))
     counters: Any = (np.array(1e-3), np.array(0), np.array(RUNNING))
     point: Any = np.clip(np.asarray(objective.box.from_free(x)), objective.box.lower, objective.box.upper)

@@ -1,6 +1,5 @@
 """Named parameters, and the linear map from the free ones to a model's own `Parameters`."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -14,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from hetinc.errors import InputError, require_known
+from hetinc.runtime.plain import fields_of
 
 MAX_PARAMETERS = 2_000
 
@@ -61,13 +61,6 @@ def yearly(prototype: Parameter, calendar: np.ndarray, pools: Iterable[Sequence[
     spans = [str(pool[0]) if len(pool) == 1 else f"{pool[0]}-{pool[-1]}" for pool in pools]
     names = [f"{prototype.name}[{span}]" for span in spans] if len(pools) > 1 else [prototype.name]
     return [replace(prototype, name=name, loading=1.0 * (owner == i)) for i, name in enumerate(names)]
-
-
-def fields_of(parameters: PyTree) -> dict[str, Any]:
-    """The fields of a model's parameters, which are a dict or an Equinox module."""
-    if isinstance(parameters, Mapping):
-        return dict(parameters)
-    return {field.name: getattr(parameters, field.name) for field in dataclasses.fields(parameters)}
 
 
 def with_fields(parameters: PyTree, values: Mapping[str, Any]) -> PyTree:

@@ -1,26 +1,21 @@
 """An estimation problem: everything an estimator needs, and nothing about any one model."""
 
-import functools
-import inspect
+import hashlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
-from hetinc.errors import InputError, require_known
+from hetinc.errors import InputError
 from hetinc.estimation.moments import MIN_COUNT, Moments
-from hetinc.estimation.objective import Coordinates, Objective, Statistics
+from hetinc.estimation.objective import Coordinates, Distance, Objective, Statistics
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.weights import Weights, weight_matrix
-from hetinc.options import check_options
-
-if TYPE_CHECKING:
-    from hetinc.estimation.result import Result
 
 
 class Sample(Protocol):
@@ -37,89 +32,91 @@ class Sample(Protocol):
 class Recipe:
     """How a problem was made from its samples, so that it can be made again from others."""
 
-    build: Callable[..., "Problem"]
+    build: Callable[..., "BaseProblem"]
     panel: Sample
     survey: Sample | None
     options: Mapping[str, Any]
     sizes: Mapping[str, int] = field(default_factory=dict)
 
-    def on(self, panel: Sample, survey: Sample | None) -> "Problem":
+    def on(self, panel: Sample, survey: Sample | None) -> "BaseProblem":
         given = {} if survey is None else {"survey": survey}
         return self.build(panel, **{**self.sizes, **self.options, **given})
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """Choose the free parameters of `space` so that `statistics(parameters, inputs)` is near `moments`.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Searching:
+    """How a problem is searched.
 
     Attributes:
-        statistics: a pure JAX function, finite for every moment. Define it once, at module level: a new
-            function compiles anew.
-        inputs: a pytree with everything else that `statistics` needs, such as cells or random draws.
-        weights: `"identity"`, `"diagonal"`, `"optimal"`, a vector or a matrix.
-        warm_up: other values for some of these fields, which make a cheaper or better behaved problem. The
-            search solves that one first, and goes on from its optimum.
-        distance: a pytree that, called on the statistics, replaces the quadratic form. It is least at the
-            data's values, and `weights` is half its Hessian there.
+        warm_up: other values for some of the problem's fields, which make a cheaper or better behaved one.
+            The search solves that first, and goes on from its optimum.
         coordinates: takes the final space and gives the box to search in, if not that of its bounds.
-        calibrated: scalar fields that `statistics` solves for itself and appends to its output. Each
+        calibrated: scalar fields that the model solves for itself and appends to its output. Each
             evaluation gets the last values as its guess, and the result reports them.
-        covariance: takes the estimate and gives the covariance of the moments for inference, if that
-            differs from `moments.covariance`, as it does after a first stage.
-        simulation_noise: the covariance of the simulated statistics as a share of the data's.
         tolerance: the gain, in units of chi-squared, below which the search stops.
         slow: whether one step takes long enough to deserve a progress bar and a checkpoint.
+    """
+
+    warm_up: Mapping[str, Any] | None = None
+    coordinates: Callable[[ParameterSpace], Coordinates] | None = None
+    calibrated: tuple[str, ...] = ()
+    tolerance: float = 1e-8
+    slow: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reporting:
+    """What is reported afterwards.
+
+    Attributes:
         derived: a pure function of `(parameters, inputs)` that names further figures to report.
-        review: takes the finished result and adds the model's own warnings, tests, tables and curves.
-        resimulate: takes `(parameters, seed)` and gives `(panel, survey)` drawn from the model in the
-            pattern of the data, for the parametric bootstrap.
-        sizes: options of the recipe with which another sample gets arrays of these shapes, and so no compile.
+        review: takes the finished `Result` and adds the model's own warnings, tests, tables and curves.
         samples: the samples as the model prepared them, by name, for their notes and warnings.
     """
 
-    statistics: Statistics
-    space: ParameterSpace
-    moments: Moments
-    inputs: PyTree = None
-    _: KW_ONLY
-    weights: Weights = "diagonal"
     model: str = "custom"
-    warm_up: Mapping[str, Any] | None = None
-    distance: Callable[[Array], Scalar] | None = None
-    coordinates: Callable[[ParameterSpace], Coordinates] | None = None
-    calibrated: tuple[str, ...] = ()
-    covariance: Callable[[PyTree], np.ndarray] | None = None
-    simulation_noise: float = 0.0
-    tolerance: float = 1e-8
-    slow: bool = False
     derived: Callable[[PyTree, PyTree], dict[str, Scalar]] | None = None
-    review: Callable[["Result"], "Result"] | None = None
-    resimulate: Callable[[PyTree, int], tuple[Sample, Sample | None]] | None = None
-    sizes: Mapping[str, int] = field(default_factory=dict)
+    review: Callable[[Any], Any] | None = None
     samples: Mapping[str, Sample] = field(default_factory=dict)
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Rebuilding:
+    """How the problem is made again from other samples.
+
+    Attributes:
+        resimulate: takes `(parameters, seed)` and gives `(panel, survey)` drawn from the model in the
+            pattern of the data, for the parametric bootstrap.
+        sizes: options of the recipe with which another sample gets arrays of these shapes, and so no compile.
+    """
+
     recipe: Recipe | None = None
+    resimulate: Callable[[PyTree, int], tuple[Sample, Sample | None]] | None = None
+    sizes: Mapping[str, int] = field(default_factory=dict)
+
+
+class BaseProblem(Searching, Reporting, Rebuilding):
+    """What every estimator's problem has. A subclass, which is a dataclass, says what is matched."""
+
+    space: ParameterSpace
+    inputs: PyTree
 
     @cached_property
     def objective(self) -> Objective:
-        """The distance as a function of the free parameters, ready for `jit` and `grad`."""
-        if not self.moments.used.any():
-            raise InputError(f"No moment has the {MIN_COUNT} observations it needs: the sample is too small.")
-        weights = weight_matrix(self.weights, self.moments)
-        covariance = np.nan_to_num(self.moments.covariance)
-        noise = np.sum(weights * (np.diag(covariance) if weights.ndim == 1 else covariance))
-        if not noise > 0:
-            raise InputError("The moments do not vary across households. Check that no column is constant.")
-        arrays: Any = (
-            np.asarray(self.moments.values, dtype=float),
-            weights,
-            np.asarray(noise / self.moments.used.sum()),
-            np.asarray(self.tolerance),
-        )
-        box = self.coordinates(self.space) if self.coordinates else Coordinates(*self.space.bounds)
-        model = (self.statistics, self.space.unpack, box, self.inputs)
-        return Objective(*model, self.distance, self.calibrated, *arrays)
+        raise NotImplementedError
+
+    def fingerprint(self) -> float:
+        """A sum that changes with the data as the model sees them."""
+        raise NotImplementedError
+
+    def weighted(self, weights: Weights) -> Self:
+        raise InputError(f"This objective of {self.model} is no quadratic form, so it takes no weights.")
+
+    @property
+    def box(self) -> Coordinates:
+        return self.coordinates(self.space) if self.coordinates else Coordinates(*self.space.bounds)
 
     @cached_property
     def on_device(self) -> tuple[list[Array | None], Hashable]:
@@ -128,58 +125,88 @@ class Problem:
         arrays = jax.device_put([leaf if eqx.is_array(leaf) else None for leaf in leaves])
         return arrays, (structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
 
+    def changed(self, **fields: Any) -> Self:
+        return replace(self, **fields)
 
-def _shared_options(
-    *,
-    fix: Mapping[str, float] | None = None,
-    free: Sequence[str] | None = None,
-    tie: Mapping[str, str] | None = None,
-    bounds: Mapping[str, Sequence[float]] | None = None,
-    start: Mapping[str, float] | None = None,
-    weights: Weights | None = None,
-    seed: int = 0,
-) -> None:
-    """The options that every recipe takes."""
+    def bare(self) -> Self:
+        """Without its rows of data, which a worker or a batch should not hold on to."""
+        return self.changed(samples={}, recipe=None, resimulate=None, review=None)
+
+    def identity(self) -> dict[str, Any]:
+        """What must be the same for saved work to count. It does not depend on the machine's rounding."""
+        # A step or an option that is a function is recorded by name alone, so its effect is checked too.
+        identity = {"model": self.model, "moments": f"{self.fingerprint():.7e}"}
+        if self.recipe is None:
+            data, settings = self._content()
+            arrays = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(data) if not callable(leaf)]
+            ranges = [(p.name, p.start, p.lower, p.upper, p.fixed, p.tied) for p in self.space.parameters]
+            digest = hashlib.sha256(b"".join(arrays)).hexdigest()
+            return {**identity, "data": digest, "specification": [ranges, settings]}
+        samples = [s.provenance() for s in (self.recipe.panel, self.recipe.survey) if s is not None]
+        return {
+            **identity,
+            "data": [sample["hash"] for sample in samples],
+            "sample selection": [sample["steps"] for sample in samples],
+            "specification": dict(self.recipe.options),
+        }
+
+    def _content(self) -> tuple[PyTree, Any]:
+        """The arrays and the settings that tell one problem with no recipe from another."""
+        return self.inputs, None
 
 
-def recipe(build: Callable[..., Problem]) -> Callable[..., Problem]:
-    """Decorate a function from a panel to a `Problem`, so that the bootstrap can call it again.
+@dataclass(frozen=True, eq=False)
+class Problem(BaseProblem):
+    """Choose the free parameters of `space` so that `statistics(parameters, inputs)` is near `moments`.
 
-    The decorated function also takes these options, and passes on those that `build` itself names:
+    The other keywords are those of `Searching`, `Reporting` and `Rebuilding`.
 
-    - `fix`: names and the values to hold them at. `free`: names that the model fixes, to be estimated.
-    - `tie`: names and the names they must equal. `bounds`: names and `(lower, upper)`.
-    - `start`: names and starting values. `weights`: see `Problem`. `seed`: for simulation.
+    Attributes:
+        statistics: a pure JAX function, finite for every moment. Define it once, at module level: a new
+            function compiles anew.
+        inputs: a pytree with everything else that `statistics` needs, such as cells or random draws.
+        weights: `"identity"`, `"diagonal"`, `"optimal"`, a vector or a matrix.
+        distance: a pytree that, called on the statistics, replaces the quadratic form. It is least at the
+            data's values, and `weights` is half its Hessian there.
+        covariance: takes the estimate and gives the covariance of the moments for inference, if that
+            differs from `moments.covariance`, as it does after a first stage.
+        simulation_noise: the covariance of the simulated statistics as a share of the data's.
     """
-    own = inspect.signature(build).parameters
-    shared = inspect.signature(_shared_options).parameters
-    signature = inspect.signature(build).replace(
-        parameters=[*own.values(), *(option for name, option in shared.items() if name not in own)]
-    )
 
-    @functools.wraps(build)
-    def problem(panel: Any, **options: Any) -> Problem:
-        options = {name: value for name, value in options.items() if value is not None}
-        for name in options:
-            require_known("option", name, list(signature.parameters)[1:])
-        samples = {"panel": panel} | ({"survey": options["survey"]} if "survey" in options else {})
-        for name, sample in samples.items():
-            if not hasattr(sample, "provenance"):
-                raise InputError(f"The {name} must be a hetinc.Panel, not a {type(sample).__name__}.")
-        check_options(signature, options)
-        built = build(panel, **{name: value for name, value in options.items() if name in own})
-        if "weights" in options and "weights" not in own and built.distance is not None:
-            raise InputError(f"This objective of {built.model} is no quadratic form, so it takes no weights.")
-        space = built.space.bound(options.get("bounds", {})).release(options.get("free", ()))
-        space = space.tie(options.get("tie", {})).fix(options.get("fix", {}))
-        survey = options.pop("survey", None)
-        return replace(
-            built,
-            space=space.starting_at(options.get("start", {})),
-            weights=built.weights if "weights" in own else options.get("weights", built.weights),
-            samples=built.samples or samples,
-            recipe=Recipe(problem, panel, survey, options, built.sizes),
-        )
+    statistics: Statistics
+    space: ParameterSpace
+    moments: Moments
+    inputs: PyTree = None
+    _: KW_ONLY
+    weights: Weights = "diagonal"
+    distance: Callable[[Array], Scalar] | None = None
+    covariance: Callable[[PyTree], np.ndarray] | None = None
+    simulation_noise: float = 0.0
 
-    problem.__signature__ = signature  # type: ignore[attr-defined]
-    return problem
+    @cached_property
+    def objective(self) -> Distance:
+        """The distance as a function of the free parameters, ready for `jit` and `grad`."""
+        if not self.moments.used.any():
+            raise InputError(f"No moment has the {MIN_COUNT} observations it needs: the sample is too small.")
+        weights = weight_matrix(self.weights, self.moments)
+        covariance = np.nan_to_num(self.moments.covariance)
+        noise = np.sum(weights * (np.diag(covariance) if weights.ndim == 1 else covariance))
+        if not noise > 0:
+            raise InputError("The moments do not vary across households. Check that no column is constant.")
+        arrays: Any = {
+            "unit": np.asarray(noise / self.moments.used.sum()),
+            "tolerance": np.asarray(self.tolerance),
+            "target": np.asarray(self.moments.values, dtype=float),
+            "weights": weights,
+        }
+        model: Any = {"statistics": self.statistics, "distance": self.distance, "calibrated": self.calibrated}
+        return Distance(self.space.unpack, self.box, self.inputs, **model, **arrays)
+
+    def fingerprint(self) -> float:
+        return float(np.nansum(np.abs(self.moments.values)))
+
+    def weighted(self, weights: Weights) -> Self:
+        return replace(self, weights=weights) if self.distance is None else super().weighted(weights)
+
+    def _content(self) -> tuple[PyTree, Any]:
+        return (self.moments.values, self.inputs), self.weights

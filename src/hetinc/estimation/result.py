@@ -1,85 +1,40 @@
-"""What a fit returns."""
+"""What a fit returns. Reports load on first use, since their libraries are slow to import."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
-import scipy.special
 from jaxtyping import PyTree
 
 from hetinc.errors import InputError, require_known
 from hetinc.estimation import inference
-from hetinc.estimation.inference import ChiSquared, Uncertainty
+from hetinc.estimation.minimum_distance import MomentOptimum
 from hetinc.estimation.optimum import Optimum, linearised
 from hetinc.estimation.parameters import ParameterMap
-from hetinc.estimation.problem import Problem
+from hetinc.report.text import summary
+from hetinc.results.record import NOT_IDENTIFIED, ON_BOUND, Record
+from hetinc.results.storage import save
+from hetinc.results.uncertainty import ChiSquared
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-ESTIMATED, FIXED, TIED, INTERPOLATED = "estimated", "fixed", "tied", "interpolated"
-ON_BOUND, NOT_IDENTIFIED, WEAK, DERIVED = "on bound", "not identified", "weak", "derived"
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """Estimates, their uncertainty, and everything needed to judge and repeat the fit.
+class Result(Record):
+    """What a fit returns: its `Record`, the reports made from that, and the live fit that studies need.
 
-    Attributes:
-        estimates, std_errors: by name, derived figures included. An estimate is NaN where the moments do
-            not determine it; an error is NaN where there is no ordinary one.
-        status: by name: estimated, weak, fixed, tied, interpolated, on bound, not identified or derived.
-        warnings: reasons to doubt the numbers. notes: what was done to get them.
-        moments: each moment's labels, its value in the `data`, its `std_error` and the `model`'s value.
-        tests, tables, curves: by title. Curves are what `plot` draws.
-        run: the specification, seed, versions and data.
-        parameters: the model's own `Parameters` at the estimate, for its pure functions.
+    A loaded result has no live fit, since that holds the data.
     """
 
-    model: str
-    converged: bool
-    objective: float
-    steps: int
-    estimates: dict[str, float]
-    std_errors: dict[str, float]
-    status: dict[str, str]
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
-    moments: pd.DataFrame
-    tests: dict[str, ChiSquared]
-    tables: dict[str, pd.DataFrame]
-    curves: dict[str, pd.DataFrame]
-    run: dict[str, Any]
-    parameters: PyTree
-    _loadings: dict[str, Any]  # of the fields of `parameters` on the free parameters
-    _gradients: np.ndarray  # of `estimates` on the free parameters
-    _uncertainty: Uncertainty
     _optimum: Optimum | None = None
 
     @property
-    def problem(self) -> Problem:
-        """What was solved."""
+    def problem(self) -> Any:
+        """What was solved: a `Problem`, unless the method matches no moments."""
         return optimum_of(self).problem
-
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, intervals at `level` and status, a row for each name."""
-        if not 0 < level < 1:
-            raise InputError(f"The level of an interval is between 0 and 1, not {level}.")
-        frame = pd.DataFrame({"estimate": self.estimates, "std_error": self.std_errors}).rename_axis("name")
-        margin = scipy.special.ndtri((1 + level) / 2) * frame["std_error"]
-        return frame.assign(
-            lower=frame["estimate"] - margin, upper=frame["estimate"] + margin, status=pd.Series(self.status)
-        )
-
-    @property
-    def covariance(self) -> pd.DataFrame:
-        """The covariance of the estimates that have a standard error."""
-        kept = np.isfinite(list(self.std_errors.values()))
-        names, gradients = np.array(list(self.estimates))[kept], self._gradients[kept]
-        return pd.DataFrame(gradients @ self._uncertainty.covariance @ gradients.T, names, names)
 
     def delta(self, function: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
         """`function(parameters, *arguments)` at the estimate, and its delta-method standard errors.
@@ -104,29 +59,8 @@ class Result:
             )
         return inference.wald(values, gradients @ self._uncertainty.covariance @ gradients.T)
 
-    def adding(
-        self,
-        *,
-        warnings: Iterable[str] = (),
-        notes: Iterable[str] = (),
-        tests: Mapping[str, ChiSquared] | None = None,
-        tables: Mapping[str, pd.DataFrame] | None = None,
-        curves: Mapping[str, pd.DataFrame] | None = None,
-    ) -> "Result":
-        """A copy with more findings, which print, save and appear in the report with the rest."""
-        return replace(
-            self,
-            warnings=(*self.warnings, *warnings),
-            notes=(*self.notes, *notes),
-            tests={**self.tests, **(tests or {})},
-            tables={**self.tables, **(tables or {})},
-            curves={**self.curves, **(curves or {})},
-        )
-
     def save(self, folder: str | Path) -> Path:
         """Write `folder/result.json` atomically; `hetinc.load` reads it."""
-        from hetinc.estimation.storage import save
-
         return save(self, Path(folder))
 
     def report(self, folder: str | Path) -> None:
@@ -142,8 +76,6 @@ class Result:
         return plot(self, title)
 
     def __repr__(self) -> str:
-        from hetinc.report.text import summary
-
         return summary(self)
 
     def _repr_html_(self) -> str:
@@ -171,6 +103,12 @@ def optimum_of(result: Result) -> Optimum:
     if result._optimum is None:
         raise InputError("This needs the data, which a saved result does not hold. Fit the model again.")
     return result._optimum
+
+
+def moment_optimum(result: Result) -> MomentOptimum:
+    if not isinstance(optimum := optimum_of(result), MomentOptimum):
+        raise InputError("This is about the moments that a fit matches, and a likelihood matches none.")
+    return optimum
 
 
 def converged_optimum(result: Result) -> Optimum:

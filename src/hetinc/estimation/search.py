@@ -10,16 +10,16 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from hetinc.errors import InputError
-from hetinc.estimation.checkpoints import Checkpoint, identity_of
 from hetinc.estimation.objective import Local
 from hetinc.estimation.optimisers import RUNNING, Optimiser, Search, advance, after, begin, optimiser_named
-from hetinc.estimation.problem import Problem
+from hetinc.estimation.problem import BaseProblem
+from hetinc.runtime.checkpoints import Checkpoint
 
 WARM_UP_STEPS = 20
 
 
 def minimise(
-    problem: Problem,
+    problem: BaseProblem,
     optimiser: str = "gauss-newton",
     max_steps: int = 300,
     checkpoint: str | Path | None = None,
@@ -32,7 +32,7 @@ def minimise(
         raise InputError("Every parameter is fixed, so there is nothing to estimate.")
     store = None
     if checkpoint and problem.slow:
-        store = Checkpoint(checkpoint, {**identity_of(problem), "optimiser": optimiser})
+        store = Checkpoint(checkpoint, {**problem.identity(), "optimiser": optimiser})
     if store and "search" in store.records:
         return _run(method, problem, _restored(store.records["search"]), max_steps, store)
     search = begin(problem.objective, problem.space.start)
@@ -42,7 +42,7 @@ def minimise(
 
 
 def _run(
-    method: Optimiser, problem: Problem, search: Search, max_steps: int, store: Checkpoint | None = None
+    method: Optimiser, problem: BaseProblem, search: Search, max_steps: int, store: Checkpoint | None = None
 ) -> Search:
     if not problem.slow:
         return _advanced(method, problem, search, max_steps)
@@ -58,7 +58,7 @@ def _run(
     return search
 
 
-def _advanced(method: Optimiser, problem: Problem, search: Search, until: int) -> Search:
+def _advanced(method: Optimiser, problem: BaseProblem, search: Search, until: int) -> Search:
     return jax.tree.map(np.asarray, _compiled(method, *problem.on_device, search, until))
 
 

@@ -4,12 +4,11 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from hetinc.estimation.inference import Uncertainty
-from hetinc.estimation.moments import MIN_COUNT
 from hetinc.estimation.optimisers import RUNNING, STALLED, Search
 from hetinc.estimation.parameters import ParameterSpace
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.result import ESTIMATED, FIXED, INTERPOLATED, NOT_IDENTIFIED, ON_BOUND, TIED, WEAK
+from hetinc.estimation.problem import BaseProblem
+from hetinc.results.record import ESTIMATED, FIXED, INTERPOLATED, NOT_IDENTIFIED, ON_BOUND, TIED, WEAK
+from hetinc.results.uncertainty import Uncertainty
 
 _ABOUT = {
     NOT_IDENTIFIED: "Not identified: {}. The moments do not determine these, so they have no estimate.",
@@ -52,22 +51,13 @@ def about_parameters(status: Mapping[str, str]) -> list[str]:
 def about_search(search: Search) -> list[str]:
     causes = {
         RUNNING: f"it reached its limit of {int(search.steps)} steps (raise max_steps)",
-        STALLED: "no step lowered the objective, although its slope is not zero (try other starting values)",
+        STALLED: "no step lowered the objective, although its gradient is not zero (try another start)",
     }
     cause = causes.get(int(search.status))
     return [f"The search did not converge: {cause}. These numbers are not estimates."] if cause else []
 
 
-def about_data(problem: Problem) -> list[str]:
-    counts = problem.moments.counts
-    thin = 0 if counts is None else int(np.sum((counts > 0) & (counts < MIN_COUNT)))
-    left_out = (
-        [f"Moments left out for resting on fewer than {MIN_COUNT} observations: {thin}."] if thin else []
-    )
-    return [*from_samples(problem, "warnings"), *left_out, *problem.warnings]
-
-
-def from_samples(problem: Problem, kind: str) -> Iterable[str]:
+def from_samples(problem: BaseProblem, kind: str) -> Iterable[str]:
     """The samples' notes or warnings, each under its sample's name when there are several."""
     for name, sample in problem.samples.items():
         prefix = f"{name.capitalize()}: " if len(problem.samples) > 1 else ""

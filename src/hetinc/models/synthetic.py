@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, PyTree
 
-from hetinc.data.limits import require_memory
 from hetinc.data.panel import Panel
 from hetinc.data.roles import ROLES
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.parameters import fields_of, with_fields
+from hetinc.estimation.parameters import with_fields
 from hetinc.numerics.sizes import require_size
+from hetinc.runtime.memory import require_memory
+from hetinc.runtime.plain import fields_of
 
 MAX_ROWS = 200_000_000
 _BYTES_A_ROW = 120

@@ -3,7 +3,7 @@
 import io
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -15,9 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hetinc.errors import require_known
 from hetinc.report.text import sentence
-
-if TYPE_CHECKING:
-    from hetinc.estimation.result import Result
+from hetinc.results.record import Record
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart. Dashes and markers
 # say the same in black and white.
@@ -55,13 +53,13 @@ class _Figure(Figure):
         return png(self)
 
 
-def titles(result: "Result") -> list[str]:
+def titles(result: Record) -> list[str]:
     """What can be drawn of a result."""
     frames = {title: table for title, table in result.tables.items() if title == _SENSITIVITY}
     return [title for title, frame in (result.curves | frames).items() if frame.size]
 
 
-def plot(result: "Result", title: str) -> Figure:
+def plot(result: Record, title: str) -> Figure:
     require_known("figure", title, titles(result))
     if title in result.curves:
         return draw(result.curves[title], title)

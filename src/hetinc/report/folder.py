@@ -3,20 +3,17 @@
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from hetinc.files import replacing, write_text
 from hetinc.report import escaping
 from hetinc.report.figures import plot, png, titles
 from hetinc.report.page import page
 from hetinc.report.tables import table
 from hetinc.report.text import summary
+from hetinc.results.record import Record
+from hetinc.runtime.files import replacing, write_text
 
-if TYPE_CHECKING:
-    from hetinc.estimation.result import Result
 
-
-def write_report(result: "Result", folder: Path) -> None:
+def write_report(result: Record, folder: Path) -> None:
     write_text(folder / "summary.txt", summary(result) + "\n")
     for ending in ("tex", "md"):
         table(result).save(folder / f"estimates.{ending}")

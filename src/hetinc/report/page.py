@@ -3,26 +3,24 @@
 import base64
 import json
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from hetinc.report import text
 from hetinc.report.escaping import with_labels
 from hetinc.report.templating import render
-
-if TYPE_CHECKING:
-    from hetinc.estimation.result import Result
+from hetinc.results.record import Record
 
 LONGEST_TABLE, LONGEST_OPEN_TABLE = 1_000, 30
 
 
-def fragment(result: "Result") -> str:
+def fragment(result: Record) -> str:
     """The outcome, warnings, estimates and tests."""
     return render("findings.html", **_findings(result))
 
 
-def page(result: "Result", pictures: Mapping[str, bytes]) -> str:
+def page(result: Record, pictures: Mapping[str, bytes]) -> str:
     """The whole report, with `pictures`, PNGs by title, inside it."""
     options = dict(result.run["specification"])
     toml = options.pop("toml", None)
@@ -46,7 +44,7 @@ def page(result: "Result", pictures: Mapping[str, bytes]) -> str:
     )
 
 
-def _findings(result: "Result") -> dict[str, Any]:
+def _findings(result: Record) -> dict[str, Any]:
     tests = pd.DataFrame(
         [(title, test.statistic, test.degrees, test.p_value) for title, test in result.tests.items()],
         columns=["test", "chi-squared", "degrees of freedom", "p"],

@@ -5,19 +5,17 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal
 
 import pandas as pd
 
 from hetinc.errors import InputError, require_known
-from hetinc.files import write_text
 from hetinc.report import escaping, layouts
 from hetinc.report.escaping import one_line
 from hetinc.report.layouts import Grid, Name, Row
 from hetinc.report.templating import render
-
-if TYPE_CHECKING:
-    from hetinc.estimation.result import Result
+from hetinc.results.record import Record
+from hetinc.runtime.files import write_text
 
 MAX_DIGITS = 12
 ENDINGS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".csv": "csv", ".html": "html"}
@@ -69,7 +67,7 @@ class EstimatesTable:
 
 
 def table(
-    results: "Result | Sequence[Result] | Mapping[str, Result]",
+    results: Record | Sequence[Record] | Mapping[str, Record],
     *,
     names: Sequence[str] | Mapping[str, str] | None = None,
     errors: Literal["sandwich", "bootstrap"] = "sandwich",
@@ -107,18 +105,16 @@ def table(
     return EstimatesTable(grid, numbers.set_axis(pd.Index(map(str, labels.values()), name="name")))
 
 
-def _columns(results: object) -> dict[str, "Result"]:
-    from hetinc.estimation.result import Result
-
+def _columns(results: Any) -> dict[str, Record]:
     if not isinstance(results, Mapping):
         listed = results if isinstance(results, list | tuple) else [results]
         results = {f"({i})": result for i, result in enumerate(listed, start=1)}
-    if not results or not all(isinstance(result, Result) for result in results.values()):
+    if not results or not all(isinstance(result, Record) for result in results.values()):
         raise InputError("A table needs a result, or a list or dict of them. hetinc.load reads a saved one.")
     return {str(heading): result for heading, result in results.items()}
 
 
-def _labels(results: list["Result"], names: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
+def _labels(results: list[Record], names: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
     """Each row's name and label. A series stays together, in order of its years, whoever estimated them."""
     families: dict[str, list[str]] = {}
     for name in dict.fromkeys(name for result in results for name in result.estimates):
@@ -139,7 +135,7 @@ def _labels(results: list["Result"], names: Sequence[str] | Mapping[str, str] | 
     return labels
 
 
-def _estimates(heading: str, result: "Result", errors: str) -> pd.DataFrame:
+def _estimates(heading: str, result: Record, errors: str) -> pd.DataFrame:
     frame = result.to_frame()[["estimate", "std_error", "status"]]
     if errors == "sandwich":
         return frame
@@ -163,7 +159,7 @@ def _rounded(number: float, digits: int) -> str:
     return f"{number:.1e}" if vanishes or abs(number) >= 1e7 else f"{number:z.{digits}f}"
 
 
-def _facts(results: list["Result"]) -> list[Row]:
+def _facts(results: list[Record]) -> list[Row]:
     """The rows beneath the estimates. Those on convergence and warnings appear only if there is cause."""
     columns = []
     several_models = len({result.model for result in results}) > 1

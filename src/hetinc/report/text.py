@@ -1,20 +1,17 @@
 """A result as plain text."""
 
 import textwrap
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from hetinc.report.escaping import is_labelled
-
-if TYPE_CHECKING:
-    from hetinc.estimation.result import Result
+from hetinc.results.record import Record
 
 WIDTH, WIDEST_TABLE, LONGEST_TABLE = 100, 130, 150
 _WRITTEN_ONLY = ("replications", "simulated objectives")
 
 
-def summary(result: "Result") -> str:
+def summary(result: Record) -> str:
     sections = [f"{result.model}: {outcome(result)}"]
     for name, sample in result.run["data"].items():
         head = f"{name.capitalize()}: {sample['rows']:,} rows, {sample['households']:,} households"
@@ -39,18 +36,18 @@ def summary(result: "Result") -> str:
     return "\n\n".join(section for section in sections if section)
 
 
-def outcome(result: "Result") -> str:
+def outcome(result: Record) -> str:
     verdict = "converged" if result.converged else "DID NOT CONVERGE"
     fit = f"{len(result.moments):,} moments, objective {result.objective:.6g}"
     return f"{verdict} after {result.steps} steps; {fit}"
 
 
-def estimates(result: "Result") -> pd.DataFrame:
+def estimates(result: Record) -> pd.DataFrame:
     frame = result.to_frame().rename(columns={"lower": "95% from", "upper": "to"})
     return frame.replace({"status": {"estimated": ""}})
 
 
-def shown_tables(result: "Result", longest: int) -> dict[str, pd.DataFrame]:
+def shown_tables(result: Record, longest: int) -> dict[str, pd.DataFrame]:
     """The tables that are meant for reading. The others are only written to files."""
     return {
         title: table

@@ -8,7 +8,7 @@ import pytest
 
 import hetinc
 from hetinc import Panel, hsv
-from hetinc.specification import Specification
+from hetinc.io.specification import Specification
 
 TRUTH = hsv.Parameters(
     gamma=2.0,

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from hetinc.data.panel import Panel
-from hetinc.data.reading import read_panel
 from hetinc.errors import InputError
+from hetinc.io.reading import read_panel
 from hetinc.models import income_process as ip
 
 RICH = ip.Parameters(

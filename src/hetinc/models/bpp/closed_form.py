@@ -103,7 +103,7 @@ def _sums(growth: Growth, ma: int) -> dict[tuple[str, int], np.ndarray]:
             "c next": ("c", "c", [1], 1.0),
         }
         for name, (own, other, leads, scale) in wanted.items():
-            terms = [(own, start, end), *((other, *(around[k] or ())) for k in leads)]
+            terms: list[Any] = [(own, start, end), *((other, *(around[k] or ())) for k in leads)]
             if all(term in columns for term in terms):
                 moments = index[columns.index(terms[0]), [columns.index(term) for term in terms[1:]]]
                 if growth.moments.used[moments].all():

@@ -12,14 +12,16 @@ from hetinc.data.panel import Panel
 from hetinc.data.spacing import listed
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.parameters import Parameter, ParameterSpace, yearly
-from hetinc.estimation.problem import Problem, recipe
-from hetinc.estimation.result import ESTIMATED, WEAK, Result
+from hetinc.estimation.problem import Problem
+from hetinc.estimation.recipes import recipe
+from hetinc.estimation.result import Result
 from hetinc.models.bpp import presets
 from hetinc.models.bpp.data import Growth, measure, prepare
 from hetinc.models.bpp.model import Aggregation, Layout, Parameters, moments
 from hetinc.models.bpp.pooling import error_pools, shock_pools
 from hetinc.models.bpp.synthetic import resimulate
 from hetinc.numerics.sizes import require_size
+from hetinc.results.record import ESTIMATED, WEAK
 
 _AS_PUBLISHED = (
     "This preset repeats three departures from the model that the printed Table 6 needs. "

@@ -15,7 +15,8 @@ from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.estimate import fitter
 from hetinc.estimation.parameters import Parameter, ParameterSpace
-from hetinc.estimation.problem import Problem, recipe
+from hetinc.estimation.problem import Problem
+from hetinc.estimation.recipes import recipe
 from hetinc.estimation.result import Result
 from hetinc.models.custom import profiles
 from hetinc.models.custom.statistics import (

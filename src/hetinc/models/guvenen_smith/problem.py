@@ -9,12 +9,11 @@ from typing import Literal
 import jax
 import numpy as np
 
-from hetinc.data.limits import require_memory
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.devices import shard_agents
 from hetinc.estimation.indirect import FirstStage, indirect_problem
-from hetinc.estimation.problem import Problem, recipe
+from hetinc.estimation.problem import Problem
+from hetinc.estimation.recipes import recipe
 from hetinc.models.guvenen_smith.auxiliary import auxiliary
 from hetinc.models.guvenen_smith.data import MIN_ROWS, observe
 from hetinc.models.guvenen_smith.design import Design, observed_rows
@@ -33,6 +32,8 @@ from hetinc.models.guvenen_smith.simulation import MAX_AGENTS
 from hetinc.models.guvenen_smith.space import idle, parameter_space, search_box
 from hetinc.models.guvenen_smith.synthetic import resimulate
 from hetinc.numerics.sizes import require_size
+from hetinc.runtime.devices import shard_agents
+from hetinc.runtime.memory import require_memory
 
 PAPER_WEALTH_RATIO = 1.08
 _GIVEN_RATIO_ERROR = 0.05

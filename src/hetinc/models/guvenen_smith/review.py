@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from hetinc.estimation.curves import curve
 from hetinc.estimation.result import Result
 from hetinc.models.guvenen_smith.data import Observed
 from hetinc.models.guvenen_smith.design import CONSUMPTION, INCOME
@@ -15,6 +14,7 @@ from hetinc.models.guvenen_smith.economy import Beliefs, log_income_variance, pe
 from hetinc.models.guvenen_smith.parameters import AGES, EXPERIENCE, FIRST_AGE, Parameters
 from hetinc.models.guvenen_smith.simulation import Shocks, consumption_at, draw, measure, simulate_by_age
 from hetinc.models.guvenen_smith.solver import Solution, compiled_solve
+from hetinc.results.curves import curve
 
 _AGENTS, _OFF_GRID = 20_000, 0.03
 _POLICY_AGES, _CASH = np.array([30, 45, 60]), np.linspace(0.0, 6.0, 61)

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from hetinc.estimation.curves import curve
 from hetinc.estimation.parameters import with_fields
-from hetinc.estimation.result import NOT_IDENTIFIED, WEAK, Result
+from hetinc.estimation.result import Result
 from hetinc.models.hsv.data import Cells
 from hetinc.models.hsv.model import PARTS, Layout, Parameters, life_cycle_layout, moment_parts, solve
+from hetinc.results.curves import curve
+from hetinc.results.record import NOT_IDENTIFIED, WEAK
 
 SERIES = ("v_omega", "v_eta", "v_theta", "v_alpha0", "v_kappa0", "v_phi")
 _PAIRS = {"ww": "var(w)", "hh": "var(h)", "yy": "var(y)", "wh": "cov(w, h)"}

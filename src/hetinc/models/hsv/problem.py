@@ -8,7 +8,8 @@ import numpy as np
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.problem import Problem, recipe
+from hetinc.estimation.problem import Problem
+from hetinc.estimation.recipes import recipe
 from hetinc.estimation.weights import Weights
 from hetinc.models.hsv.answers import derived, derived_before, review
 from hetinc.models.hsv.closed_form import starting_values

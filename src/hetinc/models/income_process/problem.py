@@ -10,9 +10,9 @@ import pandas as pd
 from hetinc.data.panel import Panel
 from hetinc.data.spacing import growth_spans, span_by_row
 from hetinc.errors import InputError
-from hetinc.estimation.curves import curve
 from hetinc.estimation.parameters import Parameter, ParameterSpace, yearly
-from hetinc.estimation.problem import Problem, recipe
+from hetinc.estimation.problem import Problem
+from hetinc.estimation.recipes import recipe
 from hetinc.estimation.result import Result
 from hetinc.estimation.weights import Weights
 from hetinc.models.income_process.data import Autocovariances
@@ -20,6 +20,7 @@ from hetinc.models.income_process.model import DEGREES, Parameters, age_profile,
 from hetinc.models.income_process.presets import published
 from hetinc.models.income_process.synthetic import resimulate
 from hetinc.numerics.sizes import require_size
+from hetinc.results.curves import curve
 
 _VARIABLES = ("income", "earnings", "wage")
 _MAX_AGES = 200

@@ -12,8 +12,8 @@ import scipy.special
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
+from hetinc.estimation.minimum_distance import MomentOptimum
 from hetinc.estimation.optimisers import CONVERGED
-from hetinc.estimation.optimum import Optimum
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.search import minimise
 from hetinc.models.income_process.data import Autocovariances
@@ -142,7 +142,7 @@ def _add_wage_process(stage: FirstStage, panel: Panel, wages: Profile, fix: Mapp
         {name: fix[name] for name in WAGE_PROCESS if name in fix}
     )
     search = minimise(problem := replace(problem, space=space), "gauss-newton", 300, None)
-    optimum = Optimum.of(problem, search)
+    optimum = MomentOptimum.of(problem, search)
     if search.status != CONVERGED or optimum.uncertainty.null_space.size:
         stage.warnings.append("The wage process is not determined by these data, and all else rests on it.")
     if bound := [p.name for p, held in zip(space.free, optimum.on_bound, strict=True) if held]:

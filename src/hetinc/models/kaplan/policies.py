@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from hetinc.estimation.curves import curve
 from hetinc.models.kaplan.parameters import EXPERIENCE
 from hetinc.models.kaplan.simulation import decide
 from hetinc.models.kaplan.solver import Solution
+from hetinc.results.curves import curve
 
 _YEARS = np.array([0, 12, 24, 36])
 _ABOVE_LIMIT = 4 * np.linspace(0, 1, 41) ** 2

@@ -10,9 +10,9 @@ import numpy as np
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.devices import shard_agents
 from hetinc.estimation.parameters import Parameter, ParameterSpace, with_fields
-from hetinc.estimation.problem import Problem, recipe
+from hetinc.estimation.problem import Problem
+from hetinc.estimation.recipes import recipe
 from hetinc.models.kaplan.calibration import CALIBRATED, PAPER_TARGETS
 from hetinc.models.kaplan.checks import RANGES, check
 from hetinc.models.kaplan.data import MOMENTS, Measured, measure, prepare, title
@@ -26,6 +26,7 @@ from hetinc.models.kaplan.simulation import draw
 from hetinc.models.kaplan.synthetic import MAX_HOUSEHOLDS, as_arrays, resimulate
 from hetinc.models.synthetic import with_values
 from hetinc.numerics.sizes import require_size
+from hetinc.runtime.devices import shard_agents
 
 _ALWAYS_SHOWN = ("gamma", "sigma", "cv_phi", "borrowing_limit", "v_mu_y", "v_mu_h", "v_mu_c")
 _WEAK_ABOVE = {"gamma": 1.5, "sigma": 1.5, "cv_phi": 0.5, "borrowing_limit": 0.5, "chi": 0.5, "lazy": 0.75}

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hetinc.estimation.curves import curve, fit_curves
-from hetinc.estimation.inference import ChiSquared
+from hetinc.estimation.goodness import fit_curves
 from hetinc.estimation.parameters import with_fields
-from hetinc.estimation.result import Result, optimum_of
+from hetinc.estimation.result import Result, moment_optimum
 from hetinc.models.kaplan.data import Measured
 from hetinc.models.kaplan.decompositions import hours_margins, labour_wedge, wealth_statistics
 from hetinc.models.kaplan.economy import transitory_variance
@@ -28,6 +27,8 @@ from hetinc.models.kaplan.synthetic import (
     off_grid_warning,
     simulate_panel,
 )
+from hetinc.results.curves import curve
+from hetinc.results.uncertainty import ChiSquared
 
 _AGENTS = 20_000
 _NUDGE = 0.05  # of a standard error
@@ -91,8 +92,8 @@ class Review:
 
     def _calibration_errors(self, result: Result) -> dict[str, float]:
         """Calibrated values move with the estimates, and also directly with the first stage."""
-        optimum, names = optimum_of(result), self.inputs.calibrated
-        loadings = np.c_[optimum.slopes[len(optimum.fitted) :] @ optimum.sensitivity, np.eye(len(names))]
+        optimum, names = moment_optimum(result), self.inputs.calibrated
+        loadings = np.c_[optimum.derivatives[len(optimum.fitted) :] @ optimum.sensitivity, np.eye(len(names))]
         variances = np.sum(loadings @ self._errors(result.parameters) * loadings, axis=1)
         errors = np.sqrt(variances * (1 + result.problem.simulation_noise)).tolist()
         return {name: x for name, x in zip(names, errors, strict=True) if np.isfinite(result.estimates[name])}

@@ -1,0 +1,67 @@
+"""Recipes: functions from a panel to a problem, which all take the same further options."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from hetinc.errors import InputError, require_known
+from hetinc.estimation.problem import BaseProblem, Recipe
+from hetinc.estimation.weights import Weights
+from hetinc.options import check_options
+
+P = TypeVar("P", bound=BaseProblem)
+
+
+def _shared_options(
+    *,
+    fix: Mapping[str, float] | None = None,
+    free: Sequence[str] | None = None,
+    tie: Mapping[str, str] | None = None,
+    bounds: Mapping[str, Sequence[float]] | None = None,
+    start: Mapping[str, float] | None = None,
+    weights: Weights | None = None,
+    seed: int = 0,
+) -> None:
+    """The options that every recipe takes."""
+
+
+def recipe(build: Callable[..., P]) -> Callable[..., P]:
+    """Decorate a function from a panel to a `Problem`, so that the bootstrap can call it again.
+
+    The decorated function also takes these options, and passes on those that `build` itself names:
+
+    - `fix`: names and the values to hold them at. `free`: names that the model fixes, to be estimated.
+    - `tie`: names and the names they must equal. `bounds`: names and `(lower, upper)`.
+    - `start`: names and starting values. `weights`: see `Problem`. `seed`: for simulation.
+    """
+    own = inspect.signature(build).parameters
+    shared = inspect.signature(_shared_options).parameters
+    signature = inspect.signature(build).replace(
+        parameters=[*own.values(), *(option for name, option in shared.items() if name not in own)]
+    )
+
+    @functools.wraps(build)
+    def problem(panel: Any, **options: Any) -> P:
+        options = {name: value for name, value in options.items() if value is not None}
+        for name in options:
+            require_known("option", name, list(signature.parameters)[1:])
+        samples = {"panel": panel} | ({"survey": options["survey"]} if "survey" in options else {})
+        for name, sample in samples.items():
+            if not hasattr(sample, "provenance"):
+                raise InputError(f"The {name} must be a hetinc.Panel, not a {type(sample).__name__}.")
+        check_options(signature, options)
+        built = build(panel, **{name: value for name, value in options.items() if name in own})
+        if "weights" in options and "weights" not in own:
+            built = built.weighted(options["weights"])
+        space = built.space.bound(options.get("bounds", {})).release(options.get("free", ()))
+        space = space.tie(options.get("tie", {})).fix(options.get("fix", {}))
+        survey = options.pop("survey", None)
+        return built.changed(
+            space=space.starting_at(options.get("start", {})),
+            samples=built.samples or samples,
+            recipe=Recipe(problem, panel, survey, options, built.sizes),
+        )
+
+    problem.__signature__ = signature  # type: ignore[attr-defined]
+    return problem

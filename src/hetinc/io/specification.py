@@ -1,0 +1,153 @@
+"""TOML specifications: how to read and prepare each file, and the model's options.
+
+Nothing in one runs as code. docs/specification.md describes the format.
+"""
+
+import codecs
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hetinc.data import rules
+from hetinc.data.panel import Panel
+from hetinc.data.table import step
+from hetinc.errors import InputError, require_known
+from hetinc.io.reading import File, Reading, read_panel
+from hetinc.options import call
+
+FORMAT = 1
+_TABLES = ("panel", "survey", "imputation", "model")
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The tables of a specification file. Files that it names are relative to its `folder`."""
+
+    panel: Mapping[str, Any] = field(default_factory=dict)
+    survey: Mapping[str, Any] = field(default_factory=dict)
+    imputation: Mapping[str, Any] = field(default_factory=dict)
+    model: Mapping[str, Any] = field(default_factory=dict)
+    folder: Path = Path()
+    text: str | None = None
+
+    @classmethod
+    def read(cls, path: str | Path | None) -> "Specification":
+        """The specification in `path`; with no path, the one that changes nothing."""
+        if path is None:
+            return cls()
+        try:
+            text = _decoded(Path(path).read_bytes())
+            document = tomllib.loads(text)
+        except UnicodeDecodeError as error:
+            raise InputError(f"Cannot read the specification {path}: save it as UTF-8 text.") from error
+        except (OSError, ValueError, RecursionError) as error:
+            raise InputError(f"Cannot read the specification {path}: {error}") from error
+        if (version := document.pop("format", FORMAT)) != FORMAT:
+            raise InputError(f"{path} has format {version!r}, but this hetinc reads format {FORMAT}.")
+        for name, table in document.items():
+            require_known("table of a specification", name, _TABLES)
+            _table(table, f"[{name}]")
+        return cls(**document, folder=Path(path).parent, text=text)
+
+    def samples(
+        self, file: str | Path, survey: str | Path | None, flags: Mapping[str, Any]
+    ) -> tuple[Panel, Panel | None]:
+        """The panel and the survey, after their steps. `flags` are reading options that overrule the file's.
+
+        One set of flags serves both files: those that name a column go to the files that have it.
+        """
+        paths = {"panel": file} | ({} if survey is None else {"survey": survey})
+        files = {name: File(path, self._reading(name, flags)) for name, path in paths.items()}
+        readings = {name: self._reading(name, _share(flags, name, files)) for name in files}
+        samples = {name: self._prepared(name, files[name].panel(readings[name])) for name in files}
+        return samples["panel"], samples.get("survey")
+
+    def sample(self, name: str, file: str | Path, columns: Mapping[str, str] | None = None) -> Panel:
+        """Read the `"panel"` or the `"survey"` and take its steps. `columns` overrule its own."""
+        reading = self._reading(name, {"columns": columns or {}})
+        return self._prepared(name, File(file, reading).panel(reading))
+
+    def _reading(self, name: str, flags: Mapping[str, Any]) -> Reading:
+        table = getattr(self, name)
+        for key in table:
+            require_known(f"key of [{name}]", key, ["steps", *(option.name for option in fields(Reading))])
+        own = call(Reading, {key: value for key, value in table.items() if key != "steps"})
+        tables = {"columns": own.columns, "missing": own.codes, "missing_if": own.missing_if}
+        merged = {key: {**table, **flags.get(key, {})} for key, table in tables.items()}
+        return replace(own, **{**flags, **merged})
+
+    def _prepared(self, name: str, sample: Panel) -> Panel:
+        if not isinstance(steps := getattr(self, name).get("steps", []), list):
+            raise InputError(f"{name}.steps must be a list of tables, each headed [[{name}.steps]].")
+        for options in steps:
+            sample = self._take(sample, dict(_table(options, f"Each of {name}.steps")))
+        return sample
+
+    def _take(self, sample: Panel, options: dict[str, Any]) -> Panel:
+        """A step's first key names it and gives its main argument; the other keys are its options."""
+        verb = next(iter(options), "")
+        require_known(
+            "step", verb, ["keep", "assign", "deflate", "equivalise", "residualise", "rule", "prices"]
+        )
+        argument = options.pop(verb)
+        if verb == "assign" and not options:
+            return sample.assign(**_table(argument, "assign"))
+        if verb == "assign" or not isinstance(argument, str):
+            raise InputError(f"The step {verb} = {argument!r} is malformed. See docs/specification.md.")
+        if verb == "prices":
+            levels = {name: self._prices(argument, str(column)) for name, column in options.items()}
+            return _with_prices(sample, **levels)
+        if verb == "rule":
+            require_known("rule", argument, rules.__all__)
+            return call(getattr(rules, argument), options, sample)
+        columns = options.pop("columns", []) if verb in ("deflate", "equivalise") else []
+        if not isinstance(columns, list) or not all(isinstance(column, str) for column in columns):
+            raise InputError(f"The columns of the step {verb} must be a list of names.")
+        if verb == "deflate" and "file" in options:
+            argument = self._prices(str(options.pop("file")), argument)
+        return call(getattr(sample, verb), options, argument, *columns)
+
+    def _prices(self, file: str, column: str) -> pd.Series:
+        prices = read_panel(self.folder / file)
+        return pd.Series(prices.evaluate(f"`{column}` * 1"), prices["year"]).groupby(level=0).mean()
+
+
+def _decoded(contents: bytes) -> str:
+    """TOML is UTF-8, but Notepad and PowerShell add a byte-order mark or write UTF-16."""
+    wide = contents.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return contents.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _share(flags: Mapping[str, Any], name: str, files: Mapping[str, File]) -> dict[str, Any]:
+    """Without the columns that only the other file has. One that neither has stays, to be refused."""
+
+    def belongs(column: str) -> bool:
+        return files[name].has(column) or not any(file.has(column) for file in files.values())
+
+    shared = {
+        "columns": {role: column for role, column in flags.get("columns", {}).items() if belongs(column)}
+    }
+    for key in ("missing", "missing_if"):
+        shared[key] = {column: value for column, value in flags.get(key, {}).items() if belongs(column)}
+    return {**flags, **shared}
+
+
+@step
+def _with_prices(sample: Panel, /, **levels: pd.Series) -> Panel:
+    """`price_X` and `inflation_X`, in logs since the year before, for each name X."""
+    columns: dict[str, np.ndarray] = {}
+    for name, level in levels.items():
+        now, before = (level.reindex(sample["year"] - lag).to_numpy() for lag in (0, 1))
+        columns |= {f"price_{name}": now, f"inflation_{name}": np.log(now / before)}
+    return sample.changed(columns)
+
+
+def _table(value: Any, name: str) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a table of names and values, not {value!r}.")
+    return value

@@ -1,0 +1,1 @@
+"""The machine: devices, caches, memory limits, atomic files and checkpoint folders."""

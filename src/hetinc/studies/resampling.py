@@ -1,0 +1,166 @@
+"""The bootstrap and Monte Carlo studies, for any model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from hetinc.errors import InputError, require_known
+from hetinc.estimation.problem import BaseProblem, Recipe, Sample
+from hetinc.estimation.result import Result, converged_optimum
+from hetinc.numerics.sizes import require_size
+from hetinc.results.record import FIXED, INTERPOLATED, NOT_IDENTIFIED
+from hetinc.studies.running.cluster import Workers
+from hetinc.studies.running.replications import MAX_REPLICATIONS, Make, Runner, column_table, objectives
+
+Draw = Callable[[int], tuple[Sample, Sample | None]]
+
+
+def bootstrap(
+    result: Result,
+    replications: int,
+    *,
+    seed: int = 0,
+    parametric: bool = False,
+    strata: str | None = None,
+    executor: Workers | None = None,
+    checkpoint: str | Path | None = None,
+    memory: float | None = None,
+) -> Result:
+    """The result with two more tables: `"bootstrap"`, a summary, and `"replications"`.
+
+    Households are drawn with replacement, a cross-section within years, and every step of the sample and
+    of the model's first stage is repeated, with new simulation draws. `std_errors` remain the sandwich's.
+
+    Args:
+        parametric: draw from the fitted model instead, in the pattern of the data. This adds the table
+            `"specification test"`: the data's minimised objective against those of the draws.
+        strata: a column of the panel within whose values to draw.
+        executor: any `concurrent.futures` executor, a Dask client, or the address of a Dask scheduler.
+            Processes must be spawned, since JAX cannot fork.
+        checkpoint: a folder for finished replications; the same call resumes from it.
+        memory: gigabytes on each device for a batch of fits; 0 fits them one by one. The default is half
+            of an accelerator's memory, 1 on several CPU devices, and 0 on one.
+    """
+    _require_plan(replications, seed)
+    runner, optimum = Runner(executor, checkpoint, memory).like(result), converged_optimum(result)
+    problem, recipe = optimum.problem, optimum.problem.recipe
+    if recipe is None:
+        raise InputError("The bootstrap must rebuild the problem: decorate its function with hetinc.recipe.")
+    draw: Draw = partial(_resampled, recipe, strata)
+    if parametric:
+        if problem.resimulate is None:
+            raise InputError(f"The model {result.model} offers no parametric bootstrap.")
+        if strata is not None:
+            raise InputError("A parametric bootstrap draws from the model, so it has no strata.")
+        draw = partial(problem.resimulate, result.parameters)
+    elif strata is not None:
+        draw(0)  # a mistaken column is refused now, not counted as a failure of every replication
+    start = {p.name: value for p, value in zip(problem.space.free, optimum.free.tolist(), strict=True)}
+    make = partial(_rebuilt, recipe, draw, start, seed)
+    own = {"seed": seed, "kind of bootstrap": [parametric, strata], "optimum": f"{result.objective:.2e}"}
+    records, warnings = runner.run(make, replications, lambda: problem.identity() | own, "replications")
+
+    names = [
+        name for name in result.estimates if result.status[name] not in (FIXED, NOT_IDENTIFIED, INTERPOLATED)
+    ]
+    draws = column_table(records, "estimates").reindex(columns=names)
+    summary = pd.DataFrame(
+        {
+            "estimate": pd.Series(result.estimates)[names],
+            "sandwich_error": pd.Series(result.std_errors)[names],
+            "bootstrap_error": draws.std(),
+            "lower": draws.quantile(0.025),
+            "upper": draws.quantile(0.975),
+            "replications": draws.count(),
+        }
+    ).rename_axis("name")
+    tables = {"bootstrap": summary, "replications": draws}
+    if parametric:
+        tables["specification test"] = _specification_test(result.objective, objectives(records).dropna())
+        tables["simulated objectives"] = objectives(records).rename_axis("replication").to_frame("objective")
+    settings = {"replications": replications, "seed": seed, "parametric": parametric, "strata": strata}
+    run = {**result.run, "specification": {**result.run["specification"], "bootstrap": settings}}
+    return replace(result, run=run).adding(warnings=warnings, tables=tables)
+
+
+def monte_carlo(
+    make: Callable[[int], BaseProblem],
+    truth: Mapping[str, float],
+    replications: int,
+    *,
+    seed: int = 0,
+    executor: Workers | None = None,
+    checkpoint: str | Path | None = None,
+    memory: float | None = None,
+) -> pd.DataFrame:
+    """Bias, spread and the coverage of 95% intervals, over fits of the problems that `make(seed)` gives.
+
+    A replication with no standard error for a name, or one that failed, counts as not covering it.
+    The last three options are those of `bootstrap`; a checkpoint knows `make` by its first problem.
+    """
+    _require_plan(replications, seed)
+    numbered = partial(_seeded, make, seed)
+    runner = Runner(executor, checkpoint, memory)
+    records, _ = runner.run(numbered, replications, partial(_study, numbered, seed), "replications")
+    true = pd.Series(truth, dtype=float)
+    estimates, errors = column_table(records, "estimates"), column_table(records, "std_errors")
+    for name in true.index if len(estimates.columns) else ():
+        require_known("parameter", name, estimates.columns)
+    estimates, errors = estimates.reindex(columns=true.index), errors.reindex(columns=true.index)
+    return pd.DataFrame(
+        {
+            "truth": true,
+            "bias": estimates.mean() - true,
+            "spread": estimates.std(),
+            "mean_std_error": errors.mean(),
+            "coverage": ((estimates - true).abs() <= scipy.special.ndtri(0.975) * errors).mean(),
+            "failed": estimates.isna().sum(),
+        }
+    ).rename_axis("name")
+
+
+def _require_plan(replications: int, seed: int) -> None:
+    require_size("The number of replications", replications, 2, MAX_REPLICATIONS)
+    require_size("The seed", seed, 0, 2**63 - 1)
+
+
+def _specification_test(objective: float, simulated: pd.Series) -> pd.DataFrame:
+    """After Guvenen and Smith (2010). The data count as one more draw, so the p-value is never zero."""
+    p_value = (1 + (simulated >= objective).sum()) / (1 + len(simulated)) if len(simulated) else np.nan
+    row = {"objective": objective, "mean": simulated.mean(), "95%": simulated.quantile(0.95)}
+    row |= {"maximum": simulated.max(), "p_value": p_value, "replications": len(simulated)}
+    return pd.DataFrame(row, pd.Index(["data against model"], name="test"))
+
+
+def _seeds(seed: int, number: int) -> list[int]:
+    """One replication's seeds for its sample and for its simulation, which must not share their draws."""
+    return np.random.SeedSequence([seed, number]).generate_state(2).tolist()
+
+
+def _seeded(make: Make, seed: int, number: int) -> BaseProblem:
+    return make(_seeds(seed, number)[0])
+
+
+def _study(numbered: Make, seed: int) -> dict[str, Any]:
+    """Simulated data differ between machines in their last digits, so their hash cannot name a study."""
+    return {**numbered(0).identity(), "data": "Monte Carlo", "seed": seed}
+
+
+def _resampled(recipe: Recipe, strata: str | None, seed: int) -> tuple[Sample, Sample | None]:
+    survey = None if recipe.survey is None else recipe.survey.resample(seed)
+    return recipe.panel.resample(seed, strata), survey
+
+
+def _rebuilt(recipe: Recipe, draw: Draw, start: Mapping[str, float], seed: int, number: int) -> BaseProblem:
+    for_sample, for_simulation = _seeds(seed, number)
+    problem = replace(recipe, options={**recipe.options, "seed": for_simulation}).on(*draw(for_sample))
+    known = {
+        p.name: float(np.clip(start[p.name], p.lower, p.upper)) for p in problem.space.free if p.name in start
+    }
+    return problem.changed(space=problem.space.starting_at(known))

@@ -1,0 +1,1 @@
+"""Running many fits: one by one, in batches, or on a cluster."""

@@ -1,0 +1,257 @@
+"""One seed gives one set of replications, however they run and whatever befalls them."""
+
+import errno
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from distributed import Client, LocalCluster
+
+import hetinc
+from hetinc import InputError, bpp
+from hetinc.cli.main import main
+from hetinc.estimation import search
+from hetinc.estimation.estimate import fitter
+from hetinc.studies import resampling
+from hetinc.studies.running import cluster
+from hetinc.studies.running.batches import Batch
+
+COUNT = 60
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("replications")
+    bpp.simulate_panel(households=1_500, waves=5).frame.to_parquet(folder / "panel.parquet")
+    (folder / "model.toml").write_text("[model]\nstationary = true")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def result(folder):
+    return bpp.fit(hetinc.read_panel(folder / "panel.parquet"), stationary=True)
+
+
+@pytest.fixture(scope="module")
+def serial(result):
+    return hetinc.bootstrap(result, COUNT, memory=0).tables["replications"]
+
+
+@pytest.fixture
+def command(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(hetinc, "enable_cache", lambda: None)  # it would outlast the test
+    monkeypatch.setattr(hetinc.Result, "report", lambda *_: None)  # figures take longer than the fits
+    files = [folder / "panel.parquet", "--spec", folder / "model.toml", "--out", tmp_path]
+    return ["fit", "bpp", *map(str, files), "--bootstrap", str(COUNT)]
+
+
+def assert_same(result, serial):
+    draws = result.tables["replications"]
+    assert draws.notna().all(axis=None)
+    pd.testing.assert_frame_equal(draws, serial[: len(draws)], atol=1e-8, rtol=0, check_index_type=False)
+
+
+def wait_for(folder, count):
+    deadline = time.monotonic() + 300
+    while len(list(folder.glob("0*.json"))) < count:
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def test_batches_keep_to_their_budget_and_match_the_serial_run(result, serial):
+    batch = Batch.within(1e-3, result.problem, COUNT)
+    assert 1 < batch.size < COUNT
+    assert batch.cost <= 1e6
+    assert_same(hetinc.bootstrap(result, COUNT, memory=1e-3), serial)
+
+
+def test_a_batch_warms_up_as_a_single_search_does(result):
+    problem = replace(result.problem, warm_up={"weights": "identity"})
+    alone, cold = search.minimise(problem), search.minimise(result.problem)
+    together = Batch.within(1e-3, problem, COUNT).searches([problem], 300)[0]
+    assert np.abs(together.x - alone.x).max() < 1e-12 < np.abs(cold.x - alone.x).max()
+
+
+def test_a_batch_that_runs_out_of_memory_is_fitted_one_by_one(result, serial, monkeypatch):
+    def exhausted(*_):
+        raise RuntimeError("RESOURCE_EXHAUSTED")
+
+    monkeypatch.setattr(Batch, "searches", exhausted)
+    assert_same(hetinc.bootstrap(result, COUNT, memory=1e-3), serial)
+
+
+ON_FOUR_DEVICES = """
+import sys, hetinc, jax, numpy as np
+from hetinc.studies.running.batches import Batch
+
+result = hetinc.bpp.fit(hetinc.read_panel(sys.argv[1]), stationary=True)
+assert Batch.within(None, result.problem, 10).size == 12
+hetinc.bootstrap(result, 10).save(sys.argv[2])
+
+def mean(p, draws):
+    return jax.numpy.exp(p["s"] * draws).mean(keepdims=True)
+
+draws, moments = np.random.default_rng(0).normal(size=4_000), result.problem.moments
+one = hetinc.Moments(moments.labels[:1], np.array([1.5]), np.eye(1) / 1e4)
+space, shared = hetinc.ParameterSpace([hetinc.Parameter("s", 0.5)]), hetinc.shard_agents(draws)
+whole, split = (hetinc.estimate(hetinc.Problem(mean, space, one, x)) for x in (draws, shared))
+assert abs(whole.estimates["s"] - split.estimates["s"]) < 1e-8
+assert [shard.data.shape for shard in shared.addressable_shards] == [(1_000,)] * 4
+assert max(len(array.devices()) for array in jax.tree.leaves(split.problem.on_device[0])) == 4
+assert len(hetinc.shard_agents(np.ones((5, 9)), axis=1).devices()) == 3
+"""
+
+
+def test_four_devices_match_one(folder, serial, tmp_path):
+    arguments = [sys.executable, "-c", ON_FOUR_DEVICES, folder / "panel.parquet", tmp_path]
+    subprocess.run(arguments, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True)
+    assert_same(hetinc.load(tmp_path), serial)
+
+
+def test_dask_matches_the_serial_run_though_a_worker_dies(command, serial, tmp_path):
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": quiet}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as local, Client(local) as client:
+        victim = min(client.run(os.getpid).values())
+
+        def kill():
+            wait_for(tmp_path / "checkpoint", 10)
+            os.kill(victim, signal.SIGKILL)
+            return len(list((tmp_path / "checkpoint").glob("0*.json")))
+
+        with ThreadPoolExecutor(1) as pool:
+            killed = pool.submit(kill)
+            outcome = CliRunner().invoke(main, [*command, "--scheduler", local.scheduler_address])
+    assert outcome.exit_code == 0
+    assert killed.result() < COUNT
+    assert_same(hetinc.load(tmp_path), serial)
+
+
+def test_a_scheduler_that_does_not_answer_is_bad_input(result, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="Cannot reach a Dask scheduler"):
+            hetinc.bootstrap(result, 2, executor=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+
+
+def test_a_killed_command_resumes(command, serial, tmp_path):
+    generator, checkpoint = np.random.default_rng(0), tmp_path / "checkpoint"
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    with subprocess.Popen([sys.executable, "-m", "hetinc", *command], env=environment) as process:
+        wait_for(checkpoint, generator.integers(3, 20))
+        time.sleep(generator.uniform(0, 0.02))
+        process.kill()
+    finished = {path: path.stat().st_mtime_ns for path in sorted(checkpoint.glob("0*.json"))}
+    assert len(finished) < COUNT
+    cut = finished.popitem()[0]
+    cut.write_text(cut.read_text()[:100])
+
+    outcome = CliRunner().invoke(main, command)
+    assert outcome.exit_code == 0
+    assert "Replications:" not in outcome.stderr  # no progress bar, since this is no terminal
+    assert {path: path.stat().st_mtime_ns for path in finished} == finished
+    assert f"{cut.name} is cut short" in hetinc.load(tmp_path).warnings[-1]
+    assert_same(hetinc.load(tmp_path), serial)
+
+    refused = CliRunner().invoke(main, [*command, "--fix", "psi=0"])
+    assert refused.exit_code == 2
+    assert "differs in: specification" in refused.stderr
+
+
+def test_a_long_fit_resumes_under_out(command, result, tmp_path, monkeypatch):
+    steps, advanced = [], search._advanced
+
+    def interrupted(*arguments):
+        steps.append(arguments[-1])
+        if len(steps) == 3:
+            raise KeyboardInterrupt
+        return advanced(*arguments)
+
+    monkeypatch.setattr(search, "_advanced", interrupted)
+    slow = hetinc.recipe(lambda panel, stationary: replace(bpp.problem(panel, stationary=True), slow=True))
+    monkeypatch.setattr(bpp, "fit", fitter(slow))
+    assert CliRunner().invoke(main, command[:-2]).exit_code != 0
+    assert CliRunner().invoke(main, [*command[:-2], "--fix", "psi=0"]).exit_code == 2
+    assert CliRunner().invoke(main, command[:-2]).exit_code == 0
+    assert steps[:4] == [1, 2, 3, 3]
+    assert hetinc.load(tmp_path).estimates == pytest.approx(result.estimates, abs=1e-12)
+    assert not (tmp_path / "checkpoint-fit").exists()
+
+
+def test_the_flags_reach_every_study(command, tmp_path):
+    flags = ["2", "--parametric", "--starts", "2", "--diagnose", "--profile", "phi"]
+    assert CliRunner().invoke(main, [*command[:-1], *flags]).exit_code == 0
+    wanted = {"optima", "weak directions", "profile of phi", "specification test"}
+    assert wanted <= set(hetinc.load(tmp_path).tables)
+    assert "need --bootstrap" in CliRunner().invoke(main, [*command[:-2], "--parametric"]).stderr
+
+
+@pytest.mark.parametrize(("refusals", "saved"), [(range(3, 6), 8), (range(3, 99), 3)])
+def test_a_full_disk_costs_no_work(result, serial, tmp_path, monkeypatch, refusals, saved):
+    calls = iter(range(99))
+
+    def fsync(_):
+        if next(calls) in refusals:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    done = hetinc.bootstrap(result, 8, checkpoint=tmp_path)
+    assert_same(done, serial)
+    assert sum("No space left" in warning for warning in done.warnings) == 1
+    assert [json.loads(path.read_text())["format"] for path in tmp_path.iterdir()] == [1] * saved
+
+
+def test_an_accident_stops_nothing_and_is_tried_again(result, serial, tmp_path, monkeypatch):
+    rebuilt = resampling._rebuilt
+
+    def unlucky(*arguments):
+        if arguments[-1] == 1:
+            raise MemoryError("out of memory")
+        return rebuilt(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(resampling, "_rebuilt", unlucky)
+        first = hetinc.bootstrap(result, 4, checkpoint=tmp_path)
+    assert "1 of 4 replications failed" in first.warnings[-1]
+    assert first.tables["bootstrap"]["replications"].eq(3).all()
+    assert_same(hetinc.bootstrap(result, 4, checkpoint=tmp_path), serial)
+
+
+def test_a_mistake_in_every_replication_is_raised():
+    with pytest.raises(KeyError, match="typo"):
+        hetinc.monte_carlo(lambda seed: {}["typo"], {"phi": 0.5}, 3)
+
+
+def test_a_checkpoint_tells_apart_steps_that_are_both_called_lambda(folder, tmp_path):
+    def run(scale):
+        panel = hetinc.read_panel(folder / "panel.parquet").assign(
+            log_income=lambda p: scale * p["log_income"]
+        )
+        hetinc.bootstrap(bpp.fit(panel, stationary=True), 2, checkpoint=tmp_path)
+
+    run(1.0)
+    with pytest.raises(InputError, match="differs in: moments"):
+        run(1.1)
+
+
+def test_the_specification_test_rejects_a_false_model_only(result):
+    def test_of(fit):
+        return hetinc.bootstrap(fit, 39, parametric=True).tables["specification test"].iloc[0]
+
+    true = test_of(result)
+    assert true["p_value"] > 0.05
+    # Under diagonal weights each spare moment adds about one to the objective.
+    assert true["mean"] == pytest.approx(len(result.moments) - len(result.estimates), rel=0.25)
+    lagged = bpp.simulate_panel(households=1_500, waves=5, values={"phi_lag": 1.5})
+    assert test_of(bpp.fit(lagged, stationary=True))["p_value"] == 1 / 40
