@@ -1,0 +1,27 @@
+"""The choice of a schedule."""
+
+import equinox as eqx
+import jax
+import pytest
+
+from hetinc.runtime.devices import batch_size, on_accelerator, schedule
+from hetinc.runtime.memory import memory
+
+
+@pytest.mark.parametrize("jit", [jax.jit, eqx.filter_jit])
+def test_a_trace_for_one_schedule_is_not_reused_for_the_other(jit):
+    traced = jit(lambda: jax.numpy.asarray(on_accelerator()))
+    assert traced() == (jax.default_backend() != "cpu")
+    with schedule("accelerator"):
+        assert traced()
+        with schedule("cpu"):
+            assert not traced()
+
+
+def test_a_batch_divides_the_tasks_and_fits_in_memory():
+    with jax.default_device("cpu"), schedule("accelerator"):
+        assert batch_size(10, 1) == 10
+        assert batch_size(10, memory() / 4 / 7) == 5
+        assert batch_size(10, memory()) == 1
+    with schedule("cpu"):
+        assert batch_size(10, 1) == 1
