@@ -1,0 +1,240 @@
+"""Maximum likelihood, for any model that gives each household a log density.
+
+The objective is minus twice the log-likelihood. The density need not be the true one, so errors are the
+sandwich of household scores.
+"""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, PyTree, Scalar
+
+from hetinc.errors import InputError
+from hetinc.estimation import inference
+from hetinc.estimation.objective import Local, Objective, Point
+from hetinc.estimation.optimisers import Search
+from hetinc.estimation.optimum import Optimum
+from hetinc.estimation.parameters import ParameterSpace
+from hetinc.estimation.problem import BaseProblem
+from hetinc.estimation.weights import Weights
+from hetinc.results.uncertainty import Uncertainty
+
+_RANK_TOLERANCE = 1e-12  # on eigenvalues of the scores' correlation
+_LEAST_CURVATURE = 0.1  # of the Hessian over the information, at a point that a bound holds off the peak
+_NO_HESSIAN = (
+    "The likelihood is not concave where the search ended, as can happen on a bound, so the errors use the "
+    "information in place of the Hessian."
+)
+
+
+class Deviance(Objective):
+    """Minus twice a log-likelihood."""
+
+    def unit_at(self, value: Scalar | float) -> Scalar:
+        return self.unit + 1e-5 * abs(value)  # or the tolerance falls below a large sum's rounding
+
+    @staticmethod
+    def near(log_likelihood: Scalar, score: Point, information: Float[Array, "free free"]) -> Local:
+        return Local(-2 * log_likelihood, -score, information, jnp.zeros(0), jnp.zeros((0, len(score))))
+
+
+class Curvatures(NamedTuple):
+    """Minus the log-likelihood's Hessian, if it is known, and the sum of weighted scores' outer products."""
+
+    hessian: np.ndarray | None
+    score_products: np.ndarray
+
+
+class BaseLikelihood(BaseProblem):
+    """What `LikelihoodOptimum` needs of a problem. Its objective is a `Deviance`."""
+
+    @property
+    def households(self) -> int:
+        raise NotImplementedError
+
+    def curvatures(self, point: np.ndarray) -> Curvatures:
+        raise NotImplementedError
+
+    def goodness(self, parameters: PyTree) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+        """A table for `Result.moments`, and curves, that set the model beside the data."""
+        return pd.DataFrame(), {}
+
+    def weighted(self, weights: Weights) -> Self:
+        raise InputError(
+            "The option weights is for moments, and a likelihood matches none. To weight households, give "
+            "the panel a weight column."
+        )
+
+    def _frame(self) -> tuple[Any, ...]:
+        """The fields that every objective starts with."""
+        return self.space.unpack, self.box, self.inputs, np.asarray(1.0), np.asarray(self.tolerance)
+
+
+class HouseholdDeviance(Deviance):
+    """A sum over households, with their scores' outer product for curvature (BHHH)."""
+
+    log_density: Callable[[PyTree, PyTree, PyTree], Scalar]
+    histories: PyTree
+    weight: Float[Array, " households"]
+    batch: int
+
+    def __call__(self, point: Point) -> Scalar:
+        parameters = self.parameters(point)
+        density = jax.checkpoint(lambda history: self.log_density(parameters, self.inputs, history))
+        return -2 * self.weight @ jax.lax.map(density, self.histories, batch_size=self.batch)
+
+    def scores(self, point: Point) -> tuple[Float[Array, " households"], Float[Array, "households free"]]:
+        """Each household's log density and its gradient."""
+
+        def density(point: Point, history: PyTree) -> Scalar:
+            return self.log_density(self.parameters(point), self.inputs, history)
+
+        both = jax.value_and_grad(density)
+        return jax.lax.map(lambda history: both(point, history), self.histories, batch_size=self.batch)
+
+    def local(self, point: Point) -> Local:
+        densities, scores = self.scores(point)
+        weighted = scores.T * self.weight
+        return self.near(self.weight @ densities, weighted.sum(axis=1), weighted @ scores)
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodProblem(BaseLikelihood):
+    """Maximise the weighted sum over households of `log_density(parameters, inputs, history)`.
+
+    The other keywords are those of `Searching`, `Reporting` and `Rebuilding`.
+
+    Attributes:
+        log_density: a pure JAX function. Define it once, at module level: a new function compiles anew.
+        histories: a pytree of arrays with a row for each household.
+        inputs: a pytree with what all households share.
+        weight: each household's, on any scale.
+        batch: how many households to take at once.
+        hessian: whether errors use the Hessian, which costs about three gradients for each parameter.
+            Without it they are right only if the density is.
+        deviance: a subclass of `HouseholdDeviance`, for a model with a faster way to its `scores`.
+    """
+
+    log_density: Callable[[PyTree, PyTree, PyTree], Scalar]
+    space: ParameterSpace
+    histories: PyTree
+    inputs: PyTree = None
+    _: KW_ONLY
+    weight: np.ndarray | None = None
+    batch: int = 256
+    hessian: bool = True
+    deviance: type[HouseholdDeviance] = HouseholdDeviance
+
+    @property
+    def households(self) -> int:
+        return len(jax.tree.leaves(self.histories)[0]) if self.weight is None else int(sum(self.weight > 0))
+
+    @cached_property
+    def objective(self) -> HouseholdDeviance:
+        weight = np.ones(self.households) if self.weight is None else self.weight
+        own: Any = (self.log_density, self.histories, relative(weight), min(self.batch, len(weight)))
+        return self.deviance(*self._frame(), *own)
+
+    def curvatures(self, point: np.ndarray) -> Curvatures:
+        return Curvatures(*jax.device_get(_curvatures(self.objective, point, self.hessian)))
+
+    def fingerprint(self) -> float:
+        return float(sum(np.nansum(np.abs(1.0 * leaf)) for leaf in jax.tree.leaves(self.histories)))
+
+    def _content(self) -> tuple[PyTree, Any]:
+        return (self.histories, self.weight, self.inputs), None
+
+
+def relative(weight: np.ndarray) -> np.ndarray:
+    """Weights whose positive entries average one, so that the log-likelihood has the sample's scale."""
+    if not (weight > 0).any():
+        raise InputError("No household has both a positive weight and a value that the likelihood can use.")
+    return weight / weight[weight > 0].mean()
+
+
+@eqx.filter_jit
+def _curvatures(deviance: HouseholdDeviance, point: Point, hessian: bool) -> tuple[Array | None, Array]:
+    def column(direction: Point) -> Point:
+        return jax.jvp(jax.grad(deviance), (point,), (direction,))[1] / 2
+
+    weighted = deviance.scores(point)[1].T * deviance.weight
+    return jax.lax.map(column, jnp.eye(len(point))) if hessian else None, weighted @ weighted.T
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodOptimum(Optimum):
+    """The peak of a likelihood. `information` is the search's curvature there, which is never negative."""
+
+    problem: BaseLikelihood
+    log_likelihood: float = np.nan
+    information: Any = None
+
+    @classmethod
+    def of(cls, problem: BaseProblem, search: Search) -> Self:
+        plain = vars(super().of(problem, search))
+        return cls(
+            **plain | {"log_likelihood": -search.local.value / 2, "information": search.local.curvature}
+        )
+
+    @cached_property
+    def _whitened(self) -> tuple[np.ndarray, np.ndarray, bool]:
+        """A root of the scores' outer product, the curvature in units that make that product the identity,
+        and whether the Hessian had to be given up. Directions in which no score moves are left out.
+        """
+        hessian, products = self.problem.curvatures(self.point)
+        if not np.isfinite(products).all() or not products.any():
+            raise InputError("The households' scores are all zero, or not finite, where the search ended.")
+        lengths = np.sqrt(np.diag(products))
+        lengths = np.where(lengths > 1e-11 * lengths.max(), lengths, 0.0)
+        scale = 1 / np.where(lengths > 0, lengths, np.inf)
+        roots, vectors = np.linalg.eigh(products * np.outer(scale, scale))
+        kept = roots > _RANK_TOLERANCE * roots[-1]
+        roots, vectors = np.sqrt(roots[kept]), vectors[:, kept]
+        root, basis = (vectors * roots).T * lengths, scale[:, None] * vectors / roots
+        information = basis.T @ self.information @ basis
+        if hessian is None:
+            return root, information, False
+        hessian = basis.T @ (hessian + hessian.T) @ basis / 2
+        spare = hessian - _LEAST_CURVATURE * self.on_bound.any() * information
+        concave = np.isfinite(spare).all() and np.linalg.eigvalsh(spare)[0] > 0
+        return root, hessian if concave else information, not concave
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        # To first order this is minimum distance on the whitened scores, with the curvature for weights.
+        root, curvature, _ = self._whitened
+        inverse = np.linalg.pinv(curvature, hermitian=True)
+        return inference.sandwich(root, curvature, inverse @ inverse, self.on_bound)[0]
+
+    @cached_property
+    def _goodness(self) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+        return self.problem.goodness(self.around.origin)
+
+    def moment_table(self) -> pd.DataFrame:
+        return self._goodness[0]
+
+    def findings(self) -> dict[str, Any]:
+        _, curvature, given_up = self._whitened
+        deviance, size, households = -2 * self.log_likelihood, len(curvature), self.problem.households
+        figures = {
+            "log_likelihood": self.log_likelihood,
+            "households": households,
+            "parameters": size,
+            "AIC": deviance + 2 * size,
+            "BIC": deviance + np.log(households) * size,
+            # Takeuchi's criterion is AIC with a penalty that holds when the density is not the true one.
+            "TIC": deviance + 2 * np.trace(np.linalg.pinv(curvature, hermitian=True)),
+        }
+        table = pd.Series(figures, dtype=float).rename_axis("figure").to_frame("value")
+        return {
+            "notes": [_NO_HESSIAN] * given_up,
+            "tables": {"likelihood": table},
+            "curves": self._goodness[1],
+        }
