@@ -1,0 +1,19 @@
+"""The nonlinear process, and the linear one that it nests."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hetinc.errors import require_known
+from hetinc.models.abb.parameters import Parameters
+
+PRESETS = ("nonlinear", "linear")
+
+
+def restricted(parameters: Parameters, preset: str | None) -> Parameters:
+    """Under `linear`, eta is `rho` times the last plus a shock whose law depends on age alone."""
+    require_known("preset", preset or PRESETS[0], PRESETS)
+    if preset != "linear":
+        return parameters
+    constant = np.eye(np.shape(parameters.median)[0], 1)
+    return replace(parameters, median=parameters.median * constant, spread=parameters.spread * constant[None])
