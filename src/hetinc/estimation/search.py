@@ -73,3 +73,9 @@ def _restored(record: dict[str, Any]) -> Search:
     local: Any = {name: np.array(value, dtype=float) for name, value in record["local"].items()}
     rest: Any = {name: np.array(value) for name, value in record.items() if name != "local"}
     return Search(local=Local(**local), **rest)
+
+
+def local_at(problem: BaseProblem, point: np.ndarray, optimiser: str = "gauss-newton") -> Local:
+    """The outputs and their exact Jacobian at a point of the box, by the search's own compiled program."""
+    start = replace(begin(problem.objective, problem.space.start), x=point)
+    return _advanced(optimiser_named(optimiser), problem, start, 1).local
