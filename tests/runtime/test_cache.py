@@ -1,0 +1,61 @@
+import os
+import subprocess
+import sys
+import zlib
+
+import jax
+import pyarrow as pa
+import pytest
+
+from hetinc.runtime import cache
+
+PROGRAM = "import hetinc, jax, sys; hetinc.enable_cache(sys.argv[1]); print(jax.jit(lambda x: 2 * x)(21))"
+
+
+@pytest.fixture
+def enable(tmp_path, monkeypatch):
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)  # it would outlast the test
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_MAX_SIZE", raising=False)
+    return lambda: cache.enable_cache(tmp_path)
+
+
+def entry(folder, number, contents):
+    path = folder / f"jit_step-{number:064x}-cache"
+    path.write_bytes(contents)
+    return path
+
+
+@pytest.mark.parametrize("compress", [zlib.compress, lambda raw: pa.compress(raw, "zstd", asbytes=True)])
+def test_entries_that_are_cut_short_go_and_all_else_stays(enable, tmp_path, compress):
+    whole = compress(bytes(range(256)) * 50)
+    kept, later = entry(tmp_path, 0, whole), entry(tmp_path, 1, whole)
+    for number, cut in enumerate([b"", whole[:3], whole[:-1], bytes(len(whole))], start=2):
+        entry(tmp_path, number, cut)
+    (own := tmp_path / "my-cache").write_text("notes")
+    enable()
+    assert set(tmp_path.glob("*-cache")) == {kept, later, own}
+    later.write_bytes(whole[:40])
+    enable()
+    assert set(tmp_path.glob("*-cache")) == {kept, own}
+
+
+def test_the_least_recently_used_go_beyond_the_limit(enable, tmp_path, monkeypatch):
+    whole = zlib.compress(b"program")
+    paths = [entry(tmp_path, number, whole) for number in range(4)]
+    enable()
+    for path, used in zip(paths, [9, 2, 3, 8], strict=True):
+        os.utime(path, (used, 1))
+    monkeypatch.setattr(cache, "_remove_damaged", lambda _: None)  # its reading would count as use
+    monkeypatch.setattr(cache, "MAX_BYTES", 2 * len(whole))
+    enable()
+    assert [path.exists() for path in paths] == [True, False, False, True]
+
+
+@pytest.mark.slow
+def test_jax_writes_a_damaged_program_again_without_complaint(tmp_path):
+    command = [sys.executable, "-W", "error", "-c", PROGRAM, tmp_path]
+    subprocess.run(command, check=True)
+    (path,) = tmp_path.glob("*lambda*-cache")
+    path.write_bytes(path.read_bytes()[:100])
+    assert subprocess.run(command, check=True, capture_output=True).stdout.strip() == b"42"
+    assert path.stat().st_size > 100
