@@ -45,6 +45,15 @@ class Design:
     matrix: pd.DataFrame
     row: np.ndarray
 
+    def residuals(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Of weighted least squares. Rows with no weight get none, since the fit may say nothing of them."""
+        matrix, row = self.matrix.to_numpy(), self.row
+        seen = np.isfinite(values) & (row >= 0) & (weight > 0)
+        totals = np.bincount(row[seen], weight[seen], len(matrix))
+        sums = np.bincount(row[seen], (weight * values)[seen], len(matrix))
+        fitted = matrix @ least_squares(matrix, sums / np.where(totals > 0, totals, 1.0), totals)
+        return np.where(seen, values - fitted[row], np.nan)
+
 
 def design(formula: str, lookup: Lookup) -> Design:
     """The regressors of the right-hand side `formula`, with an intercept unless it says `0 +`."""

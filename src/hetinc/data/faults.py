@@ -1,4 +1,6 @@
-"""Messages that point at a cell."""
+"""Messages that point at a cell or a year."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,12 @@ def shown(value: object) -> str:
     if isinstance(value, float | np.number):
         return f"{value:.15g}"
     return repr(value if len(str(value)) <= 60 else f"{str(value)[:57]}...")
+
+
+def listed(years: Sequence[int] | np.ndarray) -> str:
+    """Years as text, with runs shortened: `1979-1986, 1990`."""
+    runs = np.split(np.asarray(years), np.flatnonzero(np.diff(years) != 1) + 1)
+    return ", ".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs)
 
 
 def example(column: pd.Series, wrong: pd.Series | np.ndarray) -> str:

@@ -24,19 +24,58 @@ def likely_mistakes(name: str, values: np.ndarray) -> list[str]:
             f"amount. If it means missing, say so with --missing {name}={code:.0f}."
             for code in heaps
         ]
-    top, zeros = values.max(), int(np.sum(values == 0))
-    if prefix and top > 50:
+    if not prefix:
+        looks = role in roles.LOGGABLE and _looks_like_logs(values)
+        return [f"{name} is small and looks like logs already. If so, give it the role log_{role}."] * looks
+    top, (low, high) = values.max(), np.quantile(_some(values), [0.1, 0.9])
+    if prefix == "dlog_" and low < 0 and high - low > 8:
+        return [f"{name} reaches {top:,.0f}, so it looks like per cent or amounts. Give the change in logs."]
+    if top > 50 or (values.min() > 0 and high - low > 8):
         return [f"{name} reaches {top:,.0f}, so it looks like levels. If so, give it the role {role}."]
-    if prefix and zeros > max(2, 0.02 * len(values)) and _stands_out(0.0, values):
-        return [
-            f"{name} is exactly 0 in {zeros:,} rows. If 0 means missing, say so with --missing {name}=0 or, "
-            f"given a flag column, --missing-if '{name}=FLAG == 1'."
-        ]
-    if not prefix and role in roles.LOGGABLE and top < 25:
-        low, high = np.quantile(values[values != 0] if zeros < len(values) else values, [0.1, 0.9])
-        if 0 < low < high < 1.4 * low or np.mean(values < 0) > 0.25:
-            return [f"{name} is small and looks like logs already. If so, give it the role log_{role}."]
-    return []
+    return [
+        f"{name} is exactly {code:g} in {np.sum(values == code):,} rows. If {code:g} means missing, say so "
+        f"with --missing {name}={code:g} or, given a flag column, --missing-if '{name}=FLAG == 1'."
+        for code in _whole_codes(values, prefix == "dlog_")
+    ]
+
+
+def _some(values: np.ndarray) -> np.ndarray:
+    return values[:: len(values) // 100_000 + 1]
+
+
+def _looks_like_logs(values: np.ndarray) -> bool:
+    """Small amounts, such as old hourly wages, are skewed to the right. Their logs are not."""
+    if values.max() >= 25 or len(values := _some(values[values != 0])) < _FEWEST:
+        return False
+    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
+    if 0 < low < high < 1.4 * low or np.mean(values < 0) > 0.25:
+        return True
+    if middle < 1.2 or not 0 < values.std() < 1.5 or values.mean() <= 0:
+        return False
+    skewness, variation = pd.Series(values).skew(), values.std() / values.mean()
+    lognormal, noise = 3 * variation, np.sqrt(6 / len(values))
+    return bool(skewness < min(0.6, 0.6 * lognormal, lognormal - 4 * noise))
+
+
+def _whole_codes(logs: np.ndarray, growth: bool) -> list[float]:
+    """Whole numbers, such as 0 or -1, that lie apart from all other logs or are heaped among them."""
+    whole = logs == np.round(logs)
+    if not whole.any() or np.mean(whole & (logs != 0)) > 0.5 or whole.all():
+        return []
+    others = logs[~whole]
+    lowest, highest = others.min(), others.max()
+    # Rounding heaps every value alike, so a heap is measured against those of the nearest other values.
+    stride = len(others) / len(_some(others))
+    near, heights = np.unique(_some(others), return_counts=True)
+    codes = []
+    for code, count in pd.Series(logs[whole]).value_counts().head(20).items():
+        nearest = np.argsort(np.abs(near - code))[:20]
+        heaped = count > 5 * stride * heights[nearest].max()
+        apart = not lowest - 1 < code < highest + 1 or (count > 2 and abs(near[nearest[0]] - code) > 0.2)
+        natural = growth and code == 0 and count <= 0.02 * len(logs)  # some pay does not change
+        if not natural and (heaped or apart):
+            codes.append(code + 0.0)
+    return codes[:5]
 
 
 def _is_code(extreme: float, values: np.ndarray, in_logs: bool) -> bool:
@@ -46,12 +85,6 @@ def _is_code(extreme: float, values: np.ndarray, in_logs: bool) -> bool:
         return False
     others = np.abs(values[values != extreme])
     return len(others) < len(values) - 1 or abs(extreme) > 5 * others.max()
-
-
-def _stands_out(value: float, values: np.ndarray) -> bool:
-    """Whether it is far commoner than any other value, which rounding does not explain."""
-    counts = pd.Series(values[:: len(values) // 100_000 + 1]).value_counts()
-    return len(counts) > 1 and counts.index[0] == value and counts.iloc[0] > 5 * counts.iloc[1]
 
 
 def odd_timing(frame: pd.DataFrame) -> list[str]:

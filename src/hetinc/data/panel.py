@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data import roles
-from hetinc.data.design import design, least_squares
+from hetinc.data.design import design
+from hetinc.data.faults import listed
 from hetinc.data.mistakes import likely_mistakes
 from hetinc.data.names import folded, matching
 from hetinc.data.scales import SCALES
+from hetinc.data.screening import Screen
+from hetinc.data.spacing import doubtful_span
 from hetinc.data.table import Table, step
 from hetinc.errors import InputError, require_known
 from hetinc.runtime.memory import require_memory
@@ -77,7 +80,7 @@ class Panel(Table):
             columns: what to deflate; the default is wage, earnings, income, consumption and wealth.
         """
         by_year = (
-            pd.Series(self._numeric(prices)).groupby(self["year"]).mean()
+            pd.Series(self.numbers(prices)).groupby(self["year"]).mean()
             if isinstance(prices, str)
             else prices
         )
@@ -85,7 +88,7 @@ class Panel(Table):
         base = int(self.years[-1]) if base is None else base
         if lacking := sorted({*self.years.tolist(), base} - set(index[index > 0].index)):
             raise InputError(f"There is no positive price level for {', '.join(map(str, lacking))}.")
-        level = self._numeric(prices) if isinstance(prices, str) else index[self["year"]].to_numpy()
+        level = self.numbers(prices) if isinstance(prices, str) else index[self["year"]].to_numpy()
         if (level <= 0).any():
             raise InputError(
                 f"Price levels must be positive, but {prices} is {np.nanmin(level):g} in some row."
@@ -120,7 +123,7 @@ class Panel(Table):
             notes: list[str] = []
             warnings: list[str] = []
             for source in sources:
-                values = self._numeric(source)
+                values = self.numbers(source)
                 warnings += likely_mistakes(source, values)
                 if empty := int(np.isnan(values).sum()):
                     notes.append(f"Empty cells in {source}, left out of its moments: {empty:,}.")
@@ -133,7 +136,7 @@ class Panel(Table):
             panel = panel.changed(
                 {name: logs},
                 notes=[note for note in notes if note not in panel.notes],
-                warnings=[warning for warning in warnings if warning not in panel.warnings],
+                warnings=warnings,
             )
             if sources.keys() <= self.residual:
                 panel = panel.evolve(residual=panel.residual | {name})
@@ -153,40 +156,75 @@ class Panel(Table):
             raise InputError(f"Models use residual logs: write log_{levels[0]} on the left of {formula!r}.")
         panel = self.with_logs(*(name for name in names if name.startswith("log_")))
         regressors = design(right, self.__getitem__)
-        matrix, row, residuals, warnings = regressors.matrix.to_numpy(), regressors.row, {}, []
+        residuals, warnings = {}, []
         for name in names:
-            values = panel._numeric(name)
-            seen = np.isfinite(values) & (row >= 0)
-            weight = np.bincount(row[seen], self.weight[seen], len(matrix))
-            sums = np.bincount(row[seen], (self.weight * values)[seen], len(matrix))
-            fitted = matrix @ least_squares(matrix, sums / np.where(weight > 0, weight, 1.0), weight)
-            residuals[name] = np.where(seen, values - fitted[row], np.nan)
+            values = panel.numbers(name)
+            if name in roles.ROLES and name.startswith("log_"):
+                Screen(panel, name).require_variation()  # the residuals would hide it
+            residuals[name] = regressors.residuals(values, self.weight)
             if not np.nanmax(np.abs(np.r_[0.0, residuals[name]])) > 1e-9 * np.nanmax(
                 np.abs(np.r_[0.0, values])
             ):
                 raise InputError(f"Nothing is left of {name} once {right} is removed: it does not vary.")
-            if lost := int(np.sum(np.isfinite(values) & ~seen)):
+            if lost := int(np.sum(np.isfinite(values) & (regressors.row < 0))):
                 warnings.append(f"Values of {name} left out for an empty cell in {right}: {lost:,}.")
         panel = panel.changed(
             residuals, notes=[f"Removed {right} from {', '.join(names)}."], warnings=warnings
         )
         return panel.evolve(residual=panel.residual | set(names))
 
-    def residual_logs(self, names: Sequence[str], formula: str | None = None) -> Self:
-        """What models call: `log_X` for each name, less `formula` unless a step has already removed one.
+    def screened(self, *names: str, over_time: bool = True) -> Self:
+        """What every model calls, with the columns that it is about to use, such as `log_income`.
 
-        The default formula has year effects and, given ages, a quartic in age. `"0"` removes nothing.
+        Rows with no weight go, logs are added, and whatever looks wrong gets a warning. A log that does
+        not vary is refused, and so is one that no household's changes, if the model needs it `over_time`.
         """
-        panel = self.with_logs(*names)
-        raw = [f"log_{name}" for name in names if f"log_{name}" not in panel.residual]
-        formula = formula or (YEAR_AND_AGE if "age" in self else "C(year)")
-        return panel.residualise(f"{' + '.join(raw)} ~ {formula}") if raw and formula != "0" else panel
+        panel = self
+        if "weight" in self and not self.weight.all():
+            panel = self.keep("weight > 0", "Zero weight")
+            gone = np.setdiff1d(self.years, panel.years)
+            empty = [f"No row of {listed(gone)} has any weight, so none is used."] if len(gone) else []
+            panel = panel.changed(warnings=empty)
+        panel = panel.with_logs(*(name for name in names if name.startswith("log_")))
+        for name in (name for name in names if roles.split(name)[0]):
+            if name.startswith("dlog_"):
+                doubts = likely_mistakes(name, panel.numbers(name)) + doubtful_span(panel, name)
+                panel = panel.changed(warnings=doubts)
+            screen = Screen(panel, name)
+            screen.require_variation(over_time)
+            panel = panel.changed(warnings=screen.doubts())
+        return panel
+
+    def residual_logs(
+        self,
+        names: Sequence[str],
+        formula: str | None = None,
+        *,
+        clock: str | None = "age",
+        centred: bool = False,
+    ) -> Self:
+        """`log_X` for each name X, `screened`, and less `formula` unless a step has already removed one.
+
+        The default formula has year effects and a quartic in the column `clock`, if there is one. `"0"`
+        removes nothing. A name `dlog_X` is growth that is given, from which the default removes nothing.
+        Growth that is left with a mean gets a warning, unless the model's moments are `centred`.
+        """
+        columns = [name if name.startswith("dlog_") else f"log_{name}" for name in names]
+        panel = self.screened(*columns)
+        raw = [name for name in columns if name not in panel.residual and formula != "0"]
+        if not formula:
+            raw = [name for name in raw if name.startswith("log_")]
+            formula = f"C(year) + poly({clock}, 4)" if clock and clock in self else "C(year)"
+        if raw:
+            panel = panel.residualise(f"{' + '.join(raw)} ~ {formula}")
+        doubts = [] if centred else [doubt for name in columns for doubt in Screen(panel, name).drift()]
+        return panel.changed(warnings=doubts)
 
     def wide(self, values: str | np.ndarray, years: Sequence[int] | np.ndarray | None = None) -> np.ndarray:
         """A column as a matrix of households by `years` (those of the panel), with NaN where unseen."""
         years = self.years if years is None else years
         column = pd.Index(years).get_indexer(pd.Index(self["year"]))
-        household, values = self.household, self._numeric(values) if isinstance(values, str) else values
+        household, values = self.household, self.numbers(values) if isinstance(values, str) else values
         shape = int(household[-1]) + 1, len(years) + 1
         purpose = f"A table of {shape[0]:,} households by {len(years)} years"
         require_memory(16 * shape[0] * shape[1], purpose, "Use fewer years or households.")
@@ -200,11 +238,11 @@ class Panel(Table):
         key = self.household * (2 * year.max() + 2) + year
         wanted = key - np.where(np.asarray(span) <= year, span, 0)
         found = np.minimum(np.searchsorted(key, wanted), len(key) - 1)
-        return np.where((key[found] == wanted) & (wanted < key), self._numeric(name)[found], np.nan)
+        return np.where((key[found] == wanted) & (wanted < key), self.numbers(name)[found], np.nan)
 
     def growth(self, name: str, span: int | np.ndarray = 1) -> np.ndarray:
         """Each row's change in `name` over exactly `span` years, never across a gap."""
-        return self._numeric(name) - self.lag(name, span)
+        return self.numbers(name) - self.lag(name, span)
 
     def __repr__(self) -> str:
         years = self.years
@@ -220,8 +258,8 @@ class Panel(Table):
             level, log = (matching(form, self._frame.columns) for form in (base, f"log_{base}"))
             if not (level or log):
                 require_known("column", base, self._frame.columns)
-            changes |= {level: self._numeric(level) / divisor} if level else {}
-            changes |= {log: self._numeric(log) - np.log(divisor)} if log else {}
+            changes |= {level: self.numbers(level) / divisor} if level else {}
+            changes |= {log: self.numbers(log) - np.log(divisor)} if log else {}
         if not changes:
             raise InputError(f"There is no column to be {how}.")
         return self.changed(changes, notes=[f"{', '.join(changes)}: {how}."])

@@ -9,6 +9,7 @@ from hetinc.data.names import folded, matching
 
 KEYS = ("id", "year", "age", "experience", "weight")
 LOGGABLE = ("wage", "hours", "earnings", "income", "consumption")
+PREFIXES = ("", "log_", "dlog_")
 ROLES = (
     *KEYS,
     *LOGGABLE,

@@ -37,7 +37,7 @@ class Table:
 
     Attributes:
         notes: what was done to the data. warnings: reasons to doubt them.
-        residual: the columns that hold first-stage residuals.
+        residual: the columns that hold first-stage residuals. named: the roles that the user gave.
     """
 
     def __init__(
@@ -62,6 +62,7 @@ class Table:
         )
         self.warnings += tuple(odd_timing(self._frame))
         self.residual: frozenset[str] = frozenset()
+        self.named = frozenset(role for role, name in (columns or {}).items() if name)
         self._dropped: tuple[tuple[str, int], ...] = tuple(dropped.items())
         self._origin = _Origin(self._frame)
         self._steps: tuple[tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]], ...] = ()
@@ -81,7 +82,7 @@ class Table:
         if name not in self:
             require_known("column", name, self._frame.columns)
         for source in roles.sources(name, self._frame.columns):
-            self._numeric(source)
+            self.numbers(source)
         return roles.derive(name, self._frame)
 
     @property
@@ -90,9 +91,18 @@ class Table:
         return self._frame.reset_index(drop=True)
 
     @property
+    def columns(self) -> list[str]:
+        return list(self._frame.columns)
+
+    @property
     def years(self) -> np.ndarray:
         """The years that have any row."""
         return np.sort(pd.unique(self["year"]))
+
+    @property
+    def waves(self) -> np.ndarray:
+        """The years that had any row before the steps."""
+        return np.sort(pd.unique(self._origin.frame["year"]))
 
     @property
     def household(self) -> np.ndarray:
@@ -176,6 +186,13 @@ class Table:
             table = function(table, *again[: len(args)], **dict(zip(kwargs, again[len(args) :], strict=True)))
         return table
 
+    def thinned(self, blocks: int, rows: int) -> Self:
+        """Evenly spaced `blocks` of so many `rows` each, for a look at a register that takes no time."""
+        if len(self) <= blocks * rows:
+            return self
+        starts = np.linspace(0, len(self) - rows, blocks).astype(int)
+        return self.evolve(_frame=self._frame.take((starts[:, None] + np.arange(rows)).ravel()))
+
     def evolve(self, **attributes: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).update(attributes)
@@ -188,17 +205,18 @@ class Table:
         notes: Sequence[str] = (),
         warnings: Sequence[str] = (),
     ) -> Self:
-        """For writers of steps: a copy with these columns set, and more notes and warnings."""
+        """For writers of steps: a copy with these columns set, and more notes and any new warnings."""
         frame = self._frame.copy(deep=False)
         for name, values in (columns or {}).items():
             frame[name] = values
         return self.evolve(
             _frame=frame,
             notes=(*self.notes, *notes),
-            warnings=(*self.warnings, *warnings),
+            warnings=tuple(dict.fromkeys([*self.warnings, *warnings])),
         )
 
-    def _numeric(self, name: str) -> np.ndarray:
+    def numbers(self, name: str) -> np.ndarray:
+        """A column that must not be text."""
         if (values := self[name]).dtype == object:
             words = pd.Series(values).dropna().astype(str)
             words = pd.concat([words[pd.to_numeric(words, errors="coerce").isna()], words])

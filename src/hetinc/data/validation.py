@@ -7,7 +7,7 @@ import pandas as pd
 
 from hetinc.data.faults import ROW, refuse, shown
 from hetinc.data.names import column_named, folded, matching
-from hetinc.data.roles import ROLES
+from hetinc.data.roles import PREFIXES, ROLES
 from hetinc.errors import InputError, require_known
 
 MAX_YEARS, MAX_AGE = 150, 125
@@ -20,8 +20,9 @@ def role_columns(names: Collection[str], columns: Mapping[str, str | None]) -> d
     for role in columns:
         require_known("role", role, ROLES)
     chosen = {role: column_named(str(name), names) for role, name in columns.items() if name}
-    # A level that the user names must not lose to a log column that happens to be in the file.
-    settled = {*columns, *(f"log_{role}" for role in chosen), *(role.removeprefix("log_") for role in chosen)}
+    # A level or log that the user names must not lose to another form that happens to be in the file.
+    amounts = {role.removeprefix("log_") for role in chosen}
+    settled = {*columns, *(prefix + amount for amount in amounts for prefix in PREFIXES)}
     found = {role: matching(role, names) for role in ROLES if role not in settled}
     return {role: name for role, name in found.items() if name and name not in chosen.values()} | chosen
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data.panel import Panel
-from hetinc.data.spacing import growth_spans, listed, span_by_row
+from hetinc.data.spacing import given_span, growth_spans, span_by_row
 from hetinc.errors import InputError
 from hetinc.estimation.moments import MIN_COUNT, Moments, clustered_means, require_few_moments
 
@@ -23,21 +23,14 @@ class Growth:
 
 
 def prepare(panel: Panel, first_stage: str | None) -> Panel:
-    """Residual logs of income and consumption, where the panel does not give their growth itself."""
+    """Residual logs of income and consumption, or their growth where the panel gives that."""
     panel.require(["id"], "BPP")
     if "dlog_income" not in panel and "income" not in panel and "earnings" in panel:
         panel = panel.with_logs("earnings").assign(log_income="log_earnings")
         panel = panel.changed(notes=["There is no income column, so earnings stand for income."])
-    levels = [role for role in ("income", "consumption") if f"dlog_{role}" not in panel]
-    panel.require([f"log_{role}" for role in levels], "BPP")
-    panel = panel.residual_logs(levels, first_stage)
-    if len(levels) < 2 and len(gaps := np.unique(np.diff(panel.years))) > 1:
-        warning = (
-            f"The years ({listed(panel.years)}) are unevenly spaced, and dlog columns do not say what they "
-            f"span. Each is taken as growth over {np.gcd.reduce(gaps)} year(s): give levels if that is wrong."
-        )
-        panel = panel.changed(warnings=[warning])
-    return panel
+    names = [f"dlog_{role}" if f"dlog_{role}" in panel else role for role in ("income", "consumption")]
+    panel.require(names, "BPP")
+    return panel.residual_logs(names, first_stage)
 
 
 def measure(panel: Panel, *, annual_only: bool = False) -> Growth:
@@ -65,7 +58,7 @@ def measure(panel: Panel, *, annual_only: bool = False) -> Growth:
 
 def _growth(panel: Panel, role: str, annual_only: bool) -> tuple[Intervals, np.ndarray]:
     if f"dlog_{role}" in panel:
-        span = int(np.gcd.reduce(np.diff(panel.years))) or 1
+        span = given_span(panel, f"dlog_{role}")
         spans, values = dict.fromkeys(panel.years.tolist(), span), panel[f"dlog_{role}"]
     else:
         spans = growth_spans(panel, f"log_{role}")

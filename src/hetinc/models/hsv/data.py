@@ -46,10 +46,10 @@ def prepare(sample: Panel, roles: list[str], first_stage: str | None, family: Fa
     if shifted := [role for role in shifted if role in roles]:
         sample.require(["adults", "children"], f"The {family} family model")
         formula = f"{first_stage or YEAR_AND_AGE} + C(adults):C(children)"
-        sample = sample.with_logs(*roles).residualise(
+        sample = sample.screened(*(f"log_{role}" for role in roles)).residualise(
             f"{' + '.join(f'log_{role}' for role in shifted)} ~ {formula}"
         )
-    return sample.residual_logs(roles, first_stage)
+    return sample.residual_logs(roles, first_stage, centred=True)
 
 
 def measure(panel: Panel, survey: Panel | None, cells: Cells) -> tuple[Moments, Layout, dict[int, int]]:

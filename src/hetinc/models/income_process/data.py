@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
+from hetinc.data import roles
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.moments import Moments, clustered_means, require_few_moments
@@ -15,6 +16,24 @@ from hetinc.models.income_process.model import Layout
 _AGE_BAND = 10
 _TERMS_ROUND = 1024
 _ROWS_AT_ONCE = 50_000
+_VARIABLES = ("income", "earnings", "wage")
+
+
+def default_variable(panel: Panel) -> str:
+    """One that the user named; or else one that has a column of its own; or else one that follows."""
+
+    def standing(variable: str) -> tuple[bool, bool, bool]:
+        forms = [prefix + variable for prefix in roles.PREFIXES]
+        own = any(form in panel.columns and not np.isnan(panel[form]).all() for form in forms)
+        return not panel.named.isdisjoint(forms), own, any(form in panel for form in forms)
+
+    return max(_VARIABLES, key=standing)
+
+
+def is_given_as_growth(panel: Panel, variable: str) -> bool:
+    """Whether to use the column `dlog_X`: the user named it and no level, or there is no column of levels."""
+    growth, named = f"dlog_{variable}", {prefix + variable for prefix in roles.PREFIXES} & panel.named
+    return growth in panel and (named == {growth} or len(roles.sources(variable, panel.columns)) != 1)
 
 
 @dataclass(frozen=True, eq=False)
