@@ -90,6 +90,7 @@ class Distance(Objective):
     calibrated: tuple[str, ...]
     target: Float[Array, " moments"]
     weights: Float[Array, "moments *moments"]
+    corrections: int = 0
 
     def __call__(self, point: Point) -> Scalar:
         return self._distance(self._outputs(point))
