@@ -50,7 +50,7 @@ def observe(panel: Panel, edges: Sequence[int], income_only: bool) -> Observed:
         )
     names = ["income"] if income_only else ["income", "consumption"]
     panel.require(["id", "age", *(f"log_{name}" for name in names)], "Guvenen-Smith")
-    panel = panel.with_logs(*names)
+    panel = panel.screened(*(f"log_{name}" for name in names))
     age = _steady_age(panel)
     usable = partial(_usable, edges[0], edges[-1])
     used = usable(panel)
