@@ -15,6 +15,7 @@ import pandas as pd
 import hetinc
 from hetinc.errors import require_known
 from hetinc.estimation import verdicts
+from hetinc.estimation.likelihood import BaseLikelihood, LikelihoodOptimum
 from hetinc.estimation.minimum_distance import MomentOptimum
 from hetinc.estimation.optimisers import CONVERGED, Search
 from hetinc.estimation.optimum import Optimum
@@ -27,7 +28,7 @@ from hetinc.results.record import DERIVED, ESTIMATED, NOT_IDENTIFIED, TIED, WEAK
 from hetinc.runtime.plain import plain
 
 logger = logging.getLogger("hetinc")
-_OPTIMA: dict[type[BaseProblem], type[Optimum]] = {Problem: MomentOptimum}
+_OPTIMA: dict[type[BaseProblem], type[Optimum]] = {Problem: MomentOptimum, BaseLikelihood: LikelihoodOptimum}
 
 
 def estimate(

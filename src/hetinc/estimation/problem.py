@@ -170,6 +170,8 @@ class Problem(BaseProblem):
             data's values, and `weights` is half its Hessian there.
         covariance: takes the estimate and gives the covariance of the moments for inference, if that
             differs from `moments.covariance`, as it does after a first stage.
+        corrections: how often a step may be corrected for the bend of the statistics, from their values
+            alone. It pays where values cost far less than the Jacobian, or one heavy moment makes a valley.
         simulation_noise: the covariance of the simulated statistics as a share of the data's.
     """
 
@@ -182,6 +184,7 @@ class Problem(BaseProblem):
     distance: Callable[[Array], Scalar] | None = None
     covariance: Callable[[PyTree], np.ndarray] | None = None
     simulation_noise: float = 0.0
+    corrections: int = 0
 
     @cached_property
     def objective(self) -> Distance:
@@ -200,7 +203,9 @@ class Problem(BaseProblem):
             "weights": weights,
         }
         model: Any = {"statistics": self.statistics, "distance": self.distance, "calibrated": self.calibrated}
-        return Distance(self.space.unpack, self.box, self.inputs, **model, **arrays)
+        return Distance(
+            self.space.unpack, self.box, self.inputs, **model, **arrays, corrections=self.corrections
+        )
 
     def fingerprint(self) -> float:
         return float(np.nansum(np.abs(self.moments.values)))

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from hetinc.data import roles
 from hetinc.data.panel import Panel
+from hetinc.data.spacing import given_span
 from hetinc.errors import InputError
 from hetinc.estimation.estimate import fitter
 from hetinc.estimation.parameters import Parameter, ParameterSpace
@@ -118,6 +118,9 @@ def problem(panel: Panel, *, model: Model, seed: int = 0) -> Problem:
     ages, match = model.ages, tuple(model.match)
     sample = _prepared(panel, model)
     span = 1 if model.simulate is None else int(np.gcd.reduce(np.diff(sample.years))) or 1
+    for name in profiles.columns_in(sample, match):
+        if name.startswith("dlog_") and (given := given_span(sample, name)) != span:
+            raise InputError(f"{name} is growth over {given} years, but the model's is over {span}.")
     measured = profiles.measure(sample, match, ages, span)
     seen = measured.used.reshape(len(match), -1)
     if not seen.any(axis=1).all():
@@ -160,7 +163,8 @@ def _prepared(panel: Panel, model: Model) -> Panel:
         panel = panel.keep(f"{first} <= age < {last + 1}", "Outside the model's ages")
     columns = profiles.columns_in(panel, model.match)
     panel.require(columns, f"The model {model.name}")
-    return panel.with_logs(*(column for column in columns if roles.split(column)[0] == "log_"))
+    over_time = any(variable.reach for name in model.match for variable in profiles.variables_of(name))
+    return panel.screened(*columns, over_time=over_time)
 
 
 def _lives(model: Model, parameters: PyTree, households: int, seed: int) -> dict[str, Any]:
