@@ -28,3 +28,5 @@ def simulate(
     panel = model_named(model).simulate_panel(households=households, seed=seed, preset=preset, values=values)
     write_panel(panel, out)
     click.echo(f"Wrote {len(panel):,} rows of {panel.households:,} households to {out}")
+    for warning in panel.warnings:
+        click.echo(f"Warning: {warning}", err=True)

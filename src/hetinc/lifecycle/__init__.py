@@ -1,6 +1,7 @@
 """The life-cycle engine: solve a household's problem backwards, then simulate it forwards."""
 
-from hetinc.lifecycle import buffer_stock
+from hetinc.lifecycle import buffer_stock, self_insurance
+from hetinc.lifecycle.chains import IncomeChain
 from hetinc.lifecycle.counterfactuals import equivalent_gain, mean_by_wealth, pass_through
 from hetinc.lifecycle.diagnostics import euler_errors, first_nan, share_off_grid
 from hetinc.lifecycle.pensions import annuity_value, piecewise_linear_benefit
@@ -10,6 +11,7 @@ from hetinc.lifecycle.solvers import Policy, Value, backward_induction, egm_step
 
 __all__ = [
     "CRRA",
+    "IncomeChain",
     "Policy",
     "Value",
     "annuity_value",
@@ -23,6 +25,7 @@ __all__ = [
     "mean_by_wealth",
     "pass_through",
     "piecewise_linear_benefit",
+    "self_insurance",
     "share_off_grid",
     "simulate_agents",
     "vfi_step",

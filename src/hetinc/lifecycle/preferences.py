@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, ScalarLike
 
+from hetinc.runtime.devices import on_accelerator
+
 _NEAR_LOG = 1e-6
 
 
@@ -43,6 +45,8 @@ class CRRA(eqx.Module):
 @jax.custom_jvp
 def _power(x: Array, exponent: Array) -> Array:
     """A power costs ten divisions, so the exponents of the usual risk aversion, 2, get their own branches."""
+    if on_accelerator():  # where a branch makes the device wait for the host
+        return x**exponent
     branch = (exponent == -2) + 2 * (exponent == -0.5)
     return jax.lax.switch(branch, [lambda: x**exponent, lambda: 1 / (x * x), lambda: 1 / jnp.sqrt(x)])
 

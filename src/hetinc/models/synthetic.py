@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from hetinc.data.panel import Panel
 from hetinc.data.roles import ROLES
+from hetinc.data.spacing import MAX_SPAN
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.parameters import with_fields
 from hetinc.numerics.sizes import require_size
@@ -60,7 +61,7 @@ def require_variances(parameters: PyTree, names: Sequence[str]) -> None:
 def survey_years(first: int, waves: int, spacing: int, households: int) -> np.ndarray:
     """The years of a planned survey, once its size is known to be within the limits."""
     require_size("waves", waves, 1, 100)
-    require_size("spacing", spacing, 1, 5)
+    require_size("spacing", spacing, 1, MAX_SPAN)
     require_size("households", households, 1, MAX_ROWS // (waves * spacing))
     require_memory(
         _BYTES_A_ROW * households * waves * spacing, "Simulating them", "Ask for fewer households."

@@ -1,0 +1,102 @@
+"""After a fit: is the grid fine enough, what do the data leave open, and are the paper's moments matched?"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+
+from hetinc.estimation.result import Result, moment_optimum
+from hetinc.models.gkos.data import Histories, year_effects
+from hetinc.models.gkos.model import moments
+from hetinc.models.gkos.process import DOLLARS, FIRST_AGE
+from hetinc.models.gkos.synthetic import earnings_of
+from hetinc.results.curves import curve
+from hetinc.results.record import NOT_IDENTIFIED, ON_BOUND, WEAK
+
+_LIVES = 30_000
+_GRID_TOLERANCE = 0.5  # standard errors of a moment
+_LARGE_YEAR_EFFECTS = 0.15
+_BLOCKS = {
+    "how lasting shocks differ from fixed differences between people": (
+        ["rho", "sd_z0", "sd_alpha", "sd_beta", "corr_alpha_beta"],
+        'preset="model5", which has no slopes',
+    ),
+    "the shapes of the two mixtures": (
+        ["p_z", "mu_eta1", "sd_eta1", "sd_eta2", "p_eps", "mu_eps1", "sd_eps1", "sd_eps2"],
+        'preset="model2", which has normal shocks',
+    ),
+    "how nonemployment moves with age and earnings": (["nu_a", "nu_b", "nu_c", "nu_d"], 'fix={"nu_d": 0}'),
+}
+_moments = eqx.filter_jit(moments)
+
+
+def review(data: Histories, has_year_effects: bool, result: Result) -> Result:
+    warnings = [*_left_open(result), *_about_grid(result), *(_about_years(data) if has_year_effects else [])]
+    return result.adding(warnings=warnings, curves={"the paper's moments": _paper_moments(data, result)})
+
+
+def _left_open(result: Result) -> list[str]:
+    doubtful = {name for name, status in result.status.items() if status in (WEAK, NOT_IDENTIFIED, ON_BOUND)}
+    return [
+        f"This panel does not settle {question} ({', '.join(names)}). Fix some of these, or try {simpler}."
+        for question, (block, simpler) in _BLOCKS.items()
+        if (names := [name for name in block if name in doubtful])
+    ]
+
+
+def _about_grid(result: Result) -> list[str]:
+    optimum = moment_optimum(result)
+    design, measured = optimum.problem.inputs, optimum.problem.moments
+    finer = np.asarray(_moments(result.parameters, replace(design, points=2 * design.points)))
+    gap = np.max(np.abs(finer - optimum.fitted)[measured.used] / measured.std_errors[measured.used])
+    warning = (
+        f"A finer grid moves a moment by {gap:.1f} standard errors. Fit with points={2 * design.points}."
+    )
+    return [] if gap < _GRID_TOLERANCE else [warning]
+
+
+def _about_years(data: Histories) -> list[str]:
+    spread, error = year_effects(data)
+    warning = (
+        f"Mean log earnings at a given age move by {spread:.2f} over the years, which the process takes for "
+        'risk and growth with age. Deflate them, or fit with first_stage="C(year)".'
+    )
+    return [warning] if spread > max(_LARGE_YEAR_EFFECTS, 7 * error) else []
+
+
+def _paper_moments(data: Histories, result: Result) -> pd.DataFrame:
+    """The data beside simulated lives, by age. None of these but the first is matched."""
+    lags = moment_optimum(result).problem.inputs.lags
+    lags = sorted({lags[0], min(lags, key=lambda lag: abs(lag - 5))})
+    observed = np.where(data.zero, 0.0, DOLLARS * np.exp(data.logs))
+    simulated = earnings_of(result.parameters, 0, _LIVES)
+    pieces = []
+    for series, earnings, weight in (("data", observed, data.weight), ("model", simulated, np.ones(1))):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weight = np.broadcast_to(weight, earnings.shape)
+            found = {
+                "share with no earnings": _by_age(
+                    np.where(np.isnan(earnings), np.nan, earnings == 0), weight
+                )[0],
+                "variance of log earnings": _by_age(np.log(earnings), weight)[1] ** 2,
+            }
+            for lag in lags:
+                before, after = earnings[:, :-lag], earnings[:, lag:]
+                shape = _by_age(2 * (after - before) / (after + before), weight[:, lag:])[1:]
+                names = (f"{kind} of {lag}-year arc growth" for kind in ("deviation", "skewness", "kurtosis"))
+                found |= dict(zip(names, shape, strict=True))
+        pieces += [curve(name, series, "age", FIRST_AGE + np.arange(len(x)), x) for name, x in found.items()]
+    return pd.concat(pieces, ignore_index=True).dropna(subset="value").reset_index(drop=True)
+
+
+def _by_age(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The mean, deviation, skewness and kurtosis of the finite values in each column."""
+    weight, values = weight * np.isfinite(values), np.nan_to_num(values, posinf=0.0, neginf=0.0)
+    weight = weight / weight.sum(axis=0)
+    mean = np.sum(weight * values, axis=0)
+    gap = values - mean
+    square = weight * gap * gap
+    variance = square.sum(axis=0)
+    third, fourth = np.sum(square * gap, axis=0), np.sum(square * gap * gap, axis=0)
+    return mean, np.sqrt(variance), third / variance**1.5, fourth / variance**2
