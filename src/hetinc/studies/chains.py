@@ -1,0 +1,158 @@
+"""From any fitted income process to an age-dependent Markov chain."""
+
+import logging
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, PRNGKeyArray
+
+from hetinc.errors import InputError
+from hetinc.estimation.result import Result
+from hetinc.lifecycle.chains import STATES, IncomeChain, normal_nodes, persistent_chain
+from hetinc.models import abb, gkos, income_process
+from hetinc.models.gkos.process import check
+from hetinc.models.income_process.model import age_profile
+from hetinc.models.synthetic import root
+from hetinc.numerics import MarkovChain, Quadrature, gauss_hermite
+from hetinc.results.record import NOT_IDENTIFIED
+from hetinc.studies.chain_files import Discretised
+from hetinc.studies.chain_moments import compared, missed
+
+LIVES = 100_000
+_SAME_TYPE = 1e-3  # in logs
+
+
+def discretise(process: Any, *, states: int = STATES) -> Discretised:
+    """A process as an age-dependent Markov chain, with a report on how well that keeps its moments.
+
+    Args:
+        process: a result of `income_process`, `abb` or `gkos`, fresh or loaded, or one of their `Parameters`.
+        states: the number of values of the persistent part at each age.
+    """
+    found = discretised(process, states)
+    for warning in found.warnings:
+        logging.getLogger("hetinc").warning("%s: %s", found.model, warning)
+    return found
+
+
+def discretised(process: Any, states: int) -> Discretised:
+    result = process if isinstance(process, Result) else None
+    parameters = process if result is None else result.parameters
+    if (kind := _KINDS.get(type(parameters))) is None:
+        given = type(process).__name__ if result is None else f"a result of {result.model}"
+        raise InputError(
+            f"A chain needs a result or the Parameters of income_process, abb or gkos, not {given}."
+        )
+    if result is not None and not result.converged:
+        raise InputError("The fit did not converge, so there is no process to make a chain of.")
+    if kind.model == "gkos":
+        check(parameters)
+    parameters = jax.tree.map(np.asarray, parameters)
+    chain = eqx.filter_jit(kind.chain)(parameters, states=states)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(chain)):
+        raise InputError("These parameters give a chain that is not finite.")
+    chain, warnings = _distinct_types(jax.tree.map(np.asarray, chain)), []
+    if result is not None:
+        # The Parameters of a linear process do not hold its first age.
+        if start := re.search(r"The first shock comes at \w+ (-?\d+)", " ".join(result.notes)):
+            chain = replace(chain, first_age=int(start[1]))
+        if unknown := [name for name, status in result.status.items() if status == NOT_IDENTIFIED]:
+            warnings.append(
+                f"The chain rests on values that the fit does not determine: {', '.join(unknown)}."
+            )
+    report = compared(chain, np.asarray(eqx.filter_jit(kind.lives)(parameters, jax.random.key(0))))
+    if far := missed(report):
+        warnings.append(
+            f"The chain does not keep the {'; the '.join(far)}. See its report, and try more states."
+        )
+    return Discretised(kind.model, chain, report, tuple(warnings))
+
+
+def _distinct_types(chain: IncomeChain) -> IncomeChain:
+    """Types that differ only in a part that the process lacks become one."""
+    gaps = np.abs(chain.fixed[:, :, None] - chain.fixed[:, None]).max(axis=0)
+    kept, same = np.unique(np.argmax(gaps < _SAME_TYPE, axis=0), return_inverse=True)
+    chances: Any = np.bincount(same, chain.type_chances)
+    return replace(chain, fixed=chain.fixed[:, kept], type_chances=chances)
+
+
+def _linear_chain(p: income_process.Parameters, *, states: int) -> IncomeChain:
+    """Whatever is neither fixed nor persistent is drawn afresh each year, with its own variance."""
+    normal, draws = normal_nodes(), gauss_hermite(7)
+    shocks = jnp.mean(p.v_eta) * age_profile(p.eta_age, p.ages)
+    z = persistent_chain(
+        Quadrature(root(p.rho**2 * p.v_z0 + shocks[0]) * normal.nodes, normal.weights),
+        lambda age, z: Quadrature(p.rho * z + root(shocks[age]) * normal.nodes, normal.weights),
+        p.ages,
+        states,
+    )
+    p = _averaged(p)
+    fixed = income_process.solve(p).fixed
+    lasting = jax.lax.scan(lambda v, shock: (p.rho**2 * v + shock,) * 2, jnp.asarray(p.v_z0, float), shocks)[
+        1
+    ]
+    passing = jnp.diag(income_process.moments(p)) - lasting - fixed.nodes**2 @ fixed.weights
+    return _assembled(fixed, z, Quadrature(jnp.outer(root(passing), draws.nodes), draws.weights))
+
+
+def _averaged(p: income_process.Parameters) -> income_process.Parameters:
+    return replace(p, v_eta=jnp.mean(p.v_eta), v_eps=jnp.mean(p.v_eps))
+
+
+def _abb_chain(p: abb.Parameters, *, states: int) -> IncomeChain:
+    normal, draws, ages = normal_nodes(), gauss_hermite(11), jnp.asarray(p.ages)
+
+    def logit_of_rank(rule: Quadrature) -> Array:
+        return log_ndtr(rule.nodes) - log_ndtr(-rule.nodes)
+
+    eta = persistent_chain(
+        Quadrature(p.initial(ages[0]).quantile(logit_of_rank(normal)), normal.weights),
+        lambda age, eta: Quadrature(
+            p.persistent(eta, ages[age]).quantile(logit_of_rank(normal)), normal.weights
+        ),
+        len(ages),
+        states,
+    )
+    eps = jax.vmap(lambda age: p.transitory(age).quantile(logit_of_rank(draws)))(ages)
+    profile = Quadrature(p.mean_log_income(ages)[:, None], jnp.ones(1))
+    return replace(
+        _assembled(profile, eta, Quadrature(eps, draws.weights)), first_age=p.first_age, period=p.period
+    )
+
+
+def _assembled(fixed: Quadrature, persistent: MarkovChain, transitory: Quadrature) -> IncomeChain:
+    chances = jnp.broadcast_to(transitory.weights, (*persistent.states.shape, len(transitory.weights)))
+    return IncomeChain(*fixed, *persistent, jnp.exp(transitory.nodes), chances)
+
+
+def _linear_lives(p: income_process.Parameters, key: PRNGKeyArray) -> Array:
+    return income_process.simulate(_averaged(p), key, jnp.zeros(LIVES, int))
+
+
+def _abb_lives(p: abb.Parameters, key: PRNGKeyArray) -> Array:
+    lives = abb.simulate(p, key, LIVES)
+    return p.mean_log_income(p.ages)[None] + lives.persistent + lives.transitory
+
+
+def _gkos_lives(p: gkos.Parameters, key: PRNGKeyArray) -> Array:
+    return jnp.log(gkos.simulate(p, key, LIVES).earnings)
+
+
+class _Kind(NamedTuple):
+    model: str
+    chain: Callable[..., IncomeChain]
+    lives: Callable[[Any, PRNGKeyArray], Array]
+
+
+_KINDS: dict[type, _Kind] = {
+    income_process.Parameters: _Kind("income-process", _linear_chain, _linear_lives),
+    abb.Parameters: _Kind("abb", _abb_chain, _abb_lives),
+    gkos.Parameters: _Kind("gkos", gkos.solve, _gkos_lives),
+}

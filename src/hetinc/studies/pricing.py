@@ -1,0 +1,203 @@
+"""What a fitted process's risk costs, beside that of a Gaussian process fitted to the same data."""
+
+import logging
+from dataclasses import replace
+from numbers import Real
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from hetinc.data.panel import Panel
+from hetinc.errors import InputError
+from hetinc.estimation.result import Result
+from hetinc.lifecycle import IncomeChain, self_insurance
+from hetinc.lifecycle.chains import STATES
+from hetinc.models import income_process
+from hetinc.numerics.sizes import require_size
+from hetinc.results.curves import curve
+from hetinc.studies.chains import discretised
+
+_LINEAR, _GAUSSIAN = "income-process", "Gaussian"
+_RANGES = {
+    "risk_aversion": (0.1, 10.0),
+    "discount": (0.5, 1.1),
+    "gross_interest": (0.5, 1.2),
+    "income_floor": (0.0, 1.0),
+    "replacement_rate": (0.0, 2.0),
+}
+_MOST_OFF_GRID = 0.01
+_price = eqx.filter_jit(self_insurance.price)
+
+
+def price(
+    result: Result,
+    panel: Panel | None = None,
+    *,
+    household: self_insurance.Parameters | None = None,
+    period: int | None = None,
+    states: int = STATES,
+) -> Result:
+    """The result of `income_process`, `abb` or `gkos`, with what its risk means for a household that saves.
+
+    It gains the tables "price of risk" and "moments of the chain", and the curves "wealth" and "insurance".
+    Beside `abb` or `gkos` stands a Gaussian AR(1) with a fixed effect and a transitory shock, fitted to the
+    same rows. Both are given the panel's mean income at each age, so that only their risk differs.
+
+    Args:
+        panel: the data of the fit. A loaded result needs them, since it does not hold them.
+        household: preferences, the interest rate, the income floor and the pension.
+        period: the years between decisions, a multiple of the process's own.
+        states: the number of values of the persistent part at each age.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"price takes the result of a fit, not {type(result).__name__}.")
+    household = _checked(household or self_insurance.Parameters())
+    own = discretised(result, states)
+    period = own.chain.period if period is None else period
+    require_size("period", period, 1, 10)
+    if period % own.chain.period:
+        raise InputError(f"The process moves every {own.chain.period} years, so a period cannot be {period}.")
+    first, last = own.chain.ages[[0, -1]].tolist()
+    panel, variable = _data(result, panel)
+    chains, warnings = {result.model: own.chain.every(period // own.chain.period)}, list(own.warnings)
+    tables = {"moments of the chain": own.report}
+    if panel is None:
+        warnings.append("With no panel of incomes by age, risk is priced around a flat mean. Pass the panel.")
+    elif result.model != _LINEAR:
+        fitted = _gaussian(result, panel, variable, first, last)
+        linear = discretised(
+            replace(fitted, parameters=replace(fitted.parameters, ages=last - first + 1)), states
+        )
+        chains[_GAUSSIAN] = linear.chain.every(period)
+        tables["Gaussian process"] = fitted.to_frame()[["estimate", "std_error"]]
+        warnings += [f"The Gaussian process: {text}" for text in (*fitted.warnings, *linear.warnings)]
+
+    ages = chains[result.model].ages
+    mean = (
+        np.ones(len(ages)) if panel is None else _mean_income(panel, variable, ages, result.model == _LINEAR)
+    )
+    prices = {name: _priced(household, chain.with_mean(mean)) for name, chain in chains.items()}
+    warnings += [
+        f"Under {name}, {found.off_grid:.0%} of wealth lies beyond the grid of savings, so wealth is too low."
+        for name, found in prices.items()
+        if found.off_grid > _MOST_OFF_GRID
+    ]
+    warnings = [
+        text for text in warnings if text.removeprefix("The Gaussian process: ") not in result.warnings
+    ]
+    for warning in warnings:
+        logging.getLogger("hetinc").warning("%s: %s", result.model, warning)
+    settings = ", ".join(f"{name} {getattr(household, name):g}" for name in (*_RANGES, "retired_years"))
+    note = (
+        f"Risk is priced for a household that works at ages {first} to {ages[-1] + period - 1}, decides "
+        f"every {period} year(s) and cannot borrow: {settings}. The prices have no standard errors."
+    )
+    tables = {
+        "price of risk": pd.DataFrame({name: _summary(found) for name, found in prices.items()}),
+        **tables,
+    }
+    tables["price of risk"].index.name = "figure"
+    return result.adding(notes=[note], warnings=warnings, tables=tables, curves=_curves(prices, ages))
+
+
+def _checked(household: self_insurance.Parameters) -> self_insurance.Parameters:
+    if not isinstance(household, self_insurance.Parameters):
+        raise InputError(f"household must be a lifecycle.self_insurance.Parameters, not {household!r}.")
+    for name, (lower, upper) in _RANGES.items():
+        if not (
+            isinstance(value := np.asarray(getattr(household, name))[()], Real) and lower <= value <= upper
+        ):
+            raise InputError(f"{name} must be a number from {lower:g} to {upper:g}, not {value}.")
+    require_size("retired_years", household.retired_years, 0, 60)
+    return jax.tree.map(lambda value: np.asarray(value, float), household)
+
+
+def _data(result: Result, panel: Panel | None) -> tuple[Panel | None, str]:
+    """The panel, if it has incomes by age, and the name of what was fitted."""
+    if panel is not None and not isinstance(panel, Panel):
+        raise InputError(f"The panel must be a hetinc.Panel, not a {type(panel).__name__}.")
+    if panel is None and result._optimum is not None and result.problem.recipe is not None:
+        panel = result.problem.recipe.panel
+    if result.model != _LINEAR and panel is None:
+        raise InputError(
+            "A saved result holds no data to fit the Gaussian process to: call price(result, panel)."
+        )
+    if not isinstance(panel, Panel):
+        return None, ""
+    order = ("earnings", "income", "wage") if result.model == "gkos" else ("income", "earnings", "wage")
+    variable = result.run["specification"].get("variable") or next((v for v in order if v in panel), order[0])
+    if result.model != _LINEAR:
+        panel.require(["id", "age", variable], "Pricing")
+    return (panel if variable in panel and ("age" in panel or "experience" in panel) else None), variable
+
+
+def _gaussian(result: Result, panel: Panel, variable: str, first: int, last: int) -> Result:
+    formula = result.run["specification"].get("first_stage")
+    if result.model == "gkos":  # whose first stage leaves the age profile in
+        formula = None if formula in (None, "0") else f"{formula} + poly(age, 4)"
+    by_age = Panel(panel.frame.drop(columns="experience", errors="ignore")).keep(f"{first} <= age <= {last}")
+    fitted = income_process.fit(
+        by_age, variable=variable, first_stage=formula, first_age=first, free=["v_z0"]
+    )
+    if not fitted.converged:
+        raise InputError(
+            "The Gaussian process did not converge on this panel, so there is nothing to compare."
+        )
+    return fitted
+
+
+def _mean_income(panel: Panel, variable: str, ages: np.ndarray, by_experience: bool) -> np.ndarray:
+    """Zeros included, and smoothed by a cubic in logs, which is flat beyond the ages in the data."""
+    clock = "experience" if by_experience and "experience" in panel else "age"
+    age, income = np.round(panel[clock]), np.maximum(panel[variable], 0)
+    seen = np.isfinite(income) & (age >= ages[0]) & (age <= ages[-1])
+    found, cell = np.unique(age[seen], return_inverse=True)
+    weight, total = (np.bincount(cell, values[seen]) for values in (panel.weight, panel.weight * income))
+    found, weight, total = found[total > 0], weight[total > 0], total[total > 0]
+    if len(found) < 2:
+        raise InputError(
+            f"The panel has no {variable} at {clock} {ages[0]} to {ages[-1]}. Is it that of the fit?"
+        )
+    smooth = np.polynomial.Polynomial.fit(
+        found, np.log(total / weight), min(3, len(found) - 1), w=weight**0.5
+    )
+    return np.exp(smooth(np.clip(ages, found[0], found[-1])))
+
+
+def _priced(household: self_insurance.Parameters, chain: IncomeChain) -> self_insurance.Price:
+    penniless = np.any(chain.transitory == 0) or (household.replacement_rate == 0 and household.retired_years)
+    if penniless and household.income_floor == 0:
+        raise InputError("Some years bring no income, so income_floor must be above zero.")
+    found = jax.tree.map(np.asarray, _price(household, chain))
+    if not np.isfinite(found.welfare_cost):
+        raise InputError("The household's problem has no finite solution. Try a higher income_floor.")
+    return found
+
+
+def _summary(found: self_insurance.Price) -> dict[str, float]:
+    return {
+        "welfare cost": float(found.welfare_cost),
+        "wealth over income": float(found.wealth.mean()),
+        "of which due to risk": float(found.wealth.mean() - found.riskless_wealth.mean()),
+        "pass-through of persistent shocks": pd.Series(found.persistent).mean(),
+        "pass-through of transitory shocks": pd.Series(found.transitory).mean(),
+    }
+
+
+def _curves(prices: dict[str, self_insurance.Price], ages: np.ndarray) -> dict[str, pd.DataFrame]:
+    wealth, insurance = [], []
+    for name, found in prices.items():
+        wealth += [
+            curve("wealth over mean income", name, "age", ages, found.wealth),
+            curve("wealth due to risk", name, "age", ages, found.wealth - found.riskless_wealth),
+        ]
+        insurance += [
+            curve(f"pass-through of {kind} shocks", name, "age", ages[1:], getattr(found, kind))
+            for kind in ("persistent", "transitory")
+        ]
+    return {
+        "wealth": pd.concat(wealth, ignore_index=True),
+        "insurance": pd.concat(insurance, ignore_index=True),
+    }
