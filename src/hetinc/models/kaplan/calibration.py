@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, PyTree
 
 from hetinc.errors import require_known
 from hetinc.estimation.parameters import with_fields
-from hetinc.models.kaplan.model import Profiles, moments
+from hetinc.models.kaplan.model import Profiles, moments, true_profiles, with_errors
 from hetinc.models.kaplan.parameters import OBSERVED_YEARS, PAPER_GRIDS, Grids, Parameters, Scalar
 from hetinc.models.kaplan.simulation import Shocks
-from hetinc.models.kaplan.solver import Precision
+from hetinc.models.kaplan.solver import Precision, solve_backwards
 
 CALIBRATED = ("beta", "mean_phi")
 _TOLERANCE = {"float64": 1e-10, "float32": 1e-5}
@@ -65,11 +65,13 @@ def calibrate(
         require_known("calibrated parameter", name, CALIBRATED)
     if not names:
         return parameters, moments(parameters, grids=grids, shocks=shocks, precision=precision)
-    arguments = jax.tree.map(lambda x: jnp.asarray(x, float), (parameters, targets))
-    start = jax.lax.stop_gradient(jnp.log(jnp.array([getattr(parameters, name) for name in names])))
-    held = with_fields(arguments[0], dict.fromkeys(names, jnp.zeros(()))), arguments[1]
+    p, targets = jax.tree.map(lambda x: jnp.asarray(x, float), (parameters, targets))
+    start = jax.lax.stop_gradient(jnp.log(jnp.array([getattr(p, name) for name in names])))
+    # Households feel only the sum of the errors in wages, so one tangent serves for all three errors.
+    unfelt = dict.fromkeys([*names, "v_mu_h", "v_mu_c"], jnp.zeros(()))
+    held = with_fields(p, unfelt | {"v_mu_y": p.v_mu_y + p.v_mu_h}), targets
     logs, profiles = _calibrated(_Model(names, grids, precision), start, held, shocks)
-    return _with_logs(parameters, names, logs), profiles
+    return _with_logs(parameters, names, logs), with_errors(profiles, p)
 
 
 class _Model(NamedTuple):
@@ -79,7 +81,8 @@ class _Model(NamedTuple):
 
     def at(self, logs: Array, held: tuple[Parameters, Targets], shocks: Any) -> tuple[Array, Profiles]:
         p = _with_logs(held[0], self.names, logs)
-        profiles = moments(p, grids=self.grids, shocks=shocks, precision=self.precision)
+        solution = solve_backwards(p, self.grids, self.precision, forward_only=True)
+        profiles = true_profiles(solution, shocks, forward_only=True)
         return held[1].gaps(profiles, self.names), profiles
 
     def search(self, start: Array, held: Any, shocks: Any, tolerance: float) -> tuple[Array, Profiles]:
@@ -87,35 +90,35 @@ class _Model(NamedTuple):
         longest = jnp.array([_LONGEST_STEP[name] for name in self.names])
 
         def improve(state: tuple) -> tuple:
-            logs, step, gaps, slopes, _, count = state
+            logs, step, gaps, jacobian, _, count = state
             now, profiles = self.at(logs + step, held, shocks)
             direction = step / longest**2 / jnp.maximum(jnp.sum((step / longest) ** 2), 1e-300)
-            slopes += jnp.outer(now - gaps - slopes @ step, direction)
-            wish = -jnp.linalg.solve(slopes, now)
+            jacobian += jnp.outer(now - gaps - jacobian @ step, direction)
+            wish = -jnp.linalg.solve(jacobian, now)
             return (
                 logs + step,
                 wish / jnp.maximum(jnp.abs(wish / longest).max(), 1),
                 now,
-                slopes,
+                jacobian,
                 profiles,
                 count + 1,
             )
 
         years = jnp.zeros(len(held[0].wage_profile))
         blank = Profiles._make([years] * 7 + [jnp.zeros(())] * 2)
-        first = (start, 0 * start, jnp.ones_like(start), self._usual_slopes(held[0]), blank, 0)
+        first = (start, 0 * start, jnp.ones_like(start), self._usual_jacobian(held[0]), blank, 0)
         logs, _, gaps, _, profiles, _ = jax.lax.while_loop(
             lambda state: (jnp.abs(state[2]).max() > tolerance) & (state[5] < _MAX_STEPS), improve, first
         )
         met = jnp.abs(gaps).max() <= tolerance
         return jax.tree.map(lambda x: jnp.where(met, x, jnp.nan), (logs, profiles))
 
-    def _usual_slopes(self, p: Parameters) -> Array:
+    def _usual_jacobian(self, p: Parameters) -> Array:
         """Roughly how the gaps move with log beta and log mean_phi. Hours follow from condition (7)."""
         hours = -1 / (p.sigma - p.tau_2 + p.gamma * (1 + p.tau_2))
-        slopes = jnp.array([[15 / p.gamma + 15 / p.sigma, 1.15 * hours], [-5.7 * hours, hours]])
+        jacobian = jnp.array([[15 / p.gamma + 15 / p.sigma, 1.15 * hours], [-5.7 * hours, hours]])
         kept = jnp.array([CALIBRATED.index(name) for name in self.names])
-        return slopes[kept][:, kept]
+        return jacobian[kept][:, kept]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -125,7 +128,7 @@ def _calibrated(model: _Model, start: Array, held: Any, shocks: Any) -> tuple[Ar
 
 @functools.partial(_calibrated.defjvp, symbolic_zeros=True)
 def _implicit_derivative(model: _Model, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    """One forward pass gives the slopes in the calibrated values and in whatever else moves.
+    """One forward pass gives the derivatives in the calibrated values and in whatever else moves.
 
     The tangents then only meet a small matrix, so reverse mode needs no more memory than forward mode.
     """
@@ -141,22 +144,24 @@ def _implicit_derivative(model: _Model, primals: tuple, tangents: tuple) -> tupl
             logs, jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)]), shocks
         )
 
-    (gaps, profiles), (gap_slopes, slopes) = _with_slopes(outputs, point)
-    response = -jnp.linalg.solve(gap_slopes[:size].T, jnp.column_stack([gaps, gap_slopes[size:].T]))
+    (gaps, profiles), (of_gaps, derivatives) = _with_derivatives(outputs, point)
+    response = -jnp.linalg.solve(of_gaps[:size].T, jnp.column_stack([gaps, of_gaps[size:].T]))
     newton, change = response[:, 0], ravel_pytree(moves)[0].astype(float)
     change = jnp.concatenate([response[:, 1:] @ change, change])
-    value = logs + newton, jax.tree.map(lambda x, slope: x + newton @ slope[:size], profiles, slopes)
-    return value, (change[:size], jax.tree.map(lambda slope: change @ slope, slopes))
+    value = logs + newton, jax.tree.map(lambda x, dx: x + newton @ dx[:size], profiles, derivatives)
+    return value, (change[:size], jax.tree.map(lambda dx: change @ dx, derivatives))
 
 
-def _with_slopes(function: Callable[[Array], PyTree], point: Array) -> tuple[PyTree, PyTree]:
-    """A function's value, and its slope in each coordinate along a new first axis."""
+def _with_derivatives(function: Callable[[Array], PyTree], point: Array) -> tuple[PyTree, PyTree]:
+    """A function's value, and its derivative in each coordinate along a new first axis."""
     size = len(point)
     batches = math.ceil(size / _TANGENTS_AT_ONCE)
     basis = jnp.eye(batches * math.ceil(size / batches), size).reshape(batches, -1, size)
     along = jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0))
-    values, slopes = jax.lax.map(along, basis)
-    return jax.tree.map(lambda x: x[0], values), jax.tree.map(lambda x: jnp.concatenate(x)[:size], slopes)
+    values, derivatives = jax.lax.map(along, basis)
+    return jax.tree.map(lambda x: x[0], values), jax.tree.map(
+        lambda x: jnp.concatenate(x)[:size], derivatives
+    )
 
 
 def _with_logs(parameters: Parameters, names: tuple[str, ...], logs: Array) -> Parameters:

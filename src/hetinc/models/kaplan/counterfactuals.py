@@ -1,6 +1,6 @@
 """Welfare, propensities to consume, insurance and the best tax schedule. Prices are held fixed throughout.
 
-Each function is pure, so `jax.grad` gives its slopes and `Result.delta` its standard errors.
+Each function is pure, so `jax.grad` gives its gradient and `Result.delta` its standard errors.
 """
 
 from typing import Literal, NamedTuple
@@ -15,7 +15,7 @@ from hetinc.estimation.parameters import with_fields
 from hetinc.lifecycle import CRRA, equivalent_gain, mean_by_wealth, pass_through
 from hetinc.lifecycle.counterfactuals import Insurance
 from hetinc.lifecycle.mortality import annuity_prices
-from hetinc.models.kaplan.distribution import expectations, push_forward
+from hetinc.models.kaplan.distribution import push_forward
 from hetinc.models.kaplan.parameters import PAPER_GRIDS, Grids, Parameters
 from hetinc.models.kaplan.simulation import Lives, Shocks, decide, histories, simulate
 from hetinc.models.kaplan.solver import Solution, retirement_consumption, solve
@@ -128,17 +128,17 @@ def optimal_progressivity(parameters: Parameters, *, grids: Grids = PAPER_GRIDS)
 
     def improve(state: tuple) -> tuple:
         """A secant step along the budget on the exact gradient, and a Newton step back onto it."""
-        taxes, _, target, last_tau, last_slope, count = state
-        slopes, sums = jax.jacfwd(lambda x: (at(fixed, x),) * 2, has_aux=True)(taxes)
+        taxes, _, target, last_tau, last_derivative, count = state
+        gradients, sums = jax.jacfwd(lambda x: (at(fixed, x),) * 2, has_aux=True)(taxes)
         target = jnp.where(count == 0, sums.revenue, target)
-        slope = slopes.welfare[1] / slopes.welfare[0] - slopes.revenue[1] / slopes.revenue[0]
-        curvature = (slope - last_slope) / (taxes[1] - last_tau)
+        derivative = gradients.welfare[1] / gradients.welfare[0] - gradients.revenue[1] / gradients.revenue[0]
+        curvature = (derivative - last_derivative) / (taxes[1] - last_tau)
         move = jnp.where(
-            (count > 0) & (curvature < 0), -slope / curvature, jnp.sign(slope) * _LONGEST_STEP / 2
+            (count > 0) & (curvature < 0), -derivative / curvature, jnp.sign(derivative) * _LONGEST_STEP / 2
         )
         move = jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
-        step = jnp.array([(target - sums.revenue - slopes.revenue[1] * move) / slopes.revenue[0], move])
-        return taxes + step, jnp.abs(step).max(), target, taxes[1], slope, count + 1
+        step = jnp.array([(target - sums.revenue - gradients.revenue[1] * move) / gradients.revenue[0], move])
+        return taxes + step, jnp.abs(step).max(), target, taxes[1], derivative, count + 1
 
     current = jnp.array([parameters.tau_1, parameters.tau_2])
     fixed, start = jax.lax.stop_gradient((parameters, current))
@@ -159,8 +159,10 @@ def optimal_progressivity(parameters: Parameters, *, grids: Grids = PAPER_GRIDS)
         return quadratics @ jnp.array(_quadratic_terms(*step))
 
     def conditions(step: Array) -> Array:
-        slopes = jax.jacfwd(near)(step)
-        return jnp.array([near(step)[1], slopes[0, 1] / slopes[0, 0] - slopes[1, 1] / slopes[1, 0]])
+        gradients = jax.jacfwd(near)(step)
+        return jnp.array(
+            [near(step)[1], gradients[0, 1] / gradients[0, 0] - gradients[1, 1] / gradients[1, 0]]
+        )
 
     shift, converged = newton(conditions, jnp.zeros(2)).value, last_step <= _TOLERANCE
     shift -= jax.lax.stop_gradient(shift)
@@ -186,12 +188,12 @@ def _gain(p: Parameters, before: _Lifetime, welfare: Scalar) -> Scalar:
 
 def _lifetime(p: Parameters, grids: Grids) -> _Lifetime:
     solution, utility = solve(p, grids=grids), CRRA(p.gamma).utility
-    economy, masses = solution.economy, push_forward(solution)
 
     def outcomes(log_c: Array, log_h: Array) -> tuple[Array, ...]:
         return utility(jnp.exp(log_c)), jnp.exp(log_c), jnp.exp((1 + p.sigma) * log_h), jnp.exp(log_h)
 
-    enjoyed, consumed, effort, hours = expectations(solution, masses, outcomes).swapaxes(0, 1)
+    economy, (masses, sums) = solution.economy, push_forward(solution, outcomes)
+    enjoyed, consumed, effort, hours = sums.swapaxes(0, 1)
     taste = jnp.exp(economy.log_phi + (p.chi - 1) * (1 + p.sigma) * economy.log_endowment[:, None])
     disutility = jnp.sum(taste * effort, axis=(1, 2)) / (1 + p.sigma)
     earnings = jnp.sum(jnp.exp(economy.log_wage) * hours, axis=(1, 2))

@@ -9,13 +9,12 @@ import pandas as pd
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.moments import Moments
+from hetinc.models.kaplan.influence import Estimate, joint_covariance
 from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS
 from hetinc.models.kaplan.profiles import (
     Effects,
-    Estimate,
     Profile,
     default_controls,
-    joint_covariance,
     level_of,
     profile,
     second_moment,

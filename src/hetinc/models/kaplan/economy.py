@@ -16,11 +16,23 @@ from hetinc.lifecycle.mortality import annuity_prices
 from hetinc.models.kaplan.jobs import Job
 from hetinc.models.kaplan.parameters import Grids, Parameters, Scalar
 from hetinc.numerics import Quadrature, gauss_hermite, rouwenhorst
+from hetinc.runtime.devices import on_accelerator
 
 _BEND_POINTS, _BENEFIT_RATES = (0.18, 1.10), (0.90, 0.32, 0.15)
 # No one may owe more than this share of what he could repay with the worst luck, so consumption is positive.
 _REPAYABLE_SHARE = 0.9
 _LEAST_VARIANCE = 1e-12
+FADING_SHARE = 0.2
+
+
+class Year(NamedTuple):
+    """One working year. Wealth may not be under `floor` as it starts, nor under `next_floor` as it ends."""
+
+    job: Job
+    odds: Float[Array, "shocks kinds"]
+    moves: Float[Array, "z z"]
+    floor: Float[Array, " kinds"]
+    next_floor: Float[Array, " kinds"]
 
 
 class Economy(NamedTuple):
@@ -50,21 +62,36 @@ class Economy(NamedTuple):
 
     def wealth(self, year: Array | int) -> Float[Array, "assets 1 kinds"]:
         """The grid for wealth at the start of a year."""
-        return self.floors[year] + self.grids.above_limit.points.astype(self.floors.dtype)[:, None, None]
+        return self.grids.wealth(self.floors[year])
 
-    def cash(self, wealth: Array, saving: Array) -> Array:
-        """What a household can consume beyond its pay."""
-        p = self.parameters
-        return (p.gross_return * wealth - saving - p.tau_0) / (1 + p.tau_c)
+    def years(self) -> Year:
+        """Every working year, stacked for a scan."""
 
-    def saving(self, wealth: Scalar, job: Job, log_consumption: Array) -> Array:
-        p, spent = self.parameters, jnp.exp(log_consumption) - job.pay(log_consumption)
-        return p.gross_return * wealth - p.tau_0 - (1 + p.tau_c) * spent
+        def one(t: Array) -> Year:
+            return Year(self.job(t), self.odds[t], self.moves[t], self.floors[t], self.floors[t + 1])
+
+        return jax.vmap(one)(jnp.arange(len(self.odds)))
+
+
+def cash(p: Parameters, wealth: Array, saving: Array) -> Array:
+    """What a household can consume beyond its pay."""
+    return (p.gross_return * wealth - saving - p.tau_0) / (1 + p.tau_c)
+
+
+def outlay(p: Parameters, job: Job, log_consumption: Array) -> Array:
+    """What a year takes out of wealth: the budget is `saving = gross_return * wealth - outlay`."""
+    return p.tau_0 + (1 + p.tau_c) * (jnp.exp(log_consumption) - job.pay(log_consumption))
 
 
 def transitory_variance(p: Parameters) -> Float[Array, " years"]:
-    """What is left of the measured variance after measurement error. It counts as zero where negative."""
-    return p.v_eps * p.v_eps_profile - p.v_mu_y - p.v_mu_h
+    """What is left of the measured variance after measurement error.
+
+    The last fifth fades smoothly as the errors grow. Cut off at zero, it would put a kink in the objective
+    for each level of experience, and then leave it flat.
+    """
+    measured = jnp.maximum(p.v_eps * p.v_eps_profile, _LEAST_VARIANCE)
+    left = (1 - (p.v_mu_y + p.v_mu_h) / measured) / FADING_SHARE
+    return measured * FADING_SHARE * jnp.where(left >= 1, left, jnp.exp(left - 1))
 
 
 def build_economy(p: Parameters, grids: Grids) -> Economy:
@@ -142,4 +169,4 @@ def _floors(p: Parameters, worst_income: Array, pension: Array) -> Array:
 
     pension_wealth = pension * annuity_prices(p.survival, p.gross_return).sum()
     incomes = jnp.concatenate([worst_income, pension_wealth[None]])
-    return jax.lax.scan(earlier, jnp.zeros_like(pension), incomes, reverse=True)[1]
+    return jax.lax.scan(earlier, jnp.zeros_like(pension), incomes, reverse=True, unroll=on_accelerator())[1]

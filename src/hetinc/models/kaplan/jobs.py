@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from hetinc.models.kaplan.parameters import Parameters
+from hetinc.numerics.fusion import stored_first
+from hetinc.runtime.devices import on_accelerator
 
 
 class Job(NamedTuple):
@@ -50,13 +52,12 @@ class Job(NamedTuple):
         Cheap steps in single precision get within 1e-6, and one Newton step from there squares the error.
         """
         start = jax.lax.stop_gradient(self._near_log_consumption(cash)).astype(cash.dtype)
-        return _polished(self, cash, start)
+        return stored_first(_polished, start, cash, *self)
 
-    def overspending(self, cash: Array, log_consumption: Array) -> tuple[Array, Array]:
-        """c - cash - pay(c), and its slope in log c."""
-        consumption, pay = jnp.exp(log_consumption), self.pay(log_consumption)
-        slope = consumption + jnp.where(pay < self.most_pay, self.pay_effect * pay, 0)
-        return consumption - pay - cash, slope
+    def marginal_cost(self, log_consumption: Array) -> Array:
+        """The derivative of c - pay(c) in log c."""
+        pay = self.pay(log_consumption)
+        return jnp.exp(log_consumption) + jnp.where(pay < self.most_pay, self.pay_effect * pay, 0)
 
     def _near_log_consumption(self, cash: Array) -> Array:
         log_scale = self.log_pay_at_one / (1 + self.pay_effect)
@@ -68,25 +69,26 @@ class Job(NamedTuple):
 
         def halley(_: int, x: Array) -> Array:
             rising, falling = jnp.exp(x), jnp.exp(-k * x)
-            gap, slope = rising - falling - y, rising + k * falling
-            return x - gap / (slope - gap * (rising - k**2 * falling) / (2 * slope))
+            gap, derivative = rising - falling - y, rising + k * falling
+            return x - gap / (derivative - gap * (rising - k**2 * falling) / (2 * derivative))
 
-        x = jax.lax.fori_loop(0, 2, halley, x)
+        x = jax.lax.fori_loop(0, 2, halley, x, unroll=on_accelerator())
         at_the_cap = jnp.log((cash + self.most_pay).astype(jnp.float32))
         return jnp.minimum(x + log_scale.astype(jnp.float32), at_the_cap)
 
 
 @jax.custom_jvp
-def _polished(job: Job, cash: Array, start: Array) -> Array:
-    gap, slope = job.overspending(cash, start)
-    return start - gap / slope
+def _polished(start: Array, cash: Array, *fields: Array) -> Array:
+    job = Job(*fields)
+    return start - (jnp.exp(start) - job.pay(start) - cash) / job.marginal_cost(start)
 
 
 @_polished.defjvp
 def _polished_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Taken at the root. The start has single precision's rounding, which differs in a batch."""
-    root = _polished(*primals)
-    _, moved, slope = jax.jvp(
-        lambda job, cash: job.overspending(cash, root), primals[:2], tangents[:2], has_aux=True
+    root, job, moved = _polished(*primals), Job(*primals[2:]), Job(*tangents[2:])
+    pay = job.pay(root)
+    more_pay = jnp.where(
+        pay < job.most_pay, pay * (moved.log_pay_at_one - root * moved.pay_effect), moved.most_pay
     )
-    return root, -moved / slope
+    return root, (tangents[1] + more_pay) * (1 / job.marginal_cost(root))

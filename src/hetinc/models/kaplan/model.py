@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from hetinc.models.kaplan.distribution import expectations, push_forward, retirement_quantile
+from hetinc.models.kaplan.distribution import push_forward, retirement_quantile
 from hetinc.models.kaplan.parameters import PAPER_GRIDS, Grids, Parameters
 from hetinc.models.kaplan.simulation import Lives, Shocks, simulate
 from hetinc.models.kaplan.solver import Precision, Solution, solve
@@ -53,11 +53,11 @@ def moments(
     return with_errors(true, parameters) if measured else true
 
 
-def true_profiles(solution: Solution, shocks: Shocks | None) -> Profiles:
+def true_profiles(solution: Solution, shocks: Shocks | None, *, forward_only: bool = False) -> Profiles:
     if shocks is not None:
         return _from_agents(simulate(solution, shocks), solution.economy.grids)
-    economy, masses = solution.economy, push_forward(solution)
-    sums = expectations(solution, masses, lambda c, h: (c, h, c * c, h * h, c * h))
+    economy = solution.economy
+    masses, sums = push_forward(solution, lambda c, h: (c, h, c * c, h * h, c * h), forward_only=forward_only)
     c, h, cc, hh, ch = sums.sum((2, 3)).T
     wc, wh = jnp.sum(sums[:, :2] * economy.log_wage[:, None], axis=(2, 3)).T
     w = jnp.sum(economy.odds * economy.shares * economy.log_wage, axis=(1, 2), dtype=float)

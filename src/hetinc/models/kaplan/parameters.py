@@ -25,8 +25,10 @@ Scalar = float | Array
 # Potential experience in each working year, and age less experience for a typical worker (Appendix C.2).
 EXPERIENCE = np.arange(3, 41)
 AGE_AT_ENTRY = 19
+RETIREMENT_AGE = AGE_AT_ENTRY + int(EXPERIENCE[-1]) + 1
 # The paper's moments, and so its wage and unemployment profiles, stop two years short of retirement.
 OBSERVED_YEARS = 36
+FLAT_AT_THE_END = np.minimum(np.arange(len(EXPERIENCE)), OBSERVED_YEARS - 1)
 # The hours in a year that count as the whole time endowment: the most that the paper's sample allows.
 TIME_ENDOWMENT = 5200.0
 _RETIRED_YEARS = 35
@@ -36,8 +38,7 @@ _BEND = 0.07
 
 def _curve(coefficients: tuple[float, ...]) -> Float[Array, " years"]:
     """A polynomial in decades since experience 3, lowest power first, and flat after experience 38."""
-    decades = np.minimum(np.arange(len(EXPERIENCE)), OBSERVED_YEARS - 1) / 10
-    return jnp.asarray(np.polynomial.polynomial.polyval(decades, coefficients))
+    return jnp.asarray(np.polynomial.polynomial.polyval(FLAT_AT_THE_END / 10, coefficients))
 
 
 def _profile(*coefficients: float) -> Array:
@@ -99,9 +100,7 @@ class Parameters(eqx.Module):
     replacement_rate: Scalar = 0.34
     average_hours: Scalar = 0.44
     survival: Float[Array, " retired"] = eqx.field(
-        default_factory=lambda: jnp.asarray(
-            survival_curve(AGE_AT_ENTRY + int(EXPERIENCE[-1]) + 1, _RETIRED_YEARS)
-        )
+        default_factory=lambda: jnp.asarray(survival_curve(RETIREMENT_AGE, _RETIRED_YEARS))
     )
 
     @property
@@ -155,6 +154,10 @@ class Grids:
     @property
     def above_limit(self) -> Grid:
         return Grid(0.0, self.asset_range, self.assets, bend=_BEND)
+
+    def wealth(self, floor: Float[Array, " kinds"]) -> Float[Array, "assets 1 kinds"]:
+        """That grid, above each kind's own limit."""
+        return floor + self.above_limit.points.astype(floor.dtype)[:, None, None]
 
     def steps_above_limit(self, above: Array) -> Array:
         """How many steps up that grid a level of wealth lies."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.parameters import Parameter, ParameterSpace, with_fields
+from hetinc.estimation.parameters import with_fields
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.recipes import recipe
 from hetinc.models.kaplan.calibration import CALIBRATED, PAPER_TARGETS
@@ -23,17 +23,12 @@ from hetinc.models.kaplan.presets import Preset, published
 from hetinc.models.kaplan.profiles import default_controls
 from hetinc.models.kaplan.review import Review
 from hetinc.models.kaplan.simulation import draw
+from hetinc.models.kaplan.space import parameter_space, search_box
 from hetinc.models.kaplan.synthetic import MAX_HOUSEHOLDS, as_arrays, resimulate
 from hetinc.models.synthetic import with_values
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.devices import shard_agents
 
-_ALWAYS_SHOWN = ("gamma", "sigma", "cv_phi", "borrowing_limit", "v_mu_y", "v_mu_h", "v_mu_c")
-_WEAK_ABOVE = {"gamma": 1.5, "sigma": 1.5, "cv_phi": 0.5, "borrowing_limit": 0.5, "chi": 0.5, "lazy": 0.75}
-_WEAK_VARIANCE = 0.04
-# Nothing moves with cv_phi at zero, with a limit that never binds, or with errors above the wage's variance.
-_SEARCHED = {"cv_phi": (0.01, 200.0)}
-_STARTS = {"borrowing_limit": (-0.5, 0.0), "v_mu_y": (0.0, 0.02), "cv_phi": (0.1, 2.0)}
 _TOLERANCE = 1e-4
 _draw = jax.jit(draw, static_argnums=1)
 
@@ -136,11 +131,12 @@ def problem(
     ]
     return Problem(
         statistics,
-        _space(template, spec, [*fix, *free]),
+        parameter_space(template, spec, [*fix, *free]),
         data,
         inputs,
         weights=weights,
         model="kaplan",
+        coordinates=search_box,
         calibrated=calibrated,
         covariance=review.covariance,
         simulation_noise=0.0 if agents is None else float(np.mean(hours.counts[hours.seen])) / agents,
@@ -173,17 +169,3 @@ def _matched(spec: Preset, moments: Sequence[str] | None) -> tuple[str, ...]:
     for name in moments or ():
         require_known("moment", name, MOMENTS)
     return tuple(name for name in MOMENTS if name in (moments or spec.moments))
-
-
-def _space(template: Parameters, spec: Preset, named: list[str]) -> ParameterSpace:
-    """The preset's parameters, starting near their published values, and any others that the user named."""
-    parameters = []
-    for name in dict.fromkeys([*_ALWAYS_SHOWN, *("chi", "lazy") * spec.spells, *named]):
-        start, (lower, upper) = float(getattr(template, name)), RANGES[name]
-        estimated = name in spec.estimated
-        if estimated and name not in named:
-            start = float(np.clip(start, *_STARTS.get(name, (lower, upper))))
-            lower, upper = _SEARCHED.get(name, (lower, upper))
-        weak_above = _WEAK_VARIANCE if name.startswith("v_") else _WEAK_ABOVE.get(name)
-        parameters.append(Parameter(name, start, lower, upper, fixed=not estimated, weak_above=weak_above))
-    return ParameterSpace(parameters, template)

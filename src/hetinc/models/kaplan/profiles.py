@@ -1,6 +1,5 @@
 """Life-cycle profiles of the data (Appendices B and C), with each household's part in their errors."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,38 +11,13 @@ from hetinc.data.design import design
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.moments import MIN_COUNT
+from hetinc.models.kaplan.influence import Estimate
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, EXPERIENCE, OBSERVED_YEARS
 
 Effects = Literal["year", "cohort", "raw"]
 _EFFECTS = {"year": "C(year)", "cohort": "C(year - experience)", "raw": "1"}
 _SCHOOL_AGE = 6
 _EDUCATION_GROUPS = (12, 13, 16)
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """Some `values`, whose sampling error is the sum over households of `scores @ loadings`."""
-
-    values: np.ndarray
-    scores: scipy.sparse.csr_array
-    loadings: np.ndarray
-
-    @classmethod
-    def of_rows(cls, values: np.ndarray, panel: Panel, scores: object, loadings: np.ndarray) -> "Estimate":
-        """From scores with a row for each row of the panel."""
-        rows = np.arange(len(panel))
-        members = scipy.sparse.csr_array((np.ones(len(panel)), (panel.household, rows)))
-        return cls(np.asarray(values), members @ scipy.sparse.csr_array(scores), loadings)
-
-    def mapped(self, matrix: np.ndarray) -> "Estimate":
-        return Estimate(matrix @ np.nan_to_num(self.values), self.scores, self.loadings @ matrix.T)
-
-
-def joint_covariance(estimates: Sequence[Estimate]) -> np.ndarray:
-    """Of estimates from one sample, clustered by household: the limit of the paper's bootstrap."""
-    scores = scipy.sparse.hstack([estimate.scores for estimate in estimates], format="csr")
-    loadings = scipy.linalg.block_diag(*(estimate.loadings for estimate in estimates))
-    return loadings.T @ ((scores.T @ scores) @ loadings)
 
 
 @dataclass(frozen=True, eq=False)

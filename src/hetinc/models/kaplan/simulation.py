@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hetinc.lifecycle import draw_shocks, simulate_agents
-from hetinc.models.kaplan.economy import Economy, build_economy
+from hetinc.models.kaplan.economy import Economy, build_economy, cash
 from hetinc.models.kaplan.parameters import PAPER_GRIDS, Grids, Parameters
 from hetinc.models.kaplan.solver import Solution
 from hetinc.numerics import locate
@@ -90,7 +90,7 @@ def decide(
     points = economy.grids.above_limit.points.astype(wealth.dtype)
     saving = economy.floors[year + 1, kind] + points[left] + jnp.maximum(weight, 0) * jnp.diff(points)[left]
     job = economy.job(year, shock, kind)
-    log_c = job.log_consumption(economy.cash(wealth, saving))
+    log_c = job.log_consumption(cash(economy.parameters, wealth, saving))
     return log_c, job.log_hours(log_c), saving
 
 

@@ -1,18 +1,18 @@
 """The household's problem, solved backwards by endogenous grid points."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from hetinc.errors import require_known
 from hetinc.lifecycle.mortality import annuity_prices
-from hetinc.models.kaplan.economy import Economy, build_economy
+from hetinc.models.kaplan.asset_grid import invert_on_grid
+from hetinc.models.kaplan.economy import Economy, Year, build_economy, cash, outlay
 from hetinc.models.kaplan.parameters import PAPER_GRIDS, Grids, Parameters
-from hetinc.numerics import Grid
-from hetinc.numerics.grids import take
+from hetinc.numerics.fusion import least, tangents_in_turn
 
 Precision = Literal["float64", "float32"]
 
@@ -33,34 +33,40 @@ def solve(
     parameters: Parameters, *, grids: Grids = PAPER_GRIDS, precision: Precision = "float64"
 ) -> Solution:
     """Consumption in every working year and state. Hours and saving follow from it."""
+    return solve_backwards(parameters, grids, precision, forward_only=False)
+
+
+def solve_backwards(
+    parameters: Parameters, grids: Grids, precision: Precision, *, forward_only: bool
+) -> Solution:
+    """`solve`. With `forward_only`, it has faster forward derivatives and no reverse ones."""
     require_known("precision", precision, ["float64", "float32"])
     economy = jax.tree.map(lambda x: jnp.asarray(x, precision), build_economy(parameters, grids))
     p = economy.parameters
-
-    def endogenous_grid(marginal_utility: Array, year: Array) -> Array:
-        """The Euler equation gives consumption at each level of saving, and the budget gives wealth."""
-        expected = over_wages(marginal_utility, economy.moves[year])
-        log_c = -jnp.log(p.beta * p.gross_return * expected) / p.gamma
-        return (economy.wealth(year + 1) - economy.saving(0.0, economy.job(year), log_c)) / p.gross_return
-
-    # The loop carries the thresholds, since the compiler would otherwise work them out anew for each use.
-    def one_year(thresholds: Array, year: Array) -> tuple[Array, tuple[Array, Array]]:
-        wealth = economy.wealth(year)
-        saving = _saving_on_grid(grids.above_limit, wealth, thresholds, economy.wealth(year + 1))
-        log_c = economy.job(year).log_consumption(economy.cash(wealth, saving))
-        marginal_utility = jnp.sum(economy.odds[year] * jnp.exp(-p.gamma * log_c), axis=1, keepdims=True)
-        return endogenous_grid(marginal_utility, jnp.maximum(year - 1, 0)), (thresholds, log_c)
-
     retired = retirement_consumption(p, economy.pension, p.gross_return * economy.wealth(-1))
-    years = jnp.arange(len(economy.odds))
-    last = endogenous_grid(retired.astype(precision) ** -p.gamma, years[-1])
-    _, policies = jax.lax.scan(one_year, last, years, reverse=True)
+    last = retired.astype(precision) ** -p.gamma
+    step = tangents_in_turn(backward_step) if forward_only else backward_step
+    _, policies = jax.lax.scan(partial(step, p, grids), last, economy.years(), reverse=True)
     return Solution(economy, *policies)
+
+
+def backward_step(
+    p: Parameters, grids: Grids, marginal_utility: Float[Array, "assets 1 kinds"], year: Year
+) -> tuple[Array, tuple[Array, Array]]:
+    """From next year's marginal utility, averaged over its shocks, to this year's and to its policies."""
+    wealth, saving = grids.wealth(year.floor), grids.wealth(year.next_floor)
+    # The Euler equation gives consumption at each level of saving, and the budget gives wealth.
+    log_c = -jnp.log(p.beta * p.gross_return * over_wages(marginal_utility, year.moves)) / p.gamma
+    thresholds = (saving + outlay(p, year.job, log_c)) / p.gross_return
+    # On the grid of wealth, saving is interpolated. The budget and the labour condition (7) give the rest.
+    saving = year.next_floor + invert_on_grid(grids.above_limit, thresholds - year.floor)
+    log_c = year.job.log_consumption(cash(p, wealth, saving))
+    return jnp.sum(year.odds * jnp.exp(-p.gamma * log_c), axis=1, keepdims=True), (thresholds, log_c)
 
 
 def over_wages(values: Float[Array, "... kinds"], moves: Float[Array, "z z"]) -> Float[Array, "... kinds"]:
     """Sum over the persistent state, weighting by each row of `moves`."""
-    return (values.reshape(-1, len(moves)) @ moves.T).reshape(values.shape)
+    return jnp.matmul(values.reshape(-1, len(moves)), moves.T, precision="highest").reshape(values.shape)
 
 
 def retirement_consumption(p: Parameters, pension: Array, cash: Array, year: Array | int = 0) -> Array:
@@ -75,29 +81,4 @@ def retirement_consumption(p: Parameters, pension: Array, cash: Array, year: Arr
     credit = -p.borrowing_limit * prices.at[-1].set(0)
     resources = cash[..., None] + pension[..., None] * prices.cumsum() + credit
     cost = (1 + p.tau_c) * jnp.cumsum(prices * (p.beta * p.gross_return) ** (ahead / p.gamma))
-    plans = jnp.where(ahead >= 0, resources / jnp.where(ahead >= 0, cost, 1), jnp.inf)
-    # The slope of jnp.min tests for equality, and is NaN where the compiler rounds two copies differently.
-    return jnp.take_along_axis(plans, plans.argmin(axis=-1, keepdims=True), axis=-1)[..., 0]
-
-
-def _saving_on_grid(grid: Grid, wealth: Array, thresholds: Array, savings: Array) -> Array:
-    """Interpolate from `thresholds` to `savings` at the grid's own `wealth`, in every state at once.
-
-    There is no search. The grid can tell where each threshold falls, and a running count of those that
-    lie below a grid point is the point's segment.
-    """
-    size, states = len(thresholds), thresholds[0].size
-    state = np.arange(states, dtype=np.int32).reshape(thresholds.shape[1:])
-    inner = thresholds[1:-1] - wealth[0]
-    points_below = grid.locate(inner).left + (inner > 0) + (inner > grid.upper)
-    arrivals = jnp.zeros((size + 1) * states, jnp.float32)
-    arrivals = arrivals.at[points_below * states + state].add(
-        1, mode="promise_in_bounds", wrap_negative_indices=False
-    )
-    # A triangular product is a cumulative sum, and much the faster on a CPU.
-    segment = jnp.tri(size, size + 1, dtype=jnp.float32) @ arrivals.reshape(size + 1, states)
-    index = segment.astype(jnp.int32).reshape(thresholds.shape) * states + state
-
-    slope = jnp.diff(savings, axis=0) / jnp.diff(thresholds, axis=0)
-    intercept = savings[:-1] - slope * thresholds[:-1]
-    return jnp.maximum(take(intercept.ravel(), index) + take(slope.ravel(), index) * wealth, savings[0])
+    return least(jnp.where(ahead >= 0, resources / jnp.where(ahead >= 0, cost, 1), jnp.inf))
