@@ -15,6 +15,7 @@ import pandas as pd
 import hetinc
 from hetinc.errors import require_known
 from hetinc.estimation import verdicts
+from hetinc.estimation.assumptions import refitted, with_sensitivity
 from hetinc.estimation.likelihood import BaseLikelihood, LikelihoodOptimum
 from hetinc.estimation.minimum_distance import MomentOptimum
 from hetinc.estimation.optimisers import CONVERGED, Search
@@ -45,6 +46,8 @@ def estimate(
         checkpoint: a folder in which a slow fit saves each step, and from which it resumes.
     """
     result = conclude(problem, minimise(problem, optimiser, max_steps, checkpoint))
+    if result.converged and problem.assumptions:
+        result = with_sensitivity(result, refitted(result, optimiser))
     result.run["specification"] |= {"optimiser": optimiser, "max_steps": max_steps}
     for warning in result.warnings:
         logger.warning("%s: %s", problem.model, warning)
@@ -77,7 +80,7 @@ def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Re
     optimum = next(kind for base, kind in _OPTIMA.items() if isinstance(problem, base)).of(problem, search)
     uncertainty, space = optimum.uncertainty, problem.space
     values, gradients = optimum.named()
-    status = verdicts.statuses(space, gradients, optimum.on_bound, uncertainty)
+    status = verdicts.statuses(problem, values, gradients, optimum.on_bound, uncertainty)
     known = dict(zip(values, uncertainty.determined(gradients), strict=True))
     status |= {name: DERIVED if known[name] else NOT_IDENTIFIED for name in values if name not in status}
     errors = dict(zip(values, uncertainty.std_errors(gradients).tolist(), strict=True))
@@ -107,6 +110,15 @@ def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Re
         _gradients=gradients,
         _uncertainty=uncertainty,
         _optimum=optimum,
+        ranges={
+            p.name: (p.lower, p.upper) for p in space.parameters if np.isfinite([p.lower, p.upper]).any()
+        },
+        headline={
+            name: text
+            for of, text in problem.headline.items()
+            for name in values
+            if of in (name, name.partition("[")[0])
+        },
     )
     if brief:
         return result

@@ -1,11 +1,14 @@
 """Large-sample inference for minimum distance, from the Jacobian of the moments."""
 
+from typing import NamedTuple, Self
+
 import numpy as np
 
 from hetinc.estimation.weights import weigh
 from hetinc.results.uncertainty import NULL_TOLERANCE, ChiSquared, Uncertainty
 
-_RANK_TOLERANCE = 1e-7  # on singular values of the Jacobian, once its columns have length one
+RANK_TOLERANCE = 1e-7  # on singular values of the Jacobian, once its columns have length one
+_LEAST_CURVATURE = 0.2  # of the objective in any direction, as a share of what it would be with no misfit
 
 
 def whitened(jacobian: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -19,44 +22,45 @@ def whitened(jacobian: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.
     return root * scale * moves, scale
 
 
+class Linearisation(NamedTuple):
+    """How the optimum moves with the data: `inverse @ inverse.T` is `(G'WG)^-1`, where that exists."""
+
+    inverse: np.ndarray
+    null_space: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def of(cls, jacobian: np.ndarray, weights: np.ndarray, on_bound: np.ndarray, *, hold: bool) -> Self:
+        """Parameters on a bound move with the rest, unless told to `hold`.
+
+        Even then, one that only sits at the end of a ridge moves: holding it would pass the rest of the
+        ridge off as determined.
+        """
+        root, scale = whitened(jacobian, weights)
+        flat = on_bound & ~root.any(axis=0)  # such as a standard deviation at zero
+        _, singular, directions = np.linalg.svd(np.r_[root, np.diag(1.0 * flat)])
+        null_space = directions[singular < RANK_TOLERANCE * max(singular[0], 1.0)].T
+        moving = ~(on_bound & hold) | (np.linalg.norm(null_space, axis=1) > NULL_TOLERANCE)
+        inverse = np.linalg.pinv(root * moving, rcond=RANK_TOLERANCE) * (scale * moving)[:, None]
+        return cls(inverse, null_space, scale)
+
+    def bread(self, bend: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The inverse of `G'WG - bend`, and whether that was so nearly flat that it had to be held up."""
+        roots, vectors = np.linalg.eigh(np.eye(len(bend)) - self.inverse.T @ bend @ self.inverse)
+        half = self.inverse @ vectors / np.sqrt(np.maximum(roots, _LEAST_CURVATURE))
+        return half @ half.T, bool(roots[0] < _LEAST_CURVATURE)
+
+
 def sandwich(
     jacobian: np.ndarray, weights: np.ndarray, covariance: np.ndarray, on_bound: np.ndarray
 ) -> tuple[Uncertainty, np.ndarray]:
-    """The sandwich covariance, and the sensitivity `(G'WG)^-1 G'W` of the estimates to the moments.
+    """The classical sandwich, and the sensitivity `(G'WG)^-1 G'W` of the estimates to the moments.
 
-    A parameter on its bound is held there, unless it only sits at the end of a ridge: holding it would
-    then pass the rest of the ridge off as determined.
+    A parameter on its bound is as uncertain as if it were free, so it does not shrink the others' errors.
     """
-    root, scale = whitened(jacobian, weights)
-    flat = on_bound & ~root.any(axis=0)  # such as a standard deviation at zero
-    _, singular, directions = np.linalg.svd(np.r_[root, np.diag(1.0 * flat)])
-    null_space = directions[singular < _RANK_TOLERANCE * max(singular[0], 1.0)].T
-    moving = ~on_bound | (np.linalg.norm(null_space, axis=1) > NULL_TOLERANCE)
-    inverse = np.linalg.pinv(root * moving, rcond=_RANK_TOLERANCE) * (scale * moving)[:, None]
-    sensitivity = inverse @ inverse.T @ weigh(weights, jacobian).T
-    return Uncertainty(sensitivity @ covariance @ sensitivity.T, null_space, scale), sensitivity
-
-
-def overidentification(
-    gap: np.ndarray, jacobian: np.ndarray, covariance: np.ndarray, households: int | None
-) -> ChiSquared | None:
-    """Newey's (1985) test, valid under any weights: it uses only the part of `gap` that no parameter moves.
-
-    Dividing by `1 + statistic / households` gives the test of the uncentred covariance, which is the same
-    in large samples and rejects a true model less often when moments are many. There is no test without
-    spare moments, or with fewer than two households for each.
-    """
-    varies = np.diag(covariance) > 0
-    spread = np.sqrt(np.diag(covariance)[varies])
-    columns = jacobian[varies] / spread[:, None]
-    lengths = np.linalg.norm(columns, axis=0)
-    basis, singular, _ = np.linalg.svd(columns / np.where(lengths > 1e-11 * lengths.max(), lengths, np.inf))
-    spare = basis[:, np.sum(singular > _RANK_TOLERANCE * singular[0]) :]
-    if spare.shape[1] == 0 or (households is not None and households < 2 * spare.shape[1]):
-        return None
-    correlation = covariance[np.ix_(varies, varies)] / np.outer(spread, spread)
-    test = wald(spare.T @ (gap[varies] / spread), spare.T @ correlation @ spare)
-    return ChiSquared(test.statistic / (1 + test.statistic / (households or np.inf)), test.degrees)
+    linear = Linearisation.of(jacobian, weights, on_bound, hold=False)
+    sensitivity = linear.inverse @ linear.inverse.T @ weigh(weights, jacobian).T
+    return Uncertainty(sensitivity @ covariance @ sensitivity.T, linear.null_space, linear.scale), sensitivity
 
 
 def wald(values: np.ndarray, covariance: np.ndarray) -> ChiSquared:

@@ -2,17 +2,32 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hetinc.estimation import inference
 from hetinc.estimation.goodness import fit_curves, moment_table
+from hetinc.estimation.inference import Linearisation
 from hetinc.estimation.moments import MIN_COUNT
 from hetinc.estimation.optimum import Optimum
+from hetinc.estimation.overidentification import overidentification, pooled_weights
 from hetinc.estimation.problem import Problem
+from hetinc.estimation.search import local_at
+from hetinc.estimation.shares import HouseholdShares
+from hetinc.estimation.weight_checks import about_identity, about_optimal
+from hetinc.estimation.weights import weigh
 from hetinc.results.uncertainty import ChiSquared, Uncertainty
+
+_ESTIMATED = ("diagonal", "optimal")
+_STEP, _LONG_STEP = 1e-3, 1.0  # in standard errors; simulated moments have kinks, which a long one spans
+_FLAT = (
+    "The misfit leaves the objective nearly flat in some direction, so the standard errors may be too "
+    "small. Check them with the bootstrap."
+)
+_UNTESTED = "No overidentification test: the parameters leave no moment to spare."
+_FIXED_WEIGHTS = "The errors take the weights as known: their noise needs more of the data than was given."
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,36 +52,116 @@ class MomentOptimum(Optimum):
         )
         return np.where(np.outer(used, used), covariance, 0.0) * (1 + problem.simulation_noise)
 
+    @property
+    def gap(self) -> np.ndarray:
+        """The data's moments less the model's."""
+        return np.nan_to_num(self.problem.moments.values - self.fitted)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.asarray(self.problem.objective.weights)
+
+    @property
+    def robust(self) -> bool:
+        return self.problem.errors == "robust" or (self.problem.errors is None and not self.problem.slow)
+
     @cached_property
-    def _sandwich(self) -> tuple[Uncertainty, np.ndarray]:
-        weights = np.asarray(self.problem.objective.weights)
-        return inference.sandwich(self.jacobian, weights, self.covariance, self.on_bound)
-
-    @property
     def uncertainty(self) -> Uncertainty:
-        return self._sandwich[0]
+        """The sandwich. Its robust form keeps the terms in the misfit, in both the bread and the meat."""
+        meat = self._pulls @ self.covariance @ self._pulls.T + self._noise_of_weights
+        bread = self._bread[0]
+        return Uncertainty(bread @ meat @ bread, self._linear.null_space, self._linear.scale)
 
-    @property
+    @cached_property
     def sensitivity(self) -> np.ndarray:
-        """The derivative of the optimum in the data's moments."""
-        return self._sandwich[1]
+        """The derivative of the optimum in the data's moments, apart from the terms in the misfit."""
+        inverse = Linearisation.of(self.jacobian, self.weights, self.on_bound, hold=True).inverse
+        return inverse @ inverse.T @ self._pulls
 
     def overidentification(self) -> ChiSquared | None:
-        moments = self.problem.moments
-        gap = moments.values - self.fitted
-        return inference.overidentification(gap, self.jacobian, self.covariance, moments.households)
+        own = 0.0 if self._crossed is None else self._crossed[1][0, 0]
+        return overidentification(self.gap, self.jacobian, self.covariance, self._test_weights, own)
 
     def moment_table(self) -> pd.DataFrame:
         return moment_table(self.problem.moments, self.fitted)
 
     def findings(self) -> dict[str, Any]:
-        test, counts = self.overidentification(), self.problem.moments.counts
-        thin = 0 if counts is None else int(np.sum((counts > 0) & (counts < MIN_COUNT)))
+        test, moments = self.overidentification(), self.problem.moments
+        thin = 0 if moments.counts is None else np.sum((moments.counts > 0) & (moments.counts < MIN_COUNT))
         left_out = f"Moments left out for resting on fewer than {MIN_COUNT} observations: {thin}."
-        untested = "No overidentification test: too few spare moments, or too few households."
+        warnings = {left_out: thin, _FLAT: self._bread[1]}
+        notes = {_UNTESTED: test is None, _FIXED_WEIGHTS: self._weighted(*_ESTIMATED) and self._shares_lack}
         return {
-            "warnings": [left_out] if thin else [],
-            "notes": [] if test else [untested],
+            "warnings": [*compress(warnings, warnings.values()), *self._about_weights()],
+            "notes": [*compress(notes, notes.values())],
             "tests": {"overidentification": test} if test else {},
-            "curves": {"fit": fit_curves(self.problem.moments, self.fitted)},
+            "curves": {"fit": fit_curves(moments, self.fitted)},
         }
+
+    @cached_property
+    def _linear(self) -> Linearisation:
+        return Linearisation.of(self.jacobian, self.weights, self.on_bound, hold=False)
+
+    @cached_property
+    def _pulls(self) -> np.ndarray:
+        """`G'W`."""
+        return weigh(self.weights, self.jacobian).T
+
+    @cached_property
+    def _bread(self) -> tuple[np.ndarray, bool]:
+        """The inverse of half the objective's Hessian, and whether that is nearly flat.
+
+        Second derivatives are differences of exact Jacobians, so that no second program is compiled.
+        """
+        objective, size = self.problem.objective, len(self.point)
+        bend, pull = np.zeros((size, size)), weigh(self.weights, self.gap)
+        lower, upper = np.asarray(objective.box.lower), np.asarray(objective.box.upper)
+        steps = self._linear.scale * np.sqrt(objective.unit) * (_LONG_STEP if self.problem.slow else _STEP)
+        steps = np.minimum(steps, (upper - lower) / 2)
+        steps = np.where(upper - self.point < self.point - lower, -steps, steps)
+        for i in np.flatnonzero(~self.on_bound & self.robust):
+            there = local_at(self.problem, self.point + steps[i] * np.eye(size)[i])
+            if np.isfinite(there.value):
+                bend[i] = pull @ (there.jacobian[: len(pull)] - self.jacobian) / steps[i] * ~self.on_bound
+        return self._linear.bread((bend + bend.T) / 2)
+
+    def _weighted(self, *kinds: str) -> bool:
+        return isinstance(self.problem.weights, str) and self.problem.weights in kinds
+
+    @property
+    def _shares_lack(self) -> bool:
+        shares = self.problem.moments.shares
+        return self.robust and not (
+            isinstance(shares, HouseholdShares) or (shares and self.weights.ndim == 1)
+        )
+
+    @cached_property
+    def _test_weights(self) -> np.ndarray:
+        return pooled_weights(self.problem.moments, self.covariance)
+
+    @cached_property
+    def _crossed(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """One pass over the households serves the test, in the first row, and diagonal weights' noise."""
+        squared = self._test_weights[None]
+        if self.robust and self._weighted("diagonal"):
+            squared = np.r_[squared, self._pulls * self.weights * self.gap]
+        shares = self.problem.moments.shares
+        return None if shares is None else shares.crossed(self._pulls, squared)
+
+    @property
+    def _noise_of_weights(self) -> np.ndarray | float:
+        """What estimating the weights adds to the variance of `G'W gap`, since `dW = -W dS W`."""
+        if not (self.robust and self._weighted(*_ESTIMATED)) or self._shares_lack:
+            return 0.0
+        shares: Any = self.problem.moments.shares
+        if self._crossed and self._weighted("diagonal"):
+            cross, own = self._crossed[0][:, 1:], self._crossed[1][1:, 1:]
+        else:
+            cross, own = shares.crossed_whole(self._pulls, self.weights @ self.gap)
+        return own - cross - cross.T
+
+    def _about_weights(self) -> list[str]:
+        moments = self.problem.moments
+        if self._weighted("optimal"):
+            return about_optimal(moments)
+        return about_identity(moments, self.jacobian, self.covariance) if self._weighted("identity") else []

@@ -1,7 +1,7 @@
 """Labelled moments of the data, with their covariance clustered by household."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.linalg
 
 from hetinc.errors import InputError
+from hetinc.estimation.shares import HouseholdShares, JoinedShares, Shares, SummedShares
 
 MAX_MOMENTS = 12_000
 MIN_COUNT = 10
@@ -28,6 +29,7 @@ class Moments:
         covariance: the sampling covariance of `values`.
         counts: the observations behind each moment, if known.
         households: the number of independent clusters, if known.
+        shares: each cluster's part in the sampling error, if known, for the noise of estimated weights.
     """
 
     labels: pd.DataFrame
@@ -35,6 +37,7 @@ class Moments:
     covariance: np.ndarray
     counts: np.ndarray | None = None
     households: int | None = None
+    shares: Shares | None = field(default=None, init=False, repr=False)  # so that `replace` drops them
 
     def __post_init__(self) -> None:
         size = len(self.labels)
@@ -46,6 +49,10 @@ class Moments:
             )
             raise InputError(f"There are {size} labels, but {shapes}.")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Shares that come from the rows stay in this process."""
+        return vars(self) | ({} if isinstance(self.shares, SummedShares) else {"shares": None})
+
     @property
     def used(self) -> np.ndarray:
         return np.isfinite(self.values)
@@ -54,9 +61,14 @@ class Moments:
     def std_errors(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))
 
+    def with_shares(self, shares: Shares | None) -> "Moments":
+        copy = replace(self)
+        object.__setattr__(copy, "shares", shares)
+        return copy
+
     def without(self, unwanted: np.ndarray) -> "Moments":
         """Leave some moments out. The shapes stay, so nothing recompiles."""
-        return replace(self, values=np.where(unwanted, np.nan, self.values))
+        return replace(self, values=np.where(unwanted, np.nan, self.values)).with_shares(self.shares)
 
     def join(self, other: "Moments") -> "Moments":
         """Append the moments of an independent sample."""
@@ -67,6 +79,8 @@ class Moments:
             scipy.linalg.block_diag(self.covariance, other.covariance),
             np.r_[self.counts, other.counts] if known else None,
             self.households + other.households if self.households and other.households else None,
+        ).with_shares(
+            self.shares and other.shares and JoinedShares(self.shares, other.shares, len(self.values))
         )
 
 
@@ -108,15 +122,21 @@ def clustered_means(
     counts, totals = sums[0], np.where(sums[1] == 0, 1.0, sums[1])
     means = sums[2] / totals
 
+    def blocks(kept: Sequence[_Scattered] = ()) -> Iterator[tuple[Any, np.ndarray]]:
+        for number, rows in enumerate(chunks):
+            chunk = kept[number] if kept else kind(size, *terms(rows))
+            touched, gaps = chunk.influence(means, np.r_[0, np.cumsum(np.diff(household[rows]) != 0)])
+            gaps /= totals[touched]
+            yield touched, gaps
+
     covariance, households = np.zeros((size, size)), 0
-    for number, rows in enumerate(chunks):
-        chunk = kept[number] if kept else kind(size, *terms(rows))
-        cluster = np.r_[0, np.cumsum(np.diff(household[rows]) != 0)]
-        block, influence = chunk.influence(means, cluster)
-        covariance[block] += influence.T @ influence
-        households += int(influence.any(axis=1).sum())
+    for touched, shares in blocks(kept):
+        covariance[touched if kind is _Dense else np.ix_(touched, touched)] += shares.T @ shares
+        households += int(shares.any(axis=1).sum())
     values = np.where(counts >= MIN_COUNT, means, np.nan)
-    return Moments(labels, values, covariance / np.outer(totals, totals), counts.astype(int), households)
+    return Moments(labels, values, covariance, counts.astype(int), households).with_shares(
+        HouseholdShares(blocks)
+    )
 
 
 def cell_moments(
@@ -203,13 +223,13 @@ class _Scattered:
         return [np.bincount(moment, part.ravel(), self.size) for part in parts]
 
     def influence(self, means: np.ndarray, cluster: np.ndarray) -> tuple[Any, np.ndarray]:
-        """The block of the covariance that these rows touch, and each cluster's gap from its means."""
+        """The moments that these rows touch, and each cluster's gap from their means."""
         touched = np.bincount(self.moment.ravel(), minlength=self.size) > 0
         width, height = int(touched.sum()), int(cluster[-1]) + 1
         slot = cluster[:, None] * width + (np.cumsum(touched) - 1)[self.moment]
         gaps = self.weight * (self.value - means[self.moment])
         influence = np.bincount(slot.ravel(), gaps.ravel(), height * width)
-        return np.ix_(touched, touched), influence.reshape(height, width)
+        return touched, influence.reshape(height, width)
 
 
 class _Dense(_Scattered):
@@ -228,4 +248,4 @@ class _Dense(_Scattered):
         gaps *= self.weight
         if cluster[-1] + 1 < len(cluster):
             gaps = np.add.reduceat(gaps, np.flatnonzero(np.diff(cluster, prepend=-1)))
-        return ..., gaps
+        return slice(None), gaps

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol, Self
+from typing import Any, Literal, Protocol, Self
 
 import equinox as eqx
 import jax
@@ -16,6 +16,8 @@ from hetinc.estimation.moments import MIN_COUNT, Moments
 from hetinc.estimation.objective import Coordinates, Distance, Objective, Statistics
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.weights import Weights, weight_matrix
+
+Errors = Literal["robust", "classical"]
 
 
 class Sample(Protocol):
@@ -69,12 +71,17 @@ class Reporting:
     """What is reported afterwards.
 
     Attributes:
+        headline: the few names that answer the model's question, each with its meaning in words.
+        assumptions: scalar fields that the model holds at an assumed value, each with a function
+            from that value to other plausible ones. The fit is repeated at each, so none if `slow`.
         derived: a pure function of `(parameters, inputs)` that names further figures to report.
         review: takes the finished `Result` and adds the model's own warnings, tests, tables and curves.
         samples: the samples as the model prepared them, by name, for their notes and warnings.
     """
 
     model: str = "custom"
+    headline: Mapping[str, str] = field(default_factory=dict)
+    assumptions: Mapping[str, Callable[[float], Sequence[float]]] = field(default_factory=dict)
     derived: Callable[[PyTree, PyTree], dict[str, Scalar]] | None = None
     review: Callable[[Any], Any] | None = None
     samples: Mapping[str, Sample] = field(default_factory=dict)
@@ -130,7 +137,7 @@ class BaseProblem(Searching, Reporting, Rebuilding):
 
     def bare(self) -> Self:
         """Without its rows of data, which a worker or a batch should not hold on to."""
-        return self.changed(samples={}, recipe=None, resimulate=None, review=None)
+        return self.changed(samples={}, recipe=None, resimulate=None, review=None, assumptions={})
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for saved work to count. It does not depend on the machine's rounding."""
@@ -166,6 +173,8 @@ class Problem(BaseProblem):
             function compiles anew.
         inputs: a pytree with everything else that `statistics` needs, such as cells or random draws.
         weights: `"identity"`, `"diagonal"`, `"optimal"`, a vector or a matrix.
+        errors: `"robust"` to misfit and to the noise of estimated weights, which takes a Jacobian for each
+            parameter, or the `"classical"` sandwich. The default is robust, unless the problem is `slow`.
         distance: a pytree that, called on the statistics, replaces the quadratic form. It is least at the
             data's values, and `weights` is half its Hessian there.
         covariance: takes the estimate and gives the covariance of the moments for inference, if that
@@ -181,6 +190,7 @@ class Problem(BaseProblem):
     inputs: PyTree = None
     _: KW_ONLY
     weights: Weights = "diagonal"
+    errors: Errors | None = None
     distance: Callable[[Array], Scalar] | None = None
     covariance: Callable[[PyTree], np.ndarray] | None = None
     simulation_noise: float = 0.0

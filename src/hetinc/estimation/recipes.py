@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.problem import BaseProblem, Recipe
+from hetinc.estimation.problem import BaseProblem, Errors, Problem, Recipe
 from hetinc.estimation.weights import Weights
 from hetinc.options import check_options
 
@@ -21,6 +21,7 @@ def _shared_options(
     bounds: Mapping[str, Sequence[float]] | None = None,
     start: Mapping[str, float] | None = None,
     weights: Weights | None = None,
+    errors: Errors | None = None,
     seed: int = 0,
 ) -> None:
     """The options that every recipe takes."""
@@ -33,7 +34,7 @@ def recipe(build: Callable[..., P]) -> Callable[..., P]:
 
     - `fix`: names and the values to hold them at. `free`: names that the model fixes, to be estimated.
     - `tie`: names and the names they must equal. `bounds`: names and `(lower, upper)`.
-    - `start`: names and starting values. `weights`: see `Problem`. `seed`: for simulation.
+    - `start`: names and starting values. `weights`, `errors`: see `Problem`. `seed`: for simulation.
     """
     own = inspect.signature(build).parameters
     shared = inspect.signature(_shared_options).parameters
@@ -54,6 +55,10 @@ def recipe(build: Callable[..., P]) -> Callable[..., P]:
         built = build(panel, **{name: value for name, value in options.items() if name in own})
         if "weights" in options and "weights" not in own:
             built = built.weighted(options["weights"])
+        if "errors" in options:
+            if not isinstance(built, Problem):
+                raise InputError("The option errors is for moments: a likelihood's are always robust.")
+            built = built.changed(errors=options["errors"])
         space = built.space.bound(options.get("bounds", {})).release(options.get("free", ()))
         space = space.tie(options.get("tie", {})).fix(options.get("fix", {}))
         survey = options.pop("survey", None)

@@ -5,23 +5,29 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from hetinc.estimation.optimisers import RUNNING, STALLED, Search
-from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.problem import BaseProblem
 from hetinc.results.record import ESTIMATED, FIXED, INTERPOLATED, NOT_IDENTIFIED, ON_BOUND, TIED, WEAK
 from hetinc.results.uncertainty import Uncertainty
 
+_NEAR = 1.96  # standard errors from a bound
 _ABOUT = {
     NOT_IDENTIFIED: "Not identified: {}. The moments do not determine these, so they have no estimate.",
-    ON_BOUND: "On a bound: {}. These get no ordinary standard error, and other errors take them as known.",
-    WEAK: "Weakly determined: {}. These data say little about them, and their intervals are rough.",
+    ON_BOUND: "On a bound: {}. These get a one-sided interval, and no ordinary standard error.",
+    WEAK: "Weakly determined: {}. These data say little about them, or a bound is near, so their "
+    "intervals are rough. A profile shows how far they can move.",
     INTERPOLATED: "No data for: {}. These are interpolated between neighbours and get no standard error.",
 }
 
 
 def statuses(
-    space: ParameterSpace, gradients: np.ndarray, bound: np.ndarray, uncertainty: Uncertainty
+    problem: BaseProblem,
+    values: Mapping[str, float],
+    gradients: np.ndarray,
+    bound: np.ndarray,
+    uncertainty: Uncertainty,
 ) -> dict[str, str]:
     """Each parameter's standing, given which of the free ones are on a `bound`."""
+    space = problem.space
     gradients = gradients[: len(space.parameters)]
     known, errors = uncertainty.determined(gradients), uncertainty.std_errors(gradients)
     rows = zip(space.parameters, space.expansion[1], known, errors, strict=True)
@@ -39,7 +45,10 @@ def statuses(
             status[p.name] = TIED
         else:
             limit = (p.upper - p.lower) / 4 if p.weak_above is None else p.weak_above
-            status[p.name] = WEAK if error > limit else ESTIMATED
+            # Closed-form moments are linear in a variance, so its interval holds right up to the bound.
+            curved = problem.slow or np.isfinite(p.upper - p.lower)
+            near = min(values[p.name] - p.lower, p.upper - values[p.name]) < _NEAR * error
+            status[p.name] = WEAK if error > limit or (curved and near) else ESTIMATED
     return status
 
 

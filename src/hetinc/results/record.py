@@ -1,7 +1,7 @@
 """The plain record of a fit: numbers and text, with no data and no model behind them."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -29,6 +29,8 @@ class Record:
         tests, tables, curves: by title. Curves are what `plot` draws.
         run: the specification, seed, versions and data.
         parameters: the model's own `Parameters` at the estimate, for its pure functions.
+        ranges: the least and the greatest value of each name that has limits.
+        headline: the few names that answer the model's question, each with its meaning in words.
     """
 
     model: str
@@ -49,16 +51,35 @@ class Record:
     _loadings: dict[str, Any]  # of the fields of `parameters` on the free parameters
     _gradients: np.ndarray  # of `estimates` on the free parameters
     _uncertainty: Uncertainty
+    _: KW_ONLY
+    ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    headline: dict[str, str] = field(default_factory=dict)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, intervals at `level` and status, a row for each name."""
+        """Estimates, standard errors, intervals at `level` and status, a row for each name.
+
+        An interval stops at the ends of its parameter's range, so it is one-sided on a bound.
+        """
         if not 0 < level < 1:
             raise InputError(f"The level of an interval is between 0 and 1, not {level}.")
         frame = pd.DataFrame({"estimate": self.estimates, "std_error": self.std_errors}).rename_axis("name")
-        margin = scipy.special.ndtri((1 + level) / 2) * frame["std_error"]
-        return frame.assign(
-            lower=frame["estimate"] - margin, upper=frame["estimate"] + margin, status=pd.Series(self.status)
+        lower, upper = self._intervals(level)
+        return frame.assign(lower=lower, upper=upper, status=pd.Series(self.status))
+
+    def _intervals(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        names = list(self.estimates)
+        estimates, errors = (
+            np.array([of[name] for name in names]) for of in (self.estimates, self.std_errors)
         )
+        if (
+            bound := np.array([self.status[name] == ON_BOUND and name in self.ranges for name in names])
+        ).any():
+            errors[bound] = self._uncertainty.std_errors(self._gradients[bound])
+        margin = scipy.special.ndtri((1 + level) / 2) * errors
+        least, most = np.transpose([self.ranges.get(name, (-np.inf, np.inf)) for name in names])
+        # Where the objective is flat at the bound, as for a deviation at zero, nothing limits the other side.
+        margin[bound & np.isnan(margin)] = np.inf
+        return np.maximum(estimates - margin, least), np.minimum(estimates + margin, most)
 
     @property
     def covariance(self) -> pd.DataFrame:

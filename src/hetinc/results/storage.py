@@ -16,7 +16,7 @@ from hetinc.runtime.plain import fields_of, plain
 
 FORMAT = 1
 _KINDS = {"model": str, "converged": bool, "steps": int, "warnings": list, "notes": list}
-_KINDS |= dict.fromkeys(["status", "specification", "versions", "data"], dict)
+_KINDS |= dict.fromkeys(["status", "specification", "versions", "data", "ranges", "headline"], dict)
 _RUN = ("specification", "seed", "versions", "data_hash", "data", "command")
 
 
@@ -27,7 +27,10 @@ def save(result: Record, folder: Path) -> Path:
             name: getattr(result, name)
             for name in ("model", "converged", "estimates", "std_errors", "status")
         },
-        **{name: getattr(result, name) for name in ("warnings", "notes", "objective", "steps")},
+        **{
+            name: getattr(result, name)
+            for name in ("warnings", "notes", "objective", "steps", "ranges", "headline")
+        },
         **result.run,
         "tests": {title: {**vars(test), "p_value": test.p_value} for title, test in result.tests.items()},
         "moments": _stored(result.moments),
@@ -72,6 +75,12 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         objective=float(_numbers(document["objective"])),
         estimates={name: float(_numbers(value)) for name, value in document["estimates"].items()},
         std_errors={name: float(_numbers(value)) for name, value in document["std_errors"].items()},
+        ranges={name: (float(low), float(high)) for name, (low, high) in document.get("ranges", {}).items()},
+        headline={
+            name: str(text)
+            for name, text in document.get("headline", {}).items()
+            if name in document["estimates"]
+        },
         warnings=tuple(document["warnings"]),
         notes=tuple(document["notes"]),
         moments=_frame(document["moments"]),

@@ -54,7 +54,7 @@ def planned_errors(
     panel = model.simulate_panel(
         parameters, households=pilot, seed=seed, values=values, waves=waves, spacing=spacing, **preset
     )
-    problem = replace(model.problem(panel, **options), simulation_noise=0.0)
+    problem = replace(model.problem(panel, **options), simulation_noise=0.0, errors="classical")
     if isinstance(model, Model):
         problem = replace(problem, covariance=None)
     result = conclude(_scaled(problem, pilot / households), minimise(problem), brief=True)

@@ -11,7 +11,7 @@ import pandas as pd
 import scipy.special
 
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.problem import BaseProblem, Recipe, Sample
+from hetinc.estimation.problem import BaseProblem, Problem, Recipe, Sample
 from hetinc.estimation.result import Result, converged_optimum
 from hetinc.numerics.sizes import require_size
 from hetinc.results.record import FIXED, INTERPOLATED, NOT_IDENTIFIED
@@ -101,7 +101,7 @@ def monte_carlo(
 ) -> pd.DataFrame:
     """Bias, spread and the coverage of 95% intervals, over fits of the problems that `make(seed)` gives.
 
-    A replication with no standard error for a name, or one that failed, counts as not covering it.
+    A replication with no interval for a name, or one that failed, counts as not covering it.
     The last three options are those of `bootstrap`; a checkpoint knows `make` by its first problem.
     """
     _require_plan(replications, seed)
@@ -113,13 +113,18 @@ def monte_carlo(
     for name in true.index if len(estimates.columns) else ():
         require_known("parameter", name, estimates.columns)
     estimates, errors = estimates.reindex(columns=true.index), errors.reindex(columns=true.index)
+    margin = scipy.special.ndtri(0.975) * errors  # for records that hold no intervals
+    lower, upper = (
+        column_table(records, key).reindex(columns=true.index).fillna(estimates + sign * margin)
+        for key, sign in (("lower", -1), ("upper", 1))
+    )
     return pd.DataFrame(
         {
             "truth": true,
             "bias": estimates.mean() - true,
             "spread": estimates.std(),
             "mean_std_error": errors.mean(),
-            "coverage": ((estimates - true).abs() <= scipy.special.ndtri(0.975) * errors).mean(),
+            "coverage": (lower.le(true) & upper.ge(true)).mean(),
             "failed": estimates.isna().sum(),
         }
     ).rename_axis("name")
@@ -160,6 +165,8 @@ def _resampled(recipe: Recipe, strata: str | None, seed: int) -> tuple[Sample, S
 def _rebuilt(recipe: Recipe, draw: Draw, start: Mapping[str, float], seed: int, number: int) -> BaseProblem:
     for_sample, for_simulation = _seeds(seed, number)
     problem = replace(recipe, options={**recipe.options, "seed": for_simulation}).on(*draw(for_sample))
+    if isinstance(problem, Problem):
+        problem = problem.changed(errors="classical")  # cheaper, and the bootstrap uses none
     known = {
         p.name: float(np.clip(start[p.name], p.lower, p.upper)) for p in problem.space.free if p.name in start
     }

@@ -27,7 +27,8 @@ MAX_REPLICATIONS = 100_000
 _MAX_STEPS = 300
 logger = logging.getLogger("hetinc")
 
-# `failure` is a sentence or None. Without one there are `objective`, `estimates`, `std_errors` and `free`.
+# `failure` is a sentence or None. Without one there are `objective`, `estimates`, `std_errors`,
+# the `lower` and `upper` ends of 95% intervals, and `free`.
 Record = dict[str, Any]
 Make = Callable[[int], BaseProblem]
 
@@ -118,7 +119,8 @@ def record_of(result: Result) -> Record:
     if not result.converged:
         return {"failure": "The search did not converge.", "objective": result.objective}
     fields = {name: getattr(result, name) for name in ("objective", "estimates", "std_errors")}
-    return plain({"failure": None, **fields, "free": optimum_of(result).free})
+    lower, upper = (dict(zip(result.estimates, ends, strict=True)) for ends in result._intervals(0.95))
+    return plain({"failure": None, **fields, "lower": lower, "upper": upper, "free": optimum_of(result).free})
 
 
 def column_table(records: list[Record], key: str) -> pd.DataFrame:

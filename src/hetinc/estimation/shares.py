@@ -1,0 +1,71 @@
+"""Households' shares in the sampling error of moments, as far as inference needs them.
+
+With `u` for a household's vector of shares, the moments' covariance is the sum of `u u'`. Estimated
+variances are sums of `u ** 2`, so their own noise takes third and fourth powers.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import Float
+
+Loadings = Float[np.ndarray, "_ moments"]
+Pair = tuple[np.ndarray, np.ndarray]
+
+
+class Shares(Protocol):
+    def crossed(self, linear: Loadings, squared: Loadings) -> Pair:
+        """With `a = linear @ u` and `b = squared @ u ** 2`, the sums over households of `a b'` and `b b'`."""
+
+
+@dataclass(frozen=True, eq=False)
+class HouseholdShares:
+    """From the rows. `blocks` yields some moments' positions, and some households' shares in them."""
+
+    blocks: Callable[[], Iterator[tuple[Any, np.ndarray]]]
+
+    def crossed(self, linear: Loadings, squared: Loadings) -> Pair:
+        return self._summed(linear, lambda at, u: u**2 @ squared[:, at].T)
+
+    def crossed_whole(self, linear: Loadings, pull: Float[np.ndarray, " moments"]) -> Pair:
+        """The same for `b = linear @ u u' @ pull`, a household's part in the whole covariance."""
+        return self._summed(linear, lambda at, u: u @ linear[:, at].T * (u @ pull[at])[:, None])
+
+    def _summed(self, linear: Loadings, second: Callable[[Any, np.ndarray], np.ndarray]) -> Pair:
+        cross: Any = 0.0
+        own: Any = 0.0
+        for at, u in self.blocks():
+            b = second(at, u)
+            cross, own = cross + linear[:, at] @ (u.T @ b), own + b.T @ b
+        return cross, own
+
+
+@dataclass(frozen=True, eq=False)
+class SummedShares:
+    """With no household's record: `third` is the sum of `u (u ** 2)'`, and `fourth` of `u ** 2 (u ** 2)'`."""
+
+    third: Float[np.ndarray, "moments moments"]
+    fourth: Float[np.ndarray, "moments moments"]
+
+    @classmethod
+    def of(cls, shares: Shares, size: int) -> "SummedShares":
+        return cls(*shares.crossed(np.eye(size), np.eye(size)))
+
+    def crossed(self, linear: Loadings, squared: Loadings) -> Pair:
+        return linear @ self.third @ squared.T, squared @ self.fourth @ squared.T
+
+
+@dataclass(frozen=True, eq=False)
+class JoinedShares:
+    """Of two independent samples. The second one's moments start at `split`."""
+
+    first: Shares
+    second: Shares
+    split: int
+
+    def crossed(self, linear: Loadings, squared: Loadings) -> Pair:
+        first = self.first.crossed(linear[:, : self.split], squared[:, : self.split])
+        second = self.second.crossed(linear[:, self.split :], squared[:, self.split :])
+        return first[0] + second[0], first[1] + second[1]
