@@ -104,9 +104,8 @@ def test_a_number_is_read_rightly_or_refused(read, seed):
         (bytes(range(256)), {}, "neither text"),
         *(
             (CLEAN, {"name": f"panel.{end}"}, "damaged")
-            for end in ("dta", "parquet", "sav", "xpt", "sas7bdat")
+            for end in ("dta", "parquet", "sav", "xpt", "sas7bdat", "rds")
         ),
-        (CLEAN, {"name": "panel.rds"}, "write.csv"),
     ],
 )
 def test_unclear_files_are_refused(read, content, options, message):

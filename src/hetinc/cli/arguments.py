@@ -48,6 +48,28 @@ def _separator(_: click.Context, __: click.Parameter, given: str | None) -> str 
     return "\t" if given in ("tab", "\\t") else given
 
 
+def _names(_: click.Context, __: click.Parameter, given: str | None) -> list[str] | None:
+    return None if given is None else [name.strip() for name in given.split("," if "," in given else None)]
+
+
+def _years(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, int]:
+    found = [pair.rpartition("=") for text in given for pair in text.split(",")]
+    if wrong := ["".join(pair) for pair in found if not (pair[0].strip() and pair[2].strip().isdecimal())]:
+        raise click.BadParameter(f"{wrong[0]!r} must have the form WAVE=YEAR, as in 1=2001,2=2003.")
+    return {wave.strip(): int(year) for wave, _, year in found}
+
+
+def _by_year(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, dict[str, str]]:
+    columns: dict[str, dict[str, str]] = {}
+    for text in given:
+        name, _equals, listed = (part.strip() for part in text.partition("="))
+        for year, _colon, column in (pair.partition(":") for pair in listed.split(",")):
+            if not (name and column.strip()):
+                raise click.BadParameter(f"{text!r} must have the form age=1999:ER13010,2001:ER17013.")
+            columns.setdefault(name, {})[year.strip()] = column.strip()
+    return columns
+
+
 _READING = {
     "columns": pairs(
         "--column", "columns", "ROLE=NAME", str, "The column that plays a role; no NAME ignores the role."
@@ -69,6 +91,22 @@ _READING = {
         "--separator", metavar="CHARACTER", callback=_separator, help="What parts the cells; 'tab' for a tab."
     ),
     "encoding": click.option("--encoding", metavar="NAME", help="The code page of the text, such as cp1250."),
-    "sheet": click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    "sheet": click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or R's data frame."),
     "header_row": click.option("--header-row", type=click.IntRange(1), metavar="N", help="The header's row."),
+    "names": click.option(
+        "--names", metavar="NAME,...", callback=_names, help="The columns of a file with no header."
+    ),
+    "select": click.option(
+        "--select", metavar="CONDITION", help="The rows to read, before all checks: 'member == 1'."
+    ),
+    "years": click.option(
+        "--years", metavar="WAVE=YEAR,...", multiple=True, callback=_years, help="Each wave's calendar year."
+    ),
+    "by_year": click.option(
+        "--by-year",
+        metavar="NAME=YEAR:COLUMN,...",
+        multiple=True,
+        callback=_by_year,
+        help="The column that holds NAME in each year of a wide file.",
+    ),
 }

@@ -5,6 +5,8 @@ Formulaic supplies the algebra of terms and the contrasts. The factors themselve
 """
 
 import math
+import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,6 +69,8 @@ def design(formula: str, lookup: Lookup) -> Design:
         for factor in term.factors
         if not _is(factor, "literal")
     }
+    numbers = {name for name, x in factors.items() if isinstance(x, np.ndarray) and x.dtype != object}
+    _refuse_arithmetic(DefaultFormulaParser().get_ast(formula), formula, factors.keys() - numbers)
     size = len(lookup("year"))
     raw = {}
     for name, factor in factors.items():
@@ -148,7 +152,38 @@ def _terms(formula: str) -> list[Term]:
         OverflowError,
         RecursionError,
     ) as error:
-        raise InputError(f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]}") from error
+        hint = " Arithmetic goes inside I(), as in I(age**2)." * bool(re.search(r"[-*/^]", formula))
+        raise InputError(
+            f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]}{hint}"
+        ) from error
+
+
+def _refuse_arithmetic(node: Any, formula: str, categories: Collection[str]) -> set[str]:
+    """To the algebra of terms, `age**2`, `age*age` and `age - school` are just `age`. Gives the factors."""
+    if not isinstance(node, ASTNode):
+        return set() if node is None or re.fullmatch(r"[\d.]+", str(node)) else {str(node)}
+    sides, symbol = (
+        [_refuse_arithmetic(side, formula, categories) for side in node.args],
+        node.operator.symbol,
+    )
+    left, right = sorted(sides[0].difference(categories)), sorted(sides[-1].difference(categories))
+    meant = None
+    if len(sides) == 2 and left:
+        is_sum = isinstance(node.args[0], ASTNode) and node.args[0].operator.symbol == "+"
+        if symbol in ("**", "^") and not (is_sum and len(sides[0]) > 1):
+            meant = f"{left[0]}**{node.args[1]}"
+        elif symbol in ("*", ":") and (both := [name for name in left if name in right]):
+            meant = f"{both[0]}**2"
+        elif symbol == "/" and len(sides[0]) == 1 and right:
+            meant = f"{left[0]} / {right[0]}"
+        elif symbol == "-" and (absent := [name for name in right if name not in left]):
+            meant = f"{left[-1]} - {absent[0]}"
+    if meant:
+        raise InputError(
+            f"In the formula {formula!r}, {symbol} combines terms and does no arithmetic. Write I({meant}) "
+            "for that, or poly(x, 2) for x and its square."
+        )
+    return set().union(*sides)
 
 
 def _most_terms(node: Any) -> float:

@@ -7,13 +7,14 @@ functions below, and nothing else. A name with spaces or dots goes between backt
 import ast
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hetinc.data.names import folded
 from hetinc.data.numerals import EITHER_WAY
 from hetinc.errors import InputError, require_known
 
@@ -62,8 +63,16 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 }
 
 
-def evaluate(text: str, lookup: Lookup, functions: Mapping[str, Callable[..., Any]] = FUNCTIONS) -> Any:
-    """The value of an expression. Conditions are 1, 0, or NaN where an empty cell leaves them open."""
+def evaluate(
+    text: str,
+    lookup: Lookup,
+    functions: Mapping[str, Callable[..., Any]] = FUNCTIONS,
+    single: Collection[str] = (),
+) -> Any:
+    """The value of an expression. Conditions are 1, 0, or NaN where an empty cell leaves them open.
+
+    Columns whose folded names are in `single` were stored in single precision, and are compared as such.
+    """
     if not isinstance(text, str) or len(text) > MAX_LENGTH:
         raise InputError(f"An expression must be text of at most {MAX_LENGTH:,} characters.")
     quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", text))}
@@ -86,12 +95,19 @@ def evaluate(text: str, lookup: Lookup, functions: Mapping[str, Callable[..., An
                 return _where(visit(operand), 0.0, 1.0)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
                 return _ARITHMETIC[type(op)](_numbers(visit(left)), _numbers(visit(right)))
+            case ast.BinOp(op=ast.BitXor()):
+                raise InputError(f"In {text!r}, write a power with ** and not with ^.")
             case ast.BoolOp(op=op, values=values):
                 return reduce(_both if isinstance(op, ast.And) else _either, map(visit, values))
             case ast.Compare(left=left, ops=ops, comparators=rest) if all(
                 type(op) in _COMPARISONS for op in ops
             ):
                 sides = [visit(side) for side in (left, *rest)]
+                given = [x for side in sides if np.ndim(side) == 0 for x in np.ravel(side)]
+                given += list(sides[-1]) if isinstance(rest[-1], ast.List | ast.Tuple) else []
+                for at, side in enumerate((left, *rest)):
+                    if isinstance(side, ast.Name) and folded(quoted.get(side.id, side.id)) in single:
+                        sides[at] = unrounded(sides[at], [x for x in given if isinstance(x, float)])
                 return reduce(_both, map(_compare, ops, sides, sides[1:]))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 require_known("function", name, functions)
@@ -108,6 +124,14 @@ def evaluate(text: str, lookup: Lookup, functions: Mapping[str, Callable[..., An
         raise
     except (SyntaxError, TypeError, ValueError, OverflowError, RecursionError, MemoryError) as error:
         raise InputError(f"Cannot work out {text!r}: {getattr(error, 'msg', error)}.") from error
+
+
+def unrounded(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
+    """With each of `numbers` in place of its single-precision form, which for 99999999 is 100000000."""
+    for number in numbers:
+        with np.errstate(over="ignore"):
+            values = np.where(values == float(np.float32(number)), np.float64(number), values)
+    return values
 
 
 def _numbers(values: Any) -> np.ndarray:

@@ -9,7 +9,6 @@ from hetinc.data import roles
 from hetinc.data.faults import shown
 
 _FEWEST = 30  # values from which to judge a column
-_LONELY_YEARS = 15  # a gap in the calendar beyond which a few rows look mistyped
 
 
 def likely_mistakes(name: str, values: np.ndarray) -> list[str]:
@@ -79,42 +78,12 @@ def _whole_codes(logs: np.ndarray, growth: bool) -> list[float]:
 
 
 def _is_code(extreme: float, values: np.ndarray, in_logs: bool) -> bool:
-    """Nines, as in 9999999, 9999998 and -99, that are repeated or far from all else."""
-    nines = r"-?9+[789]|-9" if in_logs else r"-?9{3,}[789]|-9+"
+    """Nines, as in 9999999, 9999998 and -99, that are repeated or far from all else.
+
+    Single precision rounds eight nines or more up to a power of ten.
+    """
+    nines = r"-?9+[789]|-9" if in_logs else r"-?9{3,}[789]|-9+|10{8,}"
     if not re.fullmatch(nines, shown(extreme)):
         return False
     others = np.abs(values[values != extreme])
     return len(others) < len(values) - 1 or abs(extreme) > 5 * others.max()
-
-
-def odd_timing(frame: pd.DataFrame) -> list[str]:
-    """About the years and ages of rows that are sorted by household and year."""
-    return _lonely_years(frame["year"].to_numpy()) + (_odd_ages(frame) if {"id", "age"} <= {*frame} else [])
-
-
-def _lonely_years(year: np.ndarray) -> list[str]:
-    counts = np.bincount(year - year.min())
-    seen = np.flatnonzero(counts)
-    runs = np.split(seen, np.flatnonzero(np.diff(seen) > _LONELY_YEARS) + 1)
-    return [
-        f"The year {year.min() + run[0]} is far from the others and may be mistyped (rows: {rows:,})."
-        for run in runs
-        if (rows := counts[run].sum()) < 0.01 * len(year)
-    ]
-
-
-def _odd_ages(frame: pd.DataFrame) -> list[str]:
-    """Interview dates move, so an age may be a year out from one wave to the next, but no more."""
-    ids, year, age = (frame[name].to_numpy() for name in ("id", "year", "age"))
-    if not (seen := ~np.isnan(age)).all():
-        ids, year, age = ids[seen], year[seen], age[seen]
-    same, older = ids[1:] == ids[:-1], np.diff(age)
-    if same.sum() >= _FEWEST and not older[same].any():
-        return ["No household's age ever changes. The column age must hold the age in each row's year."]
-    jumps = np.flatnonzero(same & (np.abs(older - np.diff(year)) >= 2))
-    return [
-        f"Ages jump in {len(pd.unique(ids[jumps])):,} of the file's households: id {shown(ids[at])} is "
-        f"{age[at]:g} in {year[at]} and {age[at + 1]:g} in {year[at + 1]}. Look for a new head, a reused id "
-        "or a code for missing."
-        for at in jumps[:1]
-    ]

@@ -25,6 +25,7 @@ class Panel(Table):
     """A row for each household and year; without an `id`, a repeated cross-section.
 
     `Panel(frame, columns={"id": "person"})` gives roles to columns; `{"weight": None}` ignores one.
+    `select` and `years` are as for `read_panel`.
     Each step returns a new panel and is remembered, so that the bootstrap can repeat it.
     """
 
@@ -36,16 +37,7 @@ class Panel(Table):
         """
         holds = np.asarray(rule(self) if callable(rule) else self.evaluate(rule))
         name = name or (rule if isinstance(rule, str) else getattr(rule, "__name__", "rule"))
-        if (
-            holds.shape != (len(self),)
-            or holds.dtype == object
-            or not np.isin(np.nan_to_num(holds), (0, 1)).all()
-        ):
-            raise InputError(f"The rule {name!r} must be true or false for each row.")
-        kept = holds == 1
-        if not kept.any():
-            raise InputError(f"The rule {name!r} drops all {len(self):,} rows that were left.")
-        return self.evolve(_frame=self._frame[kept], _dropped=(*self._dropped, (name, int((~kept).sum()))))
+        return self._where(holds, name)
 
     @step
     def assign(self, /, **expressions: str | Callable[["Panel"], np.ndarray]) -> Self:
@@ -64,9 +56,10 @@ class Panel(Table):
             prefix, base = roles.split(name)
             stale = {"": f"log_{base}", "log_": base}.get(prefix) if base in roles.LOGGABLE else None
             frame = panel._frame.drop(columns=[stale], errors="ignore")
-            panel = panel.evolve(_frame=frame, residual=panel.residual - {name, stale}).changed(
-                {name: values}
-            )
+            copied = {folded(name)} if folded(str(expression).strip("` ")) in panel.single else set()
+            panel = panel.evolve(
+                _frame=frame, residual=panel.residual - {name, stale}, single=panel.single | copied
+            ).changed({name: values})
         return panel
 
     @step

@@ -73,7 +73,8 @@ def pareto_top_code(panel: Panel, *, column: str, code: float, tail: float = 0.1
     if not 0 < tail < 1:
         raise InputError(f"tail is a share between 0 and 1, not {tail}.")
     values, year, weight = panel.evaluate(f"`{column}` * 1").copy(), panel["year"], panel.weight
-    coded = values == code
+    coded = panel.evaluate(f"`{column}` == {float(code)}") == 1
+    values[coded] = code
     for when in np.unique(year[coded]):
         rows = (year == when) & (values > 0) & (values <= code)
         threshold = np.quantile(values[rows], 1 - tail)

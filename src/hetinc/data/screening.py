@@ -11,7 +11,6 @@ from hetinc.data.table import Table
 from hetinc.errors import InputError
 
 _FEWEST = 50  # values from which to judge a year
-_BLOCKS, _BLOCK_ROWS = 100, 3_000  # what is looked at in a register, where no few rows can dominate
 _FAR_GROWTH, _FAR_LEVEL = 3.0, 4.0  # in logs: factors of 20 and 55
 
 
@@ -49,7 +48,7 @@ class Screen:
 
     def __init__(self, table: Table, name: str) -> None:
         self.name, self.role = name, roles.split(name)[1]
-        self.table = table = table.thinned(_BLOCKS, _BLOCK_ROWS)
+        self.table = table = table.thinned()  # in a register, no few rows can dominate
         self.household, self.weight, values = table.household, table.weight, table.numbers(name)
         rows = np.flatnonzero(np.isfinite(values) & (self.weight > 0))
         values, year = values[rows], table["year"][rows]

@@ -12,9 +12,9 @@ import pandas as pd
 from hetinc.data import roles
 from hetinc.data.expressions import evaluate
 from hetinc.data.faults import shown
-from hetinc.data.mistakes import odd_timing
-from hetinc.data.names import column_named, matching
-from hetinc.data.validation import validated, with_roles
+from hetinc.data.names import column_named, folded, matching
+from hetinc.data.timing import odd_timing
+from hetinc.data.validation import typed, validated, with_roles
 from hetinc.errors import InputError, require_known
 
 Arguments = ParamSpec("Arguments")
@@ -38,6 +38,7 @@ class Table:
     Attributes:
         notes: what was done to the data. warnings: reasons to doubt them.
         residual: the columns that hold first-stage residuals. named: the roles that the user gave.
+        single: the folded names of columns that were stored in single precision.
     """
 
     def __init__(
@@ -46,24 +47,33 @@ class Table:
         columns: Mapping[str, str | None] | None = None,
         *,
         source: str | None = None,
+        select: str | Sequence[tuple[str, str]] = (),
+        years: Mapping[Any, int] | None = None,
     ) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise InputError(
                 f"A Panel is made from a DataFrame, not a {type(frame).__name__}. Try read_panel."
             )
+        columns, self.source = columns or {}, source
+        self._dropped: tuple[tuple[str, int], ...] = ()
         try:
-            self._frame, dropped = validated(with_roles(frame, columns or {}))
+            self._frame, dates, self.single, notes, warnings = typed(with_roles(frame, columns), years)
+            for name, condition in [(select, select)] if isinstance(select, str) else select or ():
+                vars(self).update(vars(self._where(self.evaluate(condition), name)))
+            self._frame, dropped = validated(self._frame, dates)
         except InputError as error:
-            raise InputError(f"{source}: {error}" if source else str(error)) from None
-        self.source = source
-        self.notes: tuple[str, ...] = ("Observations are weighted by 'weight'.",) * ("weight" in self._frame)
-        self.warnings = tuple(
-            f"Rows dropped ({reason.lower()}): {count:,}." for reason, count in dropped.items()
+            raise type(error)(f"{source}: {error}" if source else str(error)) from None
+        self._dropped += tuple(dropped.items())
+        warnings += [f"Rows dropped ({reason.lower()}): {count:,}." for reason, count in dropped.items()]
+        if dropped.get("Empty id", 0) > len(self) / 2:
+            warnings.append("If an id is written only in its household's first row, fill it down.")
+        timing = odd_timing(
+            self._frame, self.thinned()._frame, "year" in folded(columns.get("year") or "year")
         )
-        self.warnings += tuple(odd_timing(self._frame))
+        notes += ["Observations are weighted by 'weight'."] * ("weight" in self._frame)
+        self.notes, self.warnings = (*notes, *timing[0]), (*warnings, *timing[1])
         self.residual: frozenset[str] = frozenset()
-        self.named = frozenset(role for role, name in (columns or {}).items() if name)
-        self._dropped: tuple[tuple[str, int], ...] = tuple(dropped.items())
+        self.named = frozenset(role for role, name in columns.items() if name)
         self._origin = _Origin(self._frame)
         self._steps: tuple[tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]], ...] = ()
 
@@ -136,7 +146,7 @@ class Table:
 
     def evaluate(self, expression: str) -> np.ndarray:
         """An expression on the columns, with a value for each row."""
-        values = evaluate(expression, self.__getitem__)
+        values = evaluate(expression, self.__getitem__, single=self.single)
         if np.shape(values) not in ((), (len(self),)):
             raise InputError(f"{expression!r} does not give one value for each row.")
         return np.broadcast_to(values, len(self))
@@ -186,7 +196,7 @@ class Table:
             table = function(table, *again[: len(args)], **dict(zip(kwargs, again[len(args) :], strict=True)))
         return table
 
-    def thinned(self, blocks: int, rows: int) -> Self:
+    def thinned(self, blocks: int = 100, rows: int = 3_000) -> Self:
         """Evenly spaced `blocks` of so many `rows` each, for a look at a register that takes no time."""
         if len(self) <= blocks * rows:
             return self
@@ -214,6 +224,18 @@ class Table:
             notes=(*self.notes, *notes),
             warnings=tuple(dict.fromkeys([*self.warnings, *warnings])),
         )
+
+    def _where(self, holds: np.ndarray, name: str) -> Self:
+        if (
+            holds.shape != (len(self),)
+            or holds.dtype == object
+            or not np.isin(np.nan_to_num(holds), (0, 1)).all()
+        ):
+            raise InputError(f"The rule {name!r} must be true or false for each row.")
+        kept = holds == 1
+        if not kept.any():
+            raise InputError(f"The rule {name!r} drops all {len(self):,} rows that were left.")
+        return self.evolve(_frame=self._frame[kept], _dropped=(*self._dropped, (name, int((~kept).sum()))))
 
     def numbers(self, name: str) -> np.ndarray:
         """A column that must not be text."""

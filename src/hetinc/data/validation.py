@@ -1,18 +1,41 @@
 """Turning a user's table into the frame of a `Panel`, or saying exactly why not."""
 
+import re
 from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from hetinc.data.calendar import MAX_YEARS, YEARLY, calendar_years, check_years
+from hetinc.data.columns import EXACT, MISSING, is_text, plain
 from hetinc.data.faults import ROW, refuse, shown
 from hetinc.data.names import column_named, folded, matching
 from hetinc.data.roles import PREFIXES, ROLES
 from hetinc.errors import InputError, require_known
 
-MAX_YEARS, MAX_AGE = 150, 125
-
+MAX_AGE = 125
+_HOURS_IN = {"hours": 1.0, "weeks_unemployed": 168.0, "age": 8_766.0, "experience": 8_766.0}
 _LARGEST = 1e30  # below the codes that Stata keeps for missing, and safe to raise to the fourth power
+
+
+class Duplicates(InputError):
+    """Some household has two rows in a year."""
+
+
+class Typed(NamedTuple):
+    """Numbers are float64, since narrow integers overflow without a word, and years are calendar years.
+
+    Attributes:
+        dates: the year column as it was given, if that was not as years.
+        single: the folded names of the columns that were stored in single precision.
+    """
+
+    frame: pd.DataFrame
+    dates: pd.Series | None
+    single: frozenset[str]
+    notes: list[str]
+    warnings: list[str]
 
 
 def role_columns(names: Collection[str], columns: Mapping[str, str | None]) -> dict[str, str]:
@@ -32,6 +55,10 @@ def with_roles(frame: pd.DataFrame, columns: Mapping[str, str | None]) -> pd.Dat
 
     A column that is given a role also keeps its own name, unless that is a role's.
     """
+    indexed = [name for name in frame.index.names if name not in (None, ROW) and name not in frame]
+    wanted = {*ROLES, *(folded(str(name)) for name in columns.values())}
+    if indexed := [name for name in indexed if folded(str(name)) in wanted]:
+        frame = frame.reset_index(indexed)
     names = [str(name) for name in frame.columns]
     frame = frame.set_axis(names, axis="columns")
     played = role_columns(list(dict.fromkeys(names)), columns)
@@ -44,23 +71,41 @@ def with_roles(frame: pd.DataFrame, columns: Mapping[str, str | None]) -> pd.Dat
     return frame.loc[:, kept].rename(columns=by_name).assign(**chosen)
 
 
-def validated(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
-    """A frame sorted by household and year, and the rows dropped for each reason.
-
-    Numbers become float64, since narrow integers overflow without a word, and text stays text.
-    """
+def typed(frame: pd.DataFrame, years: Mapping[Any, int] | None) -> Typed:
     if "year" not in frame:
         raise InputError(
             f"There is no 'year' column among: {', '.join(frame.columns[:20]):.400}. Name it, as in --column "
-            "year=NAME. A wide file needs a role and four digits in its headers, as in income1985."
+            "year=NAME. A wide file needs a role and four digits in its headers, as in income1985, or else "
+            "--by-year."
         )
     if frame.empty:
         raise InputError("There are no rows.")
     if frame.index.name != ROW:
         frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-    columns = {name: frame[name] if name == "id" else _plain(frame[name], name) for name in frame}
-    frame = pd.DataFrame(columns, copy=False)
-    _check_years(frame["year"])
+    columns, single, notes, dates = {}, set(), [], None
+    for name in frame:
+        column = plain(frame[name])
+        if column.dtype == np.float32:
+            single.add(folded(name))
+        if is_text(column) and name in ROLES:
+            column = column.mask(column.isin(MISSING))
+        if column.dtype.kind == "m":
+            column, note = _in_units(column)
+            notes.append(note)
+        if name == "year":
+            given, column = column, calendar_years(column, years)
+            dates = None if column is given else given
+        columns[name] = column if name == "id" else _as_numbers(column)
+    rounded = "id" in single and columns["id"].abs().max() > 2**24
+    warning = "Ids above 16,777,216 are stored in single precision, which merges neighbours. Use doubles."
+    return Typed(
+        pd.DataFrame(columns, copy=False), dates, frozenset(single), notes, [warning] * bool(rounded)
+    )
+
+
+def validated(frame: pd.DataFrame, dates: pd.Series | None) -> tuple[pd.DataFrame, dict[str, int]]:
+    """The rows of a `typed` frame, sorted by household and year, and those dropped for each reason."""
+    check_years(frame["year"])
     if "weight" in frame:
         refuse(frame["weight"], frame["weight"] < 0, "is negative")
     if "age" in frame:
@@ -78,65 +123,65 @@ def validated(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
     if "weight" in frame and frame["weight"].max() < 1 / _LARGEST:
         raise InputError("Every weight is zero. Ignore the column with --column weight=")
     frame = frame.assign(year=frame["year"].astype(np.int64))
-    return (_sorted(frame) if "id" in frame else frame).reset_index(drop=True), dropped
+    return (_sorted(frame, dates) if "id" in frame else frame).reset_index(drop=True), dropped
 
 
-def _plain(column: pd.Series, name: str) -> pd.Series:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object).infer_objects()
-    if name == "year":
-        column = _calendar_years(column)
+def _in_units(durations: pd.Series) -> tuple[pd.Series, str]:
+    name = str(durations.name)
+    if name in ROLES and name not in _HOURS_IN:
+        raise InputError(f"The column {name!r} holds durations, where numbers are needed. Convert it.")
+    unit = {1.0: "hours", 168.0: "weeks"}.get(hours := _HOURS_IN.get(name, 1.0), "years")
+    return durations.dt.total_seconds() / (3_600 * hours), f"The durations in {name} are taken in {unit}."
+
+
+def _as_numbers(column: pd.Series) -> pd.Series:
+    is_role = column.name in ROLES
     if column.dtype.kind not in "biuf":
-        if name not in ROLES:
+        if not is_role:
             return column
-        numbers = pd.to_numeric(column.astype(str), errors="coerce")
-        refuse(column, numbers.isna() & column.notna(), "is not a number")
-        column = numbers
+        text = column.astype(str)
+        refuse(text, pd.to_numeric(text, errors="coerce").isna() & column.notna(), "is not a number")
+        column = text.where(column.notna())
     column = column.astype(float)
-    if name in ROLES:
+    if is_role:
         refuse(column, np.isinf(column), "is infinite")
         refuse(column, column.abs() > _LARGEST, "is too large to be data")
     return column
 
 
-def _calendar_years(column: pd.Series) -> pd.Series:
-    """Dates, periods and numbers such as 19850630 give their year."""
-    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
-        return column.dt.year
-    if column.dtype == object and pd.api.types.infer_dtype(column) in ("date", "datetime"):
-        return column.map(lambda date: date.year, na_action="ignore")
-    if (
-        column.dtype.kind in "iuf"
-        and column.notna().any()
-        and 1800_01_01 <= column.min() <= column.max() <= 2199_12_31
-    ):
-        return column // 10_000
-    return column
-
-
-def _check_years(year: pd.Series) -> None:
-    refuse(year, year > np.floor(year), "is not a whole year", "Correct it.")
-    if year.max() - year.min() >= MAX_YEARS:
-        far = (year - year.quantile(0.5, interpolation="lower")).abs()
-        fault = f"makes the years span more than the limit of {MAX_YEARS}"
-        refuse(year, far == far.max(), fault, "Correct it, or leave the cell empty.")
-    refuse(year, year.abs() > 9_999, "is not a year", "Give the calendar year, or a date written as one.")
-
-
-def _sorted(frame: pd.DataFrame) -> pd.DataFrame:
-    if not pd.api.types.is_numeric_dtype(frame["id"]):
-        frame = frame.assign(id=frame["id"].astype(str))
+def _sorted(frame: pd.DataFrame, dates: pd.Series | None) -> pd.DataFrame:
+    ids = frame["id"]
+    if ids.dtype.kind in "Mm":
+        frame = frame.assign(id=ids.astype(str))
+    elif ids.dtype.kind in "biuf" and ids.dtype != np.int64 and ids.abs().max() < EXACT:
+        frame = frame.assign(id=ids.astype(np.int64) if (ids == np.floor(ids)).all() else ids)
     household, year = pd.factorize(frame["id"], sort=True)[0], frame["year"].to_numpy()
     key = household * MAX_YEARS + (year - year.min())
     if (np.diff(key) > 0).all():
         return frame
     order = np.argsort(key, kind="stable")
-    repeats = np.flatnonzero(np.diff(key[order]) == 0)
-    if len(repeats):
-        first, second = order[repeats[0]], order[repeats[0] + 1]
-        raise InputError(
-            f"Duplicate household-years: id {shown(frame['id'].iloc[first])} has year {year[first]} "
-            f"in data rows {frame.index[first]} and {frame.index[second]} (repeated rows: {len(repeats):,}). "
-            "Keep one row for each household and year."
-        )
+    if len(repeats := np.flatnonzero(np.diff(key[order]) == 0)):
+        raise Duplicates(_about_duplicates(frame, order[repeats[0] : repeats[0] + 2], len(repeats), dates))
     return frame.iloc[order]
+
+
+def _about_duplicates(frame: pd.DataFrame, pair: np.ndarray, count: int, dates: pd.Series | None) -> str:
+    rows = frame.iloc[pair]
+    where = (
+        f"id {shown(rows['id'].iloc[0])} has year {rows['year'].iloc[0]} in data rows {rows.index[0]} and "
+        f"{rows.index[1]} (repeated rows: {count:,})"
+    )
+    if dates is not None and (written := dates[rows.index]).nunique() > 1:
+        both = " and ".join(written.astype(str))
+        return f"Some rows are less than a year apart: {where}, dated {both}. {YEARLY}"
+    mend = "Keep one row for each household and year."
+    for name in (name for name in frame if name not in ROLES and rows[name].nunique() > 1):
+        if frame[name].nunique() <= 30 and not frame.duplicated(["id", "year", name]).any():
+            if re.search("month|quarter|qtr", folded(name)):
+                return f"Some rows are less than a year apart: {where}, and they differ in {name}. {YEARLY}"
+            condition = (
+                f"{name if name.isidentifier() else f'`{name}`'} == {shown(rows[name].dropna().min())}"
+            )
+            mend = f'They differ in {name}. To keep one member or implicate, use --select "{condition}".'
+            break
+    return f"Duplicate household-years: {where}. {mend}"

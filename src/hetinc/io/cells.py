@@ -1,6 +1,7 @@
 """From cells as a file stores them to numbers, ids and years. What could be read in two ways is refused."""
 
 from collections.abc import Callable, Collection, Mapping
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -8,23 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hetinc.data import roles
+from hetinc.data.columns import EXACT, MISSING, plain, spelt
 from hetinc.data.faults import example, refuse
 from hetinc.data.numerals import MARKS, Numerals, file_mark
 from hetinc.errors import InputError
 from hetinc.io.sheet import Sheet
 
-# How Stata and SAS, R and Python, databases, and spreadsheets write a missing value.
-_MISSING = [
-    *("", ".", "._", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ")),
-    *("NA", "na", "N/A", "n/a", "n.a.", "N.A.", "<NA>", "NaN", "nan", "NAN", "-nan", "-NaN", "None", "NaT"),
-    *("NULL", "null", "\\N", "#N/A", "#NA", "#NULL!", "#DIV/0!", "#VALUE!", "#NUM!"),
-]
 _TRUTHS = pa.array(["FALSE", "TRUE", "False", "True", "false", "true"])
-_DAY_OR_MONTH, _TIME = r"(?:\d\d?|[^\W\d]{3,9}\.?)", r"(?:[T :]\d\d?:\d\d.*)?"
-_DATE = (
-    rf"^(?:(\d{{4}})(?:[-/. ]{_DAY_OR_MONTH})?(?:[-/ ]|(?<!\d{{4}})\.){_DAY_OR_MONTH}"
-    rf"|(?:(?:\d\d?[-/. ]+|(?:\d\d?)?[^\W\d]{{3,9}}[-/. ]*)(?:{_DAY_OR_MONTH}[-/., ]+)?)(\d{{4}})){_TIME}$"
-)
 
 
 def interpreted(
@@ -39,12 +30,12 @@ def interpreted(
     for name in names:
         column, role = unread.pop(name), role_of.get(name, "")
         pa.default_memory_pool().release_unused()
-        if isinstance(column.dtype, pd.CategoricalDtype) and role:
-            column = column.astype(object).infer_objects()
-        if column.dtype.kind in "biufM" or (sheet.typed and not role):
+        if column.dtype == object and any(isinstance(cell, timedelta) for cell in column.iloc[:1_000]):
+            column = plain(column)
+        if column.dtype.kind in "biufMm" or (sheet.typed and not role):
             done[name] = column
             continue
-        text, stored = _split(column, [*_MISSING, *codes(name)], as_text=role in ("id", "year"))
+        text, stored = _split(column, [*MISSING, *codes(name)], as_text=role in ("id", "year"))
         if role == "id":
             done[name] = _by_value(text, _ids).set_axis(column.index)
         elif role == "year":
@@ -103,18 +94,12 @@ def _split(column: pd.Series, missing: list[str], as_text: bool) -> tuple[pa.Chu
         if not as_text:
             is_number = column.map(pd.api.types.is_number).to_numpy(bool)
             stored, column = column.where(is_number).to_numpy(float), column.mask(is_number)
-        column = column.map(_spelt, na_action="ignore")
+        column = column.map(spelt, na_action="ignore")
     text = pc.utf8_trim_whitespace(pa.chunked_array(pa.array(column, from_pandas=True)).cast(pa.string()))
     if pc.any(pc.starts_with(text, '"')).as_py():  # quotes after a space, which the parser leaves in
         text = pc.utf8_trim(text, '" ')
     absent = pc.is_in(text, pa.array(missing))
     return (pc.if_else(absent, None, text) if pc.any(absent).as_py() else text), stored
-
-
-def _spelt(cell: object) -> str:
-    if isinstance(cell, bytes):
-        return cell.decode("latin-1")
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
 def _series(text: pa.ChunkedArray, like: pd.Series) -> pd.Series:
@@ -130,7 +115,7 @@ def _other(column: pd.Series, stored: np.ndarray | None) -> pd.Series:
     words = _by_value(text, lambda labels: labels).set_axis(column.index)
     if stored is None:
         return words
-    return words.where(np.isnan(stored), pd.Series(stored, column.index).map(_spelt))
+    return words.where(np.isnan(stored), pd.Series(stored, column.index).map(spelt))
 
 
 def _by_value(text: pa.ChunkedArray, convert: Callable[[pd.Series], pd.Series]) -> pd.Series:
@@ -144,14 +129,10 @@ def _ids(labels: pd.Series) -> pd.Series:
     """Numbers, unless some ids are text or that would merge households, such as 007 and 7."""
     labels = labels.str.replace(r"^(\d+)[.,]00?$", r"\1", regex=True)
     numbers = pd.to_numeric(labels, errors="coerce")
-    exact = numbers.abs().max() < 2**53 and numbers.notna().all() and numbers.nunique() == labels.nunique()
+    exact = numbers.abs().max() < EXACT and numbers.notna().all() and numbers.nunique() == labels.nunique()
     return numbers if exact else labels
 
 
 def _years(labels: pd.Series) -> pd.Series:
-    """A date's year does not depend on the order of its day and month. Other text stays, to be refused."""
-    whole = labels.str.extract(r"^([12])[.,' \xa0\u202f]?(\d{3})(?:[.,]0*)?$")
-    dated = labels.str.extract(_DATE)
-    years = (whole[0] + whole[1]).where(whole[0].notna(), dated[0].where(dated[0].notna(), dated[1]))
-    numbers = pd.to_numeric(years.where(years.notna(), labels), errors="coerce")
-    return numbers if numbers.notna().all() else numbers.astype(object).where(numbers.notna(), labels)
+    """Dates and other text stay, for the panel to find their years."""
+    return pd.to_numeric(labels) if labels.str.fullmatch(r"-?[0-9]{1,15}(\.00?)?").all() else labels

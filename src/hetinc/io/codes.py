@@ -1,14 +1,17 @@
 """Numbers that stand for something else: codes for missing, zeros beside a flag, and labelled values."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from hetinc.data.expressions import evaluate
+from hetinc.data.calendar import calendar_years
+from hetinc.data.columns import MISSING, spelt
+from hetinc.data.expressions import evaluate, unrounded
 from hetinc.data.faults import example, shown
-from hetinc.data.names import column_named
+from hetinc.data.names import column_named, folded, year_in
 from hetinc.errors import InputError
 from hetinc.io.sheet import Sheet
 
@@ -25,8 +28,10 @@ def blank_codes(sheet: Sheet, name: str, codes: Sequence[float | str]) -> None:
         return
     if pd.api.types.is_numeric_dtype(column):
         numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna().to_numpy(float)
-        with np.errstate(over="ignore"):  # single precision rounds 99999999, in the cell and so in the code
-            coded = column.isin(numbers.astype(np.float32) if column.dtype == np.float32 else numbers)
+        values = column.to_numpy(float)
+        coded = pd.Series(unrounded(values, numbers) if name in sheet.single else values, column.index).isin(
+            numbers
+        )
     else:
         coded = column.isin([code if isinstance(code, str) else shown(float(code)) for code in codes])
     if coded.any():
@@ -34,16 +39,19 @@ def blank_codes(sheet: Sheet, name: str, codes: Sequence[float | str]) -> None:
         sheet.notes.append(f"Cells of {name} with a code for missing: {coded.sum():,}.")
 
 
-def blank_flagged(sheet: Sheet, conditions: Mapping[str, str]) -> None:
+def blank_flagged(sheet: Sheet, conditions: Mapping[str, str], year: str | None) -> None:
     """Empty each column where its condition holds. All conditions see the cells as they were."""
     cells = sheet.cells.copy(deep=False)
 
     def lookup(name: str) -> np.ndarray:
         column = cells[column_named(name, cells.columns)]
+        if column.name == year:
+            with suppress(InputError):  # names of waves, which --years translates later
+                column = calendar_years(column)
         return column.to_numpy(float if pd.api.types.is_numeric_dtype(column) else object, na_value=np.nan)
 
     for name, condition in conditions.items():
-        holds = np.asarray(evaluate(condition, lookup))
+        holds = np.asarray(evaluate(condition, lookup, single={folded(name) for name in sheet.single}))
         if (
             holds.shape != (len(cells),)
             or holds.dtype == object
@@ -60,22 +68,39 @@ def blank_flagged(sheet: Sheet, conditions: Mapping[str, str]) -> None:
         sheet.notes.append(f"Cells of {name} taken as missing, since {condition}: {np.sum(holds == 1):,}.")
 
 
-def apply_labels(sheet: Sheet, name: str) -> None:
-    """Codes are used and their labels are not, unless the labels are the numbers, as after Stata's encode."""
+def decode_labels(sheet: Sheet, name: str, codes: Collection[float | str]) -> None:
+    """Use labels that are all numbers, as after Stata's encode. Negative codes, and `codes`, stay."""
+    column, labels = sheet.cells[name], sheet.labels[name]
+    if not pd.api.types.is_numeric_dtype(column) or column.nunique() > len(labels) + 100:
+        return
+    present, declared = pd.Series(column.dropna().unique()).astype(float), {spelt(code) for code in codes}
+    texts = present.map(lambda code: str(labels.get(code, "no label")).strip()).astype(object)
+    numbers = pd.to_numeric(texts, errors="coerce")
+    empty = texts.isin({*MISSING, *declared} - {"None"})  # as a label, that means zero
+    stays = numbers.isna() & ~empty & ((present < 0) | present.map(spelt).isin(declared))
+    if (numbers.notna() | empty | stays).all() and (numbers.notna() & (numbers != present)).any():
+        sheet.cells[name] = column.astype(float).map(
+            dict(zip(present, numbers.mask(stays, present), strict=True))
+        )
+        sheet.labels[name] = {code: labels[code] for code in present[stays] if code in labels}
+        sheet.single.discard(name)
+        stub = (year_in(name) or [name])[0]
+        note = f"The value labels of {stub} are numbers, so they are used in place of its codes."
+        sheet.notes += [note] * (note not in sheet.notes)
+
+
+def doubt_labels(sheet: Sheet, name: str) -> None:
+    """Codes are used and their labels are not, so warn of a label that is not its code."""
     column, labels = sheet.cells[name], sheet.labels.get(name)
     if not labels or not pd.api.types.is_numeric_dtype(column):
         return
-    column = column.astype(float)
-    present = column.dropna().unique()
-    words = pd.Series({code: labels[code] for code in present if code in labels}, dtype=object)
+    words = pd.Series(
+        {code: labels[code] for code in column.dropna().unique() if code in labels}, dtype=object
+    )
     numbers = pd.to_numeric(words.str.strip(), errors="coerce")
     if (numbers == words.index).all():
         return
-    if len(words) == len(present) and numbers.notna().all():
-        sheet.cells[name] = column.map(numbers)
-        sheet.notes.append(f"The value labels of {name} are numbers, so they are used in place of its codes.")
-        return
-    code = words.index[np.argmax(numbers.to_numpy() != words.index)]
+    code = words.index[np.argmax(numbers.isna() if numbers.isna().any() else numbers != words.index)]
     sheet.warnings.append(
         f"{example(column, column == code)} has the label {shown(words[code])}, but is used as a number. "
         f"If it means missing, say so with --missing {name}={shown(code)}."

@@ -3,7 +3,7 @@
 import codecs
 import csv
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from itertools import islice
 
 import pandas as pd
@@ -12,7 +12,8 @@ import pyarrow.csv
 
 from hetinc.data.faults import shown
 from hetinc.errors import InputError
-from hetinc.io.sheet import TITLE_ROWS, Sheet, header_score, title_notes
+from hetinc.io.aligned import aligned_cells, is_aligned
+from hetinc.io.sheet import TITLE_ROWS, Sheet, header_score, require_header, require_width, title_notes
 
 _SEPARATORS = ",;\t| "
 _MARKS = {  # the little-endian mark of UTF-32 starts with that of UTF-16, so it comes first
@@ -31,6 +32,7 @@ def read_delimited(
     encoding: str | None,
     separator: str | None,
     header_row: int | None,
+    given: Sequence[str],
 ) -> Sheet:
     contents, warnings = _in_utf8(contents, encoding)
     if b"\0" in contents:
@@ -42,16 +44,34 @@ def read_delimited(
     if header_row and header_row > len(text):
         raise InputError(f"It has no row {header_row} to take as the header.")
 
-    starts = [header_row - 1] if header_row else range(min(len(text), TITLE_ROWS))
-    options = [(start, mark) for mark in separator or _SEPARATORS for start in starts]
-    scores = {option: header_score(_record(text, *option)[0], expected) for option in options}
-    # Any sentence parts at its spaces, so only known names speak for that separator.
-    start, separator = max(options, key=lambda o: (_rank(scores[o], o[1]), -o[0]))
-    header, height = _record(text, start, separator)
+    marks = separator or _SEPARATORS
+    if given:
+        first = next(row for row, line in enumerate(text) if line.strip() and not line.startswith("#"))
+        start, height = (header_row - 1, 1) if header_row else (first, 0)
+        separator, header = _parting(text, start + height, marks), list(given)
+    else:
+        starts = [header_row - 1] if header_row else range(min(len(text), TITLE_ROWS))
+        options = [(start, mark) for mark in marks for start in starts]
+        scores = {option: header_score(_record(text, *option)[0], expected) for option in options}
+        # Any sentence parts at its spaces, so only known names speak for that separator.
+        start, separator = max(options, key=lambda o: (_rank(scores[o], o[1]), -o[0]))
+        if not scores[start, separator][0]:
+            start = next(row for row in [*range(start, len(text)), start] if text[row].strip() or header_row)
+            mark = _parting(text, start, marks)
+            require_header(_record(text, start, mark)[0], [_record(text, start + 1, mark)[0]])
+        header, height = _record(text, start, separator)
+    skip, notes = sum(map(len, lines[: start + height])), title_notes(start) * bool(height)
+    if separator == " " and is_aligned(text[start : start + 200]):
+        cells = aligned_cells(
+            contents[skip:], "" if given else text[start], [name for name in header if name]
+        )
+        return Sheet(cells, separator=separator, notes=notes, warnings=warnings)
     below = [_record(text, row, separator)[0] for row in range(start + height, len(text))[:20]]
-    names = _padded(header, [row for row in below if any(map(str.strip, row))], text[start + height :])
+    below = [row for row in below if any(map(str.strip, row))]
+    if given and below:
+        require_width(given, len(below[0]) - (len(below[0]) > len(given) and not below[0][-1].strip()))
+    names = _padded(header, below, text[start + height :])
 
-    skip = sum(map(len, lines[: start + height]))
     cells, remarks = _cells(contents, skip, separator, len(names), start + height)
     for position in range(len(names) if names[: len(header)] != header else len(header), len(names)):
         if (filled := cells[position].str.strip() != "").any():
@@ -64,7 +84,7 @@ def read_delimited(
     return Sheet(
         cells.set_axis(names, axis="columns"),
         separator=separator,
-        notes=title_notes(start),
+        notes=notes,
         warnings=warnings + remarks,
     )
 
@@ -78,6 +98,13 @@ def _refuse_open_quotes(cells: pd.DataFrame, separator: str) -> None:
             raise InputError(
                 f"A quote in data row {swallowed.argmax() + 1} takes in the next rows. Close it."
             )
+
+
+def _parting(lines: list[str], start: int, marks: str) -> str:
+    """With no names to go by: what parts the next rows most. A comma or space may also stand in a cell."""
+    rows = [row for row in range(start, len(lines))[:20] if lines[row].strip()]
+    cells = {mark: min((len(_record(lines, row, mark)[0]) for row in rows), default=0) for mark in marks}
+    return max(marks, key=lambda mark: (cells[mark] > 1 and mark not in ", ", cells[mark]))
 
 
 def _rank(score: tuple[int, int], separator: str) -> tuple[int, int]:
@@ -115,7 +142,9 @@ def _in_utf8(contents: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
 
 def _record(lines: list[str], start: int, separator: str) -> tuple[list[str], int]:
     """The cells that begin on a line, and how many lines they take: a quoted cell may hold line breaks."""
-    reader = csv.reader(islice(lines, start, start + 20), delimiter=separator, skipinitialspace=True)
+    following: Iterable[str] = islice(lines, start, start + 20)
+    following = (line.replace("\t", " ") for line in following) if separator == " " else following
+    reader = csv.reader(following, delimiter=separator, skipinitialspace=True)
     try:
         return next(reader), reader.line_num
     except csv.Error:

@@ -4,6 +4,8 @@ Nothing in one runs as code. docs/specification.md describes the format.
 """
 
 import codecs
+import itertools
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -22,6 +24,9 @@ from hetinc.options import call
 
 FORMAT = 1
 _TABLES = ("panel", "survey", "imputation", "model")
+_PANEL_ONLY = ("names", "select", "years", "by_year")  # flags that tell of one file's layout
+_MAX_DEPTH = 32
+_LONG_KEY = re.compile(rf"""^[ \t\[]*+(?:[-\w"']++[ \t]*+\.[ \t]*+){{{_MAX_DEPTH}}}""", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -42,10 +47,10 @@ class Specification:
             return cls()
         try:
             text = _decoded(Path(path).read_bytes())
-            document = tomllib.loads(text)
+            document = _parsed(text)
         except UnicodeDecodeError as error:
             raise InputError(f"Cannot read the specification {path}: save it as UTF-8 text.") from error
-        except (OSError, ValueError, RecursionError) as error:
+        except (OSError, ValueError) as error:
             raise InputError(f"Cannot read the specification {path}: {error}") from error
         if (version := document.pop("format", FORMAT)) != FORMAT:
             raise InputError(f"{path} has format {version!r}, but this hetinc reads format {FORMAT}.")
@@ -62,30 +67,39 @@ class Specification:
         One set of flags serves both files: those that name a column go to the files that have it.
         """
         paths = {"panel": file} | ({} if survey is None else {"survey": survey})
-        files = {name: File(path, self._reading(name, flags)) for name, path in paths.items()}
-        readings = {name: self._reading(name, _share(flags, name, files)) for name in files}
-        samples = {name: self._prepared(name, files[name].panel(readings[name])) for name in files}
+        own = {"panel": flags, "survey": {key: flags[key] for key in flags if key not in _PANEL_ONLY}}
+        files = {name: File(path, self._reading(name, own[name])) for name, path in paths.items()}
+        readings = {name: self._reading(name, _share(own[name], name, files)) for name in files}
+        samples = {name: self._prepared(name, files[name], readings[name]) for name in files}
         return samples["panel"], samples.get("survey")
 
     def sample(self, name: str, file: str | Path, columns: Mapping[str, str] | None = None) -> Panel:
         """Read the `"panel"` or the `"survey"` and take its steps. `columns` overrule its own."""
         reading = self._reading(name, {"columns": columns or {}})
-        return self._prepared(name, File(file, reading).panel(reading))
+        return self._prepared(name, File(file, reading), reading)
 
     def _reading(self, name: str, flags: Mapping[str, Any]) -> Reading:
         table = getattr(self, name)
         for key in table:
             require_known(f"key of [{name}]", key, ["steps", *(option.name for option in fields(Reading))])
         own = call(Reading, {key: value for key, value in table.items() if key != "steps"})
-        tables = {"columns": own.columns, "missing": own.codes, "missing_if": own.missing_if}
+        tables: dict[str, Mapping[Any, Any]] = {
+            "columns": own.columns,
+            "missing": own.codes,
+            "missing_if": own.missing_if,
+        }
+        tables |= {"years": own.years, "by_year": own.by_year}
         merged = {key: {**table, **flags.get(key, {})} for key, table in tables.items()}
         return replace(own, **{**flags, **merged})
 
-    def _prepared(self, name: str, sample: Panel) -> Panel:
+    def _prepared(self, name: str, file: File, reading: Reading) -> Panel:
         if not isinstance(steps := getattr(self, name).get("steps", []), list):
             raise InputError(f"{name}.steps must be a list of tables, each headed [[{name}.steps]].")
-        for options in steps:
-            sample = self._take(sample, dict(_table(options, f"Each of {name}.steps")))
+        steps = [dict(_table(options, f"Each of {name}.steps")) for options in steps]
+        keeps = list(itertools.takewhile(lambda step: list(step) in (["keep"], ["keep", "name"]), steps))
+        sample, taken = file.panel(reading, [(str(k.get("name", k["keep"])), k["keep"]) for k in keeps])
+        for options in steps[len(keeps) * taken :]:
+            sample = self._take(sample, options)
         return sample
 
     def _take(self, sample: Panel, options: dict[str, Any]) -> Panel:
@@ -115,6 +129,22 @@ class Specification:
     def _prices(self, file: str, column: str) -> pd.Series:
         prices = read_panel(self.folder / file)
         return pd.Series(prices.evaluate(f"`{column}` * 1"), prices["year"]).groupby(level=0).mean()
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    too_deep = ValueError(f"its keys or lists are nested more than {_MAX_DEPTH} deep.")
+    if _LONG_KEY.search(text):  # the parser's work grows with the square of a key's depth
+        raise too_deep
+    try:
+        level: list[Any] = [document := tomllib.loads(text)]
+    except RecursionError:
+        raise too_deep from None
+    for _ in range(_MAX_DEPTH):
+        nests = [nest.values() if isinstance(nest, dict) else nest for nest in level]
+        level = [item for nest in nests for item in nest if isinstance(item, dict | list)]
+    if level:
+        raise too_deep
+    return document
 
 
 def _decoded(contents: bytes) -> str:
