@@ -7,6 +7,7 @@ import click
 
 import hetinc
 from hetinc.cli.arguments import reading_flags
+from hetinc.cli.output import say
 
 
 @click.command()
@@ -28,8 +29,10 @@ def impute(file: str, survey: str, spec: str | None, out: Path, reading: dict[st
     imputed = call(hetinc.impute, specification.imputation, panel, surveyed)
     demand = call(hetinc.food_demand, specification.imputation, surveyed)
     tables = {"Demand for food": demand.coefficients, "Split-sample validation": demand.validation}
-    for title, table in tables.items():
-        click.echo(f"{title}\n{table.round(4).to_string()}\n")
-    click.echo(imputed)
-    write_panel(imputed, out)
-    click.echo(f"Wrote {out}")
+    try:
+        write_panel(imputed, out)
+    finally:
+        for title, table in tables.items():
+            say(f"{title}\n{table.round(4).to_string()}\n")
+        say(imputed)
+    say(f"Wrote {out}")

@@ -1,12 +1,14 @@
-"""Writing files so that a crash or a full disk never leaves half of one."""
+"""Writing files so that a crash or a full disk never leaves half of one, and two runs never mix."""
 
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from hetinc.errors import InputError
+
+_LOCK = ".hetinc-lock"
 
 
 @contextmanager
@@ -25,6 +27,31 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep other runs out of `folder`. The system frees the lock when the process ends, however it ends."""
+    import filelock
+
+    new = not os.path.exists(folder)
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(filelock.FileLock(folder.resolve() / _LOCK, timeout=0, is_singleton=True))
+        except filelock.Timeout:
+            raise InputError(
+                f"Another run of hetinc is writing to {folder}. Wait for it to end, or choose another folder."
+            ) from None
+        except (OSError, NotImplementedError):
+            pass  # a disk that fails or has no locks must not stop a fit: writing says what is wrong
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                if new and {path.name for path in folder.iterdir()} <= {_LOCK}:
+                    (folder / _LOCK).unlink(missing_ok=True)
+                    folder.rmdir()
 
 
 def write_text(path: Path, text: str) -> Path:
