@@ -1,16 +1,20 @@
 """What a panel holds, and which models it can support."""
 
-from collections.abc import Sequence
+import importlib
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from hetinc.data import roles
+from hetinc.data.faults import listed
 from hetinc.data.mistakes import likely_mistakes
 from hetinc.data.panel import Panel
-from hetinc.data.spacing import growth_spans, listed
+from hetinc.data.screening import Screen
+from hetinc.data.spacing import doubtful_span
 from hetinc.errors import InputError
+from hetinc.models import MODELS, model_named
 
 _AGE_BAND = 10
 _OTHER_COLUMNS = 30  # beyond the roles, that the printed form lists
@@ -24,7 +28,7 @@ class Description:
         columns: for each, the cells that are empty and at or below zero, its range, and its years.
         coverage: the rows of each year, in all and by age.
         spacing: how often each number of years parts a household's successive rows.
-        models: whether the panel has the columns and waves that each model needs, and what it lacks.
+        models: whether each model takes the panel with its default options, and if not what it needs.
         warnings: the panel's own, and likely mistakes in its columns.
     """
 
@@ -56,8 +60,8 @@ def describe(panel: Panel) -> Description:
         raise InputError(f"describe takes a Panel, not a {type(panel).__name__}. Try read_panel.")
     names = sorted(panel.frame.columns, key=lambda name: (*roles.ROLES, name).index(name))
     amounts = [name for name in names if name in roles.ROLES and name not in roles.KEYS]
-    mistakes = [warning for name in amounts for warning in likely_mistakes(name, panel[name])]
-    lacking = {model: ", ".join(needs) for model, needs in _needs(panel).items()}
+    mistakes = [warning for name in amounts for warning in _doubts(panel, name)]
+    lacking = {model: _needs(panel, model) for model in MODELS}
     models = pd.DataFrame({"supported": [not needs for needs in lacking.values()], "needs": lacking.values()})
     return Description(
         panel,
@@ -99,38 +103,28 @@ def _spacing(panel: Panel) -> pd.DataFrame:
     return pd.DataFrame({"years": np.flatnonzero(counts), "times": counts[counts > 0]})
 
 
-def _needs(panel: Panel) -> dict[str, list[str]]:
-    """What each model lacks here, with its default options."""
+def _doubts(panel: Panel, name: str) -> list[str]:
+    doubts, (prefix, role) = likely_mistakes(name, panel[name]), roles.split(name)
+    if prefix == "dlog_":
+        screen = Screen(panel, name)
+        return doubts + doubtful_span(panel, name) + screen.doubts() + screen.drift()
+    return doubts + (Screen(panel, f"log_{role}").doubts() if role in roles.LOGGABLE else [])
 
-    def has(name: str) -> bool:
-        return name in panel and bool(pd.notna(panel[name]).any())
 
-    def column(*forms: str, called: str | None = None) -> list[str]:
-        return [] if any(map(has, forms)) else [called or roles.split(forms[0])[1]]
+def _needs(panel: Panel, model: str) -> str:
+    """The gist of the model's own refusal, if it has one. Of a register, a part is enough for a yes.
 
-    def waves(least: int, forms: Sequence[str]) -> list[str]:
-        name = next(filter(has, forms), None)
-        if name is None or not has("id"):
-            return []
-        if name.startswith("dlog_"):
-            changes = len(np.unique(panel["year"][np.isfinite(panel[name])]))
-        else:
-            changes = len(growth_spans(panel, name))
-        return [f"{roles.split(name)[1]} in {least} waves"] * (changes + 1 < least)
-
-    income, spent = ("dlog_income", "log_income", "log_earnings"), ("dlog_consumption", "log_consumption")
-    process = [f"{prefix}_{role}" for role in ("income", "earnings", "wage") for prefix in ("log", "dlog")]
-    work = column("log_wage") + column("log_hours")
-    return {
-        "bpp": column("id") + column(*income) + column(*spent) + waves(3, income) + waves(2, spent),
-        "hsv": column("id") + column("age") + work + waves(2, ["log_wage"]),
-        "guvenen-smith": column("id")
-        + column("age")
-        + column("log_income", called="the level of income")
-        + column("log_consumption", called="the level of consumption")
-        + waves(3, ["log_income"]),
-        "kaplan": column("age", "experience")
-        + work
-        + column("log_consumption", called="consumption or a --survey"),
-        "income-process": column("id") + column(*process) + waves(3, process),
-    }
+    A model whose problem is slow to set up keeps its questions about the data in `data.admit`.
+    """
+    module = model_named(model)
+    admit = getattr(importlib.import_module(f"{module.__name__}.data"), "admit", module.problem)
+    for sample in dict.fromkeys([panel.thinned(), panel]):
+        try:
+            admit(sample)
+            return ""
+        except InputError as error:
+            refusal = str(error)
+    if column := re.search(r" needs '(\w+)', which ", refusal):
+        return column[1] + " or a --survey" * ("no survey" in refusal)
+    wanted = re.fullmatch(r"[^.]*? needs (.*?)\.?", refusal)
+    return wanted[1] if wanted else f"other data. {refusal}"
