@@ -17,6 +17,7 @@ __all__ = [
     "income_outliers",
     "minimum_wage",
     "pareto_top_code",
+    "seen_often",
     "single_earner",
 ]
 
@@ -105,6 +106,13 @@ def consistent_age(panel: Panel, *, tolerance: float = 2) -> Panel:
 def single_earner(panel: Panel, *, spouse: str, share: float = 0.5) -> Panel:
     """Kaplan's rule: drop rows in which the column `spouse` is at least `share` of the head's earnings."""
     return panel.keep(f"missing(`{spouse}`) or `{spouse}` < {share} * earnings", "A second earner")
+
+
+@step
+def seen_often(panel: Panel, *, times: int = 5, oldest: int = 55) -> Panel:
+    """Guvenen and Smith's rule: keep households that have this many rows by the age of `oldest`."""
+    rows = np.bincount(panel.household, panel["age"] <= oldest)[panel.household]
+    return _without_households(panel, rows < times, f"Seen fewer than {times} times by age {oldest}")
 
 
 def _without_households(panel: Panel, wrong: np.ndarray, name: str) -> Panel:

@@ -134,6 +134,12 @@ class Table:
         remaining = len(self) + sum(dropped) - np.cumsum(dropped)
         return pd.DataFrame({"step": names, "dropped": dropped, "remaining": remaining})
 
+    @property
+    def surveys(self) -> list[Self]:
+        """The other samples that its steps drew on, as imputation does."""
+        arguments = (a for _, args, kwargs in self._steps for a in (*args, *kwargs.values()))
+        return [a for a in arguments if isinstance(a, type(self))]
+
     def require(self, names: Sequence[str], purpose: str) -> None:
         """Refuse data that lack a role which `purpose` needs."""
         for name in names:
