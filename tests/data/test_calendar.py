@@ -35,7 +35,7 @@ def test_quarters_and_months_are_refused_as_such(written):
 
 
 def test_two_digit_years_of_two_centuries_are_refused_with_their_mend():
-    with pytest.raises(InputError, match="two-digit.*--years 68=1968,99=1999,1=2001,19=2019"):
+    with pytest.raises(InputError, match=r"two-digit.*--years 68=1968,99=1999,1=2001,19=2019"):
         panel([68, 99, 1, 19])
     assert panel(["99", "01"], years={99: 1999, 1: 2001}).years.tolist() == [1999, 2001]
     assert not panel([85, 86, 87], called="yr").warnings
@@ -64,5 +64,5 @@ def test_waves_that_ages_show_to_be_years_pass():
 def test_waves_take_the_calendar_years_that_are_given():
     given = panel(["A", "b", "c"], [0, 2, 4], "wave", years={"a": 2001, "b": 2003, "c": 2005})
     assert (given.years.tolist(), given.warnings) == ([2001, 2003, 2005], ())
-    with pytest.raises(InputError, match="value 3 .* no calendar year"):
+    with pytest.raises(InputError, match=r"value 3 .* no calendar year"):
         panel([1, 2, 3], years={"1": 2001, 2.0: 2003})

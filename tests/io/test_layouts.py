@@ -74,7 +74,7 @@ def test_each_option_in_each_guise(text, arguments, flags, keys, monkeypatch):
 
 def test_members_are_selected_by_the_first_steps_and_counted():
     members = MEMBERS.assign(age=MEMBERS["age"].abs())
-    with pytest.raises(InputError, match='differ in member.*--select "member == 1"'):
+    with pytest.raises(InputError, match=r'differ in member.*--select "member == 1"'):
         read(members.to_csv(index=False))
     Path("spec.toml").write_text("[panel]\nsteps = [{ keep = 'member == 1', name = 'Not the head' }]")
     panel = Specification.read("spec.toml").sample("panel", "panel.txt")
@@ -102,10 +102,10 @@ def test_columns_that_spaces_line_up(text):
 @pytest.mark.parametrize("separator", [",", ";", "\t", " ", "   "])
 def test_a_file_with_no_header_is_named_as_such_and_takes_names(separator):
     text = ROWS.assign(state="TX").to_csv(index=False, header=False, na_rep="NA").replace(",", separator)
-    with pytest.raises(InputError, match="no header.*--names"):
+    with pytest.raises(InputError, match=r"no header.*--names"):
         read(text)
     assert_clean(read(text, names=[*ROWS, "state"]))
-    with pytest.raises(InputError, match="5 (columns|cells)"):
+    with pytest.raises(InputError, match=r"5 (columns|cells)"):
         read(text, names=list(ROWS))
 
 
