@@ -11,8 +11,9 @@ from hetinc.errors import InputError
 from hetinc.estimation.parameters import with_fields
 from hetinc.lifecycle.counterfactuals import Insurance
 from hetinc.models import kaplan
+from hetinc.models.kaplan.influence import joint_covariance
 from hetinc.models.kaplan.presets import published
-from hetinc.models.kaplan.profiles import joint_covariance, profile
+from hetinc.models.kaplan.profiles import profile
 from hetinc.models.kaplan.synthetic import as_arrays, lives_of
 
 SMALL = kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)

@@ -12,6 +12,7 @@ from hetinc.models.kaplan.counterfactuals import (
     welfare,
 )
 from hetinc.models.kaplan.decompositions import hours_margins, labour_wedge, wealth_statistics, within_between
+from hetinc.models.kaplan.facts import data_profiles
 from hetinc.models.kaplan.model import Profiles, moments
 from hetinc.models.kaplan.parameters import Grids, Parameters
 from hetinc.models.kaplan.presets import PRESETS
@@ -30,6 +31,7 @@ __all__ = [
     "Targets",
     "calibrate",
     "consumption_equivalent",
+    "data_profiles",
     "draw",
     "fit",
     "hours_margins",

@@ -10,11 +10,12 @@ from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.moments import Moments
 from hetinc.models.kaplan.influence import Estimate, joint_covariance
-from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS
+from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS, TIME_ENDOWMENT, WEEKS
 from hetinc.models.kaplan.profiles import (
     Effects,
     Profile,
     default_controls,
+    is_observed,
     level_of,
     profile,
     second_moment,
@@ -23,6 +24,8 @@ from hetinc.models.kaplan.profiles import (
 
 # Fields of `Profiles`: the letters after the underscore are the variables.
 MOMENTS = ("mean_c", "mean_h", "var_c", "var_h", "cov_wh", "cov_ch", "cov_wc")
+_OF_WAGES = ("mean_w", "var_w")
+_FEWEST_SPELLS = 25
 _ROLES = {"c": "consumption", "h": "hours", "w": "wage"}
 
 
@@ -31,13 +34,14 @@ class Measured:
     """Profiles by the name of their moment, and the samples that they came from.
 
     Attributes:
-        wages: mean log wages in the panel.
+        wages, wage_variance: the mean and the variance of log wages in the panel.
         base: the weight of each level of experience in the mean from which consumption is measured.
     """
 
     samples: dict[str, Panel]
     profiles: dict[str, Profile]
     wages: Profile
+    wage_variance: Profile
     base: np.ndarray
 
     def values(self, names: Sequence[str]) -> np.ndarray:
@@ -55,7 +59,7 @@ class Measured:
     def covariance(self, names: Sequence[str], from_panel: Sequence[Estimate] = ()) -> np.ndarray:
         """Of the named moments followed by further estimates. The panel and the survey are independent."""
         estimates = [*(self.profiles[name].estimate for name in names), *from_panel]
-        surveyed = [_in_survey(name, self.samples) for name in names] + [False] * len(from_panel)
+        surveyed = [_source(name, self.samples) == "survey" for name in names] + [False] * len(from_panel)
         of_each = np.repeat(surveyed, [len(estimate.values) for estimate in estimates])
         covariance = np.zeros((len(of_each), len(of_each)))
         for source in set(surveyed):
@@ -73,7 +77,6 @@ def title(name: str) -> str:
 def prepare(panel: Panel, survey: Panel | None) -> dict[str, Panel]:
     """The samples with experience and logs, and an account of the rows that the profiles leave out."""
     panel.require(["log_wage", "log_hours"], "Kaplan's model")
-    (survey or panel).require(["log_consumption"], "Kaplan's model" + " with no survey" * (survey is None))
     samples = {"panel": panel} | ({} if survey is None else {"survey": survey})
     for name, sample in samples.items():
         roles = [role for role in _ROLES.values() if role in sample]
@@ -82,12 +85,56 @@ def prepare(panel: Panel, survey: Panel | None) -> dict[str, Panel]:
             raise InputError(
                 f"Kaplan's model matches mean profiles, so it needs {done[0]} itself, not residuals."
             )
-        sample = with_experience(sample).with_logs(*roles)
-        outside = np.sum((level_of(sample) < 0) | (level_of(sample) >= OBSERVED_YEARS))
+        sample = with_experience(sample).screened(*(f"log_{role}" for role in roles))
+        outside = np.sum(~is_observed(level_of(sample)))
         samples[name] = sample.changed(
             notes=[f"Rows outside experience 3 to 38, left out of the profiles: {outside:,}."] * bool(outside)
         )
     return samples
+
+
+def admit(panel: Panel) -> None:
+    """Refuse what a default fit would, without fitting."""
+    samples = measure(prepare(panel, None), MOMENTS[:4], "year", None, TIME_ENDOWMENT).samples
+    if "weeks_unemployed" in panel and np.any(panel["weeks_unemployed"] > 0):
+        spell_lengths(samples["panel"])
+
+
+def time_unemployed(panel: Panel) -> np.ndarray:
+    """As a share of each row's year."""
+    if np.any(panel["weeks_unemployed"] < 0) or np.any(panel["weeks_unemployed"] > WEEKS + 1):
+        raise InputError("weeks_unemployed must be from 0 to 53. Empty the cells that hold codes.")
+    return panel["weeks_unemployed"] / WEEKS
+
+
+def spell_lengths(panel: Panel) -> np.ndarray:
+    """That share where it is positive within the observed years, and NaN elsewhere."""
+    lost = time_unemployed(panel)
+    spell = (lost > 0) & is_observed(level_of(panel))
+    if spell.sum() < _FEWEST_SPELLS:
+        raise InputError(f"Only {spell.sum()} rows have any unemployment. Fit without it, as in table1-3.")
+    return np.where(spell, lost, np.nan)
+
+
+def all_profiles(
+    samples: dict[str, Panel], effects: Effects, controls: str | None, time_endowment: float
+) -> dict[str, Profile]:
+    """Every mean, variance and covariance that the columns allow."""
+    means = {}
+    for name, sample in samples.items():
+        formula = controls or default_controls(sample, effects)
+        for letter, role in _ROLES.items():
+            if role in sample and (letter != "c" or name == "survey" or len(samples) == 1):
+                logs = sample[f"log_{role}"] - np.log(time_endowment) * (letter == "h")
+                means[name, letter] = profile(sample, logs, formula)
+
+    profiles = {}
+    for moment in (*_OF_WAGES, *MOMENTS):
+        (kind, letters), name = moment.split("_"), _source(moment, samples)
+        if all((name, letter) in means for letter in letters):
+            first, last = means[name, letters[0]], means[name, letters[-1]]
+            profiles[moment] = first if kind == "mean" else second_moment(samples[name], first, last, effects)
+    return profiles
 
 
 def measure(
@@ -98,25 +145,17 @@ def measure(
     time_endowment: float,
 ) -> Measured:
     """The `needed` profiles, and any others that the columns allow."""
-    means = {}
-    for name, sample in samples.items():
-        formula = controls or default_controls(sample, effects)
-        for letter, role in _ROLES.items():
-            if role in sample and (letter != "c" or name == "survey" or len(samples) == 1):
-                logs = sample[f"log_{role}"] - np.log(time_endowment) * (letter == "h")
-                means[name, letter] = profile(sample, logs, formula)
-
-    profiles = {}
-    for moment in MOMENTS:
-        kind, letters = moment.split("_")
-        name = "survey" if _in_survey(moment, samples) else "panel"
-        if moment in needed:
-            samples[name].require(
-                [f"log_{_ROLES[letter]}" for letter in letters], f"The moment {title(moment)}"
-            )
-        if all((name, letter) in means for letter in letters):
-            first, last = means[name, letters[0]], means[name, letters[-1]]
-            profiles[moment] = first if kind == "mean" else second_moment(samples[name], first, last, effects)
+    purpose = "Kaplan's model" + " with no survey" * ("survey" not in samples)
+    samples[_source("mean_c", samples)].require(["log_consumption"], purpose)
+    for moment in needed:
+        columns = [f"log_{_ROLES[letter]}" for letter in moment.split("_")[1]]
+        samples[_source(moment, samples)].require(columns, f"The moment {title(moment)}")
+    profiles = all_profiles(samples, effects, controls, time_endowment)
+    if not 0.1 < (hours := np.exp(np.nanmean(profiles["mean_h"].estimate.values))) < 0.9:
+        raise InputError(
+            f"Typical hours are {hours:.3g} of the time endowment, which cannot be right. "
+            "Give annual hours, not residuals, or set time_endowment to the most that one could work."
+        )
 
     consumption = profiles["mean_c"]
     # Measured from one cell, every mean would carry that cell's noise. The last follows from the rest.
@@ -125,8 +164,9 @@ def measure(
     kept = consumption.seen & (np.arange(OBSERVED_YEARS) < np.flatnonzero(base)[-1])
     values = np.where(kept, growth.values, np.nan)
     profiles["mean_c"] = replace(consumption, estimate=replace(growth, values=values))
-    return Measured(samples, profiles, means["panel", "w"], base)
+    wages, wage_variance = (profiles.pop(name) for name in _OF_WAGES)
+    return Measured(samples, profiles, wages, wage_variance, base)
 
 
-def _in_survey(moment: str, samples: dict[str, Panel]) -> bool:
-    return "survey" in samples and "c" in moment.split("_")[1]
+def _source(moment: str, samples: dict[str, Panel]) -> str:
+    return "survey" if "survey" in samples and "c" in moment.split("_")[1] else "panel"

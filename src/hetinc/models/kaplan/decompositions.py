@@ -7,9 +7,8 @@ import pandas as pd
 from jaxtyping import ArrayLike
 
 from hetinc.data.panel import Panel
-from hetinc.models.kaplan.first_stage import WEEKS
-from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS, Parameters
-from hetinc.models.kaplan.profiles import level_of, with_experience
+from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS, WEEKS, Parameters
+from hetinc.models.kaplan.profiles import is_observed, level_of, with_experience
 from hetinc.models.kaplan.simulation import Lives
 
 
@@ -107,7 +106,7 @@ def labour_wedge(parameters: Parameters, lives: Lives) -> pd.DataFrame:
 def _rows(panel: Panel, /, **columns: np.ndarray) -> pd.DataFrame:
     level = level_of(with_experience(panel))
     frame = pd.DataFrame({"experience": level + EXPERIENCE[0], "weight": panel.weight, **columns})
-    return frame[(level >= 0) & (level < OBSERVED_YEARS) & (panel.weight > 0)]
+    return frame[is_observed(level) & (panel.weight > 0)]
 
 
 def _covariance(frame: pd.DataFrame, x: str, y: str, by: list[str]) -> pd.Series:

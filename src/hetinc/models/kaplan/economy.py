@@ -22,7 +22,7 @@ _BEND_POINTS, _BENEFIT_RATES = (0.18, 1.10), (0.90, 0.32, 0.15)
 # No one may owe more than this share of what he could repay with the worst luck, so consumption is positive.
 _REPAYABLE_SHARE = 0.9
 _LEAST_VARIANCE = 1e-12
-FADING_SHARE = 0.2
+_FADING_SHARE = 0.2
 
 
 class Year(NamedTuple):
@@ -90,8 +90,8 @@ def transitory_variance(p: Parameters) -> Float[Array, " years"]:
     for each level of experience, and then leave it flat.
     """
     measured = jnp.maximum(p.v_eps * p.v_eps_profile, _LEAST_VARIANCE)
-    left = (1 - (p.v_mu_y + p.v_mu_h) / measured) / FADING_SHARE
-    return measured * FADING_SHARE * jnp.where(left >= 1, left, jnp.exp(left - 1))
+    left = (1 - (p.v_mu_y + p.v_mu_h) / measured) / _FADING_SHARE
+    return measured * _FADING_SHARE * jnp.where(left >= 1, left, jnp.exp(left - 1))
 
 
 def build_economy(p: Parameters, grids: Grids) -> Economy:

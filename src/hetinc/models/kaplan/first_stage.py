@@ -1,6 +1,6 @@
 """What the data say before the model is solved: wages, unemployment, wealth and the calibration's targets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,29 +9,33 @@ import numpy as np
 import scipy.sparse
 
 from hetinc.data.panel import Panel
-from hetinc.errors import InputError
 from hetinc.estimation.minimum_distance import MomentOptimum
+from hetinc.estimation.moments import Moments
 from hetinc.estimation.optimisers import CONVERGED
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.search import minimise
 from hetinc.models.income_process.data import Autocovariances
 from hetinc.models.income_process.model import age_profile
 from hetinc.models.income_process.problem import from_autocovariances
-from hetinc.models.kaplan.influence import Block, Estimate, column_means, linear_field
+from hetinc.models.kaplan.data import spell_lengths, time_unemployed
+from hetinc.models.kaplan.influence import Block, Estimate, column_means, joint_covariance, linear_field
 from hetinc.models.kaplan.parameters import EXPERIENCE, FLAT_AT_THE_END, OBSERVED_YEARS
 from hetinc.models.kaplan.profiles import Profile, level_of, profile
-from hetinc.models.kaplan.wealth import ENOUGH_ROWS, initial_wealth, mean_wage, retirement_wealth
+from hetinc.models.kaplan.wealth import initial_wealth, mean_wage, retirement_wealth
 
 WAGE_PROCESS = ("rho", "v_alpha", "v_eta", "v_eps")
-WEEKS = 52
 _LONGEST_SPELL = 0.9
+_STEP = 1e-7
 
 
 @dataclass
 class FirstStage:
+    """`wage_fit` is that of the wage process, if it was estimated: its moments and the model's values."""
+
     blocks: list[Block] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    wage_fit: tuple[Moments, np.ndarray] | None = None
 
     @property
     def values(self) -> np.ndarray:
@@ -42,6 +46,13 @@ class FirstStage:
         return {
             k: v for block, x in zip(self.blocks, pieces, strict=False) for k, v in block.fields(x).items()
         }
+
+    def delta(self, function: Callable[[dict[str, Any]], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """A vector function of the fields, and its standard errors by the delta method."""
+        values, covariance = self.values, joint_covariance([block.estimate for block in self.blocks])
+        here, *near = (function(self.fields(x)) for x in [values, *(values + _STEP * np.eye(len(values)))])
+        jacobian = (np.array(near) - here).T / _STEP
+        return here, np.sqrt(np.maximum(np.sum(jacobian @ covariance * jacobian, axis=1), 0))
 
 
 def first_stage(
@@ -101,13 +112,7 @@ def _smoothed(name: str, measured: Profile) -> Block:
 
 
 def _mean_hours(hours: Profile) -> Block:
-    weights = hours.seen / hours.seen.sum()
-    mean = hours.estimate.mapped(weights[None])
-    if not np.log(0.1) < mean.values[0] < np.log(0.9):
-        raise InputError(
-            f"Typical hours are {np.exp(mean.values[0]):.3g} of the time endowment, which cannot be right. "
-            "Give annual hours, not residuals, or set time_endowment to the most that one could work."
-        )
+    mean = hours.estimate.mapped(hours.seen[None] / hours.seen.sum())
     return Block(mean, partial(linear_field, "mean_log_hours", np.ones(1)))
 
 
@@ -132,6 +137,7 @@ def _add_wage_process(stage: FirstStage, panel: Panel, wages: Profile, fix: Mapp
     if bound := [p.name for p, held in zip(space.free, optimum.on_bound, strict=True) if held]:
         stage.warnings.append(f"On a bound in the wage process: {', '.join(bound)}.")
 
+    stage.wage_fit = problem.moments, optimum.fitted
     influence = scipy.sparse.csr_array(data.influence(optimum.sensitivity))
     stage.blocks.append(
         Block(Estimate(optimum.free, influence, np.eye(len(optimum.free))), partial(_wage_fields, space))
@@ -144,14 +150,8 @@ def _spell_fields(x: np.ndarray) -> dict[str, Any]:
 
 
 def _add_unemployment(stage: FirstStage, panel: Panel) -> None:
-    level, lost = level_of(panel), panel["weeks_unemployed"] / WEEKS
-    if np.any(lost < 0) or np.any(lost > 53 / WEEKS):
-        raise InputError("weeks_unemployed must be from 0 to 53. Empty the cells that hold codes.")
-    spell = (lost > 0) & (level >= 0) & (level < OBSERVED_YEARS)
-    if spell.sum() < ENOUGH_ROWS / 4:
-        raise InputError(f"Only {spell.sum()} rows have any unemployment. Fit without it, as in table1-3.")
-
-    length = column_means(panel, np.where(spell[:, None], np.c_[lost, lost**2], np.nan))
+    lost, spell = time_unemployed(panel), spell_lengths(panel)
+    length = column_means(panel, np.c_[spell, spell**2])
     if _spell_fields(length.values)["spell_sd"] ** 2 < length.values[1] - length.values[0] ** 2 - 1e-9:
         stage.notes.append("Spells vary more than two equally likely lengths can, so spell_sd is cut to fit.")
     incidence = profile(panel, np.where(np.isfinite(lost), lost > 0, np.nan), "1")

@@ -10,8 +10,6 @@ import scipy.sparse
 
 from hetinc.data.panel import Panel
 
-_STEP = 1e-7
-
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -61,10 +59,3 @@ class Block:
 
 def linear_field(name: str, basis: np.ndarray, x: np.ndarray) -> dict[str, Any]:
     return {name: basis @ x}
-
-
-def with_errors_of(function: Callable[[np.ndarray], np.ndarray], estimate: Estimate) -> tuple[Any, Any]:
-    """A smooth function of an estimate, and its standard errors by the delta method."""
-    here, steps = function(estimate.values), _STEP * np.eye(len(estimate.values))
-    jacobian = np.column_stack([(function(estimate.values + step) - here) / _STEP for step in steps])
-    return here, np.sqrt(np.sum(jacobian @ joint_covariance([estimate]) * jacobian, axis=1))

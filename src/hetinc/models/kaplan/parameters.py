@@ -31,6 +31,7 @@ OBSERVED_YEARS = 36
 FLAT_AT_THE_END = np.minimum(np.arange(len(EXPERIENCE)), OBSERVED_YEARS - 1)
 # The hours in a year that count as the whole time endowment: the most that the paper's sample allows.
 TIME_ENDOWMENT = 5200.0
+WEEKS = 52
 _RETIRED_YEARS = 35
 _MAX_STATES = 500_000_000
 _BEND = 0.07

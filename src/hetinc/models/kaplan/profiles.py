@@ -15,7 +15,7 @@ from hetinc.models.kaplan.influence import Estimate
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, EXPERIENCE, OBSERVED_YEARS
 
 Effects = Literal["year", "cohort", "raw"]
-_EFFECTS = {"year": "C(year)", "cohort": "C(year - experience)", "raw": "1"}
+EFFECTS = {"year": "C(year)", "cohort": "C(year - experience)", "raw": "1"}
 _SCHOOL_AGE = 6
 _EDUCATION_GROUPS = (12, 13, 16)
 
@@ -47,9 +47,14 @@ def level_of(panel: Panel) -> np.ndarray:
     return np.nan_to_num(np.round(panel["experience"]) - EXPERIENCE[0], nan=-1).astype(int)
 
 
+def is_observed(level: np.ndarray) -> np.ndarray:
+    """Whether a level is within experience 3 to 38, which the profiles cover."""
+    return (level >= 0) & (level < OBSERVED_YEARS)
+
+
 def default_controls(panel: Panel, effects: Effects) -> str:
     """Year or cohort effects, for each of four groups by years of `education`, and `race`, where present."""
-    formula = _EFFECTS[effects]
+    formula = EFFECTS[effects]
     if "education" in panel:
         groups = "C(" + " + ".join(f"1 * (education >= {years})" for years in _EDUCATION_GROUPS) + ")"
         formula = groups if effects == "raw" else f"{formula}:{groups}"
@@ -57,13 +62,13 @@ def default_controls(panel: Panel, effects: Effects) -> str:
 
 
 def second_moment(panel: Panel, first: Profile, second: Profile, effects: Effects) -> Profile:
-    return profile(panel, first.residuals * second.residuals, _EFFECTS[effects])
+    return profile(panel, first.residuals * second.residuals, EFFECTS[effects])
 
 
 def profile(panel: Panel, values: np.ndarray, controls: str) -> Profile:
     """Regress on experience dummies and `controls`. The profile holds the controls at their means."""
     regressors, level = design(controls, panel.__getitem__), level_of(panel)
-    used = np.isfinite(values) & (regressors.row >= 0) & (level >= 0) & (level < OBSERVED_YEARS)
+    used = np.isfinite(values) & (regressors.row >= 0) & is_observed(level)
     used &= panel.weight > 0
     level, weight, outcome = np.where(used, level, 0), used * panel.weight, np.where(used, values, 0)
     counts = np.bincount(level, used, OBSERVED_YEARS).astype(int)

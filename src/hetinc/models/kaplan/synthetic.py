@@ -11,12 +11,12 @@ from jaxtyping import PyTree
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.models.kaplan.checks import check
-from hetinc.models.kaplan.first_stage import WEEKS
 from hetinc.models.kaplan.parameters import (
     AGE_AT_ENTRY,
     EXPERIENCE,
     PAPER_GRIDS,
     TIME_ENDOWMENT,
+    WEEKS,
     Grids,
     Parameters,
 )
@@ -56,7 +56,7 @@ def simulate_panel(
     p = with_values(parameters or Parameters(), estimates | dict(values or {}))
     entry, level = overlapping_cohorts(years, households, len(EXPERIENCE), seed)
     working, level = (level >= 0) & (level < len(EXPERIENCE)), np.clip(level, 0, len(EXPERIENCE) - 1)
-    reports = _reports(p, len(entry), seed, grids, TIME_ENDOWMENT)
+    reports = reports_of(p, lives_of(p, len(entry), seed, grids), seed)
     columns = {name: np.take_along_axis(report, level, axis=1) for name, report in reports.items()}
     return long_panel(
         years, {"age": EXPERIENCE[level] + AGE_AT_ENTRY, "experience": EXPERIENCE[level], **columns}, working
@@ -66,13 +66,21 @@ def simulate_panel(
 def resimulate(
     samples: Mapping[str, Panel], grids: Grids, time_endowment: float, parameters: Parameters, seed: int
 ) -> tuple[Panel, Panel | None]:
-    """A draw from the model with the rows and empty cells of the data."""
+    """A draw from the model with the rows and empty cells of the data.
+
+    Ages become the model's, since the target for wealth is read by age.
+    """
     drawn = {}
     for number, (name, sample) in enumerate(samples.items()):
-        reports = _reports(parameters, sample.households, 2 * seed + number, grids, time_endowment)
+        own = 2 * seed + number
+        reports = reports_of(
+            parameters, lives_of(parameters, sample.households, own, grids), own, time_endowment
+        )
         level = level_of(sample)
         where, working = (sample.household, level % len(EXPERIENCE)), (level >= 0) & (level < len(EXPERIENCE))
         columns = {role: np.where(working, x[where], np.nan) for role, x in reports.items() if role in sample}
+        if "age" in sample:
+            columns["age"] = sample["experience"] + AGE_AT_ENTRY
         drawn[name] = in_pattern_of(sample, columns)
     return drawn["panel"], drawn.get("survey")
 
@@ -105,10 +113,10 @@ def as_arrays(parameters: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), parameters)
 
 
-def _reports(
-    p: Parameters, households: int, seed: int, grids: Grids, endowment: float
+def reports_of(
+    p: Parameters, lives: Lives, seed: int, endowment: float = TIME_ENDOWMENT
 ) -> dict[str, np.ndarray]:
-    lives = lives_of(p, households, seed, grids)
+    """What a survey would record of each life, in each year."""
     noise = np.random.default_rng([seed, 1]).standard_normal((3, *lives.wealth.shape))
     earnings, hours, consumption = np.sqrt(np.array([p.v_mu_y, p.v_mu_h, p.v_mu_c]))[:, None, None] * noise
     # Centred so that the mean reported wage, which is the unit of wealth, is the true one.

@@ -13,7 +13,7 @@ from hetinc.models.kaplan.model import WEALTH_RANK
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, FLAT_AT_THE_END, RETIREMENT_AGE
 from hetinc.models.kaplan.profiles import level_of
 
-ENOUGH_ROWS = 100
+_ENOUGH_ROWS = 100
 _YOUNG_LEVELS, _RETIREMENT_WINDOW = 3, 6
 
 
@@ -46,7 +46,7 @@ def initial_wealth(panel: Panel, wealth: np.ndarray, wage: np.ndarray, v_alpha: 
     """From experience 3 or, if that has too few rows, from up to experience 5 as in the paper."""
     level = level_of(panel)
     windows = [np.isfinite(wealth + wage) & (level <= last) for last in range(_YOUNG_LEVELS)]
-    young = next((rows for rows in windows if rows.sum() >= ENOUGH_ROWS), None)
+    young = next((rows for rows in windows if rows.sum() >= _ENOUGH_ROWS), None)
     if young is None:
         return None
     size = np.log(np.where(young & (wealth != 0), np.abs(wealth), np.nan))
@@ -73,7 +73,7 @@ def retirement_wealth(panel: Panel, wealth: np.ndarray) -> Block | None:
     age = panel["age"] if "age" in panel else panel["experience"] + AGE_AT_ENTRY
     distance = age - RETIREMENT_AGE
     near = np.isfinite(wealth) & (np.abs(distance) <= _RETIREMENT_WINDOW)
-    if near.sum() < ENOUGH_ROWS or np.ptp(distance[near]) < 3 or np.quantile(wealth[near], WEALTH_RANK) <= 0:
+    if near.sum() < _ENOUGH_ROWS or np.ptp(distance[near]) < 3 or np.quantile(wealth[near], WEALTH_RANK) <= 0:
         return None
     x, y = np.c_[np.ones(len(panel)), np.where(near, distance, 0)], np.where(near, wealth, 0)
     weight, start = near * panel.weight / panel.weight[near].sum(), np.quantile(y[near], WEALTH_RANK)
