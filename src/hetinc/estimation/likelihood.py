@@ -38,7 +38,7 @@ class Deviance(Objective):
     """Minus twice a log-likelihood."""
 
     def unit_at(self, value: Scalar | float) -> Scalar:
-        return self.unit + 1e-5 * abs(value)  # or the tolerance falls below a large sum's rounding
+        return self.unit + 1e-5 * jnp.abs(value)  # or the tolerance is below a large sum's rounding
 
     @staticmethod
     def near(log_likelihood: Scalar, score: Point, information: Float[Array, "free free"]) -> Local:
@@ -160,7 +160,7 @@ def relative(weight: np.ndarray) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _curvatures(deviance: HouseholdDeviance, point: Point, hessian: bool) -> tuple[Array | None, Array]:
+def _curvatures(deviance: HouseholdDeviance, point: Any, hessian: bool) -> tuple[Array | None, Array]:
     def column(direction: Point) -> Point:
         return jax.jvp(jax.grad(deviance), (point,), (direction,))[1] / 2
 
@@ -178,7 +178,7 @@ class LikelihoodOptimum(Optimum):
 
     @classmethod
     def of(cls, problem: BaseProblem, search: Search) -> Self:
-        plain = vars(super().of(problem, search))
+        plain: Any = vars(super().of(problem, search))
         return cls(
             **plain | {"log_likelihood": -search.local.value / 2, "information": search.local.curvature}
         )

@@ -47,10 +47,10 @@ def instrumental(growth: Growth, ma: int, by_year: bool, error_share: float) -> 
             usable = [year for year in chosen if all((need, year) in sums for need in needs)]
             if usable:
                 weights = np.array([np.mean([sums[need, year] for year in usable], axis=0) for need in needs])
-                value, slopes = jax.value_and_grad(lambda terms, formula=formula: formula(*terms))(
+                value, partials = jax.value_and_grad(lambda terms, formula=formula: formula(*terms))(
                     weights @ data
                 )
-                gradient = np.asarray(slopes) @ weights
+                gradient = np.asarray(partials) @ weights
                 rows[name + label] = (float(value), np.sqrt(gradient @ growth.moments.covariance @ gradient))
     if not rows:
         raise InputError("The closed forms need growth in consecutive waves, and these data have none.")

@@ -116,6 +116,10 @@ def solve(parameters: Parameters, layout: Layout | None = None) -> Responses:
 def moments(parameters: Parameters, layout: Layout | None = None) -> Float[Array, " moments"]:
     """The covariances that `layout` asks for; by default, of annual growth in 1979-92."""
     layout = layout or annual_layout()
+    return covariance(parameters, layout)[layout.first, layout.second] * layout.kept
+
+
+def covariance(parameters: Parameters, layout: Layout) -> Float[Array, "observations observations"]:
     shocks = _shocks(parameters, layout)
 
     def block(row: int, column: int) -> Any:  # shock by shock, so that no zero is differentiated
@@ -123,9 +127,7 @@ def moments(parameters: Parameters, layout: Layout | None = None) -> Float[Array
         return sum((a * variance) @ b.T for a, b, variance in terms if a is not None and b is not None)
 
     mixed = block(1, 0)
-    return (
-        jnp.block([[block(0, 0), mixed.T], [mixed, block(1, 1)]])[layout.first, layout.second] * layout.kept
-    )
+    return jnp.block([[block(0, 0), mixed.T], [mixed, block(1, 1)]])
 
 
 def _shocks(p: Parameters, layout: Layout) -> list[_Shock]:

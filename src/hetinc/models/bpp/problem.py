@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,18 +11,27 @@ import numpy as np
 from hetinc.data.panel import Panel
 from hetinc.data.spacing import listed
 from hetinc.errors import InputError, require_known
+from hetinc.estimation.foreign_moments import fitted_to
+from hetinc.estimation.moment_tables import MomentTable
 from hetinc.estimation.parameters import Parameter, ParameterSpace, yearly
 from hetinc.estimation.problem import Problem
+from hetinc.estimation.quasi_likelihood import GaussianProblem
 from hetinc.estimation.recipes import recipe
 from hetinc.estimation.result import Result
-from hetinc.models.bpp import presets
-from hetinc.models.bpp.data import Growth, measure, prepare
+from hetinc.models.bpp import commault, crawley_kuchler, presets
+from hetinc.models.bpp.data import Growth
+from hetinc.models.bpp.likelihood import as_likelihood
+from hetinc.models.bpp.measured import growth_in, measure
 from hetinc.models.bpp.model import Aggregation, Layout, Parameters, moments
 from hetinc.models.bpp.pooling import error_pools, shock_pools
 from hetinc.models.bpp.synthetic import resimulate
 from hetinc.numerics.sizes import require_size
-from hetinc.results.record import ESTIMATED, WEAK
 
+_HEADLINE = {
+    "phi": "the share of a permanent shock to income that reaches consumption",
+    "psi": "the share of a transitory shock that does",
+}
+_UNSET: dict[str, Any] = {"stationary": False, "lagged": False, "time_aggregation": "none"}
 _AS_PUBLISHED = (
     "This preset repeats three departures from the model that the printed Table 6 needs. "
     "Use bpp2008 for the model as written."
@@ -35,8 +44,9 @@ _LAGGED = (
 
 @recipe
 def problem(
-    panel: Panel,
+    panel: Panel | MomentTable,
     *,
+    method: Literal["minimum-distance", "likelihood", "crawley-kuchler", "commault"] | None = None,
     preset: str | None = None,
     first_stage: str | None = None,
     ma: int | None = None,
@@ -44,12 +54,14 @@ def problem(
     breaks: Sequence[int] = (),
     lagged: bool = False,
     time_aggregation: Aggregation = "none",
+    spans: Sequence[int] | None = None,
     fix: Mapping[str, float] | None = None,
-) -> Problem:
+) -> Problem | GaussianProblem:
     """Fit the covariances of income and consumption growth, with diagonal weights by default.
 
     Args:
-        panel: `id`, `year`, and `income` and `consumption` as levels, logs or residual growth.
+        panel: `id`, `year`, and `income` and `consumption` as levels, logs or residual growth; or moments.
+        method: the default is minimum distance, or the method that a file of moments was measured for.
         preset: `"bpp2008"` or `"bpp2008-as-published"`.
         first_stage: what to remove from logs; the default is year effects and a quartic in age.
         ma: the lags of transitory income; the default is 1 for annual data without time aggregation, else 0.
@@ -57,32 +69,50 @@ def problem(
         breaks: the years in which `phi` and `psi` may change.
         lagged: add `phi_lag` and `psi_lag`, responses a year after the shock.
         time_aggregation: see `Layout`.
+        spans: for Crawley and Kuchler's method, the years to take growth over; the default is 3, 4 and 5.
         fix: values to hold; `v_mu_y` here sets the variance of measurement error in income.
     """
-    if preset is not None:
-        require_known("preset", preset, presets.PRESETS)
-    panel = prepare(panel, first_stage)
-    growth = measure(panel, annual_only=preset is not None)
-    if preset is not None:
-        presets.require_published_years(growth)
-    built = from_growth(
-        growth,
-        preset=preset,
-        ma=ma,
-        stationary=stationary,
-        breaks=breaks,
-        lagged=lagged,
-        time_aggregation=time_aggregation,
-    )
-    space = built.space
+    model: Any = {"preset": preset, "ma": ma, "stationary": stationary, "breaks": breaks, "lagged": lagged}
+    model["time_aggregation"] = time_aggregation
+    if isinstance(panel, MomentTable):
+        table, likelihood = panel, method == "likelihood"
+        method = method or table.options.get("method")
+        shaping = {
+            "method": table.model and method,
+            "spans": spans,
+            "ma": ma if method == "commault" else None,
+        }
+        table.require("bpp", likelihood=likelihood, first_stage=first_stage, **shaping)
+        _require_own_options(method, model | {"spans": spans})
+        model |= {name: table.options.get(name) for name in ("preset", "ma") if model[name] is None}
+    else:
+        _require_own_options(method, model | {"spans": spans})
+        table = measure(panel, method=method, preset=preset, first_stage=first_stage, ma=ma, spans=spans)
+    if method == "crawley-kuchler":
+        return fitted_to(table, crawley_kuchler.problem(table.moments))
+    if method == "commault":
+        if table.model is None:
+            raise InputError("Commault's method takes a panel, or moments that hetinc measured for it.")
+        return fitted_to(table, commault.problem(table.moments, table.options["ma"]))
+
+    growth = growth_in(table)
+    built = fitted_to(table, from_growth(growth, **model))
     if "v_mu_y" in (fix or {}):
-        space = replace(space, parameters=[*space.parameters, Parameter("v_mu_y", 0.0, 0.0)])
-    return replace(
-        built,
-        space=space,
-        samples={"panel": panel},
-        resimulate=partial(resimulate, panel, growth, built.inputs),
-    )
+        parameters = [*built.space.parameters, Parameter("v_mu_y", 0.0, 0.0)]
+        built = replace(built, space=replace(built.space, parameters=parameters))
+    if not isinstance(prepared := table.samples.get("panel"), Panel):
+        return built
+    built = replace(built, resimulate=partial(resimulate, prepared, growth, built.inputs))
+    return as_likelihood(built, prepared, growth) if method == "likelihood" else built
+
+
+def _require_own_options(method: str | None, options: Mapping[str, Any]) -> None:
+    if method == "likelihood" and options["preset"] == "bpp2008-as-published":
+        raise InputError("The departures of bpp2008-as-published are no model's covariance. Use bpp2008.")
+    own = {"crawley-kuchler": {"spans"}, "commault": {"ma"}}.get(method or "", options.keys() - {"spans"})
+    for name, value in options.items():
+        if name not in own and np.size(value) and not np.array_equal(value, np.array(_UNSET.get(name))):
+            raise InputError(f"The method {method or 'minimum-distance'} does not take the option {name}.")
 
 
 def from_growth(
@@ -96,8 +126,11 @@ def from_growth(
     time_aggregation: Aggregation = "none",
 ) -> Problem:
     """The problem for covariances that are already measured."""
+    if preset is not None:
+        require_known("preset", preset, presets.PRESETS)
+        presets.require_published_years(growth)
     if len(growth.income) < 2:
-        raise InputError("BPP needs income in three waves or more, to tell permanent from transitory shocks.")
+        raise InputError("BPP needs income in 3 waves or more, to tell permanent from transitory shocks.")
     if ma is None:
         annual = sum(end - start == 1 for start, end in growth.income)
         ma = int(annual >= 3 and time_aggregation == "none")
@@ -138,7 +171,10 @@ def from_growth(
         ParameterSpace(parameters, Parameters(theta=np.zeros(ma))),
         growth.moments,
         layout,
+        errors="classical" if preset else None,
         model="bpp",
+        headline=_HEADLINE,
+        assumptions={"v_mu_y": _more_error_in_income},
         derived=_long_run if lagged and not breaks else None,
         review=_review,
         notes=notes,
@@ -173,6 +209,10 @@ def _spans(growth: list[tuple[int, int]]) -> str:
     return " and ".join(f"{years} (over {span} year{'s' * (span > 1)})" for span, years in ends.items())
 
 
+def _more_error_in_income(v_mu_y: float) -> list[float]:
+    return [v_mu_y + 0.01]
+
+
 def _long_run(parameters: Parameters, _: Layout) -> dict[str, Any]:
     return {"phi_total": jnp.ravel(parameters.phi)[0] + parameters.phi_lag}
 
@@ -182,6 +222,6 @@ def _review(result: Result) -> Result:
     tests = {}
     for field in ("phi", "psi"):
         names = [name for name in result.estimates if name.startswith(f"{field}[")]
-        if len(names) > 1 and all(result.status[name] in (ESTIMATED, WEAK) for name in names):
+        if len(names) > 1 and all(np.isfinite(result.std_errors[name]) for name in names):
             tests[f"{field} is constant"] = result.wald(dict.fromkeys(names[1:], names[0]))
     return result.adding(tests=tests)

@@ -2,7 +2,8 @@
 
     y[t] = alpha + beta * t + z[t] + eps[t] + theta * eps[t - 1],    z[t] = rho * z[t - 1] + eta[t].
 
-With the defaults this is the wage process of Kaplan (2012), Appendix E.
+With the defaults this is the wage process of Kaplan (2012), Appendix E. Crawley, Holm and Tretvoll add a
+passing part, which is a stationary AR(1).
 """
 
 from functools import partial
@@ -15,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hetinc.lifecycle import draw_shocks
+from hetinc.models.synthetic import root
 from hetinc.numerics import MarkovChain, Quadrature, gauss_hermite, product_rule, rouwenhorst
 
 Scalar = float | Array
@@ -30,6 +32,7 @@ class Parameters(eqx.Module):
         v_eta, v_eps: variances averaged over ages; each is one number, or one for each calendar year.
         eta_age, eps_age: how the log of each variance moves with age, in Legendre polynomials.
         ages: the length of working life.
+        v_passing, rho_passing: the variance and the persistence of the passing part, if there is one.
     """
 
     rho: Scalar = 0.958
@@ -43,6 +46,8 @@ class Parameters(eqx.Module):
     eta_age: Float[ArrayLike, " 4"] = eqx.field(default_factory=lambda: np.zeros(len(DEGREES)))
     eps_age: Float[ArrayLike, " 4"] = eqx.field(default_factory=lambda: np.zeros(len(DEGREES)))
     ages: int = eqx.field(default=36, static=True)
+    v_passing: Scalar | None = None
+    rho_passing: Scalar = 0.5
 
 
 class Layout(NamedTuple):
@@ -101,7 +106,8 @@ def solve(parameters: Parameters, *, fixed: int = 5, persistent: int = 11, trans
     """Markov chains with the process's own autocovariances, ready for a life-cycle solver.
 
     Variances that change by year are averaged. Slopes square the number of fixed types and `theta` that of
-    transitory states, unless they are plain zeros; under `jax.jit`, they never are.
+    transitory states, unless they are plain zeros; under `jax.jit`, they never are. A passing part
+    multiplies the transitory states by `transitory` again.
     """
     p, age = parameters, np.arange(1, parameters.ages + 1)
     eta = _deviation(jnp.mean(p.v_eta) * age_profile(p.eta_age, p.ages))
@@ -119,6 +125,10 @@ def solve(parameters: Parameters, *, fixed: int = 5, persistent: int = 11, trans
     now, before = np.indices((transitory, len(old.nodes))).reshape(2, -1)
     moves = new.weights[now] * ((now[:, None] == before) | (len(old.nodes) == 1))
     chain = MarkovChain(states, jnp.broadcast_to(moves, (p.ages - 1, *moves.shape)), pairs.weights)
+    if p.v_passing is not None:
+        spread = _deviation(p.v_passing)
+        shocks = jnp.full(p.ages - 1, spread * jnp.sqrt(1 - p.rho_passing**2))
+        chain = _summed(chain, rouwenhorst(transitory, p.rho_passing, shocks, initial_sigma=spread))
     return Chains(Quadrature(alpha + jnp.outer(age, beta), types.weights), z, chain)
 
 
@@ -131,25 +141,52 @@ def simulate(
     draws = draw_shocks(key, np.shape(entry)[0], normal=shapes)
     v_eta, v_eps = _variances(p, entry)
     alpha, beta = _level_and_slope(p, *draws["fixed"].T[:2])
-    z = _accumulate(p.rho, jnp.sqrt(p.v_z0) * draws["fixed"][:, 2], jnp.sqrt(v_eta) * draws["eta"])
-    eps = jnp.sqrt(v_eps) * draws["eps"]
-    return (
+    z = _accumulate(p.rho, root(p.v_z0) * draws["fixed"][:, 2], root(v_eta) * draws["eta"])
+    eps = root(v_eps) * draws["eps"]
+    lives = (
         alpha[:, None] + jnp.outer(beta, jnp.arange(1, p.ages + 1)) + z + eps[:, 1:] + p.theta * eps[:, :-1]
     )
+    if p.v_passing is None:
+        return lives
+    passing = root(p.v_passing) * jax.random.normal(jax.random.fold_in(key, 1), eps.shape)
+    return lives + _accumulate(p.rho_passing, passing[:, 0], root(1 - p.rho_passing**2) * passing[:, 1:])
 
 
 def _covariance(
     p: Parameters, entry: ArrayLike, cohort: ArrayLike, first: ArrayLike, second: ArrayLike
 ) -> Array:
+    return sum(covariance_parts(p, entry, cohort, first, second).values(), start=jnp.zeros(()))
+
+
+def covariance_parts(
+    p: Parameters, entry: ArrayLike, cohort: ArrayLike, first: ArrayLike, second: ArrayLike
+) -> dict[str, Array]:
+    """Between the ages `first` and `second` of cohorts, as in `Layout`. The parts are independent."""
     v_eta, v_eps = _variances(p, entry)
     v_z = _accumulate(p.rho**2, jnp.full(len(v_eta), p.v_z0, float), v_eta)
     t, s = jnp.add(first, 1), jnp.add(second, 1)
     lag = s - t
-    decay = _accumulate(p.rho, jnp.zeros(1), jnp.eye(1, p.ages))[0]
     now, before = v_eps[cohort, t], v_eps[cohort, first]
     transitory = (lag == 0) * (now + p.theta**2 * before) + (lag == 1) * p.theta * now
     fixed = p.v_alpha + (t + s) * p.cov_alpha_beta + t * s * p.v_beta
-    return fixed + decay[lag] * v_z[cohort, first] + transitory
+    if p.v_passing is not None:
+        transitory += p.v_passing * _powers(p.rho_passing, p.ages)[lag]
+    return {
+        "fixed": fixed,
+        "persistent": _powers(p.rho, p.ages)[lag] * v_z[cohort, first],
+        "transitory": transitory,
+    }
+
+
+def _powers(base: Scalar, size: int) -> Array:
+    return _accumulate(base, jnp.zeros(1), jnp.eye(1, size))[0]
+
+
+def _summed(one: MarkovChain, other: MarkovChain) -> MarkovChain:
+    """The chain of the sum of two that are independent."""
+    states = (one.states[:, :, None] + other.states[:, None, :]).reshape(len(one.states), -1)
+    moves = jax.vmap(jnp.kron)(one.transitions, other.transitions)
+    return MarkovChain(states, moves, jnp.kron(one.initial, other.initial))
 
 
 def _variances(p: Parameters, entry: ArrayLike) -> tuple[Array, Array]:

@@ -6,10 +6,20 @@ from hetinc.errors import require_known
 
 _APPENDIX_E = {"variable": "wage", "eps_age": 4, "max_lag": 25, "min_count": 30, "weights": "root-count"}
 _YEARLY = {**_APPENDIX_E, "eps_age": 0, "year_effects": True}
+# Only v_eta is Crawley, Holm and Tretvoll's. The rest are round numbers, for simulating.
+_PASSING = {
+    "rho": 1.0,
+    "v_alpha": 0.06,
+    "v_eta": 0.003,
+    "v_eps": 0.01,
+    "v_passing": 0.025,
+    "rho_passing": 0.6,
+}
 # Kaplan (2012), Table 4: with age effects in the transitory variance, and with year effects in both.
 _PRESETS: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
     "kaplan2012": (_APPENDIX_E, {"rho": 0.958, "v_alpha": 0.065, "v_eta": 0.017, "v_eps": 0.081}),
     "kaplan2012-yearly": (_YEARLY, {"rho": 0.970, "v_alpha": 0.066, "v_eta": 0.016, "v_eps": 0.080}),
+    "crawley-holm-tretvoll": ({"persistent": "random-walk", "transitory": "passing"}, _PASSING),
 }
 PRESETS = tuple(_PRESETS)
 

@@ -4,40 +4,57 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from hetinc.data.panel import Panel
-from hetinc.data.spacing import growth_spans, span_by_row
 from hetinc.errors import InputError
+from hetinc.estimation.foreign_moments import fitted_to
+from hetinc.estimation.moment_tables import MomentTable
+from hetinc.estimation.moments import Moments
 from hetinc.estimation.parameters import Parameter, ParameterSpace, yearly
 from hetinc.estimation.problem import Problem
+from hetinc.estimation.quasi_likelihood import GaussianProblem
 from hetinc.estimation.recipes import recipe
 from hetinc.estimation.result import Result
 from hetinc.estimation.weights import Weights
+from hetinc.models.income_process import model
 from hetinc.models.income_process.data import Autocovariances
-from hetinc.models.income_process.model import DEGREES, Parameters, age_profile, moments
+from hetinc.models.income_process.likelihood import as_likelihood
+from hetinc.models.income_process.measured import YEARS_TO_SETTLE, Design, labelled, tabulated
+from hetinc.models.income_process.model import DEGREES, Layout, Parameters, age_profile
 from hetinc.models.income_process.presets import published
 from hetinc.models.income_process.synthetic import resimulate
 from hetinc.numerics.sizes import require_size
 from hetinc.results.curves import curve
+from hetinc.results.record import NOT_IDENTIFIED
 
-_VARIABLES = ("income", "earnings", "wage")
-_MAX_AGES = 200
-_YEARS_TO_SETTLE = 40
-_DEFAULTS = {"eps_age": 0, "year_effects": False, "max_lag": 25, "min_count": 10, "weights": "count"}
+_HEADLINE = {
+    "rho": "the share of a persistent shock that is left a year later",
+    "v_eta": "the variance of persistent shocks",
+    "v_eps": "the variance of transitory shocks",
+    "v_alpha": "the variance of the fixed effect",
+}
+_EXPLOSIVE = (
+    "rho is above 1, so the process is explosive. That usually stands in for growth rates that differ "
+    "between households, or for age effects. Try slopes=True, eta_age, or persistent='random-walk'."
+)
+_DEFAULTS = {"persistent": "ar1", "transitory": "iid", "eps_age": 0, "min_count": 10}
 
 
 @recipe
 def problem(
-    panel: Panel,
+    panel: Panel | MomentTable,
     *,
+    method: Literal["minimum-distance", "likelihood"] = "minimum-distance",
     preset: str | None = None,
     variable: str | None = None,
     first_stage: str | None = None,
     growth: bool | None = None,
-    persistent: Literal["ar1", "random-walk"] = "ar1",
-    transitory: Literal["iid", "ma1"] = "iid",
+    persistent: Literal["ar1", "random-walk"] | None = None,
+    transitory: Literal["iid", "ma1", "passing"] | None = None,
     slopes: bool = False,
     eta_age: int = 0,
     eps_age: int | None = None,
@@ -46,90 +63,84 @@ def problem(
     max_lag: int | None = None,
     min_count: int | None = None,
     weights: Weights | None = None,
-) -> Problem:
-    """Fit an income process to autocovariances.
+) -> Problem | GaussianProblem:
+    """Fit an income process to autocovariances, or by the likelihood of whole histories.
 
     Args:
-        panel: `id`, `year`, `age` or `experience`, and the variable as a level, a log or residual growth.
+        panel: `id`, `year`, `age` or `experience`, and the variable as a level, a log or residual growth;
+            or moments.
+        method: minimum distance, or the Gaussian quasi-likelihood.
+        preset: `"kaplan2012"`, `"kaplan2012-yearly"` or `"crawley-holm-tretvoll"`.
         variable: the default is the first of income, earnings and wage that the panel has.
         first_stage: what to remove from logs; the default is year effects and a quartic in age.
         growth: fit growth rates. The default is levels, where the panel has them.
+        persistent: the default is an AR(1).
+        transitory: the default is iid. `"passing"` adds a stationary AR(1) to that.
         slopes: give each household its own trend in age.
-        eta_age, eps_age: the degree, up to 4, of a polynomial in age in each shock's log variance.
+        eta_age: the degree, up to 4, of a polynomial in age in the log variance of persistent shocks.
+        eps_age: likewise for transitory shocks.
         year_effects: let both variances change by year.
         first_age: the age or experience of the first shock; the default is the youngest in the panel.
-        max_lag, min_count: the longest lag (25), and the fewest observations behind a moment (10).
+        max_lag: the longest lag among the moments; the default is 25.
+        min_count: the fewest observations behind a moment; the default is 10.
         weights: `"count"` (the default) or `"root-count"` of observations, or as for any problem.
     """
-    given = {"variable": variable, "eps_age": eps_age, "year_effects": year_effects, "weights": weights}
-    given |= {"max_lag": max_lag, "min_count": min_count}
-    chosen: dict[str, Any] = (
-        _DEFAULTS | published(preset)[0] | {k: v for k, v in given.items() if v is not None}
-    )
-    name = chosen.get("variable") or next(
-        (v for v in _VARIABLES if v in panel or f"dlog_{v}" in panel), "income"
-    )
-    data = measure(panel, name, first_stage, growth, first_age, chosen["max_lag"], chosen["year_effects"])
-    built = from_autocovariances(
-        data,
-        persistent=persistent,
-        transitory=transitory,
-        slopes=slopes,
-        eta_age=eta_age,
-        eps_age=chosen["eps_age"],
-        min_count=chosen["min_count"],
-        weights=chosen["weights"],
-    )
-    note = f"Fitted to {'levels' if data.span is None else 'growth'} of log {name}, in annual units."
-    return replace(built, notes=[note, *built.notes], resimulate=partial(resimulate, data, name))
-
-
-def measure(
-    panel: Panel,
-    name: str,
-    first_stage: str | None,
-    growth: bool | None,
-    first_age: int | None,
-    max_lag: int,
-    by_year: bool,
-) -> Autocovariances:
-    require_size("max_lag", max_lag, 1, _MAX_AGES)
-    given_as_growth = name not in panel and f"dlog_{name}" in panel
-    panel.require(["id"] if given_as_growth else ["id", f"log_{name}"], "An income process")
-    if given_as_growth and growth is False:
-        raise InputError(f"The panel has only growth in {name}, so its levels cannot be fitted.")
-    clock = next((role for role in ("experience", "age") if role in panel), None)
-    if clock is not None:
-        start = np.nanmin(panel[clock]) if first_age is None else first_age
-        panel = panel.keep(f"{clock} >= {start}") if not (panel[clock] >= start).all() else panel
-
-    span = None
-    if given_as_growth:
-        values = panel[f"dlog_{name}"]
-        span = np.full(len(panel), np.diff(panel.years).min(initial=_MAX_AGES) if len(panel.years) > 1 else 1)
+    shaping: dict[str, Any] = {"variable": variable, "first_stage": first_stage, "growth": growth}
+    shaping |= {"year_effects": year_effects, "first_age": first_age, "max_lag": max_lag}
+    if isinstance(panel, MomentTable):
+        table, data, preset = panel, None, preset or panel.options.get("preset")
+        moments, design = _given(table, method, preset, shaping)
     else:
-        panel = panel.residual_logs([name], first_stage or (clock and f"C(year) + poly({clock}, 4)"))
-        values = panel[f"log_{name}"]
-        if growth:
-            span = span_by_row(panel, growth_spans(panel, f"log_{name}"))
-            values = panel.growth(f"log_{name}", span)
+        table, data = tabulated(panel, preset, shaping)
+        moments, design = table.moments, Design.stored(table.design)
+    given: dict[str, Any] = {
+        "persistent": persistent,
+        "transitory": transitory,
+        "eps_age": eps_age,
+        "min_count": min_count,
+    }
+    given |= {"weights": weights}
+    fallback = (
+        _DEFAULTS | {"weights": "count" if moments.counts is not None else "diagonal"} | published(preset)[0]
+    )
+    chosen: Any = {name: fallback[name] if value is None else value for name, value in given.items()}
+    built = _problem(moments, design, slopes=slopes, eta_age=eta_age, **chosen)
+    name = table.options.get("variable", "income")
+    note = f"Fitted to {'growth' if design.growth else 'levels'} of log {name}, in annual units."
+    built = fitted_to(table, replace(built, notes=[note, *built.notes]))
+    if data is None:
+        return built
+    built = replace(built, resimulate=partial(resimulate, data, name))
+    if method != "likelihood":
+        return built
+    likelihood = as_likelihood(built, data, name)
+    return likelihood if weights is None else likelihood.weighted(weights)
 
-    if clock is None:
-        first_age, age = 0, panel["year"] - panel.years[0] + _YEARS_TO_SETTLE
-    else:
-        if first_age is None:
-            first_age = int(panel[clock].min()) - (
-                int(span.max()) if span is not None and given_as_growth else 0
-            )
-        age = np.round(panel[clock] - first_age).astype(int)
-    require_size("The number of ages", int(age.max()) + 1, 3, _MAX_AGES)
-    if span is not None:
-        values = np.where(age >= span, values, np.nan)
-    return Autocovariances(panel, values, age, int(age.max()) + 1, span, clock, first_age, max_lag, by_year)
+
+def _given(
+    table: MomentTable, method: str, preset: str | None, shaping: dict[str, Any]
+) -> tuple[Moments, Design]:
+    if table.model is None:
+        growth, first_age, longest = (shaping.pop(name) for name in ("growth", "first_age", "max_lag"))
+        table.require("income-process", likelihood=method == "likelihood", **shaping)
+        moments, design = labelled(table, growth, first_age)
+        return moments.without(
+            moments.labels["lag"].to_numpy() > (np.inf if longest is None else longest)
+        ), design
+    implied = {} if preset == table.options.get("preset") else published(preset)[0]
+    asked = {name: implied.get(name) if value is None else value for name, value in shaping.items()}
+    table.require("income-process", likelihood=method == "likelihood", **asked)
+    return table.moments, Design.stored(table.design)
 
 
-def from_autocovariances(
-    data: Autocovariances,
+def from_autocovariances(data: Autocovariances, **options: Any) -> Problem:
+    """The problem for autocovariances that are already measured. The options are those of `fit`."""
+    return replace(_problem(data.moments, Design.of(data), **options), samples={"panel": data.panel})
+
+
+def _problem(
+    measured: Moments,
+    design: Design,
     *,
     persistent: str = "ar1",
     transitory: str = "iid",
@@ -139,64 +150,66 @@ def from_autocovariances(
     min_count: int = 10,
     weights: Weights = "count",
 ) -> Problem:
-    """The problem for autocovariances that are already measured."""
     require_size("eta_age", eta_age, 0, len(DEGREES))
     require_size("eps_age", eps_age, 0, len(DEGREES))
-    if data.clock is None and (eta_age or eps_age or (slopes and data.span is None)):
+    if design.clock is None and (eta_age or eps_age or (slopes and not design.growth)):
         raise InputError("Age effects, and slopes in levels, need the column age or experience.")
-    counts = np.asarray(data.moments.counts)
-    measured = data.moments.without(counts < min_count)
+    counts = measured.counts
+    measured = measured if counts is None else measured.without(counts < min_count)
     lags = measured.labels["lag"][measured.used]
-    if lags.nunique() < 2:
+    if lags.nunique() < 2 or lags.min() > 0:
         raise InputError(f"An income process needs {min_count} households or more seen in several years.")
     if isinstance(weights, str) and weights in ("count", "root-count"):
+        if counts is None:
+            raise InputError(f"There are no {weights} weights for a table of moments with no column 'count'.")
         weights = counts ** (1.0 if weights == "count" else 0.5)
 
-    variance, levels = float(np.mean(measured.values[lags.index[lags == 0]])), data.span is None
-    walk = persistent == "random-walk"
+    variance, levels = float(np.mean(measured.values[lags.index[lags == 0]])), not design.growth
+    walk, passing = persistent == "random-walk", transitory == "passing"
     parameters = [
         Parameter("rho", 1.0 if walk else 0.9, -1.0, 1.1, fixed=walk),
-        Parameter("theta", 0.0, -1.0, 1.0, fixed=transitory == "iid"),
+        Parameter("theta", 0.0, -1.0, 1.0, fixed=transitory != "ma1"),
         *[Parameter("v_alpha", variance / 4, 0.0)] * levels,
         *[Parameter("v_beta", 1e-4, 0.0)] * slopes,
         *[Parameter("cov_alpha_beta", 0.0)] * (slopes and levels),
         Parameter("v_z0", 0.0, 0.0, fixed=True),
-        *_variances(data, variance),
+        *_variances(design, variance),
+        *[Parameter("v_passing", variance / 4, 0.0), Parameter("rho_passing", 0.4, 0.0, 0.99)] * passing,
         *_age_effects("eta_age", eta_age),
         *_age_effects("eps_age", eps_age),
     ]
     notes = (
-        [f"The first shock comes at {data.clock} {data.first_age}."]
-        if data.clock
-        else [
-            f"With no age or experience, everyone is taken to have worked {_YEARS_TO_SETTLE} years already."
-        ]
+        [f"The first shock comes at {design.clock} {design.first_age}."]
+        if design.clock
+        else [f"With no age or experience, everyone is taken to have worked {YEARS_TO_SETTLE} years already."]
     )
+    moving = {p.name for p in parameters if p.free}
     return Problem(
-        moments,
-        ParameterSpace(parameters, Parameters(v_alpha=0.0, ages=data.ages)),
+        model.moments,
+        ParameterSpace(parameters, Parameters(v_alpha=0.0, ages=design.ages)),
         measured,
-        data.layout(),
+        design.layout,
         weights=weights,
         model="income-process",
-        review=partial(_review, data),
-        samples={"panel": data.panel},
+        headline={name: text for name, text in _HEADLINE.items() if name in moving},
+        derived=_transitory_split if passing else None,
+        review=partial(_review, design),
         notes=notes,
     )
 
 
-def _variances(data: Autocovariances, variance: float) -> list[Parameter]:
+def _variances(design: Design, variance: float) -> list[Parameter]:
     eta, eps = Parameter("v_eta", variance / 15, 0.0), Parameter("v_eps", variance / 4, 0.0)
-    if not data.by_year:
+    if not len(waves := design.waves):
         return [eta, eps]
     # The last wave cannot tell one shock from the other, nor can the first in growth.
-    waves = np.unique(data.panel["year"][np.isfinite(data.values)])
     between = [
-        piece.tolist() for piece in np.split(data.calendar, np.searchsorted(data.calendar, waves[:-2]) + 1)
+        piece.tolist()
+        for piece in np.split(design.calendar, np.searchsorted(design.calendar, waves[:-2]) + 1)
     ]
     return [
-        *yearly(eta, data.calendar.tolist(), between),
-        *yearly(eps, data.calendar.tolist(), waves[:, None].tolist()),
+        *yearly(eta, design.calendar.tolist(), between),
+        *yearly(eps, design.calendar.tolist(), waves[:, None].tolist()),
     ]
 
 
@@ -205,20 +218,29 @@ def _age_effects(field: str, degree: int) -> list[Parameter]:
     return [Parameter(f"{field}[{name}]", 0.0, -10.0, 10.0, loading=row) for name, row in rows]
 
 
-def _review(data: Autocovariances, result: Result) -> Result:
+def _transitory_split(parameters: Parameters, _: Layout) -> dict[str, Array]:
+    """Crawley, Holm and Tretvoll's terms: all transitory variance, and the share that lasts only a year."""
+    bonus = jnp.mean(parameters.v_eps)
+    total = jnp.add(bonus, jnp.asarray(parameters.v_passing))
+    return {"v_tran": total, "bonus_share": bonus / total}
+
+
+def _review(design: Design, result: Result) -> Result:
     p = result.parameters
     if p.cov_alpha_beta**2 > p.v_alpha * p.v_beta:
         impossible = "cov_alpha_beta implies a correlation beyond 1, so no process has these estimates."
         result = result.adding(warnings=[impossible])
+    if p.rho > 1 and result.status["rho"] != NOT_IDENTIFIED:
+        result = result.adding(warnings=[_EXPLOSIVE])
     by_age = [
         curve(
             name,
             "estimate",
-            data.clock,
-            data.first_age + np.arange(p.ages),
+            design.clock,
+            design.first_age + np.arange(p.ages),
             np.mean(v) * age_profile(x, p.ages),
         )
         for name, v, x in (("v_eta", p.v_eta, p.eta_age), ("v_eps", p.v_eps, p.eps_age))
-        if data.clock and np.any(x)
+        if design.clock and np.any(x)
     ]
     return result.adding(curves={"by age": pd.concat(by_age, ignore_index=True)} if by_age else {})

@@ -8,7 +8,7 @@ import numpy as np
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.models.income_process.data import Autocovariances
+from hetinc.models.income_process.data import Autocovariances, is_given_as_growth
 from hetinc.models.income_process.model import Parameters, simulate
 from hetinc.models.income_process.presets import published
 from hetinc.models.synthetic import (
@@ -42,7 +42,11 @@ def simulate_panel(
     years = survey_years(1978, waves, spacing, households)
     calendar = np.arange(years[0], years[-1] + 1)
     p = with_values(parameters or Parameters(), estimates | dict(values or {}), calendar)
-    require_variances(p, ["v_alpha", "v_beta", "v_z0", "v_eta", "v_eps"])
+    require_variances(
+        p, ["v_alpha", "v_beta", "v_z0", "v_eta", "v_eps", *["v_passing"] * (p.v_passing is not None)]
+    )
+    if not -1 < p.rho_passing < 1:
+        raise InputError("rho_passing must be between -1 and 1, since the passing part is stationary.")
     for name in ("eta_age", "eps_age"):
         if np.ndim(getattr(p, name)) != 1:
             raise InputError(f"{name} is a list of coefficients, so it cannot be set to one number.")
@@ -61,7 +65,7 @@ def resimulate(data: Autocovariances, name: str, parameters: Parameters, seed: i
     entry = (panel["year"] - data.age)[np.searchsorted(household, np.arange(panel.households))]
     lives = _lives(parameters, seed, entry - data.calendar[0])
     age = np.minimum(panel["year"] - entry[household], data.ages - 1)
-    if name in panel or data.span is None:
+    if data.span is None or not is_given_as_growth(panel, name):
         return in_pattern_of(panel, {f"log_{name}": lives[household, age]}), None
     growth = lives[household, age] - lives[household, np.maximum(age - data.span, 0)]
     return in_pattern_of(panel, {f"dlog_{name}": growth}), None

@@ -1,0 +1,59 @@
+"""An income process for the likelihood: the covariance of a household's income in every wave."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from hetinc.data.histories import Histories, Window, entry_years
+from hetinc.errors import InputError
+from hetinc.estimation.gaussian import GaussianForm
+from hetinc.estimation.problem import Problem
+from hetinc.estimation.quasi_likelihood import GaussianProblem
+from hetinc.models.income_process.data import Autocovariances, is_given_as_growth
+from hetinc.models.income_process.model import Parameters, covariance_parts
+
+
+class Form(GaussianForm):
+    """The calendar starts in `first_year`. If the panel gives growth, `span` has that of each year."""
+
+    first_year: Int[ArrayLike, ""]
+    span: Int[ArrayLike, " years"] | None
+
+    def covariance(self, parameters: Parameters, window: Window) -> Float[Array, "waves waves"]:
+        parts = self.parts(parameters, window)
+        return parts["permanent"] + parts["transitory"]
+
+    def parts(self, parameters: Parameters, window: Window) -> dict[str, Float[Array, "waves waves"]]:
+        age = jnp.subtract(window.years, window.entry)
+        waves = len(age)
+        if self.span is not None:
+            span = jnp.asarray(self.span)[jnp.subtract(window.years, self.first_year)]
+            age = jnp.concatenate([age, jnp.maximum(age - span, 0)])
+        entry = jnp.atleast_1d(jnp.subtract(window.entry, self.first_year))
+        parts = covariance_parts(
+            parameters, entry, 0, jnp.minimum(age[:, None], age), jnp.maximum(age[:, None], age)
+        )
+        parts = {"permanent": parts["fixed"] + parts["persistent"], "transitory": parts["transitory"]}
+        if self.span is None:
+            return parts
+        growth = jnp.hstack([jnp.eye(waves), -jnp.eye(waves)])
+        return {name: growth @ part @ growth.T for name, part in parts.items()}
+
+
+def as_likelihood(problem: Problem, data: Autocovariances, name: str) -> GaussianProblem:
+    panel, household, year = data.panel, data.panel.household, data.panel["year"]
+    entry, notes = entry_years(panel, data.age)
+    last = year[np.flatnonzero(np.diff(household, append=-1))]
+    entry = np.maximum(entry, last - data.ages + 1)
+    if (year < entry[household]).any():
+        raise InputError(
+            f"A household is seen over more years than {data.clock} has values. Check that column."
+        )
+    column, span = f"log_{name}", None
+    if data.span is not None and is_given_as_growth(panel, name):
+        column, span = f"dlog_{name}", np.zeros(len(data.calendar), int)
+        span[year - data.calendar[0]] = data.span
+        panel = panel.changed({column: np.where(year - entry[household] >= data.span, data.values, np.nan)})
+    differenced = data.span is not None and span is None
+    histories = Histories.of([panel], [column], [differenced], [entry])
+    return GaussianProblem.like(problem, Form(np.asarray(data.calendar[0]), span), histories, notes)

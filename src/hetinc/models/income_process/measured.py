@@ -1,0 +1,154 @@
+"""The autocovariances of income as a table, measured from a panel or labelled elsewhere."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hetinc.data.panel import Panel
+from hetinc.data.spacing import given_span, growth_spans, span_by_row
+from hetinc.errors import InputError
+from hetinc.estimation.foreign_moments import relabelled, whole_numbers
+from hetinc.estimation.moment_tables import MomentTable
+from hetinc.estimation.moments import Moments
+from hetinc.models.income_process.data import Autocovariances, default_variable, is_given_as_growth
+from hetinc.models.income_process.model import Layout
+from hetinc.models.income_process.presets import published
+from hetinc.numerics.sizes import require_size
+
+YEARS_TO_SETTLE = 40
+_MAX_AGES, _MAX_LAG = 200, 25
+
+
+class Design(NamedTuple):
+    """What the model needs besides the moments. `waves` is empty unless these are by year."""
+
+    clock: str | None
+    first_age: int
+    ages: int
+    growth: bool
+    calendar: np.ndarray
+    waves: np.ndarray
+    layout: Layout
+
+    @classmethod
+    def of(cls, data: Autocovariances) -> "Design":
+        waves = np.unique(data.panel["year"][np.isfinite(data.values)])
+        shape = data.clock, data.first_age, data.ages, data.span is not None, data.calendar
+        return cls(*shape, waves if data.by_year else waves[:0], data.layout())
+
+    @classmethod
+    def stored(cls, design: Mapping[str, Any]) -> "Design":
+        arrays: Any = {name: np.asarray(design[name], int) for name in ("calendar", "waves")}
+        return cls(**{**design, **arrays, "layout": Layout(*map(np.asarray, design["layout"]))})
+
+
+def measure(
+    panel: Panel,
+    *,
+    preset: str | None = None,
+    variable: str | None = None,
+    first_stage: str | None = None,
+    growth: bool | None = None,
+    year_effects: bool | None = None,
+    first_age: int | None = None,
+    max_lag: int | None = None,
+) -> MomentTable:
+    """The options are those of `fit`."""
+    shaping: dict[str, Any] = {"variable": variable, "first_stage": first_stage, "growth": growth}
+    shaping |= {"year_effects": year_effects, "first_age": first_age, "max_lag": max_lag}
+    return tabulated(panel, preset, shaping)[0]
+
+
+def tabulated(
+    panel: Panel, preset: str | None, shaping: Mapping[str, Any]
+) -> tuple[MomentTable, Autocovariances]:
+    """The table, and the rows behind it. `shaping` has the other options of `measure`."""
+    fallback = {"year_effects": False, "max_lag": _MAX_LAG} | published(preset)[0]
+    chosen: Any = {name: fallback.get(name) if value is None else value for name, value in shaping.items()}
+    chosen["variable"] = chosen["variable"] or default_variable(panel)
+    data = autocovariances(panel, **chosen)
+    design = Design.of(data)
+    options = chosen | {"preset": preset, "growth": design.growth, "first_age": design.first_age}
+    return MomentTable(data.moments, "income-process", design._asdict(), options, {"panel": data.panel}), data
+
+
+def autocovariances(
+    panel: Panel,
+    variable: str,
+    first_stage: str | None,
+    growth: bool | None,
+    first_age: int | None,
+    max_lag: int,
+    year_effects: bool,
+) -> Autocovariances:
+    name = variable
+    require_size("max_lag", max_lag, 1, _MAX_AGES)
+    given_as_growth = is_given_as_growth(panel, name) and not (growth is False and name in panel)
+    panel.require(["id"] if given_as_growth else ["id", f"log_{name}"], "An income process")
+    if given_as_growth and growth is False:
+        raise InputError(f"The panel has only growth in {name}, so its levels cannot be fitted.")
+    clock = next((role for role in ("experience", "age") if role in panel), None)
+    if clock is not None:
+        start = np.nanmin(panel[clock]) if first_age is None else first_age
+        panel = panel.keep(f"{clock} >= {start}") if not (panel[clock] >= start).all() else panel
+
+    span = None
+    panel = panel.residual_logs([f"dlog_{name}" if given_as_growth else name], first_stage, clock=clock)
+    if given_as_growth:
+        values, span = panel[f"dlog_{name}"], np.full(len(panel), given_span(panel, f"dlog_{name}"))
+    else:
+        values = panel[f"log_{name}"]
+        if growth:
+            span = span_by_row(panel, growth_spans(panel, f"log_{name}"))
+            values = panel.growth(f"log_{name}", span)
+
+    if clock is None:
+        first_age, age = 0, panel["year"] - panel.years[0] + YEARS_TO_SETTLE
+    else:
+        if first_age is None:
+            first_age = int(panel[clock].min()) - (
+                int(span.max()) if span is not None and given_as_growth else 0
+            )
+        age = np.round(panel[clock] - first_age).astype(int)
+    require_size("The number of ages", int(age.max()) + 1, 3, _MAX_AGES)
+    if span is not None:
+        values = np.where(age >= span, values, np.nan)
+    return Autocovariances(
+        panel, values, age, int(age.max()) + 1, span, clock, first_age, max_lag, year_effects
+    )
+
+
+def labelled(table: MomentTable, growth: bool | None, first_age: int | None) -> tuple[Moments, Design]:
+    """A table from elsewhere, whose rows are pairs of ages."""
+    labels = table.moments.labels
+    if "year" in labels:
+        raise InputError("A table of autocovariances from elsewhere is by age alone, with no column 'year'.")
+    one = whole_numbers(labels, ["age1", "t", "age", "experience"])
+    other = one + whole_numbers(labels, ["lag"]) if "lag" in labels else whole_numbers(labels, ["age2", "s"])
+    young, old = np.minimum(one, other), np.maximum(one, other)
+    kinds = labels["moment"].astype(str)
+    if growth is None and not kinds.str.match(r"(var|cov)\(d?y").all():
+        raise InputError(
+            "The table does not say whether it is of levels or of growth: set the option growth."
+        )
+    growth = bool(kinds.str.contains("dy").any()) if growth is None else growth
+    span = whole_numbers(labels, ["span"], 1) * growth
+    if growth and span.min() < 1:
+        raise InputError("Growth must span a year or more.")
+    earliest = int(np.min(young - span))
+    first_age = earliest if first_age is None else first_age
+    require_size("first_age (at most the youngest in the table)", first_age, earliest - _MAX_AGES, earliest)
+    ages = int(old.max()) - first_age + 1
+    require_size("The number of ages", ages, 3, _MAX_AGES)
+
+    name, lag = "dy" if growth else "y", old - young
+    names = [f"cov({name}[t], {name}[t+{k}])" if k else f"var({name})" for k in lag]
+    moments = relabelled(table.moments, pd.DataFrame({"moment": names, "lag": lag, "age": young}))
+    corners = [(0, 0), (1, 0), (0, 1), (1, 1)] if growth else [(0, 0)]
+    pairs = np.sort(np.hstack([[young - a * span, old - b * span] for a, b in corners]), axis=0) - first_age
+    share = np.repeat([(-1.0) ** (a + b) for a, b in corners], len(lag))
+    moment = np.tile(np.arange(len(lag)), len(corners))
+    layout = Layout(np.zeros(1, int), 0 * moment, pairs[0], pairs[1], moment, share, np.zeros(len(lag)))
+    return moments, Design("age", first_age, ages, growth, np.zeros(0, int), np.zeros(0, int), layout)
