@@ -9,8 +9,9 @@ from typing import Any
 import click
 
 import hetinc
-from hetinc.cli.arguments import pairs, reading_flags
-from hetinc.cli.output import deliver
+from hetinc.cli.arguments import pairs
+from hetinc.cli.inputs import option_flags, options_for, sample_flags, samples_in
+from hetinc.cli.output import deliver, holding_out
 from hetinc.cli.studies import Studies, study_flags
 from hetinc.errors import InputError
 from hetinc.models import MODELS, model_named
@@ -18,52 +19,58 @@ from hetinc.models import MODELS, model_named
 NOT_CONVERGED = 3
 
 
-@click.command(help=f"Fit MODEL ({', '.join(MODELS)}) to the household panel in FILE.")
+@click.command(help=f"Fit MODEL ({', '.join(MODELS)}) to the household panel, or the moments, in FILE.")
 @click.argument("model")
 @click.argument("file")
-@click.option("--survey", metavar="FILE", help="A repeated cross-section with consumption, such as the CEX.")
-@reading_flags
-@click.option("--preset", metavar="NAME", help="A published specification.")
-@click.option("--spec", metavar="FILE.toml", help="Sample selection, first stage and model options.")
+@sample_flags
+@click.option("--moments", is_flag=True, help="FILE is a CSV table of moments. A .json file needs no flag.")
+@click.option("--covariance", metavar="FILE", help="Of the moments in such a table, as CSV with no header.")
+@option_flags
 @pairs("--fix", "fix", "NAME=VALUE", float, "Hold a parameter at a value.")
 @study_flags
 @click.option("--seed", type=click.IntRange(0, 2**62), help="For simulation and the bootstrap.")
+@click.option("--smoothed", metavar="FILE", help="Write each household's permanent and transitory parts.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="A folder for the results.")
+@holding_out
 def fit(
     model: str,
     file: str,
     survey: str | None,
     reading: dict[str, Any],
-    preset: str | None,
     spec: str | None,
-    fix: dict[str, float],
+    moments: bool,
+    covariance: str | None,
+    option: dict[str, str],
     studies: Studies,
-    seed: int | None,
+    smoothed: str | None,
     out: Path | None,
+    **flags: Any,
 ) -> None:
     from hetinc.io.specification import Specification
-    from hetinc.options import call
+    from hetinc.io.writing import write_panel
     from hetinc.runtime.checkpoints import ForeignCheckpoint
 
     hetinc.enable_cache()
     module, specification = model_named(model), Specification.read(spec)
-    options = dict(specification.model)
-    if options.keys() & {"panel", "survey"}:
-        raise InputError("Files are named on the command line, not in the table [model].")
-    options |= {name: value for name, value in {"preset": preset, "seed": seed}.items() if value is not None}
-    if fix and isinstance(options.get("fix", {}), dict):
-        options["fix"] = options.get("fix", {}) | fix
-    panel, cross_section = specification.samples(file, survey, reading)
-    options |= {} if cross_section is None else {"survey": cross_section}
-    if specification.imputation:
-        if survey is None:
-            raise InputError("The specification imputes consumption, which needs --survey.")
-        panel = call(hetinc.impute, specification.imputation, panel, options.pop("survey"))
+    options = options_for(module.fit, specification, option, **flags)
+    if smoothed is not None and options.get("method") != "likelihood":
+        raise InputError("--smoothed needs --method likelihood.")
+    if smoothed is not None and Path(smoothed).resolve() in {
+        Path(name).resolve() for name in (file, survey or file)
+    }:
+        raise InputError(f"--smoothed would overwrite the data in {smoothed}.")
+    data: Any
+    if moments or covariance or Path(file).suffix.lower() == ".json":
+        data = hetinc.read_moments(file, covariance)
+        _require_no_panel(data.options.get("toml"), specification, survey or any(reading.values()), studies)
+    else:
+        data, more = samples_in(file, survey, reading, specification)
+        options |= more
 
     # Kept until the command ends, so that a bootstrap that resumes need not repeat a long fit.
     progress = out and out / "checkpoint-fit"
     with studies.workers() as workers:
-        result = module.fit(panel, **{"checkpoint": progress, **options})
+        result = module.fit(data, **{"checkpoint": progress, **options})
         result.run["command"] = shlex.join(["hetinc", *sys.argv[1:]])
         if specification.text is not None:
             result.run["specification"]["toml"] = specification.text
@@ -76,6 +83,22 @@ def fit(
     _discard(progress)
     if not result.converged:
         sys.exit(NOT_CONVERGED)
+    if smoothed is not None:
+        write_panel(hetinc.Panel(hetinc.smooth(result)), smoothed)
+        click.echo(f"Wrote {smoothed}, which holds households' records")
+
+
+def _require_no_panel(measured_with: str | None, specification: Any, flags: Any, studies: Studies) -> None:
+    """Moments are final, so refuse whatever would have changed the sample behind them."""
+    if flags:
+        raise InputError("--survey and the flags for reading are for a panel, and FILE holds moments.")
+    if studies.bootstrap:
+        raise InputError("The bootstrap needs households, and FILE holds only moments.")
+    steps = specification.panel or specification.survey or specification.imputation
+    if steps and specification.text != measured_with:
+        raise InputError(
+            "The moments were not measured with this specification's steps. Keep only its [model]."
+        )
 
 
 def _discard(progress: Path | None) -> None:

@@ -1,0 +1,157 @@
+"""Every method that suits a panel, side by side."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from hetinc.data.panel import Panel
+from hetinc.errors import InputError, require_known
+from hetinc.estimation.result import Result
+from hetinc.models import model_named
+from hetinc.report.tables import EstimatesTable, table
+from hetinc.report.text import WIDTH
+
+
+class _Method(NamedTuple):
+    options: dict[str, Any]
+    assumes: str
+
+
+_LIKELIHOOD = _Method(
+    {"method": "likelihood"},
+    "the model of the first column, fitted to whole histories. Shocks need not be normal. It is the more "
+    "precise if the model holds, so a wide gap from the first column is a sign that it does not.",
+)
+_METHODS = {
+    "bpp": {
+        "minimum distance": _Method(
+            {},
+            "consumption is a random walk; income is one too, plus a moving average; shocks come at the "
+            "start of the year.",
+        ),
+        "likelihood": _LIKELIHOOD,
+        "time-aggregated": _Method(
+            {"time_aggregation": "snapshot"},
+            "shocks come all through the year, income is the year's sum, and consumption is a random walk "
+            "seen at the year's end.",
+        ),
+        "Crawley-Kuchler": _Method(
+            {"method": "crawley-kuchler"},
+            "income and spending are both yearly sums, and transitory effects end within two years.",
+        ),
+        "Commault": _Method(
+            {"method": "commault"},
+            "transitory income is a moving average, but consumption need not be a random walk. Its "
+            "instrument is often weak, and it gives no phi.",
+        ),
+    },
+    "hsv": {
+        "minimum distance": _Method(
+            {},
+            "permanent shocks to wages are either wholly insured or not at all, and transitory ones are "
+            "insured. It fits variances and covariances by age and year.",
+        ),
+        "likelihood": _LIKELIHOOD,
+    },
+    "income-process": {
+        "levels": _Method({"growth": False}, "a fixed effect, an AR(1) and a shock that lasts one year."),
+        "growth": _Method(
+            {"growth": True}, "the same process, fitted to growth, so that the fixed effect drops out."
+        ),
+        "likelihood": _LIKELIHOOD,
+        "Crawley-Holm-Tretvoll": _Method(
+            {"preset": "crawley-holm-tretvoll"},
+            "a random walk, a shock that lasts one year, and one that fades over a few.",
+        ),
+    },
+}
+_SHOWN = {
+    "bpp": ("phi", "psi", "theta", "v_xi"),
+    "hsv": ("gamma", "sigma", "mean_v_omega", "mean_v_eta", "mean_v_theta", "pass_through_wage"),
+    "income-process": ("rho", "v_alpha", "v_eta", "v_eps", "v_passing", "rho_passing"),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `hetinc.compare` gives. Its dicts are by model, and then by method.
+
+    Attributes:
+        results: each fit.
+        assumptions: what each fitted method assumes.
+        unsuited: why each of the others could not be fitted.
+    """
+
+    results: dict[str, dict[str, Result]]
+    assumptions: dict[str, dict[str, str]]
+    unsuited: dict[str, dict[str, str]]
+
+    @property
+    def tables(self) -> dict[str, EstimatesTable]:
+        """The main estimates of each model."""
+        return {
+            model: table(
+                fits, names=[n for n in _SHOWN[model] if any(n in fit.estimates for fit in fits.values())]
+            )
+            for model, fits in self.results.items()
+        }
+
+    def __repr__(self) -> str:
+        sections = []
+        for model, estimates in self.tables.items():
+            assumed = [f"{method}: {text}" for method, text in self.assumptions[model].items()]
+            warned = _shared({method: fit.warnings for method, fit in self.results[model].items()})
+            sections += [f"{model}\n{estimates.to_text()}", _listed("What each assumes", assumed)]
+            sections.append(_listed("WARNINGS", warned))
+        reasons = [
+            f"{model}, {line}"
+            for model, why in self.unsuited.items()
+            for line in _shared({method: [reason] for method, reason in why.items()})
+        ]
+        return "\n\n".join(filter(None, [*sections, _listed("Not fitted", reasons)]))
+
+
+def compare(
+    panel: Panel,
+    *,
+    models: Sequence[str] | None = None,
+    survey: Panel | None = None,
+    first_stage: str | None = None,
+) -> Comparison:
+    """Fit every method of `bpp`, `hsv` and `income-process` that the panel suits, with default options.
+
+    Args:
+        models: only these.
+        survey: a cross-section with consumption, for HSV.
+        first_stage: what to remove from logs, in every fit.
+    """
+    models = [models] if isinstance(models, str) else models
+    chosen = [model.replace("_", "-") for model in models or _METHODS]
+    for model in chosen:
+        require_known("model to compare", model, _METHODS)
+    found = Comparison({}, {}, {})
+    for model in dict.fromkeys(chosen):
+        shared = {"first_stage": first_stage} | ({"survey": survey} if model == "hsv" else {})
+        for method, (options, assumes) in _METHODS[model].items():
+            try:
+                result = model_named(model).fit(panel, **options, **shared)
+            except InputError as error:
+                found.unsuited.setdefault(model, {})[method] = str(error)
+            else:
+                found.results.setdefault(model, {})[method] = result
+                found.assumptions.setdefault(model, {})[method] = assumes
+    if not found.results:
+        raise InputError(f"No method suits this panel.\n{found}")
+    return found
+
+
+def _shared(sentences: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each sentence once, after the methods that gave it."""
+    distinct = dict.fromkeys(sentence for own in sentences.values() for sentence in own)
+    return [f"{', '.join(m for m, own in sentences.items() if text in own)}: {text}" for text in distinct]
+
+
+def _listed(title: str, items: Sequence[str]) -> str:
+    lines = [textwrap.fill(item, WIDTH, initial_indent="- ", subsequent_indent="  ") for item in items]
+    return "\n".join([title, *lines]) if items else ""
