@@ -28,6 +28,9 @@ def table(results: tuple[str, ...], names: tuple[str, ...], out: str | None, **o
         folders[heading] = folder
     loaded = {heading: hetinc.load(folder) for heading, folder in folders.items()}
     made = hetinc.table(loaded, names=names or None, **options)
-    click.echo(made)
-    if out is not None:
-        click.echo(f"\nWrote {made.save(out)}")
+    try:
+        path = None if out is None else made.save(out)
+    finally:
+        click.echo(made)
+    if path is not None:
+        click.echo(f"\nWrote {path}")

@@ -20,6 +20,7 @@ from hetinc.estimation.likelihood import BaseLikelihood, LikelihoodOptimum
 from hetinc.estimation.minimum_distance import MomentOptimum
 from hetinc.estimation.optimisers import CONVERGED, Search
 from hetinc.estimation.optimum import Optimum
+from hetinc.estimation.plausibility import implausible
 from hetinc.estimation.problem import BaseProblem, Problem
 from hetinc.estimation.result import Result
 from hetinc.estimation.search import minimise
@@ -96,6 +97,7 @@ def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Re
         warnings=(
             *verdicts.about_search(search),
             *verdicts.about_parameters(status),
+            *implausible(problem.model, values, errors, status),
             *verdicts.from_samples(problem, "warnings"),
             *problem.warnings,
         ),

@@ -30,8 +30,10 @@ class Linearisation(NamedTuple):
     scale: np.ndarray
 
     @classmethod
-    def of(cls, jacobian: np.ndarray, weights: np.ndarray, on_bound: np.ndarray, *, hold: bool) -> Self:
-        """Parameters on a bound move with the rest, unless told to `hold`.
+    def of(
+        cls, jacobian: np.ndarray, weights: np.ndarray, on_bound: np.ndarray, held: np.ndarray | bool
+    ) -> Self:
+        """Parameters on a bound move with the rest, unless they are `held`.
 
         Even then, one that only sits at the end of a ridge moves: holding it would pass the rest of the
         ridge off as determined.
@@ -40,7 +42,7 @@ class Linearisation(NamedTuple):
         flat = on_bound & ~root.any(axis=0)  # such as a standard deviation at zero
         _, singular, directions = np.linalg.svd(np.r_[root, np.diag(1.0 * flat)])
         null_space = directions[singular < RANK_TOLERANCE * max(singular[0], 1.0)].T
-        moving = ~(on_bound & hold) | (np.linalg.norm(null_space, axis=1) > NULL_TOLERANCE)
+        moving = ~(on_bound & held) | (np.linalg.norm(null_space, axis=1) > NULL_TOLERANCE)
         inverse = np.linalg.pinv(root * moving, rcond=RANK_TOLERANCE) * (scale * moving)[:, None]
         return cls(inverse, null_space, scale)
 
@@ -58,7 +60,7 @@ def sandwich(
 
     A parameter on its bound is as uncertain as if it were free, so it does not shrink the others' errors.
     """
-    linear = Linearisation.of(jacobian, weights, on_bound, hold=False)
+    linear = Linearisation.of(jacobian, weights, on_bound, held=False)
     sensitivity = linear.inverse @ linear.inverse.T @ weigh(weights, jacobian).T
     return Uncertainty(sensitivity @ covariance @ sensitivity.T, linear.null_space, linear.scale), sensitivity
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from hetinc.estimation.goodness import fit_curves, moment_table
-from hetinc.estimation.inference import Linearisation
+from hetinc.estimation.inference import Linearisation, sandwich
 from hetinc.estimation.moments import MIN_COUNT
 from hetinc.estimation.optimum import Optimum
-from hetinc.estimation.overidentification import overidentification, pooled_weights
+from hetinc.estimation.overidentification import exact_test, overidentification, pooled_weights
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.search import local_at
 from hetinc.estimation.shares import HouseholdShares
@@ -22,6 +22,7 @@ from hetinc.results.uncertainty import ChiSquared, Uncertainty
 
 _ESTIMATED = ("diagonal", "optimal")
 _STEP, _LONG_STEP = 1e-3, 1.0  # in standard errors; simulated moments have kinks, which a long one spans
+_BEYOND = 4.0  # standard errors past its bound, where a parameter would go if it were free
 _FLAT = (
     "The misfit leaves the objective nearly flat in some direction, so the standard errors may be too "
     "small. Check them with the bootstrap."
@@ -70,15 +71,18 @@ class MomentOptimum(Optimum):
         """The sandwich. Its robust form keeps the terms in the misfit, in both the bread and the meat."""
         meat = self._pulls @ self.covariance @ self._pulls.T + self._noise_of_weights
         bread = self._bread[0]
-        return Uncertainty(bread @ meat @ bread, self._linear.null_space, self._linear.scale)
+        covariance = bread @ meat @ bread + np.diag(self._pressed)
+        return Uncertainty(covariance, self._linear.null_space, self._linear.scale)
 
     @cached_property
     def sensitivity(self) -> np.ndarray:
         """The derivative of the optimum in the data's moments, apart from the terms in the misfit."""
-        inverse = Linearisation.of(self.jacobian, self.weights, self.on_bound, hold=True).inverse
+        inverse = Linearisation.of(self.jacobian, self.weights, self.on_bound, held=True).inverse
         return inverse @ inverse.T @ self._pulls
 
     def overidentification(self) -> ChiSquared | None:
+        if self.problem.moments.households is None:  # so the covariance is given, and safe to invert
+            return exact_test(self.gap, self.jacobian, self.covariance)
         own = 0.0 if self._crossed is None else self._crossed[1][0, 0]
         return overidentification(self.gap, self.jacobian, self.covariance, self._test_weights, own)
 
@@ -90,7 +94,8 @@ class MomentOptimum(Optimum):
         thin = 0 if moments.counts is None else np.sum((moments.counts > 0) & (moments.counts < MIN_COUNT))
         left_out = f"Moments left out for resting on fewer than {MIN_COUNT} observations: {thin}."
         warnings = {left_out: thin, _FLAT: self._bread[1]}
-        notes = {_UNTESTED: test is None, _FIXED_WEIGHTS: self._weighted(*_ESTIMATED) and self._shares_lack}
+        unknown = bool(moments.households) and self._weighted(*_ESTIMATED) and self._shares_lack
+        notes = {_UNTESTED: test is None, _FIXED_WEIGHTS: unknown}
         return {
             "warnings": [*compress(warnings, warnings.values()), *self._about_weights()],
             "notes": [*compress(notes, notes.values())],
@@ -100,7 +105,19 @@ class MomentOptimum(Optimum):
 
     @cached_property
     def _linear(self) -> Linearisation:
-        return Linearisation.of(self.jacobian, self.weights, self.on_bound, hold=False)
+        return Linearisation.of(self.jacobian, self.weights, self.on_bound, held=self._pressed > 0)
+
+    @cached_property
+    def _pressed(self) -> np.ndarray:
+        """Zero, or for a parameter that every sample would leave on its bound, its variance if it were free.
+
+        Only those are held. Any other might have ended inside, and must not shrink its neighbours' errors.
+        """
+        if not self.on_bound.any():
+            return np.zeros(len(self.point))
+        free, sensitivity = sandwich(self.jacobian, self.weights, self.covariance, self.on_bound)
+        variances = np.diag(free.covariance)
+        return variances * (self.on_bound & ((sensitivity @ self.gap) ** 2 > _BEYOND**2 * variances))
 
     @cached_property
     def _pulls(self) -> np.ndarray:

@@ -42,6 +42,33 @@ def overidentification(
         own: the sum over households of the square of their part in `weights @ diag(covariance)`. That part
             is in the statistic and in its estimated mean alike, so it adds nothing to their difference.
     """
+    spare_gap, scaled, spare, degrees = _unmoved(gap, jacobian, covariance, weights)
+    mean, squares, cubes = np.trace(spare), np.sum(spare**2), np.sum(spare @ spare * spare)
+    if degrees == 0 or mean < 1e-10 * np.trace(scaled):
+        return None
+    variance = 2 * max(squares - own * (mean / np.trace(scaled)) ** 2, _LEAST_VARIANCE * squares)
+    excess = (spare_gap @ spare_gap - mean) / np.sqrt(variance)
+    # Pearson's approximation: the chi-squared that has the weighted sum's skewness.
+    # Outliers overstate that, which would cut the lower tail short.
+    like = max(squares**3 / cubes**2, 8 * min(excess, 0.0) ** 2)
+    return ChiSquared(_converted(like + excess * np.sqrt(2 * like), like, degrees), degrees)
+
+
+def exact_test(gap: np.ndarray, jacobian: np.ndarray, covariance: np.ndarray) -> ChiSquared | None:
+    """Newey's (1985) test, for a covariance that is known."""
+    variances = np.diag(covariance)
+    weights = (variances > 0) / np.where(variances > 0, variances, 1.0)
+    spare_gap, _, spare, degrees = _unmoved(gap, jacobian, covariance, weights)
+    roots, vectors = np.linalg.eigh(spare)
+    kept = roots > 1e-10 * roots[-1]
+    statistic = np.sum((spare_gap @ vectors[:, kept]) ** 2 / roots[kept])
+    return ChiSquared(float(statistic), int(kept.sum())) if degrees else None
+
+
+def _unmoved(
+    gap: np.ndarray, jacobian: np.ndarray, covariance: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """The scaled gap less what parameters move, its covariance before and after that, and what is spare."""
     kept = weights > 0
     root = np.sqrt(weights[kept])
     columns = jacobian[kept] * root[:, None]
@@ -54,15 +81,7 @@ def overidentification(
         return values - basis @ (basis.T @ values)
 
     scaled = covariance[np.ix_(kept, kept)] * np.outer(root, root)
-    spare, degrees = unmoved(unmoved(scaled).T), len(root) - basis.shape[1]
-    mean, squares, cubes = np.trace(spare), np.sum(spare**2), np.sum(spare @ spare * spare)
-    if degrees == 0 or mean < 1e-10 * np.trace(scaled):
-        return None
-    variance = 2 * max(squares - own * (mean / np.trace(scaled)) ** 2, _LEAST_VARIANCE * squares)
-    excess = (np.sum(unmoved(gap[kept] * root) ** 2) - mean) / np.sqrt(variance)
-    # Pearson's approximation: the chi-squared that has the weighted sum's skewness.
-    like = squares**3 / cubes**2
-    return ChiSquared(_converted(max(like + excess * np.sqrt(2 * like), 0.0), like, degrees), degrees)
+    return unmoved(gap[kept] * root), scaled, unmoved(unmoved(scaled).T), len(root) - basis.shape[1]
 
 
 def _converted(statistic: float, degrees: float, wanted: int) -> float:

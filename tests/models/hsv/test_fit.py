@@ -105,7 +105,8 @@ def test_presets_simulate_and_hold_their_restrictions(preset):
 def test_the_raw_psid_and_cex(real_data):
     specification = Specification.read(Path(__file__).parents[3] / "experiments/hsv_psid.toml")
     panel = specification.sample("panel", real_data / "psid_heads.csv.gz")
-    result = hsv.fit(panel, survey=specification.sample("survey", real_data / "cex_households.dta"))
+    survey = specification.sample("survey", real_data / "cex_households.dta")
+    result = hsv.fit(panel, survey=survey)
     independent = {
         "gamma": 3.4,
         "sigma": 7.5,
@@ -121,6 +122,10 @@ def test_the_raw_psid_and_cex(real_data):
     earlier = result.tables["means without the last wave"].loc["mean_v_eta"]
     assert earlier["estimate"] == pytest.approx(result.parameters.v_eta[:-2].mean())
     assert earlier["std_error"] < result.std_errors["mean_v_eta"] / 3
+    assumed = result.tables["sensitivity to assumed values"]["sigma"]
+    again = hsv.fit(panel, survey=survey, fix={"v_mu_h": 0.03})
+    assert assumed["v_mu_h = 0.03"] == pytest.approx(again.estimates["sigma"], rel=1e-3)
+    assert any(note.startswith("v_mu_h is assumed to be 0.02") for note in result.notes)
 
 
 @pytest.mark.parametrize(
