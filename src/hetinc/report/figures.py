@@ -1,4 +1,4 @@
-"""Figures, all drawn from the one tidy shape of `estimation.curves`."""
+"""Figures, all drawn from the one tidy shape of `results.curves`."""
 
 import io
 import math

@@ -16,7 +16,7 @@ LONGEST_TABLE, LONGEST_OPEN_TABLE = 1_000, 30
 
 
 def fragment(result: Record) -> str:
-    """The outcome, warnings, estimates and tests."""
+    """The answer, in the order of `text.summary`, and then the other estimates and tests."""
     return render("findings.html", **_findings(result))
 
 
@@ -36,23 +36,31 @@ def page(result: Record, pictures: Mapping[str, bytes]) -> str:
         tables={
             text.sentence(title): _cells(table)
             for title, table in tables.items()
-            if len(table) <= LONGEST_TABLE
+            if 0 < len(table) <= LONGEST_TABLE
         },
-        longest_open=LONGEST_OPEN_TABLE,
         toml=toml,
         options={name: json.dumps(value, ensure_ascii=False) for name, value in options.items()},
     )
 
 
 def _findings(result: Record) -> dict[str, Any]:
+    lead, others = text.estimates(result)
     tests = pd.DataFrame(
-        [(title, test.statistic, test.degrees, test.p_value) for title, test in result.tests.items()],
+        [
+            (title, test.statistic, test.degrees, test.p_value)
+            for title, test in result.tests.items()
+            if title != text.TEST_OF_FIT
+        ],
         columns=["test", "chi-squared", "degrees of freedom", "p"],
     )
     return {
         "result": result,
         "outcome": text.sentence(text.outcome(result)),
-        "estimates": _cells(text.estimates(result)),
+        "sizes": {name: text.sample_size(sample) for name, sample in result.run["data"].items()},
+        "headline": _cells(lead.loc[:, (lead != "").any()]),
+        "fit": text.fit_of(result),
+        "estimates": _cells(others),
+        "longest_open": LONGEST_OPEN_TABLE,
         "tests": _cells(tests),
     }
 

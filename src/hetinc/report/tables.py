@@ -14,6 +14,7 @@ from hetinc.report import escaping, layouts
 from hetinc.report.escaping import one_line
 from hetinc.report.layouts import Grid, Name, Row
 from hetinc.report.templating import render
+from hetinc.report.text import is_likelihood
 from hetinc.results.record import Record
 from hetinc.runtime.files import write_text
 
@@ -169,7 +170,10 @@ def _facts(results: list[Record]) -> list[Row]:
         for name, size in itertools.product(samples, ("households", "rows")):
             label, sample = size if name == "panel" else f"{name} {size}", result.run["data"].get(name)
             facts[one_line(label).capitalize()] = f"{sample[size]:,}" if sample else ""
-        facts["Moments"] = f"{len(result.moments):,}"
+        if is_likelihood(result):
+            facts["Log-likelihood"] = f"{result.tables['likelihood']['value']['log_likelihood']:.2f}"
+        else:
+            facts["Moments"] = f"{len(result.moments):,}"
         if test := result.tests.get("overidentification"):
             facts["Overidentification, p"] = "< 0.001" if test.p_value < 0.001 else f"{test.p_value:.3f}"
         if not all(each.converged for each in results):
