@@ -4,6 +4,7 @@ from .data.imputation import impute as impute
 from .data.panel import Panel as Panel
 from .errors import InputError as InputError
 from .estimation.estimate import estimate as estimate
+from .estimation.moment_tables import MomentTable as MomentTable
 from .estimation.moments import Moments as Moments
 from .estimation.moments import cell_moments as cell_moments
 from .estimation.parameters import Parameter as Parameter
@@ -19,10 +20,13 @@ from .models import income_process as income_process
 from .models import kaplan as kaplan
 from .models.custom.checking import check_model as check_model
 from .models.custom.model import Model as Model
+from .models.exchange import measure_moments as measure_moments
+from .models.exchange import read_moments as read_moments
 from .models.loading import load as load
 from .report.tables import table as table
 from .runtime.cache import enable_cache as enable_cache
 from .runtime.devices import shard_agents as shard_agents
+from .studies.comparison import compare as compare
 from .studies.counterfactuals import counterfactuals as counterfactuals
 from .studies.description import describe as describe
 from .studies.diagnostics import diagnose as diagnose
@@ -34,5 +38,6 @@ from .studies.planning import planned_errors as planned_errors
 from .studies.profiles import profile as profile
 from .studies.resampling import bootstrap as bootstrap
 from .studies.resampling import monte_carlo as monte_carlo
+from .studies.smoothing import smooth as smooth
 
 __version__: str

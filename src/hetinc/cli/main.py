@@ -10,11 +10,13 @@ from typing import Any
 import click
 
 import hetinc
+from hetinc.cli.compare import compare
 from hetinc.cli.demo import demo
 from hetinc.cli.describe import describe
 from hetinc.cli.doctor import doctor
 from hetinc.cli.fit import fit
 from hetinc.cli.impute import impute
+from hetinc.cli.moments import moments
 from hetinc.cli.simulate import simulate
 from hetinc.cli.table import table
 from hetinc.errors import InputError
@@ -35,7 +37,7 @@ class _Commands(click.Group):
         sys.exit(BAD_INPUT)
 
 
-@click.group(cls=_Commands, commands=[demo, describe, doctor, fit, impute, simulate, table])
+@click.group(cls=_Commands, commands=[compare, demo, describe, doctor, fit, impute, moments, simulate, table])
 @click.version_option(hetinc.__version__)
 def main() -> None:
     """Measure income risk, and how much of it households insure.

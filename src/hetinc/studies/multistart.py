@@ -125,6 +125,6 @@ def _doubts(groups: list[list[Record]], records: list[Record]) -> list[str]:
             f"and the next {groups[1][0]['objective']:.6g}. Standard errors describe the best alone."
         )
     unfinished = min((r.get("objective", np.inf) for r in records if r["failure"]), default=np.inf)
-    if unfinished < 0.99 * least:
+    if unfinished < least - 0.01 * abs(least):
         doubts.append(f"A search that did not converge got down to {unfinished:.6g}, below the best optimum.")
     return doubts

@@ -11,6 +11,7 @@ import pandas as pd
 import scipy.special
 
 from hetinc.errors import InputError, require_known
+from hetinc.estimation.moment_tables import NO_HOUSEHOLDS, MomentTable
 from hetinc.estimation.problem import BaseProblem, Problem, Recipe, Sample
 from hetinc.estimation.result import Result, converged_optimum
 from hetinc.numerics.sizes import require_size
@@ -52,6 +53,8 @@ def bootstrap(
     problem, recipe = optimum.problem, optimum.problem.recipe
     if recipe is None:
         raise InputError("The bootstrap must rebuild the problem: decorate its function with hetinc.recipe.")
+    if isinstance(recipe.panel, MomentTable):
+        raise InputError(f"The bootstrap {NO_HOUSEHOLDS}")
     draw: Draw = partial(_resampled, recipe, strata)
     if parametric:
         if problem.resimulate is None:
@@ -81,7 +84,9 @@ def bootstrap(
         }
     ).rename_axis("name")
     tables = {"bootstrap": summary, "replications": draws}
-    if parametric:
+    if parametric and not isinstance(problem, Problem):
+        warnings.append("There is no specification test: a likelihood's height does not show misfit.")
+    elif parametric:
         tables["specification test"] = _specification_test(result.objective, objectives(records).dropna())
         tables["simulated objectives"] = objectives(records).rename_axis("replication").to_frame("objective")
     settings = {"replications": replications, "seed": seed, "parametric": parametric, "strata": strata}
