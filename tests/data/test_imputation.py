@@ -38,6 +38,12 @@ def test_imputation_undoes_the_demand_and_skips_years_the_survey_lacks():
     assert np.nanstd(panel.resample(0)["log_consumption"] - panel.resample(0)["true"]) < 0.03
 
 
+def test_a_survey_year_with_no_weight_covers_nothing():
+    survey = Panel(households(0).eval("weight = 1 * (year == 1980)"))
+    panel = hetinc.impute(Panel(households(1)), survey, **OPTIONS)
+    np.testing.assert_array_equal(np.isnan(panel["log_consumption"]), panel["year"] == 1981)
+
+
 def test_strength_validation_and_inversion():
     demand = hetinc.food_demand(Panel(households(0)), **OPTIONS)
     estimate, error = demand.coefficients.loc["log consumption"]

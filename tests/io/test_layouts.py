@@ -136,3 +136,13 @@ def test_a_specification_nested_thousands_deep_is_refused(text):
     Path("spec.toml").write_text(text)
     with pytest.raises(InputError, match="nested more than 32 deep"):
         Specification.read("spec.toml")
+
+
+def test_prices_are_sought_beside_the_specification_and_then_beside_the_data():
+    Path("data").mkdir()
+    ROWS.to_csv("data/panel.csv")
+    Path("spec.toml").write_text("[panel]\nsteps = [{ deflate = 'cpi', file = 'prices.csv' }]")
+    for folder, rise in (("data", 2), (".", 3)):
+        Path(folder, "prices.csv").write_text(f"year,cpi\n1999,1\n2001,{rise}\n")
+        panel = Specification.read("spec.toml").sample("panel", "data/panel.csv")
+        assert panel["income"][0] == pytest.approx(100.5 * rise)

@@ -185,6 +185,7 @@ def _regressors(
     x = np.c_[rows.interactions * survey["log_consumption"][:, None], rows.controls]
     z = np.hstack([*(rows.interactions * mean[:, None] for mean in means), rows.controls])
     usable = np.isfinite(rows.food + x.sum(axis=1) + z.sum(axis=1)) & (survey.evaluate(where or "1") == 1)
+    usable &= survey.weight > 0  # or a year with no weight would count as covered
     if usable.sum() < 4 * z.shape[1]:
         raise InputError(
             f"Only {usable.sum():,} survey rows are complete: too few for {z.shape[1]} instruments."

@@ -57,9 +57,8 @@ class Panel(Table):
             stale = {"": f"log_{base}", "log_": base}.get(prefix) if base in roles.LOGGABLE else None
             frame = panel._frame.drop(columns=[stale], errors="ignore")
             copied = {folded(name)} if folded(str(expression).strip("` ")) in panel.single else set()
-            panel = panel.evolve(
-                _frame=frame, residual=panel.residual - {name, stale}, single=panel.single | copied
-            ).changed({name: values})
+            marks = {"residual": panel.residual - {name, stale}, "_checked": panel._checked - {name}}
+            panel = panel.evolve(_frame=frame, single=panel.single | copied, **marks).changed({name: values})
         return panel
 
     @step
@@ -117,7 +116,7 @@ class Panel(Table):
             warnings: list[str] = []
             for source in sources:
                 values = self.numbers(source)
-                warnings += likely_mistakes(source, values)
+                warnings += [] if source in self._checked else likely_mistakes(source, values)
                 if empty := int(np.isnan(values).sum()):
                     notes.append(f"Empty cells in {source}, left out of its moments: {empty:,}.")
                 if not roles.split(source)[0] and (bad := int((values <= 0).sum())):
@@ -131,8 +130,8 @@ class Panel(Table):
                 notes=[note for note in notes if note not in panel.notes],
                 warnings=warnings,
             )
-            if sources.keys() <= self.residual:
-                panel = panel.evolve(residual=panel.residual | {name})
+            residual = {name} if sources.keys() <= self.residual else set()
+            panel = panel.evolve(residual=panel.residual | residual, _checked=panel._checked | {name})
         return panel
 
     @step

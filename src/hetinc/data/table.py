@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import hashlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
@@ -12,6 +11,7 @@ import pandas as pd
 from hetinc.data import roles
 from hetinc.data.expressions import evaluate
 from hetinc.data.faults import shown
+from hetinc.data.history import Origin, described
 from hetinc.data.names import column_named, folded, matching
 from hetinc.data.timing import odd_timing
 from hetinc.data.validation import typed, validated, with_roles
@@ -73,8 +73,9 @@ class Table:
         notes += ["Observations are weighted by 'weight'."] * ("weight" in self._frame)
         self.notes, self.warnings = (*notes, *timing[0]), (*warnings, *timing[1])
         self.residual: frozenset[str] = frozenset()
+        self._checked: frozenset[str] = frozenset()  # logs whose sources have been looked at for mistakes
         self.named = frozenset(role for role, name in columns.items() if name)
-        self._origin = _Origin(self._frame)
+        self._origin = Origin(self._frame)
         self._steps: tuple[tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]], ...] = ()
 
     def __len__(self) -> int:
@@ -164,7 +165,7 @@ class Table:
             "hash": self._origin.hash,
             "rows": len(self),
             "households": self.households,
-            "steps": [_described(*recorded) for recorded in self._steps],
+            "steps": [described(*recorded) for recorded in self._steps],
             "selection": self.selection.to_dict("records"),
         }
 
@@ -193,9 +194,7 @@ class Table:
         rows = np.arange(lengths.sum()) + (starts[drawn] - np.cumsum(lengths) + lengths)[copy_number]
         frame = origin.take(rows).reset_index(drop=True)
         frame = frame.assign(id=copy_number) if "id" in frame else frame
-        table = self.evolve(
-            _frame=frame, _origin=_Origin(frame), _steps=(), _dropped=(), residual=frozenset()
-        )
+        table = self.evolve(_frame=frame, _origin=Origin(frame), _steps=(), _dropped=(), residual=frozenset())
         table = table.evolve(notes=(), warnings=())
         for function, args, kwargs in self._steps:
             again = [a.resample(seed) if isinstance(a, Table) else a for a in (*args, *kwargs.values())]
@@ -255,49 +254,8 @@ class Table:
         return values
 
 
-class _Origin:
-    """The rows before any step."""
-
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame = frame
-
-    @functools.cached_property
-    def hash(self) -> str:
-        digest = hashlib.sha256()
-        for name in sorted(self.frame.columns):
-            column = self.frame[name]
-            digest.update(name.encode())
-            numeric = pd.api.types.is_numeric_dtype(column)
-            values = (
-                np.nan_to_num(column.to_numpy(float), nan=np.inf)
-                if numeric
-                else column.astype(str).to_numpy(object)
-            )
-            digest.update((values if numeric else pd.util.hash_array(values)).tobytes())
-        return digest.hexdigest()
-
-
 def _households(frame: pd.DataFrame) -> np.ndarray:
     if "id" not in frame:
         return np.arange(len(frame))
     ids = frame["id"].to_numpy()
     return np.r_[0, np.cumsum(ids[1:] != ids[:-1])]
-
-
-def _described(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
-    def brief(value: Any) -> str:
-        if isinstance(value, Table):
-            return f"<{value._origin.hash[:12]} after {value.provenance()['steps']}>"
-        if isinstance(value, pd.Series):
-            return repr(value.to_dict())
-        if isinstance(value, functools.partial):
-            return _described(value.func, value.args, value.keywords)
-        # Never a function's repr: its address differs in each run, and a checkpoint would be refused.
-        return f"<{_name_of(value)}>" if callable(value) else repr(value)
-
-    listed = [*map(brief, args), *(f"{name}={brief(value)}" for name, value in kwargs.items())]
-    return f"{_name_of(function)}({', '.join(listed)})"
-
-
-def _name_of(function: Callable[..., Any]) -> str:
-    return getattr(function, "__name__", type(function).__name__)

@@ -21,8 +21,9 @@ def read_r(contents: bytes, expected: Collection[str], name: str | None, encodin
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")  # of each class that it does not know, such as a tibble's
         parsed = rdata.parser.parse_data(contents, extension=".rda" if contents[:2] == b"RD" else ".rds")
-        options = {"default_encoding": encoding or parsed.extra.encoding or "utf-8"}
-        found = dict(_frames(parsed.object, rdata.conversion.SimpleConverter(_CLASSES, **options).convert))
+        code_page = encoding or parsed.extra.encoding or "utf-8"
+        converter = rdata.conversion.SimpleConverter(_CLASSES, default_encoding=code_page)
+        found = dict(_frames(parsed.object, converter.convert))
     if any("while decoding" in str(warning.message) for warning in caught):
         raise InputError("Its text is not UTF-8. Name the code page, as in --encoding cp1252.")
     if not found:
@@ -70,7 +71,7 @@ def _series(values: Any) -> pd.Series:
     if isinstance(values, list):
         return pd.Series(values, dtype=object)
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     values = np.ravel(np.asarray(values))
     # R's NA is a signalling NaN, of which NumPy would warn at each use.
     return pd.Series(np.where(np.isnan(values), np.nan, values) if values.dtype.kind == "f" else values)

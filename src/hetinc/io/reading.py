@@ -114,7 +114,7 @@ class File:
                 f"read_panel takes a file's name, not a {type(path).__name__}. Try Panel(frame)."
             )
         self.name = Path(path).name.encode(errors="replace").decode()  # a file's name need not be UTF-8
-        self._columns = reading.columns
+        self.folder, self._columns = Path(path).parent, reading.columns
         yearly = [name for names in reading.by_year.values() for name in names.values()]
         self._sheet = sheet = read_sheet(
             Path(path),

@@ -5,6 +5,7 @@ Nothing in one runs as code. docs/specification.md describes the format.
 
 import codecs
 import itertools
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -31,7 +32,7 @@ _LONG_KEY = re.compile(rf"""^[ \t\[]*+(?:[-\w"']++[ \t]*+\.[ \t]*+){{{_MAX_DEPTH
 
 @dataclass(frozen=True)
 class Specification:
-    """The tables of a specification file. Files that it names are relative to its `folder`."""
+    """The tables of a specification file. Files that it names are in its `folder`, or beside the data."""
 
     panel: Mapping[str, Any] = field(default_factory=dict)
     survey: Mapping[str, Any] = field(default_factory=dict)
@@ -99,10 +100,10 @@ class Specification:
         keeps = list(itertools.takewhile(lambda step: list(step) in (["keep"], ["keep", "name"]), steps))
         sample, taken = file.panel(reading, [(str(k.get("name", k["keep"])), k["keep"]) for k in keeps])
         for options in steps[len(keeps) * taken :]:
-            sample = self._take(sample, options)
+            sample = self._take(sample, options, file.folder)
         return sample
 
-    def _take(self, sample: Panel, options: dict[str, Any]) -> Panel:
+    def _take(self, sample: Panel, options: dict[str, Any], beside: Path) -> Panel:
         """A step's first key names it and gives its main argument; the other keys are its options."""
         verb = next(iter(options), "")
         require_known(
@@ -114,7 +115,7 @@ class Specification:
         if verb == "assign" or not isinstance(argument, str):
             raise InputError(f"The step {verb} = {argument!r} is malformed. See docs/specification.md.")
         if verb == "prices":
-            levels = {name: self._prices(argument, str(column)) for name, column in options.items()}
+            levels = {name: self._prices(argument, str(column), beside) for name, column in options.items()}
             return _with_prices(sample, **levels)
         if verb == "rule":
             require_known("rule", argument, rules.__all__)
@@ -123,11 +124,12 @@ class Specification:
         if not isinstance(columns, list) or not all(isinstance(column, str) for column in columns):
             raise InputError(f"The columns of the step {verb} must be a list of names.")
         if verb == "deflate" and "file" in options:
-            argument = self._prices(str(options.pop("file")), argument)
+            argument = self._prices(str(options.pop("file")), argument, beside)
         return call(getattr(sample, verb), options, argument, *columns)
 
-    def _prices(self, file: str, column: str) -> pd.Series:
-        prices = read_panel(self.folder / file)
+    def _prices(self, file: str, column: str, beside: Path) -> pd.Series:
+        paths = self.folder / file, beside / file
+        prices = read_panel(next(filter(os.path.exists, paths), paths[0]))
         return pd.Series(prices.evaluate(f"`{column}` * 1"), prices["year"]).groupby(level=0).mean()
 
 

@@ -44,7 +44,7 @@ def _slurm_allowance() -> int:
 
 def _limit_files() -> Iterator[Path]:
     """Of this process's control group and of each above it, in versions 2 and 1."""
-    groups = {}
+    groups: dict[str, tuple[str, ...]] = {}
     with suppress(OSError, ValueError):
         for _, controllers, group in (line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()):
             groups |= dict.fromkeys(controllers.split(","), PurePosixPath(group).parts[1:])

@@ -1,0 +1,50 @@
+"""How a panel came about, in a form that is the same in every run: its first rows, and its steps."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+class Origin:
+    """The rows before any step."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+
+    @functools.cached_property
+    def hash(self) -> str:
+        digest = hashlib.sha256()
+        for name in sorted(self.frame.columns):
+            column = self.frame[name]
+            digest.update(name.encode())
+            numeric = pd.api.types.is_numeric_dtype(column)
+            values = (
+                np.nan_to_num(column.to_numpy(float), nan=np.inf)
+                if numeric
+                else column.astype(str).to_numpy(object)
+            )
+            digest.update((values if numeric else pd.util.hash_array(values)).tobytes())
+        return digest.hexdigest()
+
+
+def described(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
+    def brief(value: Any) -> str:
+        if hasattr(value, "provenance"):
+            return f"<{value._origin.hash[:12]} after {value.provenance()['steps']}>"
+        if isinstance(value, pd.Series):
+            return repr(value.to_dict())
+        if isinstance(value, functools.partial):
+            return described(value.func, value.args, value.keywords)
+        # Never a function's repr: its address differs in each run, and a checkpoint would be refused.
+        return f"<{_name_of(value)}>" if callable(value) else repr(value)
+
+    listed = [*map(brief, args), *(f"{name}={brief(value)}" for name, value in kwargs.items())]
+    return f"{_name_of(function)}({', '.join(listed)})"
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", type(function).__name__)
