@@ -1,0 +1,146 @@
+"""A stored program gives what tracing gives, and is never stale."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from functools import partial, wraps
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.compilation_cache import compilation_cache
+
+import hetinc
+from hetinc.estimation.objective import Coordinates
+from hetinc.estimation.parameters import ParameterMap, with_fields
+from hetinc.estimation.weights import weigh
+from hetinc.runtime import devices, signatures
+from hetinc.runtime.programs import program
+
+PROBE = """
+import jax.numpy as jnp
+from hetinc.runtime.programs import program
+FACTOR = 2.0
+traces = []
+
+@program
+def solve(matrix):
+    traces.append(None)
+    return FACTOR * jnp.linalg.cholesky(matrix)[0, 0]
+"""
+RUN = """
+import json, pathlib, sys
+import numpy as np
+import hetinc
+hetinc.enable_cache("cache")
+file = pathlib.Path("hetinc/probe.py")
+edit = lambda old, new: file.write_text(file.read_text().replace(old, new))
+{before}
+from hetinc import probe
+{after}
+print(json.dumps([float(probe.solve(np.eye(2) * 100)), len(probe.traces)]))
+"""
+MATRIX, GAP = np.array([[2.0, 1.0], [1.0, 3.0]]), np.array([1.0, -2.0])
+
+
+@pytest.fixture
+def cache(tmp_path):
+    names = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+    before = {name: jax.config.values[name] for name in names}
+    compilation_cache.reset_cache()
+    yield hetinc.enable_cache(tmp_path)
+    for name, value in before.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
+
+
+@pytest.fixture
+def lowered():
+    """The names of the functions that JAX lowers during the test."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.slow
+def test_no_edit_of_the_source_leaves_a_stale_program(tmp_path):
+    shutil.copytree(Path(hetinc.__file__).parent, tmp_path / "hetinc")
+    (tmp_path / "hetinc" / "probe.py").write_text(PROBE)
+    environment = {**os.environ, "PYTHONPATH": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+
+    def run(before="", after=""):
+        command = [sys.executable, "-W", "error", "-c", RUN.format(before=before, after=after)]
+        return json.loads(subprocess.check_output(command, cwd=tmp_path, env=environment))
+
+    assert run() == [20, 1]
+    assert run() == [20, 0]  # and LAPACK ran, although nothing was lowered
+    assert run(after="probe.FACTOR = 5.0") == [50, 1]
+    # Edits of the same length, in an expression, while a process runs: after it read the file, and before.
+    assert run(after="edit('R * jnp', 'R + jnp')") == [20, 1]
+    assert run() == [12, 1]
+    assert run(before="edit('R + jnp', 'R - jnp')") == [-8, 1]
+
+
+def test_a_loaded_program_returns_the_same_tree_and_bits(cache, lowered):
+    unpack = ParameterMap({"a": GAP, "name": "text", "key": jax.random.key(3)}, {"a": MATRIX})
+    box = Coordinates(GAP, None)
+    for function, arguments in [(ParameterMap.__call__, (unpack, GAP)), (with_fields, (box, {"upper": 1}))]:
+        expected, stored = eqx.filter_jit(function)(*arguments), program(function)(*arguments)
+        lowered.clear()
+        loaded = program(function)(*arguments)
+        assert not lowered
+        assert eqx.tree_equal(expected, stored, loaded, typematch=True)
+
+
+def test_what_changes_the_program_changes_the_key(cache):
+    box = Coordinates(GAP, None)
+    for value in (1, 1.0, True, "1", (1,), 2):
+        for call in (program(with_fields), program(with_fields)):
+            assert repr(call(box, {"upper": value}).upper) == repr(value)
+    assert program(weigh)(MATRIX, GAP).tolist() == [0, -5]
+    assert program(weigh)(GAP, GAP).tolist() == [1, 4]
+    with jax.enable_x64(False):
+        assert program(weigh)(MATRIX, GAP).dtype == np.float32
+    asking = program(devices.on_accelerator)
+    for name in ("cpu", "accelerator", "cpu"):
+        with devices.schedule(name):
+            assert asking() == program(devices.on_accelerator)() == (name == "accelerator")
+
+
+def test_a_damaged_entry_is_made_again(cache, lowered):
+    program(weigh)(MATRIX, GAP)
+    paths = list(cache.glob("hetinc_weigh-*-cache"))
+    assert len(paths) == 2
+    for path in paths:
+        path.write_bytes(path.read_bytes()[:50])
+        lowered.clear()
+        assert [program(weigh)(MATRIX, GAP).tolist() for _ in range(2)] == [[0, -5]] * 2
+        assert lowered == ["jit(hetinc_weigh)"]
+
+
+def test_a_users_code_and_traced_calls_are_plain_jit(cache):
+    class Own(Coordinates):
+        pass
+
+    @wraps(weigh)
+    def disguised(weights, gap):
+        return 2 * weigh(weights, gap)
+
+    assert program(disguised)(MATRIX, GAP).tolist() == [0, -10]
+    np.testing.assert_array_equal(jax.jacobian(program(weigh), 1)(MATRIX, GAP), MATRIX)
+    assert jax.jit(lambda: program(weigh)(MATRIX, GAP))().tolist() == [0, -5]
+    assert not list(cache.glob("hetinc_*"))
+    for value in (disguised, Own(0, 1), partial(weigh, Own), jax.grad(weigh), lambda: 0, jnp.sin, object()):
+        with pytest.raises(signatures.Foreign):
+            signatures.spelled((1, [value]))
