@@ -1,6 +1,8 @@
 """Checks of users' options against a function's annotations, since a TOML file can hold anything."""
 
 import inspect
+import re
+import textwrap
 import types
 import typing
 from collections.abc import Callable, Mapping, Sequence
@@ -44,6 +46,27 @@ def call(function: Callable[..., Any], options: Mapping[str, Any], /, *arguments
     except TypeError as error:
         raise InputError(f"The options of {function.__name__} are wrong: {error}.") from None
     return function(*arguments, **options)
+
+
+def documented(value: Any, section: str) -> dict[str, str]:
+    """The entries under a heading of a docstring, such as `Args`. A key may list several names."""
+    block = re.search(rf"^{section}:\n((?: +.*\n?)+)", inspect.getdoc(value) or "", re.MULTILINE)
+    entries = re.findall(r"^ {4}(\w[\w, ]*): (.*(?:\n {5,}.*)*)", block[1] if block else "", re.MULTILINE)
+    return {names: " ".join(text.split()) for names, text in entries}
+
+
+def with_options(function: Any, other: Any) -> str:
+    """The docstring of `function`, with the `Args` of `other` that it does not describe itself."""
+    own, text = documented(function, "Args"), inspect.getdoc(function) or ""
+    known = {name for names in own for name in names.split(", ")}
+    lines = [
+        textwrap.fill(f"{name}: {about}", 104, initial_indent=" " * 4, subsequent_indent=" " * 8)
+        for name, about in documented(other, "Args").items()
+        if name not in known
+    ]
+    before, heading, rest = (text if own else f"{text}\n\nArgs:").partition("\nArgs:")
+    listed, gap, after = rest.partition("\n\n")
+    return "\n".join([before + heading + listed, *lines]) + gap + after
 
 
 def _fits(value: Any, annotation: Any) -> bool:

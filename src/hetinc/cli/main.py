@@ -16,6 +16,7 @@ from hetinc.cli.describe import describe
 from hetinc.cli.doctor import doctor
 from hetinc.cli.fit import fit
 from hetinc.cli.impute import impute
+from hetinc.cli.models import models
 from hetinc.cli.moments import moments
 from hetinc.cli.simulate import simulate
 from hetinc.cli.table import table
@@ -37,7 +38,9 @@ class _Commands(click.Group):
         sys.exit(BAD_INPUT)
 
 
-@click.group(cls=_Commands, commands=[compare, demo, describe, doctor, fit, impute, moments, simulate, table])
+@click.group(
+    cls=_Commands, commands=[compare, demo, describe, doctor, fit, impute, models, moments, simulate, table]
+)
 @click.version_option(hetinc.__version__)
 def main() -> None:
     """Measure income risk, and how much of it households insure.

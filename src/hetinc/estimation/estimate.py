@@ -24,7 +24,7 @@ from hetinc.estimation.plausibility import implausible
 from hetinc.estimation.problem import BaseProblem, Problem
 from hetinc.estimation.result import Result
 from hetinc.estimation.search import minimise
-from hetinc.options import check_options
+from hetinc.options import check_options, with_options
 from hetinc.results.curves import yearly_curves
 from hetinc.results.record import DERIVED, ESTIMATED, NOT_IDENTIFIED, TIED, WEAK
 from hetinc.runtime.plain import plain
@@ -44,6 +44,7 @@ def estimate(
 
     Args:
         optimiser: `"gauss-newton"`, `"lbfgs"` or `"adam"`.
+        max_steps: the limit on the search.
         checkpoint: a folder in which a slow fit saves each step, and from which it resumes.
     """
     result = conclude(problem, minimise(problem, optimiser, max_steps, checkpoint))
@@ -72,6 +73,8 @@ def fitter(problem: Callable[..., BaseProblem]) -> Callable[..., Result]:
         return estimate(problem(panel, **options), **search)
 
     fit.__name__ = fit.__qualname__ = "fit"
+    fit.__doc__ = with_options(problem, estimate)
+    fit.__annotations__ = {**fit.__annotations__, "return": Result}
     fit.__signature__ = signature  # type: ignore[attr-defined]
     return fit
 

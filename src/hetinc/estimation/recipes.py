@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.problem import BaseProblem, Errors, Problem, Recipe
 from hetinc.estimation.weights import Weights
-from hetinc.options import check_options
+from hetinc.options import check_options, with_options
 
 P = TypeVar("P", bound=BaseProblem)
 
 
-def _shared_options(
+def shared_options(
     *,
     fix: Mapping[str, float] | None = None,
     free: Sequence[str] | None = None,
@@ -24,20 +24,28 @@ def _shared_options(
     errors: Errors | None = None,
     seed: int = 0,
 ) -> None:
-    """The options that every recipe takes."""
+    """The options that every recipe takes. A bare name such as `v_omega` stands for all of its years.
+
+    Args:
+        fix: parameters and the values to hold them at.
+        free: parameters that the model holds, to be estimated.
+        tie: parameters and the others that they must equal.
+        bounds: parameters and their `(lower, upper)` limits.
+        start: parameters and their starting values.
+        weights: of the moments: `"identity"`, `"diagonal"`, `"optimal"`, or your own vector or matrix.
+        errors: `"robust"` to misfit, which is the default unless the model is simulated, or `"classical"`.
+        seed: for any simulation.
+    """
 
 
 def recipe(build: Callable[..., P]) -> Callable[..., P]:
     """Decorate a function from a panel to a `Problem`, so that the bootstrap can call it again.
 
-    The decorated function also takes these options, and passes on those that `build` itself names:
-
-    - `fix`: names and the values to hold them at. `free`: names that the model fixes, to be estimated.
-    - `tie`: names and the names they must equal. `bounds`: names and `(lower, upper)`.
-    - `start`: names and starting values. `weights`, `errors`: see `Problem`. `seed`: for simulation.
+    The decorated function also takes `fix`, `free`, `tie`, `bounds`, `start`, `weights`, `errors` and `seed`,
+    and passes on those that `build` itself names.
     """
     own = inspect.signature(build).parameters
-    shared = inspect.signature(_shared_options).parameters
+    shared = inspect.signature(shared_options).parameters
     signature = inspect.signature(build).replace(
         parameters=[*own.values(), *(option for name, option in shared.items() if name not in own)]
     )
@@ -68,5 +76,6 @@ def recipe(build: Callable[..., P]) -> Callable[..., P]:
             recipe=Recipe(problem, panel, survey, options, built.sizes),
         )
 
+    problem.__doc__ = with_options(build, shared_options)
     problem.__signature__ = signature  # type: ignore[attr-defined]
     return problem
