@@ -53,13 +53,18 @@ def pair(model: str, wrong: bool, number: int) -> list[dict]:
         row = {"pattern": pattern_of(2 * number), "wrong": wrong, "converged": result.converged}
         row["p overidentification"] = test.p_value if test else np.nan
         row["p Wald"] = result.wald({name: truth[name] for name in known}).p_value if known else np.nan
-        row["p equality"] = alike
+        row["p equality"], row["kurtosis"] = alike, kurtosis(result.problem.samples["panel"])
         for name, value in truth.items():
             row[f"covers {name}"] = result.converged and table["lower"][name] <= value <= table["upper"][name]
             row |= {name: table["estimate"][name], f"error of {name}": table["std_error"][name]}
             row[f"status of {name}"] = table["status"][name]
         rows.append(row)
     return rows
+
+
+def kurtosis(panel: hetinc.Panel) -> float:
+    growth = panel.growth("log_income" if "log_income" in panel else "log_wage", 1)
+    return scipy.stats.kurtosis(growth[np.isfinite(growth)], fisher=False)
 
 
 def rates(samples: pd.DataFrame) -> pd.Series:
@@ -69,7 +74,7 @@ def rates(samples: pd.DataFrame) -> pd.Series:
     power = (wrong["p overidentification"].dropna() < 0.05).mean()
     covered = true.filter(like="covers ").mean()
     return pd.Series(
-        {"samples": len(true), "converged": true["converged"].mean(), **sizes, "power": power, **covered}
+        {"samples": len(true), **true[["kurtosis", "converged"]].mean(), **sizes, "power": power, **covered}
     )
 
 

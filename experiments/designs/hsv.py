@@ -25,7 +25,7 @@ def psid_cells():
 def logs(rng, rows, wrong):
     people, cell = rows["id"].max() + 1, (rows["id"], rows["age"] - AGES[0])
     variances = [P.v_omega, P.v_eta, P.v_theta, P.v_zeta, P.v_mu_y, P.v_mu_h, P.v_mu_c]
-    shocks = np.sqrt(variances)[:, None, None] * heavy_tailed(rng, 7, people, len(AGES))
+    shocks = np.sqrt(variances)[:, None, None] * heavy_tailed(rng, 7, people, len(AGES), jump=60.0)
     at_entry = [[P.v_phi, P.v_phi_alpha, 0], [P.v_phi_alpha, P.v_alpha0, 0], [0, 0, P.v_kappa0]]
     phi, shocks[0, :, 0], shocks[1, :, 0] = rng.multivariate_normal(np.zeros(3), at_entry, people).T
     shocks[:2] = shocks[:2].cumsum(axis=2)
@@ -51,6 +51,6 @@ def draw(rng, pattern, wrong):
 TRUTH = {
     "gamma": P.gamma,
     "sigma": P.sigma,
-    "pass_through_wage": float(hsv.pass_through(P)["pass_through_wage"]),
+    "pass_through_wage_before_last": float(hsv.pass_through(P)["pass_through_wage"]),
 }
 DESIGN = Design(hsv.fit, draw, TRUTH, "tastes for leisure follow a random walk")

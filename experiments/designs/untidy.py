@@ -13,7 +13,7 @@ from hetinc import Panel
 
 Pattern = Literal["psid", "rotating"]
 PATTERNS: tuple[Pattern, ...] = ("psid", "rotating")
-_RARE, _JUMP = 0.07, 24.0  # the chance of a large shock, and its variance over an ordinary one's
+_RARE = 0.07  # the chance of a large shock
 _VOLATILITY = 0.3  # the deviation, across households, of the log of their shocks' scale
 
 
@@ -33,10 +33,15 @@ class Design:
     samples: int = 400
 
 
-def heavy_tailed(rng: np.random.Generator, kinds: int, households: int, years: int) -> np.ndarray:
-    """Uncorrelated shocks of variance one. Growth in income made from them has a kurtosis of 9 to 15."""
+def heavy_tailed(
+    rng: np.random.Generator, kinds: int, households: int, years: int, jump: float = 24.0
+) -> np.ndarray:
+    """Uncorrelated shocks of variance one. `jump` is a large one's variance over an ordinary one's.
+
+    A design sets it so that growth in its income or wages has a kurtosis of 9 to 15.
+    """
     shape = (kinds, households, years)
-    variance = np.where(rng.random(shape) < _RARE, _JUMP, 1.0) / (1 + _RARE * (_JUMP - 1))
+    variance = np.where(rng.random(shape) < _RARE, jump, 1.0) / (1 + _RARE * (jump - 1))
     scale = np.exp(_VOLATILITY * rng.standard_normal((households, 1)) - _VOLATILITY**2)
     return rng.standard_normal(shape) * np.sqrt(variance) * scale
 

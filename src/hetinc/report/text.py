@@ -13,6 +13,8 @@ from hetinc.results.uncertainty import ChiSquared
 WIDTH, WIDEST_TABLE, LONGEST_TABLE = 100, 130, 150
 TEST_OF_FIT = "overidentification"
 _MOST_HEADLINES, _LEVEL = 10, 0.05
+# Programs know these by their keys, and readers by the field's words.
+_TITLES, _COLUMNS = {"slopes of welfare": "gradient of welfare"}, {"slope": "derivative"}
 _WRITTEN_ONLY = ("replications", "simulated objectives")
 
 
@@ -35,7 +37,7 @@ def summary(result: Record) -> str:
     tables = {title: _text(table) for title, table in shown_tables(result, LONGEST_TABLE).items()}
     printed = [title for title, text in tables.items() if max(map(len, text.splitlines())) <= WIDEST_TABLE]
     sections += [f"{sentence(title)}\n{tables[title]}" for title in printed]
-    if unprinted := [title for title in result.tables if title not in printed]:
+    if unprinted := [title for title in result.tables if _TITLES.get(title, title) not in printed]:
         sections.append(
             textwrap.fill(f"More tables, in result.tables or --out: {'; '.join(unprinted)}.", WIDTH)
         )
@@ -83,7 +85,7 @@ def estimates(result: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
 def shown_tables(result: Record, longest: int) -> dict[str, pd.DataFrame]:
     """The tables that are meant for reading. The others are only written to files."""
     return {
-        title: table
+        _TITLES.get(title, title): table.rename(columns=_COLUMNS) if title in _TITLES else table
         for title, table in result.tables.items()
         if 0 < len(table) <= longest and title not in _WRITTEN_ONLY
     }

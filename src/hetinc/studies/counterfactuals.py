@@ -126,10 +126,10 @@ def _welfare(
         return equivalent(p, with_fields(p, {n: getattr(p, n) + steps[i] for i, n in enumerate(names)}))
 
     gain, error = result.delta(gains)
-    slopes = np.asarray(eqx.filter_jit(jax.jacfwd(gain_from))(np.zeros(len(names)), at))
+    gradient = np.asarray(eqx.filter_jit(jax.jacfwd(gain_from))(np.zeros(len(names)), at))
     return {
         "welfare of reforms": pd.DataFrame(
             {"gain": gain, "std_error": error}, pd.Index(reforms, name="reform")
         ),
-        "slopes of welfare": pd.DataFrame({"slope": slopes}, pd.Index(names, name="name")),
+        "slopes of welfare": pd.DataFrame({"slope": gradient}, pd.Index(names, name="name")),
     }

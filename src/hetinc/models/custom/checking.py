@@ -22,7 +22,7 @@ _LEAST_SIZE = 0.1
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 _ROUNDING = 1e-12
 _ADVICE = {
-    "not finite": "the slope is NaN or infinite. Look for a root, power or log of zero",
+    "not finite": "the derivative is NaN or infinite. Look for a root, power or log of zero",
     "no reverse mode": "lbfgs and adam will fail. Look for a while loop, or NaN in a branch of jnp.where",
     "no effect": "no moment moves, so it cannot be estimated from here. Check that the model uses it",
     "wrong slope": "derivatives and differences disagree. Look for a step, argmax, rounding or stop_gradient",
@@ -39,7 +39,7 @@ class _Finding(NamedTuple):
 def check_model(
     problem: Problem, *, at: Mapping[str, float] | None = None, tolerance: float = 0.01
 ) -> pd.DataFrame:
-    """Look for NaNs, zero slopes, and derivatives that finite differences do not confirm. Log what is found.
+    """Look for derivatives that are NaN or zero, or that finite differences do not confirm. Log each.
 
     The table has a row for each free parameter: its `value`, the `slope` of the moments (the length of the
     Jacobian's column, in standard errors of the data), the relative `error` of that column against
@@ -73,11 +73,11 @@ def _examined(problem: Problem, space: ParameterSpace, name: str, tolerance: flo
     direction = np.eye(len(start))[position]
 
     def along(step: float) -> np.ndarray:
-        return np.array(_values_and_slope(start + step * direction, direction, *model))
+        return np.array(_values_and_derivative(start + step * direction, direction, *model))
 
-    values, slopes = along(0.0)
+    values, derivatives = along(0.0)
     _require_finite(values, problem)
-    slope = float(np.linalg.norm(slopes * scale))
+    slope = float(np.linalg.norm(derivatives * scale))
     error, moves = _against_differences(lambda step: along(step) * scale, space.free[position])
     faults = {
         "not finite": not np.isfinite(slope) or (moves and np.isnan(error)),
@@ -98,7 +98,7 @@ def _require_finite(values: np.ndarray, problem: Problem) -> None:
 
 
 def _against_differences(along: Callable[[float], np.ndarray], parameter: Parameter) -> tuple[float, bool]:
-    """The relative gap between the moments' change over a step and the integral of their slopes along it.
+    """The relative gap between the moments' change over a step and the integral of their derivatives along it.
 
     The integral allows for curvature. The second answer is whether anything moved at all.
     """
@@ -108,8 +108,8 @@ def _against_differences(along: Callable[[float], np.ndarray], parameter: Parame
             max(-step, parameter.lower - parameter.start),
             min(step, parameter.upper - parameter.start),
         )
-        values, slopes = np.stack([along(x) for x in np.linspace(low, high, len(_BOOLE))], axis=1)
-        change, integral = values[-1] - values[0], (high - low) * _BOOLE @ slopes
+        values, derivatives = np.stack([along(x) for x in np.linspace(low, high, len(_BOOLE))], axis=1)
+        change, integral = values[-1] - values[0], (high - low) * _BOOLE @ derivatives
         if np.isfinite(change + integral).all():
             size = max(np.linalg.norm(change), np.linalg.norm(integral))
             moves = bool(size > _ROUNDING * np.linalg.norm(values[0]))
@@ -122,7 +122,7 @@ def _values(x: Array, statistics: Statistics, unpack: ParameterMap, inputs: PyTr
 
 
 @eqx.filter_jit
-def _values_and_slope(x: Array, direction: Array, *model: PyTree) -> tuple[Array, Array]:
+def _values_and_derivative(x: Array, direction: Array, *model: PyTree) -> tuple[Array, Array]:
     return jax.jvp(lambda x: _values(x, *model), (x,), (direction,))
 
 

@@ -65,7 +65,7 @@ def of_data(profiles: Moments, inputs: Inputs, ages: range) -> Moments:
     if inputs.auxiliary is None:
         return profiles
     values = np.nan_to_num(profiles.values).reshape(np.shape(inputs.seen))
-    named, slopes = jax.tree.map(np.asarray, _auxiliary_and_slopes(values, inputs))
+    named, jacobian = jax.tree.map(np.asarray, _auxiliary_and_jacobian(values, inputs))
     labels = pd.concat(
         [
             pd.DataFrame({"moment": name, "age": ages if x.shape == (len(ages),) else [np.nan] * x.size})
@@ -74,10 +74,10 @@ def of_data(profiles: Moments, inputs: Inputs, ages: range) -> Moments:
         ignore_index=True,
     )
     flat = np.concatenate([x.ravel() for x in named.values()])
-    slopes = np.nan_to_num(slopes.reshape(len(flat), -1))
-    covariance = slopes @ profiles.covariance @ slopes.T
+    jacobian = np.nan_to_num(jacobian.reshape(len(flat), -1))
+    covariance = jacobian @ profiles.covariance @ jacobian.T
     # One that no data move, such as a profile less its own first point, says nothing.
-    flat = np.where(np.isfinite(flat) & slopes.any(axis=1), flat, np.nan)
+    flat = np.where(np.isfinite(flat) & jacobian.any(axis=1), flat, np.nan)
     return replace(profiles, labels=labels, values=flat, covariance=covariance, counts=None)
 
 
@@ -90,12 +90,12 @@ def with_simulation_noise(covariance: np.ndarray, inputs: Inputs, parameters: Py
 def _noise(parameters: PyTree, inputs: Inputs) -> Array:
     each = jnp.where(jnp.asarray(inputs.seen)[None], _terms(parameters, inputs), 0.0)
     mean = each.mean(axis=0)
-    slopes = jax.jacfwd(_compared)(mean, inputs).reshape(-1, mean.size)
-    return slopes @ jnp.atleast_2d(jnp.cov(each.reshape(len(each), -1).T)) @ slopes.T / len(each)
+    jacobian = jax.jacfwd(_compared)(mean, inputs).reshape(-1, mean.size)
+    return jacobian @ jnp.atleast_2d(jnp.cov(each.reshape(len(each), -1).T)) @ jacobian.T / len(each)
 
 
 @eqx.filter_jit
-def _auxiliary_and_slopes(profiles: Array, inputs: Inputs) -> tuple[Mapping[str, Array], Array]:
+def _auxiliary_and_jacobian(profiles: Array, inputs: Inputs) -> tuple[Mapping[str, Array], Array]:
     return _auxiliary(profiles, inputs), jax.jacfwd(_compared)(profiles, inputs)
 
 

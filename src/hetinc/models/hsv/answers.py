@@ -24,6 +24,7 @@ HEADLINE = {
     "gamma": "risk aversion",
     "sigma": "the inverse Frisch elasticity of hours",
 }
+_BEFORE = "_before_last"
 _SPLIT = ("permanent", "transitory")
 _NOISE = 1.96  # standard errors, within which a rise is too uncertain to divide by
 _PAIRS = {"ww": "var(w)", "hh": "var(h)", "yy": "var(y)", "wh": "cov(w, h)"}
@@ -59,6 +60,12 @@ def stationary(parameters: Parameters) -> Parameters:
 
 def derived_before(years: int, parameters: Parameters, layout: Layout) -> dict[str, Array]:
     return derived(_before(years, parameters), layout)
+
+
+def derived_both(years: int, parameters: Parameters, layout: Layout) -> dict[str, Array]:
+    """Also the pass-through without the last wave, whose `v_eta` only its entrants tell from `v_theta`."""
+    earlier = pass_through(_before(years, parameters))
+    return derived(parameters, layout) | {name + _BEFORE: value for name, value in earlier.items()}
 
 
 def _before(years: int, parameters: Parameters) -> Parameters:
@@ -151,7 +158,12 @@ def review(cells: Cells, ages: np.ndarray, has_consumption: bool, last_span: int
     ranges = {
         name: (0.0, np.inf) for name in result.estimates if name.startswith(("mean_v_", "pass_through"))
     }
-    result = replace(result, ranges=result.ranges | ranges)
+    renamed = {name: name + _BEFORE for name in HEADLINE if name + _BEFORE in result.estimates}
+    headline = {renamed.get(name, name): text for name, text in result.headline.items()}
+    result = replace(result, ranges=result.ranges | ranges, headline=headline)
+    notes += [f"Names that end in {_BEFORE} leave out the last wave, which data seldom determine."] * bool(
+        renamed
+    )
     p = result.parameters
     beyond = np.square(p.v_phi_alpha) > np.min(p.v_phi * p.v_alpha0)
     warnings = ["v_phi_alpha implies a correlation beyond one: no population has these variances."] * bool(
