@@ -13,7 +13,8 @@ SOURCE = Path(hetinc.__file__).parent
 ROWS = [
     {"errors"},
     {"options"},
-    {"numerics", "runtime"},
+    {"runtime"},
+    {"numerics"},
     {"results", "data", "lifecycle"},
     {"report"},
     {"estimation", "io"},

@@ -98,7 +98,7 @@ def _require_finite(values: np.ndarray, problem: Problem) -> None:
 
 
 def _against_differences(along: Callable[[float], np.ndarray], parameter: Parameter) -> tuple[float, bool]:
-    """The relative gap between the moments' change over a step and the integral of their derivatives along it.
+    """The relative gap between the moments' change over a step and their derivatives' integral along it.
 
     The integral allows for curvature. The second answer is whether anything moved at all.
     """
