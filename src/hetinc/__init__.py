@@ -9,6 +9,8 @@ import sys
 
 import lazy_loader
 
+from hetinc.runtime import source as _source  # noqa: F401  (first, to see any later edit of a file)
+
 __version__ = "0.1.0"
 
 if "jax" in sys.modules:

@@ -18,6 +18,7 @@ from hetinc.estimation.optimisers import NOT_FINITE, Search
 from hetinc.estimation.parameters import ParameterMap, with_fields
 from hetinc.estimation.problem import BaseProblem
 from hetinc.results.uncertainty import Uncertainty
+from hetinc.runtime.programs import program
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +103,7 @@ class Optimum:
         return np.nan_to_num(jacobian, posinf=0.0, neginf=0.0), values
 
 
-@eqx.filter_jit
+@program
 def _out_of_box(box: Coordinates, point: Any) -> Any:
     return jax.jacfwd(box.to_free)(point), box.to_free(point)
 
@@ -124,7 +125,7 @@ def linearised(
     return np.concatenate([np.ravel(leaf) for leaf in leaves]), np.asarray(gradients), rebuild
 
 
-@eqx.filter_jit
+@program
 def _differentiate(
     function: Callable[..., PyTree], unpack: ParameterMap, x: Any, arguments: tuple[PyTree, ...]
 ) -> tuple[Any, PyTree]:
