@@ -21,13 +21,11 @@ class Origin:
         for name in sorted(self.frame.columns):
             column = self.frame[name]
             digest.update(name.encode())
-            numeric = pd.api.types.is_numeric_dtype(column)
-            values = (
-                np.nan_to_num(column.to_numpy(float), nan=np.inf)
-                if numeric
-                else column.astype(str).to_numpy(object)
-            )
-            digest.update((values if numeric else pd.util.hash_array(values)).tobytes())
+            if not pd.api.types.is_numeric_dtype(column):
+                values = pd.util.hash_array(column.astype(str).to_numpy(object))
+            elif not np.isfinite(values := column.to_numpy(float)).all():
+                values = np.nan_to_num(values, nan=np.inf)
+            digest.update(np.ascontiguousarray(values).data)
         return digest.hexdigest()
 
 

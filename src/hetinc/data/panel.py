@@ -229,7 +229,9 @@ class Panel(Table):
         year = self["year"] - self["year"].min()
         key = self.household * (2 * year.max() + 2) + year
         wanted = key - np.where(np.asarray(span) <= year, span, 0)
-        found = np.minimum(np.searchsorted(key, wanted), len(key) - 1)
+        found = np.maximum(np.arange(-1, len(key) - 1), 0)  # nearly always the row before
+        further = np.flatnonzero(key[found] > wanted)
+        found[further] = np.searchsorted(key, wanted[further])
         return np.where((key[found] == wanted) & (wanted < key), self.numbers(name)[found], np.nan)
 
     def growth(self, name: str, span: int | np.ndarray = 1) -> np.ndarray:

@@ -120,7 +120,7 @@ def _needs(panel: Panel, model: str) -> str:
     admit = getattr(importlib.import_module(f"{module.__name__}.data"), "admit", module.problem)
     for sample in dict.fromkeys([panel.thinned(), panel]):
         try:
-            admit(sample)
+            getattr(admit(sample), "objective", None)  # which refuses moments of too few rows
             return ""
         except InputError as error:
             refusal = str(error)
