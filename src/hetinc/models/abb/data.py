@@ -11,6 +11,7 @@ from hetinc.errors import InputError
 from hetinc.models.abb.filtering import Lanes, Layout
 from hetinc.models.abb.model import Cohorts, grid
 from hetinc.models.abb.parameters import PROFILE_DEGREE, hermite
+from hetinc.models.income_process.data import default_variable
 from hetinc.runtime.memory import require_memory
 
 MIN_HOUSEHOLDS, MIN_WAVES, MAX_AGES = 200, 3, 100
@@ -96,7 +97,7 @@ class Histories:
     def layout(self, points: int) -> Layout:
         edges, (step, lane), households = grid(points), self.cells, len(self.weight)
         shape = len(self.ages), -(-(lane.max() + 1) // _LANES_ROUND) * _LANES_ROUND
-        require_memory(16 * (points + 150) * shape[0] * shape[1], "The filter", "Use fewer households.")
+        require_memory(100 * (points + 30) * shape[0] * shape[1], "The filter", "Use fewer households.")
         income, seen = np.zeros(shape), np.zeros(shape, dtype=bool)
         income[step, lane], seen[step, lane] = self.income, True
         # A household holds its lane through the waves that it skips.
@@ -116,11 +117,11 @@ class Histories:
 
 def prepare(panel: Panel, variable: str | None, first_stage: str | None) -> Histories:
     panel.require(["id", "age"], "ABB")
-    variable = variable or next((v for v in ("income", "earnings", "wage") if f"log_{v}" in panel), "income")
+    variable = variable or default_variable(panel)
     name = f"log_{variable}"
     panel.require([name], "ABB, which fits levels and not growth,")
-    raw, panel = panel[name], panel.residual_logs([variable], first_stage)
-    usable = np.isfinite(panel[name]) & (panel.weight > 0)
+    raw, panel = panel[name][panel.weight > 0], panel.residual_logs([variable], first_stage)
+    usable = np.isfinite(panel[name])
     if ageless := int(np.sum(usable & ~np.isfinite(panel["age"]))):
         panel = panel.changed(warnings=[f"Rows left out for having no age: {ageless:,}."])
     rows = np.flatnonzero(usable & np.isfinite(panel["age"]))

@@ -4,7 +4,6 @@ The filter runs over age and not over the calendar, so that all households in a 
 matrix. Eta is taken to be even within a cell, which makes every probability a difference of two CDFs.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from hetinc.models.abb.model import Cohorts, cell_probabilities, centres
+from hetinc.models.abb.model import Cohorts, centres
 from hetinc.models.abb.parameters import Parameters
-from hetinc.models.abb.quantiles import MEAN_LOADINGS
+from hetinc.models.abb.quantiles import MEAN_LOADINGS, Law, loadings
 
 _LEAST_DENSITY = 1e-12  # above the rounding of a difference of CDFs
 
@@ -41,106 +40,121 @@ class Layout(eqx.Module):
     households: int = eqx.field(static=True)
 
 
+class _Logits(NamedTuple):
+    """The logit of each law's CDF at each edge of the grid. Computing them apart from the passes that use
+    them stops the compiler from repeating the work at each use.
+    """
+
+    first: Float[Array, "*ages points-1"]
+    later: Float[Array, "*ages points points-1"]
+    passing: Float[Array, "*ages lanes points+1"]
+
+
+class _Pass(NamedTuple):
+    """The pass forward. `density` is that of each cell's income given its household's earlier ones."""
+
+    logits: _Logits
+    filtered: Float[Array, "*ages lanes points"]
+    density: Float[Array, "*ages lanes"]
+    emission: Float[Array, "*ages lanes points"]
+    transitions: Float[Array, "*ages points points"]
+
+
 @eqx.filter_custom_jvp
 def log_likelihoods(parameters: Parameters, layout: Layout) -> Float[Array, " households"]:
-    return _by_household(jnp.log(_forward(parameters, layout)[1]), layout)
+    return _by_household(jnp.log(_forward(parameters, layout).density), layout)
 
 
 @log_likelihoods.def_jvp
 def _from_scores(primals: tuple[Parameters, Layout], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     """Forward mode would carry a filter for each parameter, and reverse mode gives only the scores' sum."""
-    filtered, densities = _forward(*primals)
-    scores = _scores(*primals, filtered, densities)
+    forward = _forward(*primals)
+    scores = _scores(*primals, forward)
     moved = {name: step for name, step in vars(tangents[0]).items() if eqx.is_array(step)}
     change = sum(jnp.tensordot(scores[name], step, step.ndim) for name, step in moved.items())
-    return _by_household(jnp.log(densities), primals[1]), jnp.asarray(change)
+    return _by_household(jnp.log(forward.density), primals[1]), jnp.asarray(change)
 
 
 def posterior_powers(parameters: Parameters, layout: Layout) -> Float[Array, "ages lanes 4"]:
     """The mean of eta to the powers 0 to 3 in each cell, given all of its household's incomes."""
+    forward = _forward(parameters, layout)
     powers = jnp.vander(centres(parameters.scale * layout.edges), 4, increasing=True)
-    return _backward(
-        parameters, layout, *_forward(parameters, layout), lambda _, at: (None, at.posterior @ powers), None
-    )[1]
+    return (forward.filtered * _backward(forward, layout.lanes)) @ powers
 
 
-class _Smoothed(NamedTuple):
-    """One age of the pass back. `pull` is the log-likelihood's derivative in each cell's prior chance."""
-
-    now: Lanes
-    before: Float[Array, "lanes points"]
-    emission: Float[Array, "lanes points"]
-    posterior: Float[Array, "lanes points"]
-    pull: Float[Array, "lanes points"]
+def _laws(parameters: Parameters, age: Array, edges: Array) -> tuple[Law, Law, Law]:
+    later = parameters.persistent(centres(edges)[:, None], age)
+    return parameters.initial(age), later, parameters.transitory(age)
 
 
-def _emission(parameters: Parameters, now: Lanes, edges: Array) -> Float[Array, "lanes points"]:
-    below = parameters.transitory(now.age).cdf(now.income[:, None] - edges[None])
-    density = -jnp.diff(below) / jnp.diff(edges)[None] + _LEAST_DENSITY
-    return jnp.where(now.seen[:, None], density, 1.0)
+def _forward(parameters: Parameters, layout: Layout) -> _Pass:
+    edges, lanes = parameters.scale * layout.edges, layout.lanes
+
+    def logits(age: Array, income: Array) -> _Logits:
+        values = edges[1:-1], edges[None, 1:-1], income[:, None] - edges[None]
+        return _Logits(*map(Law.logit, _laws(parameters, age, edges), values))
+
+    def step(before: Array, at: tuple[Lanes, _Logits]) -> tuple[Array, tuple[Array, ...]]:
+        now, (first, later, passing) = at
+        initial, transitions = (jnp.diff(below, prepend=0.0, append=1.0) for below in (first, later))
+        emission = -jnp.diff(passing) / jnp.diff(edges)[None] + _LEAST_DENSITY
+        emission = jnp.where(now.seen[:, None], emission, 1.0)
+        joint = emission * jnp.where(now.entering[:, None], initial[None], before @ transitions)
+        density = joint @ jnp.ones(len(initial))
+        return joint / density[:, None], (joint / density[:, None], density, emission, transitions)
+
+    z = jax.vmap(logits)(lanes.age, lanes.income)
+    start = jnp.zeros((lanes.income.shape[1], len(edges) - 1))
+    return _Pass(z, *jax.lax.scan(step, start, (lanes, jax.tree.map(jax.nn.sigmoid, z)))[1])
 
 
-def _forward(parameters: Parameters, layout: Layout) -> tuple[Array, Array]:
-    """Each cell's distribution of eta given incomes so far, and its income's density given earlier ones."""
-    edges = parameters.scale * layout.edges
+def _backward(forward: _Pass, lanes: Lanes) -> Float[Array, "ages lanes points"]:
+    """What later incomes say of eta: the posterior over the filtered distribution."""
 
-    def step(before: Array, now: Lanes) -> tuple[Array, tuple[Array, Array]]:
-        initial, transitions = cell_probabilities(parameters, now.age, edges)
-        prior = jnp.where(now.entering[:, None], initial[None], before @ transitions)
-        joint = prior * _emission(parameters, now, edges)
-        density = joint.sum(axis=1)
-        return joint / density[:, None], (joint / density[:, None], density)
+    def step(future: Array, at: tuple[_Pass, Array]) -> tuple[Array, Array]:
+        now, entering = at
+        pull = now.emission * future / now.density[:, None]
+        return jnp.where(entering[:, None], 1.0, pull @ now.transitions.T), future
 
-    return jax.lax.scan(step, jnp.zeros((layout.lanes.income.shape[1], len(edges) - 1)), layout.lanes)[1]
+    return jax.lax.scan(step, jnp.ones_like(forward.filtered[0]), (forward, lanes.entering), reverse=True)[1]
 
 
-def _backward(
-    parameters: Parameters,
-    layout: Layout,
-    filtered: Array,
-    densities: Array,
-    visit: Callable[[Any, _Smoothed], tuple[Any, Any]],
-    start: Any,
-) -> tuple[Any, Any]:
-    """Scan `visit` from the last age to the first."""
-    edges = parameters.scale * layout.edges
+def _scores(parameters: Parameters, layout: Layout, forward: _Pass) -> dict[str, Array]:
+    """Each household's derivative in each estimated field: the posterior mean of that with eta known.
 
-    def step(carry: tuple[Array, Any], at: tuple[Array, Lanes]) -> tuple[tuple[Array, Any], Any]:
-        (future, state), (index, now) = carry, at
-        emission = _emission(parameters, now, edges)
-        pull = emission * future / densities[index][:, None]
-        smoothed = _Smoothed(now, filtered[index - 1], emission, filtered[index] * future, pull)
-        state, output = visit(state, smoothed)
-        transitions = cell_probabilities(parameters, now.age, edges)[1]
-        return (jnp.where(now.entering[:, None], 1.0, pull @ transitions.T), state), output
+    A CDF falls by the density times the quantile's rise, and summing by parts moves each difference from the
+    CDFs to their weights.
+    """
+    edges, scale, lanes = parameters.scale * layout.edges, parameters.scale, layout.lanes
+    by_eta = jnp.concatenate([parameters.eta_terms(centres(edges)), centres(edges)[None]])
 
-    steps = jnp.arange(len(filtered)), layout.lanes
-    (_, state), outputs = jax.lax.scan(step, (jnp.ones_like(filtered[0]), start), steps, reverse=True)
-    return state, outputs
+    def rises(law: Law, z: Array) -> Array:
+        """The quantile's derivative in the median, and in the log of each spread."""
+        spreads = law.spreads.reshape(law.spreads.shape + (1,) * (z.ndim - law.median.ndim))
+        return jnp.concatenate([jnp.ones_like(z)[None], spreads * loadings(z)])
 
+    def at_age(
+        at: tuple[Lanes, _Pass, tuple[Law, ...], tuple[Array, ...], Array, Array],
+    ) -> tuple[Array, ...]:
+        now, passed, laws, densities, before, future = at
+        new, pull = now.entering[:, None], jnp.diff(passed.emission * future) / passed.density[:, None]
+        first, later, passing = map(rises, laws, passed.logits)
+        later = jnp.einsum("we,lje->wlj", pull, later * densities[1][None])
+        weight = passed.filtered * future / (passed.emission * jnp.diff(edges)[None]) * now.seen[:, None]
+        passing = jnp.einsum("lwe,we->wl", passing, -densities[2] * jnp.diff(weight, prepend=0.0, append=0.0))
+        return (
+            (later * jnp.where(new, 0.0, before)[:, None]) @ by_eta.T,
+            new * (pull @ (first * densities[0][None]).T),
+            passing[:, 1:] - passing[:, :1] * (MEAN_LOADINGS * laws[2].spreads)[None],
+        )
 
-def _scores(parameters: Parameters, layout: Layout, filtered: Array, densities: Array) -> dict[str, Array]:
-    """Each household's derivative in each estimated field: the posterior mean of that with eta known."""
-    edges, scale = parameters.scale * layout.edges, parameters.scale
-    eta = centres(edges)
-    by_eta = jnp.concatenate([parameters.eta_terms(eta), eta[None]])
-
-    def visit(_: None, at: _Smoothed) -> tuple[None, tuple[Array, Array, Array]]:
-        # Summing by parts moves each difference from the CDFs to their weights.
-        age, new, pull = at.now.age, at.now.entering[:, None], -jnp.diff(at.pull)
-        moves = parameters.persistent(eta[:, None], age).cdf_derivatives(edges[None, 1:-1])
-        later = jnp.einsum("we,lje->wlj", pull, moves) * jnp.where(new, 0.0, at.before)[:, None]
-        first = new * (pull @ parameters.initial(age).cdf_derivatives(edges[1:-1]).T)
-
-        law = parameters.transitory(age)
-        weight = at.posterior / at.emission / jnp.diff(edges)[None] * at.now.seen[:, None]
-        moves = law.cdf_derivatives(at.now.income[:, None] - edges[None])
-        passing = jnp.sum(moves * jnp.diff(weight, prepend=0.0, append=0.0)[None], axis=2).T
-        passing = passing[:, 1:] - passing[:, :1] * (MEAN_LOADINGS * law.spreads)[None]
-        return None, (later @ by_eta.T, first, passing)
-
-    cells = _backward(parameters, layout, filtered, densities, visit, None)[1]
-    by_age = parameters.age_terms(layout.lanes.age)
+    laws = jax.vmap(lambda age: _laws(parameters, age, edges))(lanes.age)
+    densities = tuple(map(jax.vmap(Law.density), laws, forward.logits))
+    before, future = jnp.roll(forward.filtered, 1, axis=0), _backward(forward, lanes)
+    cells, by_age = (
+        jax.lax.map(at_age, (lanes, forward, laws, densities, before, future)),
+        parameters.age_terms(lanes.age),
+    )
     later, first, passing = (
         _by_household(jnp.einsum("aw...,ka->aw...k", part, by_age), layout) for part in cells
     )

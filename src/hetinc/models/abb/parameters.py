@@ -45,7 +45,9 @@ class Parameters(eqx.Module):
     """
 
     rho: Float[ArrayLike, ""] = 0.95
-    median: Float[ArrayLike, "4 3"] = eqx.field(default_factory=lambda: np.zeros((4, 3)))
+    median: Float[ArrayLike, "4 3"] = eqx.field(
+        default_factory=lambda: np.zeros((DEGREE + 1, AGE_DEGREE + 1))
+    )
     spread: Float[ArrayLike, "5 4 3"] = eqx.field(default_factory=_skewed_spreads)
     initial_median: Float[ArrayLike, "3"] = eqx.field(default_factory=lambda: np.zeros(3))
     initial_spread: Float[ArrayLike, "5 3"] = eqx.field(

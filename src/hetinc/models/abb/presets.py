@@ -1,4 +1,4 @@
-"""The nonlinear process, and the linear one that it nests."""
+"""The paper's specification, and the linear process that it nests."""
 
 from dataclasses import replace
 
@@ -7,7 +7,12 @@ import numpy as np
 from hetinc.errors import require_known
 from hetinc.models.abb.parameters import Parameters
 
-PRESETS = ("nonlinear", "linear")
+ABOUT = {
+    "abb2017": "the paper's first stage, a quartic in age alone, for logs already net of year effects",
+    "linear": "the canonical process: one persistence at every rank, with shocks that need not be normal",
+}
+PRESETS = tuple(ABOUT)
+PAPERS_FIRST_STAGE = "poly(age, 4)"
 
 
 def restricted(parameters: Parameters, preset: str | None) -> Parameters:

@@ -4,7 +4,7 @@ With z = logit(rank), the derivative dQ/dz is a positive `spread` at each knot, 
 constant beyond them. So the density is continuous, and both tails are exponential.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +15,29 @@ from jaxtyping import Array, ArrayLike, Float
 STEP = 1.5
 KNOTS = STEP * np.arange(-2, 3)
 KNOT_RANKS = scipy.special.expit(KNOTS)
-# The spreads of a standard normal.
-NORMAL = KNOT_RANKS * (1 - KNOT_RANKS) * np.sqrt(2 * np.pi) * np.exp(scipy.special.ndtri(KNOT_RANKS) ** 2 / 2)
+# How far each knot's hat reaches to either side. The outer two stay at one beyond their knots.
+_LEAST, _MOST = np.r_[-np.inf, [-STEP] * 4], np.r_[[STEP] * 4, np.inf]
 
 
-def loadings(z: Array | np.ndarray) -> list[Array | np.ndarray]:
+def loadings(z: Any) -> Float[Any, "knots ..."]:
     """The derivative of Q(z) in each knot's spread: the integral from 0 to z of that knot's hat function."""
+    knot, least, most = (column.reshape(-1, *[1] * z.ndim) for column in (KNOTS, _LEAST, _MOST))
 
-    def ramp(z: Array | np.ndarray, knot: float) -> Array | np.ndarray:
-        inside = (z - knot).clip(0, STEP)
-        return inside * (z - knot - inside / 2) / STEP
+    def integral(z: Any) -> Any:
+        inside = (z - knot).clip(least, most)
+        curved = inside.clip(-STEP * (least > -np.inf), STEP * (most < np.inf))
+        return inside - curved * abs(curved) / (2 * STEP)
 
-    ramps = [z, *(ramp(z, knot) - ramp(np.zeros(()), knot) for knot in KNOTS[:-1]), 0.0]
-    return [ramps[k] - ramps[k + 1] for k in range(len(KNOTS))]
+    return integral(z[None]) - integral(np.zeros(()))
 
 
 def _mean_loadings() -> np.ndarray:
     z = np.linspace(-30, 30, 6001)
-    return np.trapezoid(np.array(loadings(z)) / (2 + 2 * np.cosh(z)), z)
+    return np.trapezoid(loadings(z) / (2 + 2 * np.cosh(z)), z)
 
 
 MEAN_LOADINGS = _mean_loadings()
-_KNOT_LOADINGS = np.array(loadings(KNOTS)).T
+_KNOT_LOADINGS = loadings(KNOTS).T
 
 
 class Law(NamedTuple):
@@ -50,24 +51,37 @@ class Law(NamedTuple):
         return self.median + sum(s * load for s, load in zip(self.spreads, loadings(z), strict=True))
 
     def cdf(self, value: ArrayLike) -> Array:
-        return jax.nn.sigmoid(self._inverse(value)[0])
+        return jax.nn.sigmoid(self.logit(value))
 
-    def cdf_derivatives(self, value: ArrayLike) -> Float[Array, "1+knots ..."]:
-        """Those of `cdf` in the median, and then in the log of each spread."""
-        z, spread = self._inverse(value)
-        rank = jax.nn.sigmoid(z)
-        density = rank * (1 - rank) / spread
-        moves = [s * load for s, load in zip(self.spreads, loadings(z), strict=True)]
-        return -density * jnp.stack([jnp.ones_like(z), *moves])
+    def logit(self, value: ArrayLike) -> Array:
+        """The z at which the quantile is `value`."""
+        return _logit(self, jnp.asarray(value, float))
 
-    def _inverse(self, value: ArrayLike) -> tuple[Array, Array]:
-        """The z at which the quantile is `value`, and dQ/dz there."""
-        spreads = self.spreads
-        corners = self.median + jnp.tensordot(_KNOT_LOADINGS, spreads, 1)
-        bends = [*(jnp.diff(spreads, axis=0) / STEP), 0.0]
-        piece = (KNOTS[0], corners[0], spreads[0], 0.0)
-        for later in zip(KNOTS, corners, spreads, bends, strict=True):
-            piece = jax.tree.map(lambda new, old, on=value > later[1]: jnp.where(on, new, old), later, piece)
-        knot, corner, spread, bend = piece
-        reached = jnp.sqrt(jnp.maximum(spread**2 + 2 * bend * (value - corner), 1e-30))
-        return knot + 2 * (value - corner) / (spread + reached), reached
+    def density(self, z: Array) -> Array:
+        """At the quantile whose rank has the logit `z`."""
+        odds = jnp.exp(-jnp.abs(z))
+        return odds / ((1 + odds) ** 2 * self.spread(z))
+
+    def spread(self, z: Array) -> Array:
+        hats = [jnp.maximum(1 - jnp.abs(z.clip(KNOTS[0], KNOTS[-1]) - knot) / STEP, 0) for knot in KNOTS]
+        return jnp.asarray(sum(s * hat for s, hat in zip(self.spreads, hats, strict=True)))
+
+
+@jax.custom_jvp
+def _logit(law: Law, value: Array) -> Array:
+    """Find the piece of the quantile function that holds `value`, and solve its quadratic."""
+    corners = jnp.tensordot(_KNOT_LOADINGS, law.spreads, 1)
+    bends = [*(jnp.diff(law.spreads, axis=0) / STEP), 0.0]
+    value, piece = value - law.median, (KNOTS[0], corners[0], law.spreads[0], 0.0)
+    for later in zip(KNOTS, corners, law.spreads, bends, strict=True):
+        piece = jax.tree.map(lambda new, old, on=value > later[1]: jnp.where(on, new, old), later, piece)
+    knot, corner, spread, bend = piece
+    reached = jnp.sqrt(jnp.maximum(spread**2 + 2 * bend * (value - corner), 0))
+    return knot + 2 * (value - corner) / (spread + reached)
+
+
+@_logit.defjvp
+def _implicitly(primals: tuple[Law, Array], tangents: tuple[Law, Array]) -> tuple[Array, Array]:
+    """Far less to compile than the search for the piece. A quantile is linear in its law."""
+    z = _logit(*primals)
+    return z, (tangents[1] - tangents[0].quantile(z)) / primals[0].spread(z)

@@ -1,0 +1,33 @@
+"""`hetinc dynamics`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import hetinc
+from hetinc.cli.arguments import reading_flags
+
+
+@click.command()
+@click.argument("file")
+@click.option("--spec", metavar="FILE.toml", help="Take this specification's steps first.")
+@click.option("--variable", metavar="NAME", help="The default is the first of income, earnings and wage.")
+@click.option("--minimum", type=float, help="The least income from which growth starts.")
+@click.option("--horizon", "horizons", type=int, multiple=True, help="In years; the default is 1 and 5.")
+@click.option("--groups", type=int, help="Of the ranks of permanent income; the default is 10.")
+@click.option("--age-effects", type=click.Choice(["auto", "dummies", "quartic"]), help="In each year.")
+@click.option("--replications", type=int, help="Of the household bootstrap; the default is 100.")
+@click.option("--seed", type=int)
+@click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="For tables and figures.")
+@reading_flags
+def dynamics(file: str, spec: str | None, out: Path | None, reading: dict[str, Any], **options: Any) -> None:
+    """Show the spread, skewness and kurtosis of income growth in FILE, and rank mobility."""
+    from hetinc.io.specification import Specification
+
+    panel, _ = Specification.read(spec).samples(file, None, reading)
+    found = hetinc.income_dynamics(panel, **{k: v for k, v in options.items() if v not in (None, ())})
+    click.echo(found)
+    if out is not None:
+        found.report(out)
+        click.echo(f"\nWrote tables and figures to {out}")

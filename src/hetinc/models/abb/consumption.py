@@ -1,0 +1,107 @@
+"""Consumption's response to the persistent part, by age and assets.
+
+Log consumption is a tensor of polynomials in eta, eps, age and the rank of assets, plus an error. Its mean
+given a household's incomes is then linear in the posterior means of the powers of eta, from the filter.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from hetinc.data.panel import Panel
+from hetinc.data.ranks import quantiles, ranks_within
+from hetinc.estimation.optimum import Optimum
+from hetinc.models.abb.data import MIN_HOUSEHOLDS, Histories
+from hetinc.models.abb.filtering import posterior_powers
+from hetinc.models.abb.likelihood import std_errors
+from hetinc.models.abb.parameters import Parameters, hermite
+
+ASSETS = ("wealth", "assets")
+ASSET_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
+_AGE_RANKS = (0.1, 0.5, 0.9)
+_posterior_powers = eqx.filter_jit(posterior_powers)
+
+
+@dataclass(frozen=True, eq=False)
+class Spending:
+    """The `rows` of `histories` that have consumption and, if there is such a column, assets."""
+
+    histories: Histories
+    rows: np.ndarray
+    consumption: np.ndarray
+    asset_rank: np.ndarray | None
+
+
+def prepare_spending(
+    histories: Histories, assets: str | None, first_stage: str | None
+) -> tuple[Spending | None, Panel]:
+    """And the panel, with its notes on what was done."""
+    panel, rows = histories.panel, histories.rows
+    assets = assets or next((name for name in ASSETS if name in panel), None)
+    wealth = np.zeros(len(rows)) if assets is None else panel.numbers(assets)[rows]
+    if "log_consumption" not in panel:
+        return None, panel
+    seen = np.isfinite(panel["log_consumption"][rows] + wealth)
+    if len(np.unique(histories.household[seen])) < MIN_HOUSEHOLDS:
+        needed = f"consumption and {assets}" if assets else "consumption"
+        note = f"No response of consumption: it needs {needed} for {MIN_HOUSEHOLDS} households."
+        return None, panel.changed(notes=[note])
+    panel = panel.residual_logs(["consumption"], first_stage)
+    consumption, weight = panel["log_consumption"][rows], histories.weight[histories.household]
+    kept = np.flatnonzero(np.isfinite(consumption + wealth))
+    ranks = ranks_within(panel["year"][rows][kept], wealth[kept], weight[kept]) if assets else None
+    note = f"Consumption's response rests on {len(kept):,} rows" + (
+        f", ranked by {assets}." if assets else "."
+    )
+    return Spending(histories, kept, consumption[kept], ranks), panel.changed(notes=[note])
+
+
+def response(spending: Spending, optimum: Optimum) -> pd.DataFrame:
+    """The mean derivative of log consumption in eta: overall, and at set ages and ranks of assets.
+
+    Errors are clustered by household, and include that of the income process.
+    """
+    histories, ranks, problem = spending.histories, spending.asset_rank, optimum.problem
+    household, age = histories.household[spending.rows], histories.age[spending.rows]
+    weight, income = histories.weight[household], histories.income[spending.rows]
+    ages = np.unique(np.round(quantiles(age, weight, _AGE_RANKS))).astype(int)
+    cases = pd.MultiIndex.from_product(
+        [ages, [np.nan] if ranks is None else ASSET_RANKS], names=["age", "assets"]
+    )
+
+    def states(age: np.ndarray, rank: np.ndarray | None) -> np.ndarray:
+        blocks = [hermite((age - ages.mean()) / 10, 1)]
+        blocks += [] if ranks is None or rank is None else [hermite(scipy.special.ndtri(rank), 2)]
+        return reduce(_tensor, map(np.column_stack, blocks))
+
+    own, at = states(age, ranks), states(*(cases.get_level_values(level).to_numpy(float) for level in (0, 1)))
+
+    def fitted(parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The responses, their gradients in X'Wc, X and the residuals."""
+        powers = np.asarray(_posterior_powers(parameters, problem.inputs))[histories.cells][spending.rows]
+        # Powers of eta up to the square, and each of them times eps = income - eta.
+        terms = np.c_[powers[:, :3], income[:, None] * powers[:, :3] - powers[:, 1:]]
+        lowered = np.c_[
+            np.zeros(len(terms)), terms[:, :2] * [1, 2], np.zeros(len(terms)), terms[:, 3:5] * [1, 2]
+        ]
+        overall = np.average(_tensor(lowered, own), axis=0, weights=weight)
+        gradients = np.r_[overall[None], _tensor(np.average(lowered, axis=0, weights=weight)[None], at)]
+        x = _tensor(terms, own)
+        inverse = np.linalg.pinv(x.T * weight @ x, hermitian=True)
+        coefficients = inverse @ (x.T @ (weight * spending.consumption))
+        return gradients @ coefficients, gradients @ inverse, x, spending.consumption - x @ coefficients
+
+    values, loadings, x, residual = fitted(problem.space.unpack(optimum.point))
+    shares = [np.bincount(household, weight * residual * column) for column in loadings @ x.T]
+    first_step = std_errors(lambda parameters: fitted(parameters)[0], optimum)
+    errors = np.hypot(np.linalg.norm(shares, axis=1), first_step)
+    table = pd.concat([pd.DataFrame(index=[0]), cases.to_frame(index=False)], ignore_index=True)
+    return table.assign(response=values, std_error=errors)
+
+
+def _tensor(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return (left[:, :, None] * right[:, None, :]).reshape(len(right), -1)

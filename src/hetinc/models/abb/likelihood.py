@@ -1,0 +1,93 @@
+"""The filter's likelihood as a problem for the shared search, with a weak penalty on the spreads."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Scalar
+
+from hetinc.estimation.likelihood import BaseLikelihood, Curvatures, Deviance, relative
+from hetinc.estimation.objective import Local, Point
+from hetinc.estimation.optimum import Optimum
+from hetinc.estimation.parameters import ParameterSpace
+from hetinc.estimation.search import local_at
+from hetinc.models.abb.filtering import Layout, log_likelihoods
+from hetinc.models.abb.parameters import AGE_DEGREE, Parameters
+
+# Deviations, in logs of spreads, that the penalty takes to be ordinary.
+_SHAPE, _TERM, _SHAPE_BY_AGE = 1.0, 0.5, 0.15
+_STEP = 0.01  # in standard errors
+
+
+def roughness(parameters: Parameters) -> Array:
+    """What the penalty takes to be standard normal: the steps in log spread from knot to knot, its terms in
+    eta and age, and the steps in the latter. Without it, a spread that the data barely see drifts to zero.
+    """
+    pieces = []
+    for field in (parameters.spread, parameters.initial_spread, parameters.transitory_spread):
+        terms = jnp.reshape(field, (np.shape(field)[0], -1, AGE_DEGREE + 1))
+        steps = jnp.diff(terms, axis=0)
+        pieces += [steps[:, 0, 0] / _SHAPE, terms[:, 1:, 0] / _TERM]
+        pieces += [terms[..., 1:].mean(axis=0) / _TERM, steps[..., 1:] / _SHAPE_BY_AGE]
+    return jnp.concatenate([piece.ravel() for piece in pieces])
+
+
+class FilterDeviance(Deviance):
+    weight: Float[Array, " households"]
+    penalty: Scalar
+
+    def __call__(self, point: Point) -> Scalar:
+        terms, rough = self._parts(point)
+        return -2 * self.weight @ terms + rough @ rough
+
+    def local(self, point: Point) -> Local:
+        """The scores' outer product is the curvature. In the Jacobian's place goes the same product with
+        squared weights, so that inference needs no program of its own.
+        """
+        (scores, bends), (terms, rough) = jax.jacfwd(lambda x: (self._parts(x),) * 2, has_aux=True)(point)
+        weighted = scores * self.weight[:, None]
+        value, gradient = self.weight @ terms - rough @ rough / 2, weighted.sum(axis=0) - rough @ bends
+        near = self.near(value, gradient, weighted.T @ scores + bends.T @ bends)
+        return replace(near, outputs=gradient, jacobian=weighted.T @ weighted)
+
+    def first_outputs(self) -> np.ndarray:
+        return np.zeros(len(self.box.lower))
+
+    def _parts(self, point: Point) -> tuple[Array, Array]:
+        parameters = self.parameters(point)
+        return log_likelihoods(parameters, self.inputs), jnp.sqrt(self.penalty) * roughness(parameters)
+
+
+@dataclass(frozen=True, eq=False)
+class FilterLikelihood(BaseLikelihood):
+    space: ParameterSpace
+    inputs: Layout
+    weight: np.ndarray
+    penalty: float
+
+    @property
+    def households(self) -> int:
+        return len(self.weight)
+
+    @cached_property
+    def objective(self) -> FilterDeviance:
+        own: Any = relative(self.weight), np.asarray(float(self.penalty))
+        return FilterDeviance(*self._frame(), *own)
+
+    def curvatures(self, point: np.ndarray) -> Curvatures:
+        # With this many parameters the Hessian is noisy, and gives worse errors than the information does.
+        return Curvatures(None, np.asarray(local_at(self, point).jacobian))
+
+    def fingerprint(self) -> float:
+        return float(np.abs(self.inputs.lanes.income).sum() + self.weight.sum())
+
+
+def std_errors(function: Callable[[Parameters], np.ndarray], optimum: Optimum) -> np.ndarray:
+    """The delta method by differences, which takes any function, and compiles no derivative of a filter."""
+    unpack, (roots, vectors) = optimum.problem.space.unpack, np.linalg.eigh(optimum.uncertainty.covariance)
+    steps, values = _STEP * (vectors * np.sqrt(roots.clip(0))).T, function(unpack(optimum.point))
+    return np.linalg.norm([function(unpack(optimum.point + step)) - values for step in steps], axis=0) / _STEP

@@ -1,0 +1,125 @@
+"""What a fit reports beyond its coefficients: the surfaces, their counterparts in the data, and doubts."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+import pandas as pd
+
+from hetinc.estimation.result import Result, optimum_of
+from hetinc.models.abb.consumption import Spending, response
+from hetinc.models.abb.data import Histories
+from hetinc.models.abb.filtering import Layout
+from hetinc.models.abb.likelihood import std_errors
+from hetinc.models.abb.model import MAX_POINTS, RANKS, Surfaces, moments
+from hetinc.models.abb.parameters import Parameters
+from hetinc.models.abb.regression import income_persistence
+from hetinc.models.abb.synthetic import residual_incomes
+from hetinc.results.curves import curve
+
+_SHOWN = {0: "rank 1/12", 5: "rank 6/12", 10: "rank 11/12"}
+_PAST, _SHOCK = "rank of the past", "rank of the shock"
+_SIMULATED_PAIRS = 15_000
+_WEAK_CORNER = 0.15
+_moments = jax.jit(moments)
+
+
+def review(histories: Histories, spending: Spending | None, seed: int, result: Result) -> Result:
+    layout = result.problem.inputs
+
+    def columns(parameters: Parameters) -> np.ndarray:
+        return np.column_stack(_moments(parameters, layout.cohorts))
+
+    both = columns(result.parameters), std_errors(columns, optimum_of(result))
+    values, errors = (Surfaces(x[:, 0], x[:, 1:-2], x[:, -2], x[:, -1]) for x in both)
+    data, noise, model = _income_surfaces(histories, result, seed)
+    surfaces = {
+        "eta": (values.persistence, errors.persistence),
+        "income, data": (data, noise),
+        "income, model": (model, np.nan * model),
+    }
+    tables = _tables(surfaces, values, errors)
+    fit = [
+        curve(
+            f"persistence of income, past at {name}",
+            series,
+            _SHOCK,
+            RANKS,
+            *(x[i] for x in surfaces[f"income, {series}"]),
+        )
+        for i, name in _SHOWN.items()
+        for series in ("data", "model")
+    ]
+    curves = {"persistence and skewness": _curves(values, errors), "fit": pd.concat(fit, ignore_index=True)}
+    if spending is not None:
+        tables["consumption response"] = table = response(spending, optimum_of(result))
+        curves["consumption response"] = _response_curves(table)
+    states = [name for name in result.estimates if "eta" in name and np.isfinite(result.std_errors[name])]
+    tests = {"persistence is linear": result.wald(dict.fromkeys(states, 0.0))} if states else {}
+    return result.adding(tables=tables, curves=curves, tests=tests, warnings=_doubts(result, layout, values))
+
+
+def _income_surfaces(histories: Histories, result: Result, seed: int) -> tuple[np.ndarray, ...]:
+    """Income's persistence in the data, its errors, and the same in copies of the panel from the model."""
+    rows, lanes = histories.successive, result.problem.inputs.lanes
+    household = histories.household[rows]
+
+    def surface(incomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        owner = np.tile(household, len(incomes))
+        return income_persistence(
+            incomes[:, rows - 1].ravel(), incomes[:, rows].ravel(), histories.weight[owner], owner
+        )
+
+    seeds = np.random.default_rng(seed).integers(2**62, size=-(-_SIMULATED_PAIRS // len(rows)))
+    draws = [residual_incomes(histories, lanes, result.parameters, int(each)) for each in seeds]
+    return *surface(histories.income[None]), surface(np.array(draws))[0]
+
+
+def _tables(surfaces: dict[str, tuple], values: Surfaces, errors: Surfaces) -> dict[str, pd.DataFrame]:
+    index = pd.MultiIndex.from_product([list(surfaces), RANKS, RANKS], names=["surface", "past", "shock"])
+    whole = pd.DataFrame(
+        np.stack(list(surfaces.values()), axis=1).reshape(2, -1).T, index, ["persistence", "std_error"]
+    )
+    risk = {"eta": values.eta, "dispersion": values.dispersion, "dispersion_error": errors.dispersion}
+    risk |= {"skewness": values.skewness, "skewness_error": errors.skewness}
+    shown = {name: surface[::5, ::5].ravel() for name, (surface, _) in surfaces.items()}
+    corners = pd.MultiIndex.from_product([list(_SHOWN.values())] * 2, names=["past", "shock"])
+    return {
+        "persistence": pd.DataFrame(shown, corners).reset_index(),
+        "persistence by rank": whole,
+        "risk by rank": pd.DataFrame({"past": RANKS, **risk}),
+    }
+
+
+def _curves(values: Surfaces, errors: Surfaces) -> pd.DataFrame:
+    surface = np.stack([values.persistence, errors.persistence])
+    lines = [
+        curve(f"persistence of eta, for {held} of each rank", name, axis, RANKS, *sliced[:, i])
+        for held, axis, sliced in (("a past", _SHOCK, surface), ("a shock", _PAST, surface.swapaxes(1, 2)))
+        for i, name in _SHOWN.items()
+    ]
+    lines.append(curve("dispersion of eta", "all shocks", _PAST, RANKS, values.dispersion, errors.dispersion))
+    lines.append(curve("skewness of eta", "all shocks", _PAST, RANKS, values.skewness, errors.skewness))
+    return pd.concat(lines, ignore_index=True)
+
+
+def _response_curves(table: pd.DataFrame) -> pd.DataFrame:
+    name, cases = "derivative of log consumption in eta", table.dropna(subset="age")
+    if cases["assets"].isna().all():
+        return curve(name, "estimate", "age", cases["age"], cases["response"], cases["std_error"])
+    lines = [
+        curve(name, f"age {age:.0f}", "rank of assets", rows["assets"], rows["response"], rows["std_error"])
+        for age, rows in cases.groupby("age")
+    ]
+    return pd.concat(lines, ignore_index=True)
+
+
+def _doubts(result: Result, layout: Layout, values: Surfaces) -> Iterator[str]:
+    corners = [name for name in result.estimates if name.startswith("persistence")]
+    if weak := [name for name in corners if result.std_errors[name] > _WEAK_CORNER]:
+        yield f"Weakly determined: {', '.join(weak)}. Try a lower degree, or more households."
+    parameters, points = result.parameters, len(layout.edges) - 1
+    quartiles = parameters.persistent(values.eta[5:6], parameters.mean_age).quantile(np.log([1 / 3, 3]))
+    if np.ptp(quartiles) < 1.5 * parameters.scale * np.diff(layout.edges).min():
+        advice = f"Raise points from {points}." if points < MAX_POINTS else "Income may have no such shocks."
+        yield f"Persistent shocks are small beside a cell of the grid, which biases the estimates. {advice}"

@@ -1,0 +1,1 @@
+"""The statistics of the Global Repository of Income Dynamics (GRID), for any panel."""

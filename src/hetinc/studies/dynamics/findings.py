@@ -1,0 +1,124 @@
+"""The statistics as tables and curves, and as text and files."""
+
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from hetinc.errors import require_known
+from hetinc.report import escaping
+from hetinc.report.text import WIDTH, sentence
+from hetinc.results.curves import curve
+from hetinc.runtime.files import replacing, write_text
+from hetinc.studies.dynamics.measures import AGE_BAND, STATISTICS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NAMES = ("standard deviation", "P90 - P10", "Kelley skewness", "Crow-Siddiqui kurtosis (normal: 2.91)")
+_AXES = {"year": "year", "age": f"age, in bands of {AGE_BAND} from", "rank": "rank of permanent income"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dynamics:
+    """GRID's statistics for one panel; print it to see the main ones.
+
+    Attributes:
+        tables: by title, indexed by the horizon in years and then the group. Each figure `X` has its
+            bootstrap standard error in `X_error`.
+        curves: by title, for `plot`.
+    """
+
+    tables: dict[str, pd.DataFrame]
+    curves: dict[str, pd.DataFrame]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def plot(self, title: str = "density of growth") -> "Figure":
+        """Draw one of `curves`."""
+        from hetinc.report.figures import draw
+
+        require_known("figure", title, self.curves)
+        return draw(self.curves[title], title)
+
+    def report(self, folder: str | Path) -> None:
+        """Write summary.txt, each table as CSV and each figure as PNG."""
+        from hetinc.report.figures import png
+
+        write_text(Path(folder, "summary.txt"), f"{self}\n")
+        for title, table in self.tables.items():
+            text = escaping.for_excel(escaping.csv(table))
+            write_text(Path(folder, f"{title.replace(' ', '-')}.csv"), text)
+        for title in self.curves:
+            with replacing(Path(folder, f"{title.replace(' ', '-')}.png")) as draft:
+                draft.write_bytes(png(self.plot(title)))
+
+    def __repr__(self) -> str:
+        shown = {title: table for title, table in self.tables.items() if title != "density of growth"}
+        sections = [f"{sentence(title)}\n{_text(table)}" for title, table in shown.items()]
+        for title, items in (("Notes", self.notes), ("WARNINGS", self.warnings)):
+            lines = [textwrap.fill(f"- {item}", WIDTH, subsequent_indent="  ") for item in items]
+            sections += ["\n".join([title, *lines])] * bool(lines)
+        return "\n\n".join(sections)
+
+
+def _text(table: pd.DataFrame) -> str:
+    """Each figure with its error in brackets."""
+    shown = table[["count"]].copy()
+    for name in table.columns[1::2]:
+        errors = table[f"{name}_error"].map(" ({:.3f})".format).replace(" (nan)", "")
+        shown[name] = table[name].map("{:z.3f}".format).replace("nan", "-") + errors
+    return shown.reset_index().to_string(index=False, float_format="{:g}".format)
+
+
+def tables_of(values: pd.DataFrame, errors: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """From the cells of `measure`. A kind of cell that the panel lacks has no table."""
+    kinds = {
+        "growth": ("all", None, STATISTICS),
+        **{f"growth by {by}": (by, by, STATISTICS) for by in _AXES},
+        "density of growth": ("density", "growth", ["density"]),
+        "rank mobility": ("mobility", "rank", ["later_rank"]),
+        "rank-rank slope": ("slope", None, ["rank_slope"]),
+    }
+    tables = {}
+    for title, (by, label, names) in kinds.items():
+        if by in values.index.get_level_values("by"):
+            table = values.loc[by][["count"]].astype(int)
+            for name in names:
+                table[name], table[f"{name}_error"] = values[name].loc[by], errors[name].loc[by]
+            tables[title] = table.rename_axis(["horizon", label]) if label else table.droplevel("at")
+    if (density := tables.get("density of growth")) is not None:
+        horizon, growth = (density.index.get_level_values(level) for level in (0, 1))
+        mean, sd = values.loc["all"].droplevel("at").loc[horizon, ["mean", "sd"]].to_numpy().T
+        below = scipy.special.ndtr(-np.abs(growth.to_numpy() - mean) / sd + np.array([[-0.1], [0.1]]))
+        density["normal"] = (below[1] - below[0]) / (sd / 5)
+    return tables
+
+
+def curves_of(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    lines: dict[str, list[pd.DataFrame]] = {}
+    for title, table in tables.items():
+        if table.index.nlevels == 1:
+            continue
+        for horizon, rows in table.groupby(level="horizon"):
+            over, at = f"over {horizon} year{'s' * (horizon != 1)}", rows.index.get_level_values(1).to_numpy()
+            if title == "density of growth":
+                where, error = f"log density, {over}", rows["density_error"] / rows["density"]
+                new = [
+                    curve(where, "data", "growth", at, np.log(rows["density"]), error),
+                    curve(where, "normal", "growth", at, np.log(rows["normal"])),
+                ]
+            elif title == "rank mobility":
+                later = rows["later_rank"], rows["later_rank_error"]
+                new = [curve("mean later rank", over, _AXES["rank"], at, *later)]
+            else:
+                new = [
+                    curve(name, over, _AXES[str(table.index.names[1])], at, rows[key], rows[f"{key}_error"])
+                    for name, key in zip(_NAMES, STATISTICS, strict=True)
+                ]
+            lines.setdefault(title, []).extend(new)
+    return {title: pd.concat(pieces, ignore_index=True) for title, pieces in lines.items()}

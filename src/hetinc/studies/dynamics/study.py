@@ -1,0 +1,130 @@
+"""From a panel to GRID's statistics, with errors from a bootstrap of households."""
+
+import inspect
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from hetinc.data.panel import Panel
+from hetinc.errors import InputError
+from hetinc.models.income_process.data import default_variable
+from hetinc.numerics.sizes import require_size
+from hetinc.options import check_options
+from hetinc.studies.dynamics.findings import Dynamics, curves_of, tables_of
+from hetinc.studies.dynamics.measures import Incomes, measure
+
+MIN_CELL, MIN_BIN = 50, 5
+_ROWS_FOR_DUMMIES = 200  # in the typical row's year and age; with fewer, the means' noise blunts the peak
+
+
+def income_dynamics(
+    panel: Panel,
+    *,
+    variable: str | None = None,
+    minimum: float = 0.0,
+    horizons: Sequence[int] = (1, 5),
+    groups: int = 10,
+    age_effects: Literal["auto", "dummies", "quartic"] = "auto",
+    replications: int = 100,
+    seed: int = 0,
+) -> Dynamics:
+    """The spread, skewness, kurtosis and density of income growth, and rank mobility, as GRID measures them.
+
+    Args:
+        panel: `id`, `year` and income, as a level or a log. `age` and `weight` are used if present.
+        variable: what to describe; the default is the first of income, earnings and wage.
+        minimum: the least income, as a level, from which growth starts. It may end at a third of that.
+        horizons: in years. Each becomes the nearest that the waves allow.
+        groups: how many groups to make of the ranks of permanent income.
+        age_effects: what to remove in each year. `"auto"` takes dummies, as GRID does, in a large panel.
+        replications: of the bootstrap; 0 gives no errors.
+        seed: for the bootstrap.
+    """
+    if not isinstance(panel, Panel):
+        raise InputError(f"income_dynamics takes a Panel, not a {type(panel).__name__}. Try read_panel.")
+    options = {"variable": variable, "minimum": minimum, "horizons": horizons, "age_effects": age_effects}
+    check_options(inspect.signature(income_dynamics), options | {"seed": seed})
+    require_size("groups", groups, 2, 100)
+    require_size("replications", replications, 0, 100_000)
+    if replications == 1 or not 0 <= minimum < np.inf or min(horizons, default=0) < 1:
+        raise InputError("Give no replications or two or more, a minimum from 0 up, and horizons from 1 up.")
+    panel, incomes, weight = _prepare(panel, variable, minimum, age_effects)
+    spans, bins = _nearest(incomes, horizons), {}  # type: ignore[var-annotated]
+    values = measure(incomes, weight, spans, groups, bins)
+    if "age" not in panel:
+        values = values.drop(index="age", level="by")
+    if not values["p90_p10"].loc["all"].max() > 1e-9:
+        raise InputError("Incomes barely change once the effects of age and year are removed.")
+    binned = values.index.get_level_values("by") == "density"
+    thin = values["count"] < np.where(binned, MIN_BIN, MIN_CELL)
+    values = values[~thin]
+
+    random, size, draws = np.random.default_rng(seed), len(weight), []
+    for _ in tqdm(range(replications), desc="Bootstrap", disable=None, leave=False):
+        copies = np.bincount(random.integers(size, size=size), minlength=size)
+        draws.append(measure(incomes, weight * copies[:, None], spans, groups, bins))
+    errors = pd.concat(draws).groupby(level=values.index.names).std() if draws else pd.DataFrame()
+    tables = tables_of(values, errors.reindex_like(values))
+
+    notes = [f"Horizons in years: {', '.join(map(str, spans))}, the nearest that the waves allow."]
+    notes *= spans != sorted(horizons)
+    notes += [f"In brackets: errors from {replications} draws of households."] * bool(replications)
+    if left_out := int(np.sum(thin & ~binned)):
+        notes.append(f"Groups left out for having fewer than {MIN_CELL} observations: {left_out}.")
+    if lacking := [title for title in ("growth by rank", "rank mobility") if title not in tables]:
+        notes.append(f"Too few waves or households for {' or '.join(lacking)}.")
+    return Dynamics(tables, curves_of(tables), (*panel.notes, *notes), panel.warnings)
+
+
+def _prepare(
+    panel: Panel, variable: str | None, minimum: float, age_effects: str
+) -> tuple[Panel, Incomes, np.ndarray]:
+    variable = variable or default_variable(panel)
+    panel.require(["id", variable], "Describing income dynamics")
+    residual, panel = f"log_{variable}" in panel.residual, panel.screened(f"log_{variable}")
+    if residual and minimum:
+        raise InputError(f"A minimum applies to {variable} itself, but log_{variable} is now a residual.")
+    level = np.exp(panel[f"log_{variable}"]) if residual else panel[variable]
+    age = np.floor(panel["age"]) if "age" in panel else np.zeros(len(panel))
+    if ageless := int(np.sum(np.isfinite(level) & np.isnan(age))):
+        panel = panel.changed(warnings=[f"Rows left out for having no age: {ageless:,}."])
+    used = np.isfinite(level + age)
+    years = np.unique(panel["year"][used])
+    if len(years) < 2:
+        raise InputError(f"Growth needs {variable} in two years or more.")
+    crowd = pd.Series(level[used]).groupby([panel["year"][used], age[used]]).transform("size").median()
+    quartic = "age" in panel and (
+        crowd < _ROWS_FOR_DUMMIES if age_effects == "auto" else age_effects == "quartic"
+    )
+    removed = "a quartic in age" if quartic else "the mean at each age" if "age" in panel else "the mean"
+    notes = [f"Removed from the log of {variable}, in each year: {removed}."]
+    if low := int(np.sum(used & (level > 0) & (level < minimum))):
+        notes.append(
+            f"Positive incomes below the minimum of {minimum:g}, from which no growth starts: {low:,}."
+        )
+    levels, ages, weight = (
+        panel.wide(np.where(used, column, np.nan), years) for column in (level.clip(0), age, panel.weight)
+    )
+    window = max(3, int(np.median(np.diff(years))) + 1)
+    return (
+        panel.changed(notes=notes),
+        Incomes(years, levels, ages, minimum, window, quartic),
+        np.nan_to_num(weight),
+    )
+
+
+def _nearest(incomes: Incomes, horizons: Sequence[int]) -> list[int]:
+    """Among the gaps that a fair share of households have; the shorter of two that are as near."""
+    starts, ends = incomes.enough(incomes.level), incomes.enough(incomes.level, 1 / 3)
+    gap = np.subtract.outer(incomes.years, incomes.years).T
+    counts = np.bincount(gap[gap > 0], (1.0 * starts.T @ ends)[gap > 0])
+    if counts.max() < MIN_CELL:
+        raise InputError(
+            f"The sample is too small: at no horizon do {MIN_CELL} pairs of rows give growth, "
+            "which needs a household twice, and at or above the minimum the first time."
+        )
+    common = np.flatnonzero(counts >= max(MIN_CELL, 0.02 * counts.max()))
+    return sorted({int(common[np.argmin(np.abs(common - horizon))]) for horizon in horizons})
