@@ -12,7 +12,7 @@ from hetinc.models.abb.quantiles import MEAN_LOADINGS, Law
 
 A = TypeVar("A", Array, np.ndarray)
 DEGREE, AGE_DEGREE, PROFILE_DEGREE = 3, 2, 4
-_BOUND = 2.0  # on the argument of the polynomials in eta, which would otherwise explode beyond the data
+_BOUND, _STRETCH = 1.5, 1.4  # see `eta_terms`
 
 
 def _spreads(levels: list[float], *shape: int) -> np.ndarray:
@@ -25,7 +25,7 @@ def _spreads(levels: list[float], *shape: int) -> np.ndarray:
 def _skewed_spreads() -> np.ndarray:
     """The poor have more room to rise, and the rich to fall."""
     coefficients = _spreads([0.35, 0.17, 0.12, 0.16, 0.3], DEGREE + 1, AGE_DEGREE + 1)
-    coefficients[:, 1, 0] = [0.4, 0.35, 0.0, -0.4, -0.45]
+    coefficients[:, 1, 0] = [0.35, 0.3, 0.0, -0.35, -0.4]
     return coefficients
 
 
@@ -78,8 +78,9 @@ class Parameters(eqx.Module):
         return jnp.stack(hermite((inside - self.mean_age) / self.sd_age, degree))
 
     def eta_terms(self, eta: ArrayLike) -> Float[Array, "terms ..."]:
+        """Their argument is bounded, or they would explode beyond the data, and has a deviation near one."""
         x = jnp.asarray(eta) / self.scale
-        return jnp.stack(hermite(x / jnp.sqrt(1 + (x / _BOUND) ** 2), DEGREE))
+        return jnp.stack(hermite(_STRETCH * x / jnp.sqrt(1 + (x / _BOUND) ** 2), DEGREE))
 
     def persistent(self, eta: ArrayLike, age: ArrayLike) -> Law:
         """The law of eta at one `age`, given each `eta` of a wave before."""
