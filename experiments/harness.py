@@ -1,6 +1,7 @@
 """What every experiment shares: its size, its folders, and a record of results and hardware."""
 
 import argparse
+import atexit
 import importlib.util
 import json
 import multiprocessing
@@ -8,7 +9,9 @@ import os
 import platform
 import re
 import resource
+import shutil
 import sys
+import tempfile
 import time
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
@@ -23,6 +26,29 @@ import hetinc
 SHARED = Path(__file__).parents[2] / "shared"
 DATA = Path(os.environ.get("HETINC_DATA", SHARED / "data"))
 BASELINES = Path(os.environ.get("HETINC_BASELINES", SHARED / "baselines"))
+
+_simulated: dict[str, Path] = {}
+
+
+def survey_file(name: str) -> Path:
+    """The survey file of this name in `HETINC_DATA`, or else a simulated stand-in, and a notice of that."""
+    if (DATA / name).exists():
+        return DATA / name
+    if name not in _simulated:
+        from stand_ins import STAND_INS
+
+        folder = Path(tempfile.mkdtemp(prefix="hetinc-simulated-"))
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        # A report names its file. Specifications ask for the prices by name.
+        path, rows = folder / (name if name == "prices.csv" else f"simulated_{name}"), STAND_INS[name]()
+        rows.to_stata(path, write_index=False) if path.suffix == ".dta" else rows.to_csv(path, index=False)
+        _simulated[name] = path
+        print(
+            f"{name} is not in the folder HETINC_DATA, so this run uses a SIMULATED STAND-IN, and its "
+            "results say nothing about the survey. docs/sources.md tells how to get the file.",
+            file=sys.stderr,
+        )
+    return _simulated[name]
 
 
 class Experiment:
@@ -40,11 +66,18 @@ class Experiment:
         self.folder.mkdir(parents=True, exist_ok=True)
         self._start = time.perf_counter()
 
+    @property
+    def simulated(self) -> list[str]:
+        """The survey files that had a stand-in so far. With any, checks against a paper do not apply."""
+        return list(_simulated)
+
     def record(self, **results: Any) -> None:
         seconds = time.perf_counter() - self._start
-        record = {"size": self.arguments.size, "seconds": seconds, "hardware": hardware(), **results}
+        record = {"size": self.arguments.size, "seconds": seconds, "hardware": hardware()}
+        record |= {"simulated stand-ins": self.simulated, **results}
         (self.folder / "record.json").write_text(json.dumps(record, indent=1, default=float))
-        print(f"Wrote {self.folder} after {seconds:.0f} s")
+        label = f", on simulated stand-ins for {', '.join(self.simulated)}" if self.simulated else ""
+        print(f"Wrote {self.folder} after {seconds:.0f} s{label}")
 
 
 def processes(count: int) -> AbstractContextManager[Executor | None]:
