@@ -202,7 +202,7 @@ def _combinations(columns: list[np.ndarray], size: int) -> tuple[np.ndarray, np.
     for values in columns:
         codes, levels = pd.factorize(values)
         complete &= (codes >= 0) & (True if values.dtype == object else np.isfinite(values))
-        key = pd.factorize(key * (len(levels) + 1) + codes + 1)[0]
+        key = (pd.factorize(key)[0] if key.max() > size else key) * (len(levels) + 1) + codes + 1
     row = np.full(size, -1)
     row[complete], combinations = pd.factorize(key[complete])
     example = np.empty(len(combinations), dtype=np.int64)

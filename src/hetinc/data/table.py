@@ -56,6 +56,7 @@ class Table:
             )
         columns, self.source = columns or {}, source
         self._dropped: tuple[tuple[str, int], ...] = ()
+        self._of_rows: dict[str, np.ndarray] = {}  # shared by the panels that have the same rows
         try:
             self._frame, dates, self.single, notes, warnings = typed(with_roles(frame, columns), years)
             for name, condition in [(select, select)] if isinstance(select, str) else select or ():
@@ -108,7 +109,9 @@ class Table:
     @property
     def years(self) -> np.ndarray:
         """The years that have any row."""
-        return np.sort(pd.unique(self["year"]))
+        if "years" not in self._of_rows:
+            self._of_rows["years"] = np.sort(pd.unique(self["year"]))
+        return self._of_rows["years"].copy()
 
     @property
     def waves(self) -> np.ndarray:
@@ -118,7 +121,10 @@ class Table:
     @property
     def household(self) -> np.ndarray:
         """Each row's household, numbered from zero. With no `id`, each row is a household of its own."""
-        return _households(self._frame)
+        if "household" not in self._of_rows:
+            self._of_rows["household"] = _households(self._frame)
+            self._of_rows["household"].flags.writeable = False
+        return self._of_rows["household"]
 
     @property
     def households(self) -> int:
@@ -211,6 +217,8 @@ class Table:
     def evolve(self, **attributes: Any) -> Self:
         changed = copy.copy(self)
         vars(changed).update(attributes)
+        if not changed._frame.index.is_(self._frame.index):
+            changed._of_rows = {}
         return changed
 
     def changed(
