@@ -7,7 +7,6 @@ given a household's incomes is then linear in the posterior means of the powers 
 from dataclasses import dataclass
 from functools import reduce
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 import scipy.special
@@ -19,11 +18,12 @@ from hetinc.models.abb.data import MIN_HOUSEHOLDS, Histories
 from hetinc.models.abb.filtering import posterior_powers
 from hetinc.models.abb.likelihood import std_errors
 from hetinc.models.abb.parameters import Parameters, hermite
+from hetinc.runtime.programs import program
 
 ASSETS = ("wealth", "assets")
 ASSET_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _AGE_RANKS = (0.1, 0.5, 0.9)
-_posterior_powers = eqx.filter_jit(posterior_powers)
+_posterior_powers = program(posterior_powers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,7 @@ def response(spending: Spending, optimum: Optimum) -> pd.DataFrame:
     histories, ranks, problem = spending.histories, spending.asset_rank, optimum.problem
     household, age = histories.household[spending.rows], histories.age[spending.rows]
     weight, income = histories.weight[household], histories.income[spending.rows]
+    cells = tuple(index[spending.rows] for index in histories.cells)
     ages = np.unique(np.round(quantiles(age, weight, _AGE_RANKS))).astype(int)
     cases = pd.MultiIndex.from_product(
         [ages, [np.nan] if ranks is None else ASSET_RANKS], names=["age", "assets"]
@@ -80,25 +81,30 @@ def response(spending: Spending, optimum: Optimum) -> pd.DataFrame:
 
     own, at = states(age, ranks), states(*(cases.get_level_values(level).to_numpy(float) for level in (0, 1)))
 
-    def fitted(parameters: Parameters) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The responses, their gradients in X'Wc, X and the residuals."""
-        powers = np.asarray(_posterior_powers(parameters, problem.inputs))[histories.cells][spending.rows]
-        # Powers of eta up to the square, and each of them times eps = income - eta.
+    def regressors(parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """The terms in eta and eps = income - eta, and each response's gradient in the coefficients."""
+        powers = np.asarray(_posterior_powers(parameters, problem.inputs))[cells]
         terms = np.c_[powers[:, :3], income[:, None] * powers[:, :3] - powers[:, 1:]]
-        lowered = np.c_[
-            np.zeros(len(terms)), terms[:, :2] * [1, 2], np.zeros(len(terms)), terms[:, 3:5] * [1, 2]
-        ]
-        overall = np.average(_tensor(lowered, own), axis=0, weights=weight)
-        gradients = np.r_[overall[None], _tensor(np.average(lowered, axis=0, weights=weight)[None], at)]
-        x = _tensor(terms, own)
-        inverse = np.linalg.pinv(x.T * weight @ x, hermitian=True)
-        coefficients = inverse @ (x.T @ (weight * spending.consumption))
-        return gradients @ coefficients, gradients @ inverse, x, spending.consumption - x @ coefficients
+        # Each power's derivative in eta is a multiple of the one below it.
+        lowered = np.roll(terms, 1, axis=1) * [0, 1, 2, 0, 1, 2] * (weight / weight.sum())[:, None]
+        return terms, np.r_[(lowered.T @ own).reshape(1, -1), _tensor(lowered.sum(axis=0)[None], at)]
 
-    values, loadings, x, residual = fitted(problem.space.unpack(optimum.point))
-    shares = [np.bincount(household, weight * residual * column) for column in loadings @ x.T]
-    first_step = std_errors(lambda parameters: fitted(parameters)[0], optimum)
-    errors = np.hypot(np.linalg.norm(shares, axis=1), first_step)
+    terms, gradients = regressors(problem.space.unpack(optimum.point))
+    x = _tensor(terms, own)
+    inverse = np.linalg.pinv(x.T * weight @ x, hermitian=True)
+    coefficients = inverse @ (x.T @ (weight * spending.consumption))
+    residual = weight * (spending.consumption - x @ coefficients)
+    shares = [np.bincount(household, residual * column) for column in gradients @ inverse @ x.T]
+    on_terms = own @ coefficients.reshape(terms.shape[1], -1).T
+
+    def nearby(parameters: Parameters) -> np.ndarray:
+        """The responses under another income process, to first order."""
+        terms, gradients = regressors(parameters)
+        residual = weight * (spending.consumption - np.sum(terms * on_terms, axis=1))
+        return gradients @ (coefficients + inverse @ (terms.T * residual @ own).ravel())
+
+    values = gradients @ coefficients
+    errors = np.hypot(np.linalg.norm(shares, axis=1), std_errors(nearby, optimum))
     table = pd.concat([pd.DataFrame(index=[0]), cases.to_frame(index=False)], ignore_index=True)
     return table.assign(response=values, std_error=errors)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -16,12 +15,14 @@ from hetinc.models.abb.parameters import Parameters
 from hetinc.models.abb.regression import income_persistence
 from hetinc.models.abb.synthetic import residual_incomes
 from hetinc.results.curves import curve
+from hetinc.runtime.programs import program
 
 _SHOWN = {0: "rank 1/12", 5: "rank 6/12", 10: "rank 11/12"}
 _PAST, _SHOCK = "rank of the past", "rank of the shock"
 _SIMULATED_PAIRS = 15_000
 _WEAK_CORNER = 0.15
-_moments = jax.jit(moments)
+_LEAST_CELLS = 4  # between the shocks of ranks 1/12 and 11/12
+_moments = program(moments)
 
 
 def review(histories: Histories, spending: Spending | None, seed: int, result: Result) -> Result:
@@ -56,7 +57,7 @@ def review(histories: Histories, spending: Spending | None, seed: int, result: R
         curves["consumption response"] = _response_curves(table)
     states = [name for name in result.estimates if "eta" in name and np.isfinite(result.std_errors[name])]
     tests = {"persistence is linear": result.wald(dict.fromkeys(states, 0.0))} if states else {}
-    return result.adding(tables=tables, curves=curves, tests=tests, warnings=_doubts(result, layout, values))
+    return result.adding(tables=tables, curves=curves, tests=tests, warnings=doubts(result, layout, values))
 
 
 def _income_surfaces(histories: Histories, result: Result, seed: int) -> tuple[np.ndarray, ...]:
@@ -114,12 +115,11 @@ def _response_curves(table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(lines, ignore_index=True)
 
 
-def _doubts(result: Result, layout: Layout, values: Surfaces) -> Iterator[str]:
+def doubts(result: Result, layout: Layout, values: Surfaces) -> Iterator[str]:
     corners = [name for name in result.estimates if name.startswith("persistence")]
     if weak := [name for name in corners if result.std_errors[name] > _WEAK_CORNER]:
         yield f"Weakly determined: {', '.join(weak)}. Try a lower degree, or more households."
-    parameters, points = result.parameters, len(layout.edges) - 1
-    quartiles = parameters.persistent(values.eta[5:6], parameters.mean_age).quantile(np.log([1 / 3, 3]))
-    if np.ptp(quartiles) < 1.5 * parameters.scale * np.diff(layout.edges).min():
+    points, width = len(layout.edges) - 1, result.parameters.scale * np.diff(layout.edges).min()
+    if values.dispersion[5] < _LEAST_CELLS * width:
         advice = f"Raise points from {points}." if points < MAX_POINTS else "Income may have no such shocks."
         yield f"Persistent shocks are small beside a cell of the grid, which biases the estimates. {advice}"

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import jax
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
@@ -14,8 +15,16 @@ from hetinc.models.abb.parameters import Parameters
 from hetinc.models.abb.presets import restricted
 from hetinc.models.synthetic import in_pattern_of, long_panel, survey_years, with_values
 from hetinc.runtime.plain import fields_of
+from hetinc.runtime.programs import program
 
-_draw = jax.jit(draw)
+
+@program
+def _residuals(parameters: Parameters, seed: np.ndarray, ages: np.ndarray, entering: np.ndarray) -> Array:
+    return draw(parameters, jax.random.key(seed), ages, entering).sum(axis=0)
+
+
+def _drawn(parameters: Parameters, seed: int, ages: ArrayLike, entering: ArrayLike) -> np.ndarray:
+    return np.array(_residuals(*jax.tree.map(np.asarray, (parameters, seed, ages, entering))))
 
 
 def simulate_panel(
@@ -46,15 +55,14 @@ def simulate_panel(
     step = start[:, None] + offsets
     seen, step = step < len(ages), np.minimum(step, len(ages) - 1)
     entering = np.broadcast_to((ages == ages[0])[:, None], (len(ages), households))
-    income = np.sum(np.asarray(_draw(parameters, jax.random.key(seed), ages, entering)), axis=0)
+    income = _drawn(parameters, seed, ages, entering)
     income += np.asarray(parameters.mean_log_income(ages))[:, None]
     return long_panel(years, {"age": ages[step], "log_income": np.take_along_axis(income.T, step, 1)}, seen)
 
 
 def residual_incomes(histories: Histories, lanes: Lanes, parameters: Parameters, seed: int) -> np.ndarray:
     """A draw from the model for each of the histories' rows."""
-    parts = np.asarray(_draw(parameters, jax.random.key(seed), lanes.age, lanes.entering))
-    return parts.sum(axis=0)[histories.cells]
+    return _drawn(parameters, seed, lanes.age, lanes.entering)[histories.cells]
 
 
 def resimulate(histories: Histories, lanes: Lanes, parameters: Parameters, seed: int) -> tuple[Panel, None]:
