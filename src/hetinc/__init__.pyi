@@ -13,6 +13,7 @@ from .estimation.problem import Problem as Problem
 from .estimation.recipes import recipe as recipe
 from .estimation.result import Result as Result
 from .io.reading import read_panel as read_panel
+from .models import abb as abb
 from .models import bpp as bpp
 from .models import guvenen_smith as guvenen_smith
 from .models import hsv as hsv
@@ -31,6 +32,7 @@ from .studies.counterfactuals import counterfactuals as counterfactuals
 from .studies.description import describe as describe
 from .studies.diagnostics import diagnose as diagnose
 from .studies.diagnostics import sensitivity as sensitivity
+from .studies.dynamics.study import income_dynamics as income_dynamics
 from .studies.groups import equality_test as equality_test
 from .studies.groups import fit_groups as fit_groups
 from .studies.multistart import multistart as multistart

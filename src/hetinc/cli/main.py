@@ -14,6 +14,7 @@ from hetinc.cli.compare import compare
 from hetinc.cli.demo import demo
 from hetinc.cli.describe import describe
 from hetinc.cli.doctor import doctor
+from hetinc.cli.dynamics import dynamics
 from hetinc.cli.fit import fit
 from hetinc.cli.impute import impute
 from hetinc.cli.models import models
@@ -39,7 +40,8 @@ class _Commands(click.Group):
 
 
 @click.group(
-    cls=_Commands, commands=[compare, demo, describe, doctor, fit, impute, models, moments, simulate, table]
+    cls=_Commands,
+    commands=[compare, demo, describe, doctor, dynamics, fit, impute, models, moments, simulate, table],
 )
 @click.version_option(hetinc.__version__)
 def main() -> None:
