@@ -12,6 +12,7 @@ import scipy.stats
 
 import hetinc
 from hetinc import Moments, Parameter, ParameterSpace, Problem, estimate
+from hetinc.estimation.inference import wald
 from hetinc.estimation.moments import clustered_means
 from hetinc.estimation.overidentification import overidentification, pooled_weights
 from hetinc.estimation.shares import SummedShares
@@ -153,3 +154,13 @@ def test_an_assumed_value_is_reported_if_it_moves_a_headline_figure_by_more_than
     assert bool(result.notes) == bool(result.tables) == (other > ERRORS[0])
     for table in result.tables.values():
         assert table["v"].to_dict() == pytest.approx({"assumed = 0": 0.5, "assumed = 0.2": 0.3}, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("restrictions", "households", "warns"), [(3, 500, False), (9, 500, True), (9, 10**6, False)]
+)
+def test_a_wald_test_of_many_restrictions_on_few_households_warns(restrictions, households, warns, caplog):
+    assert wald(np.ones(restrictions), np.eye(restrictions), households).statistic == pytest.approx(
+        restrictions
+    )
+    assert ("too often" in caplog.text) == warns

@@ -1,5 +1,6 @@
 """Large-sample inference for minimum distance, from the Jacobian of the moments."""
 
+import logging
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from hetinc.estimation.weights import weigh
 from hetinc.results.uncertainty import NULL_TOLERANCE, ChiSquared, Uncertainty
 
 RANK_TOLERANCE = 1e-7  # on singular values of the Jacobian, once its columns have length one
+_FEW_RESTRICTIONS, _HOUSEHOLDS_FOR_EACH = 3, 2_000
 _LEAST_CURVATURE = 0.2  # of the objective in any direction, as a share of what it would be with no misfit
 
 
@@ -65,11 +67,16 @@ def sandwich(
     return Uncertainty(sensitivity @ covariance @ sensitivity.T, linear.null_space, linear.scale), sensitivity
 
 
-def wald(values: np.ndarray, covariance: np.ndarray) -> ChiSquared:
+def wald(values: np.ndarray, covariance: np.ndarray, households: int | None = None) -> ChiSquared:
     """Test that `values` are zero. Redundant restrictions do not count as degrees of freedom."""
     spread = np.sqrt(np.maximum(np.diag(covariance), np.finfo(float).tiny ** 0.5))
     roots, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
     kept = roots > 1e-10 * roots[-1]
+    if households and kept.sum() > _FEW_RESTRICTIONS and households < _HOUSEHOLDS_FOR_EACH * kept.sum():
+        logging.getLogger("hetinc").warning(
+            f"A Wald test of {kept.sum()} restrictions on {households:,} households can reject two or three "
+            "times too often when shocks are heavy-tailed. Test fewer at once, or ask for a smaller p-value."
+        )
     return ChiSquared(
         float(np.sum((vectors.T @ (values / spread))[kept] ** 2 / roots[kept])), int(kept.sum())
     )

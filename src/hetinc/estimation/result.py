@@ -57,7 +57,9 @@ class Result(Record):
             raise InputError(
                 "A restriction has no standard error: it is fixed, on a bound or not identified."
             )
-        return inference.wald(values, gradients @ self._uncertainty.covariance @ gradients.T)
+        return inference.wald(
+            values, gradients @ self._uncertainty.covariance @ gradients.T, self._households
+        )
 
     def save(self, folder: str | Path) -> Path:
         """Write `folder/result.json` atomically; `hetinc.load` reads it."""

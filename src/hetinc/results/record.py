@@ -66,6 +66,10 @@ class Record:
         lower, upper = self._intervals(level)
         return frame.assign(lower=lower, upper=upper, status=pd.Series(self.status))
 
+    @property
+    def _households(self) -> int:
+        return sum(sample["households"] for sample in self.run.get("data", {}).values())
+
     def _intervals(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         names = list(self.estimates)
         estimates, errors = (

@@ -48,4 +48,5 @@ def equality_test(results: Mapping[str, Result], names: Sequence[str]) -> ChiSqu
         *(result.covariance.loc[names, names] for result in results.values())
     )
     contrasts = np.kron(np.diff(np.eye(len(results)), axis=0), np.eye(len(names)))
-    return wald(contrasts @ values, contrasts @ covariance @ contrasts.T)
+    households = sum(result._households for result in results.values())
+    return wald(contrasts @ values, contrasts @ covariance @ contrasts.T, households)
