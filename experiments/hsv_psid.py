@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import pandas as pd
-from harness import DATA, Experiment
+from harness import Experiment, survey_file
 
 import hetinc
 from hetinc.io.specification import Specification
@@ -13,8 +13,8 @@ INDEPENDENT |= {"mean_v_omega": 0.0046, "mean_v_eta": 0.0075}
 
 experiment = Experiment(__doc__)
 specification = Specification.read(Path(__file__).with_suffix(".toml"))
-panel = specification.sample("panel", DATA / "psid_heads.csv.gz")
-result = hetinc.hsv.fit(panel, survey=specification.sample("survey", DATA / "cex_households.dta"))
+panel = specification.sample("panel", survey_file("psid_heads.csv.gz"))
+result = hetinc.hsv.fit(panel, survey=specification.sample("survey", survey_file("cex_households.dta")))
 result.save(experiment.folder)
 table = result.to_frame().loc[list(INDEPENDENT), ["estimate", "std_error", "status"]]
 table = table.assign(independent=pd.Series(INDEPENDENT))

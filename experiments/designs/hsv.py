@@ -4,7 +4,7 @@ import functools
 from pathlib import Path
 
 import numpy as np
-from harness import DATA
+from harness import survey_file
 
 from designs.untidy import Design, heavy_tailed, panel_of, rotating, with_steady_ages
 from hetinc import hsv
@@ -17,7 +17,7 @@ YEARS, AGES = range(1981, 1993), range(25, 55)
 @functools.cache
 def psid_cells():
     specification = Specification.read(Path(__file__).parents[1] / "hsv_psid.toml")
-    frame = specification.sample("panel", DATA / "psid_heads.csv.gz").frame
+    frame = specification.sample("panel", survey_file("psid_heads.csv.gz")).frame
     rows = with_steady_ages(frame[["id", "year", "age"]])
     return rows[rows["age"].isin(AGES)]
 

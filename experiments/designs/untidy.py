@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from harness import DATA
+from harness import survey_file
 
 from hetinc import Panel
 
@@ -58,7 +58,7 @@ def rotating(rng: np.random.Generator, households: int, years: range, ages: rang
 @functools.cache
 def bpp_cells() -> pd.DataFrame:
     """The `id`, `year` and `age` of BPP's panel, with 0 or NaN for `log_income` and `log_consumption`."""
-    rows = pd.read_csv(DATA / "bpp_levels.csv")
+    rows = pd.read_csv(survey_file("bpp_levels.csv"))
     rows[["log_income", "log_consumption"]] *= 0
     return with_steady_ages(rows)
 

@@ -78,6 +78,17 @@ def test_the_cex_gives_bpps_elasticities(real_data):
     np.testing.assert_allclose(found, [0.8503, -0.9784], atol=5e-5)
 
 
+def test_one_command_goes_from_the_raw_files_to_bpps_estimates(real_data, tmp_path):
+    files = [real_data / "psid_heads.csv.gz", "--survey", real_data / "cex_households.dta"]
+    spec = Path(__file__).parents[2] / "experiments/bpp_imputation.toml"
+    outcome = CliRunner().invoke(
+        main, list(map(str, ["fit", "bpp", *files, "--spec", spec, "--out", tmp_path]))
+    )
+    assert outcome.exit_code == 0, outcome.output
+    found = hetinc.load(tmp_path).estimates
+    assert [found["phi"], found["psi"]] == pytest.approx([0.53, 0.043], abs=0.01)  # an independent fit's
+
+
 ROWS = pd.DataFrame(
     {
         "id": [1, 1, 1, 2, 2, 2],
