@@ -55,3 +55,19 @@ def test_labels_stay_text_whatever_the_users_settings():
 def test_an_unknown_figure_is_refused(result):
     with pytest.raises(hetinc.InputError, match="Did you mean 'fit'"):
         result.plot("fits")
+
+
+@pytest.mark.parametrize("panels", [1, 4, 7])
+def test_no_label_is_cut_off_or_runs_into_another_panel(panels):
+    ages, scales = np.arange(25, 60), [-123456, 1e-7, 3e-4, 1]
+    lines = [
+        curve(
+            f"variance of log consumption among couples, panel {i}", f"series number {j}", "age", ages, value
+        )
+        for i in range(panels)
+        for j, value in enumerate(scales[i % 4] * np.sin(ages / 5 + np.arange(7)[:, None]))
+    ]
+    figure = draw(pd.concat(lines), "crowded")
+    boxes = [artist.get_tightbbox() for artist in [*figure.axes, *figure.legends, *figure.texts]]
+    assert all(figure.bbox.contains(*corner) for box in boxes for corner in box.corners())
+    assert not any(box.overlaps(other) for i, box in enumerate(boxes) for other in boxes[:i])

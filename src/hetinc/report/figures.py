@@ -12,6 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from hetinc.errors import require_known
 from hetinc.report.text import sentence
@@ -39,6 +40,7 @@ _STYLE: Any = {
     "ps.fonttype": 42,
 }
 _Z_95, _MOST_MARKERS, _MOST_ROWS = 1.96, 20, 60
+_LINE = 0.2  # inches, in a legend
 _SENSITIVITY = "sensitivity to moments"
 
 
@@ -68,7 +70,7 @@ def plot(result: Record, title: str) -> Figure:
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png")
+    figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 
@@ -79,20 +81,55 @@ def draw(curves: pd.DataFrame, title: str) -> Figure:
     rows = math.ceil(len(panels) / (2 if len(panels) == 4 else 4))
     columns = math.ceil(len(panels) / rows)
     size = (max(3.3 * columns + 0.4, 6), max(2.4 * rows + 0.8, 3.8))
-    figure = _Figure(figsize=size, dpi=110, layout="constrained")
     styles = {series: i for i, series in enumerate(curves["series"].unique())}
+    across = min(max(int(size[0] * 14 / (max(len(str(name)) for name in styles) + 8)), 1), 6)
+    further = (len(styles) - 1) // across  # rows of the legend
+    figure = _Figure(figsize=(size[0], size[1] + _LINE * further), dpi=110, layout="none")
     handles: dict[str, Artist] = {}
     for position, ((name, axis), panel) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, position)
         handles |= _lines(axes, panel, styles)
-        axes.set(title=textwrap.fill(str(name), 40), xlabel=axis)
-    figure.suptitle(sentence(title) + (", with 95% intervals" if curves["std_error"].notna().any() else ""))
+        axes.set_title(textwrap.fill(str(name), 34 if columns > 1 else 60))
+        axes.set_xlabel(str(axis))
+    heading = sentence(title) + (", with 95% intervals" if curves["std_error"].notna().any() else "")
+    figure.suptitle(heading, y=1 - 0.08 / figure.get_figheight())
     if len(styles) > 1:
-        below: Any = "outside lower center"  # valid, but missing from Matplotlib's type stubs
-        across = min(max(int(size[0] * 14 / (max(len(str(name)) for name in styles) + 8)), 1), 6)
-        figure.legend(handles.values(), handles, loc=below, ncols=across, frameon=False, handlelength=3)
-        figure.set_figheight(size[1] + 0.2 * ((len(styles) - 1) // across))  # room for its further rows
+        figure.legend(
+            handles.values(), handles, loc="lower center", ncols=across, frameon=False, handlelength=3
+        )
+    _arrange(figure, rows, columns, legend=0.35 + _LINE * further if len(styles) > 1 else 0.0)
     return figure
+
+
+def _arrange(figure: Figure, rows: int, columns: int, legend: float) -> None:
+    """Set the margins, in inches, from the labels' text.
+
+    Matplotlib's own layout finds them by drawing every label several times over, which takes longer than
+    the figure itself, and longer than most fits.
+    """
+    labels, lines = set(), 1
+    for axes in figure.axes:
+        formatter = axes.yaxis.get_major_formatter()
+        labels |= {*formatter.format_ticks(list(axes.yaxis.get_majorticklocs()))}
+        scaled = bool(formatter.get_offset())  # such as 1e-5, which stands above the axis
+        axes.set_title(axes.get_title(), y=1.0, pad=15 if scaled else 6)
+        lines = max(lines, 1 + axes.get_title().count("\n") + scaled)
+        axes.yaxis.set_label_coords(0, 0.5)  # or each is placed by measuring the ticks
+        axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, figure, y=-0.29))
+    left, right = 0.18 + 0.08 * max(map(len, labels)), 0.2
+    above, below = 0.1 + 0.17 * lines, 0.52
+    width, height = figure.get_size_inches()
+    top, bottom = height - 0.33 - above, legend + below
+    each_width = (width - left - right - (columns - 1) * (left + 0.05)) / columns
+    each_height = max((top - bottom - (rows - 1) * (above + below)) / rows, 0.5)
+    figure.subplots_adjust(
+        left=left / width,
+        right=1 - right / width,
+        bottom=bottom / height,
+        top=top / height,
+        wspace=(left + 0.05) / each_width,
+        hspace=(above + below) / each_height,
+    )
 
 
 @matplotlib.rc_context(_STYLE)
@@ -136,7 +173,8 @@ def _lines(axes: Axes, panel: pd.DataFrame, styles: dict[Any, int]) -> dict[str,
             markersize=3,
             markevery=((np.arange(len(at)) + style) % spacing == 0) | _alone(value),
         )
-        axes.fill_between(at, value - margin, value + margin, color=colour, alpha=0.13, linewidth=0)
+        if np.isfinite(margin).any():
+            axes.fill_between(at, value - margin, value + margin, color=colour, alpha=0.13, linewidth=0)
         if (alone := _alone(margin)).any():  # a band through one point would have no width
             low, high = (value - margin)[alone], (value + margin)[alone]
             axes.vlines(at[alone], low, high, color=colour, alpha=0.25, linewidth=4)
@@ -148,7 +186,7 @@ def _lines(axes: Axes, panel: pd.DataFrame, styles: dict[Any, int]) -> dict[str,
 
 def _with_gaps(line: pd.DataFrame) -> np.ndarray:
     """`at`, `value` and `std_error`, broken where the years skip waves, so that none is drawn as known."""
-    points = line[["at", "value", "std_error"]].to_numpy(dtype=float)
+    points = np.array([line[name] for name in ("at", "value", "std_error")], dtype=float).T
     steps = np.diff(points[:, 0])
     if line["axis"].iloc[0] == "year" and len(steps):
         points = np.insert(points, 1 + np.flatnonzero(steps > max(2, np.median(steps))), np.nan, axis=0)
