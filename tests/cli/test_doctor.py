@@ -4,6 +4,7 @@ from click.testing import CliRunner
 import hetinc
 from hetinc.cli.main import main
 from hetinc.models import MODELS
+from hetinc.runtime import gpus
 from hetinc.studies import reference
 
 
@@ -26,3 +27,16 @@ def test_a_device_that_rounds_or_fails_is_caught(monkeypatch, factor):
     outcome = CliRunner().invoke(main, ["doctor"])
     assert outcome.exit_code == 1
     assert outcome.output.count("DIFFERS") == len(right)
+
+
+@pytest.mark.parametrize(("platforms", "cause"), [("", "hetinc[cuda13]"), ("cpu", "leaves it out")])
+def test_a_gpu_that_jax_does_not_use_is_named(monkeypatch, tmp_path, platforms, cause):
+    monkeypatch.setattr(reference, "stored", lambda: {"made with": "nothing", "answers": {}})
+    monkeypatch.setattr(gpus, "_fault", lambda: "no such backend")
+    monkeypatch.setattr(gpus, "_PLUGINS", ("no_such_plugin",))
+    monkeypatch.setattr(gpus, "_DEVICE_FILES", [tmp_path / "nvidia0"])
+    monkeypatch.setenv("JAX_PLATFORMS", platforms)
+    assert "NOT USED" not in CliRunner().invoke(main, ["doctor"]).output
+    (tmp_path / "nvidia0").touch()
+    [line] = [line for line in CliRunner().invoke(main, ["doctor"]).output.splitlines() if "NOT USED" in line]
+    assert cause in line

@@ -1,6 +1,5 @@
 """`hetinc doctor`."""
 
-import importlib.metadata
 import os
 import platform
 import sys
@@ -9,6 +8,7 @@ from collections.abc import Iterator
 import click
 
 import hetinc
+from hetinc.runtime.gpus import unused_gpu
 
 DISAGREES = 1
 
@@ -47,6 +47,8 @@ def _machine() -> Iterator[tuple[str, str]]:
     for device in jax.local_devices():
         limit = (device.memory_stats() or {}).get("bytes_limit")
         yield f"Device {device.id}", device.device_kind + (f", {limit / 1e9:.1f} GB usable" if limit else "")
+    if cause := unused_gpu():
+        yield "GPU", f"NOT USED. This machine has an NVIDIA GPU, but JAX runs without it. {cause}"
     yield "Precision", str(jax.numpy.zeros(()).dtype)
     folder = hetinc.enable_cache()
     sizes = [file.stat().st_size for file in folder.glob("*") if file.is_file()]
@@ -56,6 +58,8 @@ def _machine() -> Iterator[tuple[str, str]]:
 
 
 def _version(name: str) -> str:
+    import importlib.metadata
+
     try:
         return importlib.metadata.version(name)
     except importlib.metadata.PackageNotFoundError:

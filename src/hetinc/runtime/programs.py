@@ -45,7 +45,7 @@ def program(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         folder = executables.cache_folder()
         if folder is None or _traced_or_debugged():
             return jitted(*arguments, **keywords)
-        (arrays, form), device = _split((arguments, keywords)), _device()
+        (arrays, form), device = _split((arguments, keywords)), current_device()
         if not all(isinstance(array, np.ndarray | np.generic) or _lies_on(device, array) for array in arrays):
             return jitted(*arguments, **keywords)
         known = form, tuple(map(jax.typeof, arrays)), signatures.settings()
@@ -172,7 +172,7 @@ def _traced_or_debugged() -> bool:
     return debugging or get_opaque_trace_state() != _NOT_TRACING
 
 
-def _device() -> jax.Device:
+def current_device() -> jax.Device:
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 

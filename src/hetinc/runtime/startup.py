@@ -1,0 +1,30 @@
+"""Starting and ending a command quickly."""
+
+import atexit
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def sparing_imports() -> Iterator[None]:
+    """Keep Python's collector from searching what imports have made, which lives until the process ends.
+
+    It would go through JAX, pandas and Matplotlib again and again as they load, and twice more at exit.
+    """
+    modules = len(sys.modules)
+
+    def before_collecting(phase: str, _: dict[str, int]) -> None:
+        nonlocal modules
+        if phase == "start" and len(sys.modules) != modules:
+            modules = len(sys.modules)
+            gc.freeze()
+
+    gc.callbacks.append(before_collecting)
+    try:
+        yield
+    finally:
+        gc.callbacks.remove(before_collecting)
+        gc.unfreeze()  # a caller that goes on gets its garbage collected
+        atexit.register(gc.freeze)
