@@ -18,5 +18,9 @@ if "jax" in sys.modules:
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
+# JAX would take three quarters of a GPU's memory in each process, and so shut out a second worker.
+if not {"XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"} & os.environ.keys():
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 # The public names are in __init__.pyi, where editors and type checkers see them too.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

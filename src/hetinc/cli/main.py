@@ -22,6 +22,8 @@ from hetinc.cli.moments import moments
 from hetinc.cli.simulate import simulate
 from hetinc.cli.table import table
 from hetinc.errors import InputError
+from hetinc.runtime.gpus import require_wanted_gpu
+from hetinc.runtime.startup import sparing_imports
 
 BAD_INPUT = 2
 
@@ -50,6 +52,9 @@ def main() -> None:
     Exit status: 0 done; 2 bad input; 3 not converged, with the result still written.
     """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin against JAX's
+    click.get_current_context().with_resource(sparing_imports())
+    if "--help" not in sys.argv:
+        require_wanted_gpu()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the console may lack a letter of a file's text
     logger = logging.getLogger("hetinc")

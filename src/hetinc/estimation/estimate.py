@@ -28,6 +28,7 @@ from hetinc.options import check_options, with_options
 from hetinc.results.curves import yearly_curves
 from hetinc.results.record import DERIVED, ESTIMATED, NOT_IDENTIFIED, TIED, WEAK
 from hetinc.runtime.plain import plain
+from hetinc.runtime.programs import current_device
 
 logger = logging.getLogger("hetinc")
 _OPTIMA: dict[type[BaseProblem], type[Optimum]] = {Problem: MomentOptimum, BaseLikelihood: LikelihoodOptimum}
@@ -143,6 +144,7 @@ def _run(problem: BaseProblem) -> dict[str, Any]:
         "specification": plain(options),
         "seed": int(options.get("seed", 0)),
         "versions": dict(_versions()),
+        "device": current_device().device_kind,
         "data_hash": "+".join(sample["hash"] for sample in data.values()) or None,
         "data": plain(data),
     }

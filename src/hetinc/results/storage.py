@@ -17,7 +17,7 @@ from hetinc.runtime.plain import fields_of, plain
 FORMAT = 1
 _KINDS = {"model": str, "converged": bool, "steps": int, "warnings": list, "notes": list}
 _KINDS |= dict.fromkeys(["status", "specification", "versions", "data", "ranges", "headline"], dict)
-_RUN = ("specification", "seed", "versions", "data_hash", "data", "command")
+_RUN = ("specification", "seed", "versions", "device", "data_hash", "data", "command")
 
 
 def save(result: Record, folder: Path) -> Path:
