@@ -1,0 +1,25 @@
+import pytest
+
+import hetinc
+from hetinc.estimation.plausibility import implausible
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "error", "status", "named"),
+    [
+        ("psi", 5.1, 0.03, "estimated", True),
+        ("v_tran[1985]", 3.0, 0.5, "estimated", True),
+        ("psi", -0.14, 0.05, "estimated", False),
+        ("phi", 1.9, 0.8, "weak", False),
+        ("phi", 3.0, float("nan"), "fixed", False),
+    ],
+)
+def test_only_estimates_beyond_their_meaning_and_their_noise_are_named(name, value, error, status, named):
+    warnings = implausible("bpp", {name: value}, {name: error}, {name: status})
+    assert [f"{name} = {value:g}," in warning for warning in warnings] == [True] * named
+
+
+def test_consumption_in_other_units_ends_in_a_warning():
+    rows = hetinc.bpp.simulate_panel(households=2_000, seed=3, waves=6).frame
+    scaled = hetinc.Panel(rows.eval("log_consumption = 4 * log_consumption"))
+    assert any(warning.startswith("Implausible: phi") for warning in hetinc.bpp.fit(scaled).warnings)
