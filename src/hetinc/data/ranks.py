@@ -1,7 +1,7 @@
 """Weighted quantiles and ranks. With equal weights they are those of pandas."""
 
 import numpy as np
-from jaxtyping import ArrayLike
+from numpy.typing import ArrayLike
 
 
 def quantiles(values: np.ndarray, weight: np.ndarray, ranks: ArrayLike) -> np.ndarray:

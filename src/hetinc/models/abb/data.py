@@ -23,7 +23,8 @@ class Histories:
     """The `rows` of `panel` that have an income, an age and a weight, in its order.
 
     Attributes:
-        name: the column of residual log income. removed: what the first stage took from it.
+        name: the column of log income.
+        income, removed: its residual, about a mean of zero where the grid lies, and the rest of it.
         household: numbered from zero among these rows.
         age: counted from the household's usual year of birth, so that it rises with the calendar.
     """
@@ -31,14 +32,11 @@ class Histories:
     panel: Panel
     name: str
     rows: np.ndarray
+    income: np.ndarray
     removed: np.ndarray
     household: np.ndarray
     age: np.ndarray
     period: int
-
-    @cached_property
-    def income(self) -> np.ndarray:
-        return self.panel[self.name][self.rows]
 
     @cached_property
     def weight(self) -> np.ndarray:
@@ -143,7 +141,8 @@ def prepare(panel: Panel, variable: str | None, first_stage: str | None) -> Hist
         warning = f"Households whose age strays over two years from the calendar, and is set by it: {odd:,}."
         panel = panel.changed(warnings=[warning])
     period = int(np.gcd.reduce(np.diff(year)[np.diff(household) == 0]))
-    histories = Histories(panel, name, rows, (raw - panel[name])[rows], household, age, period)
+    income = panel[name][rows] - np.average(panel[name][rows], weights=panel.weight[rows])
+    histories = Histories(panel, name, rows, income, raw[rows] - income, household, age, period)
     if len(histories.successive) < MIN_HOUSEHOLDS:
         raise InputError(
             f"The gaps between waves make the period {period} year(s), but only {len(histories.successive)} "

@@ -1,6 +1,6 @@
 """The process on a grid, its persistence and skewness by rank, and simulated lives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from hetinc.numerics.sizes import require_size
 
 RANKS = np.arange(1, 12) / 12
 POINTS, MAX_POINTS = 80, 400
+_RANKING_POINTS = 40  # enough for the quantiles of eta
 _REACH, _CORE = 6.0, 1.2  # in units of `scale`: the grid's ends, and where its cells begin to widen
 
 
@@ -39,10 +40,10 @@ class Surfaces(NamedTuple):
         dispersion, skewness: Q(11/12) - Q(1/12) of this wave's eta, and its Kelley-type skewness.
     """
 
-    eta: Float[Array, "11"]
-    persistence: Float[Array, "11 11"]
-    dispersion: Float[Array, "11"]
-    skewness: Float[Array, "11"]
+    eta: Float[Any, "11"]
+    persistence: Float[Any, "11 11"]
+    dispersion: Float[Any, "11"]
+    skewness: Float[Any, "11"]
 
 
 class Lives(NamedTuple):
@@ -86,14 +87,14 @@ def moments(parameters: Parameters, cohorts: Cohorts | None = None) -> Surfaces:
     if cohorts is None:
         ages = parameters.ages
         cohorts = Cohorts(ages, 1.0 * (ages == ages[0]), np.full(len(ages), 1 / len(ages)))
-    edges = parameters.scale * jnp.asarray(grid())
+    edges = parameters.scale * jnp.asarray(grid(_RANKING_POINTS))
 
-    def older(mass: Array, cohort: Cohorts) -> tuple[Array, Array]:
+    def older(mass: Array, cohort: Any) -> tuple[Array, Array]:
         initial, transitions = cell_probabilities(parameters, cohort.age, edges)
         mass = cohort.entering * initial + (1 - cohort.entering) * (mass @ transitions)
         return mass, cohort.share * mass
 
-    pooled = jax.lax.scan(older, jnp.zeros(POINTS), cohorts)[1].sum(axis=0)
+    pooled = jax.lax.scan(older, jnp.zeros(_RANKING_POINTS), cohorts)[1].sum(axis=0)
     eta = jnp.interp(RANKS, jnp.cumsum(pooled), edges[1:])
 
     def quantiles(eta: Array) -> Array:

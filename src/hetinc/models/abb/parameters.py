@@ -1,7 +1,7 @@
 """The parameters, and the three conditional distributions that they give."""
 
 import math
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class Parameters(eqx.Module):
         default_factory=lambda: _spreads([0.4, 0.13, 0.1, 0.12, 0.25], 3)
     )
     profile: Float[ArrayLike, "5"] = eqx.field(default_factory=lambda: np.zeros(PROFILE_DEGREE + 1))
-    scale: Float[ArrayLike, ""] = 0.55
+    scale: Float[Any, ""] = 0.55
     mean_age: Float[ArrayLike, ""] = 43.0
     sd_age: Float[ArrayLike, ""] = 10.0
     first_age: int = eqx.field(default=25, static=True)

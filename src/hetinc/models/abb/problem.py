@@ -85,6 +85,7 @@ def problem(
         resimulate=partial(resimulate, histories, layout.lanes),
         notes=[
             f"Persistence is per wave of {histories.period} year(s), at the mean age.",
+            "Errors come from the households' scores, and take the model's density to be near the truth.",
             *[_PENALISED] * (penalty > 0),
         ],
     )

@@ -19,7 +19,7 @@ from hetinc.runtime.programs import program
 
 _SHOWN = {0: "rank 1/12", 5: "rank 6/12", 10: "rank 11/12"}
 _PAST, _SHOCK = "rank of the past", "rank of the shock"
-_SIMULATED_PAIRS = 15_000
+_SIMULATED_PAIRS = 12_000
 _WEAK_CORNER = 0.15
 _LEAST_CELLS = 4  # between the shocks of ranks 1/12 and 11/12
 _moments = program(moments)
@@ -34,7 +34,7 @@ def review(histories: Histories, spending: Spending | None, seed: int, result: R
     both = columns(result.parameters), std_errors(columns, optimum_of(result))
     values, errors = (Surfaces(x[:, 0], x[:, 1:-2], x[:, -2], x[:, -1]) for x in both)
     data, noise, model = _income_surfaces(histories, result, seed)
-    surfaces = {
+    surfaces: dict[str, tuple] = {
         "eta": (values.persistence, errors.persistence),
         "income, data": (data, noise),
         "income, model": (model, np.nan * model),
@@ -95,8 +95,11 @@ def _tables(surfaces: dict[str, tuple], values: Surfaces, errors: Surfaces) -> d
 def _curves(values: Surfaces, errors: Surfaces) -> pd.DataFrame:
     surface = np.stack([values.persistence, errors.persistence])
     lines = [
-        curve(f"persistence of eta, for {held} of each rank", name, axis, RANKS, *sliced[:, i])
-        for held, axis, sliced in (("a past", _SHOCK, surface), ("a shock", _PAST, surface.swapaxes(1, 2)))
+        curve(f"persistence of eta, given {held}", name, axis, RANKS, *sliced[:, i])
+        for held, axis, sliced in (
+            ("the past", _SHOCK, surface),
+            ("the shock", _PAST, surface.swapaxes(1, 2)),
+        )
         for i, name in _SHOWN.items()
     ]
     lines.append(curve("dispersion of eta", "all shocks", _PAST, RANKS, values.dispersion, errors.dispersion))

@@ -35,7 +35,7 @@ class Incomes:
     def enough(self, level: np.ndarray, share: float = 1.0) -> np.ndarray:
         return (level > 0) & (level >= share * self.minimum)
 
-    def pairs(self, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    def pairs(self, horizon: int) -> tuple[np.ndarray, ...]:
         """The columns that are `horizon` years apart."""
         return np.nonzero(np.equal.outer(self.years + horizon, self.years))
 

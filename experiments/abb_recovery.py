@@ -1,0 +1,88 @@
+"""Does ABB find the persistence of processes outside its own family, and do its errors match its spread?
+
+The panels are biennial and unbalanced, with skipped waves. Persistent shocks are Student's t(4), and one
+transitory shock in twelve is a large loss.
+"""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import scipy.stats
+from harness import Experiment, processes
+
+import hetinc
+from hetinc.models import abb
+
+WAVES, RANKS = 7, np.arange(1, 12) / 12
+SHOCK = scipy.stats.t(4)
+CORNERS = {"low_bad": (0, 0), "low_good": (0, -1), "high_bad": (-1, 0), "high_good": (-1, -1)}
+
+
+def linear(eta: np.ndarray, shock: np.ndarray) -> np.ndarray:
+    return 0.9 * eta + 0.14 * shock
+
+
+def wiping(eta: np.ndarray, shock: np.ndarray) -> np.ndarray:
+    """A large shock of the other sign wipes out part of the past."""
+    return eta * (0.97 - 0.4 * scipy.special.expit(-2.5 * eta * shock - 2.5)) + 0.14 * shock
+
+
+def quadratic(eta: np.ndarray, shock: np.ndarray) -> np.ndarray:
+    """Shocks are larger far from the middle."""
+    return 0.85 * eta + (0.12 + 0.15 * np.minimum(eta**2, 2)) * shock
+
+
+def persistent_part(step, households: int, random: np.random.Generator) -> np.ndarray:
+    eta = [0.45 * random.normal(size=households)]
+    for _ in range(WAVES - 1):
+        eta.append(step(eta[-1], SHOCK.rvs(households, random_state=random)))
+    return np.column_stack(eta)
+
+
+def pattern(households: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ages, and who is seen when: two in five leave early, and a tenth of the other rows are missing."""
+    random, wave = np.random.default_rng(0), np.arange(WAVES)
+    last = np.minimum(random.integers(1, 2 * WAVES, households), WAVES - 1)[:, None]
+    seen = (wave <= last) & (random.random((households, WAVES)) > 0.1)
+    return random.integers(25, 49, households)[:, None] + 2 * wave, seen
+
+
+def sample(step, households: int, seed: int) -> hetinc.Panel:
+    random, (age, seen) = np.random.default_rng(seed), pattern(households)
+    loss = (random.random(age.shape) < 1 / 12) * random.exponential(0.5, age.shape)
+    income = persistent_part(step, households, random) + 0.1 * random.normal(size=age.shape) - loss
+    household, wave = np.nonzero(seen)
+    columns = {"id": household, "year": 1998 + 2 * wave, "age": age[seen], "log_income": income[seen]}
+    return hetinc.Panel(pd.DataFrame(columns))
+
+
+def truth(step) -> dict[str, float]:
+    eta = persistent_part(step, 200_000, np.random.default_rng(0))[pattern(200_000)[1]]
+    eta, shock = np.quantile(eta, RANKS)[:, None], SHOCK.ppf(RANKS)
+    surface = (step(eta + 1e-6, shock) - step(eta - 1e-6, shock)) / 2e-6
+    return {
+        "persistence": surface.mean(),
+        **{f"persistence_{name}": surface[at] for name, at in CORNERS.items()},
+    }
+
+
+def problem(step, households: int, seed: int):
+    return abb.problem(sample(step, households, seed))
+
+
+def main() -> None:
+    experiment, studies = Experiment(__doc__), {}
+    households, replications = (400, 2) if experiment.quick else (2_000, 30)
+    with processes(experiment.arguments.processes) as pool:
+        for step in [wiping] if experiment.quick else [linear, quadratic, wiping]:
+            make = partial(problem, step, households)
+            study = hetinc.monte_carlo(make, truth(step), replications, seed=1, executor=pool)
+            print(step.__name__, study.round(3).to_string(), sep="\n", flush=True)
+            studies[step.__name__] = study.to_dict("index")
+    experiment.record(households=households, replications=replications, **studies)
+
+
+if __name__ == "__main__":
+    main()
