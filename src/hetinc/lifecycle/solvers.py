@@ -53,7 +53,7 @@ def backward_induction(step: Callable[[Solution, Any], Solution], last: Solution
         return (step(following, inputs),) * 2
 
     _, earlier = jax.lax.scan(one_age, last, by_age, reverse=True)
-    return jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), earlier, last)
+    return jax.tree.map(lambda rows, row: jnp.concatenate([rows, jnp.asarray(row)[None]]), earlier, last)
 
 
 def egm_step(

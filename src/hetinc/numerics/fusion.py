@@ -44,18 +44,25 @@ def or_else(needed: Array, filler: float, function: Callable[..., PyTree], *argu
 def repeat(
     unfinished: Callable[[State], Array], improve: Callable[[State], State], state: State, most: int
 ) -> State:
-    """Improve a state while it is unfinished, at `most` so many times. An accelerator takes every turn."""
-    if not on_accelerator():
-        return jax.lax.while_loop(
-            lambda turn: unfinished(turn[0]) & (turn[1] < most),
-            lambda turn: (improve(turn[0]), turn[1] + 1),
-            (state, 0),
-        )[0]
+    """Improve a state while it is unfinished, at `most` so many times. An accelerator takes every turn.
 
-    def turn(_: int, state: State) -> State:
-        return selected(unfinished(state), improve(state), state)
+    A state that holds no tracer is improved from Python, which compiles nothing around `improve`.
+    """
+    while not traced(state) and not traced(going := unfinished(state)):
+        if most == 0 or not going:
+            return state
+        state, most = improve(state), most - 1
+    if on_accelerator():
+        return jax.lax.fori_loop(0, most, lambda _, old: selected(unfinished(old), improve(old), old), state)
+    return jax.lax.while_loop(
+        lambda turn: unfinished(turn[0]) & (turn[1] < most),
+        lambda turn: (improve(turn[0]), turn[1] + 1),
+        (state, 0),
+    )[0]
 
-    return jax.lax.fori_loop(0, most, turn, state)
+
+def traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def selected(condition: Array, one: State, other: State) -> State:
@@ -118,3 +125,8 @@ def least(values: Array) -> Array:
     The derivative of `jnp.min` tests for equality, and is NaN where XLA rounds two copies differently.
     """
     return jnp.take_along_axis(values, values.argmin(axis=-1, keepdims=True), axis=-1)[..., 0]
+
+
+def diagonal(matrix: Array) -> Array:
+    """`jnp.diag` leaves a branch on the platform in the lowered program."""
+    return jnp.einsum("ii->i", matrix)

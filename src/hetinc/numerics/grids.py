@@ -85,7 +85,7 @@ def locate(points: Float[Array, " size"], x: Float[ArrayLike, "..."]) -> Cell:
 
 def take(table: Array, index: Int[Array, "..."]) -> Array:
     """`table[index]` for indices known to be valid, which spares the bounds checks."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _cell(points: Array, left: Array, x: ArrayLike) -> Cell:

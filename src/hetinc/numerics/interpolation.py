@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from hetinc.errors import InputError, require_known
+from hetinc.numerics.fusion import stored_first
 from hetinc.numerics.grids import Cell, Grid, locate, take
 
 Points = Grid | Float[Array, " size"]
@@ -38,6 +39,18 @@ def interpolate_rows(
     start, end, low, high = (take_from_rows(rows, left + i) for rows in (points, values) for i in (0, 1))
     weight = (x - start) / (end - start)
     return (1 - weight) * low + weight * high
+
+
+def interpolate_on_grid(
+    x: Float[Array, "*rows n"], grid: Grid, values: Float[Array, "*#rows size"]
+) -> Float[Array, "*rows n"]:
+    """`interpolate` along the last axis of many rows that share one grid."""
+
+    def in_cells(values: Array, left: Array) -> Array:
+        weight = (x - take(grid.points, left)) * take(1 / jnp.diff(grid.points), left)
+        return (1 - weight) * take_from_rows(values, left) + weight * take_from_rows(values, left + 1)
+
+    return stored_first(in_cells, values, grid.locate(x).left)
 
 
 def take_from_rows(
@@ -80,7 +93,7 @@ def multilinear(table: Float[Array, "..."], cells: Sequence[Cell]) -> Float[Arra
 
 
 def _corners(strides: Sequence[int], rows: Array, corner: Array, weights: Sequence[Array | None]) -> Array:
-    """A weight of None gives the slope along its axis. Each corner is used once, so all fuse in one loop."""
+    """A weight of None gives the derivative along its axis. Each corner is used once, so all fuse."""
     if not strides:
         return take(rows, corner)
     low, high = (_corners(strides[1:], rows, corner + step, weights[1:]) for step in (0, strides[0]))
@@ -92,7 +105,7 @@ _blend = jax.custom_jvp(_corners, nondiff_argnums=(0,))
 
 @partial(_blend.defjvp, symbolic_zeros=True)
 def _blend_jvp(strides: Sequence[int], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Reverse mode then stores one slope an axis, where it would store every corner and its index."""
+    """Reverse mode then stores one derivative an axis, where it would store every corner and its index."""
     (rows, corner, weights), (moved_rows, _, moved_weights) = primals, tangents
     value = _blend(strides, *primals)
     change = jnp.zeros_like(value)

@@ -10,6 +10,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from hetinc.numerics.sizes import require_size
+from hetinc.runtime.devices import on_accelerator
 
 MAX_STATES = 200
 
@@ -47,7 +48,9 @@ def rouwenhorst(
         return variance, variance
 
     first = jnp.asarray(initial_sigma, float) ** 2
-    deviation = jnp.sqrt(jnp.append(first, jax.lax.scan(grow, first, jnp.asarray(sigma))[1]))
+    deviation = jnp.sqrt(
+        jnp.append(first, jax.lax.scan(grow, first, jnp.asarray(sigma), unroll=on_accelerator())[1])
+    )
     stay = (1 + rho * deviation[:-1] / deviation[1:]) / 2
     states = deviation[:, None] * math.sqrt(size - 1) * np.linspace(-1, 1, size)[None]
     initial = jnp.array([math.comb(size - 1, k) / 2 ** (size - 1) for k in range(size)])
@@ -61,4 +64,6 @@ def _count_of_switches(size: int, stay: Array) -> Array:
         on = jnp.where(switch < jnp.arange(size), stay, 1 - stay)[:, None]
         return (1 - on) * law + on * jnp.roll(law, 1, axis=1), None
 
-    return jax.lax.scan(add_switch, jnp.zeros((size, size)).at[:, 0].set(1), jnp.arange(size - 1))[0]
+    return jax.lax.scan(
+        add_switch, jnp.zeros((size, size)).at[:, 0].set(1), jnp.arange(size - 1), unroll=on_accelerator()
+    )[0]

@@ -7,8 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from hetinc.numerics.fusion import selected
+from hetinc.runtime.devices import on_accelerator
+
 Function = Callable[[Array], Array]
 _HALVINGS = 12
+_WIDE_HALVINGS, _FEW = 5, 10_000
 
 
 class Root(NamedTuple):
@@ -35,7 +39,7 @@ def bisect(f: Function, lower: ArrayLike, upper: ArrayLike, *, steps: int = 52) 
 def maximise(f: Function, lower: ArrayLike, upper: ArrayLike, *, steps: int = 52) -> Array:
     """Where a single-peaked `f` is greatest, ends included. Arrays are many problems, element by element.
 
-    The answer's derivatives are right when `f` has a continuous slope, so interpolate with cubics in it.
+    The answer's derivatives are right when `f` has a continuous derivative, so interpolate with cubics in it.
     """
 
     def descent(x: Array) -> Array:
@@ -44,6 +48,28 @@ def maximise(f: Function, lower: ArrayLike, upper: ArrayLike, *, steps: int = 52
     ends = jnp.broadcast_arrays(jnp.asarray(lower, float), jnp.asarray(upper, float))
     at_lower, at_upper = jax.lax.stop_gradient([descent(end) for end in ends])
     return _crossing(descent, lower, upper, at_lower, at_upper, steps)
+
+
+def narrowed(rising: Function, low: Array, high: Array, *, halvings: int) -> Array:
+    """The middle of a bracket on a rising function's zero, after it is halved this many times.
+
+    An accelerator tries many points at once, which takes fewer turns, unless the problems are many already.
+    """
+    at_once = _WIDE_HALVINGS if on_accelerator() and low.size <= _FEW else 1
+    parts = 2**at_once
+
+    def cut(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        if at_once == 1:
+            middle = (low + high) / 2
+            return selected(rising(middle) < 0, (middle, high), (low, middle))
+        width = (high - low) / parts
+        below = jax.vmap(lambda k: rising(low + k * width) < 0)(jnp.arange(1, parts, dtype=low.dtype))
+        low += width * below.sum(0, dtype=low.dtype)
+        return low, low + width
+
+    low, high = jax.lax.fori_loop(0, -(-halvings // at_once), cut, (low, high))
+    return (low + high) / 2
 
 
 def _crossing(
@@ -55,15 +81,8 @@ def _crossing(
     inside, end = (at_lower < 0) & (at_upper > 0), jnp.where(at_lower >= 0, ends[0], ends[1])
 
     def solve(_: Function, __: Array) -> Array:
-        def halve(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
-            middle = (bracket[0] + bracket[1]) / 2
-            below = rising(middle) < 0
-            return jnp.where(below, middle, bracket[0]), jnp.where(below, bracket[1], middle)
-
-        low, high = jax.lax.fori_loop(0, steps, halve, ends)
-        return jnp.where(
-            jnp.isnan(at_lower) | jnp.isnan(at_upper), jnp.nan, jnp.where(inside, (low + high) / 2, end)
-        )
+        value = jnp.where(inside, narrowed(rising, *ends, halvings=steps), end)
+        return jnp.where(jnp.isnan(at_lower) | jnp.isnan(at_upper), jnp.nan, value)
 
     def condition(x: Array) -> Array:
         return jnp.where(inside, rising(x), x - end)

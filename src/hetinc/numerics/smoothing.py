@@ -6,6 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, ScalarLike
 
+from hetinc.numerics.fusion import repeat
+from hetinc.numerics.roots import narrowed
+from hetinc.runtime.devices import on_accelerator
+
 _TOLERANCE = 1e-6  # of a bandwidth, on a Newton step: the error that it leaves is its square
 _MAX_STEPS = 100
 
@@ -33,23 +37,27 @@ def smooth_quantile(
         return jnp.sum(weight * smooth_indicator(point - x, bandwidth)) - probability
 
     def solve(f: Callable[[Array], Array], start: Array) -> Array:
-        """Newton's method, falling back on bisection whenever it would leave the bracket."""
-
-        def improve(state: tuple) -> tuple:
-            point, low, high, _, count = state
-            value, slope = jax.jvp(f, (point,), (jnp.ones_like(point),))
-            low, high = jnp.where(value < 0, point, low), jnp.where(value < 0, high, point)
-            newton = point - value / slope
-            better = jnp.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
-            return better, low, high, jnp.abs(better - point), count + 1
-
         low, high = x.min() - 40 * bandwidth, x.max() + 40 * bandwidth
-        return jax.lax.while_loop(
-            lambda state: (state[3] > _TOLERANCE * bandwidth) & (state[4] < _MAX_STEPS),
-            improve,
-            (start, low, high, high - low, jnp.array(0)),
-        )[0]
+        if on_accelerator():
+            return narrowed(f, low, high, halvings=50)
+        return _by_newton(f, start, low, high, _TOLERANCE * bandwidth)
 
     return jax.lax.custom_root(
         excess, jnp.sum(weight * x), solve, lambda linear, y: y / linear(jnp.ones_like(y))
     )
+
+
+def _by_newton(
+    rising: Callable[[Array], Array], start: Array, low: Array, high: Array, tolerance: ScalarLike
+) -> Array:
+    """Newton's method, falling back on bisection whenever it would leave the bracket."""
+
+    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        point, low, high, _ = state
+        value, derivative = jax.jvp(rising, (point,), (jnp.ones_like(point),))
+        low, high = jnp.where(value < 0, point, low), jnp.where(value < 0, high, point)
+        newton = point - value / derivative
+        better = jnp.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
+        return better, low, high, jnp.abs(better - point)
+
+    return repeat(lambda state: state[3] > tolerance, improve, (start, low, high, high - low), _MAX_STEPS)[0]

@@ -1,5 +1,6 @@
 """This machine's devices: the schedule that suits them, and spreading work over them."""
 
+import os
 from contextlib import AbstractContextManager
 from typing import Literal
 
@@ -41,6 +42,14 @@ def batch_size(count: int, bytes_each: float) -> int:
         return 1
     budget = (_device().memory_stats() or {}).get("bytes_limit", memory()) / 4
     return max(n for n in range(1, count + 1) if n == 1 or (count % n == 0 and n * bytes_each <= budget))
+
+
+def threads_for(bytes_each: float) -> int:
+    """How many tasks to run at once on a CPU: one a core, as far as a quarter of the memory allows."""
+    if jax.local_device_count() > 1:
+        return 1  # programs that span devices can deadlock if their order differs between devices
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(min(cores, int(memory() / 4 / bytes_each)), 1)
 
 
 def _device() -> jax.Device:
