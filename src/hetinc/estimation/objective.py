@@ -1,6 +1,7 @@
 """The function that optimisers minimise, as a pytree: new data or values never recompile it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Self
 
 import equinox as eqx
@@ -19,6 +20,23 @@ Outputs = Float[Array, " outputs"]  # the model's statistics, then any calibrate
 Statistics = Callable[[PyTree, PyTree], Outputs]
 
 
+@dataclass(frozen=True)
+class Staged:
+    """Statistics that bring their own Jacobian, and compile their own stages.
+
+    A search calls them outside `jit` where it can, so the rest of the fit reuses their programs.
+
+    Attributes:
+        linearised: from `(parameters, inputs, names)` to the values and their derivative in each named field.
+    """
+
+    values: Statistics
+    linearised: Callable[[PyTree, PyTree, tuple[str, ...]], tuple[Outputs, dict[str, Outputs]]]
+
+    def __call__(self, parameters: PyTree, inputs: PyTree) -> Outputs:
+        return self.values(parameters, inputs)
+
+
 class Coordinates(eqx.Module):
     """The box in which to search. Subclass it where the admissible set is a box only after a change."""
 
@@ -33,26 +51,30 @@ class Coordinates(eqx.Module):
 
 
 class Local(eqx.Module):
-    """The objective near a point: `value + 2 slope @ d + d @ curvature @ d` at a step `d` from it."""
+    """The objective near a point: `value + 2 gradient @ d + d @ curvature @ d` at a step `d` from it.
+
+    As is usual in least squares, the gradient and the curvature are those of half the objective.
+    """
 
     value: Scalar
-    slope: Point
+    gradient: Point
     curvature: Float[Array, "free free"]
     outputs: Outputs
     jacobian: Float[Array, "outputs free"]
 
     def gain(self, step: Point) -> Scalar:
-        return -step @ (2 * self.slope + self.curvature @ step)
+        return -step @ (2 * self.gradient + self.curvature @ step)
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.value + self.slope.sum() + self.curvature.sum())
+        return jnp.isfinite(self.value + self.gradient.sum() + self.curvature.sum())
 
 
 class Objective(eqx.Module):
     """What an optimiser needs of any estimator.
 
     `unit` is the value that sampling error adds for each degree of freedom, which gives `tolerance` a scale.
+    A `kinked` objective, such as a simulated one, has gradients that jump a little from point to point.
     """
 
     unpack: ParameterMap
@@ -60,6 +82,10 @@ class Objective(eqx.Module):
     inputs: PyTree
     unit: Scalar
     tolerance: Scalar
+    kinked: bool = eqx.field(default=False, kw_only=True)
+
+    # By identity, so that `jax.jit(objective)` works although arrays have no hash.
+    __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
 
     def __call__(self, point: Point) -> Scalar:
         raise NotImplementedError
@@ -74,8 +100,21 @@ class Objective(eqx.Module):
         """What stands for `Local.outputs` before the first evaluation."""
         return np.zeros(0)
 
-    def warmed(self, outputs: Outputs) -> Self:
+    def warmed(self, local: Local, x: Point, trial: Point) -> Self:
+        """This objective, made ready for `trial` with what is known at `x`."""
         return self
+
+    def refined(self, local: Local, before: Local, step: Point) -> Local:
+        """`local` after one secant (BFGS) update, if the gradients show a plausible curvature along `step`.
+
+        Gauss-Newton and the information both leave out the curvature that comes from misfit.
+        """
+        if self.kinked:
+            return local
+        expected, seen = local.curvature @ step, local.gradient - before.gradient
+        plausible = (step @ seen > 0.7 * step @ expected) & (step @ seen < 2 * step @ expected)
+        update = jnp.outer(seen, seen) / (step @ seen) - jnp.outer(expected, expected) / (step @ expected)
+        return eqx.tree_at(lambda m: m.curvature, local, local.curvature + jnp.where(plausible, update, 0))
 
     def unit_at(self, value: Scalar | float) -> Scalar:
         """`unit`, widened by any misfit that `value` shows."""
@@ -93,7 +132,7 @@ class Distance(Objective):
     corrections: int = 0
 
     def __call__(self, point: Point) -> Scalar:
-        return self._distance(self._outputs(point))
+        return self._distance(self.outputs(point))
 
     def first_outputs(self) -> np.ndarray:
         origin = fields_of(self.unpack.origin)
@@ -102,32 +141,43 @@ class Distance(Objective):
     def unit_at(self, value: Scalar | float) -> Scalar:
         return self.unit + value / len(self.target)
 
-    def warmed(self, outputs: Outputs) -> Self:
-        """This objective, with its calibration starting from the values in earlier `outputs`."""
+    def warmed(self, local: Local, x: Point, trial: Point) -> Self:
+        """Calibration starts from the values that `local` predicts, in logs so that they keep their signs."""
         if not self.calibrated:
             return self
-        values = {name: outputs[len(self.target) + i] for i, name in enumerate(self.calibrated)}
+        known, change = (v[len(self.target) :] for v in (local.outputs, local.jacobian @ (trial - x)))
+        guess = known * jnp.exp(jnp.clip(change / jnp.where(known == 0, 1, known), -2, 2))
+        values = dict(zip(self.calibrated, guess, strict=True))
         return eqx.tree_at(lambda self: self.unpack.origin, self, with_fields(self.unpack.origin, values))
 
-    def linearise(self, point: Point) -> tuple[Outputs, Float[Array, "outputs free"]]:
-        """The model's outputs and their Jacobian, in one forward-mode pass."""
-        jacobian, outputs = jax.jacfwd(lambda point: (self._outputs(point),) * 2, has_aux=True)(point)
-        return outputs, jacobian
-
-    def local(self, point: Point) -> Local:
-        """The Gauss-Newton model at `point`."""
-        outputs, jacobian = self.linearise(point)
-        value, pull = jax.value_and_grad(self._distance)(outputs)
-        slopes = jacobian[: len(self.target)]
-        return Local(value, pull @ jacobian / 2, slopes.T @ weigh(self.weights, slopes), outputs, jacobian)
-
-    def _outputs(self, point: Point) -> Outputs:
-        outputs = self.statistics(self.parameters(point), self.inputs)
+    def outputs(self, point: Point) -> Outputs:
+        staged = isinstance(self.statistics, Staged)
+        parameters = _unpacked(self.unpack, self.box, point)[0] if staged else self.parameters(point)
+        outputs = self.statistics(parameters, self.inputs)
         if jnp.shape(outputs) != (len(self.target) + len(self.calibrated),):
             raise InputError(
                 f"The data have {len(self.target)} moments, but the model gives {jnp.shape(outputs)}."
             )
         return outputs
+
+    def linearise(self, point: Point) -> tuple[Outputs, Float[Array, "outputs free"]]:
+        """The model's outputs and their Jacobian, in one forward-mode pass."""
+        if isinstance(self.statistics, Staged):
+            parameters, loadings = _unpacked(self.unpack, self.box, point)
+            outputs, derivatives = self.statistics.linearised(parameters, self.inputs, tuple(loadings))
+            return outputs, _chained(derivatives, loadings)
+        jacobian, outputs = jax.jacfwd(lambda point: (self.outputs(point),) * 2, has_aux=True)(point)
+        return outputs, jacobian
+
+    def local(self, point: Point) -> Local:
+        return self.near(*self.linearise(point))
+
+    @eqx.filter_jit
+    def near(self, outputs: Outputs, jacobian: Float[Array, "outputs free"]) -> Local:
+        """The Gauss-Newton model of the distance."""
+        value, pull = jax.value_and_grad(self._distance)(outputs)
+        matched = jacobian[: len(self.target)]
+        return Local(value, pull @ jacobian / 2, matched.T @ weigh(self.weights, matched), outputs, jacobian)
 
     def _distance(self, outputs: Outputs) -> Scalar:
         values = outputs[: len(self.target)]
@@ -135,3 +185,15 @@ class Distance(Objective):
             return self.distance(values)
         gap = jnp.where(jnp.isnan(self.target), 0.0, values - self.target)
         return gap @ weigh(self.weights, gap)
+
+
+@eqx.filter_jit
+def _unpacked(unpack: ParameterMap, box: Coordinates, point: Point) -> tuple[PyTree, dict[str, Point]]:
+    """The model's parameters, and the gradient in `point` of each field that moves."""
+    jacobian = jax.jacfwd(box.to_free)(point)
+    return unpack(box.to_free(point)), {name: loading @ jacobian for name, loading in unpack.loadings.items()}
+
+
+@jax.jit
+def _chained(derivatives: dict[str, Outputs], loadings: dict[str, Point]) -> Float[Array, "outputs free"]:
+    return jnp.stack([derivatives[name] for name in loadings], 1) @ jnp.stack([*loadings.values()])

@@ -10,12 +10,14 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from hetinc.errors import InputError
-from hetinc.estimation.objective import Local
+from hetinc.estimation.objective import Local, Objective, Staged
 from hetinc.estimation.optimisers import RUNNING, Optimiser, Search, advance, after, begin, optimiser_named
-from hetinc.estimation.problem import BaseProblem
+from hetinc.estimation.problem import BaseProblem, Problem
 from hetinc.runtime.checkpoints import Checkpoint
+from hetinc.runtime.plain import fields_of
 
 WARM_UP_STEPS = 20
+RECORD_VERSION = 2
 
 
 def minimise(
@@ -34,7 +36,7 @@ def minimise(
     if checkpoint and problem.slow:
         store = Checkpoint(checkpoint, {**problem.identity(), "optimiser": optimiser})
     if store and "search" in store.records:
-        return _run(method, problem, _restored(store.records["search"]), max_steps, store)
+        return _run(method, problem, _restored(problem, store.records["search"]), max_steps, store)
     search = begin(problem.objective, problem.space.start)
     if problem.warm_up:
         search = after(_run(method, replace(problem, **problem.warm_up), search, WARM_UP_STEPS))
@@ -52,26 +54,39 @@ def _run(
         while search.status == RUNNING and search.steps < max_steps:
             search = _advanced(method, problem, search, int(search.steps) + 1)
             if store:
-                store.write("search", search)
+                store.write("search", {"version": RECORD_VERSION, **fields_of(search)})
             bar.set_postfix(objective=f"{search.local.value:.6g}", refresh=False)
             bar.update()
     return search
 
 
 def _advanced(method: Optimiser, problem: BaseProblem, search: Search, until: int) -> Search:
-    return jax.tree.map(np.asarray, _compiled(method, *problem.on_device, search, until))
+    if not (isinstance(problem, Problem) and isinstance(problem.statistics, Staged)):
+        return jax.device_get(_compiled(method, *problem.on_device, search, until))
+    objective = _joined(*problem.on_device)
+    while search.status == RUNNING and search.steps < until:
+        search = jax.device_get(method.step(objective, search))
+    return search
 
 
 @partial(jax.jit, static_argnums=(0, 2))
 def _compiled(method: Optimiser, arrays: list[Any], rest: Any, search: Search, until: int) -> Search:
+    return advance(method, _joined(arrays, rest), search, until)
+
+
+def _joined(arrays: list[Any], rest: Any) -> Objective:
     structure, others = rest
     leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
-    return advance(method, jax.tree.unflatten(structure, leaves), search, until)
+    return jax.tree.unflatten(structure, leaves)
 
 
-def _restored(record: dict[str, Any]) -> Search:
+def _restored(problem: BaseProblem, record: dict[str, Any]) -> Search:
     local: Any = {name: np.array(value, dtype=float) for name, value in record["local"].items()}
-    rest: Any = {name: np.array(value) for name, value in record.items() if name != "local"}
+    rest: Any = {name: np.array(record[name]) for name in ("x", "damping", "steps", "status")}
+    if record.get("version", 1) == 1:
+        local["gradient"] = local.pop("slope")
+        if problem.model == "kaplan":  # which then had another objective, and no coordinates of its own
+            return begin(problem.objective, np.clip(rest["x"], *problem.space.bounds))
     return Search(local=Local(**local), **rest)
 
 
