@@ -23,6 +23,7 @@ from hetinc.estimation.problem import Problem
 
 _COLLINEAR = 1e-9
 _ROUGH_TOLERANCE = 1.0
+_CORRECTIONS = 3
 
 
 class Regression(NamedTuple):
@@ -47,12 +48,12 @@ class Auxiliary(NamedTuple):
 @jax.custom_jvp
 def cross_products(columns: Float[Array, "*chunks k rows"]) -> Float[Array, "*chunks k k"]:
     """The sum over rows of each product of two columns. Symmetry halves the cost of its derivative."""
-    return columns @ columns.mT
+    return jnp.einsum("...ar,...br->...ab", columns, columns)
 
 
 @cross_products.defjvp
 def _cross_products_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    half = tangents[0] @ primals[0].mT
+    half = jnp.einsum("...ar,...br->...ab", tangents[0], primals[0])
     return cross_products(*primals), half + half.mT
 
 
@@ -103,35 +104,42 @@ class GaussianDistance(eqx.Module):
 
 
 class FirstStage(NamedTuple):
-    """Figures that the model takes from the same households, and whose noise therefore counts.
+    """Figures that come from the same households, and whose noise therefore counts.
+
+    The model takes the first of them. The last `in_data` are effects that were removed from the data.
 
     Attributes:
         influence: each household's share of their error. Households that only they use come last.
-        slopes: from the parameters to the slopes of the model's statistics in those figures.
+        jacobian: from the parameters to the Jacobian of the model's statistics in its figures.
+        adjusted: a pytree that takes the data and errors in those effects, and gives the data with them.
     """
 
     influence: Float[np.ndarray, "figures households"]
-    slopes: Callable[[PyTree], Float[np.ndarray, "statistics figures"]]
+    jacobian: Callable[[PyTree], Float[np.ndarray, "statistics figures"]]
+    adjusted: Callable[[PyTree, Array], PyTree] | None = None
+    in_data: int = 0
 
-    def covariance(self, own: np.ndarray, influence: np.ndarray, parameters: PyTree) -> np.ndarray:
-        """Of the gap between data and model, given the data's `own` covariance and its `influence`."""
-        passed = self.slopes(parameters) @ self.influence
+    def covariance(
+        self, own: np.ndarray, influence: np.ndarray, to_effects: np.ndarray, parameters: PyTree
+    ) -> np.ndarray:
+        """Of the gap between data and model. The three arrays describe the data's statistics alone."""
+        passed = np.c_[self.jacobian(parameters), -to_effects] @ self.influence
         shared = passed[:, : influence.shape[1]] @ influence.T
         return own + passed @ passed.T - shared - shared.T
 
 
 @eqx.filter_jit
 def _influence(
-    auxiliary: Callable[[PyTree, Array], Auxiliary], data: PyTree, households: int
-) -> tuple[Auxiliary, Array, Array]:
-    """Each statistic's slope in each household's weight: the infinitesimal jackknife, through every stage."""
+    auxiliary: Callable[[PyTree, Array], Auxiliary], data: PyTree, slots: int, adjusted: Any, effects: int
+) -> tuple[Auxiliary, Array, tuple[Array, Array]]:
+    """The statistics' Jacobian in households' weights (the infinitesimal jackknife), and in the effects."""
 
-    def statistics(weights: Array) -> tuple[Array, Auxiliary]:
-        fitted = auxiliary(data, weights)
+    def statistics(weights: Array, errors: Array) -> tuple[Array, Auxiliary]:
+        fitted = auxiliary(adjusted(data, errors) if effects else data, weights)
         return fitted.vector(), fitted
 
-    values, backwards, fitted = jax.vjp(statistics, jnp.ones(households), has_aux=True)
-    return fitted, values, jax.lax.map(lambda row: backwards(row)[0], jnp.eye(len(values)))
+    values, backwards, fitted = jax.vjp(statistics, jnp.ones(slots), jnp.zeros(effects), has_aux=True)
+    return fitted, values, jax.lax.map(backwards, jnp.eye(len(values)))
 
 
 def indirect_problem(
@@ -144,6 +152,7 @@ def indirect_problem(
     households: int,
     labels: pd.DataFrame,
     panels: int,
+    slots: int | None = None,
     objective: Literal["gaussian", "wald"] = "gaussian",
     extra_weights: Sequence[float] = (),
     given: Mapping[int, tuple[float, float]] | None = None,
@@ -157,6 +166,7 @@ def indirect_problem(
     Args:
         binding: `(parameters, inputs)` to the mean `Auxiliary.vector()` over `panels` simulated panels,
             each with the data's size and missing pattern.
+        slots: the length of the weights, if `data` is padded with households that count for nothing.
         objective: the Gaussian objective, or the Wald form with the inverse covariance as weights.
         extra_weights: the Gaussian objective's weight on each extra moment.
         given: extra moments known from another source: their positions, and each value and standard error.
@@ -165,7 +175,10 @@ def indirect_problem(
         options: passed on to `Problem`.
     """
     require_known("objective", objective, ["gaussian", "wald"])
-    fitted, values, influence = jax.tree.map(np.array, _influence(auxiliary, data, households))
+    effects = (first_stage.adjusted, first_stage.in_data) if first_stage else (None, 0)
+    measured = _influence(auxiliary, data, slots or households, *effects)
+    fitted, values, (influence, to_effects) = jax.tree.map(np.array, measured)
+    influence = influence[:, :households]
     usable = np.isfinite(values).all() and np.isfinite(influence).all()
     if not usable or any(
         min(np.linalg.eigvalsh(r.gram)[0], r.deviation**2) < _COLLINEAR for r in fitted.regressions
@@ -179,11 +192,12 @@ def indirect_problem(
         i = len(values) - len(fitted.extra) + position
         values[i] = value
         covariance[i] = covariance[:, i] = error**2 * np.eye(len(values))[i]
-        influence[i] = 0
+        influence[i] = to_effects[i] = 0
     if first_stage is not None:
-        options["covariance"] = partial(first_stage.covariance, covariance, influence)
+        options["covariance"] = partial(first_stage.covariance, covariance, influence, to_effects)
     moments = Moments(labels, values, covariance, households=households)
     options |= {"weights": "optimal", "simulation_noise": 1 / panels, "tolerance": tolerance}
+    options.setdefault("corrections", _CORRECTIONS)
     rough = {"inputs": rough_inputs, "tolerance": _ROUGH_TOLERANCE}
     if objective == "gaussian":
         heavy = np.array(extra_weights, dtype=float)

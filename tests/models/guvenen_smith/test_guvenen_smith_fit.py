@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -39,12 +41,63 @@ def test_table_two_has_the_published_form_and_figures(fit):
         assert consumption["correlation with income's residual"] == pytest.approx(0.13, abs=0.03)
 
 
-def test_a_bootstrap_compiles_nothing_new(fit, caplog):
-    with jax.log_compiles():
-        table = hetinc.bootstrap(fit, 2).tables["bootstrap"]
-    assert "Compiling" not in caplog.text
+def test_the_share_of_risk_is_the_closed_form_and_every_curve_of_the_data_has_errors(fit):
+    p = SimpleNamespace(**fit.estimates)
+    persistent = p.sigma_eta**2 * np.sum(p.rho ** (2.0 * np.arange(1, 31)))
+    slopes = p.sigma_beta**2 * (31**2 - 1)
+    rise = persistent + slopes + 2 * 30 * p.corr_alpha_beta * p.sigma_alpha * p.sigma_beta
+    share = fit.tables["rise in inequality"].loc[55, "share that is risk"]
+    assert share["estimate"] == pytest.approx((persistent + p.lam**2 * slopes) / rise)
+    assert 0.01 < share["std_error"] < 0.2
+    lines = fit.curves["life cycle"].set_index(["series", "panel", "at"]).sort_index()
+    gaps = (lines.loc["data", "value"] - lines.loc["model", "value"]) / lines.loc["data", "std_error"]
+    assert gaps.count() == 4 * 31
+    assert 0.5 < np.sqrt((gaps**2).mean()) < 2
+
+
+@pytest.fixture
+def compiled():
+    """The programs compiled or loaded from now on, in any thread."""
+    names = []
+
+    def listen(event, _, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda: 0)()
+    assert names.pop()
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_a_bootstrap_compiles_nothing_new(fit, compiled):
+    table = hetinc.bootstrap(fit, 2).tables["bootstrap"]
+    assert not compiled
     assert table["replications"]["rho"] == 2
     assert 0 < table["bootstrap_error"]["rho"] < 0.1
+
+
+def test_a_slightly_smaller_sample_compiles_nothing_new(fit, panel, compiled):
+    smaller = gs.fit(panel.keep("id % 100 != 0"), **SMALL)
+    assert not compiled
+    assert smaller.problem.moments.households == 2213
+    assert abs(smaller.estimates["rho"] - fit.estimates["rho"]) < 2 * fit.std_errors["rho"]
+
+
+def test_the_jacobian_is_that_of_central_differences(fit):
+    objective = fit.problem.objective
+    point = objective.box.from_free(fit.problem.space.start)
+    outputs, jacobian = jax.device_get(objective.linearise(point))
+    np.testing.assert_allclose(outputs, objective.outputs(point), atol=1e-10)
+    for column, step in zip(jacobian.T, 1e-7 * np.eye(len(point)), strict=True):
+        differences = (objective.outputs(point + step) - objective.outputs(point - step)) / 2e-7
+        assert np.linalg.norm(differences - column) < 2e-3 * np.linalg.norm(column)
+
+
+def test_the_moments_can_be_called_plainly(fit):
+    values = gs.moments(gs.Parameters(), fit.problem.inputs)
+    assert np.abs((values - fit.problem.moments.values) / fit.problem.moments.std_errors).max() < 4
 
 
 def test_a_fit_resumes_from_its_checkpoint_and_ends_where_an_unbroken_one_does(panel, tmp_path):
@@ -73,6 +126,8 @@ def test_the_same_seed_gives_the_same_panel_and_waves_keep_their_spacing(panel):
         ({"grids": {"cash": 10**6}}, "cash"),
         ({"panels": 10**5}, "panels"),
         ({"bandwidth": 0.0}, "bandwidth"),
+        ({"effects": "cohorts"}, "effects"),
+        ({"controls": "age"}, "Leave age out"),
         (SMALL | {"weights": "diagonal"}, "takes no weights"),
     ],
 )

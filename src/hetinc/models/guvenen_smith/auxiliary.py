@@ -52,19 +52,17 @@ def auxiliary(data: tuple[Sample, Design], household_weights: Float[Array, " hou
 def _products(filled: Array, root_weights: Array, design: Design) -> Float[Array, "chunks k k"]:
     """Of the terms of `CONSUMPTION` and then consumption, or of those of `INCOME` and then income."""
     (ages, households), step, (y, *c) = design.seen.income.shape, design.spacing, filled
-    table = jnp.concatenate([y, *_distant(y[2 * step : -2 * step], 3 * step), *c])
+    table = jnp.concatenate([y, *_distant(y[2 * step : -2 * step], 3 * step), *c, jnp.ones_like(y[:ages])])
     neighbours, now = step * np.array([1, 3, 0, 4]), 2 * step
-    shifts = np.r_[0, neighbours, len(y) + ages * np.arange(4), now]
+    shifts = np.r_[len(table) - ages, neighbours, len(y) + ages * np.arange(4), now]
     if c:
         shifts = np.r_[shifts, len(y) + 4 * ages + np.r_[neighbours, now]]
     offsets = (households * shifts).astype(np.int32)[None, :, None]
-    constant = np.arange(len(shifts))[None, :, None] == 0
 
-    def from_table(table: Array) -> Array:
-        columns = jnp.where(constant, 1.0, take(table.ravel(), design.rows.cell[:, None] + offsets))
-        return cross_products(columns * root_weights[:, None])
+    def columns(table: Array) -> Array:
+        return take(table.ravel(), design.rows.cell[:, None] + offsets) * root_weights[:, None]
 
-    return stored_first(from_table, table)
+    return cross_products(stored_first(columns, table))
 
 
 def _mean(x: Array, weights: Array, axis: int) -> Array:

@@ -1,6 +1,6 @@
 """Welfare, propensities to consume and insurance, from simulated lives. Prices are held fixed throughout.
 
-Each function is pure, so `jax.grad` gives its slopes and `Result.delta` its standard errors.
+Each function is pure, so `jax.grad` gives its derivatives and `Result.delta` its standard errors.
 """
 
 import jax

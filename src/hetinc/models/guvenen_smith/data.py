@@ -5,22 +5,39 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float, PyTree
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.models.guvenen_smith.design import Sample
-from hetinc.models.guvenen_smith.income_profile import IncomeProfile, fit_profile, within
+from hetinc.models.guvenen_smith.design import Design, Sample
+from hetinc.models.guvenen_smith.effects import Columns, Effects, has_controls, nuisance, without_effects
+from hetinc.models.guvenen_smith.income_profile import IncomeProfile, fit_profile
 from hetinc.models.guvenen_smith.parameters import FIRST_AGE, LAST_AGE
+from hetinc.runtime.memory import require_memory
 
 MIN_ROWS = 200
+AGE_GROUPS = (25, 39, 56)
+
+
+class Source(NamedTuple):
+    """The rows of every age, with the columns of the effects that are `removed` from their logs."""
+
+    panel: Panel
+    age: np.ndarray
+    removed: Columns
 
 
 class Observed(NamedTuple):
     """`panel` holds the rows that are used; `age` is theirs, made to rise by one each year.
 
-    In the profile's `influence` the panel's households come first, and those that it alone uses after them.
+    Attributes:
+        removed: the columns of the effects, less their means, in the layout of `sample`.
+        influence: of the profile, then of the effects in income and in consumption. The panel's households
+            come first, and those of other ages after them.
     """
 
     panel: Panel
@@ -31,13 +48,23 @@ class Observed(NamedTuple):
     groups: tuple[tuple[int, int], ...]
     spacing: int
     profile: IncomeProfile
+    removed: Float[np.ndarray, "columns ages households"]
+    influence: Float[np.ndarray, "figures households"]
+    source: Source
 
     @property
     def group_names(self) -> list[str]:
         return [f"{self.first_age + start}-{self.first_age + end - 1}" for start, end in self.groups]
 
 
-def observe(panel: Panel, edges: Sequence[int], income_only: bool) -> Observed:
+def admit(panel: Panel) -> None:
+    """Refuse a panel that a fit with the default options would, at little cost."""
+    observe(panel, AGE_GROUPS, False, "year", None)
+
+
+def observe(
+    panel: Panel, edges: Sequence[int], income_only: bool, effects: Effects, controls: str | None
+) -> Observed:
     if (
         len(edges) < 2
         or list(edges) != sorted(set(edges))
@@ -45,12 +72,14 @@ def observe(panel: Panel, edges: Sequence[int], income_only: bool) -> Observed:
         or edges[-1] > LAST_AGE + 1
     ):
         raise InputError(
-            f"age_groups are the rising edges of the groups, within the model's ages of {FIRST_AGE} to "
+            f"age_groups are the rising edges of the groups the model's ages of {FIRST_AGE} to "
             f"{LAST_AGE}: (25, 39, 56) means 25-38 and 39-55. They cannot be {tuple(edges)}."
         )
     names = ["income"] if income_only else ["income", "consumption"]
     panel.require(["id", "age", *(f"log_{name}" for name in names)], "Guvenen-Smith")
     panel = panel.screened(*(f"log_{name}" for name in names))
+    if controls is not None:
+        panel = panel.keep(partial(has_controls, controls), "An empty control")
     age = _steady_age(panel)
     usable = partial(_usable, edges[0], edges[-1])
     used = usable(panel)
@@ -59,10 +88,17 @@ def observe(panel: Panel, edges: Sequence[int], income_only: bool) -> Observed:
             f"Only {used.sum()} rows have an income and an age from {edges[0]} to {edges[-1] - 1}; "
             f"Guvenen-Smith needs {MIN_ROWS} or more."
         )
-    logs = [_less_year_effects(panel, f"log_{name}", age) for name in names]
-    profile = fit_profile(panel, age, logs[0])
+    if not income_only and np.isfinite(panel["log_consumption"][used]).sum() < MIN_ROWS:
+        raise InputError(f"Fewer than {MIN_ROWS} rows have both income and consumption: try income_only.")
+    source = Source(panel, age, nuisance(panel, age, effects, controls))
+    profile = fit_profile(*source)
+    logs, influences = zip(
+        *(without_effects(panel, panel[f"log_{name}"], *source[1:]) for name in names), strict=True
+    )
     unused = np.bincount(panel.household[used], minlength=panel.households) == 0
-    profile = profile._replace(influence=profile.influence[:, np.argsort(unused, kind="stable")])
+    influence = np.r_[profile.influence, influences[0], influences[-1] * (not income_only)]
+    influence = influence[:, np.argsort(unused, kind="stable")]
+    centred = source.removed[used] - np.average(source.removed, 0, panel.weight)
     missing = np.full(len(panel), np.nan)
     ratio = panel["wealth"] / np.exp(panel["log_income"]) if "wealth" in panel else missing
     columns = [column[used] for column in (logs[0], missing if income_only else logs[1], ratio)]
@@ -70,7 +106,8 @@ def observe(panel: Panel, edges: Sequence[int], income_only: bool) -> Observed:
         panel.keep(usable, f"Income seen, aged {edges[0]}-{edges[-1] - 1}"),
         age[used].astype(int),
     )
-    panel = panel.changed(notes=[f"Removed year effects, given age, from the logs of {' and '.join(names)}."])
+    what = f"{effects} effects" + (f" and {controls}" if controls else "")
+    panel = panel.changed(notes=[f"Removed {what}, given age, from the logs of {' and '.join(names)}."])
 
     first, ages = int(age.min()), int(np.ptp(age)) + 1
     values, weights = np.zeros((2, 3, ages, panel.households))
@@ -82,14 +119,16 @@ def observe(panel: Panel, edges: Sequence[int], income_only: bool) -> Observed:
         raise InputError("Guvenen-Smith needs a panel, but no household is seen twice.")
     bounds = np.unique(np.clip(np.subtract(edges, first), 0, ages)).tolist()
     spacing = int(np.bincount(gaps).argmax())
-    return Observed(
-        panel, age, Sample(*values), Sample(*weights), first, tuple(pairwise(bounds)), spacing, profile
-    )
+    require_memory(24 * centred.shape[1] * ages * panel.households, "Removing the controls", "Use fewer.")
+    removed = np.zeros((centred.shape[1], ages, panel.households))
+    removed[:, age - first, panel.household] = centred.T
+    layout = Sample(*values), Sample(*weights), first, tuple(pairwise(bounds)), spacing
+    return Observed(panel, age, *layout, profile, removed, influence, source)
 
 
 def _usable(youngest: int, too_old: int, panel: Panel) -> np.ndarray:
     age = _steady_age(panel)
-    return (age >= youngest) & (age < too_old) & np.isfinite(panel["log_income"]) & (panel.weight > 0)
+    return (age >= youngest) & (age < too_old) & np.isfinite(panel["log_income"])
 
 
 def _steady_age(panel: Panel) -> np.ndarray:
@@ -98,15 +137,16 @@ def _steady_age(panel: Panel) -> np.ndarray:
     return panel["year"] - np.floor(birth.to_numpy())
 
 
-def _less_year_effects(panel: Panel, name: str, age: np.ndarray) -> np.ndarray:
-    """With a quartic in age held fixed. In a single cohort, years cannot be told from ages and stay in."""
-    values, seen = panel[name], np.isfinite(panel[name] + age) & (panel.weight > 0)
-    if not seen.any() or np.ptp((panel["year"] - age)[seen]) == 0:
-        return values
-    columns, weight = np.c_[values, np.vander((age - 45) / 20, 5)[:, :4]][seen], panel.weight[seen]
-    centred = within(columns, panel["year"][seen], weight)
-    means, weighted = columns - centred, centred * np.sqrt(weight)[:, None]
-    slopes = np.linalg.lstsq(weighted[:, 1:], weighted[:, 0])[0]
-    effect, adjusted = means[:, 0] - means[:, 1:] @ slopes, np.full(len(values), np.nan)
-    adjusted[seen] = values[seen] - effect + np.average(effect, weights=weight)
-    return adjusted
+def padded(matrices: PyTree, households: int) -> PyTree:
+    """With more households along the last axis, who are all zeros."""
+    return jax.tree.map(
+        lambda x: np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, households - x.shape[-1])]), matrices
+    )
+
+
+def with_other_effects(removed: Array, data: tuple[Sample, Design], errors: Array) -> tuple[Sample, Design]:
+    """The data, had the effects in income and then in consumption been larger by `errors`."""
+    (sample, design), shifts = data, jnp.tensordot(errors.reshape(2, len(removed)), removed, 1)
+    return sample._replace(
+        income=sample.income - shifts[0], consumption=sample.consumption - shifts[1]
+    ), design

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Int
 
+from hetinc.numerics.sizes import padded_size
+
 Matrix = Float[Array, "ages households"]
 INCOME = [
     "constant",
@@ -74,8 +76,9 @@ def observed_rows(seen: Sample, groups: Sequence[tuple[int, int]], capacity: int
             cells.append(np.pad(block, (0, -len(block) % _CHUNK), constant_values=-1))
             kinds += [(group, both)] * (len(cells[-1]) // _CHUNK)
     if capacity is None or capacity < len(kinds) * _CHUNK:
-        spread = np.sqrt(np.var(np.count_nonzero(seen.income, axis=0)) * seen.income.shape[1])
-        capacity = (len(kinds) + len(groups) + int(5 * spread) // _CHUNK) * _CHUNK
+        rows = np.count_nonzero(seen.income, axis=0)
+        room = len(rows) * rows[rows > 0].mean() + 5 * np.sqrt(len(rows) * rows[rows > 0].var())
+        capacity = padded_size(int(room) // _CHUNK + len(set(kinds))) * _CHUNK
     chunks = capacity // _CHUNK
     cell, members = np.full((chunks, _CHUNK), -1), np.zeros((2, len(groups), chunks))
     cell[: len(kinds)] = np.concatenate(cells).reshape(-1, _CHUNK)

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hetinc.lifecycle import piecewise_linear_benefit
 from hetinc.models.guvenen_smith.parameters import EXPERIENCE, RETIRED_YEARS, WORKING_YEARS, Parameters
+from hetinc.numerics.fusion import diagonal
 
 BEND_POINTS, RATES = (0.3, 2.0, 4.1), (0.9, 0.32, 0.15, 0.0)
 _LEAST_SPREAD = 1e-4  # keeps a grid of beliefs open when everyone believes the same
@@ -120,7 +121,7 @@ def profile_covariance(p: Parameters) -> Float[Array, "ages ages"]:
 
 def log_income_variance(p: Parameters) -> Float[Array, " ages"]:
     """Of income above the floor."""
-    return jnp.diag(profile_covariance(p) + persistent_covariance(p)) + p.sigma_eps**2
+    return diagonal(profile_covariance(p) + persistent_covariance(p)) + p.sigma_eps**2
 
 
 def build_economy(p: Parameters) -> Economy:
@@ -128,7 +129,7 @@ def build_economy(p: Parameters) -> Economy:
     learning = kalman_filter(p.lam**2, p.sigma_beta * EXPERIENCE, p.rho, p.sigma_eta, noise)
     persistent = persistent_covariance(p)
     lasting = profile_covariance(p) + persistent
-    above_floor = jnp.exp(p.profile + (jnp.diag(lasting) + p.sigma_eps**2) / 2)
+    above_floor = jnp.exp(p.profile + (diagonal(lasting) + p.sigma_eps**2) / 2)
     mean_income = above_floor.mean() / (1 - p.income_floor)
     floor = p.income_floor * mean_income
 
@@ -144,7 +145,7 @@ def build_economy(p: Parameters) -> Economy:
         limit=limits[:WORKING_YEARS],
         slope_spread=jnp.sqrt(1 - p.corr_alpha_beta**2 - learning.slope_doubt + _LEAST_SPREAD),
         persistent_spread=jnp.sqrt(
-            jnp.diag(persistent) - learning.persistent_doubt + _LEAST_SPREAD * p.sigma_eta**2
+            diagonal(persistent) - learning.persistent_doubt + _LEAST_SPREAD * p.sigma_eta**2
         ),
         learning=learning,
     )

@@ -1,18 +1,22 @@
 """The binding function: from parameters to the auxiliary model's estimates on simulated panels."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from hetinc.models.guvenen_smith.auxiliary import auxiliary
 from hetinc.models.guvenen_smith.design import Design, Sample
 from hetinc.models.guvenen_smith.parameters import Grids, Parameters
-from hetinc.models.guvenen_smith.simulation import Shocks, draw, measure, simulate_by_age
+from hetinc.models.guvenen_smith.simulation import Shocks, draw, measurement_errors, simulate_by_age
 from hetinc.models.guvenen_smith.solver import Solution, solve
+from hetinc.numerics.sizes import padded_size
+from hetinc.numerics.tasks import mean_of_tasks
+
+BYTES_A_CELL = 200  # of one panel's working arrays, and again for each derivative
 
 
 class Inputs(NamedTuple):
@@ -25,35 +29,49 @@ class Inputs(NamedTuple):
 
 
 def draw_panels(key: PRNGKeyArray, panels: int, households: int, years: int, precision: str) -> Shocks:
-    return {
-        name: jnp.moveaxis(x.reshape(panels, households, *x.shape[1:]), 1, -1).astype(precision)
-        for name, x in draw(key, panels * households, years=years).items()
-    }
+    """For `padded_size(households)` in each panel. The padding moves no real household's draws."""
+    slots = padded_size(households)
+    agents = households * np.arange(panels)[:, None] + np.arange(slots)
+    draws = jax.device_get(draw(key, panels * slots, years=years))
+    return jax.device_put(
+        {name: np.moveaxis(x[agents], 1, -1).astype(precision, "C") for name, x in draws.items()}
+    )
 
 
 def moments(parameters: Parameters, inputs: Inputs) -> Float[Array, " statistics"]:
     """The mean auxiliary estimates of the simulated panels. Take `inputs` from `problem(panel)`."""
-    return moments_of(solve(parameters, grids=inputs.grids), inputs)
+    return mean_over_panels(_estimates_in, inputs, solve(parameters, grids=inputs.grids))
 
 
-def moments_of(solution: Solution, inputs: Inputs) -> Float[Array, " statistics"]:
-    # Traced once, for its shape and its use.
-    estimates = jax.jit(partial(_estimates, solution, inputs.design))
-
-    @jax.checkpoint
-    def one_panel(panel: tuple[Array, Shocks]) -> Array:
-        number, shocks = panel
-        nothing = jnp.zeros_like(estimates.eval_shape(shocks))
-        return jax.lax.cond(number < inputs.panels, estimates, lambda _: nothing, shocks)
-
-    numbers = jnp.arange(len(inputs.shocks["alpha"]))
-    return jax.lax.map(one_panel, (numbers, inputs.shocks)).sum(0) / inputs.panels
+def mean_over_panels(
+    task: Callable[..., PyTree], inputs: Inputs, solved: PyTree, directions: int = 0
+) -> PyTree:
+    """Of `task((inputs, solved), panel)`. The `directions` of its derivatives count towards its memory."""
+    count, years, households = inputs.shocks["surprise"].shape
+    bytes_each = BYTES_A_CELL * years * households * (1 + directions)
+    return mean_of_tasks(task, (inputs, solved), inputs.panels, count, bytes_each)
 
 
-def _estimates(solution: Solution, design: Design, shocks: Shocks) -> Float[Array, " statistics"]:
-    p, (ages, households) = solution.economy.parameters, design.seen.income.shape
-    shocks = {name: x.T for name, x in shocks.items()}
+def shocks_of(inputs: Inputs, panel: ArrayLike) -> Shocks:
+    return {name: x[panel].T for name, x in inputs.shocks.items()}
+
+
+def _estimates_in(shared: tuple[Inputs, Solution], panel: ArrayLike) -> Float[Array, " statistics"]:
+    (inputs, solution), shocks = shared, shocks_of(shared[0], panel)
+    true = true_sample(inputs.design, shocks, solution)
+    return estimates(inputs.design, shocks, true, solution.economy.parameters)
+
+
+def true_sample(design: Design, shocks: Shocks, solution: Solution) -> Sample:
+    """One panel at the data's ages, before any measurement error."""
     lives = simulate_by_age(solution, shocks)
-    income, consumption = measure(p, lives, shocks)
-    columns = income, consumption, lives.wealth.astype(float) * jnp.exp(-income)
-    return auxiliary((Sample(*(column[-ages:] for column in columns)), design), jnp.ones(households)).vector()
+    columns = jnp.log(lives.income), jnp.log(lives.consumption), lives.wealth / lives.income
+    return Sample(*(column[-len(design.seen.income) :].astype(float) for column in columns))
+
+
+def estimates(design: Design, shocks: Shocks, true: Sample, p: Parameters) -> Float[Array, " statistics"]:
+    """The auxiliary model's, on what a survey would record of one panel."""
+    ages, households = true.income.shape
+    income, consumption = (error[-ages:] for error in measurement_errors(p, shocks))
+    measured = true.income + income, true.consumption + consumption, true.wealth_ratio * jnp.exp(-income)
+    return auxiliary((Sample(*measured), design), jnp.ones(households)).vector()

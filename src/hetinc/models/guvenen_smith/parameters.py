@@ -31,6 +31,23 @@ class Parameters(eqx.Module):
 
     In year t = 1, ..., 41 of work, income is `floor + exp(profile[t] + alpha + beta t + z + eps)`, with
     z = rho z[-1] + eta. Households know alpha, and learn beta and z from their income.
+
+    Attributes:
+        sigma_alpha, sigma_beta, corr_alpha_beta: the spread of income's level and growth rate.
+        rho, sigma_eta: the persistence and the size of the persistent shock.
+        sigma_eps: the size of the transitory shock.
+        lam: the deviation of the part of beta unknown at 25, over sigma_beta.
+        delta: the discount factor.
+        psi: lenders discount future earnings by this, on top of interest; 1 is the natural limit.
+        sigma_y, sigma_c: measurement error in log income and log consumption, drawn each year.
+        sigma_c0, mu_c: the deviation and the mean of an error in log consumption that is drawn once.
+        risk_aversion: relative risk aversion.
+        bond_price: 1 / (1 + r).
+        income_floor: the least income, as a share of mean income.
+        pension_scale: multiplies the pension formula.
+        borrowing_scale: multiplies the borrowing limit; 0 forbids debt.
+        profile: the part of log income that all share, at ages 25 to 65.
+        transitory: "seen" if households can tell eps from z, and otherwise "unseen".
     """
 
     sigma_alpha: Any = 0.284
@@ -39,20 +56,20 @@ class Parameters(eqx.Module):
     rho: Any = 0.754
     sigma_eta: Any = 0.196
     sigma_eps: Any = 0.004
-    lam: Any = 0.345  # the deviation of the part of beta unknown at 25, over sigma_beta
-    delta: Any = 0.950  # the discount factor
-    psi: Any = 0.874  # lenders discount future earnings by this, on top of interest; 1 is the natural limit
-    sigma_y: Any = 0.147  # measurement error in log income
-    sigma_c: Any = 0.356  # measurement error in log consumption, drawn each year
-    sigma_c0: Any = 0.428  # and drawn once for each household
-    mu_c: Any = 0.0  # the mean of the latter
+    lam: Any = 0.345
+    delta: Any = 0.950
+    psi: Any = 0.874
+    sigma_y: Any = 0.147
+    sigma_c: Any = 0.356
+    sigma_c0: Any = 0.428
+    mu_c: Any = 0.0
     risk_aversion: Any = 2.0
-    bond_price: Any = 0.95  # 1 / (1 + r)
-    income_floor: Any = 0.05  # as a share of mean income
-    pension_scale: Any = 1.0  # multiplies the pension formula
-    borrowing_scale: Any = 1.0  # multiplies the borrowing limit; 0 forbids debt
+    bond_price: Any = 0.95
+    income_floor: Any = 0.05
+    pension_scale: Any = 1.0
+    borrowing_scale: Any = 1.0
     profile: Float[Array | np.ndarray, " 41"] = eqx.field(default_factory=_hump)
-    transitory: str = eqx.field(default="unseen", static=True)  # "seen" if households can tell eps from z
+    transitory: str = eqx.field(default="unseen", static=True)
 
     def __check_init__(self) -> None:
         require_known("kind of transitory shock", self.transitory, ["unseen", "seen"])
@@ -64,6 +81,11 @@ class Parameters(eqx.Module):
             if np.ndim(value := getattr(self, name)) == 0 and not isinstance(value, jax.core.Tracer)
         }
         require_admissible(known)
+
+
+def as_arrays(parameters: Parameters) -> Parameters:
+    """Python floats and arrays would each compile a program of their own."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else np.asarray(x, float), parameters)
 
 
 ADMISSIBLE = {

@@ -46,6 +46,18 @@ _PRESETS = {
 }
 # fmt: on
 PRESETS = tuple(_PRESETS)
+ABOUT = {
+    "benchmark": "Table I (1)",
+    "income-only": "Table I (2): the income process, from income alone",
+    "low-interest": "Table I (3): a bond price of 0.97",
+    "mean-fill": "Table I (4): unseen regressors take the household's mean",
+    "high-floor": "Table I (5): an income floor of a tenth of mean income",
+    "to-65": "Table I (6): households up to age 65",
+    "no-prior-uncertainty": "Table I (7): households know their own growth rate",
+    "most-prior-uncertainty": "Table I (8): they know only what their level predicts of it",
+    "natural-limit": "Table III (7): the natural borrowing limit",
+    "no-borrowing": "Table III (8): no debt",
+}
 
 
 def preset_named(name: str | None) -> Preset:

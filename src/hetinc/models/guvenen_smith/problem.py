@@ -12,11 +12,14 @@ import numpy as np
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.indirect import FirstStage, indirect_problem
+from hetinc.estimation.objective import Staged
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.recipes import recipe
 from hetinc.models.guvenen_smith.auxiliary import auxiliary
-from hetinc.models.guvenen_smith.data import MIN_ROWS, observe
+from hetinc.models.guvenen_smith.data import AGE_GROUPS, observe, padded, with_other_effects
+from hetinc.models.guvenen_smith.derivatives import linearised
 from hetinc.models.guvenen_smith.design import Design, observed_rows
+from hetinc.models.guvenen_smith.effects import Effects
 from hetinc.models.guvenen_smith.model import Inputs, draw_panels, moments
 from hetinc.models.guvenen_smith.parameters import (
     ADMISSIBLE,
@@ -31,12 +34,21 @@ from hetinc.models.guvenen_smith.review import review
 from hetinc.models.guvenen_smith.simulation import MAX_AGENTS
 from hetinc.models.guvenen_smith.space import idle, parameter_space, search_box
 from hetinc.models.guvenen_smith.synthetic import resimulate
-from hetinc.numerics.sizes import require_size
+from hetinc.numerics.sizes import padded_size, require_size
 from hetinc.runtime.devices import shard_agents
 from hetinc.runtime.memory import require_memory
 
 PAPER_WEALTH_RATIO = 1.08
 _GIVEN_RATIO_ERROR = 0.05
+_ROUGH_PANELS = 2
+_HEADLINE = {
+    "sigma_beta": "the spread of households' growth rates of income",
+    "lam": "the part of that spread unknown at 25",
+    "rho": "the persistence of shocks to income",
+    "sigma_eta": "their size",
+    "delta": "the discount factor",
+    "psi": "how much lenders count on future earnings",
+}
 _BYTES_A_CELL, _BYTES_A_DRAW = 1500, 64
 
 
@@ -46,6 +58,8 @@ def problem(
     *,
     preset: str | None = None,
     age_groups: Sequence[int] | None = None,
+    effects: Effects = "year",
+    controls: str | None = None,
     fill: Literal["rank", "mean"] | None = None,
     income_only: bool | None = None,
     objective: Literal["gaussian", "wald"] = "gaussian",
@@ -68,6 +82,8 @@ def problem(
         panel: `id`, `year`, `age`, `income` and `consumption` as levels or logs, and perhaps `wealth`.
         preset: a column of Table I or III; see `PRESETS`.
         age_groups: the edges of the groups; the default, (25, 39, 56), means 25-38 and 39-55.
+        effects: what is removed from the logs, given age: years, or five-year cohorts as in the paper.
+        controls: a formula of what else to remove, such as `"size + C(race) + employed"`.
         fill: unseen regressors take the household's mean rank (the default) or its mean value.
         income_only: use (23) alone, and estimate only the income process.
         objective: the Gaussian objective (24)-(25), or the Wald form with optimal weights.
@@ -100,16 +116,15 @@ def problem(
     for name, value in idle(fixed, income_only).items():
         fixed.setdefault(name, getattr(Parameters, name) if value is None else value)
 
-    edges = column.options.get("age_groups", (25, 39, 56)) if age_groups is None else age_groups
-    data = observe(panel, edges, income_only)
+    edges = column.options.get("age_groups", AGE_GROUPS) if age_groups is None else age_groups
+    data = observe(panel, edges, income_only, effects, controls)
     ages, households = data.seen.income.shape
     require_size("panels", panels, 1, MAX_AGENTS // households)
+    slots = padded_size(households)
     needed = households * WORKING_YEARS * (_BYTES_A_CELL + _BYTES_A_DRAW * panels)
     require_memory(needed, "Guvenen-Smith's Jacobian", "Fit a random part of the households.")
     level = 0.0
     if not income_only:
-        if np.count_nonzero(data.seen.consumption) < MIN_ROWS:
-            raise InputError(f"Fewer than {MIN_ROWS} rows have both income and consumption: try income_only.")
         level = float(np.average(data.sample.consumption - data.sample.income, weights=data.seen.consumption))
     values = {"mu_c": level, "sigma_eps": 0.05} | fixed
     values.setdefault("lam", Parameters.lam * math.sqrt(1 - values.get("corr_alpha_beta", 0) ** 2))
@@ -117,11 +132,11 @@ def problem(
         values.setdefault("corr_alpha_beta", 0.0)
     template = data.profile.applied(Parameters(transitory=transitory, **values))  # type: ignore[arg-type]
 
-    notes = ["The income profile is a quadratic fitted to the data. Standard errors allow for that."]
+    notes = ["The income profile is a quadratic fitted to the data. Errors allow for it and for the effects."]
     warnings = []
     if "log_income" in panel.residual:
         warnings.append("Income is a residual already. If its age profile is gone, delta and psi are wrong.")
-    wealth, seen, given = wealth_weight > 0 and not income_only, data.seen, {}
+    wealth, seen, given = wealth_weight > 0 and not income_only, padded(data.seen, slots), {}
     if wealth and (wealth_ratio is not None or not seen.wealth_ratio.any()):
         seen = seen._replace(wealth_ratio=seen.income)
         given = {0: (PAPER_WEALTH_RATIO if wealth_ratio is None else wealth_ratio, _GIVEN_RATIO_ERROR)}
@@ -141,13 +156,20 @@ def problem(
     shocks = shard_agents(draw_panels(jax.random.key(seed), panels, households, years, precision), axis=-1)
     inputs = Inputs(design, shocks, sizes, np.array(panels))
     one_panel = inputs._replace(panels=np.array(1))
+    first_stage = FirstStage(
+        data.influence,
+        partial(data.profile.jacobian, one_panel),
+        jax.tree_util.Partial(with_other_effects, padded(data.removed, slots)),
+        in_data=2 * len(data.removed),
+    )
     return indirect_problem(
-        moments,
+        Staged(moments, linearised),
         parameter_space(template, fixed),
         inputs,
         auxiliary=auxiliary,
-        data=(data.sample, design),
+        data=(padded(data.sample, slots), design),
         households=households,
+        slots=slots,
         labels=design.labels(data.group_names),
         panels=panels,
         objective=objective,
@@ -155,10 +177,11 @@ def problem(
         given=given,
         model="guvenen-smith",
         coordinates=partial(search_box, column.options.get("lam_at_limit", False)),
-        rough_inputs=one_panel,
-        first_stage=FirstStage(data.profile.influence, partial(data.profile.slopes, one_panel)),
+        rough_inputs=inputs._replace(panels=np.array(min(panels, _ROUGH_PANELS))),
+        first_stage=first_stage,
         sizes={"capacity": rows.cell.size},
         slow=True,
+        headline={name: text for name, text in _HEADLINE.items() if name not in fixed},
         review=partial(review, data),
         resimulate=partial(resimulate, data.panel, data.age, sizes),
         samples={"panel": data.panel},

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from hetinc.models.guvenen_smith.economy import Economy
 from hetinc.models.guvenen_smith.parameters import RETIRED_YEARS
+from hetinc.numerics.fusion import least
 
 _AHEAD = np.arange(1.0, RETIRED_YEARS + 1)
 _UP_TO = np.tri(RETIRED_YEARS)
@@ -27,9 +28,7 @@ def desired_consumption(
 
     def level(cash: Array, pension: Array) -> Array:
         levels = (cash + pension * (_UP_TO @ price) + credit) / (1 + _UP_TO @ (price * growth))
-        levels = jnp.where(years_retired + _AHEAD <= RETIRED_YEARS, levels, jnp.inf)
-        # The slope of `min` tests for equality, which fails once the compiler rounds a copy differently.
-        return levels[jnp.argmin(levels)]
+        return least(jnp.where(years_retired + _AHEAD <= RETIRED_YEARS, levels, jnp.inf))
 
     return jnp.vectorize(level)(cash, pension)
 

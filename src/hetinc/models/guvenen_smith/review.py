@@ -1,45 +1,61 @@
 """What a fit adds: the rest of Table I, Table II, life-cycle profiles, and risk against heterogeneity."""
 
-import equinox as eqx
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from hetinc.estimation.assumptions import Refits, shifted, with_sensitivity
+from hetinc.estimation.parameters import with_fields
 from hetinc.estimation.result import Result
 from hetinc.models.guvenen_smith.data import Observed
 from hetinc.models.guvenen_smith.design import CONSUMPTION, INCOME
 from hetinc.models.guvenen_smith.economy import Beliefs, log_income_variance, persistent_covariance
-from hetinc.models.guvenen_smith.parameters import AGES, EXPERIENCE, FIRST_AGE, Parameters
-from hetinc.models.guvenen_smith.simulation import Shocks, consumption_at, draw, measure, simulate_by_age
-from hetinc.models.guvenen_smith.solver import Solution, compiled_solve
+from hetinc.models.guvenen_smith.life_cycle import against_model, against_survey
+from hetinc.models.guvenen_smith.model import moments
+from hetinc.models.guvenen_smith.parameters import ADMISSIBLE, AGES, EXPERIENCE, FIRST_AGE, Parameters
+from hetinc.models.guvenen_smith.simulation import Shocks, consumption_at, simulate_by_age
+from hetinc.models.guvenen_smith.solver import Solution, solve
+from hetinc.numerics.fusion import diagonal
 from hetinc.results.curves import curve
+from hetinc.results.record import FIXED
 
 _AGENTS, _OFF_GRID = 20_000, 0.03
 _POLICY_AGES, _CASH = np.array([30, 45, 60]), np.linspace(0.0, 6.0, 61)
+_SPLIT, _RISE_AGES = ("risk", "known heterogeneity"), np.array([55, 65])
+_RISE = ("rise in the variance of log income", "of which risk", "share that is risk")
+_ASSUMED = {"risk_aversion": 1.0, "bond_price": 0.01}  # how much higher each might be
 _OUTLOOKS = {"expects slow growth": -1.0, "average": 0.0, "expects fast growth": 1.0}
 
 
 def inequality(parameters: Parameters) -> dict[str, Float[Array, " ages"]]:
     """The variance of log income above the floor at each age, split by what is known on entering work."""
     p = parameters
-    risk = jnp.diag(persistent_covariance(p)) + (p.lam * p.sigma_beta * EXPERIENCE) ** 2 + p.sigma_eps**2
+    risk = diagonal(persistent_covariance(p)) + (p.lam * p.sigma_beta * EXPERIENCE) ** 2 + p.sigma_eps**2
     return {"risk": risk, "known heterogeneity": log_income_variance(p) - risk}
 
 
-@eqx.filter_jit
-def _profiles(solution: Solution, shocks: Shocks) -> dict[str, Array]:
-    parameters, lives = solution.economy.parameters, simulate_by_age(solution, shocks)
-    logs = jnp.stack(measure(parameters, lives, shocks))
+def _rise_in_inequality(parameters: Parameters) -> tuple[dict[str, Array], Float[Array, "ages 3"]]:
+    """The split by age, and the rise since age 25: in all, in risk, and risk's share (section 7)."""
+    split = inequality(parameters)
+    risk, known = (split[name][_RISE_AGES - FIRST_AGE] - split[name][0] for name in _SPLIT)
+    return split, jnp.stack([risk + known, risk, risk / (risk + known)], axis=1)
+
+
+@jax.jit
+def _profiles(solution: Solution, shocks: Shocks) -> dict[str, Any]:
+    p, lives = solution.economy.parameters, simulate_by_age(solution, shocks)
+    income, consumption = jnp.log(lives.income), jnp.log(lives.consumption)
     return {
-        "means": logs.mean(2),
-        "variances": logs.var(2),
+        "income": (income.mean(1), income.var(1) + p.sigma_y**2),
+        "consumption": (consumption.mean(1), consumption.var(1) + p.sigma_c**2 + p.sigma_c0**2),
         "constrained": lives.constrained.mean(1, dtype=float),
         "off grid": lives.off_grid.mean(dtype=float),
         "limit": solution.economy.years.limit / solution.economy.mean_income,
         "policy": _policy(solution)[_POLICY_AGES - FIRST_AGE],
-        **inequality(parameters),
     }
 
 
@@ -55,12 +71,19 @@ def _policy(solution: Solution) -> Float[Array, "ages outlooks cash"]:
 
 def review(data: Observed, result: Result) -> Result:
     inputs = result.problem.inputs
-    solution = compiled_solve(result.parameters, inputs.grids)
+    solution = solve(result.parameters, grids=inputs.grids)
     # NumPy draws these sooner than JAX compiles a generator for their shapes.
-    shapes, generator = jax.eval_shape(lambda: draw(jax.random.key(0), _AGENTS)), np.random.default_rng(0)
-    shocks = {name: generator.standard_normal(like.shape) for name, like in shapes.items()}
+    normal, years = np.random.default_rng(0).standard_normal, (_AGENTS, len(AGES))
+    shocks = {
+        "alpha": normal(_AGENTS),
+        "slope": normal(_AGENTS),
+        "surprise": normal(years),
+        "eps": normal(years),
+    }
     model = jax.device_get(_profiles(solution, shocks))
-    tables, curves = {"auxiliary model": _table_two(result)}, {"life cycle": _life_cycle(data, model)}
+    names = ["income"] if inputs.design.income_only else ["income", "consumption"]
+    tables = {"auxiliary model": _table_two(result)}
+    curves = {"life cycle": against_model(*data.source, {name: model[name] for name in names})}
     if not inputs.design.income_only:
         borrowing = {
             "largest share constrained": model["constrained"].max(),
@@ -68,28 +91,49 @@ def review(data: Observed, result: Result) -> Result:
             **{f"limit over mean income at {age}": model["limit"][age - FIRST_AGE] for age in (25, 55)},
         }
         tables["borrowing"] = pd.Series(borrowing, name="value").to_frame()
-        split = [
-            curve("variance of log income", name, "age", AGES, model[name])
-            for name in ("risk", "known heterogeneity")
+        (split, rise), (split_errors, rise_errors) = result.delta(_rise_in_inequality)
+        rows = pd.MultiIndex.from_product([_RISE_AGES, _RISE], names=["from age 25 to", "figure"])
+        tables["rise in inequality"] = pd.DataFrame(
+            {"estimate": rise.ravel(), "std_error": rise_errors.ravel()}, rows
+        )
+        lines = [
+            curve("variance of log income", name, "age", AGES, split[name], split_errors[name])
+            for name in _SPLIT
         ]
         policies = [
             curve(f"consumption at {age}", outlook, "cash on hand, over mean income", _CASH, values)
             for age, rows in zip(_POLICY_AGES, model["policy"], strict=True)
             for outlook, values in zip(_OUTLOOKS, rows, strict=True)
         ]
-        curves["risk and heterogeneity"] = pd.concat(split, ignore_index=True)
+        curves["risk and heterogeneity"] = pd.concat(lines, ignore_index=True)
         curves["policy functions"] = pd.concat(policies, ignore_index=True)
+        if surveys := data.source.panel.surveys:
+            curves["imputed consumption"] = against_survey(data.source.panel, surveys[-1])
     off_grid = (
         f"{model['off grid']:.1%} of simulated years lie off the grids, where the policy is extrapolated."
     )
-    return result.adding(
+    result = result.adding(
         tables=tables, curves=curves, warnings=[off_grid] * int(model["off grid"] > _OFF_GRID)
     )
+    return result if inputs.design.income_only else with_sensitivity(result, _under_other_assumptions(result))
+
+
+def _under_other_assumptions(result: Result) -> Refits:
+    """To first order, from the change in one simulated panel's statistics."""
+    inputs, p = result.problem.inputs._replace(panels=np.array(1)), result.parameters
+    base, refits = np.asarray(moments(p, inputs)) - result.moments["model"].to_numpy(), {}
+    for name, change in _ASSUMED.items():
+        value = float(getattr(p, name)) + change
+        if result.status[name] == FIXED and value <= ADMISSIBLE[name][1]:
+            refits[name, value] = shifted(
+                result, np.asarray(moments(with_fields(p, {name: value}), inputs)) - base
+            )
+    return refits
 
 
 def _table_two(result: Result) -> pd.DataFrame:
     """The fit of the auxiliary model, with consumption's equation in the paper's form, without y[t]."""
-    fit, moments = result.moments, result.problem.moments
+    fit, data = result.moments, result.problem.moments
     starts = np.flatnonzero(fit["term"] == "y[t]") - len(INCOME)
 
     def printed(values: np.ndarray) -> np.ndarray:
@@ -102,32 +146,11 @@ def _table_two(result: Result) -> pd.DataFrame:
             values[shared] = deviation / values[last]
         return values
 
-    slopes = np.array([printed(moments.values + 1e-20j * row).imag / 1e-20 for row in np.eye(len(fit))])
+    jacobian = np.array([printed(data.values + 1e-20j * row).imag / 1e-20 for row in np.eye(len(fit))])
     table = fit[["moment", "term"]].replace({"y[t]": "correlation with income's residual"})
     table = table.assign(
-        data=printed(moments.values),
+        data=printed(data.values),
         model=printed(fit["model"].to_numpy()),
-        std_error=np.sqrt(np.diag(slopes.T @ moments.covariance @ slopes)),
+        std_error=np.sqrt(np.diag(jacobian.T @ data.covariance @ jacobian)),
     )
     return table.assign(t=(table["model"] - table["data"]) / table["std_error"]).set_index(["moment", "term"])
-
-
-def _life_cycle(data: Observed, model: dict[str, np.ndarray]) -> pd.DataFrame:
-    """Means and variances by age. The model's means are shifted to the data's average."""
-    pieces = []
-    for i, name in enumerate(["income", "consumption"]):
-        kept = np.flatnonzero(np.count_nonzero(data.seen[i], axis=1) > 1)
-        if not kept.size:
-            continue
-        values, weights, ages = data.sample[i][kept].T, data.seen[i][kept].T, data.first_age + kept
-        mean = np.average(values, axis=0, weights=weights)
-        shift = np.mean(mean - model["means"][i, ages - FIRST_AGE])
-        pieces += [
-            curve(f"mean log {name}", "data", "age", ages, mean),
-            curve(f"mean log {name}", "model", "age", AGES, model["means"][i] + shift),
-            curve(
-                f"variance of log {name}", "data", "age", ages, np.average((values - mean) ** 2, 0, weights)
-            ),
-            curve(f"variance of log {name}", "model", "age", AGES, model["variances"][i]),
-        ]
-    return pd.concat(pieces, ignore_index=True)

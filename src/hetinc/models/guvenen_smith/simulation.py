@@ -110,8 +110,11 @@ def _learn(economy: Economy, years: Year, shocks: Shocks) -> tuple[Array, Belief
 
 def measure(p: Parameters, lives: Lives, shocks: Shocks) -> tuple[Array, Array]:
     """Log income and log consumption with their errors, in float64. `lives` come from `simulate_by_age`."""
-    fixed = p.mu_c + p.sigma_c0 * shocks["c0"].astype(float)[None]
-    return (
-        jnp.log(lives.income).astype(float) + p.sigma_y * shocks["y"].T.astype(float),
-        jnp.log(lives.consumption).astype(float) + p.sigma_c * shocks["c"].T.astype(float) + fixed,
-    )
+    income, consumption = measurement_errors(p, shocks)
+    return jnp.log(lives.income) + income, jnp.log(lives.consumption) + consumption
+
+
+def measurement_errors(p: Parameters, shocks: Shocks) -> tuple[Array, Array]:
+    """In log income and in log consumption, with ages along the first axis."""
+    y, c, c0 = (shocks[name].T.astype(float) for name in ("y", "c", "c0"))
+    return p.sigma_y * y, p.sigma_c * c + (p.mu_c + p.sigma_c0 * c0[None])

@@ -1,22 +1,20 @@
 """The household's problem (20), by endogenous grid points or by value-function iteration."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from hetinc.errors import require_known
 from hetinc.lifecycle import CRRA, backward_induction, egm_step, vfi_step
 from hetinc.models.guvenen_smith.economy import Economy, build_economy
-from hetinc.models.guvenen_smith.parameters import RETIRED_YEARS, WORKING_YEARS, Grids, Parameters
+from hetinc.models.guvenen_smith.parameters import RETIRED_YEARS, WORKING_YEARS, Grids, Parameters, as_arrays
 from hetinc.models.guvenen_smith.retirement import desired_consumption, retired_consumption
 from hetinc.models.guvenen_smith.transitions import Moves, Table, expect, last_year, transitions
 from hetinc.numerics import interpolate_cubic
-from hetinc.numerics.fusion import stored_first
-from hetinc.numerics.grids import take
-from hetinc.numerics.interpolation import interpolate_rows, take_from_rows
+from hetinc.numerics.interpolation import interpolate_on_grid, interpolate_rows
 
 LEAST_CONSUMPTION = 1e-3  # in units of scale: a guard on extrapolation, far below any choice
 
@@ -34,44 +32,40 @@ def solve(
 ) -> Solution:
     """The policy at ages 25 to 65. `"vfi"` is many times slower, and is there as a check."""
     require_known("solution method", method, ["egm", "vfi"])
-    economy, grids = build_economy(parameters), grids or Grids()
-    return Solution(
-        economy, grids, (_by_endogenous_grid if method == "egm" else _by_value_iteration)(economy, grids)
+    return _solve(as_arrays(parameters), grids or Grids(), method)
+
+
+@partial(jax.jit, static_argnums=2)
+def _solve(parameters: Parameters, grids: Grids, method: str) -> Solution:
+    economy, policy = (
+        build_economy(parameters),
+        _by_endogenous_grid if method == "egm" else _by_value_iteration,
     )
+    return Solution(economy, grids, policy(economy, grids))
 
 
-_solve = jax.jit(solve)
+def last_policy(economy: Economy, grids: Grids) -> Table:
+    year, scale, pension = last_year(economy, grids)
+    return desired_consumption(economy, _cash_points(grids) * scale - year.limit, pension) / scale
 
 
-def compiled_solve(parameters: Parameters, grids: Grids) -> Solution:
-    """One program for all that follows a fit. Python floats would compile apart, so it gets arrays."""
-    return _solve(jax.tree.map(lambda x: np.asarray(x, float), parameters), grids=grids)
+def euler_step(grids: Grids, p: Parameters, following: Table, moves: Moves) -> Table:
+    """One age's policy from the next one's, by u'(c) = delta (1 + r) E u'(c') at each level of savings."""
+    preferences, savings = CRRA(p.risk_aversion), _cash_points(grids)
+    cash = moves.cash(savings)
+    desired = interpolate_on_grid(cash, grids.axes[3], moves.at_next_beliefs(following)[None])
+    consumption = moves.growth * jnp.maximum(jnp.minimum(desired, cash), LEAST_CONSUMPTION)
+    expected = expect(grids, preferences.marginal(consumption))
+    return interpolate_rows(savings, *egm_step(preferences, savings, p.delta / p.bond_price * expected))
+
+
+def _cash_points(grids: Grids) -> Table:
+    return grids.axes[3].points.reshape(1, 1, 1, -1)
 
 
 def _by_endogenous_grid(economy: Economy, grids: Grids) -> Table:
-    p, grid = economy.parameters, grids.axes[3]
-    preferences, points = CRRA(p.risk_aversion), grid.points.reshape(1, 1, 1, -1)
-    all_moves, probabilities = transitions(economy, grids)
-    # Next year's cash does not depend on the policy, so every age's cells are found in one vector loop.
-    all_cells = jax.vmap(lambda moves: grid.locate(moves.cash(points)).left.astype(jnp.int16))(all_moves)
-
-    @jax.checkpoint
-    def step(following: Table, year: tuple[Moves, Array]) -> Table:
-        moves, cells = year
-
-        def next_consumption(rules: Array) -> Array:
-            cash = moves.cash(points)
-            weight = (cash - take(grid.points, cells)) * take(1 / jnp.diff(grid.points), cells)
-            desired = (1 - weight) * take_from_rows(rules, cells) + weight * take_from_rows(rules, cells + 1)
-            return moves.growth * jnp.maximum(jnp.minimum(desired, cash), LEAST_CONSUMPTION)
-
-        consumption = stored_first(next_consumption, moves.at_next_beliefs(following)[None])
-        expected = expect(probabilities, preferences.marginal(consumption))
-        return interpolate_rows(points, *egm_step(preferences, points, p.delta / p.bond_price * expected))
-
-    year, scale, pension = last_year(economy, grids)
-    last = desired_consumption(economy, points * scale - year.limit, pension) / scale
-    return backward_induction(step, last, (all_moves, all_cells))
+    step = jax.checkpoint(partial(euler_step, grids, economy.parameters))
+    return backward_induction(step, last_policy(economy, grids), transitions(economy, grids))
 
 
 def _by_value_iteration(economy: Economy, grids: Grids) -> Table:
@@ -80,7 +74,7 @@ def _by_value_iteration(economy: Economy, grids: Grids) -> Table:
     preferences, shape = CRRA(p.risk_aversion), tuple(axis.size for axis in grids.axes)
     knots = grid.points.at[0].set(grid.points[1] / 10)  # utility has no value at zero
     cash = jnp.broadcast_to(knots, shape)
-    all_moves, probabilities = transitions(economy, grids)
+    all_moves = transitions(economy, grids)
     powers = p.delta ** jnp.arange(float(WORKING_YEARS + RETIRED_YEARS))
     horizons = jnp.cumsum(powers)[::-1][:WORKING_YEARS]
     curve = jnp.vectorize(lambda x, *rows: interpolate_cubic(x, knots, *rows), signature="(n),(n),(n)->(n)")
@@ -92,11 +86,11 @@ def _by_value_iteration(economy: Economy, grids: Grids) -> Table:
     @jax.checkpoint
     def step(following: tuple[Table, Table, Table], year: tuple[Moves, Array]) -> tuple[Table, Table, Table]:
         moves, horizon = year
-        levels, slopes = (moves.at_next_beliefs(table)[None] for table in following[1:])
+        levels, derivatives = (moves.at_next_beliefs(table)[None] for table in following[1:])
 
         def continuation(savings: Table) -> Table:
-            level = jnp.maximum(curve(moves.cash(savings), levels, slopes), LEAST_CONSUMPTION)
-            return (horizon - 1) * expect(probabilities, preferences.utility(level * moves.growth))
+            level = jnp.maximum(curve(moves.cash(savings), levels, derivatives), LEAST_CONSUMPTION)
+            return (horizon - 1) * expect(grids, preferences.utility(level * moves.growth))
 
         best = vfi_step(preferences, cash, continuation, steps=30)
         at_limit = jax.jvp(continuation, (jnp.zeros(shape),), (jnp.ones(shape),))[1]

@@ -31,7 +31,7 @@ _SEARCHED = {
 _AS_VARIANCES = ("sigma_eta", "sigma_eps", "sigma_y", "sigma_c", "sigma_c0")
 _LEAST_SHARE = 0.001  # of lam's room: a square root needs more than zero
 _PSI_DISCOUNT = 0.9
-_NEAR_LIMIT = 0.999  # at lam's very limit, the slope of the known part of beta is infinite
+_NEAR_LIMIT = 0.999  # at lam's very limit, the derivative of the known part of beta is infinite
 
 
 def parameter_space(template: Parameters, fixed: Collection[str]) -> ParameterSpace:

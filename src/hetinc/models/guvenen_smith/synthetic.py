@@ -13,7 +13,7 @@ from hetinc.errors import InputError
 from hetinc.models.guvenen_smith.parameters import FIRST_AGE, LAST_AGE, Grids, Parameters
 from hetinc.models.guvenen_smith.presets import preset_named
 from hetinc.models.guvenen_smith.simulation import MAX_AGENTS, Shocks, draw, measure, simulate_by_age
-from hetinc.models.guvenen_smith.solver import Solution, compiled_solve
+from hetinc.models.guvenen_smith.solver import Solution, solve
 from hetinc.models.synthetic import in_pattern_of, long_panel, survey_years, with_values
 from hetinc.numerics.sizes import require_size
 
@@ -27,7 +27,7 @@ def _surveyed(solution: Solution, shocks: Shocks) -> dict[str, Array]:
 
 def _columns(parameters: Parameters, grids: Grids, seed: int, households: int) -> dict[str, np.ndarray]:
     key = jax.random.fold_in(jax.random.key(seed), 1)  # apart from the draws of a fit with the same seed
-    return jax.device_get(_surveyed(compiled_solve(parameters, grids), draw(key, households)))
+    return jax.device_get(_surveyed(solve(parameters, grids=grids), draw(key, households)))
 
 
 def simulate_panel(

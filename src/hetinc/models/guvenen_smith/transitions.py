@@ -47,8 +47,8 @@ def states(grids: Grids, year: Year) -> Beliefs:
     return Beliefs(ability, slope * year.slope_spread, persistent * year.persistent_spread)
 
 
-def transitions(economy: Economy, grids: Grids) -> tuple[Moves, Float[Array, "transitory nodes"]]:
-    """Every age's moves, and their probabilities."""
+def transitions(economy: Economy, grids: Grids) -> Moves:
+    """Every age's moves."""
     p, surprises = economy.parameters, gauss_hermite(grids.nodes)
     shocks = gauss_hermite(grids.transitory_nodes if p.transitory == "seen" else 1)
 
@@ -69,10 +69,11 @@ def transitions(economy: Economy, grids: Grids) -> tuple[Moves, Float[Array, "tr
     now, then = (
         jax.tree.map(lambda x, ages=ages: x[ages], economy.years) for ages in (slice(-1), slice(1, None))
     )
-    return jax.vmap(one_age)(now, then), jnp.outer(shocks.weights, surprises.weights)
+    return jax.vmap(one_age)(now, then)
 
 
-def expect(probabilities: Float[Array, "transitory nodes"], outcomes: Outcomes) -> Table:
+def expect(grids: Grids, outcomes: Outcomes) -> Table:
+    probabilities = jnp.outer(gauss_hermite(len(outcomes)).weights, gauss_hermite(grids.nodes).weights)
     return jnp.tensordot(probabilities, outcomes, 2)
 
 

@@ -1,0 +1,79 @@
+"""Year or cohort effects and demographics, which the model lacks and so the data must lose."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+
+from hetinc.data.design import design
+from hetinc.data.panel import Panel
+from hetinc.errors import InputError
+
+Effects = Literal["year", "cohort"]
+Columns = Float[np.ndarray, "rows columns"]
+_COLLINEAR = 1e-10
+
+
+class Fitted(NamedTuple):
+    """Least squares. `influence` is each household's share of the error in the coefficients."""
+
+    coefficients: Float[np.ndarray, " columns"]
+    influence: Float[np.ndarray, "columns households"]
+    residuals: Float[np.ndarray, " rows"]
+
+
+def nuisance(panel: Panel, age: np.ndarray, effects: Effects, controls: str | None = None) -> Columns:
+    """Dummies for years, or for five-year cohorts such as 1951-55 (footnote 24), and then the controls."""
+    birth = panel["year"] - age
+    if effects == "cohort":
+        groups = (birth - 1) // 5
+    else:  # in a single cohort years cannot be told from ages, and stay in
+        groups = panel["year"] * (np.nanmax(birth) > np.nanmin(birth))
+    columns = dummies(groups)[1][:, 1:]
+    if controls is None:
+        return columns
+    formula = design(controls, panel.__getitem__)
+    return np.c_[columns, formula.matrix.drop(columns="Intercept", errors="ignore").to_numpy()[formula.row]]
+
+
+def has_controls(controls: str, panel: Panel) -> np.ndarray:
+    return design(controls, panel.__getitem__).row >= 0
+
+
+def dummies(values: np.ndarray) -> tuple[np.ndarray, Columns]:
+    levels = np.unique(values[np.isfinite(values)])
+    return levels, 1.0 * (values[:, None] == levels)
+
+
+def net_of(panel: Panel, values: np.ndarray, kept: Columns, removed: Columns) -> Fitted:
+    """Regress on the `kept` columns, which span a constant, and on the `removed` ones less their means.
+
+    Rows with an empty cell do not count, and have no residual.
+    """
+    seen = np.isfinite(values + kept.sum(axis=1))
+    weight = panel.weight[seen]
+    x = np.c_[kept[seen], removed[seen] - np.average(removed[seen], 0, weight)]
+    gram = x.T * weight @ x
+    scale = np.outer(*[np.sqrt(np.where(np.diag(gram) > _COLLINEAR, np.diag(gram), np.inf))] * 2)
+    inverse = np.linalg.pinv(gram / scale, _COLLINEAR, hermitian=True) / scale
+    determined = np.isclose(np.diag(inverse @ gram), 1) | (np.diag(gram) == 0)
+    if not determined[: kept.shape[1]].all():
+        raise InputError(
+            "Age cannot be told from the effects and controls. Leave age out of the controls, and do not "
+            "combine years with years of birth."
+        )
+    coefficients, residuals = inverse @ (weight * values[seen] @ x), np.full(len(values), np.nan)
+    residuals[seen] = values[seen] - x @ coefficients
+    cells = panel.household[seen], np.arange(len(x))
+    by_household = scipy.sparse.csr_array((weight * residuals[seen], cells), (panel.households, len(x)))
+    return Fitted(coefficients, inverse @ (by_household @ x).T, residuals)
+
+
+def without_effects(
+    panel: Panel, values: np.ndarray, age: np.ndarray, removed: Columns
+) -> tuple[np.ndarray, Float[np.ndarray, "columns households"]]:
+    """`values` less the effects, with a quartic in age held fixed, and the influence of the effects."""
+    quartic = np.vander((age - 45) / 20, 5)
+    fitted = net_of(panel, values, quartic, removed)
+    return quartic @ fitted.coefficients[:5] + fitted.residuals, fitted.influence[5:]

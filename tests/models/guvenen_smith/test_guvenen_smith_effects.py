@@ -1,0 +1,77 @@
+"""What is removed from the data, and the data's own curves."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hetinc import Panel, rules
+from hetinc.data.table import step
+from hetinc.models.guvenen_smith.data import AGE_GROUPS, observe
+from hetinc.models.guvenen_smith.life_cycle import against_survey
+
+
+def sample(seed, effects="cohort", households=600):
+    """Log income rises by 0.02 a year of age, consumption by 0.01, and the latter's variance by 0.002."""
+    rng = np.random.default_rng(seed)
+    born, year = rng.integers(1926, 1960, (households, 1)), 1980 + np.arange(10)
+    age, size = year - born, rng.integers(2, 6, (households, 10))
+    shift = 0.1 * size + 0.2 * np.sin(year if effects == "year" else (born - 1) // 5)
+    income = 0.02 * age + shift + 0.3 * rng.normal(size=born.shape) + 0.2 * rng.normal(size=age.shape)
+    spent = 0.01 * age + shift + np.sqrt(0.002 * age) * rng.normal(size=age.shape)
+    columns = {"id": np.arange(households)[:, None], "year": year, "age": age, "size": size}
+    columns |= {"log_income": income, "log_consumption": spent}
+    return Panel(pd.DataFrame({name: np.broadcast_to(x, age.shape).ravel() for name, x in columns.items()}))
+
+
+@pytest.mark.parametrize("effects", ["year", "cohort"])
+def test_effects_and_controls_go_and_the_age_profile_stays(effects):
+    data = observe(sample(0, effects, 3000), AGE_GROUPS, False, effects, "size")
+    np.testing.assert_allclose(
+        data.profile.basis @ data.profile.coefficients, 0.02 * np.arange(41), atol=0.07
+    )
+    seen = data.seen.consumption > 0
+    left = (data.sample.consumption - 0.01 * np.arange(25, 56)[:, None])[seen]
+    assert left.var() == pytest.approx(0.002 * data.age.mean(), rel=0.03)
+
+
+def test_the_first_stage_has_the_errors_that_repeated_samples_show():
+    draws = [observe(sample(seed), AGE_GROUPS, False, "cohort", "size") for seed in range(60)]
+    spread = np.std([data.profile.coefficients for data in draws], axis=0)
+    errors = np.mean([np.linalg.norm(data.influence[:2], axis=1) for data in draws], axis=0)
+    np.testing.assert_allclose(errors, spread, rtol=0.25)
+
+
+def test_the_influence_of_the_effects_predicts_what_a_change_of_weights_does():
+    rows = sample(1).keep("25 <= age <= 55").frame
+    change = 1e-4 * np.random.default_rng(1).normal(size=600)
+    before, after = (
+        observe(Panel(rows.assign(weight=1 + size * change[rows["id"]])), AGE_GROUPS, False, "cohort", "size")
+        for size in (0, 1)
+    )
+    errors = (before.influence[2:] @ change[rows["id"].unique()]).reshape(2, -1)
+    seen = before.seen.income > 0
+    for i, predicted in enumerate(-np.tensordot(errors, before.removed, 1)):
+        found = (after.sample[i] - before.sample[i])[seen]
+        np.testing.assert_allclose(found - found.mean(), predicted[seen], atol=0.01 * found.std())
+
+
+def test_rows_with_an_empty_control_are_dropped_and_counted():
+    data = observe(sample(0).assign(size="size / (id >= 7)"), AGE_GROUPS, False, "year", "size")
+    assert data.panel.selection.set_index("step")["dropped"]["An empty control"] == 70
+
+
+def test_imputed_and_survey_consumption_are_set_side_by_side_less_cohort_effects():
+    survey = Panel(sample(2, households=2000).frame.drop(columns="id"))
+    panel = step(lambda panel, survey: panel)(sample(3, households=2000), survey)
+    assert panel.surveys == [survey]
+    curves = against_survey(panel, survey)
+    assert curves.groupby(["panel", "series"]).ngroups == 6
+    for title, rise in {"mean log consumption": 0.01, "variance of log consumption": 0.002}.items():
+        for _, line in curves[curves["panel"] == title].groupby("series"):
+            slope = np.polyfit(line["at"], line["value"], 1, w=1 / line["std_error"])[0]
+            assert slope == pytest.approx(rise, rel=0.35)
+
+
+def test_households_must_be_seen_five_times_by_55():
+    kept = rules.seen_often(sample(0)).frame
+    assert (kept["year"] - kept["age"]).min() == 1984 - 55
