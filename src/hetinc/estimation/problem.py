@@ -213,9 +213,8 @@ class Problem(BaseProblem):
             "weights": weights,
         }
         model: Any = {"statistics": self.statistics, "distance": self.distance, "calibrated": self.calibrated}
-        return Distance(
-            self.space.unpack, self.box, self.inputs, **model, **arrays, corrections=self.corrections
-        )
+        model |= {"corrections": self.corrections, "kinked": self.slow or self.simulation_noise > 0}
+        return Distance(self.space.unpack, self.box, self.inputs, **model, **arrays)
 
     def fingerprint(self) -> float:
         return float(np.nansum(np.abs(self.moments.values)))
