@@ -43,6 +43,53 @@ def test_a_fit_from_far_off_returns_the_parameters(result):
     assert steps[panels == "consumption"].min() > 0 > steps[panels == "hours"].max()
 
 
+def test_the_figures_of_the_first_stage_hold_the_truth_in_their_bands(result):
+    p, curves = kaplan.Parameters(), pd.concat(result.curves[name] for name in ("wages", "unemployment"))
+    persistent = p.v_eta * (1 - p.rho ** (2 * np.arange(1, 37))) / (1 - p.rho**2)
+    for name, series, truth in [
+        ("parts of var(log wage)", "persistent", persistent),
+        ("parts of var(log wage)", "transitory, with measurement error", p.v_eps),
+        ("var(log wage)", "model", p.v_alpha + persistent + p.v_eps),
+        ("var(log wage)", "data", p.v_alpha + persistent + p.v_eps),
+        ("share with any unemployment", "model", p.incidence[:36]),
+        ("mean weeks, if any", "model", 52 * p.spell_mean),
+    ]:
+        line = curves[(curves["panel"] == name) & (curves["series"] == series)]
+        assert (np.abs(line["value"] - np.asarray(truth)) < 3.5 * line["std_error"]).all(), name
+        assert (line["std_error"] < line["value"] / 4).all(), name
+    for title, name in (
+        ("wages", "autocovariance of log wages"),
+        ("ratios of hours", "50-10 ratio of hours"),
+    ):
+        data, model = (x for _, x in result.curves[title].query(f"panel == '{name}'").groupby("series"))
+        assert (np.abs(data["value"] - model["value"].to_numpy()) < 4 * data["std_error"]).all(), name
+
+
+def test_the_objective_is_a_plain_function(result):
+    objective = result.problem.objective
+    point = objective.box.from_free(np.array([result.estimates[p.name] for p in result.problem.space.free]))
+    assert float(jax.jit(objective)(point)) == pytest.approx(result.objective, rel=1e-6)
+
+
+def test_a_smaller_sample_compiles_nothing(result, panel, caplog):
+    with jax.log_compiles():
+        again = kaplan.fit(panel.keep("id % 100 != 0"), grids=SMALL)
+    assert not [record.message for record in caplog.records if "Compiling" in record.message]
+    assert abs(again.estimates["gamma"] - result.estimates["gamma"]) < result.std_errors["gamma"]
+
+
+def test_simulated_pensions_rest_on_the_hours_that_a_fit_will_find():
+    values, options = {"mean_phi": 40.0}, {"households": 3_000, "grids": SMALL}
+    followed = kaplan.simulate_panel(values=values, **options)
+    hours = np.exp(followed.keep("experience <= 38")["log_hours"].mean()) / 5200
+    given = kaplan.simulate_panel(values=values | {"average_hours": hours}, **options)
+    stale = kaplan.simulate_panel(kaplan.Parameters(**values), **options)
+    wealth = [sample["wealth"].mean() for sample in (followed, given, stale)]
+    assert abs(wealth[0] - wealth[1]) < abs(wealth[0] - wealth[2]) / 5
+    assert not given.warnings
+    assert "average_hours" in stale.warnings[0]
+
+
 def test_the_first_stage_returns_its_parameters(result):
     table, p = result.tables["first stage"].set_index("name"), kaplan.Parameters()
     names = [name for name in table.index if hasattr(p, name)]
@@ -92,9 +139,9 @@ def test_gradients_match_differences_through_the_calibration():
 
     x, compiled = np.array([getattr(p, name) for name in names]), jax.jit(outputs)
     exact = jax.jit(jax.jacrev(outputs), compiler_options={"xla_backend_optimization_level": 0})(x)
-    for name, step, slope in zip(names, 1e-4 * np.diag(x), exact.T, strict=True):
+    for name, step, derivative in zip(names, 1e-4 * np.diag(x), exact.T, strict=True):
         difference = (compiled(x + step) - compiled(x - step)) / (2 * step.sum())
-        assert np.linalg.norm(slope - difference) < 0.01 * np.linalg.norm(difference), name
+        assert np.linalg.norm(derivative - difference) < 0.01 * np.linalg.norm(difference), name
 
 
 def test_profiles_and_their_errors_match_dense_least_squares(panel):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
@@ -38,10 +39,11 @@ class Targets(NamedTuple):
     hours_weights: Scalar = 1 / OBSERVED_YEARS
 
     def gaps(self, profiles: Profiles, names: tuple[str, ...]) -> Float[Array, " names"]:
-        """How far the model is from the target of each calibrated parameter."""
-        wealth = jnp.arcsinh(profiles.retirement_wealth) - jnp.arcsinh(self.retirement_wealth)
-        hours = jnp.sum(self.hours_weights * profiles.mean_h[:OBSERVED_YEARS]) - self.mean_log_hours
-        return jnp.array([{"beta": wealth, "mean_phi": hours}[name] for name in names])
+        """How far the model is from the target of each calibrated parameter, in NumPy or JAX as they came."""
+        xp: Any = np if isinstance(profiles.mean_h, np.ndarray) else jnp
+        wealth = xp.arcsinh(profiles.retirement_wealth) - xp.arcsinh(self.retirement_wealth)
+        hours = xp.sum(self.hours_weights * profiles.mean_h[:OBSERVED_YEARS]) - self.mean_log_hours
+        return xp.array([{"beta": wealth, "mean_phi": hours}[name] for name in names])
 
 
 PAPER_TARGETS = Targets()

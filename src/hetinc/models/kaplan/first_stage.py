@@ -26,6 +26,10 @@ from hetinc.models.kaplan.wealth import initial_wealth, mean_wage, retirement_we
 WAGE_PROCESS = ("rho", "v_alpha", "v_eta", "v_eps")
 _LONGEST_SPELL = 0.9
 _STEP = 1e-7
+_CUT_BY_EXPERIENCE = (
+    "No one has over 38 years of experience. If a sample rule dropped them, the men near retirement are the "
+    "better educated, and the target for wealth is too high. Keep those rows: the profiles leave them out."
+)
 
 
 @dataclass
@@ -99,6 +103,8 @@ def first_stage(
     ):
         stage.blocks += [block] if block else []
         stage.notes += [] if block else [f"For want of data on wealth, {default}."]
+    if "education" in panel and "retirement_wealth" in stage.fields(stage.values).keys() - fix.keys():
+        stage.warnings += [_CUT_BY_EXPERIENCE] * bool(level_of(panel).max() < OBSERVED_YEARS)
     return stage
 
 

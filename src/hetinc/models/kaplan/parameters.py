@@ -47,9 +47,30 @@ def _profile(*coefficients: float) -> Array:
 
 
 class Parameters(eqx.Module):
-    """The defaults are Table 2 (1) and Table 4. Profiles that the paper only draws are our PSID estimates."""
+    """The defaults are Table 2 (1) and Table 4. Profiles that the paper only draws are our PSID estimates.
 
-    # Preferences: equation (6), with a log-normal distaste for work phi.
+    Attributes:
+        gamma, sigma: relative risk aversion, and the inverse of the Frisch elasticity.
+        mean_phi, cv_phi: the mean and the coefficient of variation of the log-normal distaste for work.
+        chi: how a spell of unemployment changes that distaste, in equation (6).
+        beta: the discount factor.
+        borrowing_limit, interest_rate: the least wealth allowed, and its return before tax.
+        a0_share_debt, a0_share_assets: the shares who start with debts and with assets. The rest have none.
+        a0_mean_log_debt, a0_sd_log_debt, a0_mean_log_assets, a0_sd_log_assets: their log-normal sizes.
+        a0_correlation: of initial wealth with the fixed effect in wages, in a Gaussian copula.
+        v_mu_y, v_mu_h, v_mu_c: the variances of measurement error in log earnings, hours and consumption.
+        rho, v_eta, v_alpha: the persistence of log wages, the variance of its shocks, and the fixed effect's.
+        v_eps, v_eps_profile: their product is the transitory variance by year, with `v_mu_y + v_mu_h` in it.
+        wage_profile: mean log wages by year, up to a constant.
+        unemployment, incidence: their product is the chance of a spell, by year.
+        lazy: how that chance rises with the distaste for work.
+        spell_mean, spell_sd: a spell takes the first, give or take the second, as a share of the year.
+        tau_0, tau_1, tau_2: the earnings tax (14).
+        tau_a, tau_c: the taxes on capital income and on consumption.
+        replacement_rate, average_hours: the pension is that share of earnings at those hours (Appendix F.1).
+        survival: the chance of being alive in each year of retirement.
+    """
+
     gamma: Scalar = 2.33
     sigma: Scalar = 2.10
     cv_phi: Scalar = 0.21
@@ -57,12 +78,9 @@ class Parameters(eqx.Module):
     beta: Scalar = 0.989
     mean_phi: Scalar = 66.4
 
-    # Assets.
     borrowing_limit: Scalar = -0.22
     interest_rate: Scalar = 0.03
 
-    # Initial wealth: debts and assets are each log-normal, and the rest have none. The correlation is that
-    # of a Gaussian copula with the fixed effect in wages.
     a0_share_debt: Scalar = 0.125
     a0_share_assets: Scalar = 0.82
     a0_mean_log_debt: Scalar = -3.25
@@ -71,12 +89,10 @@ class Parameters(eqx.Module):
     a0_sd_log_assets: Scalar = 1.62
     a0_correlation: Scalar = 0.6
 
-    # Variances of measurement error in log earnings, hours and consumption.
     v_mu_y: Scalar = 0.02
     v_mu_h: Scalar = 0.02
     v_mu_c: Scalar = 0.08
 
-    # Wages. The measured transitory variance, `v_eps * v_eps_profile`, includes v_mu_y + v_mu_h.
     rho: Scalar = 0.958
     v_alpha: Scalar = 0.065
     v_eta: Scalar = 0.017
@@ -84,15 +100,12 @@ class Parameters(eqx.Module):
     v_eps_profile: Float[Array, " years"] = _profile(1.0)
     wage_profile: Float[Array, " years"] = _profile(0.0, 0.9936, -0.6406, 0.2053, -0.02441)
 
-    # Unemployment. A spell strikes with probability `unemployment * incidence`, more often the lazier the
-    # worker, and takes `spell_mean` of the year, give or take `spell_sd`.
     unemployment: Scalar = 1.0
     incidence: Float[Array, " years"] = _profile(0.2390, -0.1159, -0.0014, 0.0222, -0.00472)
     lazy: Scalar = 0.0
     spell_mean: Scalar = 0.20
     spell_sd: Scalar = 0.17
 
-    # Government: the earnings tax (14), taxes on capital income and consumption, and Social Security (F.1).
     tau_0: Scalar = 0.0
     tau_1: Scalar = 0.63768
     tau_2: Scalar = -0.13615

@@ -36,6 +36,20 @@ _WHEN_BLANK = {
 }
 _COHORT_WAGES = {"rho": 0.948, "v_alpha": 0.059, "v_eta": 0.018}
 PRESETS = tuple(_TABLES)
+_COLUMNS = {
+    False: ("means", "means, with no borrowing", "means and variances"),
+    True: (
+        "means and variances, with unemployment and chi",
+        "means and variances, with unemployment and lazy types",
+        "covariances too, with unemployment and chi",
+        "covariances too, with unemployment and lazy types",
+    ),
+}
+ABOUT = {
+    f"table{table}-{column}": f"Table {table} ({column}): {matched}; {effects} effects"
+    for table, effects in ((1, "year"), (2, "year"), (5, "cohort"), (6, "cohort"))
+    for column, matched in enumerate(_COLUMNS[table in (2, 6)], start=1)
+}
 
 
 class Preset(NamedTuple):

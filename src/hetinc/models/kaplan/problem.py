@@ -21,16 +21,25 @@ from hetinc.models.kaplan.inputs import Inputs, statistics
 from hetinc.models.kaplan.parameters import PAPER_GRIDS, TIME_ENDOWMENT, Grids, Parameters
 from hetinc.models.kaplan.presets import Preset, published
 from hetinc.models.kaplan.profiles import default_controls
-from hetinc.models.kaplan.review import Review
+from hetinc.models.kaplan.propagation import Propagation
+from hetinc.models.kaplan.review import ASSUMED, Review
 from hetinc.models.kaplan.simulation import draw
 from hetinc.models.kaplan.space import parameter_space, search_box
 from hetinc.models.kaplan.synthetic import MAX_HOUSEHOLDS, as_arrays, resimulate
 from hetinc.models.synthetic import with_values
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.devices import shard_agents
+from hetinc.runtime.programs import program
 
+_HEADLINE = {
+    "gamma": "relative risk aversion",
+    "sigma": "the inverse of the Frisch elasticity",
+    "borrowing_limit": "the least wealth allowed, in mean annualised wages",
+    "chi": "how a spell of unemployment changes the distaste for work",
+    "lazy": "how unemployment rises with the distaste for work",
+}
 _TOLERANCE = 1e-4
-_draw = jax.jit(draw, static_argnums=1)
+_draw = program(draw)
 
 
 @recipe
@@ -68,6 +77,8 @@ def problem(
         grids: the sizes of the grids.
         agents: simulate this many agents, in place of the exact distribution.
         precision: that of the solution and the simulation. Sums are always float64.
+        fix, free: values to hold, and names to estimate that the preset holds; any scalar of `Parameters`.
+        seed: for simulated agents and bootstrap weights, and for the figures.
     """
     fix, grids = dict(fix or {}), _as_grids(grids)
     never_unemployed = "weeks_unemployed" in panel and not np.any(panel["weeks_unemployed"] > 0)
@@ -93,11 +104,11 @@ def problem(
 
     measured = measured_on(panel, survey)
     hours, samples = measured.profiles["mean_h"], measured.samples
-    stage = first_stage(
-        samples["panel"], measured.wages, hours, spells=spec.spells, time_endowment=time_endowment, fix=fix
-    )
     given: dict[str, Any] = fix | (
         {} if retirement_wealth is None else {"retirement_wealth": retirement_wealth}
+    )
+    stage = first_stage(
+        samples["panel"], measured.wages, hours, spells=spec.spells, time_endowment=time_endowment, fix=given
     )
     known = (
         spec.values | stage.fields(stage.values) | given | {"hours_weights": hours.seen / hours.seen.sum()}
@@ -113,7 +124,9 @@ def problem(
         None if agents is None else shard_agents(_draw(jax.random.key(seed), agents, template, grids=grids))
     )
     inputs = Inputs(as_arrays(targets), measured.base, shocks, grids, spec.moments, calibrated, precision)
-    data, review = measured.moments(spec.moments), Review(measured, stage, inputs, frozenset(given), seed)
+    estimated = {*spec.estimated, *free} - set(fix)
+    assumed = tuple(name for name in ASSUMED if name not in estimated)
+    propagation = Propagation(measured, stage, inputs, frozenset(given), assumed)
 
     weights: Any = "diagonal"
     if weight_replications is not None:
@@ -132,17 +145,18 @@ def problem(
     return Problem(
         statistics,
         parameter_space(template, spec, [*fix, *free]),
-        data,
+        measured.moments(spec.moments),
         inputs,
         weights=weights,
         model="kaplan",
         coordinates=search_box,
         calibrated=calibrated,
-        covariance=review.covariance,
+        covariance=propagation.covariance,
         simulation_noise=0.0 if agents is None else float(np.mean(hours.counts[hours.seen])) / agents,
         tolerance=_TOLERANCE,
         slow=True,
-        review=review,
+        review=Review(propagation, seed),
+        headline={name: meaning for name, meaning in _HEADLINE.items() if name in estimated},
         resimulate=partial(resimulate, samples, grids, time_endowment),
         samples=samples,
         notes=[*notes, *stage.notes],

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
@@ -14,6 +14,7 @@ from hetinc.models.kaplan.checks import check
 from hetinc.models.kaplan.parameters import (
     AGE_AT_ENTRY,
     EXPERIENCE,
+    OBSERVED_YEARS,
     PAPER_GRIDS,
     TIME_ENDOWMENT,
     WEEKS,
@@ -23,17 +24,18 @@ from hetinc.models.kaplan.parameters import (
 from hetinc.models.kaplan.presets import published
 from hetinc.models.kaplan.profiles import level_of
 from hetinc.models.kaplan.simulation import Lives, histories, simulate
-from hetinc.models.kaplan.solver import solve
+from hetinc.models.kaplan.solver import Solution, solve
 from hetinc.models.synthetic import in_pattern_of, long_panel, overlapping_cohorts, survey_years, with_values
 from hetinc.numerics.sizes import require_size
+from hetinc.runtime.programs import program
 
 MAX_HOUSEHOLDS = 1_000_000
 OFF_GRID_SHARE = 1e-3
 _HOURLY_WAGE = 15.0
 _BATCH = 10_000
+_HOURS_TOLERANCE = 0.02
 
-compiled_solve = jax.jit(solve, static_argnames="precision")
-_one_batch = jax.jit(lambda solution, key: simulate(solution, histories(key, _BATCH, solution.economy)))
+compiled_solve = program(solve)
 
 
 def simulate_panel(
@@ -49,18 +51,33 @@ def simulate_panel(
 ) -> Panel:
     """Overlapping cohorts from 1978 on, with measurement error, in hours and at a mean hourly wage of 15.
 
-    `income` is earnings after tax, and `wealth` is held at the start of the year.
+    `income` is earnings after tax, and `wealth` is held at the start of the year. A fit bases pensions on
+    the panel's own hours, so `average_hours` follows the hours worked, unless you give it or `parameters`.
     """
     years = survey_years(1978, waves, spacing, households)
     estimates = {} if preset is None else published(preset).values
     p = with_values(parameters or Parameters(), estimates | dict(values or {}))
+    hours, warnings = average_hours(p, grids), []
+    if abs(np.log(hours / p.average_hours)) > _HOURS_TOLERANCE:
+        if parameters is None and "average_hours" not in (values or {}):
+            p = with_values(p, {"average_hours": hours})
+        else:
+            warnings.append(
+                f"Pensions were simulated with average_hours = {p.average_hours:g}, but a fit takes that "
+                f"from the hours worked, {hours:.3f}. To recover the parameters, fix it in the fit."
+            )
     entry, level = overlapping_cohorts(years, households, len(EXPERIENCE), seed)
     working, level = (level >= 0) & (level < len(EXPERIENCE)), np.clip(level, 0, len(EXPERIENCE) - 1)
     reports = reports_of(p, lives_of(p, len(entry), seed, grids), seed)
     columns = {name: np.take_along_axis(report, level, axis=1) for name, report in reports.items()}
-    return long_panel(
-        years, {"age": EXPERIENCE[level] + AGE_AT_ENTRY, "experience": EXPERIENCE[level], **columns}, working
-    )
+    clocks = {"age": EXPERIENCE[level] + AGE_AT_ENTRY, "experience": EXPERIENCE[level]}
+    panel = long_panel(years, clocks | columns, working)
+    return panel.changed(warnings=warnings) if warnings else panel
+
+
+def average_hours(parameters: Parameters, grids: Grids) -> float:
+    """The geometric mean of hours over the observed years, as a fit's first stage measures it."""
+    return float(np.exp(_lives(parameters, _BATCH, 0, grids).log_hours[:, :OBSERVED_YEARS].mean()))
 
 
 def resimulate(
@@ -86,22 +103,30 @@ def resimulate(
 
 
 def lives_of(parameters: Parameters, agents: int, seed: int, grids: Grids) -> Lives:
-    """Agents as NumPy arrays. They come in batches of one size, so that no number of them compiles anew."""
-    require_size("households", agents, 1, MAX_HOUSEHOLDS)
-    check(parameters)
-    p = as_arrays(parameters)
-    grids = replace(grids, spells=grids.spells and bool(p.unemployment > 0))
-    solution, keys = (
-        compiled_solve(p, grids=grids),
-        jax.random.split(jax.random.key(seed), -(-agents // _BATCH)),
-    )
-    batches = [_one_batch(solution, key) for key in keys]
-    lives = jax.tree.map(lambda *parts: np.concatenate(parts)[:agents], *batches)
-    if not np.isfinite(lives.log_consumption).all():
-        raise InputError("At these parameters some households cannot afford to consume anything.")
+    """Agents as NumPy arrays, with a warning if they leave the grid."""
+    lives = _lives(parameters, agents, seed, grids)
     if (share := np.mean(lives.saving > grids.asset_range, axis=0).max()) > OFF_GRID_SHARE:
         logging.getLogger("hetinc").warning("kaplan: %s", off_grid_warning(share))
     return lives
+
+
+def _lives(parameters: Parameters, agents: int, seed: int, grids: Grids) -> Lives:
+    """They come in batches of one size, so that no number of them compiles anew."""
+    require_size("households", agents, 1, MAX_HOUSEHOLDS)
+    check(parameters)
+    p = as_arrays(parameters)
+    solution = compiled_solve(p, grids=replace(grids, spells=grids.spells and bool(p.unemployment > 0)))
+    batches = [_one_batch(solution, np.asarray(seed), number) for number in np.arange(-(-agents // _BATCH))]
+    lives = jax.tree.map(lambda *parts: np.concatenate(parts)[:agents], *batches)
+    if not np.isfinite(lives.log_consumption).all():
+        raise InputError("At these parameters some households cannot afford to consume anything.")
+    return lives
+
+
+@program
+def _one_batch(solution: Solution, seed: ArrayLike, number: ArrayLike) -> Lives:
+    key = jax.random.fold_in(jax.random.key(seed), number)
+    return simulate(solution, histories(key, _BATCH, solution.economy))
 
 
 def off_grid_warning(share: float) -> str:
