@@ -1,11 +1,13 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.io.reading import read_panel
 from hetinc.models import income_process as ip
+from hetinc.models.exchange import read_moments
 
 RICH = ip.Parameters(
     rho=0.85,
@@ -108,3 +110,31 @@ def test_bad_input_is_refused():
     for name, message in mistakes.items():
         with pytest.raises(InputError, match=message):
             ip.simulate_panel(households=10, values={name: 0.1})
+
+
+def test_a_passing_part_has_its_closed_form_in_moments_chains_and_draws():
+    values = {
+        "rho": 1.0,
+        "v_alpha": 0.06,
+        "v_eta": 0.004,
+        "v_eps": 0.01,
+        "v_passing": 0.03,
+        "rho_passing": 0.6,
+    }
+    p, (t, s) = ip.Parameters(ages=5, **values), 1 + np.indices((5, 5))
+    transitory = 0.04 * (0.25 * (t == s) + 0.75 * 0.6 ** abs(t - s))
+    expected = 0.06 + 0.004 * np.minimum(t, s) + transitory
+    np.testing.assert_allclose(ip.moments(p), expected)
+    lives = ip.simulate(p, jax.random.key(0), np.zeros(100_000, int))
+    np.testing.assert_allclose(np.cov(lives.T), expected, atol=0.002)
+    states, moves, initial = ip.solve(p, transitory=3).transitory
+    chain = [initial * states[0] @ np.linalg.matrix_power(moves[0], lag) @ states[lag] for lag in range(5)]
+    np.testing.assert_allclose(chain, transitory[0])
+
+
+def test_an_explosive_estimate_is_told():
+    table = pd.DataFrame([(t, s) for t in range(1, 9) for s in range(1, t + 1)], columns=["t", "s"])
+    table["value"] = 0.05 + 1e-3 * table["t"] * table["s"] + 0.03 * (table["t"] == table["s"])  # only slopes
+    result = ip.fit(read_moments(table), growth=False)
+    assert result.estimates["rho"] > 1
+    assert any("explosive" in warning for warning in result.warnings)

@@ -1,0 +1,102 @@
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import hetinc
+from hetinc.cli.inputs import options_for
+from hetinc.cli.main import main
+from hetinc.io.specification import Specification
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(hetinc, "enable_cache", lambda: None)  # it would outlast the test
+    monkeypatch.setattr(hetinc.Result, "report", lambda *_: None)  # slow, and tested elsewhere
+    hetinc.bpp.simulate_panel(households=2000, waves=5).frame.to_csv("panel.csv", index=False)
+
+
+def run(command, status=0):
+    outcome = CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
+    assert outcome.exit_code == status, outcome.output
+    return " ".join(outcome.output.split())
+
+
+@pytest.mark.parametrize(
+    ("texts", "options"),
+    [
+        (
+            {"stationary": "true", "lagged": "False", "ma": "0"},
+            {"stationary": True, "lagged": False, "ma": 0},
+        ),
+        ({"first-stage": "0", "weights": "identity"}, {"first_stage": "0", "weights": "identity"}),
+        ({"first_stage": "C(year) + poly(age, 2)"}, {"first_stage": "C(year) + poly(age, 2)"}),
+        (
+            {"breaks": "1985", "spans": "3,4", "free": "[a, b]"},
+            {"breaks": [1985], "spans": [3, 4], "free": ["a", "b"]},
+        ),
+        (
+            {"fix.phi": ".5", "bounds": "{psi = [0, 1]}"},
+            {"fix": {"psi": 0, "phi": 0.5}, "bounds": {"psi": [0, 1]}},
+        ),
+    ],
+)
+def test_option_values_are_read_as_their_option_needs(texts, options):
+    specification = Specification(model={"fix": {"psi": 0}})
+    assert options_for(hetinc.bpp.fit, specification, texts) == {"fix": {"psi": 0}} | options
+
+
+def test_moments_go_out_and_are_fitted_like_the_panel():
+    assert "give them to fit: stationary" in run(
+        "moments bpp panel.csv --option stationary=true --out m.json"
+    )
+    run("fit bpp panel.csv --option stationary=true --out direct")
+    run("fit bpp m.json --option stationary=true --out exported")
+    direct, exported = (hetinc.load(folder) for folder in ("direct", "exported"))
+    assert exported.std_errors == pytest.approx(direct.std_errors, rel=1e-9)
+    direct.moments.to_csv("table.csv", index=False)
+    assert "uncorrelated" in run("fit bpp table.csv --moments --option stationary=true")
+    Path("spec.toml").write_text('[[panel.steps]]\nkeep = "id > 5"')
+    assert "not measured with this specification" in run("fit bpp m.json --spec spec.toml", 2)
+    assert "needs households" in run("fit bpp m.json --bootstrap 5", 2)
+    assert "are for a panel" in run("fit bpp m.json --column id=person", 2)
+
+
+@pytest.mark.slow
+def test_smoothed_parts_are_written_only_where_asked():
+    assert "Log-likelihood" in run("fit bpp panel.csv --method likelihood --smoothed parts.csv --out out")
+    parts, income = pd.read_csv("parts.csv"), hetinc.read_panel("panel.csv").residual_logs(["income"])
+    np.testing.assert_allclose(parts["permanent"] + parts["transitory"], income["log_income"], atol=1e-10)
+    assert "permanent_variance" not in Path("out/result.json").read_text()
+
+
+@pytest.mark.slow
+def test_compare_fits_what_suits_and_says_why_not_the_rest():
+    printed = run("compare panel.csv --model bpp --model hsv --out out")
+    assert "Commault: transitory income is a moving average" in printed
+    assert "hsv, minimum distance, likelihood: HSV needs" in printed
+    for method in ("minimum-distance", "likelihood"):
+        assert f"{hetinc.load(f'out/bpp-{method}').estimates['phi']:.4f}" in printed
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit bpp panel.csv --option stationery=true", "Did you mean 'stationary'"),
+        ("fit bpp panel.csv --option ma=one", "ma must be a whole number"),
+        ("fit bpp panel.csv --method likelyhood", "Did you mean 'likelihood'"),
+        ("fit hsv panel.csv --option survey=x.csv", "Files are named on the command line"),
+        ("fit bpp panel.csv --smoothed parts.csv", "needs --method likelihood"),
+        ("fit bpp panel.csv --method likelihood --smoothed panel.csv", "would overwrite"),
+        ("moments kaplan panel.csv --out m.json", "needs the panel itself"),
+        ("moments bpp panel.csv --out m.csv", "must end in .json"),
+        ("moments bpp panel.csv --min-cell 5000 --out m.json", "No moment rests on 5,000"),
+        ("compare panel.csv --model hsv", "No method suits"),
+    ],
+)
+def test_mistakes_are_named(command, message):
+    assert message in run(command, 2)

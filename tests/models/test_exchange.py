@@ -1,0 +1,177 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hetinc
+from hetinc import InputError
+from hetinc.models import model_named
+
+FIXTURE = Path(__file__).parents[1] / "fixtures/moments-1.json"
+OPTIONS = {
+    "bpp": {"stationary": True},
+    "hsv": {"stationary": True},
+    "income-process": {"weights": "diagonal"},
+}
+
+
+@pytest.fixture(scope="module")
+def panels():
+    def panel(model):
+        frame = model_named(model).simulate_panel(households=2500, waves=5, seed=2).frame
+        return hetinc.Panel(frame.sample(frac=0.85, random_state=0).assign(weight=lambda f: 1 + f["id"] % 3))
+
+    return {model: panel(model) for model in OPTIONS}
+
+
+@pytest.fixture(scope="module")
+def direct(panels):
+    return {model: model_named(model).fit(panels[model], **OPTIONS[model]) for model in OPTIONS}
+
+
+@pytest.fixture
+def file(panels, tmp_path):
+    return hetinc.measure_moments("bpp", panels["bpp"]).save(tmp_path / "moments.json")
+
+
+def numbers(result):
+    return result.to_frame()[["estimate", "std_error"]]
+
+
+@pytest.mark.parametrize("model", OPTIONS)
+def test_a_fit_from_the_file_is_the_direct_one(panels, direct, model, tmp_path):
+    path = hetinc.measure_moments(model, panels[model]).save(tmp_path / "moments.json")
+    result = model_named(model).fit(hetinc.read_moments(path), **OPTIONS[model])
+    np.testing.assert_allclose(numbers(result), numbers(direct[model]), rtol=1e-9, atol=1e-12)
+    assert result.tests.keys() == direct[model].tests.keys()
+    for title, test in result.tests.items():
+        assert test.p_value == pytest.approx(direct[model].tests[title].p_value, abs=1e-8)
+    assert repr(hetinc.load(result.save(tmp_path))) == repr(result)
+    assert result.run["data"] == json.loads(json.dumps(direct[model].run["data"]))
+
+
+@pytest.mark.parametrize(
+    "model", ["bpp", *(pytest.param(model, marks=pytest.mark.slow) for model in ("hsv", "income-process"))]
+)
+def test_a_shuffled_table_with_its_covariance_gives_the_same_estimates(direct, model):
+    moments = direct[model].problem.moments
+    order = np.random.default_rng(0).permutation(moments.used.sum())
+    covariance = moments.covariance[np.ix_(*[np.flatnonzero(moments.used)[order]] * 2)]
+    table = hetinc.read_moments(direct[model].moments.iloc[order], covariance)
+    ours, theirs = numbers(model_named(model).fit(table, **OPTIONS[model])), numbers(direct[model]).dropna()
+    slack = 0.15 if model == "hsv" else 1e-3  # a table does not give the mix of ages in a bracket
+    assert ((ours - theirs)["estimate"].abs() / theirs["std_error"]).max() < slack
+    np.testing.assert_allclose(ours["std_error"].dropna(), theirs["std_error"], rtol=0.25)
+
+
+def test_standard_errors_alone_give_a_bound_and_none_give_none(direct):
+    frame = direct["bpp"].moments
+    partial = hetinc.bpp.fit(hetinc.read_moments(frame), stationary=True)
+    assert partial.estimates == pytest.approx(direct["bpp"].estimates, abs=1e-5)
+    assert any("uncorrelated" in warning for warning in partial.warnings)
+    assert (partial.tables["errors at worst"]["at_worst"] > numbers(direct["bpp"])["std_error"]).all()
+    bare = hetinc.bpp.fit(hetinc.read_moments(frame.drop(columns="std_error")), stationary=True)
+    equal = hetinc.bpp.fit(hetinc.read_moments(frame), stationary=True, weights="identity")
+    assert bare.estimates == pytest.approx(equal.estimates, abs=1e-5)
+    assert not partial.tests
+    assert not bare.tests
+    assert bare.to_frame()[["std_error", "lower"]].isna().all(axis=None)
+    assert "no errors" in repr(bare)
+
+
+def test_small_cells_and_households_leave_no_trace(panels, tmp_path):
+    frame = panels["hsv"].frame
+    odd = frame.index[frame["id"].map(frame["id"].value_counts()) == 5][2]
+    frame.loc[odd, "age"] = 79 - frame.loc[odd, "age"]
+    frame.loc[frame.index[-3:], "log_hours"] = np.nan
+    panel = hetinc.Panel(frame.assign(id=frame["id"] + 7_654_000))
+    whole = hetinc.measure_moments("hsv", panel)
+    least = int(np.median(whole.moments.counts[whole.moments.used]))
+    assert "7654" in repr(whole).replace(",", "")
+    path = hetinc.measure_moments("hsv", panel, min_cell=least).save(tmp_path / "moments.json")
+    stored, small = hetinc.read_moments(path), whole.moments.counts < least
+    np.testing.assert_array_equal(stored.moments.used, ~small)
+    assert not stored.moments.covariance[small].any()
+    assert not stored.moments.counts[small].any()
+    assert not stored.moments.shares.third[:, small].any()
+    # Some households pass from one bracket to the next, but fewer than a whole cell holds.
+    labels, shown = stored.moments.labels, np.nonzero(stored.moments.covariance)
+    assert "Covariances set to zero" in repr(stored)
+    np.testing.assert_array_equal(*(labels["age"].to_numpy()[side] for side in shown))
+    assert "7654" not in repr(stored).replace(",", "")
+    assert f"log_hours, left out of its moments: fewer than {least}." in repr(stored)
+
+
+@pytest.mark.parametrize(
+    ("fit", "options", "message"),
+    [
+        (hetinc.hsv.fit, {}, "measured for bpp, so hsv cannot"),
+        (hetinc.bpp.fit, {"method": "likelihood"}, "likelihood needs households"),
+        (hetinc.bpp.fit, {"method": "commault"}, "method = 'minimum-distance', not 'commault'"),
+        (hetinc.bpp.fit, {"first_stage": "C(year)"}, "measured with first_stage = None"),
+        (hetinc.bpp.fit, {"preset": "bpp2008"}, "needs annual growth"),
+    ],
+)
+def test_a_mismatched_file_is_refused(file, fit, options, message):
+    with pytest.raises(InputError, match=message):
+        fit(hetinc.read_moments(file), **options)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.update(format=2), "has format 2"),
+        (lambda d: d.pop("kind"), "not written by"),
+        (lambda d: d.pop("values"), "lacks 'values'"),
+        (lambda d: d["design"]["income"].pop(), "changed after it was written"),
+        (lambda d: d["covariance"].pop(), "36 labels"),
+        (lambda d: d["covariance"][1].pop(), "not a lower triangle"),
+        (lambda d: d["covariance"][1].__setitem__(0, 1.0), "not positive semi-definite"),
+    ],
+)
+def test_a_damaged_file_is_refused(file, change, message):
+    document = json.loads(file.read_text())
+    change(document)
+    file.write_text(json.dumps(document))
+    with pytest.raises(InputError, match=message):
+        hetinc.read_moments(file)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda f: f.drop(columns="data"), "'value'"),
+        (lambda f: f.drop(columns="year"), "column called 'year'"),
+        (lambda f: f.assign(data="none"), "only numbers in data"),
+        (lambda f: f.assign(moment="var(y)"), r"not 'var\(y\)'"),
+        (lambda f: pd.concat([f, f]), "this moment twice"),
+        (lambda f: f.assign(std_error=-1.0), "cannot be negative"),
+    ],
+)
+def test_a_bad_table_is_refused(direct, change, message):
+    with pytest.raises(InputError, match=message):
+        hetinc.bpp.fit(hetinc.read_moments(change(direct["bpp"].moments)))
+
+
+def test_format_1_opens(direct):
+    result = hetinc.bpp.fit(hetinc.read_moments(FIXTURE), stationary=True)
+    assert abs(result.estimates["phi"] - hetinc.bpp.Parameters().phi) < 3 * result.std_errors["phi"]
+    assert result.run["data"]["panel"]["households"] == 2000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "walk", "passing"), [("levels", 0.00368, 0.00328), ("changes", 0.01180, 0.00501)]
+)
+def test_the_norwegian_moments_give_the_independent_figures(real_data, kind, walk, passing):
+    table = hetinc.read_moments(
+        *(real_data / f"moments/norway_{kind}_{part}.csv" for part in ("moments", "omega"))
+    )
+    for options, expected in [
+        ({"persistent": "random-walk", "transitory": "ma1"}, walk),
+        ({"preset": "crawley-holm-tretvoll"}, passing),
+    ]:
+        result = hetinc.income_process.fit(table, growth=kind == "changes", **options)
+        assert round(result.estimates["v_eta"], 5) == expected

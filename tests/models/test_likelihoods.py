@@ -1,0 +1,266 @@
+"""Each model is written out again here as loadings on independent shocks, which share no code with it."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.linalg
+import scipy.stats
+from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+import hetinc
+from hetinc.models import model_named
+
+YEARS = np.array([1990, 1991, 1992, 1993, 1995, 1997])
+CALENDAR = np.arange(1980, 1998)
+TRUTH = {
+    "bpp": {"phi": 0.3, "psi": 0.25, "theta": 0.3, "v_xi": 0.02, "v_perm": 0.03, "v_tran": 0.02, "v_u": 0.03},
+    "hsv": {"gamma": 1.8, "sigma": 2.5, "v_phi": 0.05, "v_phi_alpha": 0.01, "v_zeta": 0.02, "v_alpha0": 0.1}
+    | {"v_kappa0": 0.04, "v_mu_y": 0.02, "v_mu_c": 0.03, "v_omega": 0.008, "v_eta": 0.004, "v_theta": 0.04},
+    "income-process": {"rho": 0.75, "v_alpha": 0.1, "v_eta": 0.04, "v_eps": 0.03},
+}
+COLUMNS = {
+    "bpp": ["income", "consumption"],
+    "hsv": ["wage", "hours", "consumption"],
+    "income-process": ["income"],
+}
+OPTIONS = {"bpp": {"stationary": True}, "hsv": {"stationary": True}, "income-process": {}}
+
+
+def shocks(**variances):
+    """For each name, a matrix that picks its draw in each year out of all the shocks."""
+    rows = scipy.linalg.block_diag(*(np.sqrt(v) * np.eye(len(CALENDAR)) for v in variances.values()))
+    return np.split(rows, len(variances))
+
+
+def bpp(p, entry):
+    zeta, eps, xi, u = shocks(zeta=p["v_perm"], eps=p["v_tran"], xi=p["v_xi"], u=p["v_u"])
+    income = zeta.cumsum(axis=0) + eps + p["theta"] * np.roll(eps, 1, axis=0)
+    return [income, (p["phi"] * zeta + p["psi"] * eps + xi).cumsum(axis=0) + u]
+
+
+def hsv(p, entry):
+    names = ["omega", "eta", "theta", "zeta", "mu_y", "mu_c"]
+    omega, eta, theta, zeta, mu_y, mu_c, mu_h, fixed = shocks(
+        **{n: p[f"v_{n}"] for n in names}, mu_h=0.02, fixed=1
+    )
+    alpha0, phi = (
+        np.linalg.cholesky([[p["v_alpha0"], p["v_phi_alpha"]], [p["v_phi_alpha"], p["v_phi"]]]) @ fixed[:2]
+    )
+    after = (entry < CALENDAR)[:, None]
+    alpha = alpha0 + (omega * after).cumsum(axis=0)
+    insured = np.sqrt(p["v_kappa0"]) * fixed[2] + (eta * after).cumsum(axis=0) + theta
+    gamma, sigma = p["gamma"], p["sigma"]
+    hours = -phi - zeta + (1 - gamma) / (sigma + gamma) * alpha + insured / sigma
+    return [
+        alpha + insured + mu_y - mu_h,
+        hours + mu_h,
+        -phi + (1 + sigma) / (sigma + gamma) * alpha + mu_c,
+        alpha,
+    ]
+
+
+def income_process(p, entry):
+    eta, eps, alpha = shocks(eta=p["v_eta"], eps=p["v_eps"], alpha=p["v_alpha"])
+    decay = np.tril(p["rho"] ** np.abs(CALENDAR[:, None] - CALENDAR)) * (entry <= CALENDAR)
+    return [alpha[0] + decay @ eta + eps]
+
+
+def loadings(model, values, entry):
+    every_year = {"bpp": bpp, "hsv": hsv, "income-process": income_process}[model](values, entry)
+    return np.array(every_year)[:, YEARS - CALENDAR[0]]
+
+
+def drawn(model, households=3000):
+    """Annual and then biennial waves, t(6) shocks, weights, a fifth of rows missing, and some empty cells."""
+    rng, frames, columns = np.random.default_rng(1), [], COLUMNS[model]
+    for number, entry in enumerate([1981, 1985, 1988, 1990, 1993]):
+        matrix, size = loadings(model, TRUTH[model], entry)[: len(columns)], households // 5
+        values = np.einsum("vts,hs->htv", matrix, rng.standard_t(6, (size, matrix.shape[2])) / np.sqrt(1.5))
+        values += rng.normal(0, 3, (size, 1, len(columns))) * (model == "bpp")
+        frame = pd.DataFrame(values.reshape(-1, len(columns)), columns=[f"log_{name}" for name in columns])
+        frame["id"], frame["year"] = (
+            np.repeat(number * size + np.arange(size), len(YEARS)),
+            np.tile(YEARS, size),
+        )
+        frame["weight"] = np.repeat(rng.uniform(1, 3, size), len(YEARS))
+        frames.append(frame.assign(age=25 + frame["year"] - entry).query("age >= 25"))
+    frame = pd.concat(frames, ignore_index=True).sample(frac=0.8, random_state=rng)
+    frame.iloc[::20, len(columns) - 1] = np.nan
+    return hetinc.Panel(frame)
+
+
+@pytest.fixture(scope="module")
+def fits():
+    def fit(model):
+        return model_named(model).fit(drawn(model), method="likelihood", first_stage="0", **OPTIONS[model])
+
+    return {model: fit(model) for model in TRUTH}
+
+
+def histories(result):
+    """Each household's id, entry year, weight, and values by variable and wave."""
+    panel = result.problem.samples["panel"]
+    values = np.stack([panel.wide(f"log_{name}", YEARS) for name in COLUMNS[result.model]], axis=1)
+    first = panel.frame.groupby("id").first()
+    return zip(
+        first.index, (first["year"] - first["age"] + 25).astype(int), first["weight"], values, strict=True
+    )
+
+
+def contrasts(values, differenced):
+    picks = [np.eye(len(YEARS))[np.isfinite(row)] for row in values]
+    return scipy.linalg.block_diag(*(np.diff(rows, axis=0) if differenced else rows for rows in picks))
+
+
+@pytest.mark.parametrize("model", TRUTH)
+def test_the_truth_is_recovered_from_an_unbalanced_heavy_tailed_panel(fits, model, tmp_path):
+    result = fits[model]
+    assert result.converged
+    for name, value in TRUTH[model].items():
+        assert abs(result.estimates[name] - value) < 3.2 * result.std_errors[name], name
+    assert hetinc.load(result.save(tmp_path)).estimates == result.estimates
+
+
+@pytest.mark.parametrize("model", TRUTH)
+def test_the_likelihood_is_that_of_a_dense_multivariate_normal(fits, model):
+    result, terms, weights = fits[model], [], []
+    matrices = {entry: loadings(model, result.estimates, entry) for entry in range(1981, 1994)}
+    for _, entry, weight, values in histories(result):
+        if len(contrast := contrasts(values, model == "bpp")):
+            root = contrast @ np.vstack(matrices[entry][: len(values)])
+            observed = contrast @ np.nan_to_num(values).ravel()
+            terms.append(scipy.stats.multivariate_normal.logpdf(observed, cov=root @ root.T))
+            weights.append(weight)
+    figures = result.tables["likelihood"]["value"]
+    assert figures["households"] == len(terms)
+    assert figures["log_likelihood"] == pytest.approx(
+        len(terms) * np.average(terms, weights=weights), abs=1e-7
+    )
+
+
+def test_the_hessian_and_the_gradient_are_those_of_the_objective(fits):
+    problem, point = fits["income-process"].problem, fits["income-process"]._optimum.point * 1.05
+    gradient = jax.jit(jax.grad(problem.objective))
+    by_differences = [(gradient(point + step) - gradient(point - step)) / 4e-6 for step in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(problem.curvatures(point).hessian, by_differences, rtol=1e-5)
+    assert np.abs(gradient(point / 1.05)).max() < 1e-3 * np.abs(gradient(point)).max()
+
+
+def kalman(result, entry, values):
+    """The model's state-space form in statsmodels, and the parts as combinations of its states."""
+    p, years = result.estimates, np.arange(entry, 1998)
+    observed = np.full((len(years), len(values)), np.nan)
+    observed[YEARS[entry <= YEARS] - entry] = values.T[entry <= YEARS]
+    if result.model == "income-process":  # alpha, z, eps
+        form = MLEModel(observed, k_states=3)
+        form["design"], form["transition"], form["selection"] = (
+            np.ones((1, 3)),
+            np.diag([1, p["rho"], 0]),
+            np.eye(3),
+        )
+        form["state_cov"] = np.diag([0, p["v_eta"], p["v_eps"]])
+        form.initialize_known(np.zeros(3), np.diag([p["v_alpha"], p["v_eta"], p["v_eps"]]))
+        return form, {"permanent": [1, 1, 0], "transitory": [0, 0, 1]}
+    form = MLEModel(
+        observed, k_states=4, k_posdef=3
+    )  # permanent income and consumption, eps, last year's eps
+    form["design"], form["obs_cov"] = [[1, 0, 1, p["theta"]], [0, 1, 0, 0]], np.diag([0, p["v_u"]])
+    form["transition"] = [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 1, 0]]
+    form["selection"] = [[1, 0, 0], [p["phi"], p["psi"], 1], [0, 1, 0], [0, 0, 0]]
+    form["state_cov"] = np.diag([p["v_perm"], p["v_tran"], p["v_xi"]])
+    form.initialize_known(np.zeros(4), np.diag([1e5, 1e5, p["v_tran"], p["v_tran"]]))
+    return form, {"permanent": [1, 0, 0, 0], "transitory": [0, 0, 1, p["theta"]]}
+
+
+@pytest.mark.parametrize("model", ["bpp", "income-process"])
+def test_the_smoother_equals_that_of_statsmodels(fits, model):
+    table = hetinc.smooth(fits[model]).set_index(["id", "year"])
+    for household, entry, _, values in list(histories(fits[model]))[::150]:
+        form, parts = kalman(fits[model], entry, values)
+        theirs, ours = form.ssm.smooth(), table.loc[household]
+        for name, mix in parts.items():
+            variance = np.einsum("i,ijt,j->t", mix, theirs.smoothed_state_cov, mix)
+            np.testing.assert_allclose(
+                ours[name], (mix @ theirs.smoothed_state)[ours.index - entry], atol=1e-5
+            )
+            np.testing.assert_allclose(ours[f"{name}_variance"], variance[ours.index - entry], atol=1e-5)
+
+
+def test_the_uninsurable_part_of_a_wage_is_its_conditional_mean(fits):
+    result = fits["hsv"]
+    table = hetinc.smooth(result).set_index(["id", "year"])
+    for household, entry, _, values in list(histories(result))[::300]:
+        *cells, alpha = loadings("hsv", result.estimates, entry)
+        contrast, ours = contrasts(values, False), table.loc[household]
+        inverse, waves = np.linalg.pinv(contrast @ np.vstack(cells)), YEARS.searchsorted(ours.index)
+        mean = alpha @ inverse @ contrast @ np.nan_to_num(values).ravel()
+        unexplained = alpha - alpha @ inverse @ contrast @ np.vstack(cells)
+        np.testing.assert_allclose(ours["uninsurable"], mean[waves], atol=1e-9)
+        np.testing.assert_allclose(
+            ours["uninsurable_variance"], np.sum(unexplained**2, axis=1)[waves], atol=1e-9
+        )
+
+
+def test_what_needs_moments_says_so(fits):
+    with pytest.raises(hetinc.InputError, match="a likelihood matches none"):
+        hetinc.diagnose(fits["bpp"])
+    for model in TRUTH:
+        with pytest.raises(hetinc.InputError, match="weights is for moments"):
+            model_named(model).problem(drawn(model, 500), method="likelihood", weights="identity")
+
+
+def test_means_left_in_hsv_are_told():
+    panel = drawn("hsv").assign(log_hours="log_hours + 7")
+    told = {
+        stage: hetinc.hsv.problem(panel, method="likelihood", first_stage=stage).warnings
+        for stage in ("0", None)
+    }
+    assert [text.split()[0] for text in told["0"] if "takes for risk" in text] == ["log_hours"]
+    assert not any("takes for risk" in text for text in told[None])
+
+
+@pytest.mark.slow
+def test_the_bootstrap_profiles_groups_and_counterfactuals_work_on_it(fits):
+    result = hetinc.profile(hetinc.bootstrap(fits["income-process"], 30), "rho", points=3)
+    table = result.tables["bootstrap"]
+    np.testing.assert_allclose(table["bootstrap_error"], table["sandwich_error"], rtol=0.4)
+    assert result.tables["profile of rho"]["rise"].round(4).gt(0).tolist() == [True, False, True]
+    panel = drawn("income-process").assign(odd="id % 2")
+    groups = hetinc.fit_groups(hetinc.income_process.fit, panel, "odd", method="likelihood", first_stage="0")
+    assert hetinc.equality_test(groups, ["rho", "v_eta"]).p_value > 0.01
+    welfare = hetinc.counterfactuals(fits["hsv"], {"safe": {"v_omega": 0.0}}).tables["welfare of reforms"]
+    assert (welfare.to_numpy() > 0).all()
+
+
+@pytest.mark.slow
+def test_a_survey_gives_the_consumption_that_the_panel_lacks():
+    panel = hetinc.Panel(drawn("hsv").frame.drop(columns="log_consumption"))
+    survey = hetinc.hsv.simulate_panel(households=3000, waves=17, values=TRUTH["hsv"]).frame.query(
+        "year >= 1990"
+    )
+    survey = hetinc.Panel(survey.groupby("id").sample(1, random_state=0).drop(columns="id"))
+    result = hetinc.hsv.fit(panel, survey=survey, method="likelihood", stationary=True)
+    assert result.tables["likelihood"]["value"]["households"] == panel.households + len(survey)
+    for name, value in TRUTH["hsv"].items():
+        assert abs(result.estimates[name] - value) < 3.2 * result.std_errors[name], name
+
+
+@pytest.mark.parametrize(
+    ("sample", "variances"),
+    [("levels_bridged", "bpp2008"), pytest.param("growth", "constant", marks=pytest.mark.slow)],
+)
+def test_bpps_panel_gives_the_independent_fit(real_data, sample, variances):
+    table = pd.read_csv(real_data / "bpp_likelihood_expected.csv")
+    expected = table[(table["sample"] == sample) & (table["variances"] == variances)]
+    options = {"preset": "bpp2008"} if variances == "bpp2008" else {"stationary": True}
+    file, stage = ("bpp_growth.csv", None) if sample == "growth" else ("bpp_levels.csv", "C(age)")
+    result = hetinc.bpp.fit(
+        hetinc.read_panel(real_data / file), method="likelihood", first_stage=stage, **options
+    )
+    power = np.where(expected["parameter"].str.startswith("sd_"), 2, 1)  # the file has standard deviations
+    frame = result.to_frame()
+    np.testing.assert_allclose(frame["estimate"] ** (1 / power), expected["estimate"], atol=1e-4)
+    errors = frame["std_error"] / (power * expected["estimate"].to_numpy() ** (power - 1))
+    np.testing.assert_allclose(errors, expected["se_sandwich"], rtol=1e-3)
+    assert -result.objective / 2 == pytest.approx(expected["loglik"].iloc[0], abs=1e-4)
