@@ -39,6 +39,7 @@ def test_spans_follow_the_survey_and_skip_long_holes():
         1996: 1,
     }
     assert 1995 not in growth_spans(Panel(rows.query("year not in (1993, 1994)")), "income")
+    assert growth_spans(Panel(rows.query("year not in (1993, 1994, 1995)")), "income")[1996] == 4
 
 
 @pytest.mark.parametrize("ending", ["csv", "csv.gz", "dta", "parquet"])

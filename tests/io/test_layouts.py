@@ -93,10 +93,19 @@ def test_members_are_selected_by_the_first_steps_and_counted():
         "A title\n\n" + ROWS.to_string(index=False, na_rep=".").replace("\n", "\n--- ---- ---\n", 1),
         ROWS.to_csv(index=False, na_rep="NA").replace(",", "   "),
         ROWS.to_csv(index=False, sep=" "),
+        *(
+            ROWS.reindex(columns=["no", *ROWS]).astype(object).fillna({"income": "NA"}).to_csv(sep=sep)
+            for sep in " \t"
+        ),
+        ROWS.to_csv(index=False, sep="\t", na_rep="NA").replace("id\t", "id\t\t"),
     ],
 )
 def test_columns_that_spaces_line_up(text):
     assert_clean(read(text))
+
+
+def test_an_aligned_name_may_hold_a_space():
+    assert read("id  year  log income\n 1  2001       10.25\n")["log_income"] == [10.25]
 
 
 @pytest.mark.parametrize("separator", [",", ";", "\t", " ", "   "])

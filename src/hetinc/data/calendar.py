@@ -81,8 +81,6 @@ def _mapped(column: pd.Series, years: Mapping[Any, int]) -> pd.Series:
     def key(value: object) -> str:
         return re.sub(r"^0+(?=\d)|\.0+$", "", spelt(value).strip().casefold())
 
-    if wrong := [year for year in years.values() if not isinstance(year, int | np.integer)]:
-        raise InputError(f"The option years must give a whole calendar year for each wave, not {wrong[0]!r}.")
     known = {key(wave): float(year) for wave, year in years.items()}
     found = column.map({wave: known.get(key(wave), np.nan) for wave in column.dropna().unique()})
     refuse(column, found.isna() & column.notna(), "has no calendar year", "Add it to --years.")

@@ -13,8 +13,8 @@ def growth_spans(panel: Table, name: str) -> dict[int, int]:
     """For each year in which `name` has growth, the years that the growth spans.
 
     The span is the survey's own: the shortest that a fair share of households have. A household that
-    skips a wave has no growth across it. Nor is a lone hole of over two years bridged, in a survey whose
-    waves are mostly one or two years apart.
+    skips a wave has no growth across it. Nor is a hole of over two years bridged between two runs of
+    annual or biennial waves.
     """
     first, known = panel.years[0], np.isfinite(panel.numbers(name))
     seen = np.zeros((panel.years[-1] - first + 1, panel.households), dtype=bool)
@@ -27,8 +27,9 @@ def growth_spans(panel: Table, name: str) -> dict[int, int]:
             spans[int(first + end)] = 1 + int(np.argmax(pairs >= _FAIR_SHARE * pairs.max()))
     if not spans or np.median([*spans.values()]) > 2:
         return spans
-    long = {year: year - span for year, span in spans.items() if span > 2}
-    holes = {end for end, start in long.items() if start not in long and end not in long.values()}
+    short = {year: year - span for year, span in spans.items() if span <= 2}
+    joined = {*short, *short.values()}
+    holes = {year for year, span in spans.items() if span > 2 and {year, year - span} <= joined}
     return {year: span for year, span in spans.items() if year not in holes}
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
@@ -16,6 +17,7 @@ from hetinc.data.names import column_named, folded, matching
 from hetinc.data.timing import odd_timing
 from hetinc.data.validation import typed, validated, with_roles
 from hetinc.errors import InputError, require_known
+from hetinc.options import check_options
 
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T", bound="Table")
@@ -54,6 +56,7 @@ class Table:
             raise InputError(
                 f"A Panel is made from a DataFrame, not a {type(frame).__name__}. Try read_panel."
             )
+        check_options(inspect.signature(Table), {"select": select or (), "years": years})
         columns, self.source = columns or {}, source
         self._dropped: tuple[tuple[str, int], ...] = ()
         self._of_rows: dict[str, np.ndarray] = {}  # shared by the panels that have the same rows

@@ -179,9 +179,8 @@ def _about_duplicates(frame: pd.DataFrame, pair: np.ndarray, count: int, dates: 
         if frame[name].nunique() <= 30 and not frame.duplicated(["id", "year", name]).any():
             if re.search("month|quarter|qtr", folded(name)):
                 return f"Some rows are less than a year apart: {where}, and they differ in {name}. {YEARLY}"
-            condition = (
-                f"{name if name.isidentifier() else f'`{name}`'} == {shown(rows[name].dropna().min())}"
-            )
+            values, quoted = rows[name].dropna(), name if name.isidentifier() else f"`{name}`"
+            condition = f"{quoted} == {shown(values.iloc[0] if is_text(values) else values.min())}"
             mend = f'They differ in {name}. To keep one member or implicate, use --select "{condition}".'
             break
     return f"Duplicate household-years: {where}. {mend}"

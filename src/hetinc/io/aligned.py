@@ -15,14 +15,15 @@ def split(line: str) -> list[str]:
     return [cell.strip('"') for cell in _CELL.findall(line)]
 
 
-def is_aligned(lines: list[str]) -> bool:
-    """Whether any run of blanks parts cells, where otherwise each space does and two make an empty cell."""
-    lines = [line.rstrip("\r\n") for line in lines if line.strip()]
-    widths = {len(re.sub(r'"[^"]*"', "x", line).split(" ")) for line in lines}
-    padded = any(re.search(r"^ |  |\t", re.sub(r'"[^"]*"', "x", line)) for line in lines)
-    return padded and (
-        len(widths) > 1 or "  " in lines[0].strip() or len({len(split(x)) for x in lines}) == 1
-    )
+def is_aligned(lines: list[str], separator: str) -> bool:
+    """Whether any run of blanks parts cells, where otherwise each one does and two make an empty cell."""
+    lines = [re.sub(r'"[^"]*"', "x", line.rstrip("\r\n")) for line in lines if line.strip()]
+    uneven = len({line.count(separator) for line in lines}) > 1
+    if separator == " " and lines:
+        padded = any(re.search(r"^ |  |\t", line) for line in lines)
+        return padded and (uneven or bool(re.search(r"  |\t", lines[0].strip())))
+    doubled = separator == "\t" and any("\t\t" in line.strip() for line in lines)
+    return doubled and uneven and len({len(line.split()) for line in lines}) == 1
 
 
 def aligned_cells(body: bytes, header: str, names: list[str]) -> pd.DataFrame:
@@ -32,6 +33,8 @@ def aligned_cells(body: bytes, header: str, names: list[str]) -> pd.DataFrame:
     widths = {len(row) for row in rows}
     if widths <= {len(names)}:
         return pd.DataFrame(rows, columns=names, dtype=object)
+    if widths == {len(phrases := re.split(r"\s{2,}", header.strip()))}:  # such as "log income"
+        return pd.DataFrame(rows, columns=phrases, dtype=object)
     indent = len(header) - len(header.lstrip())
     if widths == {len(names) + 1} and all(line[:indent].split() == split(line)[:1] for line in lines):
         return pd.DataFrame(rows, columns=["", *names], dtype=object)  # R's and pandas' row numbers
@@ -40,7 +43,7 @@ def aligned_cells(body: bytes, header: str, names: list[str]) -> pd.DataFrame:
     cells = pd.read_fwf(
         io.StringIO(text), header=None, infer_nrows=len(lines) + 1, dtype=str, na_filter=False
     )
-    if header and [name for name in cells.iloc[0] if name] == names:
+    if header and [name for name in cells.iloc[0] if name] == names and (cells[1:] != "").any().all():
         return cells[1:].set_axis(list(cells.iloc[0]), axis="columns")
     if not header and cells.shape[1] == len(names) == max(widths):
         return cells.set_axis(names, axis="columns")

@@ -61,7 +61,7 @@ def read_delimited(
             require_header(_record(text, start, mark)[0], [_record(text, start + 1, mark)[0]])
         header, height = _record(text, start, separator)
     skip, notes = sum(map(len, lines[: start + height])), title_notes(start) * bool(height)
-    if separator == " " and is_aligned(text[start : start + 200]):
+    if is_aligned(text[start : start + 200], separator):
         cells = aligned_cells(
             contents[skip:], "" if given else text[start], [name for name in header if name]
         )

@@ -76,7 +76,7 @@ def describe(panel: Panel) -> Description:
 
 
 def _verdict(supported: bool, needs: str) -> str:
-    return "yes" if supported else f"no: needs {needs}"
+    return "yes" if supported else f"no: {needs}" if needs.endswith(".") else f"no: needs {needs}"
 
 
 def _summary(panel: Panel, name: str) -> pd.Series:
@@ -127,4 +127,4 @@ def _needs(panel: Panel, model: str) -> str:
     if column := re.search(r" needs '(\w+)', which ", refusal):
         return column[1] + " or a --survey" * ("no survey" in refusal)
     wanted = re.fullmatch(r"[^.]*? needs (.*?)\.?", refusal)
-    return wanted[1] if wanted else f"other data. {refusal}"
+    return wanted[1] if wanted else refusal
