@@ -1,7 +1,6 @@
 """Running an optimiser from the host, with progress and checkpoints for slow problems."""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from hetinc.estimation.optimisers import RUNNING, Optimiser, Search, advance, af
 from hetinc.estimation.problem import BaseProblem, Problem
 from hetinc.runtime.checkpoints import Checkpoint
 from hetinc.runtime.plain import fields_of
+from hetinc.runtime.programs import program
 
 WARM_UP_STEPS = 20
 RECORD_VERSION = 2
@@ -62,15 +62,15 @@ def _run(
 
 def _advanced(method: Optimiser, problem: BaseProblem, search: Search, until: int) -> Search:
     if not (isinstance(problem, Problem) and isinstance(problem.statistics, Staged)):
-        return jax.device_get(_compiled(method, *problem.on_device, search, until))
+        return jax.device_get(_compiled(method, *problem.on_device, search, np.asarray(until)))
     objective = _joined(*problem.on_device)
     while search.status == RUNNING and search.steps < until:
         search = jax.device_get(method.step(objective, search))
     return search
 
 
-@partial(jax.jit, static_argnums=(0, 2))
-def _compiled(method: Optimiser, arrays: list[Any], rest: Any, search: Search, until: int) -> Search:
+@program
+def _compiled(method: Optimiser, arrays: list[Any], rest: Any, search: Search, until: Any) -> Search:
     return advance(method, _joined(arrays, rest), search, until)
 
 

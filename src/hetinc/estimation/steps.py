@@ -10,6 +10,7 @@ from jaxtyping import Array, Scalar
 
 from hetinc.estimation.objective import Distance, Local, Objective, Outputs, Point
 from hetinc.numerics.fusion import diagonal, repeat, selected
+from hetinc.runtime.programs import program
 
 _LEAST_RESPONSE = 1e-2  # in units of sampling error, to a move across a parameter's range
 _ACTIVE_SETS = 12
@@ -85,7 +86,7 @@ def corrected(objective: Distance, x: Point, local: Local, damping: Scalar, tria
     return repeat(lambda state: state.worthwhile, again, start, objective.corrections).trial
 
 
-@eqx.filter_jit
+@program
 def _correct(
     objective: Distance, x: Point, local: Local, damping: Scalar, state: _Correction, outputs: Outputs
 ) -> _Correction:

@@ -21,6 +21,7 @@ from hetinc.models.guvenen_smith.parameters import WORKING_YEARS, Grids, Paramet
 from hetinc.models.guvenen_smith.solver import Solution, euler_step, last_policy
 from hetinc.models.guvenen_smith.transitions import Moves, Table, transitions
 from hetinc.numerics.fusion import each_direction, or_else
+from hetinc.runtime.programs import program
 
 MEASUREMENT = ("sigma_y", "sigma_c", "sigma_c0", "mu_c")
 
@@ -69,7 +70,7 @@ def _in_one_panel(shared: tuple[Inputs, Solved], panel: ArrayLike) -> tuple[Arra
     return values, list(each_direction(derivative, (jnp.arange(len(d_errors["mu_c"])), d_errors)))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@program
 def _solved(
     parameters: Parameters, grids: Grids, names: tuple[str, ...], income_only: bool
 ) -> tuple[Solution, Economy, Array]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from hetinc.models.guvenen_smith.auxiliary import auxiliary
 from hetinc.models.guvenen_smith.design import Design, Sample
@@ -15,6 +15,7 @@ from hetinc.models.guvenen_smith.simulation import Shocks, draw, measurement_err
 from hetinc.models.guvenen_smith.solver import Solution, solve
 from hetinc.numerics.sizes import padded_size
 from hetinc.numerics.tasks import mean_of_tasks
+from hetinc.runtime.programs import program
 
 BYTES_A_CELL = 200  # of one panel's working arrays, and again for each derivative
 
@@ -28,14 +29,19 @@ class Inputs(NamedTuple):
     panels: Int[Array | np.ndarray, ""]
 
 
-def draw_panels(key: PRNGKeyArray, panels: int, households: int, years: int, precision: str) -> Shocks:
+def draw_panels(seed: int, panels: int, households: int, years: int, precision: str) -> Shocks:
     """For `padded_size(households)` in each panel. The padding moves no real household's draws."""
     slots = padded_size(households)
     agents = households * np.arange(panels)[:, None] + np.arange(slots)
-    draws = jax.device_get(draw(key, panels * slots, years=years))
+    draws = jax.device_get(_draws(np.array(seed), panels * slots, years))
     return jax.device_put(
         {name: np.moveaxis(x[agents], 1, -1).astype(precision, "C") for name, x in draws.items()}
     )
+
+
+@program
+def _draws(seed: ArrayLike, agents: int, years: int) -> Shocks:
+    return draw(jax.random.key(seed), agents, years=years)
 
 
 def moments(parameters: Parameters, inputs: Inputs) -> Float[Array, " statistics"]:

@@ -6,7 +6,7 @@ from dataclasses import fields
 from functools import partial
 from typing import Literal
 
-import jax
+import equinox as eqx
 import numpy as np
 
 from hetinc.data.panel import Panel
@@ -153,13 +153,13 @@ def problem(
         f"Leads and lags are {data.spacing} year(s) apart; unseen ones take the household's {method}."
     )
     years = data.first_age - FIRST_AGE + ages
-    shocks = shard_agents(draw_panels(jax.random.key(seed), panels, households, years, precision), axis=-1)
+    shocks = shard_agents(draw_panels(seed, panels, households, years, precision), axis=-1)
     inputs = Inputs(design, shocks, sizes, np.array(panels))
     one_panel = inputs._replace(panels=np.array(1))
     first_stage = FirstStage(
         data.influence,
         partial(data.profile.jacobian, one_panel),
-        jax.tree_util.Partial(with_other_effects, padded(data.removed, slots)),
+        eqx.Partial(with_other_effects, padded(data.removed, slots)),
         in_data=2 * len(data.removed),
     )
     return indirect_problem(

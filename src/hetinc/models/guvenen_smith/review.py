@@ -22,6 +22,7 @@ from hetinc.models.guvenen_smith.solver import Solution, solve
 from hetinc.numerics.fusion import diagonal
 from hetinc.results.curves import curve
 from hetinc.results.record import FIXED
+from hetinc.runtime.programs import program
 
 _AGENTS, _OFF_GRID = 20_000, 0.03
 _POLICY_AGES, _CASH = np.array([30, 45, 60]), np.linspace(0.0, 6.0, 61)
@@ -45,7 +46,7 @@ def _rise_in_inequality(parameters: Parameters) -> tuple[dict[str, Array], Float
     return split, jnp.stack([risk + known, risk, risk / (risk + known)], axis=1)
 
 
-@jax.jit
+@program
 def _profiles(solution: Solution, shocks: Shocks) -> dict[str, Any]:
     p, lives = solution.economy.parameters, simulate_by_age(solution, shocks)
     income, consumption = jnp.log(lives.income), jnp.log(lives.consumption)

@@ -15,6 +15,7 @@ from hetinc.models.guvenen_smith.retirement import desired_consumption, retired_
 from hetinc.models.guvenen_smith.transitions import Moves, Table, expect, last_year, transitions
 from hetinc.numerics import interpolate_cubic
 from hetinc.numerics.interpolation import interpolate_on_grid, interpolate_rows
+from hetinc.runtime.programs import program
 
 LEAST_CONSUMPTION = 1e-3  # in units of scale: a guard on extrapolation, far below any choice
 
@@ -35,7 +36,7 @@ def solve(
     return _solve(as_arrays(parameters), grids or Grids(), method)
 
 
-@partial(jax.jit, static_argnums=2)
+@program
 def _solve(parameters: Parameters, grids: Grids, method: str) -> Solution:
     economy, policy = (
         build_economy(parameters),

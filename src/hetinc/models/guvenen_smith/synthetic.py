@@ -3,31 +3,31 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.models.guvenen_smith.parameters import FIRST_AGE, LAST_AGE, Grids, Parameters
 from hetinc.models.guvenen_smith.presets import preset_named
-from hetinc.models.guvenen_smith.simulation import MAX_AGENTS, Shocks, draw, measure, simulate_by_age
+from hetinc.models.guvenen_smith.simulation import MAX_AGENTS, draw, measure, simulate_by_age
 from hetinc.models.guvenen_smith.solver import Solution, solve
 from hetinc.models.synthetic import in_pattern_of, long_panel, survey_years, with_values
 from hetinc.numerics.sizes import require_size
+from hetinc.runtime.programs import program
 
 
-@eqx.filter_jit
-def _surveyed(solution: Solution, shocks: Shocks) -> dict[str, Array]:
+@program
+def _surveyed(solution: Solution, seed: ArrayLike, households: int) -> dict[str, Array]:
+    shocks = draw(jax.random.fold_in(jax.random.key(seed), 1), households)  # apart from a fit's draws
     lives = simulate_by_age(solution, shocks)
     income, consumption = measure(solution.economy.parameters, lives, shocks)
     return {"log_income": income.T, "log_consumption": consumption.T, "wealth": lives.wealth.T}
 
 
 def _columns(parameters: Parameters, grids: Grids, seed: int, households: int) -> dict[str, np.ndarray]:
-    key = jax.random.fold_in(jax.random.key(seed), 1)  # apart from the draws of a fit with the same seed
-    return jax.device_get(_surveyed(solve(parameters, grids=grids), draw(key, households)))
+    return jax.device_get(_surveyed(solve(parameters, grids=grids), np.array(seed), households))
 
 
 def simulate_panel(
