@@ -1,15 +1,19 @@
-"""Each column of Guvenen and Smith's Tables I and III on BPP's PSID households, who are 30 or older."""
+"""Guvenen and Smith's Table I from the raw PSID and CEX, and what its gaps from the printed one come from."""
 
+import argparse
 import sys
+from dataclasses import replace
+from pathlib import Path
 
-import pandas as pd
 from guvenen_smith_recovery import QUICK
-from harness import DATA, Experiment
+from harness import Experiment, survey_file
 
 import hetinc
 from hetinc import guvenen_smith as gs
+from hetinc.io.specification import Specification
 
-PREFERENCES = {
+CAUSES = {"year effects": {"effects": "year"}, "the paper's wealth ratio": {"wealth_ratio": 1.08}}
+COLUMNS = {name: {"preset": name} for name in gs.PRESETS[1:]} | {
     "III (1)": {"fix": {"risk_aversion": 1}},
     "III (2)": {"fix": {"risk_aversion": 3}},
     "III (3)": {"fix": {"risk_aversion": 1, "delta": 0.94}, "wealth_weight": 1},
@@ -17,26 +21,26 @@ PREFERENCES = {
     "III (5)": {"fix": {"risk_aversion": 1}, "wealth_weight": 0},
     "III (6)": {"fix": {"risk_aversion": 1, "delta": 0.953}, "wealth_weight": 0},
 }
-experiment = Experiment(__doc__)
-columns = (
-    {"benchmark": QUICK}
-    if experiment.quick
-    else {name: {"preset": name} for name in gs.PRESETS} | PREFERENCES
-)
-panel, fits = hetinc.read_panel(DATA / "bpp_levels.csv"), {}
-for title, options in columns.items():
-    fits[title] = gs.fit(panel, **options)
+parser = argparse.ArgumentParser()
+parser.add_argument("--columns", action="store_true", help="fit the rest of Tables I and III too")
+experiment = Experiment(__doc__, parser)
+specification = Specification.read(Path(__file__).with_suffix(".toml"))
+specification = replace(specification, folder=survey_file("prices.csv").parent)
+panel, survey = specification.samples(survey_file("psid_heads.csv.gz"), survey_file("cex_households.dta"), {})
+panel = hetinc.impute(panel, survey, **specification.imputation)
+
+variants = {"benchmark": {}} | CAUSES | (COLUMNS if experiment.arguments.columns else {})
+fits = {}
+for title, options in ({"benchmark": QUICK} if experiment.quick else variants).items():
+    fits[title] = gs.fit(panel, **specification.model | options)
     print(f"{title}: converged {fits[title].converged} after {fits[title].steps} steps", flush=True)
 
 benchmark = fits["benchmark"]
-print(
-    benchmark,
-    pd.DataFrame({title: fit.estimates for title, fit in fits.items()}).T.round(4).to_string(),
-    sep="\n",
-)
+benchmark.save(experiment.folder)
+print(benchmark, hetinc.table(fits), sep="\n")
 fields = ("converged", "steps", "estimates", "std_errors", "status")
 experiment.record(**{title: {name: getattr(fit, name) for name in fields} for title, fit in fits.items()})
 if not all(fit.converged for fit in fits.values()):
     sys.exit("A fit did not converge.")
-if not (experiment.quick or 0.7 < benchmark.estimates["rho"] < 0.9):
+if not (experiment.quick or experiment.simulated or 0.7 < benchmark.estimates["rho"] < 0.9):
     sys.exit("rho is not between 0.7 and 0.9.")
