@@ -4,21 +4,22 @@ import sys
 import time
 
 import pandas as pd
-from harness import DATA, Experiment, processes
+from harness import Experiment, processes, survey_file
 
 import hetinc
+from hetinc.studies.running.reweighted import FEWEST
 
 
 def main() -> None:
     experiment = Experiment(__doc__)
-    replications = 5 if experiment.quick else 999
-    result = hetinc.bpp.fit(hetinc.read_panel(DATA / "bpp_growth.csv"), preset="bpp2008")
+    replications = FEWEST if experiment.quick else 999
+    result = hetinc.bpp.fit(hetinc.read_panel(survey_file("bpp_growth.csv")), preset="bpp2008")
     runs, costs = {}, {}
     with processes(2) as pool:
-        routes = {"one by one": {"memory": 0}, "batched": {"memory": 1}}
-        for route, options in (
-            routes | ({} if experiment.quick else {"two processes": {"executor": pool}})
-        ).items():
+        routes = {"one by one": {"memory": 0}, "from counts, the default": {}}
+        if not experiment.quick:
+            routes |= {"batched": {"memory": 1}, "two processes": {"executor": pool}}
+        for route, options in routes.items():
             start = time.perf_counter()
             runs[route] = hetinc.bootstrap(result, replications, **options).tables
             seconds = time.perf_counter() - start

@@ -17,7 +17,15 @@ from hetinc.estimation.result import Result, converged_optimum
 from hetinc.numerics.sizes import require_size
 from hetinc.results.record import FIXED, INTERPOLATED, NOT_IDENTIFIED
 from hetinc.studies.running.cluster import Workers
-from hetinc.studies.running.replications import MAX_REPLICATIONS, Make, Runner, column_table, objectives
+from hetinc.studies.running.replications import (
+    MAX_REPLICATIONS,
+    Make,
+    Runner,
+    Shortcut,
+    column_table,
+    objectives,
+)
+from hetinc.studies.running.reweighted import FEWEST, Reweighted
 
 Draw = Callable[[int], tuple[Sample, Sample | None]]
 
@@ -46,7 +54,8 @@ def bootstrap(
             Processes must be spawned, since JAX cannot fork.
         checkpoint: a folder for finished replications; the same call resumes from it.
         memory: gigabytes on each device for a batch of fits; 0 fits them one by one. The default is half
-            of an accelerator's memory, 1 on several CPU devices, and 0 on one.
+            of an accelerator's memory, 1 on several CPU devices, and 0 on one. With neither this nor an
+            executor, BPP's replications are made from counts of households, which is several times faster.
     """
     _require_plan(replications, seed)
     runner, optimum = Runner(executor, checkpoint, memory).like(result), converged_optimum(result)
@@ -66,6 +75,8 @@ def bootstrap(
         draw(0)  # a mistaken column is refused now, not counted as a failure of every replication
     start = {p.name: value for p, value in zip(problem.space.free, optimum.free.tolist(), strict=True)}
     make = partial(_rebuilt, recipe, draw, start, seed)
+    if not parametric and executor is None and memory is None and replications >= FEWEST:
+        runner = replace(runner, shortcut=_shortcut(problem, start, strata, seed))
     own = {"seed": seed, "kind of bootstrap": [parametric, strata], "optimum": f"{result.objective:.2e}"}
     records, warnings = runner.run(make, replications, lambda: problem.identity() | own, "replications")
 
@@ -133,6 +144,14 @@ def monte_carlo(
             "failed": estimates.isna().sum(),
         }
     ).rename_axis("name")
+
+
+def _shortcut(
+    problem: BaseProblem, start: Mapping[str, float], strata: str | None, seed: int
+) -> Shortcut | None:
+    problem = problem.changed(space=problem.space.starting_at(start))
+    reweighted = Reweighted.of(problem, strata, lambda number: _seeds(seed, number)[0])
+    return None if reweighted is None else reweighted.records
 
 
 def _require_plan(replications: int, seed: int) -> None:

@@ -28,9 +28,11 @@ _MAX_STEPS = 300
 logger = logging.getLogger("hetinc")
 
 # `failure` is a sentence or None. Without one there are `objective`, `estimates`, `std_errors`,
-# the `lower` and `upper` ends of 95% intervals, and `free`.
+# the `lower` and `upper` ends of 95% intervals, and `free`. A `Shortcut` gives only the first two.
 Record = dict[str, Any]
 Make = Callable[[int], BaseProblem]
+# From `make`, the numbers still to do and the most steps, to the records of as many of them as it likes.
+Shortcut = Callable[[Make, list[int], int], Iterator[tuple[int, Record]]]
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Runner:
     checkpoint: str | Path | None
     memory: float | None
     max_steps: int = _MAX_STEPS
+    shortcut: Shortcut | None = None
 
     def __post_init__(self) -> None:
         if self.memory is not None and not (isinstance(self.memory, Real) and 0 <= self.memory < math.inf):
@@ -85,6 +88,12 @@ class Runner:
         if self.executor is not None and numbers:
             yield from run_on(self.executor, partial(_fit, make, self.max_steps), numbers)
             return
+        if self.shortcut is not None:
+            left = dict.fromkeys(numbers)
+            for number, record in self.shortcut(make, numbers, self.max_steps):
+                del left[number]
+                yield number, record
+            numbers = list(left)
         batch, planned = None, False
         waiting: dict[int, BaseProblem] = {}
         for number in numbers:
