@@ -130,6 +130,14 @@ def test_an_interval_stops_at_the_bound_and_is_weak_where_the_model_is_simulated
         )
 
 
+def test_an_interval_in_logs_is_that_of_the_logarithm(tmp_path):
+    space = ParameterSpace([Parameter("v", 0.1, 0.0, log_interval=True), Parameter("w", 0.1)])
+    result = estimate(replace(two_variances(0.2).problem, space=space))
+    value, error = result.delta(lambda p: jnp.log(p["v"]))
+    row = hetinc.load(result.save(tmp_path)).to_frame(0.9).loc["v"]
+    assert np.log([row["lower"], row["upper"]]) == pytest.approx(scipy.stats.norm.interval(0.9, value, error))
+
+
 def test_weights_that_mislead_are_named(skewed):
     def warnings(values, weights):
         return " ".join(estimate(Problem(exponential, SPACE, means_of(values), AT, weights=weights)).warnings)

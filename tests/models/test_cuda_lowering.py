@@ -32,6 +32,7 @@ def test_the_objective_and_its_gradient_lower(name, options):
     model = model_named(name)
     problem = model.problem(model.simulate_panel(households=1_500, waves=11), **options)
     search = begin(problem.objective, problem.space.start)
+    assert jax.jit(problem.objective).eval_shape(search.x).shape == ()
     calls = calls_on_cuda(lambda f, x: jax.value_and_grad(f)(x), problem.objective, search.x)
     if not problem.slow:
         calls |= calls_on_cuda(advance, optimiser_named("gauss-newton"), problem.objective, search, 10)

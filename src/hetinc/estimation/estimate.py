@@ -119,6 +119,7 @@ def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Re
         ranges={
             p.name: (p.lower, p.upper) for p in space.parameters if np.isfinite([p.lower, p.upper]).any()
         },
+        log_intervals=tuple(p.name for p in space.parameters if p.log_interval),
         headline={
             name: text
             for of, text in problem.headline.items()

@@ -29,6 +29,7 @@ class Parameter:
         start: the starting value, or the value itself when `fixed`.
         tied: other names and their weights; this parameter is then their weighted sum.
         weak_above: a standard error above this earns a warning. The default is a quarter of the range.
+        log_interval: make its interval symmetric in logs, for a positive one whose error grows with it.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Parameter:
     tied: Mapping[str, float] | None = None
     loading: np.ndarray | None = None
     weak_above: float | None = None
+    log_interval: bool = False
 
     @property
     def field(self) -> str:

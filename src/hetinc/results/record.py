@@ -30,6 +30,7 @@ class Record:
         run: the specification, seed, versions and data.
         parameters: the model's own `Parameters` at the estimate, for its pure functions.
         ranges: the least and the greatest value of each name that has limits.
+        log_intervals: the names whose intervals are symmetric in logs.
         headline: the few names that answer the model's question, each with its meaning in words.
     """
 
@@ -53,6 +54,7 @@ class Record:
     _uncertainty: Uncertainty
     _: KW_ONLY
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    log_intervals: tuple[str, ...] = ()
     headline: dict[str, str] = field(default_factory=dict)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
@@ -83,7 +85,13 @@ class Record:
         least, most = np.transpose([self.ranges.get(name, (-np.inf, np.inf)) for name in names])
         # Where the objective is flat at the bound, as for a deviation at zero, nothing limits the other side.
         margin[bound & np.isnan(margin)] = np.inf
-        return np.maximum(estimates - margin, least), np.minimum(estimates + margin, most)
+        ends, logs = (
+            estimates + np.outer([-1, 1], margin),
+            np.isin(names, self.log_intervals) & (estimates > 0),
+        )
+        relative = np.minimum(margin[logs] / estimates[logs], 50.0)
+        ends[:, logs] = estimates[logs] * np.exp(np.outer([-1, 1], relative))
+        return np.maximum(ends[0], least), np.minimum(ends[1], most)
 
     @property
     def covariance(self) -> pd.DataFrame:

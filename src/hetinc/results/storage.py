@@ -29,7 +29,7 @@ def save(result: Record, folder: Path) -> Path:
         },
         **{
             name: getattr(result, name)
-            for name in ("warnings", "notes", "objective", "steps", "ranges", "headline")
+            for name in ("warnings", "notes", "objective", "steps", "ranges", "log_intervals", "headline")
         },
         **result.run,
         "tests": {title: {**vars(test), "p_value": test.p_value} for title, test in result.tests.items()},
@@ -81,6 +81,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
             for name, text in document.get("headline", {}).items()
             if name in document["estimates"]
         },
+        log_intervals=tuple(map(str, document.get("log_intervals", ()))),
         warnings=tuple(document["warnings"]),
         notes=tuple(document["notes"]),
         moments=_frame(document["moments"]),
