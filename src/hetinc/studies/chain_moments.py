@@ -11,7 +11,7 @@ from jaxtyping import Float
 from hetinc.lifecycle import IncomeChain
 
 _POWERS = np.arange(5)
-_LONG_SPAN = 5
+_SPANS = (1, 5, 15)  # in years, each rounded up to the chain's period
 # The gap that earns a warning: so much, plus a share of the moment.
 _TOLERANCES = {
     "share": (0.002, 0.05),
@@ -43,7 +43,7 @@ def _moments(chain: IncomeChain, levels: Powers, growth: Callable[[int], Powers]
     ages, (mean, variance, _, _) = chain.ages, _central(levels)
     found = {"share with no income": 1 - levels[0].mean(), "mean of log income": mean.mean()}
     found |= {f"variance of log income at {ages[t]}": variance[t] for t in (0, len(ages) // 2, -1)}
-    for lag in sorted({1, min(math.ceil(_LONG_SPAN / chain.period), len(ages) - 1)}):
+    for lag in sorted({min(math.ceil(span / chain.period), len(ages) - 1) for span in _SPANS}):
         second, third, fourth = (moment.mean() for moment in _central(growth(lag))[1:])
         second, span = max(second, 1e-30), f"{lag * chain.period}-year growth"
         found[f"deviation of {span}"] = second**0.5

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from hetinc.errors import InputError
 from hetinc.estimation.result import Result
@@ -22,6 +21,7 @@ from hetinc.models.income_process.model import age_profile
 from hetinc.models.synthetic import root
 from hetinc.numerics import MarkovChain, Quadrature, gauss_hermite
 from hetinc.results.record import NOT_IDENTIFIED
+from hetinc.runtime.programs import program
 from hetinc.studies.chain_files import Discretised
 from hetinc.studies.chain_moments import compared, missed
 
@@ -55,7 +55,7 @@ def discretised(process: Any, states: int) -> Discretised:
     if kind.model == "gkos":
         check(parameters)
     parameters = jax.tree.map(np.asarray, parameters)
-    chain = eqx.filter_jit(kind.chain)(parameters, states=states)
+    chain = kind.chain(parameters, states=states)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(chain)):
         raise InputError("These parameters give a chain that is not finite.")
     chain, warnings = _distinct_types(jax.tree.map(np.asarray, chain)), []
@@ -67,7 +67,7 @@ def discretised(process: Any, states: int) -> Discretised:
             warnings.append(
                 f"The chain rests on values that the fit does not determine: {', '.join(unknown)}."
             )
-    report = compared(chain, np.asarray(eqx.filter_jit(kind.lives)(parameters, jax.random.key(0))))
+    report = compared(chain, np.asarray(kind.lives(parameters)))
     if far := missed(report):
         warnings.append(
             f"The chain does not keep the {'; the '.join(far)}. See its report, and try more states."
@@ -83,6 +83,7 @@ def _distinct_types(chain: IncomeChain) -> IncomeChain:
     return replace(chain, fixed=chain.fixed[:, kept], type_chances=chances)
 
 
+@program
 def _linear_chain(p: income_process.Parameters, *, states: int) -> IncomeChain:
     """Whatever is neither fixed nor persistent is drawn afresh each year, with its own variance."""
     normal, draws = normal_nodes(), gauss_hermite(7)
@@ -106,6 +107,7 @@ def _averaged(p: income_process.Parameters) -> income_process.Parameters:
     return replace(p, v_eta=jnp.mean(p.v_eta), v_eps=jnp.mean(p.v_eps))
 
 
+@program
 def _abb_chain(p: abb.Parameters, *, states: int) -> IncomeChain:
     normal, draws, ages = normal_nodes(), gauss_hermite(11), jnp.asarray(p.ages)
 
@@ -132,27 +134,30 @@ def _assembled(fixed: Quadrature, persistent: MarkovChain, transitory: Quadratur
     return IncomeChain(*fixed, *persistent, jnp.exp(transitory.nodes), chances)
 
 
-def _linear_lives(p: income_process.Parameters, key: PRNGKeyArray) -> Array:
-    return income_process.simulate(_averaged(p), key, jnp.zeros(LIVES, int))
+@program
+def _linear_lives(p: income_process.Parameters) -> Array:
+    return income_process.simulate(_averaged(p), jax.random.key(0), jnp.zeros(LIVES, int))
 
 
-def _abb_lives(p: abb.Parameters, key: PRNGKeyArray) -> Array:
-    lives = abb.simulate(p, key, LIVES)
+@program
+def _abb_lives(p: abb.Parameters) -> Array:
+    lives = abb.simulate(p, jax.random.key(0), LIVES)
     return p.mean_log_income(p.ages)[None] + lives.persistent + lives.transitory
 
 
-def _gkos_lives(p: gkos.Parameters, key: PRNGKeyArray) -> Array:
-    return jnp.log(gkos.simulate(p, key, LIVES).earnings)
+@program
+def _gkos_lives(p: gkos.Parameters) -> Array:
+    return jnp.log(gkos.simulate(p, jax.random.key(0), LIVES).earnings)
 
 
 class _Kind(NamedTuple):
     model: str
     chain: Callable[..., IncomeChain]
-    lives: Callable[[Any, PRNGKeyArray], Array]
+    lives: Callable[[Any], Array]
 
 
 _KINDS: dict[type, _Kind] = {
     income_process.Parameters: _Kind("income-process", _linear_chain, _linear_lives),
     abb.Parameters: _Kind("abb", _abb_chain, _abb_lives),
-    gkos.Parameters: _Kind("gkos", gkos.solve, _gkos_lives),
+    gkos.Parameters: _Kind("gkos", program(gkos.solve), _gkos_lives),
 }

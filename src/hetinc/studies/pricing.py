@@ -4,7 +4,6 @@ import logging
 from dataclasses import replace
 from numbers import Real
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from hetinc.lifecycle.chains import STATES
 from hetinc.models import income_process
 from hetinc.numerics.sizes import require_size
 from hetinc.results.curves import curve
+from hetinc.runtime.programs import program
 from hetinc.studies.chains import discretised
 
 _LINEAR, _GAUSSIAN = "income-process", "Gaussian"
@@ -28,7 +28,7 @@ _RANGES = {
     "replacement_rate": (0.0, 2.0),
 }
 _MOST_OFF_GRID = 0.01
-_price = eqx.filter_jit(self_insurance.price)
+_price = program(self_insurance.price)
 
 
 def price(
@@ -43,7 +43,7 @@ def price(
 
     It gains the tables "price of risk" and "moments of the chain", and the curves "wealth" and "insurance".
     Beside `abb` or `gkos` stands a Gaussian AR(1) with a fixed effect and a transitory shock, fitted to the
-    same rows. Both are given the panel's mean income at each age, so that only their risk differs.
+    same rows. It has slopes if the process does, and both are given the panel's mean income at each age.
 
     Args:
         panel: the data of the fit. A loaded result needs them, since it does not hold them.
@@ -71,6 +71,7 @@ def price(
             replace(fitted, parameters=replace(fitted.parameters, ages=last - first + 1)), states
         )
         chains[_GAUSSIAN] = linear.chain.every(period)
+        tables["moments of the Gaussian chain"] = linear.report
         tables["Gaussian process"] = fitted.to_frame()[["estimate", "std_error"]]
         warnings += [f"The Gaussian process: {text}" for text in (*fitted.warnings, *linear.warnings)]
 
@@ -139,7 +140,12 @@ def _gaussian(result: Result, panel: Panel, variable: str, first: int, last: int
         formula = None if formula in (None, "0") else f"{formula} + poly(age, 4)"
     by_age = Panel(panel.frame.drop(columns="experience", errors="ignore")).keep(f"{first} <= age <= {last}")
     fitted = income_process.fit(
-        by_age, variable=variable, first_stage=formula, first_age=first, free=["v_z0"]
+        by_age,
+        variable=variable,
+        first_stage=formula,
+        first_age=first,
+        slopes="sd_beta" in result.estimates,
+        free=["v_z0"],
     )
     if not fitted.converged:
         raise InputError(

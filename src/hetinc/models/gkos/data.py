@@ -104,9 +104,10 @@ class Histories:
 
 def histories(panel: Panel, name: str, first_stage: str | None, last_age: int) -> Histories:
     panel.require(["id", "age", f"log_{name}"], PURPOSE)
-    panel, of_age = panel.screened(), partial(_of_age, last_age)
-    if not of_age(panel).all():
-        panel = panel.keep(of_age, f"{FIRST_AGE} <= age <= {last_age}")
+    panel = panel.screened()
+    age, inside = _age(panel), _of_age(last_age, panel)
+    if not inside.all():
+        panel = panel.keep(partial(_of_age, last_age), f"Aged {FIRST_AGE} to {last_age} by year of birth")
     logs, levels = panel[f"log_{name}"], panel[name]
     zero = (levels <= 0) & ~np.isfinite(logs)
     often = int(np.sum(np.bincount(panel.household, np.isfinite(logs) | zero) >= 3))
@@ -122,7 +123,7 @@ def histories(panel: Panel, name: str, first_stage: str | None, last_age: int) -
     screen = Screen(panel, f"log_{name}")
     screen.require_variation(True)
 
-    year = (_age(panel) - FIRST_AGE).astype(int)
+    year = (age[inside] - FIRST_AGE).astype(int)
     if first_stage not in (None, "0"):
         logs = logs - _effects(panel, logs, year, str(first_stage))
         panel = panel.changed(notes=[f"Removed {first_stage} from log_{name}, given age."])

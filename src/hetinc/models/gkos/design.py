@@ -18,8 +18,9 @@ from hetinc.models.gkos.process import FIRST_AGE
 
 LAGS = (1, 2, 3, 5, 10, 20)
 _BAND_OF_LEVELS, _BAND_OF_CHANGES = 4, 12  # years of age that share a moment
-_LEVELS = (0.5, 1.5)
-_CHANGES = (0.75, 2.0, 5.0, 10.0, 18.0)  # over one year; they slow as the lag lengthens
+SLOWEST = 0.4  # its cosines measure variances, all but their far tails
+_LEVELS = (SLOWEST, 1.5)
+_CHANGES = (SLOWEST, 2.0, 5.0, 10.0, 18.0)  # over one year; they slow as the lag lengthens
 _BLIPS = (1.5, 4.0, 10.0)
 _SLOWING = 0.6
 

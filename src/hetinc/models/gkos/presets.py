@@ -37,7 +37,15 @@ _COLUMNS = {
     "pz_c":            (_,      _,      _,      -3.183, _,      _),
     "pz_d":            (_,      _,      _,      -0.187, _,      _),
 }  # fmt: skip
-PRESETS = tuple(f"model{column}" for column in range(1, 7))
+ABOUT = {
+    "model1": "Gaussian: a fixed effect, an AR(1) and a transitory shock",
+    "model2": "model1 with nonemployment that moves with age and z",
+    "model3": "mixtures of normals in both shocks, and no nonemployment",
+    "model4": "model3 with a mixture that moves with age and z; it explodes as printed, and cannot be fitted",
+    "model5": "mixtures and nonemployment",
+    "model6": "the benchmark: model5 with heterogeneous slopes",
+}
+PRESETS = tuple(ABOUT)
 BENCHMARK = PRESETS[-1]
 
 

@@ -14,8 +14,9 @@ from hetinc.estimation.moments import Moments
 from hetinc.estimation.parameters import Parameter, ParameterSpace
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.recipes import recipe
+from hetinc.estimation.weights import weight_matrix
 from hetinc.models.gkos.data import Histories, histories
-from hetinc.models.gkos.design import Design
+from hetinc.models.gkos.design import SLOWEST, Design
 from hetinc.models.gkos.expectations import MAX_LAM
 from hetinc.models.gkos.model import POINTS, moments
 from hetinc.models.gkos.presets import ABSENT, BENCHMARK, printed
@@ -28,6 +29,14 @@ _VARIABLES = ("earnings", "income", "wage")
 _NONEMPLOYMENT = ("nu_a", "nu_b", "nu_c", "nu_d", "lam")
 _FEWEST_ZEROS = 50  # households with a year of no earnings, from which to estimate nonemployment
 _FEWEST_IN_A_MOMENT = 30
+_WEIGHT_OF_VARIANCES = 10.0
+_HEADLINE = {
+    "rho": "persistence",
+    "p_z": "the yearly chance of a large persistent shock",
+    "mu_eta1": "its mean",
+    "sd_eta1": "its deviation",
+    "nu_c": "how the log odds of nonemployment move with z",
+}
 # A start, a range, and the standard error above which the estimate says little.
 _RANGES = {
     "rho": (0.93, 0.0, 1.05, 0.05),
@@ -89,6 +98,8 @@ def problem(
     require_size("The number of lags", len(lags), 2, 12)
     for lag in lags:
         require_size("A lag", lag, 1, data.ages - 1)
+        if not np.isfinite(data.logs[:, lag:] + data.logs[:, :-lag]).any():
+            raise InputError(f"No household has two years with {name} that are {lag} apart.")
     typical = float(DOLLARS * np.exp(np.nanmean(data.logs))) if typical is None else typical
     if not 0 < typical < np.inf:
         raise InputError(f"Typical earnings must be a positive number, not {typical}.")
@@ -114,8 +125,11 @@ def problem(
         _space(data, free),
         measured,
         Design(data.shares(lags), np.array(centre), lags, points),
+        weights=_weights(measured),
+        corrections=1,
         model="gkos",
-        tolerance=1e-4,
+        headline={name: meaning for name, meaning in _HEADLINE.items() if name in free},
+        tolerance=5e-7,
         slow=True,
         review=partial(review, data, first_stage is None),
         resimulate=partial(resimulate, data, name),
@@ -134,6 +148,13 @@ def _usable(measured: Moments, spells: bool) -> tuple[Moments, int]:
         measured.without(~kept), labels=measured.labels.drop(columns="zeros"), counts=counts * kept
     )
     return usable, int(np.sum((counts > 0) & ~kept))
+
+
+def _weights(measured: Moments) -> np.ndarray:
+    """Diagonal, with more on the few moments that measure variances. A process that does not quite fit would
+    otherwise give those up for the many that measure the shape of small changes."""
+    variances = measured.labels["moment"].str.startswith(f"cos({SLOWEST:g} ").to_numpy()
+    return weight_matrix("diagonal", measured) * np.where(variances, _WEIGHT_OF_VARIANCES, 1.0)
 
 
 def _space(data: Histories, free: list[str]) -> ParameterSpace:

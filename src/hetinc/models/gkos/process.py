@@ -27,10 +27,13 @@ class Parameters(eqx.Module):
     """The defaults are the benchmark, column (6) of Tables IV and D.3.
 
     Attributes:
+        rho: the persistence of z.
         p_z, mu_eta1, sd_eta1, sd_eta2: eta is N(mu_eta1, sd_eta1^2) with probability p_z. Otherwise it has
-            the deviation sd_eta2, and the mean that makes its own zero. eps is built likewise.
+            the deviation sd_eta2, and the mean that makes its own zero.
         sd_z0: the deviation of z at age 24, before the first shock.
-        sd_beta: the deviation of growth for each decade.
+        p_eps, mu_eps1, sd_eps1, sd_eps2: the same four for the transitory shock eps.
+        sd_alpha, sd_beta, corr_alpha_beta: each person's own level, and own growth for each decade.
+        g0, g1, g2: the common profile of log earnings in thousands, a quadratic in t = (age - 24) / 10.
         nu_a, nu_b, nu_c, nu_d: a spell without work has the log odds a + b t + c z + d z t.
         lam: a spell lasts an exponential time of mean 1 / lam years, and ends with the year at the latest.
         pz_b, pz_c, pz_d: add b t + c z + d z t, of the year before, to the log odds of p_z.

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 
@@ -13,10 +12,12 @@ from hetinc.models.gkos.process import DOLLARS, FIRST_AGE
 from hetinc.models.gkos.synthetic import earnings_of
 from hetinc.results.curves import curve
 from hetinc.results.record import NOT_IDENTIFIED, ON_BOUND, WEAK
+from hetinc.runtime.programs import program
 
 _LIVES = 30_000
 _GRID_TOLERANCE = 0.5  # standard errors of a moment
 _LARGE_YEAR_EFFECTS = 0.15
+_LARGE_MISS = 0.2
 _BLOCKS = {
     "how lasting shocks differ from fixed differences between people": (
         ["rho", "sd_z0", "sd_alpha", "sd_beta", "corr_alpha_beta"],
@@ -28,12 +29,18 @@ _BLOCKS = {
     ),
     "how nonemployment moves with age and earnings": (["nu_a", "nu_b", "nu_c", "nu_d"], 'fix={"nu_d": 0}'),
 }
-_moments = eqx.filter_jit(moments)
+_moments = program(moments)
 
 
 def review(data: Histories, has_year_effects: bool, result: Result) -> Result:
-    warnings = [*_left_open(result), *_about_grid(result), *(_about_years(data) if has_year_effects else [])]
-    return result.adding(warnings=warnings, curves={"the paper's moments": _paper_moments(data, result)})
+    lags, lives = moment_optimum(result).problem.inputs.lags, earnings_of(result.parameters, 0, _LIVES)
+    growth = _variance_of_growth(data, lives, lags)
+    warnings = [*_left_open(result), *_about_grid(result), *_about_growth(growth)]
+    return result.adding(
+        warnings=warnings + (_about_years(data) if has_year_effects else []),
+        tables={"variance of log growth": growth},
+        curves={"the paper's moments": _paper_moments(data, lives, lags)},
+    )
 
 
 def _left_open(result: Result) -> list[str]:
@@ -65,12 +72,37 @@ def _about_years(data: Histories) -> list[str]:
     return [warning] if spread > max(_LARGE_YEAR_EFFECTS, 7 * error) else []
 
 
-def _paper_moments(data: Histories, result: Result) -> pd.DataFrame:
+def _variance_of_growth(data: Histories, lives: np.ndarray, lags: tuple[int, ...]) -> pd.DataFrame:
+    """Within each starting age, averaged over the data's mix of ages."""
+    simulated, rows = np.log(np.where(lives > 0, lives, np.nan)), {}
+    for lag in lags:
+        growth = data.logs[:, lag:] - data.logs[:, :-lag]
+        weight = data.weight[:, lag:] * np.isfinite(growth)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            weight = weight / weight.sum()
+            squares = np.nan_to_num(growth - _by_age(growth, weight)[0]) ** 2
+            model = _by_age(simulated[:, lag:] - simulated[:, :-lag], np.ones(1))[1] ** 2
+        variance = np.sum(weight * squares)
+        error = np.linalg.norm(np.sum(weight * (squares - variance), axis=1))
+        rows[lag] = {"data": variance, "std_error": error, "model": np.nansum(model * weight.sum(axis=0))}
+    return pd.DataFrame(rows).T.rename_axis("years")
+
+
+def _about_growth(table: pd.DataFrame) -> list[str]:
+    gap = (table["model"] - table["data"]).abs()
+    far = table[(gap > _LARGE_MISS * table["data"]) & (gap > 3 * table["std_error"])]
+    return [
+        f"The process misses the variance of growth over {years} years: {row['model']:.2f} against "
+        f"{row['data']:.2f} in the data. Its price of risk will be off too. A process that does not fit may "
+        "also have other optima, which multistart finds."
+        for years, row in far.tail(1).iterrows()
+    ]
+
+
+def _paper_moments(data: Histories, simulated: np.ndarray, lags: tuple[int, ...]) -> pd.DataFrame:
     """The data beside simulated lives, by age. None of these but the first is matched."""
-    lags = moment_optimum(result).problem.inputs.lags
-    lags = sorted({lags[0], min(lags, key=lambda lag: abs(lag - 5))})
+    spans = sorted({lags[0], min(lags, key=lambda lag: abs(lag - 5))})
     observed = np.where(data.zero, 0.0, DOLLARS * np.exp(data.logs))
-    simulated = earnings_of(result.parameters, 0, _LIVES)
     pieces = []
     for series, earnings, weight in (("data", observed, data.weight), ("model", simulated, np.ones(1))):
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -81,7 +113,7 @@ def _paper_moments(data: Histories, result: Result) -> pd.DataFrame:
                 )[0],
                 "variance of log earnings": _by_age(np.log(earnings), weight)[1] ** 2,
             }
-            for lag in lags:
+            for lag in spans:
                 before, after = earnings[:, :-lag], earnings[:, lag:]
                 shape = _by_age(2 * (after - before) / (after + before), weight[:, lag:])[1:]
                 names = (f"{kind} of {lag}-year arc growth" for kind in ("deviation", "skewness", "kurtosis"))

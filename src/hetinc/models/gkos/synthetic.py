@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -13,6 +12,7 @@ from hetinc.models.gkos.model import simulate
 from hetinc.models.gkos.presets import BENCHMARK, published
 from hetinc.models.gkos.process import FIRST_AGE, Parameters, check
 from hetinc.models.synthetic import in_pattern_of, long_panel, overlapping_cohorts, survey_years, with_values
+from hetinc.runtime.programs import program
 
 _MOST_EARNINGS = 1e12
 
@@ -59,9 +59,9 @@ def resimulate(data: Histories, name: str, parameters: Parameters, seed: int) ->
 
 
 def earnings_of(parameters: Parameters, seed: int, households: int) -> np.ndarray:
-    return np.asarray(_earnings(jax.tree.map(np.asarray, parameters), jax.random.key(seed), households))
+    return np.asarray(_earnings(jax.tree.map(np.asarray, parameters), np.asarray(seed), households))
 
 
-@eqx.filter_jit
-def _earnings(parameters: Parameters, key: jax.Array, households: int) -> jax.Array:
-    return simulate(parameters, key, households).earnings
+@program
+def _earnings(parameters: Parameters, seed: np.ndarray, households: int) -> jax.Array:
+    return simulate(parameters, jax.random.key(seed), households).earnings
