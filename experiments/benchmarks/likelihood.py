@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.optimize
-from harness import DATA, peak_megabytes
+from harness import peak_megabytes, survey_file
 from race import process, race
 
 import hetinc
@@ -27,7 +27,7 @@ WALK, NOW = np.tri(16)[1:], np.eye(16)[1:]  # from the shocks of 1977-92 to the 
 
 def psid_problem(quick: bool) -> Any:
     options = {"stationary": True} if quick else {"preset": "bpp2008"}
-    panel = hetinc.read_panel(DATA / "bpp_levels.csv")
+    panel = hetinc.read_panel(survey_file("bpp_levels.csv"))
     return hetinc.bpp.problem(panel, method="likelihood", first_stage="C(age)", **options)
 
 

@@ -88,7 +88,8 @@ def test_compare_fits_what_suits_and_says_why_not_the_rest():
     [
         ("fit bpp panel.csv --option stationery=true", "Did you mean 'stationary'"),
         ("fit bpp panel.csv --option ma=one", "ma must be a whole number"),
-        ("fit bpp panel.csv --method likelyhood", "Did you mean 'likelihood'"),
+        ("fit bpp panel.csv --method likelyhood", "'likelihood'"),
+        ("fit bpp panel.csv --method likelihood --diagnose", "a likelihood matches none"),
         ("fit hsv panel.csv --option survey=x.csv", "Files are named on the command line"),
         ("fit bpp panel.csv --smoothed parts.csv", "needs --method likelihood"),
         ("fit bpp panel.csv --method likelihood --smoothed panel.csv", "would overwrite"),

@@ -1,10 +1,15 @@
+from dataclasses import dataclass
+from functools import cached_property
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
 
 import hetinc
-from hetinc.estimation.likelihood import LikelihoodProblem
+from hetinc.estimation.likelihood import BaseLikelihood, Curvatures, Deviance, relative
 from hetinc.estimation.parameters import Parameter, ParameterSpace
 
 RNG = np.random.default_rng(0)
@@ -12,16 +17,45 @@ X = RNG.normal(size=500)
 COUNTS = RNG.poisson(np.exp(0.3 + 0.5 * X + 0.5 * RNG.normal(size=500))).astype(float)  # overdispersed
 
 
-def poisson(p, _, history):
-    x, count = history
-    mean = p["a"] + (p["b"] + p["twin"]) * x
-    return count * mean - jnp.exp(mean)
+class PoissonDeviance(Deviance):
+    def terms(self, point):
+        p = self.parameters(point)
+        mean = p["a"] + (p["b"] + p["twin"]) * X
+        return COUNTS * mean - jnp.exp(mean)
+
+    def __call__(self, point):
+        return -2 * self.inputs @ self.terms(point)
+
+    def local(self, point):
+        scores = jax.jacfwd(self.terms)(point)
+        return self.near(-self(point) / 2, self.inputs @ scores, scores.T * self.inputs @ scores)
 
 
-def fit(*, b=(-np.inf, np.inf), twin=False, **options):
+@dataclass(frozen=True, eq=False)
+class Poisson(BaseLikelihood):
+    """Its inputs are the weights."""
+
+    space: ParameterSpace
+    inputs: np.ndarray
+    households = len(X)
+
+    @cached_property
+    def objective(self):
+        return PoissonDeviance(*self._frame())
+
+    def curvatures(self, point):
+        hessian, scores = jax.device_get(derivatives(self.objective, point))
+        return Curvatures(hessian / 2, scores.T * self.inputs**2 @ scores)
+
+
+@eqx.filter_jit
+def derivatives(deviance, point):
+    return jax.hessian(deviance)(point), jax.jacfwd(deviance.terms)(point)
+
+
+def fit(*, b=(-np.inf, np.inf), twin=False, weight=1.0):
     parameters = [Parameter("a", 0.0), Parameter("b", 0.0, *b), Parameter("twin", 0.0, fixed=not twin)]
-    histories = (X, COUNTS)
-    return hetinc.estimate(LikelihoodProblem(poisson, ParameterSpace(parameters), histories, **options))
+    return hetinc.estimate(Poisson(ParameterSpace(parameters), relative(weight * np.ones(len(X)))))
 
 
 def test_a_misspecified_poisson_has_the_robust_errors_of_statsmodels():

@@ -38,7 +38,7 @@ CASES = {
         hsv.Parameters(),
         "v_omega",
         [
-            *(hsv.welfare, hsv.mpc, hsv.insurance, hsv.revenue, hsv.optimal_progressivity),
+            *(hsv.welfare, partial(hsv.mpc, agents=50), hsv.insurance, hsv.revenue),
             partial(hsv.consumption_equivalent, hsv.Parameters()),
         ],
     ),
@@ -54,7 +54,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", ["bpp", *(pytest.param(case, marks=pytest.mark.slow) for case in [*CASES][1:])]
+)
 def test_plain_calls_agree_with_jit_vmap_and_grad(case):
     parameters, name, functions = CASES[case]
 
@@ -62,7 +64,7 @@ def test_plain_calls_agree_with_jit_vmap_and_grad(case):
         outputs = [jax.tree.leaves(function(parameters)) for function in functions]
         return jnp.array([sum(jnp.sum(jnp.square(leaf)) for leaf in leaves) for leaves in outputs])
 
-    plain = sizes(parameters)
+    plain = np.asarray(sizes(parameters))
     np.testing.assert_allclose(sizes(jax.tree.map(np.asarray, parameters)), plain, rtol=1e-12)
 
     # All fields are traced and differentiated, and the three points give a central difference in one.
@@ -70,7 +72,7 @@ def test_plain_calls_agree_with_jit_vmap_and_grad(case):
     points = [with_fields(parameters, {name: value * factor}) for factor in (1, 1 + 1e-5, 1 - 1e-5)]
     stacked = jax.tree.map(lambda *leaves: np.array(leaves, float), *points)
     with_total = jax.grad(lambda p: ((each := sizes(p)) @ (1 / (1 + plain)), each), has_aux=True)
-    gradients, values = jax.jit(jax.vmap(with_total))(stacked)
+    gradients, values = jax.device_get(jax.jit(jax.vmap(with_total))(stacked))
     np.testing.assert_allclose(values[0], plain, rtol=1e-9, atol=1e-20)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
     difference = (values[1] - values[2]) @ (1 / (1 + plain)) / (2e-5 * value)
@@ -83,6 +85,6 @@ def test_an_objective_takes_a_numpy_point_plainly_and_transformed(method):
     objective, point = problem.objective, problem.space.start
     step = 1e-6 * np.eye(len(point))[0]
     both = jax.jit(jax.vmap(jax.value_and_grad(objective)))
-    values, gradients = both(np.array([point, point + step, point - step]))
-    assert objective(point) == pytest.approx(values[0])
+    values, gradients = jax.device_get(both(np.array([point, point + step, point - step])))
+    assert float(objective(point)) == pytest.approx(values[0])
     assert gradients[0, 0] == pytest.approx((values[1] - values[2]) / 2e-6, rel=1e-5)

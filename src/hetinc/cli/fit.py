@@ -53,6 +53,8 @@ def fit(
     hetinc.enable_cache()
     module, specification = model_named(model), Specification.read(spec)
     options = options_for(module.fit, specification, option, **flags)
+    if studies.diagnose and options.get("method") == "likelihood":
+        raise InputError("--diagnose is about the moments that a fit matches, and a likelihood matches none.")
     if smoothed is not None and options.get("method") != "likelihood":
         raise InputError("--smoothed needs --method likelihood.")
     if smoothed is not None and Path(smoothed).resolve() in {

@@ -4,13 +4,10 @@ The objective is minus twice the log-likelihood. The density need not be the tru
 sandwich of household scores.
 """
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -21,7 +18,6 @@ from hetinc.estimation import inference
 from hetinc.estimation.objective import Local, Objective, Point
 from hetinc.estimation.optimisers import Search
 from hetinc.estimation.optimum import Optimum
-from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.problem import BaseProblem
 from hetinc.estimation.weights import Weights
 from hetinc.results.uncertainty import Uncertainty
@@ -53,7 +49,7 @@ class Curvatures(NamedTuple):
 
 
 class BaseLikelihood(BaseProblem):
-    """What `LikelihoodOptimum` needs of a problem. Its objective is a `Deviance`."""
+    """A problem whose objective is a `Deviance`. A subclass, which is a dataclass, gives the density."""
 
     @property
     def households(self) -> int:
@@ -77,95 +73,11 @@ class BaseLikelihood(BaseProblem):
         return self.space.unpack, self.box, self.inputs, np.asarray(1.0), np.asarray(self.tolerance)
 
 
-class HouseholdDeviance(Deviance):
-    """A sum over households, with their scores' outer product for curvature (BHHH)."""
-
-    log_density: Callable[[PyTree, PyTree, PyTree], Scalar]
-    histories: PyTree
-    weight: Float[Array, " households"]
-    batch: int
-
-    def __call__(self, point: Point) -> Scalar:
-        parameters = self.parameters(point)
-        density = jax.checkpoint(lambda history: self.log_density(parameters, self.inputs, history))
-        return -2 * self.weight @ jax.lax.map(density, self.histories, batch_size=self.batch)
-
-    def scores(self, point: Point) -> tuple[Float[Array, " households"], Float[Array, "households free"]]:
-        """Each household's log density and its gradient."""
-
-        def density(point: Point, history: PyTree) -> Scalar:
-            return self.log_density(self.parameters(point), self.inputs, history)
-
-        both = jax.value_and_grad(density)
-        return jax.lax.map(lambda history: both(point, history), self.histories, batch_size=self.batch)
-
-    def local(self, point: Point) -> Local:
-        densities, scores = self.scores(point)
-        weighted = scores.T * self.weight
-        return self.near(self.weight @ densities, weighted.sum(axis=1), weighted @ scores)
-
-
-@dataclass(frozen=True, eq=False)
-class LikelihoodProblem(BaseLikelihood):
-    """Maximise the weighted sum over households of `log_density(parameters, inputs, history)`.
-
-    The other keywords are those of `Searching`, `Reporting` and `Rebuilding`.
-
-    Attributes:
-        log_density: a pure JAX function. Define it once, at module level: a new function compiles anew.
-        histories: a pytree of arrays with a row for each household.
-        inputs: a pytree with what all households share.
-        weight: each household's, on any scale.
-        batch: how many households to take at once.
-        hessian: whether errors use the Hessian, which costs about three gradients for each parameter.
-            Without it they are right only if the density is.
-        deviance: a subclass of `HouseholdDeviance`, for a model with a faster way to its `scores`.
-    """
-
-    log_density: Callable[[PyTree, PyTree, PyTree], Scalar]
-    space: ParameterSpace
-    histories: PyTree
-    inputs: PyTree = None
-    _: KW_ONLY
-    weight: np.ndarray | None = None
-    batch: int = 256
-    hessian: bool = True
-    deviance: type[HouseholdDeviance] = HouseholdDeviance
-
-    @property
-    def households(self) -> int:
-        return len(jax.tree.leaves(self.histories)[0]) if self.weight is None else int(sum(self.weight > 0))
-
-    @cached_property
-    def objective(self) -> HouseholdDeviance:
-        weight = np.ones(self.households) if self.weight is None else self.weight
-        own: Any = (self.log_density, self.histories, relative(weight), min(self.batch, len(weight)))
-        return self.deviance(*self._frame(), *own)
-
-    def curvatures(self, point: np.ndarray) -> Curvatures:
-        return Curvatures(*jax.device_get(_curvatures(self.objective, point, self.hessian)))
-
-    def fingerprint(self) -> float:
-        return float(sum(np.nansum(np.abs(1.0 * leaf)) for leaf in jax.tree.leaves(self.histories)))
-
-    def _content(self) -> tuple[PyTree, Any]:
-        return (self.histories, self.weight, self.inputs), None
-
-
 def relative(weight: np.ndarray) -> np.ndarray:
     """Weights whose positive entries average one, so that the log-likelihood has the sample's scale."""
     if not (weight > 0).any():
         raise InputError("No household has both a positive weight and a value that the likelihood can use.")
     return weight / weight[weight > 0].mean()
-
-
-@eqx.filter_jit
-def _curvatures(deviance: HouseholdDeviance, point: Any, hessian: bool) -> tuple[Array | None, Array]:
-    def column(direction: Point) -> Point:
-        return jax.jvp(jax.grad(deviance), (point,), (direction,))[1] / 2
-
-    weighted = deviance.scores(point)[1].T * deviance.weight
-    return jax.lax.map(column, jnp.eye(len(point))) if hessian else None, weighted @ weighted.T
 
 
 @dataclass(frozen=True, eq=False)

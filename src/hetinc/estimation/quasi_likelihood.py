@@ -6,7 +6,6 @@ from functools import cached_property
 from operator import attrgetter
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -21,9 +20,9 @@ from hetinc.estimation.moments import Moments
 from hetinc.estimation.objective import Point, Statistics
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.problem import Problem
+from hetinc.runtime.programs import program
 
 _HOUSEHOLDS_AT_ONCE = 1024
-_evaluate = eqx.filter_jit(lambda statistics, *arguments: statistics(*arguments))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +133,12 @@ def whitening(cells: np.ndarray, pattern: Pattern) -> tuple[np.ndarray, np.ndarr
     return inverse @ picking, inverse
 
 
-@eqx.filter_jit
+@program
+def _evaluate(statistics: Statistics, parameters: PyTree, inputs: PyTree) -> Array:
+    return statistics(parameters, inputs)
+
+
+@program
 def _derivatives(model: GaussianDeviance, point: Any, window: Window, pull: Any) -> tuple[Array, ...]:
     """The cells' covariance, its Jacobian with parameters first, and the Hessian of its sum by `pull`."""
 

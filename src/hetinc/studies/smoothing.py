@@ -2,18 +2,18 @@
 
 from typing import cast
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, PyTree
 
-from hetinc.data.histories import Histories, Pattern
+from hetinc.data.histories import Histories, Pattern, Window
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
+from hetinc.estimation.gaussian import GaussianForm
 from hetinc.estimation.quasi_likelihood import GaussianProblem, whitening
 from hetinc.estimation.result import Result, converged_optimum
-
-_covariances = eqx.filter_jit(lambda form, *at: (form.covariance(*at), form.parts(*at)))
+from hetinc.runtime.programs import program
 
 
 def smooth(result: Result) -> pd.DataFrame:
@@ -41,6 +41,11 @@ def smooth(result: Result) -> pd.DataFrame:
             columns[name][pattern.households] = values
     by_row = {name: values[panel.household, histories.wave] for name, values in columns.items()}
     return pd.DataFrame({"id": panel["id"], "year": panel["year"], **by_row})
+
+
+@program
+def _covariances(form: GaussianForm, parameters: PyTree, window: Window) -> tuple[Array, dict[str, Array]]:
+    return form.covariance(parameters, window), form.parts(parameters, window)
 
 
 def _predictions(

@@ -10,7 +10,11 @@ from hetinc.estimation.parameters import Parameter, yearly
 from hetinc.models.bpp.data import Growth
 from hetinc.models.bpp.model import Layout, annual_layout
 
-PRESETS = ("bpp2008", "bpp2008-as-published")
+ABOUT = {
+    "bpp2008": "the specification of Table 6, with the model as written",
+    "bpp2008-as-published": "the same, with the three departures that the printed figures need",
+}
+PRESETS = tuple(ABOUT)
 CALENDAR = np.arange(1977, 1993)
 INCOME_YEARS = np.arange(1979, 1993)
 CONSUMPTION_YEARS = np.setdiff1d(INCOME_YEARS, [1987, 1988, 1989])

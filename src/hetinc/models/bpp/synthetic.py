@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -13,8 +12,9 @@ from hetinc.models.bpp.data import Growth
 from hetinc.models.bpp.model import Aggregation, Layout, Parameters, simulate
 from hetinc.models.bpp.presets import PRESETS
 from hetinc.models.synthetic import in_pattern_of, long_panel, require_variances, survey_years, with_values
+from hetinc.runtime.programs import program
 
-_simulate = eqx.filter_jit(simulate)
+_simulate = program(simulate)
 
 
 def simulate_panel(

@@ -90,7 +90,7 @@ def insurance(parameters: Parameters, *, shocks_to: Literal["wage", "earnings"] 
 
 
 def optimal_progressivity(parameters: Parameters, *, lower: float = -0.05, upper: float = 0.7) -> Reform:
-    """The `tau` at which the slope of welfare is zero, with revenue kept by `tax_level` and wages fixed.
+    """The `tau` at which the derivative of welfare is zero, with revenue kept by `tax_level` and wages fixed.
 
     It is `lower` or `upper` if welfare still rises there, and NaN if the revenue cannot be raised.
     """

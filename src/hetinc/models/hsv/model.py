@@ -43,6 +43,7 @@ class Parameters(eqx.Module):
         tau, tax_level: earnings `y` are `tax_level * y ** (1 - tau)` after tax.
         v_phi, v_zeta, v_phi_alpha: the variances of tastes, and cov(`phi`, `alpha`) at entry.
         v_alpha0, v_kappa0: the variances of `alpha` and `kappa` at entry.
+        v_omega, v_eta, v_theta: the variances of uninsurable, insurable permanent and transitory shocks.
         v_mu_y, v_mu_h, v_mu_c: the variances of measurement error in earnings, hours and consumption.
         beta, delta: the discount factor and the yearly survival rate, for prices and welfare only.
     """

@@ -9,7 +9,17 @@ import pandas as pd
 from hetinc.errors import require_known
 from hetinc.models.hsv.model import Parameters
 
-PRESETS = (*(f"table2-{column}" for column in range(1, 8)), "table5")
+ABOUT = {
+    "table2-1": "the baseline of Table 2 (2007)",
+    "table2-2": "the baseline, for consumption with services from durables",
+    "table2-3": "v_mu_h at 0.04, for a sample with no limits on hours",
+    "table2-4": "tastes uncorrelated with ability",
+    "table2-5": "the same, with v_mu_h at 0.04",
+    "table2-6": "no transitory tastes",
+    "table2-7": "no fixed tastes",
+    "table5": "the 2012 appendix: progressive taxes and cohort effects",
+}
+PRESETS = tuple(ABOUT)
 
 _NAMES = ("gamma", "sigma", "v_phi", "v_phi_alpha", "v_zeta", "v_alpha0", "v_kappa0", "v_mu_y", "v_mu_c")
 _TABLE_2 = {  # a zero is a restriction

@@ -16,7 +16,7 @@ from hetinc.estimation.problem import Problem
 from hetinc.estimation.quasi_likelihood import GaussianProblem
 from hetinc.estimation.recipes import recipe
 from hetinc.estimation.weights import Weights
-from hetinc.models.hsv.answers import ASSUMPTIONS, HEADLINE, derived, derived_before, review
+from hetinc.models.hsv.answers import ASSUMPTIONS, HEADLINE, derived, derived_before, derived_both, review
 from hetinc.models.hsv.closed_form import starting_values
 from hetinc.models.hsv.data import Family, paper_weights
 from hetinc.models.hsv.likelihood import as_likelihood
@@ -102,6 +102,7 @@ def problem(
     chosen = published.weights if weights is None else weights
     # With no entrants in the last wave, its v_eta and v_theta are known only as a sum.
     last_span, closed = int(waves[-1] - waves[-2]), not (design.last_entrants or stationary)
+    by_year = jax.tree_util.Partial(derived_before if closed else derived_both, last_span)
     built = Problem(
         moments,
         space.fix(held),
@@ -112,7 +113,7 @@ def problem(
         headline=HEADLINE,
         assumptions=ASSUMPTIONS,
         coordinates=FrischCoordinates.of,
-        derived=jax.tree_util.Partial(derived_before, last_span) if closed else derived,
+        derived=derived if stationary else by_year,
         review=partial(review, cells, design.by_age, has_consumption, last_span),
         notes=[
             f"Cells are {cells.width}-year age brackets from {entry_age}, the age of entry, in each year.",

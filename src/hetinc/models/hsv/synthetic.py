@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -12,9 +11,10 @@ from hetinc.models.hsv.model import Parameters
 from hetinc.models.hsv.presets import preset_named
 from hetinc.models.hsv.simulation import simulate
 from hetinc.models.synthetic import in_pattern_of, long_panel, require_variances, survey_years, with_values
+from hetinc.runtime.programs import program
 
 ENTRY_AGE, WORKING_YEARS = 25, 30
-_simulate = eqx.filter_jit(simulate)
+_simulate = program(simulate)
 
 
 def simulate_panel(

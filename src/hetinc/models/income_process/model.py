@@ -28,6 +28,8 @@ class Parameters(eqx.Module):
     """The defaults are Kaplan's Table 4.
 
     Attributes:
+        rho, theta: the persistence of z, and the moving average in the transitory shock.
+        v_alpha, v_beta, cov_alpha_beta: the variances and covariance of households' levels and trends.
         v_z0: the variance of z before the first shock.
         v_eta, v_eps: variances averaged over ages; each is one number, or one for each calendar year.
         eta_age, eps_age: how the log of each variance moves with age, in Legendre polynomials.

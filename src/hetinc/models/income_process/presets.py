@@ -21,7 +21,12 @@ _PRESETS: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
     "kaplan2012-yearly": (_YEARLY, {"rho": 0.970, "v_alpha": 0.066, "v_eta": 0.016, "v_eps": 0.080}),
     "crawley-holm-tretvoll": ({"persistent": "random-walk", "transitory": "passing"}, _PASSING),
 }
-PRESETS = tuple(_PRESETS)
+ABOUT = {
+    "kaplan2012": "wages, with age effects in the transitory variance (Kaplan's Appendix E)",
+    "kaplan2012-yearly": "wages, with year effects in both variances (Kaplan's Table 4)",
+    "crawley-holm-tretvoll": "a random walk, a one-year shock and a passing one, for levels and growth alike",
+}
+PRESETS = tuple(ABOUT)
 
 
 def published(preset: str | None) -> tuple[dict[str, Any], dict[str, float]]:

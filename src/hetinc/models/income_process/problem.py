@@ -71,7 +71,7 @@ def problem(
             or moments.
         method: minimum distance, or the Gaussian quasi-likelihood.
         preset: `"kaplan2012"`, `"kaplan2012-yearly"` or `"crawley-holm-tretvoll"`.
-        variable: the default is the first of income, earnings and wage that the panel has.
+        variable: the default is a column that you named, or else the first of income, earnings and wage.
         first_stage: what to remove from logs; the default is year effects and a quartic in age.
         growth: fit growth rates. The default is levels, where the panel has them.
         persistent: the default is an AR(1).

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -19,9 +18,10 @@ from hetinc.models.synthetic import (
     survey_years,
     with_values,
 )
+from hetinc.runtime.programs import program
 
 _FIRST_AGE = 25
-_simulate = eqx.filter_jit(simulate)
+_simulate = program(simulate)
 
 
 def simulate_panel(
