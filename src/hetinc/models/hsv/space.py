@@ -44,6 +44,7 @@ def parameter_space(
     for name in [*names, *["v_mu_c"] * has_consumption, *_SHOCKS]:
         first = start.get(name, getattr(Parameters(), name))
         prototype = Parameter(name, first, *ranges.get(name, (0.0, np.inf)), weak_above=weak.get(name, 0.05))
+        prototype = replace(prototype, log_interval=name == "gamma")
         if name not in varying:
             parameters.append(prototype)
             continue

@@ -89,7 +89,8 @@ def autocovariances(
     panel.require(["id"] if given_as_growth else ["id", f"log_{name}"], "An income process")
     if given_as_growth and growth is False:
         raise InputError(f"The panel has only growth in {name}, so its levels cannot be fitted.")
-    clock = next((role for role in ("experience", "age") if role in panel), None)
+    clocks = (role for role in ("experience", "age") if role in panel and not np.isnan(panel[role]).all())
+    clock = next(clocks, None)
     if clock is not None:
         start = np.nanmin(panel[clock]) if first_age is None else first_age
         panel = panel.keep(f"{clock} >= {start}") if not (panel[clock] >= start).all() else panel
