@@ -15,6 +15,7 @@ from .estimation.result import Result as Result
 from .io.reading import read_panel as read_panel
 from .models import abb as abb
 from .models import bpp as bpp
+from .models import gkos as gkos
 from .models import guvenen_smith as guvenen_smith
 from .models import hsv as hsv
 from .models import income_process as income_process
@@ -27,6 +28,8 @@ from .models.loading import load as load
 from .report.tables import table as table
 from .runtime.cache import enable_cache as enable_cache
 from .runtime.devices import shard_agents as shard_agents
+from .studies.chain_files import load_chain as load_chain
+from .studies.chains import discretise as discretise
 from .studies.comparison import compare as compare
 from .studies.counterfactuals import counterfactuals as counterfactuals
 from .studies.description import describe as describe
@@ -37,6 +40,7 @@ from .studies.groups import equality_test as equality_test
 from .studies.groups import fit_groups as fit_groups
 from .studies.multistart import multistart as multistart
 from .studies.planning import planned_errors as planned_errors
+from .studies.pricing import price as price
 from .studies.profiles import profile as profile
 from .studies.resampling import bootstrap as bootstrap
 from .studies.resampling import monte_carlo as monte_carlo

@@ -5,7 +5,7 @@ from types import ModuleType
 
 from hetinc.errors import require_known
 
-MODELS = ("bpp", "hsv", "guvenen-smith", "kaplan", "income-process", "abb")
+MODELS = ("bpp", "hsv", "guvenen-smith", "kaplan", "income-process", "abb", "gkos")
 
 
 def model_named(name: str) -> ModuleType:
