@@ -25,10 +25,14 @@ _FIT = "bpp: fit"
 def answers(check: str) -> dict[str, float]:
     """A fit tries derivatives and linear algebra; a simulation tries a solver and random numbers."""
     if check == _FIT:
-        result = hetinc.bpp.fit(hetinc.bpp.simulate_panel(households=1_500, waves=5), stationary=True)
+        result = hetinc.bpp.fit(
+            hetinc.bpp.simulate_panel(households=1_500, waves=5), stationary=True, errors="classical"
+        )
         return result.estimates | {f"error of {name}": error for name, error in result.std_errors.items()}
     frame = model_named(check.partition(":")[0]).simulate_panel(households=500, waves=5).frame
-    return {f"deviation of {name}": float(frame[name].std()) for name in frame.filter(regex="log_|^earnings$")}
+    return {
+        f"deviation of {name}": float(frame[name].std()) for name in frame.filter(regex="log_|^earnings$")
+    }
 
 
 def gap(found: Mapping[str, float], expected: Mapping[str, float]) -> float:
