@@ -27,8 +27,9 @@ def check_options(signature: inspect.Signature, options: Mapping[str, Any]) -> N
     for name, value in options.items():
         require_known("option", name, [known for known in signature.parameters if known != "self"])
         annotation = signature.parameters[name].annotation
-        if typing.get_origin(annotation) is typing.Literal:
-            require_known(name, value, typing.get_args(annotation))
+        kinds = [kind for kind in _alternatives(annotation) if kind is not type(None)]
+        if value is not None and [*map(typing.get_origin, kinds)] == [typing.Literal]:
+            require_known(name, value, typing.get_args(kinds[0]))
         if not _fits(value, annotation):
             raise InputError(f"The option {name} must be {_described(annotation)}, not {value!r}.")
         if isinstance(value, int) and abs(value) >= 2**63:
@@ -67,6 +68,11 @@ def with_options(function: Any, other: Any) -> str:
     before, heading, rest = (text if own else f"{text}\n\nArgs:").partition("\nArgs:")
     listed, gap, after = rest.partition("\n\n")
     return "\n".join([before + heading + listed, *lines]) + gap + after
+
+
+def _alternatives(annotation: Any) -> tuple[Any, ...]:
+    union = typing.get_origin(annotation) in (types.UnionType, typing.Union)
+    return typing.get_args(annotation) if union else (annotation,)
 
 
 def _fits(value: Any, annotation: Any) -> bool:

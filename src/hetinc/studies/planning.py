@@ -48,6 +48,8 @@ def planned_errors(
         raise InputError(
             f"planned_errors takes a model, such as hetinc.bpp or a hetinc.Model, not {model!r}."
         )
+    if options.get("method") == "likelihood":
+        raise InputError("planned_errors scales the covariance of moments, and a likelihood matches none.")
     require_size("households", households, 1, MAX_ROWS)
     require_size("pilot", pilot, 100, MAX_ROWS)
     preset = {"preset": options["preset"]} if "preset" in options and parameters is None else {}
