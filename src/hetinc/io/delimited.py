@@ -66,7 +66,9 @@ def read_delimited(
             contents[skip:], "" if given else text[start], [name for name in header if name]
         )
         return Sheet(cells, separator=separator, notes=notes, warnings=warnings)
-    below = [_record(text, row, separator)[0] for row in range(start + height, len(text))[:20]]
+    skips = separator != " "  # where each space parts cells, two make an empty one
+    header = header if given else _record(text, start, separator, skips)[0]
+    below = [_record(text, row, separator, skips)[0] for row in range(start + height, len(text))[:20]]
     below = [row for row in below if any(map(str.strip, row))]
     if given and below:
         require_width(given, len(below[0]) - (len(below[0]) > len(given) and not below[0][-1].strip()))
@@ -140,11 +142,11 @@ def _in_utf8(contents: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
     return text.encode(), [warning]
 
 
-def _record(lines: list[str], start: int, separator: str) -> tuple[list[str], int]:
+def _record(lines: list[str], start: int, separator: str, skips: bool = True) -> tuple[list[str], int]:
     """The cells that begin on a line, and how many lines they take: a quoted cell may hold line breaks."""
     following: Iterable[str] = islice(lines, start, start + 20)
     following = (line.replace("\t", " ") for line in following) if separator == " " else following
-    reader = csv.reader(following, delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(following, delimiter=separator, skipinitialspace=skips)
     try:
         return next(reader), reader.line_num
     except csv.Error:
