@@ -6,7 +6,7 @@ from hetinc.data.faults import listed
 from hetinc.data.table import Table
 
 MAX_SPAN = 10
-_FAIR_SHARE = 0.2
+FAIR_SHARE = 0.2
 
 
 def growth_spans(panel: Table, name: str) -> dict[int, int]:
@@ -24,7 +24,7 @@ def growth_spans(panel: Table, name: str) -> dict[int, int]:
         reach = range(1, min(end, MAX_SPAN) + 1)
         pairs = np.array([np.count_nonzero(seen[end] & seen[end - span]) for span in reach])
         if pairs.any():
-            spans[int(first + end)] = 1 + int(np.argmax(pairs >= _FAIR_SHARE * pairs.max()))
+            spans[int(first + end)] = 1 + int(np.argmax(pairs >= FAIR_SHARE * pairs.max()))
     if not spans or np.median([*spans.values()]) > 2:
         return spans
     short = {year: year - span for year, span in spans.items() if span <= 2}

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data import roles
+from hetinc.data.draws import Draws, households_of
 from hetinc.data.expressions import evaluate
 from hetinc.data.faults import shown
 from hetinc.data.history import Origin, described
-from hetinc.data.names import column_named, folded, matching
+from hetinc.data.names import folded, matching
 from hetinc.data.timing import odd_timing
 from hetinc.data.validation import typed, validated, with_roles
 from hetinc.errors import InputError, require_known
@@ -125,7 +126,7 @@ class Table:
     def household(self) -> np.ndarray:
         """Each row's household, numbered from zero. With no `id`, each row is a household of its own."""
         if "household" not in self._of_rows:
-            self._of_rows["household"] = _households(self._frame)
+            self._of_rows["household"] = households_of(self._frame)
             self._of_rows["household"].flags.writeable = False
         return self._of_rows["household"]
 
@@ -185,19 +186,8 @@ class Table:
         size. So are the values of the column `strata`, which defaults to the year for a cross-section.
         """
         origin = self._origin.frame
-        household = _households(origin)
-        starts = np.flatnonzero(np.r_[True, np.diff(household) != 0])
-        stratum = np.zeros(len(starts), dtype=np.int64)
-        stratum[household[self._frame.index]] = 1
-        strata = None if strata is None else column_named(strata, origin.columns)
-        if strata is not None or len(starts) == len(origin):
-            stratum += 2 * pd.factorize(origin[strata or "year"].iloc[starts], sort=True)[0]
-
-        # The seed takes in the data, so one survey gets the same draw wherever it is used.
-        generator = np.random.default_rng([seed, len(origin), len(starts)])
-        members = np.argsort(stratum, kind="stable")
-        lowest, above = (np.searchsorted(stratum[members], stratum, side) for side in ("left", "right"))
-        drawn = members[generator.integers(lowest, above)]
+        draws = Draws.of(origin, self._frame.index, strata)
+        starts, drawn = np.flatnonzero(np.r_[True, np.diff(draws.household) != 0]), draws.drawn(seed)
         lengths = np.diff(np.r_[starts, len(origin)])[drawn]
         copy_number = np.repeat(np.arange(len(drawn)), lengths)
         rows = np.arange(lengths.sum()) + (starts[drawn] - np.cumsum(lengths) + lengths)[copy_number]
@@ -263,10 +253,3 @@ class Table:
                 f"{shown(next(iter(words), ''))}, where numbers are needed. Correct it, or see --missing."
             )
         return values
-
-
-def _households(frame: pd.DataFrame) -> np.ndarray:
-    if "id" not in frame:
-        return np.arange(len(frame))
-    ids = frame["id"].to_numpy()
-    return np.r_[0, np.cumsum(ids[1:] != ids[:-1])]

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hetinc.data.panel import Panel
 from hetinc.data.reweighting import Counts, FirstStage, by_household, first_stages, in_waves
-from hetinc.data.spacing import _FAIR_SHARE, MAX_SPAN
+from hetinc.data.spacing import FAIR_SHARE, MAX_SPAN
 from hetinc.estimation.moments import MIN_COUNT
 from hetinc.estimation.problem import Problem
 from hetinc.models.bpp import data, model
@@ -46,7 +46,7 @@ class _Growth(eqx.Module):
         together = seen.T @ (seen * counts[:, None])
         end, span = np.arange(len(together))[:, None], np.arange(1, MAX_SPAN + 1)
         pairs = together[end, np.maximum(end - span, 0)] * (span <= end)
-        chosen = jnp.argmax(pairs >= _FAIR_SHARE * pairs.max(axis=1, keepdims=True), axis=1)
+        chosen = jnp.argmax(pairs >= FAIR_SHARE * pairs.max(axis=1, keepdims=True), axis=1)
         sizes = jnp.concatenate([jnp.diag(together), pairs[end[:, 0], chosen]])
         return jnp.concatenate([chosen, sizes > 0, sizes >= MIN_COUNT])
 
