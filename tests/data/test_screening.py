@@ -1,6 +1,5 @@
 """Each kind of fault, in each model: the clean panel's moments, or a message that names the cause."""
 
-import importlib
 from functools import partial
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import pytest
 
 import hetinc
 from hetinc import InputError, Panel, bpp, hsv, income_process
+from hetinc.models.guvenen_smith.data import observe
 from hetinc.models.kaplan import data as kaplan
 
 MEANS = {"income": 10.5, "consumption": 10.0, "wage": 2.8, "hours": 7.5}
@@ -23,6 +23,8 @@ PROBLEMS = {
     "bpp": bpp.problem,
     "hsv": hsv.problem,
     "income-process": income_process.problem,
+    "abb": hetinc.abb.problem,
+    "gkos": partial(hetinc.gkos.problem, variable="income"),
     "own": OWN.problem,
 }
 MODELS = [*PROBLEMS, "guvenen-smith", "kaplan"]
@@ -46,8 +48,7 @@ def prepared(model, rows):
     if model == "kaplan":
         return kaplan.prepare(Panel(rows), None)["panel"]
     if model == "guvenen-smith":
-        data = importlib.import_module("hetinc.models.guvenen_smith.data")
-        return data.observe(Panel(rows), (25, 39, 56), False).panel
+        return observe(Panel(rows), (25, 39, 56), False, "year", None).panel
     return PROBLEMS[model](Panel(rows)).samples["panel"]
 
 

@@ -19,7 +19,7 @@ _ROWS_AT_ONCE = 50_000
 _VARIABLES = ("income", "earnings", "wage")
 
 
-def default_variable(panel: Panel) -> str:
+def default_variable(panel: Panel, preferred: tuple[str, ...] = _VARIABLES) -> str:
     """One that the user named; or else one that has a column of its own; or else one that follows."""
 
     def standing(variable: str) -> tuple[bool, bool, bool]:
@@ -27,7 +27,7 @@ def default_variable(panel: Panel) -> str:
         own = any(form in panel.columns and not np.isnan(panel[form]).all() for form in forms)
         return not panel.named.isdisjoint(forms), own, any(form in panel for form in forms)
 
-    return max(_VARIABLES, key=standing)
+    return max(preferred, key=standing)
 
 
 def is_given_as_growth(panel: Panel, variable: str) -> bool:
