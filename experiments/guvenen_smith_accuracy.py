@@ -45,7 +45,7 @@ failed = max(errors.values()) > 0.005
 limits = {preset: borrowing(preset) for preset in gs.PRESETS if preset != "income-only"}
 print(pd.DataFrame(limits).T.round(3))
 
-# The constraint binds for up to 13% of these households. Risk aversion is free, so its slope is checked too.
+# The constraint binds for up to 13% of these households. Risk aversion is free, so its derivative counts too.
 options = QUICK if experiment.quick else {"panels": 1}
 problem = gs.problem(gs.simulate_panel(households=2235), free=["risk_aversion"], **options)
 objective, names = problem.objective, [p.name for p in problem.space.free]

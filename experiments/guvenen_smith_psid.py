@@ -12,7 +12,16 @@ import hetinc
 from hetinc import guvenen_smith as gs
 from hetinc.io.specification import Specification
 
-CAUSES = {"year effects": {"effects": "year"}, "the paper's wealth ratio": {"wealth_ratio": 1.08}}
+CAUSES = {
+    "wealth 1.08": {"wealth_ratio": 1.08},
+    "year effects": {"effects": "year"},
+    "both": {"effects": "year", "wealth_ratio": 1.08},
+}
+# The paper's demand for food, less the region.
+DEMAND = {
+    "form": "guvenen-smith",
+    "controls": "log(price_food) + log(price_fuel) + C(education) + C(min(children, 3)) + size + white",
+}
 COLUMNS = {name: {"preset": name} for name in gs.PRESETS[1:]} | {
     "III (1)": {"fix": {"risk_aversion": 1}},
     "III (2)": {"fix": {"risk_aversion": 3}},
@@ -27,16 +36,16 @@ experiment = Experiment(__doc__, parser)
 specification = Specification.read(Path(__file__).with_suffix(".toml"))
 specification = replace(specification, folder=survey_file("prices.csv").parent)
 panel, survey = specification.samples(survey_file("psid_heads.csv.gz"), survey_file("cex_households.dta"), {})
-panel = hetinc.impute(panel, survey, **specification.imputation)
 
-variants = {"benchmark": {}} | CAUSES | (COLUMNS if experiment.arguments.columns else {})
+variants = {"benchmark": {}} | CAUSES | {"demand": {}} | (COLUMNS if experiment.arguments.columns else {})
 fits = {}
 for title, options in ({"benchmark": QUICK} if experiment.quick else variants).items():
-    fits[title] = gs.fit(panel, **specification.model | options)
-    print(f"{title}: converged {fits[title].converged} after {fits[title].steps} steps", flush=True)
+    imputed = hetinc.impute(panel, survey, **specification.imputation | (DEMAND if title == "demand" else {}))
+    fits[title] = fit = gs.fit(imputed, **specification.model | options)
+    fit.save(experiment.folder / title)
+    print(f"{title}: converged {fit.converged} after {fit.steps} steps", flush=True)
 
 benchmark = fits["benchmark"]
-benchmark.save(experiment.folder)
 print(benchmark, hetinc.table(fits), sep="\n")
 fields = ("converged", "steps", "estimates", "std_errors", "status")
 experiment.record(**{title: {name: getattr(fit, name) for name in fields} for title, fit in fits.items()})

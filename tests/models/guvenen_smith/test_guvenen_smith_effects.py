@@ -7,7 +7,7 @@ import pytest
 from hetinc import Panel, rules
 from hetinc.data.table import step
 from hetinc.models.guvenen_smith.data import AGE_GROUPS, observe
-from hetinc.models.guvenen_smith.life_cycle import against_survey
+from hetinc.models.guvenen_smith.life_cycle import against_model, against_survey, missed_growth
 
 
 def sample(seed, effects="cohort", households=600):
@@ -70,6 +70,13 @@ def test_imputed_and_survey_consumption_are_set_side_by_side_less_cohort_effects
         for _, line in curves[curves["panel"] == title].groupby("series"):
             slope = np.polyfit(line["at"], line["value"], 1, w=1 / line["std_error"])[0]
             assert slope == pytest.approx(rise, rel=0.35)
+
+
+@pytest.mark.parametrize(("growth", "warned"), [(0.01, False), (0.03, True)])
+def test_a_model_that_misses_the_growth_of_consumption_is_told(growth, warned):
+    source = observe(sample(0, households=3000), AGE_GROUPS, False, "cohort", "size").source
+    curves = against_model(*source, {"consumption": (growth * np.arange(41), np.ones(41))})
+    assert ["0.90 in the model" in warning for warning in missed_growth(curves, 55)] == [True] * warned
 
 
 def test_households_must_be_seen_five_times_by_55():

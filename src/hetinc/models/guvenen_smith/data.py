@@ -72,7 +72,7 @@ def observe(
         or edges[-1] > LAST_AGE + 1
     ):
         raise InputError(
-            f"age_groups are the rising edges of the groups the model's ages of {FIRST_AGE} to "
+            f"age_groups are the rising edges of the groups, within the model's ages of {FIRST_AGE} to "
             f"{LAST_AGE}: (25, 39, 56) means 25-38 and 39-55. They cannot be {tuple(edges)}."
         )
     names = ["income"] if income_only else ["income", "consumption"]
@@ -147,6 +147,4 @@ def padded(matrices: PyTree, households: int) -> PyTree:
 def with_other_effects(removed: Array, data: tuple[Sample, Design], errors: Array) -> tuple[Sample, Design]:
     """The data, had the effects in income and then in consumption been larger by `errors`."""
     (sample, design), shifts = data, jnp.tensordot(errors.reshape(2, len(removed)), removed, 1)
-    return sample._replace(
-        income=sample.income - shifts[0], consumption=sample.consumption - shifts[1]
-    ), design
+    return Sample(sample.income - shifts[0], sample.consumption - shifts[1], sample.wealth_ratio), design

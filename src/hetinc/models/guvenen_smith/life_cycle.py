@@ -12,6 +12,7 @@ from hetinc.models.guvenen_smith.parameters import AGES, FIRST_AGE, LAST_AGE
 from hetinc.results.curves import curve
 
 _FEWEST = 10  # rows at an age or in a year
+_MISSED_GROWTH = 0.25
 
 
 class Profile(NamedTuple):
@@ -41,6 +42,23 @@ def against_model(
             ),
         ]
     return pd.concat(pieces, ignore_index=True)
+
+
+def missed_growth(curves: pd.DataFrame, oldest: int) -> list[str]:
+    """A warning if the model misses the growth of mean consumption, which the regressions barely see."""
+    means = curves[(curves["panel"] == "mean log consumption") & (curves["at"] <= oldest)]
+    data, model = (means[means["series"] == series].set_index("at") for series in ("data", "model"))
+    if len(data) < 2:
+        return []
+    ages, errors = data.index.to_numpy(), data["std_error"].to_numpy()
+    lines = np.c_[data["value"], model["value"][ages]]
+    found, implied = np.ptp(ages) * np.polyfit(ages, lines, 1, w=1 / np.maximum(errors, 1e-9))[0]
+    if abs(found - implied) < max(_MISSED_GROWTH, 5 * np.median(errors)):
+        return []
+    return [
+        f"From age {ages[0]:g} to {ages[-1]:g}, mean log consumption changes by {found:.2f} in the data and "
+        f"{implied:.2f} in the model. delta and sigma_c0 depend on that gap, and on the choice of effects."
+    ]
 
 
 def against_survey(panel: Panel, survey: Panel) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from hetinc.estimation.result import Result
 from hetinc.models.guvenen_smith.data import Observed
 from hetinc.models.guvenen_smith.design import CONSUMPTION, INCOME
 from hetinc.models.guvenen_smith.economy import Beliefs, log_income_variance, persistent_covariance
-from hetinc.models.guvenen_smith.life_cycle import against_model, against_survey
+from hetinc.models.guvenen_smith.life_cycle import against_model, against_survey, missed_growth
 from hetinc.models.guvenen_smith.model import moments
 from hetinc.models.guvenen_smith.parameters import ADMISSIBLE, AGES, EXPERIENCE, FIRST_AGE, Parameters
 from hetinc.models.guvenen_smith.simulation import Shocks, consumption_at, simulate_by_age
@@ -72,51 +72,55 @@ def _policy(solution: Solution) -> Float[Array, "ages outlooks cash"]:
 
 def review(data: Observed, result: Result) -> Result:
     inputs = result.problem.inputs
-    solution = solve(result.parameters, grids=inputs.grids)
     # NumPy draws these sooner than JAX compiles a generator for their shapes.
-    normal, years = np.random.default_rng(0).standard_normal, (_AGENTS, len(AGES))
-    shocks = {
-        "alpha": normal(_AGENTS),
-        "slope": normal(_AGENTS),
-        "surprise": normal(years),
-        "eps": normal(years),
-    }
-    model = jax.device_get(_profiles(solution, shocks))
+    normal = np.random.default_rng(0).standard_normal
+    shocks = {name: normal(_AGENTS) for name in ("alpha", "slope")}
+    shocks |= {name: normal((_AGENTS, len(AGES))) for name in ("surprise", "eps")}
+    model = jax.device_get(_profiles(solve(result.parameters, grids=inputs.grids), shocks))
     names = ["income"] if inputs.design.income_only else ["income", "consumption"]
-    tables = {"auxiliary model": _table_two(result)}
-    curves = {"life cycle": against_model(*data.source, {name: model[name] for name in names})}
-    if not inputs.design.income_only:
-        borrowing = {
-            "largest share constrained": model["constrained"].max(),
-            "at age": AGES[model["constrained"].argmax()],
-            **{f"limit over mean income at {age}": model["limit"][age - FIRST_AGE] for age in (25, 55)},
-        }
-        tables["borrowing"] = pd.Series(borrowing, name="value").to_frame()
-        (split, rise), (split_errors, rise_errors) = result.delta(_rise_in_inequality)
-        rows = pd.MultiIndex.from_product([_RISE_AGES, _RISE], names=["from age 25 to", "figure"])
-        tables["rise in inequality"] = pd.DataFrame(
-            {"estimate": rise.ravel(), "std_error": rise_errors.ravel()}, rows
-        )
-        lines = [
-            curve("variance of log income", name, "age", AGES, split[name], split_errors[name])
-            for name in _SPLIT
-        ]
-        policies = [
-            curve(f"consumption at {age}", outlook, "cash on hand, over mean income", _CASH, values)
-            for age, rows in zip(_POLICY_AGES, model["policy"], strict=True)
-            for outlook, values in zip(_OUTLOOKS, rows, strict=True)
-        ]
-        curves["risk and heterogeneity"] = pd.concat(lines, ignore_index=True)
-        curves["policy functions"] = pd.concat(policies, ignore_index=True)
-        if surveys := data.source.panel.surveys:
-            curves["imputed consumption"] = against_survey(data.source.panel, surveys[-1])
+    life_cycle = against_model(*data.source, {name: model[name] for name in names})
     off_grid = (
         f"{model['off grid']:.1%} of simulated years lie off the grids, where the policy is extrapolated."
     )
     result = result.adding(
-        tables=tables, curves=curves, warnings=[off_grid] * int(model["off grid"] > _OFF_GRID)
+        tables={"auxiliary model": _table_two(result)},
+        curves={"life cycle": life_cycle},
+        warnings=[off_grid] * int(model["off grid"] > _OFF_GRID) + missed_growth(life_cycle, data.age.max()),
     )
-    return result if inputs.design.income_only else with_sensitivity(result, _under_other_assumptions(result))
+    if inputs.design.income_only:
+        return result
+    result = _with_choices(_with_risk(result), model)
+    if surveys := data.source.panel.surveys:
+        result = result.adding(curves={"imputed consumption": against_survey(data.source.panel, surveys[-1])})
+    return with_sensitivity(result, _under_other_assumptions(result))
+
+
+def _with_risk(result: Result) -> Result:
+    (split, rise), (split_errors, errors) = result.delta(_rise_in_inequality)
+    rows = pd.MultiIndex.from_product([_RISE_AGES, _RISE], names=["from age 25 to", "figure"])
+    table = pd.DataFrame({"estimate": rise.ravel(), "std_error": errors.ravel()}, rows)
+    lines = [curve("variance of log income", k, "age", AGES, split[k], split_errors[k]) for k in _SPLIT]
+    return result.adding(
+        tables={"rise in inequality": table},
+        curves={"risk and heterogeneity": pd.concat(lines, ignore_index=True)},
+    )
+
+
+def _with_choices(result: Result, model: dict[str, np.ndarray]) -> Result:
+    borrowing = {
+        "largest share constrained": model["constrained"].max(),
+        "at age": AGES[model["constrained"].argmax()],
+        **{f"limit over mean income at {age}": model["limit"][age - FIRST_AGE] for age in (25, 55)},
+    }
+    policies = [
+        curve(f"consumption at {age}", outlook, "cash on hand, over mean income", _CASH, values)
+        for age, rows in zip(_POLICY_AGES, model["policy"], strict=True)
+        for outlook, values in zip(_OUTLOOKS, rows, strict=True)
+    ]
+    return result.adding(
+        tables={"borrowing": pd.Series(borrowing, name="value").to_frame()},
+        curves={"policy functions": pd.concat(policies, ignore_index=True)},
+    )
 
 
 def _under_other_assumptions(result: Result) -> Refits:
