@@ -19,7 +19,7 @@ _UNCORRELATED = (
 )
 _NO_ERRORS = (
     "The moments came with no covariance or standard errors, so there are no errors and no tests, and "
-    "diagonal weights are equal weights."
+    "weights that need them are equal weights."
 )
 
 
@@ -32,6 +32,8 @@ def fitted_to(table: MomentTable, problem: Problem) -> Problem:
     problem = replace(problem, review=partial(_review, table.errors, problem.review))
     if table.errors != "none":
         return problem
+    if isinstance(problem.weights, str) and problem.weights in ("diagonal", "optimal"):
+        problem = replace(problem, weights="identity")
     # The search needs a scale for its tolerance. The review removes all else that rests on this guess.
     variances = np.full(len(problem.moments.values), 1e-6 * np.nanmean(problem.moments.values**2))
     return replace(
