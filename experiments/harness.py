@@ -2,7 +2,6 @@
 
 import argparse
 import atexit
-import importlib.util
 import json
 import multiprocessing
 import os
@@ -16,17 +15,13 @@ import time
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import jax
 
 import hetinc
 
-SHARED = Path(__file__).parents[2] / "shared"
-DATA = Path(os.environ.get("HETINC_DATA", SHARED / "data"))
-BASELINES = Path(os.environ.get("HETINC_BASELINES", SHARED / "baselines"))
-
+DATA = Path(os.environ.get("HETINC_DATA", Path(__file__).parents[2] / "shared" / "data"))
 _simulated: dict[str, Path] = {}
 
 
@@ -104,13 +99,3 @@ def peak_megabytes() -> float:
     if sys.platform == "linux":
         return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
-def baseline(name: str) -> ModuleType:
-    """Import one of the hand-written Numba programs that we compare against."""
-    spec = importlib.util.spec_from_file_location(f"baseline_{name}", BASELINES / f"{name}.py")
-    if spec is None or spec.loader is None or not (BASELINES / f"{name}.py").exists():
-        sys.exit(f"No {name}.py in {BASELINES}: set HETINC_BASELINES")
-    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module

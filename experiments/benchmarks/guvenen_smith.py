@@ -4,37 +4,29 @@ Both have no transitory shock, the mean fill-in, a wealth moment and the Wald ob
 own data from the peer's two random starts. Neither is timed while it builds its weights.
 """
 
-import contextlib
-import io
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import dfols
 import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from harness import baseline
+from peers import guvenen_smith as peer
 from race import race, timed
 
 import hetinc
 from hetinc.estimation.search import minimise
 
 HOUSEHOLDS = 2235
-START_RANGES = [
-    [0.2, 0.01, -0.55, 0.55, 0.15, 0.05, 0.92, 0.3, 0.11, 0.32, 0.38],
-    [0.4, 0.03, 0.35, 0.95, 0.25, 0.75, 0.98, 0.99, 0.3, 0.39, 0.48],
-]
+STARTS = (0, 1)  # seeds
 
 
 def our_problem() -> hetinc.Problem:
-    peer = baseline("guvenen_smith")
-    shocks, seen = peer.draws(7, HOUSEHOLDS), peer.observed(1, HOUSEHOLDS)
-    y, c, ratio, _ = peer.panel(peer.PAPER, shocks, peer.FINE)
-    wealth = ratio * np.exp(y - peer.PAPER[8] * shocks[1][..., 1])
+    shocks, seen = peer.draws(7, HOUSEHOLDS), peer.spells(HOUSEHOLDS)
+    y, c, ratio = peer.lives(peer.PAPER, shocks, peer.FINE)
+    wealth = ratio * np.exp(y - peer.PAPER.sigma_y * shocks[1][..., 1])
     household, t = np.nonzero(seen)
     columns = {"log_income": y[seen], "log_consumption": c[seen], "wealth": wealth[seen]}
     panel = hetinc.Panel(pd.DataFrame({"id": household, "year": 1970 + t, "age": 25 + t, **columns}))
@@ -51,15 +43,13 @@ def our_evaluation(gradient: bool) -> Callable[[], dict]:
 
 
 def peer_evaluation() -> Callable[[], dict]:
-    peer = baseline("guvenen_smith")
-    shocks, seen = peer.draws(8, 10 * HOUSEHOLDS), np.tile(peer.observed(1, HOUSEHOLDS), (10, 1))
-    return lambda: {"value": peer.binding(peer.PAPER, shocks, seen)[1]}
+    simulated = peer.draws(8, peer.PANELS * HOUSEHOLDS), np.tile(peer.spells(HOUSEHOLDS), (peer.PANELS, 1))
+    return lambda: {"value": peer.statistics(peer.PAPER, *simulated)[0]}
 
 
 def our_fits() -> Callable[[], dict]:
     problem = our_problem()
-    names = [p.name for p in problem.space.free]
-    starts = [dict(zip(names, np.random.default_rng(s).uniform(*START_RANGES), strict=True)) for s in (0, 1)]
+    starts = [peer.Values(*peer.start(seed))._asdict() for seed in STARTS]
     problems = [replace(problem, space=problem.space.starting_at(start)) for start in starts]
     reached = _without_derivatives(problems[0])
 
@@ -80,30 +70,26 @@ def _without_derivatives(problem: hetinc.Problem) -> float:
     def residuals(point: np.ndarray) -> np.ndarray:
         return root @ (np.asarray(moments(objective.parameters(point), inputs)) - problem.moments.values)
 
-    start, bounds = objective.box.from_free(problem.space.start), (objective.box.lower, objective.box.upper)
-    options = {"scaling_within_bounds": True, "rhoend": 1e-4, "maxfun": 400, "do_logging": False}
-    return float(dfols.solve(residuals, start, bounds=bounds, **options).obj)
+    start = objective.box.from_free(problem.space.start)
+    return float(peer.minimised(residuals, start, objective.box.lower, objective.box.upper).obj)
 
 
 def peer_fits() -> Callable[[], dict]:
-    peer = baseline("guvenen_smith")
+    estimation = peer.Estimation(HOUSEHOLDS)
 
     def work() -> dict:
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            peer.time_fit()
-        fits = np.array(
-            re.findall(r"objective (\S+), .* (\d+), fit seconds (\S+)", printed.getvalue()), float
-        )
-        return {"seconds": fits[:, 2].mean(), "objectives": list(fits[:, 0]), "evaluations": list(fits[:, 1])}
+        seconds, fits = zip(*(timed(partial(estimation.search, seed)) for seed in STARTS), strict=True)
+        found = {"objectives": [fit.obj for fit in fits], "evaluations": [fit.nf for fit in fits]}
+        return {"seconds": np.mean(seconds), **found}
 
     return work
 
 
 def run(quick: bool) -> list[dict[str, Any]]:
-    value, gradient = (partial(our_evaluation, slope) for slope in (False, True))
+    value, gradient = (partial(our_evaluation, gradient) for gradient in (False, True))
     sizes = {"quick": quick, "turns": 7, "runs": 3}
-    rows = [race("Guvenen-Smith, one objective", value, peer_evaluation, target=1, **sizes)]
-    if not quick:
-        rows.append(race("its value and gradient, against our value", gradient, value, target=1 / 3, **sizes))
-        rows.append(race("its whole fit from a random start", our_fits, peer_fits, target=2, turns=2))
-    return rows
+    return [
+        race("Guvenen-Smith, one objective", value, peer_evaluation, target=1, **sizes),
+        race("its value and gradient, against our value", gradient, value, target=1 / 3, **sizes),
+        race("its whole fit from a random start", our_fits, peer_fits, target=2, turns=2, quick=quick),
+    ]

@@ -1,0 +1,137 @@
+"""Timing `hetinc fit` as a user runs it: a whole process, with default options, that writes its report."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from race import process
+
+import hetinc
+from hetinc.models import model_named
+
+# Each model's households and flags, and the truth of its data: far from the paper's, where a search starts.
+SAMPLES: dict[str, tuple[int, list[str], dict[str, float]]] = {
+    "guvenen-smith": (
+        2235,
+        [],
+        {"sigma_alpha": 0.33, "sigma_beta": 0.015, "corr_alpha_beta": -0.3, "rho": 0.82, "sigma_eta": 0.17}
+        | {"sigma_eps": 0.05, "lam": 0.5, "delta": 0.958, "psi": 0.7, "sigma_y": 0.18, "sigma_c": 0.3},
+    ),
+    "kaplan": (
+        5469,
+        ["--preset", "table2-1"],
+        {"gamma": 3.0, "sigma": 2.8, "cv_phi": 0.5, "borrowing_limit": -0.15, "chi": -0.2, "beta": 0.982}
+        | {"mean_phi": 250.0, "v_mu_y": 0.03, "v_mu_h": 0.03, "v_mu_c": 0.06},
+    ),
+    "bpp": (1765, [], {"phi": 0.8, "psi": 0.2, "theta": 0.25}),
+}
+
+
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    megabytes: float
+
+
+def median(costs: list[Cost]) -> Cost:
+    return Cost(*map(statistics.median, zip(*costs, strict=True)))
+
+
+def simulated(model: str, households: int) -> Any:
+    _, flags, truth = SAMPLES[model]
+    preset = flags[-1] if flags else None
+    return model_named(model).simulate_panel(households=households, seed=1, preset=preset, values=truth)
+
+
+def _write_samples(model: str, households: int, whole: Path, fewer: Path) -> None:
+    rows = simulated(model, households).frame
+    rows.to_csv(whole, index=False)
+    rows[~rows["id"].isin(rows["id"].unique()[50::100])].to_csv(fewer, index=False)
+
+
+@dataclass
+class Terminal:
+    """A folder to work in, with a compilation cache that starts empty."""
+
+    folder: Path
+    variables: Mapping[str, str]
+    runs: int = 0
+
+    def python(self, *arguments: Any) -> tuple[Cost, int, str]:
+        """The cost of a process, its exit status and what it printed."""
+        # As in an installed package, Python keeps its bytecode.
+        inherited = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+        environment = {**inherited, "JAX_COMPILATION_CACHE_DIR": str(self.folder / "cache"), **self.variables}
+        with (self.folder / "printed.txt").open("w+") as printed:
+            start, command = time.perf_counter(), [sys.executable, *map(str, arguments)]
+            with subprocess.Popen(command, env=environment, stdout=printed, stderr=printed) as child:
+                _, status, used = os.wait4(child.pid, 0)
+            megabytes = used.ru_maxrss * (1024 if sys.platform == "linux" else 1) / 1e6
+            cost = Cost(time.perf_counter() - start, used.ru_utime + used.ru_stime, megabytes)
+            printed.seek(0)
+            return cost, os.waitstatus_to_exitcode(status), printed.read()
+
+    def fit(self, model: str, file: Path, *flags: str) -> Cost:
+        self.runs += 1  # a new folder each time, or a bootstrap would resume
+        out = self.folder / f"fit-{self.runs}"
+        cost, status, printed = self.python("-m", "hetinc", "fit", model, file, *flags, "--out", out)
+        if status:
+            raise RuntimeError(f"hetinc fit {model} ended with status {status}:\n{printed[-2000:]}")
+        return cost
+
+    def last_result(self) -> Any:
+        return hetinc.load(self.folder / f"fit-{self.runs}")
+
+    def samples(self, model: str, households: int) -> tuple[Path, Path]:
+        """A simulated file, and the same with 1% fewer households."""
+        files = self.folder / f"{model}.csv", self.folder / f"{model}-fewer.csv"
+        with process() as pool:  # a child's peak memory is never counted below its parent's
+            pool.submit(_write_samples, model, households, *files).result()
+        return files
+
+    def entries(self) -> int:
+        return len(list((self.folder / "cache").glob("*-cache")))
+
+
+@contextmanager
+def terminal(**variables: str) -> Iterator[Terminal]:
+    with tempfile.TemporaryDirectory() as folder:
+        opened = Terminal(Path(folder), variables)
+        opened.python(
+            "-c", "import hetinc.cli.main, hetinc.report.folder, hetinc.models.bpp"
+        )  # bytecode, fonts
+        yield opened
+
+
+def row(work: str, cost: Cost, unit: float, target: float | None, **more: Any) -> dict[str, Any]:
+    """`cost` in units of so many seconds. Less is better."""
+    return {
+        "work": work,
+        **cost._asdict(),
+        "unit": unit,
+        "cost": cost.seconds / unit,
+        "at most": target,
+        **more,
+    }
+
+
+def cold_warm_and_fewer(model: str, unit: float, targets: tuple[float, float], quick: bool) -> list[dict]:
+    households, flags, _ = SAMPLES[model]
+    with terminal() as user:
+        whole, fewer = user.samples(model, households)
+        cold, programs = user.fit(model, whole, *flags), user.entries()
+        warm = median([user.fit(model, whole, *flags) for _ in range(1 if quick else 3)])
+        smaller, new = user.fit(model, fewer, *flags), user.entries() - programs
+    return [
+        row(f"hetinc fit {model}, cold", cold, unit, targets[0], **{"new in the cache": programs}),
+        row(f"hetinc fit {model}, warm", warm, unit, targets[1]),
+        row("the same with 1% fewer households", smaller, unit, None, **{"new in the cache": new}),
+    ]

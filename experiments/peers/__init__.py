@@ -1,0 +1,1 @@
+"""Programs in Numba that share no code with hetinc: what it is timed against and checked against."""
