@@ -14,6 +14,7 @@ from hetinc.results.uncertainty import ChiSquared, Uncertainty
 
 ESTIMATED, FIXED, TIED, INTERPOLATED = "estimated", "fixed", "tied", "interpolated"
 ON_BOUND, NOT_IDENTIFIED, WEAK, DERIVED = "on bound", "not identified", "weak", "derived"
+INVERTED = "test of each value of {}"  # the title of a table of z statistics, which then gives the intervals
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +92,11 @@ class Record:
         )
         relative = np.minimum(margin[logs] / estimates[logs], 50.0)
         ends[:, logs] = estimates[logs] * np.exp(np.outer([-1, 1], relative))
+        for i, name in enumerate(names):
+            if (test := self.tables.get(INVERTED.format(name))) is not None:
+                ends[:, i] = np.interp(
+                    scipy.special.ndtri((1 + level) / 2) * np.r_[-1, 1], test["z"], test.index
+                )
         return np.maximum(ends[0], least), np.minimum(ends[1], most)
 
     @property
