@@ -14,6 +14,7 @@ from hetinc.estimation.result import Result
 from hetinc.lifecycle import IncomeChain, self_insurance
 from hetinc.lifecycle.chains import STATES
 from hetinc.models import income_process
+from hetinc.models.income_process.data import default_variable
 from hetinc.numerics.sizes import require_size
 from hetinc.results.curves import curve
 from hetinc.runtime.programs import program
@@ -128,7 +129,7 @@ def _data(result: Result, panel: Panel | None) -> tuple[Panel | None, str]:
     if not isinstance(panel, Panel):
         return None, ""
     order = ("earnings", "income", "wage") if result.model == "gkos" else ("income", "earnings", "wage")
-    variable = result.run["specification"].get("variable") or next((v for v in order if v in panel), order[0])
+    variable = result.run["specification"].get("variable") or default_variable(panel, order)
     if result.model != _LINEAR:
         panel.require(["id", "age", variable], "Pricing")
     return (panel if variable in panel and ("age" in panel or "experience" in panel) else None), variable

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
@@ -12,6 +13,7 @@ _PERCENTILES = {"all": (0, 100), "1-10": (0, 10), "41-60": (40, 60), "91-100": (
 _AGES = {"all": (25, 55), "25-35": (25, 35), "36-45": (36, 45), "46-55": (46, 55)}
 _HORIZONS = (1, 5)
 _RECENT_YEARS = 5
+Lives = Float[np.ndarray, "households ages"]
 
 
 def nonemployment_risk(panel: Panel, *, variable: str = "earnings", minimum: float = 1_500.0) -> pd.DataFrame:
@@ -23,28 +25,31 @@ def nonemployment_risk(panel: Panel, *, variable: str = "earnings", minimum: flo
     """
     data = histories(panel, variable, None, 60)
     earnings = np.where(data.zero, 0.0, DOLLARS * np.exp(data.logs))
-    pieces = []
-    for year in range(3, data.ages):
+    table = risk_by_recent_earnings(earnings, 1.0 * data.zero, data.weight, minimum)
+    if table["rate"].isna().all():
+        raise InputError(f"Nobody has {variable} above {minimum:g} in three of five years, and a wave after.")
+    return table
+
+
+def risk_by_recent_earnings(earnings: Lives, spells: Lives, weight: Lives, minimum: float) -> pd.DataFrame:
+    """`spells` are ones and zeros or, for a simulation with less noise, their chances given z."""
+    ages, sums = earnings.shape[1], np.zeros((len(_PERCENTILES), len(_AGES), 2, 1 + len(_HORIZONS)))
+    for year in range(3, min(ages, _AGES["all"][1] - FIRST_AGE + 1)):
         recent = earnings[:, max(year - _RECENT_YEARS, 0) : year]
         above = recent >= minimum
-        kept = above[:, -1] & (above.sum(axis=1) >= 3) & data.seen[:, year]
-        weight, level = data.weight[kept, year], np.nanmean(np.maximum(recent[kept], minimum), axis=1)
-        order, rank = np.argsort(level), np.empty(len(level))
-        rank[order] = 100 * (np.cumsum(weight[order]) - weight[order] / 2) / (weight.sum() or 1.0)
-        piece = {"age": FIRST_AGE + year, "rank": rank, "weight": weight, "rate": 1.0 * data.zero[kept, year]}
-        for later in (later for later in _HORIZONS if year + later < data.ages):
-            known = data.zero[kept, year] & data.seen[kept, year + later]
-            piece[f"again after {later}"] = np.where(known, data.zero[kept, year + later], np.nan)
-        pieces.append(pd.DataFrame(piece))
-    if not sum(map(len, pieces)):
-        raise InputError(f"Nobody has {variable} above {minimum:g} in three of five years, and a wave after.")
-    rows = pd.concat(pieces, ignore_index=True)
-    found = {}
-    for percentiles, ranks in _PERCENTILES.items():
-        for band, ages in _AGES.items():
-            cell = rows[rows["rank"].between(*ranks) & rows["age"].between(*ages)]
-            values, weight = cell.drop(columns=["age", "rank", "weight"]), cell["weight"]
-            found[percentiles, band] = (
-                values.mul(weight, axis=0).sum() / values.notna().mul(weight, axis=0).sum()
-            )
-    return pd.DataFrame(found).T.rename_axis(["recent earnings", "ages"])
+        kept = np.flatnonzero(above[:, -1] & (above.sum(axis=1) >= 3) & (weight[:, year] > 0))
+        kept = kept[np.argsort(np.nanmean(np.maximum(recent[kept], minimum), axis=1))]
+        own, now = weight[kept, year], spells[kept, year]
+        rank = 100 * (np.cumsum(own) - own / 2) / (own.sum() or 1.0)
+        later = np.minimum(year + np.array(_HORIZONS), ages - 1)
+        followed = (weight[kept[:, None], later] > 0) & (later == year + np.array(_HORIZONS))
+        at_risk = own[:, None] * np.c_[np.ones(len(kept)), now[:, None] * followed]
+        events = at_risk * np.c_[now, spells[kept[:, None], later]]
+        groups = np.array([(low <= rank) & (rank <= high) for low, high in _PERCENTILES.values()], float)
+        bands = np.array([low <= FIRST_AGE + year <= high for low, high in _AGES.values()])
+        sums[:, bands] += np.stack([groups @ events, groups @ at_risk], axis=1)[:, None]
+    shares = sums[:, :, 0] / np.where(sums[:, :, 1] > 0, sums[:, :, 1], np.nan)
+    index = pd.MultiIndex.from_product([list(_PERCENTILES), list(_AGES)], names=["recent earnings", "ages"])
+    return pd.DataFrame(
+        shares.reshape(len(index), -1), index, ["rate", *(f"again after {k}" for k in _HORIZONS)]
+    )

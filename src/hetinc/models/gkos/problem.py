@@ -23,6 +23,7 @@ from hetinc.models.gkos.presets import ABSENT, BENCHMARK, printed
 from hetinc.models.gkos.process import DOLLARS, FIRST_AGE, Parameters
 from hetinc.models.gkos.review import review
 from hetinc.models.gkos.synthetic import resimulate
+from hetinc.models.income_process.data import default_variable
 from hetinc.numerics.sizes import require_size
 
 _VARIABLES = ("earnings", "income", "wage")
@@ -80,7 +81,7 @@ def problem(
     Args:
         panel: `id`, `year`, `age`, and real earnings in three waves or more.
         preset: the column of the paper's Table IV whose parameters are estimated; any but `model4`.
-        variable: the default is the first of earnings, income and wage that the panel has.
+        variable: the default is the one that you named, or else the first of earnings, income and wage.
         first_stage: what to remove from logs, such as `"C(year)"`. The age profile stays in.
         last_age: older rows are dropped, as are those under 25.
         lags: the years between paired observations; the default is the nearest to 1, 2, 3, 5, 10 and 20.
@@ -92,7 +93,7 @@ def problem(
         raise InputError(f"{preset} can be simulated but not fitted, since its p_z moves with age and z.")
     require_size("last_age", last_age, FIRST_AGE + 2, 80)
     require_size("points", points, 64, 1_024)
-    name = variable or next((v for v in _VARIABLES if f"log_{v}" in panel), _VARIABLES[0])
+    name = variable or default_variable(panel, _VARIABLES)
     data = histories(panel, name, first_stage, last_age)
     lags = data.usable_lags() if lags is None else tuple(sorted({int(lag) for lag in lags}))
     require_size("The number of lags", len(lags), 2, 12)

@@ -1,0 +1,103 @@
+"""From a fit to a chain, its file and its price."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import equinox as eqx
+import numpy as np
+import pytest
+
+import hetinc
+from hetinc.lifecycle import self_insurance
+from hetinc.models import abb, gkos, income_process
+
+FIXTURE = Path(__file__).parents[1] / "fixtures/chain-1.json"
+
+
+@pytest.fixture(scope="module")
+def panel():
+    rows = income_process.simulate_panel(households=3_000, waves=8).frame
+    return hetinc.Panel(rows.query("30 <= age < 42"))
+
+
+@pytest.fixture(scope="module")
+def linear(panel):
+    return income_process.fit(panel)
+
+
+def test_a_linear_chain_has_the_autocovariances_of_its_process_after_loading_too(linear, tmp_path):
+    found = hetinc.discretise(linear)
+    chain, exact = found.chain, np.asarray(income_process.moments(linear.parameters))
+    assert chain.ages.tolist() == list(range(30, 42))
+    assert not found.warnings
+    assert found.report["chain"]["variance of log income at 41"] == pytest.approx(exact[-1, -1], rel=0.005)
+    growth = np.mean(np.diag(exact)[5:] + np.diag(exact)[:-5] - 2 * np.diag(exact, 5))
+    assert found.report["chain"]["deviation of 5-year growth"] == pytest.approx(growth**0.5, rel=0.005)
+    assert eqx.tree_equal(hetinc.discretise(hetinc.load(linear.save(tmp_path))).chain, chain)
+
+    again = hetinc.load_chain(found.save(tmp_path / "chain.json"))
+    assert eqx.tree_equal(again.chain, chain)
+    assert again.report.equals(found.report)
+
+
+def test_a_chain_says_what_it_loses(linear):
+    moving_average = replace(linear.parameters, theta=0.6)
+    assert "deviation of 1-year growth" in hetinc.discretise(moving_average).warnings[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "process", [replace(gkos.published(), lam=0.5, ages=16), abb.Parameters(last_age=45)]
+)
+def test_chains_keep_the_skewness_and_kurtosis_of_nonlinear_processes(process):
+    found = hetinc.discretise(process)
+    assert not found.warnings
+    assert found.report.filter(like="kurtosis", axis=0)["chain"].iloc[0] > 5
+
+
+@pytest.mark.slow
+def test_a_process_is_priced_beside_the_gaussian_fit_to_its_data(linear, panel, tmp_path):
+    """The truth is Gaussian, so both must cost about the same."""
+    result = gkos.fit(panel, preset="model1", lags=[1, 3, 6], points=64, fix={"sd_z0": 0.005})
+    loaded, household = hetinc.load(result.save(tmp_path)), self_insurance.Parameters(retired_years=4)
+    with pytest.raises(hetinc.InputError, match=r"price\(result, panel\)"):
+        hetinc.price(loaded)
+    priced = hetinc.price(loaded, panel, household=household, period=2, states=21)
+    table = priced.tables["price of risk"]
+    assert table["gkos"].to_numpy() == pytest.approx(table["Gaussian"], rel=0.2)
+    assert hetinc.load(priced.save(tmp_path)).tables["price of risk"].equals(table)
+    assert priced.plot("wealth").axes
+
+
+def test_the_stored_format_opens_and_damage_is_named(tmp_path):
+    stored, document = hetinc.load_chain(FIXTURE), json.loads(FIXTURE.read_text())
+    assert stored.chain.ages.tolist() == [25, 26, 27]
+    assert stored.chain.transitions.tolist() == document["transitions"]
+    assert (
+        stored.report["chain"]["share with no income"] == document["report"]["share with no income"]["chain"]
+    )
+    damage = {
+        "Upgrade hetinc": {"format": 2},
+        "initial does not hold probabilities": {"initial": [1.0] * 5},
+        "transitions is not a full table": {"transitions": document["transitions"][:1]},
+        "period": {"period": 0},
+    }
+    for message, change in damage.items():
+        (tmp_path / "chain.json").write_text(json.dumps(document | change))
+        with pytest.raises(hetinc.InputError, match=message):
+            hetinc.load_chain(tmp_path / "chain.json")
+
+
+def test_bad_input_is_named(linear, panel):
+    calls = {
+        "income_process, abb or gkos": lambda: hetinc.discretise(hetinc.bpp.Parameters()),
+        "did not converge": lambda: hetinc.price(replace(linear, converged=False)),
+        "number of states": lambda: hetinc.discretise(linear, states=2),
+        "risk_aversion must be": lambda: hetinc.price(linear, household=self_insurance.Parameters(-1.0)),
+        "must be a hetinc.Panel": lambda: hetinc.price(linear, panel.frame),
+        "period must be": lambda: hetinc.price(linear, period=0),
+    }
+    for message, call in calls.items():
+        with pytest.raises(hetinc.InputError, match=message):
+            call()
