@@ -14,12 +14,17 @@ from hetinc.io.specification import Specification
 from hetinc.models.kaplan.presets import published
 
 INSIDE = ["gamma", "sigma", "chi", "beta"]
-# What Table 2 (1) owes to each way in which these files, or their first stage, differ from the paper's.
-VARIANTS = {
-    "the paper's wealth target": {"retirement_wealth": 3.52},
-    "the paper's wage process": {"fix": {"rho": 0.958, "v_alpha": 0.065, "v_eta": 0.017, "v_eps": 0.081}},
-    "v_mu_y at most the paper's": {"bounds": {"v_mu_y": (0.0, 0.02)}},
-}
+
+
+def variants(survey: Panel) -> dict[str, dict]:
+    """Options that show what Table 2 (1) owes to each way in which this fit differs from the paper's."""
+    unscaled = survey.assign(consumption="consumption * (0.5 + 0.5 * ncomp - 0.2 * kid)")
+    return {
+        "the paper's wealth target": {"retirement_wealth": 3.52},
+        "the paper's wage process": {"fix": {"rho": 0.958, "v_alpha": 0.065, "v_eta": 0.017, "v_eps": 0.081}},
+        "v_mu_y at most the paper's": {"bounds": {"v_mu_y": (0.0, 0.02)}},
+        "no equivalence scale": {"survey": unscaled},
+    }
 
 
 def samples() -> tuple[Panel, Panel]:
@@ -53,12 +58,13 @@ def main() -> None:
     grids = small if experiment.quick else kaplan.Grids()
     chosen = experiment.arguments.only or (["table2-1"] if experiment.quick else None)
     fits = {preset: (preset, {}) for preset in chosen or kaplan.PRESETS}
-    fits |= {} if chosen else {f"table2-1 with {name}": ("table2-1", x) for name, x in VARIANTS.items()}
-
     (panel, survey), columns, results = samples(), {}, {}
+    fits |= (
+        {} if chosen else {f"table2-1 with {name}": ("table2-1", x) for name, x in variants(survey).items()}
+    )
     print(panel, survey, sep="\n")
     for title, (preset, options) in fits.items():
-        results[title] = kaplan.fit(panel, survey=survey, preset=preset, grids=grids, **options)
+        results[title] = kaplan.fit(panel, preset=preset, grids=grids, **{"survey": survey} | options)
         results[title].save(experiment.folder / title.replace(" ", "-").replace("'", ""))
         columns[title] = compared(title, preset, results[title])
 

@@ -1,8 +1,10 @@
 """Choose `beta` and `mean_phi` to match wealth at retirement and mean hours, with implicit derivatives."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +24,7 @@ from hetinc.models.kaplan.solver import Precision, solve_backwards
 CALIBRATED = ("beta", "mean_phi")
 _TOLERANCE = {"float64": 1e-10, "float32": 1e-5}
 # Derivatives bring an exact Newton step with them, which squares the error that the search leaves.
-_TOLERANCE_BEFORE_NEWTON = 3e-5
+TOLERANCE_BEFORE_NEWTON = 3e-5
 _MAX_STEPS = 40
 _LONGEST_STEP = {"beta": 0.02, "mean_phi": 2.0}
 _TANGENTS_AT_ONCE = 12
@@ -39,8 +41,8 @@ class Targets(NamedTuple):
     hours_weights: Scalar = 1 / OBSERVED_YEARS
 
     def gaps(self, profiles: Profiles, names: tuple[str, ...]) -> Float[Array, " names"]:
-        """How far the model is from the target of each calibrated parameter, in NumPy or JAX as they came."""
-        xp: Any = np if isinstance(profiles.mean_h, np.ndarray) else jnp
+        """How far the model is from the target of each calibrated parameter."""
+        xp = library_of(profiles.mean_h)
         wealth = xp.arcsinh(profiles.retirement_wealth) - xp.arcsinh(self.retirement_wealth)
         hours = xp.sum(self.hours_weights * profiles.mean_h[:OBSERVED_YEARS]) - self.mean_log_hours
         return xp.array([{"beta": wealth, "mean_phi": hours}[name] for name in names])
@@ -69,89 +71,125 @@ def calibrate(
         return parameters, moments(parameters, grids=grids, shocks=shocks, precision=precision)
     p, targets = jax.tree.map(lambda x: jnp.asarray(x, float), (parameters, targets))
     start = jax.lax.stop_gradient(jnp.log(jnp.array([getattr(p, name) for name in names])))
-    # Households feel only the sum of the errors in wages, so one tangent serves for all three errors.
-    unfelt = dict.fromkeys([*names, "v_mu_h", "v_mu_c"], jnp.zeros(()))
-    held = with_fields(p, unfelt | {"v_mu_y": p.v_mu_y + p.v_mu_h}), targets
-    logs, profiles = _calibrated(_Model(names, grids, precision), start, held, shocks)
-    return _with_logs(parameters, names, logs), with_errors(profiles, p)
+    model = Calibration(names, grids, precision)
+    logs, profiles = _calibrated(model, start, (model.as_felt(p), targets), shocks)
+    return model.with_logs(parameters, logs), with_errors(profiles, p)
 
 
-class _Model(NamedTuple):
+Held = tuple[Parameters, Targets]
+Found = tuple[Any, Profiles]  # the logs of the calibrated values or their gaps, and the true profiles
+
+
+@dataclass(frozen=True)
+class Calibration:
     names: tuple[str, ...]
     grids: Grids
     precision: Precision
 
-    def at(self, logs: Array, held: tuple[Parameters, Targets], shocks: Any) -> tuple[Array, Profiles]:
-        p = _with_logs(held[0], self.names, logs)
-        solution = solve_backwards(p, self.grids, self.precision, forward_only=True)
+    def as_felt(self, p: Parameters) -> Parameters:
+        """Households feel only the sum of the errors in wages, so one tangent serves for all three errors."""
+        unfelt = dict.fromkeys([*self.names, "v_mu_h", "v_mu_c"], np.zeros(()))
+        return with_fields(p, unfelt | {"v_mu_y": p.v_mu_y + p.v_mu_h})
+
+    def with_logs(self, p: Parameters, logs: Any) -> Parameters:
+        return with_fields(p, dict(zip(self.names, library_of(logs).exp(logs), strict=True)))
+
+    def at(self, held: Held, shocks: Shocks | None, logs: Array) -> Found:
+        solution = solve_backwards(
+            self.with_logs(held[0], logs), self.grids, self.precision, forward_only=True
+        )
         profiles = true_profiles(solution, shocks, forward_only=True)
         return held[1].gaps(profiles, self.names), profiles
 
-    def search(self, start: Array, held: Any, shocks: Any, tolerance: float) -> tuple[Array, Profiles]:
-        """Broyden's method, with the model called in one place so that it is compiled once."""
-        longest = jnp.array([_LONGEST_STEP[name] for name in self.names])
+    def search(self, at: Callable[[Any], Found], start: Any, p: Parameters, tolerance: float) -> Found:
+        """Broyden's method, which runs on the host from a NumPy `start`. `at` is called in one place."""
+        xp = library_of(start)
+        longest = np.array([_LONGEST_STEP[name] for name in self.names])
 
         def improve(state: tuple) -> tuple:
             logs, step, gaps, jacobian, _, count = state
-            now, profiles = self.at(logs + step, held, shocks)
-            direction = step / longest**2 / jnp.maximum(jnp.sum((step / longest) ** 2), 1e-300)
-            jacobian += jnp.outer(now - gaps - jacobian @ step, direction)
-            wish = -jnp.linalg.solve(jacobian, now)
+            now, profiles = at(logs + step)
+            direction = step / longest**2 / xp.maximum(xp.sum((step / longest) ** 2), 1e-300)
+            jacobian = jacobian + xp.outer(now - gaps - jacobian @ step, direction)
+            wish = -xp.linalg.solve(jacobian, now)
             return (
                 logs + step,
-                wish / jnp.maximum(jnp.abs(wish / longest).max(), 1),
+                wish / xp.maximum(abs(wish / longest).max(), 1),
                 now,
                 jacobian,
                 profiles,
                 count + 1,
             )
 
-        years = jnp.zeros(len(held[0].wage_profile))
-        blank = Profiles._make([years] * 7 + [jnp.zeros(())] * 2)
-        first = (start, 0 * start, jnp.ones_like(start), self._usual_jacobian(held[0]), blank, 0)
-        logs, _, gaps, _, profiles, _ = jax.lax.while_loop(
-            lambda state: (jnp.abs(state[2]).max() > tolerance) & (state[5] < _MAX_STEPS), improve, first
-        )
-        met = jnp.abs(gaps).max() <= tolerance
-        return jax.tree.map(lambda x: jnp.where(met, x, jnp.nan), (logs, profiles))
+        def unfinished(state: tuple) -> Any:
+            return (abs(state[2]).max() > tolerance) & (state[5] < _MAX_STEPS)
 
-    def _usual_jacobian(self, p: Parameters) -> Array:
+        blank = Profiles._make([xp.zeros(len(p.wage_profile))] * 7 + [xp.zeros(())] * 2)
+        state = (start, 0 * start, xp.ones_like(start), self._usual_jacobian(p, xp), blank, 0)
+        if xp is jnp:
+            state = jax.lax.while_loop(unfinished, improve, state)
+        else:
+            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                while unfinished(state):
+                    state = improve(state)
+        met = abs(state[2]).max() <= tolerance
+        return jax.tree.map(lambda x: xp.where(met, x, np.nan), (state[0], state[4]))
+
+    def linearised(
+        self, logs: Array, moved: Callable[[Array], Held], point: Array, shocks: Shocks | None
+    ) -> tuple[Found, Found]:
+        """An exact Newton step from `logs`, and the derivatives in each coordinate of `moved(point)`.
+
+        One forward pass serves for the calibrated values and for whatever else moves.
+        """
+        size = len(logs)
+        (gaps, profiles), (of_gaps, derivatives) = _with_derivatives(
+            lambda x: self.at(moved(x[size:]), shocks, x[:size]), jnp.concatenate([logs, point])
+        )
+        response = -jnp.linalg.solve(of_gaps[:size].T, jnp.column_stack([gaps, of_gaps[size:].T])).T
+        return (
+            (
+                logs + response[0],
+                jax.tree.map(lambda x, dx: x + response[0] @ dx[:size], profiles, derivatives),
+            ),
+            (response[1:], jax.tree.map(lambda dx: dx[size:] + response[1:] @ dx[:size], derivatives)),
+        )
+
+    def _usual_jacobian(self, p: Parameters, xp: Any) -> Any:
         """Roughly how the gaps move with log beta and log mean_phi. Hours follow from condition (7)."""
         hours = -1 / (p.sigma - p.tau_2 + p.gamma * (1 + p.tau_2))
-        jacobian = jnp.array([[15 / p.gamma + 15 / p.sigma, 1.15 * hours], [-5.7 * hours, hours]])
-        kept = jnp.array([CALIBRATED.index(name) for name in self.names])
+        jacobian = xp.array([[15 / p.gamma + 15 / p.sigma, 1.15 * hours], [-5.7 * hours, hours]])
+        kept = np.array([CALIBRATED.index(name) for name in self.names])
         return jacobian[kept][:, kept]
 
 
+def library_of(array: Any) -> Any:
+    """NumPy for its own arrays, since on the host each call of JAX would compile a program."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _calibrated(model: _Model, start: Array, held: Any, shocks: Any) -> tuple[Array, Profiles]:
-    return model.search(start, held, shocks, _TOLERANCE[model.precision])
+def _calibrated(model: Calibration, start: Array, held: Held, shocks: Any) -> Found:
+    at = functools.partial(model.at, held, shocks)
+    return model.search(at, jnp.asarray(start), held[0], _TOLERANCE[model.precision])
 
 
 @functools.partial(_calibrated.defjvp, symbolic_zeros=True)
-def _implicit_derivative(model: _Model, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
-    """One forward pass gives the derivatives in the calibrated values and in whatever else moves.
-
-    The tangents then only meet a small matrix, so reverse mode needs no more memory than forward mode.
-    """
+def _implicit_derivative(model: Calibration, primals: tuple, tangents: tuple) -> tuple[Found, Found]:
+    """The tangents meet only a small matrix, so reverse mode needs no more memory than forward mode."""
     start, held, shocks = primals
-    logs, size = model.search(start, held, shocks, _TOLERANCE_BEFORE_NEWTON)[0], len(start)
+    at = functools.partial(model.at, held, shocks)
+    logs = model.search(at, jnp.asarray(start), held[0], TOLERANCE_BEFORE_NEWTON)[0]
     leaves, structure = jax.tree.flatten(held)
     moves = {i: dx for i, dx in enumerate(jax.tree.leaves(tangents[1])) if not isinstance(dx, SymbolicZero)}
-    point, split = ravel_pytree((logs, {i: leaves[i] for i in moves}))
+    point, split = ravel_pytree({i: leaves[i] for i in moves})
 
-    def outputs(point: Array) -> tuple[Array, Profiles]:
-        logs, moved = split(point)
-        return model.at(
-            logs, jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)]), shocks
-        )
+    def moved(point: Array) -> Held:
+        return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | split(point)).values())
 
-    (gaps, profiles), (of_gaps, derivatives) = _with_derivatives(outputs, point)
-    response = -jnp.linalg.solve(of_gaps[:size].T, jnp.column_stack([gaps, of_gaps[size:].T]))
-    newton, change = response[:, 0], ravel_pytree(moves)[0].astype(float)
-    change = jnp.concatenate([response[:, 1:] @ change, change])
-    value = logs + newton, jax.tree.map(lambda x, dx: x + newton @ dx[:size], profiles, derivatives)
-    return value, (change[:size], jax.tree.map(lambda dx: change @ dx, derivatives))
+    value, derivatives = model.linearised(logs, moved, point.astype(float), shocks)
+    change = ravel_pytree(moves)[0].astype(float)
+    return value, jax.tree.map(lambda dx: change @ dx, derivatives)
 
 
 def _with_derivatives(function: Callable[[Array], PyTree], point: Array) -> tuple[PyTree, PyTree]:
@@ -164,7 +202,3 @@ def _with_derivatives(function: Callable[[Array], PyTree], point: Array) -> tupl
     return jax.tree.map(lambda x: x[0], values), jax.tree.map(
         lambda x: jnp.concatenate(x)[:size], derivatives
     )
-
-
-def _with_logs(parameters: Parameters, names: tuple[str, ...], logs: Array) -> Parameters:
-    return with_fields(parameters, dict(zip(names, jnp.exp(logs), strict=True)))

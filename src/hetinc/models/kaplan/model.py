@@ -10,6 +10,7 @@ from hetinc.models.kaplan.parameters import PAPER_GRIDS, Grids, Parameters
 from hetinc.models.kaplan.simulation import Lives, Shocks, simulate
 from hetinc.models.kaplan.solver import Precision, Solution, solve
 from hetinc.numerics import smooth_quantile
+from hetinc.runtime.programs import program
 
 WEALTH_RANK = 0.75
 _BANDWIDTH = 0.05
@@ -63,6 +64,9 @@ def true_profiles(solution: Solution, shocks: Shocks | None, *, forward_only: bo
     w = jnp.sum(economy.odds * economy.shares * economy.log_wage, axis=(1, 2), dtype=float)
     wealth, off_grid = retirement_quantile(economy, masses, WEALTH_RANK), masses[:, -1].sum((1, 2)).max()
     return Profiles(c, h, cc - c * c, hh - h * h, wh - w * h, ch - c * h, wc - w * c, wealth, off_grid)
+
+
+compiled_profiles = program(true_profiles)
 
 
 def with_errors(true: Profiles, p: Parameters) -> Profiles:

@@ -38,7 +38,7 @@ _HEADLINE = {
     "chi": "how a spell of unemployment changes the distaste for work",
     "lazy": "how unemployment rises with the distaste for work",
 }
-_TOLERANCE = 1e-4
+_TOLERANCE = 1e-3  # 0.05 of a standard error, about the roughness that piecewise-linear policies leave
 _draw = program(draw)
 
 

@@ -8,17 +8,16 @@ import numpy as np
 
 from hetinc.estimation.parameters import with_fields
 from hetinc.models.kaplan.data import Measured
+from hetinc.models.kaplan.economy import Economy
 from hetinc.models.kaplan.first_stage import FirstStage
 from hetinc.models.kaplan.inputs import Inputs, stacked
-from hetinc.models.kaplan.model import Profiles, true_profiles, with_errors
+from hetinc.models.kaplan.model import Profiles, compiled_profiles, with_errors
 from hetinc.models.kaplan.parameters import OBSERVED_YEARS, Parameters
 from hetinc.models.kaplan.synthetic import as_arrays, compiled_solve
-from hetinc.runtime.programs import program
 
 _NUDGE = 0.05  # of a standard error
 _STEPS = {"beta": 1e-4, "mean_phi": 2e-3}  # relative
 _ASSUMPTION_STEP = 2e-4
-_true_profiles = program(true_profiles)
 
 
 class Nearby:
@@ -30,7 +29,7 @@ class Nearby:
     def __init__(self, parameters: Parameters, inputs: Inputs) -> None:
         self._p, self._inputs = as_arrays(parameters), inputs
         self._solution = compiled_solve(self._p, grids=inputs.grids)
-        self.profiles = self._profiles({})
+        self.profiles, self.economy = self._profiles({}), jax.device_get(self._solution.economy)
         self._here = self._outputs({})
         steps = {name: getattr(self._p, name) * _STEPS[name] for name in inputs.calibrated}
         levers = [self._change({name: getattr(self._p, name) + x}) / x for name, x in steps.items()]
@@ -64,7 +63,7 @@ class Nearby:
             solution = self._solution._replace(economy=economy)
         else:
             solution = compiled_solve(p, grids=self._inputs.grids)
-        return with_errors(jax.device_get(_true_profiles(solution, None)), p)
+        return with_errors(jax.device_get(compiled_profiles(solution, None)), p)
 
 
 class Propagated(NamedTuple):
@@ -72,6 +71,7 @@ class Propagated(NamedTuple):
 
     covariance: np.ndarray
     profiles: Profiles
+    economy: Economy
     assumed: dict[str, np.ndarray]  # the derivative of the matched moments in each assumed value
 
 
@@ -111,4 +111,4 @@ class Propagation:
         jacobian = np.column_stack([nudged(step) for step in steps])
         loadings = np.c_[np.eye(len(jacobian), size), np.r_[-jacobian[:size], jacobian[size:]]]
         assumed = {name: nearby.derivative_in(name)[:size] for name in self.assumed}
-        return Propagated(loadings @ joint @ loadings.T, nearby.profiles, assumed)
+        return Propagated(loadings @ joint @ loadings.T, nearby.profiles, nearby.economy, assumed)

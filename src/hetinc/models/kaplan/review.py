@@ -11,9 +11,10 @@ from hetinc.estimation.inference import sandwich
 from hetinc.estimation.result import Result, moment_optimum
 from hetinc.models.kaplan.checks import RANGES
 from hetinc.models.kaplan.curves import figures
+from hetinc.models.kaplan.economy import Economy
 from hetinc.models.kaplan.inputs import stacked
 from hetinc.models.kaplan.model import Profiles
-from hetinc.models.kaplan.parameters import OBSERVED_YEARS, Parameters
+from hetinc.models.kaplan.parameters import OBSERVED_YEARS
 from hetinc.models.kaplan.propagation import Propagated, Propagation
 from hetinc.models.kaplan.synthetic import OFF_GRID_SHARE, off_grid_warning
 from hetinc.results.record import ON_BOUND, WEAK
@@ -21,6 +22,8 @@ from hetinc.results.uncertainty import ChiSquared
 
 # How far each assumed value is moved either way, to see what rests on it.
 ASSUMED = {"interest_rate": 0.01, "v_mu_y": 0.01}
+_REJECTED = 0.01
+_INCIDENCE_GAP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class Review:
             std_errors=result.std_errors | _calibration_errors(result, there.covariance),
             ranges=result.ranges | {name: RANGES[name] for name in fit.inputs.calibrated if name != "beta"},
         ).adding(
-            warnings=_warnings(p, there.profiles),
+            warnings=[*_warnings(there.economy, there.profiles), *_about_misfit(result)],
             notes=_about_cv_phi(result),
             tests={"overidentification, as if moments were independent": papers_test},
             tables={"first stage": self._first_stage_table()},
@@ -94,11 +97,29 @@ def _about_cv_phi(result: Result) -> list[str]:
     return [note] if np.isfinite(error) else []
 
 
-def _warnings(p: Parameters, profiles: Profiles) -> list[str]:
+def _about_misfit(result: Result) -> list[str]:
+    test = result.tests.get("overidentification")
+    warning = (
+        "The model is rejected, and the standard errors leave out how its misfit magnifies the noise of the "
+        "first stage. They may be far too small: bootstrap, or fit again with another retirement_wealth."
+    )
+    return [warning] if test and test.p_value < _REJECTED else []
+
+
+def _warnings(economy: Economy, profiles: Profiles) -> list[str]:
+    p = economy.parameters
     found = [off_grid_warning(float(profiles.off_grid))] if profiles.off_grid > OFF_GRID_SHARE else []
     if years := int(np.sum(p.v_mu_y + p.v_mu_h > (p.v_eps * p.v_eps_profile)[:OBSERVED_YEARS])):
         found.append(
             f"v_mu_y + v_mu_h exceeds the transitory variance of wages at {years} levels of experience. "
             "Almost no true transitory risk is left there, and the model's wages vary more than the data's."
+        )
+    # Shocks run over transitory wages, and within each over time endowments, the first of which is whole.
+    odds = (economy.odds @ economy.shares).reshape(len(p.incidence), economy.grids.transitory, -1)
+    gap = np.mean(odds[..., 1:].sum((1, 2)) - np.clip(p.unemployment * p.incidence, 0, 1))
+    if economy.grids.spells and p.lazy != 0 and abs(gap) > _INCIDENCE_GAP:
+        found.append(
+            "lazy puts some type's chance of unemployment outside 0 to 1. It is cut off there, which moves "
+            f"the mean incidence by {gap:+.3f}."
         )
     return found

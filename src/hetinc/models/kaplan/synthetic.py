@@ -24,7 +24,7 @@ from hetinc.models.kaplan.parameters import (
 from hetinc.models.kaplan.presets import published
 from hetinc.models.kaplan.profiles import level_of
 from hetinc.models.kaplan.simulation import Lives, histories, simulate
-from hetinc.models.kaplan.solver import Solution, solve
+from hetinc.models.kaplan.solver import Precision, Solution, solve
 from hetinc.models.synthetic import in_pattern_of, long_panel, overlapping_cohorts, survey_years, with_values
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.programs import program
@@ -35,7 +35,7 @@ _HOURLY_WAGE = 15.0
 _BATCH = 10_000
 _HOURS_TOLERANCE = 0.02
 
-compiled_solve = program(solve)
+_solve = program(solve)
 
 
 def simulate_panel(
@@ -127,6 +127,11 @@ def _lives(parameters: Parameters, agents: int, seed: int, grids: Grids) -> Live
 def _one_batch(solution: Solution, seed: ArrayLike, number: ArrayLike) -> Lives:
     key = jax.random.fold_in(jax.random.key(seed), number)
     return simulate(solution, histories(key, _BATCH, solution.economy))
+
+
+def compiled_solve(p: Parameters, *, grids: Grids, precision: Precision = "float64") -> Solution:
+    """One program, whether or not the precision is named."""
+    return _solve(p, grids=grids, precision=precision)
 
 
 def off_grid_warning(share: float) -> str:
