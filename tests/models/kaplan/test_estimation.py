@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import jax
 import numpy as np
@@ -63,6 +64,17 @@ def test_the_figures_of_the_first_stage_hold_the_truth_in_their_bands(result):
     ):
         data, model = (x for _, x in result.curves[title].query(f"panel == '{name}'").groupby("series"))
         assert (np.abs(data["value"] - model["value"].to_numpy()) < 4 * data["std_error"]).all(), name
+
+
+@pytest.mark.slow
+def test_the_jacobian_in_stages_is_that_of_one_program(result):
+    objective = result.problem.objective
+    point = objective.box.from_free(result.problem.space.start)
+    whole = jax.jit(partial(objective.linearise), compiler_options={"xla_backend_optimization_level": 0})(
+        point
+    )
+    for one, other in zip(objective.linearise(point), whole, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-7)
 
 
 def test_the_objective_is_a_plain_function(result):
