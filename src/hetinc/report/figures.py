@@ -31,6 +31,8 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "axes.formatter.use_mathtext": False,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "figure.constrained_layout.h_pad": 0.08,
     # Labels may be a user's text, which is neither mathematics nor LaTeX.
     "text.parse_math": False,
@@ -84,7 +86,7 @@ def draw(curves: pd.DataFrame, title: str) -> Figure:
     styles = {series: i for i, series in enumerate(curves["series"].unique())}
     across = min(max(int(size[0] * 14 / (max(len(str(name)) for name in styles) + 8)), 1), 6)
     further = (len(styles) - 1) // across  # rows of the legend
-    figure = _Figure(figsize=(size[0], size[1] + _LINE * further), dpi=110, layout="none")
+    figure = _Figure(figsize=(size[0], size[1] + _LINE * further), dpi=110)
     handles: dict[str, Artist] = {}
     for position, ((name, axis), panel) in enumerate(panels, start=1):
         axes = figure.add_subplot(rows, columns, position)

@@ -8,11 +8,12 @@ function is traced again, and compiled only if it lowers to something new.
 
 import functools
 import logging
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,7 +23,6 @@ from jaxtyping import PyTree
 
 from hetinc.runtime import executables, signatures, source
 
-Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 Run = Callable[[list[Any]], PyTree]
 logger = logging.getLogger("hetinc")
@@ -31,7 +31,7 @@ with jax.core.eval_context():
     _NOT_TRACING = get_opaque_trace_state()
 
 
-def program(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+def program(function: Callable[..., Value]) -> Callable[..., Value]:
     """`eqx.filter_jit`, whose executables are stored once `enable_cache` has run.
 
     Arrays are traced, and all else is static, Python's numbers too. It is plain `filter_jit` under another
@@ -39,6 +39,7 @@ def program(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
     """
     jitted = eqx.filter_jit(function)
     ready: dict[Hashable, Run] = {}
+    making: dict[Hashable, threading.Lock] = {}
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -49,11 +50,11 @@ def program(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
         if not all(isinstance(array, np.ndarray | np.generic) or _lies_on(device, array) for array in arrays):
             return jitted(*arguments, **keywords)
         known = form, tuple(map(jax.typeof, arrays)), signatures.settings()
-        if known in ready:
-            return ready[known](arrays)
-        first = _FirstCall(function, jitted, form, arrays, folder, device)
-        ready[known], outputs = first.made()
-        return outputs
+        with making.setdefault(known, threading.Lock()):  # threads that arrive together compile once
+            if (run := ready.get(known)) is None:
+                ready[known], outputs = _FirstCall(function, jitted, form, arrays, folder, device).made()
+                return outputs
+        return run(arrays)
 
     return call
 
