@@ -17,6 +17,7 @@ from hetinc.numerics.sizes import padded_size
 from hetinc.numerics.tasks import mean_of_tasks
 from hetinc.runtime.programs import program
 
+ROUGH_PANELS = 2  # for the warm-up, and for differences
 BYTES_A_CELL = 200  # of one panel's working arrays, and again for each derivative
 
 

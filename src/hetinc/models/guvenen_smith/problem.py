@@ -20,7 +20,7 @@ from hetinc.models.guvenen_smith.data import AGE_GROUPS, observe, padded, with_o
 from hetinc.models.guvenen_smith.derivatives import linearised
 from hetinc.models.guvenen_smith.design import Design, observed_rows
 from hetinc.models.guvenen_smith.effects import Effects
-from hetinc.models.guvenen_smith.model import Inputs, draw_panels, moments
+from hetinc.models.guvenen_smith.model import ROUGH_PANELS, Inputs, draw_panels, moments
 from hetinc.models.guvenen_smith.parameters import (
     ADMISSIBLE,
     FIRST_AGE,
@@ -40,7 +40,6 @@ from hetinc.runtime.memory import require_memory
 
 PAPER_WEALTH_RATIO = 1.08
 _GIVEN_RATIO_ERROR = 0.05
-_ROUGH_PANELS = 2
 _HEADLINE = {
     "sigma_beta": "the spread of households' growth rates of income",
     "lam": "the part of that spread unknown at 25",
@@ -177,7 +176,7 @@ def problem(
         given=given,
         model="guvenen-smith",
         coordinates=partial(search_box, column.options.get("lam_at_limit", False)),
-        rough_inputs=inputs._replace(panels=np.array(min(panels, _ROUGH_PANELS))),
+        rough_inputs=inputs._replace(panels=np.array(min(panels, ROUGH_PANELS))),
         first_stage=first_stage,
         sizes={"capacity": rows.cell.size},
         slow=True,

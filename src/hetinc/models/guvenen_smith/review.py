@@ -1,5 +1,7 @@
 """What a fit adds: the rest of Table I, Table II, life-cycle profiles, and risk against heterogeneity."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,19 +11,20 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from hetinc.estimation.assumptions import Refits, shifted, with_sensitivity
+from hetinc.estimation.inversion import with_inverted_test
 from hetinc.estimation.parameters import with_fields
 from hetinc.estimation.result import Result
 from hetinc.models.guvenen_smith.data import Observed
 from hetinc.models.guvenen_smith.design import CONSUMPTION, INCOME
 from hetinc.models.guvenen_smith.economy import Beliefs, log_income_variance, persistent_covariance
 from hetinc.models.guvenen_smith.life_cycle import against_model, against_survey, missed_growth
-from hetinc.models.guvenen_smith.model import moments
+from hetinc.models.guvenen_smith.model import ROUGH_PANELS, moments
 from hetinc.models.guvenen_smith.parameters import ADMISSIBLE, AGES, EXPERIENCE, FIRST_AGE, Parameters
 from hetinc.models.guvenen_smith.simulation import Shocks, consumption_at, simulate_by_age
 from hetinc.models.guvenen_smith.solver import Solution, solve
 from hetinc.numerics.fusion import diagonal
 from hetinc.results.curves import curve
-from hetinc.results.record import FIXED
+from hetinc.results.record import ESTIMATED, FIXED, ON_BOUND, WEAK
 from hetinc.runtime.programs import program
 
 _AGENTS, _OFF_GRID = 20_000, 0.03
@@ -29,6 +32,7 @@ _POLICY_AGES, _CASH = np.array([30, 45, 60]), np.linspace(0.0, 6.0, 61)
 _SPLIT, _RISE_AGES = ("risk", "known heterogeneity"), np.array([55, 65])
 _RISE = ("rise in the variance of log income", "of which risk", "share that is risk")
 _ASSUMED = {"risk_aversion": 1.0, "bond_price": 0.01}  # how much higher each might be
+_PSI_VALUES = (0.5, 0.7, 0.82, 0.9, 0.96)  # the limit hardly moves below the first, and fast near one
 _OUTLOOKS = {"expects slow growth": -1.0, "average": 0.0, "expects fast growth": 1.0}
 
 
@@ -92,7 +96,10 @@ def review(data: Observed, result: Result) -> Result:
     result = _with_choices(_with_risk(result), model)
     if surveys := data.source.panel.surveys:
         result = result.adding(curves={"imputed consumption": against_survey(data.source.panel, surveys[-1])})
-    return with_sensitivity(result, _under_other_assumptions(result))
+    change = _change_in_moments(result)
+    if result.converged and result.status["psi"] in (ESTIMATED, WEAK, ON_BOUND):
+        result = with_inverted_test(result, "psi", _PSI_VALUES, partial(change, "psi"))
+    return with_sensitivity(result, _under_other_assumptions(result, change))
 
 
 def _with_risk(result: Result) -> Result:
@@ -123,17 +130,23 @@ def _with_choices(result: Result, model: dict[str, np.ndarray]) -> Result:
     )
 
 
-def _under_other_assumptions(result: Result) -> Refits:
-    """To first order, from the change in one simulated panel's statistics."""
-    inputs, p = result.problem.inputs._replace(panels=np.array(1)), result.parameters
-    base, refits = np.asarray(moments(p, inputs)) - result.moments["model"].to_numpy(), {}
-    for name, change in _ASSUMED.items():
-        value = float(getattr(p, name)) + change
-        if result.status[name] == FIXED and value <= ADMISSIBLE[name][1]:
-            refits[name, value] = shifted(
-                result, np.asarray(moments(with_fields(p, {name: value}), inputs)) - base
-            )
-    return refits
+def _change_in_moments(result: Result) -> Callable[[str, float], np.ndarray]:
+    """As one parameter leaves its estimate. A few panels are enough for a difference."""
+    inputs, p = (
+        result.problem.inputs._replace(panels=np.minimum(result.problem.inputs.panels, ROUGH_PANELS)),
+        result.parameters,
+    )
+    base = np.asarray(moments(p, inputs))
+    return lambda name, value: np.asarray(moments(with_fields(p, {name: value}), inputs)) - base
+
+
+def _under_other_assumptions(result: Result, change: Callable[[str, float], np.ndarray]) -> Refits:
+    others = {name: result.estimates[name] + rise for name, rise in _ASSUMED.items()}
+    return {
+        (name, value): shifted(result, result.moments["model"].to_numpy() + change(name, value))
+        for name, value in others.items()
+        if result.status[name] == FIXED and value <= ADMISSIBLE[name][1]
+    }
 
 
 def _table_two(result: Result) -> pd.DataFrame:
