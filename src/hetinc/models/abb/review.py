@@ -55,8 +55,10 @@ def review(histories: Histories, spending: Spending | None, seed: int, result: R
     if spending is not None:
         tables["consumption response"] = table = response(spending, optimum_of(result))
         curves["consumption response"] = _response_curves(table)
-    states = [name for name in result.estimates if "eta" in name and np.isfinite(result.std_errors[name])]
-    tests = {"persistence is linear": result.wald(dict.fromkeys(states, 0.0))} if states else {}
+    first, *others = corners = [name for name in result.estimates if name.startswith("persistence_")]
+    bends = any("eta" in p.name for p in result.problem.space.free)
+    testable = bends and np.isfinite([result.std_errors[name] for name in corners]).all()
+    tests = {"the corners are equal": result.wald(dict.fromkeys(others, first))} if testable else {}
     return result.adding(tables=tables, curves=curves, tests=tests, warnings=doubts(result, layout, values))
 
 

@@ -1,0 +1,143 @@
+"""The laws, the filter and its scores, against brute force and closed forms."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+
+import hetinc
+from hetinc.models import abb
+from hetinc.models.abb.data import prepare
+from hetinc.models.abb.filtering import log_likelihoods, posterior_powers
+from hetinc.models.abb.model import RANKS
+from hetinc.models.abb.quantiles import Law
+
+FIELDS = ("rho", "median", "spread", "initial_median", "initial_spread", "transitory_spread")
+
+
+def moved(parameters, seed, size):
+    random = np.random.default_rng(seed)
+    fields = {name: getattr(parameters, name) for name in FIELDS}
+    return replace(parameters, **{k: v + size * random.normal(size=np.shape(v)) for k, v in fields.items()})
+
+
+PROCESS = moved(abb.Parameters(last_age=35, mean_age=30.0, sd_age=4.0), 0, 0.05)
+
+
+@pytest.fixture(scope="module")
+def histories():
+    """Both parities of age, with skipped waves, late entry and early exit."""
+    frame = abb.simulate_panel(PROCESS, households=450, waves=4).frame
+    frame = frame.assign(age=frame.age + frame.id % 2)[np.random.default_rng(0).random(len(frame)) > 0.2]
+    return prepare(hetinc.Panel(frame), None, "0")
+
+
+def test_quantiles_never_cross_and_the_cdf_inverts_them():
+    random, z = np.random.default_rng(0), np.linspace(-8, 8, 161)[None]
+    law = Law(random.normal(size=(50, 1)), np.exp(1.5 * random.normal(size=(5, 50, 1))))
+    values, derivative = jax.jit(lambda z: jax.jvp(law.quantile, (z,), (jnp.ones_like(z),)))(z + 1e-7)
+    assert (np.diff(values) > 0).all()
+    np.testing.assert_allclose(jax.jit(law.logit)(values) - z, 1e-7, atol=1e-9)
+    np.testing.assert_allclose(
+        jax.jit(law.density)(z + 1e-7) * derivative / scipy.stats.logistic.pdf(z), 1, atol=1e-6
+    )
+
+
+def test_equal_spreads_give_a_logistic_and_eps_has_mean_zero():
+    z = np.linspace(-25, 25, 5001)
+    np.testing.assert_allclose(Law(1.0, np.full(5, 0.3)).quantile(z), 1 + 0.3 * z, atol=1e-12)
+    mean = jax.jit(lambda: jnp.trapezoid(PROCESS.transitory(27).quantile(z) * scipy.stats.logistic.pdf(z), z))
+    assert abs(mean()) < 1e-8
+
+
+def test_the_filter_equals_integration_by_simulation(histories):
+    """The density of a household's incomes is the mean over simulated etas of the density of the gaps."""
+    layout, cells = histories.layout(160), histories.cells
+    found, powers = eqx.filter_jit(lambda *both: (log_likelihoods(*both), posterior_powers(*both)))(
+        PROCESS, layout
+    )
+
+    @jax.jit
+    def simulated(first_age, income):
+        ages, entering = (
+            first_age + 2 * jnp.arange(4),
+            np.broadcast_to(np.eye(4, 1, dtype=bool), (4, 100_000)),
+        )
+        eta = abb.model.draw(PROCESS, jax.random.key(1), ages, entering)[0]
+        law = jax.vmap(PROCESS.transitory)(ages)
+        densities = jax.vmap(lambda law, gap: law.density(law.logit(gap)))(
+            law, jnp.nan_to_num(income)[:, None] - eta
+        )
+        joint = jnp.where(jnp.isnan(income)[:, None], 1.0, densities).prod(axis=0)
+        mean = eta[0] @ joint / joint.sum()
+        noise = jnp.linalg.norm((eta[0] - mean) * joint) / joint.sum()
+        return joint.mean(), joint.std() / 100_000**0.5, mean, noise
+
+    for household in range(12):
+        rows, income = np.flatnonzero(histories.household == household), np.full(4, np.nan)
+        income[(histories.age[rows] - histories.age[rows[0]]) // 2] = histories.income[rows]
+        density, error, eta, noise = simulated(histories.age[rows[0]], income)
+        assert abs(np.exp(found[household]) - density) < 4 * error + 0.01 * density
+        assert abs(powers[cells][rows[0], 1] - eta) < 4 * noise + 0.002
+
+
+def test_each_households_score_equals_finite_differences(histories):
+    layout, far = histories.layout(40), moved(PROCESS, 1, 1.0)
+
+    def along(steps):
+        ends = {name: (getattr(PROCESS, name), getattr(far, name)) for name in FIELDS}
+        fields = {name: a + step * (b - a) for step, (name, (a, b)) in zip(steps, ends.items(), strict=True)}
+        return log_likelihoods(replace(PROCESS, **fields), layout)
+
+    value, scores = jax.jit(along), jax.jit(jax.jacfwd(along))(np.zeros(6))
+    differences = np.transpose([(value(step) - value(-step)) / 2e-6 for step in 1e-6 * np.eye(6)])
+    np.testing.assert_allclose(scores, differences, atol=1e-3, rtol=1e-4)
+
+
+def test_the_chain_and_the_surfaces_agree_with_simulated_lives():
+    lives = jax.jit(abb.simulate, static_argnums=2)(PROCESS, jax.random.key(0), 100_000)
+    chain, surfaces = jax.jit(abb.solve)(PROCESS), jax.jit(abb.moments)(PROCESS)
+    mass = np.linalg.multi_dot([chain.initial, *chain.transitions])
+    assert float(mass @ chain.states[-1] ** 2) == pytest.approx(
+        float(np.mean(lives.persistent[:, -1] ** 2)), rel=0.03
+    )
+    np.testing.assert_allclose(surfaces.eta, np.quantile(lives.persistent, RANKS), atol=0.01)
+
+    z = scipy.special.logit(RANKS)[None]
+    quantiles = jax.jit(lambda eta: PROCESS.persistent(eta[:, None], 30.0).quantile(z))
+    differences = (quantiles(surfaces.eta + 1e-6) - quantiles(surfaces.eta - 1e-6)) / 2e-6
+    np.testing.assert_allclose(surfaces.persistence, differences, atol=1e-7)
+    assert surfaces.skewness[0] > 0 > surfaces.skewness[-1]
+
+
+def test_the_verbs_work_under_grad_and_vmap():
+    def figures(rho):
+        process = replace(abb.presets.restricted(PROCESS, "linear"), rho=rho)
+        chain, lives = abb.solve(process, 20), abb.simulate(process, jax.random.key(0), 50)
+        return jnp.array(
+            [abb.moments(process).persistence.mean(), chain.transitions[0, 5, 5], lives.persistent.var()]
+        )
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(lambda rho, pick: figures(rho) @ pick)))
+    values, derivatives = both(np.tile([0.9, 0.9 + 1e-7], 3), np.eye(3).repeat(2, axis=0))
+    assert values[0] == pytest.approx(0.9)
+    np.testing.assert_allclose(derivatives[::2], np.diff(values)[::2] / 1e-7, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"values": {"spread": 1.0}}, "must have the shape"),
+        ({"values": {"scale": -1}}, "must be positive"),
+        ({"parameters": PROCESS, "spacing": 3}, "moves every 2 years"),
+        ({"preset": "liner"}, "Did you mean 'linear'"),
+    ],
+)
+def test_a_panel_is_not_drawn_from_unusable_values(options, message):
+    with pytest.raises(hetinc.InputError, match=message):
+        abb.simulate_panel(households=10, **options)

@@ -1,0 +1,164 @@
+"""GRID's statistics against a plain pandas computation, and their errors against the spread over samples."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from click.testing import CliRunner
+
+import hetinc
+from hetinc.cli.main import main
+from hetinc.data.ranks import quantiles
+
+MINIMUM = 8_000
+
+
+def rows(households=2_500, years=range(2000, 2009), seed=0):
+    """Heavy tails, skipped waves and zeros."""
+    random, years = np.random.default_rng(seed), np.array(years)
+    shape = households, len(years)
+    age = random.integers(25, 40, (households, 1)) + years - years[0]
+    logs = random.normal(10, 0.6, (households, 1)) + 0.02 * age + 0.1 * random.standard_t(3, shape).cumsum(1)
+    income = np.exp(logs + 0.1 * random.standard_t(3, shape)) * (random.random(shape) > 0.04)
+    columns = {"id": np.arange(households)[:, None], "year": years, "age": age, "income": income}
+    frame = pd.DataFrame({name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()})
+    return frame[random.random(len(frame)) > 0.15]
+
+
+def shape_of(growth):
+    q = growth.quantile
+    return pd.Series(
+        {
+            "count": len(growth),
+            "sd": growth.std(),
+            "p90_p10": q(0.9) - q(0.1),
+            "kelley": (q(0.9) + q(0.1) - 2 * q(0.5)) / (q(0.9) - q(0.1)),
+            "crow_siddiqui": (q(0.975) - q(0.025)) / (q(0.75) - q(0.25)),
+        }
+    )
+
+
+def by_pandas(frame, horizon):
+    d = frame.set_index(["id", "year"], drop=False).rename_axis([None, None])
+
+    def later(column, years):
+        return column.reindex(zip(d.id, d.year + years, strict=True)).set_axis(d.index)
+
+    logs = np.log(d.income.where(d.income >= MINIMUM / 3))
+    residual = logs - logs.where(d.income >= MINIMUM).groupby([d.year, d.age]).transform("mean")
+    d["growth"] = later(residual, horizon) - residual.where(d.income >= MINIMUM)
+    window = pd.concat([later(d.income, -lag) for lag in range(3)], axis=1)
+    permanent = np.log(window.mean(axis=1).where(((window >= MINIMUM).sum(axis=1) >= 2) & (d.year >= 2002)))
+    permanent = (permanent - permanent.groupby([d.year, d.age]).transform("mean")).groupby(d.year)
+    d["now"] = (permanent.rank() - 0.5) / permanent.transform("count")
+    return d.assign(rank=later(d.now, -1).round(9) * 100 // 10 * 10 + 5, then=later(d.now, horizon))
+
+
+@pytest.mark.parametrize("horizon", [1, 5])
+def test_the_statistics_equal_pandas(horizon):
+    frame = rows()
+    found = hetinc.income_dynamics(
+        hetinc.Panel(frame), minimum=MINIMUM, age_effects="dummies", replications=0
+    )
+    tables, d = (
+        {title: table.loc[horizon] for title, table in found.tables.items()},
+        by_pandas(frame, horizon),
+    )
+    grown = d.dropna(subset="growth").assign(age=lambda d: d.age // 5 * 5)
+    expected = shape_of(grown.growth)
+    np.testing.assert_allclose(tables["growth"][expected.index], expected)
+    for by in ("year", "age", "rank"):
+        expected = grown.groupby(by).growth.apply(shape_of).unstack().query("count >= 50")
+        np.testing.assert_allclose(tables[f"growth by {by}"][expected.columns], expected)
+        np.testing.assert_allclose(tables[f"growth by {by}"].index, expected.index)
+
+    width, density = grown.growth.std() / 5, tables["density of growth"]
+    shares = (grown.growth / width).round().value_counts(normalize=True)
+    np.testing.assert_allclose(density["density"], shares[np.round(density.index / width)] / width)
+    normal = scipy.stats.norm(grown.growth.mean(), grown.growth.std()).cdf
+    np.testing.assert_allclose(
+        density["normal"] * width, normal(density.index + width / 2) - normal(density.index - width / 2)
+    )
+
+    ranked = d.dropna(subset=["now", "then"])
+    expected = 100 * ranked.groupby(ranked.now.round(9) * 100 // 10).then.mean()
+    np.testing.assert_allclose(tables["rank mobility"]["later_rank"], expected)
+    assert tables["rank-rank slope"]["rank_slope"] == pytest.approx(np.polyfit(ranked.now, ranked.then, 1)[0])
+
+
+def test_a_weight_counts_as_copies_of_the_household():
+    frame = rows()
+    weight = np.where(frame.groupby("id").income.transform("std") > 15_000, 4, 1)
+    copies = frame.loc[frame.index.repeat(weight)]
+    copies = copies.assign(id=4 * copies.id + copies.groupby(level=0).cumcount())
+    weighted, copied, plain = (
+        hetinc.income_dynamics(hetinc.Panel(f), age_effects="quartic", replications=0).tables
+        for f in (frame.assign(weight=weight), copies, frame)
+    )
+    for title, name in (("growth", "sd"), ("growth", "crow_siddiqui"), ("rank-rank slope", "rank_slope")):
+        np.testing.assert_allclose(weighted[title][name], copied[title][name], rtol=2e-3)
+        assert not np.allclose(plain[title][name], copied[title][name], rtol=2e-3)
+
+
+def test_quantiles_do_not_depend_on_the_unit_of_weights_or_the_sign_of_values():
+    values, weight = np.random.default_rng(0).exponential(size=(2, 30))
+    ranks = np.linspace(0, 1, 9)
+    np.testing.assert_allclose(quantiles(values, weight, ranks), -quantiles(-values, 7 * weight, 1 - ranks))
+
+
+def test_errors_match_the_spread_over_samples():
+    def figures(seed, replications):
+        panel = hetinc.Panel(rows(600, range(2000, 2005), seed))
+        tables = hetinc.income_dynamics(panel, horizons=[1], groups=2, replications=replications).tables
+        return tables["growth"].join(tables["rank-rank slope"].drop(columns="count")).loc[1]
+
+    names = ["p90_p10", "kelley", "crow_siddiqui", "rank_slope"]
+    spread = pd.DataFrame([figures(seed, 0) for seed in range(40)])[names].std()
+    errors = pd.DataFrame([figures(seed, 40) for seed in range(3)])[[f"{n}_error" for n in names]].mean()
+    np.testing.assert_allclose(errors, spread, rtol=0.35)
+
+
+def test_a_biennial_normal_panel_without_ages_gets_the_nearest_horizons_and_a_normals_shape():
+    logs = 0.1 * np.random.default_rng(0).normal(size=(5_000, 5)).cumsum(axis=1)
+    household, wave = np.indices(logs.shape).reshape(2, -1)
+    frame = pd.DataFrame({"id": household, "year": 2000 + 2 * wave, "log_income": logs.ravel()})
+    found = hetinc.income_dynamics(hetinc.Panel(frame), replications=0)
+    growth = found.tables["growth"]
+    assert list(growth.index) == [2, 4]
+    np.testing.assert_allclose(growth["sd"], [0.1, 0.1 * 2**0.5], rtol=0.02)
+    np.testing.assert_allclose(growth[["kelley", "crow_siddiqui"]], [[0, 2.91]] * 2, atol=0.06)
+    assert "growth by age" not in found.tables
+    assert {"growth by rank", "rank mobility"} <= found.curves.keys()
+    assert "the nearest that the waves allow" in str(found)
+
+
+def test_two_waves_give_growth_alone():
+    found = hetinc.income_dynamics(hetinc.Panel(rows(300, [2000, 2001])), replications=5)
+    assert "Too few waves or households for growth by rank or rank mobility." in found.notes
+
+
+@pytest.mark.parametrize(
+    ("frame", "options", "message"),
+    [
+        (rows(300, [2000]), {}, "two years|twice"),
+        (rows(5), {}, "too small"),
+        (rows(300), {"minimum": 1e12}, "too small"),
+        (rows(300).eval("income = age * 1000"), {"age_effects": "dummies"}, "barely change"),
+        (rows(300).drop(columns="income"), {}, "needs 'income'"),
+        (rows(300), {"horizons": [0]}, "horizons from 1"),
+        (rows(300), {"age_effects": "cubic"}, "Unknown age_effects"),
+    ],
+)
+def test_unusable_input_is_refused(frame, options, message):
+    with pytest.raises(hetinc.InputError, match=message):
+        hetinc.income_dynamics(hetinc.Panel(frame), **options)
+
+
+def test_the_command_writes_tables_and_figures(tmp_path):
+    rows(500).to_csv(tmp_path / "panel.csv", index=False)
+    command = ["dynamics", str(tmp_path / "panel.csv"), "--replications", "3", "--out", str(tmp_path / "out")]
+    outcome = CliRunner().invoke(main, command, catch_exceptions=False)
+    assert "Growth by rank" in outcome.output
+    assert "at or below zero" in outcome.output
+    assert len(list((tmp_path / "out").glob("*.png"))) == 5
+    assert pd.read_csv(tmp_path / "out/growth-by-age.csv")["kelley_error"].gt(0).all()
