@@ -54,7 +54,7 @@ def simulated(model: str, households: int) -> Any:
 def _write_samples(model: str, households: int, whole: Path, fewer: Path) -> None:
     rows = simulated(model, households).frame
     rows.to_csv(whole, index=False)
-    rows[~rows["id"].isin(rows["id"].unique()[50::100])].to_csv(fewer, index=False)
+    rows[~rows["id"].isin(rows["id"].unique()[99::100])].to_csv(fewer, index=False)
 
 
 @dataclass
@@ -123,8 +123,10 @@ def row(work: str, cost: Cost, unit: float, target: float | None, **more: Any) -
     }
 
 
-def cold_warm_and_fewer(model: str, unit: float, targets: tuple[float, float], quick: bool) -> list[dict]:
-    households, flags, _ = SAMPLES[model]
+def cold_warm_and_fewer(
+    model: str, households: int, unit: float, targets: tuple[float, float], quick: bool
+) -> list[dict]:
+    flags = SAMPLES[model][1]
     with terminal() as user:
         whole, fewer = user.samples(model, households)
         cold, programs = user.fit(model, whole, *flags), user.entries()

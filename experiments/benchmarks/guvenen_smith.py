@@ -19,12 +19,12 @@ from race import race, timed
 import hetinc
 from hetinc.estimation.search import minimise
 
-HOUSEHOLDS = 2235
+FULL, QUICK = 2235, 400  # households
 STARTS = (0, 1)  # seeds
 
 
-def our_problem() -> hetinc.Problem:
-    shocks, seen = peer.draws(7, HOUSEHOLDS), peer.spells(HOUSEHOLDS)
+def our_problem(households: int) -> hetinc.Problem:
+    shocks, seen = peer.draws(7, households), peer.spells(households)
     y, c, ratio = peer.lives(peer.PAPER, shocks, peer.FINE)
     wealth = ratio * np.exp(y - peer.PAPER.sigma_y * shocks[1][..., 1])
     household, t = np.nonzero(seen)
@@ -34,21 +34,21 @@ def our_problem() -> hetinc.Problem:
     return hetinc.guvenen_smith.problem(panel, fix={"sigma_eps": 0, "mu_c": 0}, **features)
 
 
-def our_evaluation(gradient: bool) -> Callable[[], dict]:
-    problem = our_problem()
+def our_evaluation(households: int, gradient: bool) -> Callable[[], dict]:
+    problem = our_problem(households)
     objective = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, problem.objective)
     point = objective.box.from_free(problem.space.start)
     work = eqx.filter_jit(lambda f, x: jax.value_and_grad(f)(x)[1].sum() if gradient else f(x))
     return lambda: {"value": float(work(objective, point))}
 
 
-def peer_evaluation() -> Callable[[], dict]:
-    simulated = peer.draws(8, peer.PANELS * HOUSEHOLDS), np.tile(peer.spells(HOUSEHOLDS), (peer.PANELS, 1))
+def peer_evaluation(households: int) -> Callable[[], dict]:
+    simulated = peer.draws(8, peer.PANELS * households), np.tile(peer.spells(households), (peer.PANELS, 1))
     return lambda: {"value": peer.statistics(peer.PAPER, *simulated)[0]}
 
 
-def our_fits() -> Callable[[], dict]:
-    problem = our_problem()
+def our_fits(households: int) -> Callable[[], dict]:
+    problem = our_problem(households)
     starts = [peer.Values(*peer.start(seed))._asdict() for seed in STARTS]
     problems = [replace(problem, space=problem.space.starting_at(start)) for start in starts]
     reached = _without_derivatives(problems[0])
@@ -74,8 +74,8 @@ def _without_derivatives(problem: hetinc.Problem) -> float:
     return float(peer.minimised(residuals, start, objective.box.lower, objective.box.upper).obj)
 
 
-def peer_fits() -> Callable[[], dict]:
-    estimation = peer.Estimation(HOUSEHOLDS)
+def peer_fits(households: int) -> Callable[[], dict]:
+    estimation = peer.Estimation(households)
 
     def work() -> dict:
         seconds, fits = zip(*(timed(partial(estimation.search, seed)) for seed in STARTS), strict=True)
@@ -86,10 +86,12 @@ def peer_fits() -> Callable[[], dict]:
 
 
 def run(quick: bool) -> list[dict[str, Any]]:
-    value, gradient = (partial(our_evaluation, gradient) for gradient in (False, True))
+    households = QUICK if quick else FULL
+    value, gradient = (partial(our_evaluation, households, gradient) for gradient in (False, True))
+    theirs, *fits = (partial(side, households) for side in (peer_evaluation, our_fits, peer_fits))
     sizes = {"quick": quick, "turns": 7, "runs": 3}
     return [
-        race("Guvenen-Smith, one objective", value, peer_evaluation, target=1, **sizes),
+        race("Guvenen-Smith, one objective", value, theirs, target=1, **sizes),
         race("its value and gradient, against our value", gradient, value, target=1 / 3, **sizes),
-        race("its whole fit from a random start", our_fits, peer_fits, target=2, turns=2, quick=quick),
+        race("its whole fit from a random start", *fits, target=2, turns=2, quick=quick),
     ]

@@ -5,10 +5,11 @@ reads the file, fits two more parameters, makes standard errors and tests, and w
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from benchmarks.guvenen_smith import HOUSEHOLDS, peer_fits
-from commands import SAMPLES, cold_warm_and_fewer, simulated
+from benchmarks.guvenen_smith import FULL, QUICK, peer_fits
+from commands import cold_warm_and_fewer, simulated
 from race import race
 
 import hetinc
@@ -16,8 +17,8 @@ from hetinc.estimation.optimisers import CONVERGED
 from hetinc.estimation.search import minimise
 
 
-def our_search() -> Callable[[], dict]:
-    problem = hetinc.guvenen_smith.problem(simulated("guvenen-smith", SAMPLES["guvenen-smith"][0]))
+def our_search(households: int) -> Callable[[], dict]:
+    problem = hetinc.guvenen_smith.problem(simulated("guvenen-smith", households))
 
     def work() -> dict:
         search = minimise(problem)
@@ -28,12 +29,15 @@ def our_search() -> Callable[[], dict]:
 
 
 def run(quick: bool) -> list[dict[str, Any]]:
-    raced = race("", our_search, peer_fits, target=3, turns=2, quick=quick)
+    households = QUICK if quick else FULL
+    raced = race(
+        "", partial(our_search, households), partial(peer_fits, households), target=3, turns=2, quick=quick
+    )
     unit = raced["peer"]
     search = {
-        "work": f"the default search, {HOUSEHOLDS:,} households",
+        "work": f"the default search, {households:,} households",
         "seconds": raced["ours"],
         "unit": unit,
     }
     search |= {"cost": raced["ours"] / unit, "at most": 0.33, "findings": raced["findings"]}
-    return [*cold_warm_and_fewer("guvenen-smith", unit, (2, 1), quick), search]
+    return [*cold_warm_and_fewer("guvenen-smith", households, unit, (2, 1), quick), search]

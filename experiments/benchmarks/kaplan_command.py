@@ -7,7 +7,7 @@ first stage and three more parameters, makes standard errors and tests, and writ
 from typing import Any
 
 from benchmarks.kaplan import peer_fit
-from commands import cold_warm_and_fewer
+from commands import SAMPLES, cold_warm_and_fewer
 from race import process, timed
 
 
@@ -18,4 +18,4 @@ def peer_seconds() -> float:
 def run(quick: bool) -> list[dict[str, Any]]:
     with process() as pool:
         unit = pool.submit(peer_seconds).result()
-    return cold_warm_and_fewer("kaplan", unit, (1.2, 0.4), quick)
+    return cold_warm_and_fewer("kaplan", SAMPLES["kaplan"][0], unit, (1.2, 0.4), quick)
