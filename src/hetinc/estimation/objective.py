@@ -86,7 +86,7 @@ class Objective(eqx.Module):
     kinked: bool = eqx.field(default=False, kw_only=True)
 
     # By identity, so that `jax.jit(objective)` works although arrays have no hash.
-    __hash__, __eq__ = object.__hash__, object.__eq__  # type: ignore[assignment]
+    __hash__, __eq__ = object.__hash__, object.__eq__
 
     def __call__(self, point: Point) -> Scalar:
         raise NotImplementedError

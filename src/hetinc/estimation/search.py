@@ -90,7 +90,7 @@ def _restored(problem: BaseProblem, record: dict[str, Any]) -> Search:
     return Search(local=Local(**local), **rest)
 
 
-def local_at(problem: BaseProblem, point: np.ndarray, optimiser: str = "gauss-newton") -> Local:
+def local_at(problem: BaseProblem, point: Any, optimiser: str = "gauss-newton") -> Local:
     """The outputs and their exact Jacobian at a point of the box, by the search's own compiled program."""
     start = replace(begin(problem.objective, problem.space.start), x=point)
     return _advanced(optimiser_named(optimiser), problem, start, 1).local

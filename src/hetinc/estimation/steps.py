@@ -1,6 +1,6 @@
 """The Levenberg-Marquardt step within bounds, and its second-order correction."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -68,8 +68,8 @@ def onto_bounds(objective: Objective, x: Point, step: Point) -> Point:
 class _Correction(NamedTuple):
     trial: Point
     before: Point
-    value_before: Scalar | np.ndarray
-    worthwhile: Array | np.ndarray
+    value_before: Scalar
+    worthwhile: Array
 
 
 def corrected(objective: Distance, x: Point, local: Local, damping: Scalar, trial: Point) -> Point:
@@ -82,7 +82,8 @@ def corrected(objective: Distance, x: Point, local: Local, damping: Scalar, tria
     def again(state: _Correction) -> _Correction:
         return _correct(objective, x, local, damping, state, objective.outputs(state.trial))
 
-    start = _Correction(trial, x, np.array(np.inf), np.array(True))
+    unknown: Any = np.array(np.inf), np.array(True)  # made in NumPy, they cost no compile
+    start = _Correction(trial, x, *unknown)
     return repeat(lambda state: state.worthwhile, again, start, objective.corrections).trial
 
 

@@ -92,7 +92,9 @@ def tangents_in_turn(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         leaves, structure = jax.tree.flatten(primals)
         moving = {i: dx for i, dx in enumerate(jax.tree.leaves(tangents)) if not isinstance(dx, SymbolicZero)}
         value, linear = jax.linearize(
-            lambda moved: function(*structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves))),
+            lambda moved: function(
+                *jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)])
+            ),
             {i: leaves[i] for i in moving},
         )
         return value, sequential_vmap(lambda linear, dx: linear(dx))(linear, moving)

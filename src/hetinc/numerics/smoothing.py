@@ -60,4 +60,5 @@ def _by_newton(
         better = jnp.where((low <= newton) & (newton <= high), newton, (low + high) / 2)
         return better, low, high, jnp.abs(better - point)
 
-    return repeat(lambda state: state[3] > tolerance, improve, (start, low, high, high - low), _MAX_STEPS)[0]
+    first: tuple[Array, ...] = start, low, high, high - low
+    return repeat(lambda state: state[3] > tolerance, improve, first, _MAX_STEPS)[0]

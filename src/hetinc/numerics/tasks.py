@@ -25,11 +25,12 @@ def mean_of_tasks(
 
     XLA runs a loop's turns on one core, so outside `jit` a CPU's threads share out the tasks.
     """
-    shared, used = jax.device_put((shared, used))
+    if not traced((shared, used)):
+        shared = jax.device_put(shared)  # once for all threads
     size = batch_size(count, bytes_each)
     if on_accelerator() or traced((shared, used)):
         return jax.tree.map(lambda x: x.sum(0) / used, _between(task, shared, np.array(0), used, count, size))
-    device, number = jax.config.jax_default_device, int(used)
+    device, number = jax.default_device.value, np.asarray(used).item()
     edges = np.linspace(0, number, min(threads_for(bytes_each), number) + 1).astype(int)
 
     def share(start: int, stop: int) -> PyTree:
@@ -40,7 +41,7 @@ def mean_of_tasks(
     with ThreadPoolExecutor(len(edges) - 1) as threads:
         shares = list(threads.map(share, edges[:-1], edges[1:]))
     # Each task has a row of its own, so the rounding does not depend on the number of threads.
-    return jax.device_put(jax.tree.map(lambda *rows: sum(rows).sum(0) / number, *shares))
+    return jax.device_put(jax.tree.map(lambda *rows: np.sum(rows, 0).sum(0) / number, *shares))
 
 
 @program

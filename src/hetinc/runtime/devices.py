@@ -53,7 +53,7 @@ def threads_for(bytes_each: float) -> int:
 
 
 def _device() -> jax.Device:
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
