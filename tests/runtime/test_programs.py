@@ -144,3 +144,11 @@ def test_a_users_code_and_traced_calls_are_plain_jit(cache):
     for value in (disguised, Own(0, 1), partial(weigh, Own), jax.grad(weigh), lambda: 0, jnp.sin, object()):
         with pytest.raises(signatures.Foreign):
             signatures.spelled((1, [value]))
+
+
+@pytest.mark.parametrize(("model", "size"), [("guvenen_smith", "cash"), ("kaplan", "assets")])
+def test_the_simulated_models_static_parts_have_a_key(model, size):
+    model = getattr(hetinc, model)
+    trees = [(model.Parameters(), model.Grids(**{size: points})) for points in (20, 21, 20)]
+    keys = [signatures.spelled(jax.tree.structure(tree)) for tree in trees]
+    assert keys[0] == keys[2] != keys[1]

@@ -56,11 +56,12 @@ def spelled(value: Any) -> str:
         return _applied(kind, value.func, value.args, *value.keywords.items())
     if kind is MethodType:
         return _applied(kind, value.__func__, value.__self__)
+    # Before pytrees, since a static one is its own node.
+    if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[union-attr]
+        return _applied(kind, *(getattr(value, field.name) for field in dataclasses.fields(value)))
     leaves, structure = jax.tree.flatten(value)
     if len(leaves) != 1 or leaves[0] is not value:
         return _applied(PyTreeDef, structure, *leaves)
-    if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[union-attr]
-        return _applied(kind, *(getattr(value, field.name) for field in dataclasses.fields(value)))
     return _function(value)
 
 
