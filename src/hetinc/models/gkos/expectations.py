@@ -6,6 +6,7 @@ splits into the characteristic functions of eps and of (alpha, beta), and an int
 nonemployment ties the years together. That integral runs on a grid, and steps between years in frequencies.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -56,7 +57,7 @@ def expectations(
         starts = [_nodes(p.ages - span[-1], p.ages, points // _POINTS_AN_AGE) for span in probes.offsets]
         nodes, spread = (np.stack(part) for part in zip(*starts, strict=True))
         longest = int(np.diff(probes.offsets, prepend=0).max())
-        integral = partial(_over_z, p, z, frequencies, probes.kinds, longest)
+        integral: Callable = partial(_over_z, p, z, frequencies, probes.kinds, longest)
         over_z = jax.vmap(integral)(probes.offsets, probes.frequencies, nodes, density[nodes])
         found.append(over_z @ spread * _apart_from_z(p, probes, centre))
     return found

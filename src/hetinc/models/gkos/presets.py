@@ -10,8 +10,8 @@ ABSENT = {"p_z": 1.0, "p_eps": 1.0, "nu_a": NEVER} | dict.fromkeys(
     ["mu_eta1", "sd_eta2", "mu_eps1", "sd_eps2", "sd_beta", "corr_alpha_beta", "nu_b", "nu_c", "nu_d", "lam"],
     0.0,
 )
-_ = None
-_COLUMNS = {
+_: None = None
+_COLUMNS: dict[str, tuple[float | None, ...]] = {
     "rho":             (1.005,  0.967,  1.010,  0.992,  0.991,  0.959),
     "p_z":             (_,      _,      0.050,  1 / (1 + math.exp(0.474)), 0.176, 0.407),
     "mu_eta1":         (_,      _,      -1.0,   -1.0,   -0.524, -0.085),
