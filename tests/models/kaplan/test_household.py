@@ -85,8 +85,10 @@ def test_only_unemployment_makes_inequality_in_hours_fall():
     assert falls[1] < falls[0] / 2
 
 
-def test_lazy_types_leave_the_mean_incidence_alone():
-    p = at("table2-2")
+@pytest.mark.parametrize("changes", [{}, {"lazy": -0.5, "cv_phi": 1.5}])
+def test_lazy_types_leave_the_mean_incidence_alone(changes):
+    """In the second case the formula would give the laziest a negative probability."""
+    p = at("table2-2", **changes)
     economy = solved(p).economy
     spells = (economy.odds * economy.shares)[:, economy.log_endowment < 0].sum((1, 2))
     np.testing.assert_allclose(spells, p.incidence, rtol=1e-12)

@@ -84,14 +84,18 @@ def outlay(p: Parameters, job: Job, log_consumption: Array) -> Array:
 
 
 def transitory_variance(p: Parameters) -> Float[Array, " years"]:
-    """What is left of the measured variance after measurement error.
-
-    The last fifth fades smoothly as the errors grow. Cut off at zero, it would put a kink in the objective
-    for each level of experience, and then leave it flat.
-    """
+    """What is left of the measured variance after measurement error."""
     measured = jnp.maximum(p.v_eps * p.v_eps_profile, _LEAST_VARIANCE)
-    left = (1 - (p.v_mu_y + p.v_mu_h) / measured) / _FADING_SHARE
-    return measured * _FADING_SHARE * jnp.where(left >= 1, left, jnp.exp(left - 1))
+    return measured * _faded(1 - (p.v_mu_y + p.v_mu_h) / measured)
+
+
+def _faded(share: Array) -> Array:
+    """A share whose last fifth fades smoothly towards zero.
+
+    Cut off at zero, it would put a kink in the objective, where a search can stall, and then a flat.
+    """
+    fading = _FADING_SHARE * jnp.exp(jnp.minimum(share / _FADING_SHARE - 1, 0))
+    return jnp.where(share >= _FADING_SHARE, share, fading)
 
 
 def build_economy(p: Parameters, grids: Grids) -> Economy:
@@ -146,8 +150,8 @@ def _unemployment(p: Parameters, grids: Grids, phi: Quadrature) -> tuple[Array, 
     """The time endowments, and their probabilities for each year and type."""
     if not grids.spells:
         return jnp.ones(1), jnp.ones((len(p.incidence), 1, grids.phi))
-    tilt = 1 + p.lazy * (phi.nodes / (phi.nodes @ phi.weights) - 1)
-    spell = jnp.clip(p.unemployment * jnp.outer(p.incidence, tilt), 0, 1)
+    tilt = _faded(1 + p.lazy * (phi.nodes / (phi.nodes @ phi.weights) - 1))
+    spell = jnp.clip(p.unemployment * jnp.outer(p.incidence, tilt / (tilt @ phi.weights)), 0, 1)
     lost = jnp.array([0, p.spell_mean - p.spell_sd, p.spell_mean + p.spell_sd])
     return 1 - lost, jnp.stack([1 - spell, spell / 2, spell / 2], axis=1)
 

@@ -119,7 +119,7 @@ def _warnings(economy: Economy, profiles: Profiles) -> list[str]:
     gap = np.mean(odds[..., 1:].sum((1, 2)) - np.clip(p.unemployment * p.incidence, 0, 1))
     if economy.grids.spells and p.lazy != 0 and abs(gap) > _INCIDENCE_GAP:
         found.append(
-            "lazy puts some type's chance of unemployment outside 0 to 1. It is cut off there, which moves "
+            "lazy puts some type's chance of unemployment above 1. It is cut off there, which moves "
             f"the mean incidence by {gap:+.3f}."
         )
     return found
