@@ -79,7 +79,7 @@ class FilterLikelihood(BaseLikelihood):
         return FilterDeviance(*self._frame(), *own)
 
     def curvatures(self, point: np.ndarray) -> Curvatures:
-        # With this many parameters the Hessian is noisy, and gives worse errors than the information does.
+        # With this many parameters the Hessian is noisy, often not definite, and dearer than the search.
         return Curvatures(None, np.asarray(local_at(self, point).jacobian))
 
     def fingerprint(self) -> float:
