@@ -45,6 +45,7 @@ class Linearisation(NamedTuple):
         _, singular, directions = np.linalg.svd(np.r_[root, np.diag(1.0 * flat)])
         null_space = directions[singular < RANK_TOLERANCE * max(singular[0], 1.0)].T
         moving = ~(on_bound & held) | (np.linalg.norm(null_space, axis=1) > NULL_TOLERANCE)
+        moving &= root.any(axis=0)  # or rounding leaves a flat parameter a variance of 1e-35, and no interval
         inverse = np.linalg.pinv(root * moving, rcond=RANK_TOLERANCE) * (scale * moving)[:, None]
         return cls(inverse, null_space, scale)
 
