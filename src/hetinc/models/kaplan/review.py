@@ -114,6 +114,11 @@ def _warnings(economy: Economy, profiles: Profiles) -> list[str]:
             f"v_mu_y + v_mu_h exceeds the transitory variance of wages at {years} levels of experience. "
             "Almost no true transitory risk is left there, and the model's wages vary more than the data's."
         )
+    if (tightest := economy.floors.max()) > p.borrowing_limit:
+        found.append(
+            f"The borrowing limit is looser than the {-tightest:.2g} that the poorest could repay. "
+            "Beyond that the objective has kinks and is nearly flat, so the data say only that it is loose."
+        )
     # Shocks run over transitory wages, and within each over time endowments, the first of which is whole.
     odds = (economy.odds @ economy.shares).reshape(len(p.incidence), economy.grids.transitory, -1)
     gap = np.mean(odds[..., 1:].sum((1, 2)) - np.clip(p.unemployment * p.incidence, 0, 1))
