@@ -86,3 +86,12 @@ def test_schedules_and_stages_take_the_same_steps(upper):
     for search in (staged, accelerated):
         assert (search.steps, search.status) == (expected.steps, CONVERGED)
         np.testing.assert_allclose(search.x, expected.x, atol=1e-9)
+
+
+def test_calibration_starts_from_its_predicted_value():
+    problem = valley(calibrated=("k",))
+    problem = replace(problem, space=replace(problem.space, template={"k": -2.0}))
+    start = begin(problem.objective, problem.space.start)
+    local = replace(start.local, jacobian=np.ones((4, 2)))
+    warmed = problem.objective.warmed(local, start.x, start.x + 0.1)
+    assert float(warmed.unpack.origin["k"]) == pytest.approx(-2 * np.exp(-0.1))

@@ -143,12 +143,10 @@ class Distance(Objective):
         return self.unit + value / len(self.target)
 
     def warmed(self, local: Local, x: Point, trial: Point) -> Self:
-        """Calibration starts from the values that `local` predicts, in logs so that they keep their signs."""
+        """Calibration starts from the values that `local` predicts."""
         if not self.calibrated:
             return self
-        known, change = (v[len(self.target) :] for v in (local.outputs, local.jacobian @ (trial - x)))
-        guess = known * jnp.exp(jnp.clip(change / jnp.where(known == 0, 1, known), -2, 2))
-        values = dict(zip(self.calibrated, guess, strict=True))
+        values = _predicted(self.calibrated, local, x, trial)
         return eqx.tree_at(lambda self: self.unpack.origin, self, with_fields(self.unpack.origin, values))
 
     def outputs(self, point: Point) -> Outputs:
@@ -186,6 +184,14 @@ class Distance(Objective):
             return self.distance(values)
         gap = jnp.where(jnp.isnan(self.target), 0.0, values - self.target)
         return gap @ weigh(self.weights, gap)
+
+
+@program
+def _predicted(calibrated: tuple[str, ...], local: Local, x: Point, trial: Point) -> dict[str, Scalar]:
+    """The last outputs at `trial`, extrapolated in logs so that they keep their signs."""
+    known, change = (v[-len(calibrated) :] for v in (local.outputs, local.jacobian @ (trial - x)))
+    guess = known * jnp.exp(jnp.clip(change / jnp.where(known == 0, 1, known), -2, 2))
+    return dict(zip(calibrated, guess, strict=True))
 
 
 @program

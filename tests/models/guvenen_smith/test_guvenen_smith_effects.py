@@ -79,6 +79,15 @@ def test_a_model_that_misses_the_growth_of_consumption_is_told(growth, warned):
     assert ["0.90 in the model" in warning for warning in missed_growth(curves, 55)] == [True] * warned
 
 
+def test_the_kurtosis_of_growth_tells_heavy_tails_from_normal_ones():
+    normal = sample(0)
+    jumps = 2.0 * (np.random.default_rng(0).random(len(normal)) < 0.02)
+    heavy = normal.assign(log_income=lambda panel: panel["log_income"] + jumps)
+    found = [observe(panel, AGE_GROUPS, False, "cohort", "size").kurtosis for panel in (normal, heavy)]
+    assert found[0] == pytest.approx(3, abs=0.3)
+    assert found[1] > 9
+
+
 def test_households_must_be_seen_five_times_by_55():
     kept = rules.seen_often(sample(0)).frame
     assert (kept["year"] - kept["age"]).min() == 1984 - 55

@@ -56,6 +56,14 @@ class Observed(NamedTuple):
     def group_names(self) -> list[str]:
         return [f"{self.first_age + start}-{self.first_age + end - 1}" for start, end in self.groups]
 
+    @property
+    def kurtosis(self) -> float:
+        """Of the growth of income between waves. The model's is about 3."""
+        income, seen, step = self.sample.income, self.seen.income > 0, self.spacing
+        growth = (income[step:] - income[:-step])[seen[step:] & seen[:-step]]
+        squares = (growth - growth.mean()) ** 2
+        return float(np.mean(squares**2) / np.mean(squares) ** 2)
+
 
 def admit(panel: Panel) -> None:
     """Refuse a panel that a fit with the default options would, at little cost."""

@@ -40,6 +40,7 @@ from hetinc.runtime.memory import require_memory
 
 PAPER_WEALTH_RATIO = 1.08
 _GIVEN_RATIO_ERROR = 0.05
+_HEAVY_TAILS = 5.0
 _HEADLINE = {
     "sigma_beta": "the spread of households' growth rates of income",
     "lam": "the part of that spread unknown at 25",
@@ -146,6 +147,12 @@ def problem(
                 "is matched. It all but sets delta: give wealth_ratio for your own population."
             )
     method, rows = fill or column.options.get("fill", "rank"), observed_rows(seen, data.groups, capacity)
+    if method == "rank" and data.kurtosis > _HEAVY_TAILS:
+        warnings.append(
+            f"Income growth has a kurtosis of {data.kurtosis:.0f}, against the model's 3. Filling by rank "
+            "biases sigma_beta upwards, and its interval and rho's miss far too often. Compare with "
+            "fill='mean', whose regressions depend on second moments alone."
+        )
     form = data.spacing, method, income_only, wealth, dispersion_weight > 0
     design = Design(seen, rows, np.array(level), np.array(bandwidth), *form)
     notes.append(
