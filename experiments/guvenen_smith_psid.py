@@ -16,6 +16,7 @@ CAUSES = {
     "wealth 1.08": {"wealth_ratio": 1.08},
     "year effects": {"effects": "year"},
     "both": {"effects": "year", "wealth_ratio": 1.08},
+    "mean fill": {"fill": "mean"},
 }
 # The paper's demand for food, less the region.
 DEMAND = {
