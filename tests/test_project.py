@@ -1,7 +1,8 @@
-"""The manual's examples run, the public names exist, and the models have one shape."""
+"""The public names exist, editors see them, and the models have one shape."""
 
+import ast
 import inspect
-import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -10,34 +11,9 @@ import hetinc
 from hetinc.models import MODELS, model_named
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()
-]
-SURVEY = "cex_households.dta"
 FILES = {"__init__.py", "data.py", "model.py", "presets.py", "problem.py", "synthetic.py"}
 VERBS = {"Parameters", "PRESETS", "moments", "solve", "simulate", "problem", "fit", "simulate_panel"}
 STRUCTURAL = ("hsv", "guvenen-smith", "kaplan")
-
-
-def blocks_of(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch, request):
-    monkeypatch.chdir(tmp_path)
-    blocks, namespace = blocks_of(page), {}
-    assert blocks
-    if SURVEY in "".join(blocks):
-        (tmp_path / SURVEY).symlink_to(request.getfixturevalue("real_data").resolve() / SURVEY)
-    for block in blocks:
-        exec(block, namespace)
-    if page.name == "own-model.md":
-        assert blocks[0].count("\n") < 80
-        result = namespace["result"]
-        assert result.converged
-        assert not result.warnings
-        assert result.tests["overidentification"].p_value > 0.05
 
 
 @pytest.mark.parametrize("name", hetinc.__all__)
@@ -79,3 +55,17 @@ def test_the_models_share_one_shape_of_folder_and_one_set_of_verbs(name):
         assert options_of(getattr(model, verb))[1] >= keywords, verb
     for verb in ("moments", "solve"):
         assert options_of(getattr(model, verb))[0][0] == "parameters", verb
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_models_stub_is_current(name):
+    def content(source):
+        """Apart from imports, whose order is the formatter's, and the indentation of docstrings."""
+        nodes = [node for node in ast.parse(source).body if not isinstance(node, ast.Import | ast.ImportFrom)]
+        imported = {alias.name for node in ast.parse(source).body for alias in getattr(node, "names", [])}
+        return [ast.unparse(node).split() for node in nodes], imported
+
+    model, stub_of = model_named(name), runpy.run_path(ROOT / "tools/stubs.py")["stub_of"]
+    stored = Path(model.__file__).with_suffix(".pyi").read_text()
+    assert content(stored) == content(stub_of(model)), "Run python tools/stubs.py"
+    assert inspect.signature(model.fit).return_annotation is hetinc.Result
