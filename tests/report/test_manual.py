@@ -1,4 +1,4 @@
-"""The manual's commands run as printed, and print what it shows. Every real source ends in a report."""
+"""Every block of the manual runs as printed, or is marked as a sketch. Every real source ends in a report."""
 
 import re
 import shlex
@@ -14,14 +14,19 @@ import hetinc
 from hetinc.cli.main import main
 
 ROOT = Path(__file__).parents[2]
+SOURCES = ROOT / "docs/sources.md"
 
 
 def blocks(page):
     """Each fenced block, as the last word before it, its language and its text."""
-    return re.findall(r"(\S*?)\s*^```(\w+)\n(.*?)^(?=```)", (ROOT / "docs" / page).read_text(), re.S | re.M)
+    return re.findall(r"(\S*?)\s*^```(\w+)\n(.*?)^(?=```)", page.read_text(), re.S | re.M)
 
 
-REAL = [line for _, kind, text in blocks("sources.md") if kind == "sh" for line in text.splitlines()]
+REAL = [line for _, kind, text in blocks(SOURCES) if kind == "sh" for line in text.splitlines()]
+REAL = [line for line in REAL if "--out" in line]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blocks(page)]
+# .ci/run does what the README's commands for installing do, and the real sources have a test of their own.
+ELSEWHERE = ("python3 -m venv", *REAL)
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +37,7 @@ def scratch(tmp_path, monkeypatch):
 
 def run(command):
     """The words of each line that a command prints."""
-    program, *arguments = shlex.split(command)
+    program, *arguments = shlex.split(command, comments=True)
     if program == "python":
         subprocess.run([sys.executable, *arguments], check=True)
         return []
@@ -42,16 +47,37 @@ def run(command):
     return [line.split() for line in outcome.output.splitlines()]
 
 
-def test_the_tutorial():
-    printed = []
-    for word, kind, text in blocks("tutorial.md"):
-        if kind == "toml":
-            Path(word.strip("`:")).write_text(text)
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.stem != "tutorial")) for p in PAGES]
+)
+def test_the_blocks_run_and_print_what_they_show(page, request, capsys):
+    printed, namespace = [], {}
+    for word, kind, text in blocks(page):
+        if text.startswith("# Sketch"):
+            continue
+        for name in set(re.findall(r"\b(?:cex|psid|bpp|abb)_\w+\.(?:dta|csv(?:\.gz)?)", text)):
+            if not Path(name).exists():
+                Path(name).symlink_to(request.getfixturevalue("real_data").resolve() / name)
+        if kind == "python":
+            exec(text, namespace)
+            printed = [line.split() for line in capsys.readouterr().out.splitlines()]
         elif kind == "sh":
-            printed = [line for command in text.splitlines() for line in run(command)]
+            commands = [
+                line for line in text.replace("\\\n", "").splitlines() if not line.startswith(ELSEWHERE)
+            ]
+            printed = [line for command in commands for line in run(command)] or printed
         elif kind == "text":
             assert [line for line in text.splitlines() if line.split() not in printed] == []
-    assert r"$\rho$ & $0.9687$" in Path("wages.tex").read_text()
+        else:
+            Path(word.strip("`:")).write_text(text)
+    if page.name == "tutorial.md":
+        assert r"$\rho$ & $0.9687$" in Path("wages.tex").read_text()
+    if page.name == "own-model.md":
+        result = namespace["result"]
+        assert blocks(page)[0][2].count("\n") < 80
+        assert result.converged
+        assert not result.warnings
+        assert result.tests["overidentification"].p_value > 0.05
 
 
 def test_the_commands_cover_every_source():

@@ -77,7 +77,7 @@ def food_demand(
     where: str | None = None,
     seed: int = 0,
 ) -> Demand:
-    """Fit the demand for `food` on a survey that also has `consumption`. See docs/imputation.md.
+    """Fit the demand for `food` on a survey that also has `consumption`. See docs/sources.md.
 
     Args:
         form: whose formulas to use, where `interactions` and `controls` are not given.

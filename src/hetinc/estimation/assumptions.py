@@ -72,5 +72,5 @@ def _assuming(problem: BaseProblem, name: str, value: float) -> BaseProblem:
 
 
 def _listed(values: pd.Series | pd.Index) -> str:
-    *first, last = (f"{value:.3g}" for value in values)
+    *first, last = (f"{value:.4g}" for value in values)
     return f"{', '.join(first)} and {last}"
