@@ -24,6 +24,8 @@ def main() -> None:
     for case in (case for case in cases if case.startswith(chosen)):
         results[case] = importlib.import_module(f"benchmarks.{case}").run(experiment.quick)
         table = pd.DataFrame(results[case]).drop(columns="findings", errors="ignore").fillna(float("nan"))
+        if experiment.quick:  # the targets are for the full sizes
+            table = table.drop(columns=["target", "at most"], errors="ignore")
         tables.append(table.to_string(index=False, float_format="{:.4g}".format, na_rep=""))
         print(tables[-1], end="\n\n", flush=True)
     (experiment.folder / "table.txt").write_text("\n\n".join(tables) + "\n")
