@@ -16,7 +16,7 @@ from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, EXPERIENCE
 from hetinc.models.kaplan.synthetic import average_hours, lives_of, reports_of
 
 TRUTH = {"gamma": 2.6, "sigma": 1.9, "borrowing_limit": -0.3, "chi": -0.3, "beta": 0.987}
-GRIDS = kaplan.Grids()
+GRIDS = kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)  # for the data and the fit alike
 YEARS, AGES = range(1981, 1993), range(22, 60)
 
 
@@ -43,7 +43,8 @@ def reported(rng, rows):
     p, people = parameters(), rows["id"].max() + 1
     exact = replace(p, v_mu_y=0.0, v_mu_h=0.0, v_mu_c=0.0)
     reports = reports_of(exact, lives_of(p, int(people), rng.integers(2**31), GRIDS), seed=0)
-    errors = np.sqrt([p.v_mu_y, p.v_mu_h, p.v_mu_c])[:, None, None] * heavy_tailed(rng, 3, people, len(AGES))
+    errors = heavy_tailed(rng, 3, people, len(AGES), jump=150.0, rare=0.015)
+    errors *= np.sqrt([p.v_mu_y, p.v_mu_h, p.v_mu_c])[:, None, None]
     reports["log_wage"] += errors[0] - errors[1] - (p.v_mu_y + p.v_mu_h) / 2
     reports["log_hours"] += errors[1]
     reports["log_consumption"] += errors[2]

@@ -13,7 +13,6 @@ from hetinc import Panel
 
 Pattern = Literal["psid", "rotating"]
 PATTERNS: tuple[Pattern, ...] = ("psid", "rotating")
-_RARE = 0.07  # the chance of a large shock
 _VOLATILITY = 0.3  # the deviation, across households, of the log of their shocks' scale
 
 
@@ -34,14 +33,14 @@ class Design:
 
 
 def heavy_tailed(
-    rng: np.random.Generator, kinds: int, households: int, years: int, jump: float = 24.0
+    rng: np.random.Generator, kinds: int, households: int, years: int, jump: float = 24.0, rare: float = 0.07
 ) -> np.ndarray:
-    """Uncorrelated shocks of variance one. `jump` is a large one's variance over an ordinary one's.
+    """Uncorrelated shocks of variance one. A share `rare` of them have `jump` times the others' variance.
 
-    A design sets it so that growth in its income or wages has a kurtosis of 9 to 15.
+    A design sets these so that growth in its income or wages has a kurtosis of 9 to 15.
     """
     shape = (kinds, households, years)
-    variance = np.where(rng.random(shape) < _RARE, jump, 1.0) / (1 + _RARE * (jump - 1))
+    variance = np.where(rng.random(shape) < rare, jump, 1.0) / (1 + rare * (jump - 1))
     scale = np.exp(_VOLATILITY * rng.standard_normal((households, 1)) - _VOLATILITY**2)
     return rng.standard_normal(shape) * np.sqrt(variance) * scale
 

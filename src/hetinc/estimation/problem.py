@@ -38,7 +38,7 @@ class Recipe:
     panel: Sample
     survey: Sample | None
     options: Mapping[str, Any]
-    sizes: Mapping[str, int] = field(default_factory=dict)
+    sizes: Mapping[str, Any] = field(default_factory=dict)
 
     def on(self, panel: Sample, survey: Sample | None) -> "BaseProblem":
         given = {} if survey is None else {"survey": survey}
@@ -101,7 +101,7 @@ class Rebuilding:
 
     recipe: Recipe | None = None
     resimulate: Callable[[PyTree, int], tuple[Sample, Sample | None]] | None = None
-    sizes: Mapping[str, int] = field(default_factory=dict)
+    sizes: Mapping[str, Any] = field(default_factory=dict)
 
 
 class BaseProblem(Searching, Reporting, Rebuilding):

@@ -6,6 +6,7 @@ import pytest
 
 from hetinc import Panel, rules
 from hetinc.data.table import step
+from hetinc.models.guvenen_smith import problem
 from hetinc.models.guvenen_smith.data import AGE_GROUPS, observe
 from hetinc.models.guvenen_smith.life_cycle import against_model, against_survey, missed_growth
 
@@ -86,6 +87,20 @@ def test_the_kurtosis_of_growth_tells_heavy_tails_from_normal_ones():
     found = [observe(panel, AGE_GROUPS, False, "cohort", "size").kurtosis for panel in (normal, heavy)]
     assert found[0] == pytest.approx(3, abs=0.3)
     assert found[1] > 9
+
+
+@pytest.mark.slow
+def test_heavy_tails_change_the_default_fill_and_a_preset_keeps_the_papers():
+    normal = sample(0)
+    jumps = 2.0 * (np.random.default_rng(0).random(len(normal)) < 0.02)
+    heavy = normal.assign(log_income=lambda panel: panel["log_income"] + jumps)
+    problems = [
+        problem(normal, panels=1),
+        problem(heavy, panels=1),
+        problem(heavy, panels=1, preset="benchmark"),
+    ]
+    assert [each.inputs.design.fill for each in problems] == ["rank", "mean", "rank"]
+    assert ["kurtosis" in " ".join(each.warnings) for each in problems] == [False, False, True]
 
 
 def test_households_must_be_seen_five_times_by_55():

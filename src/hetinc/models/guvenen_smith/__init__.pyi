@@ -60,7 +60,8 @@ def fit(
         age_groups: the edges of the groups; the default, (25, 39, 56), means 25-38 and 39-55.
         effects: what is removed from the logs, given age: years, or five-year cohorts as in the paper.
         controls: a formula of what else to remove, such as `"size + C(race) + employed"`.
-        fill: unseen regressors take the household's mean rank (the default) or its mean value.
+        fill: unseen regressors take the household's mean rank, as in the paper and its presets, or its mean
+            value. The default is the rank, unless income growth has heavy tails, which bias it.
         income_only: use (23) alone, and estimate only the income process.
         objective: the Gaussian objective (24)-(25), or the Wald form with optimal weights.
         transitory: whether households can tell the transitory shock from the others.

@@ -84,7 +84,8 @@ def problem(
         age_groups: the edges of the groups; the default, (25, 39, 56), means 25-38 and 39-55.
         effects: what is removed from the logs, given age: years, or five-year cohorts as in the paper.
         controls: a formula of what else to remove, such as `"size + C(race) + employed"`.
-        fill: unseen regressors take the household's mean rank (the default) or its mean value.
+        fill: unseen regressors take the household's mean rank, as in the paper and its presets, or its mean
+            value. The default is the rank, unless income growth has heavy tails, which bias it.
         income_only: use (23) alone, and estimate only the income process.
         objective: the Gaussian objective (24)-(25), or the Wald form with optimal weights.
         transitory: whether households can tell the transitory shock from the others.
@@ -146,8 +147,13 @@ def problem(
                 f"With no wealth column, the paper's median of wealth over income, {PAPER_WEALTH_RATIO}, "
                 "is matched. It all but sets delta: give wealth_ratio for your own population."
             )
-    method, rows = fill or column.options.get("fill", "rank"), observed_rows(seen, data.groups, capacity)
-    if method == "rank" and data.kurtosis > _HEAVY_TAILS:
+    heavy, rows = data.kurtosis > _HEAVY_TAILS, observed_rows(seen, data.groups, capacity)
+    method = fill or column.options.get("fill", "mean" if heavy and preset is None else "rank")
+    if heavy and fill is None and preset is None:
+        notes.append(
+            f"Growth has a kurtosis of {data.kurtosis:.0f}, which would bias the paper's fill by rank."
+        )
+    if heavy and method == "rank":
         warnings.append(
             f"Income growth has a kurtosis of {data.kurtosis:.0f}, against the model's 3. Filling by rank "
             "biases sigma_beta upwards, and its interval and rho's miss far too often. Compare with "
@@ -185,7 +191,7 @@ def problem(
         coordinates=partial(search_box, column.options.get("lam_at_limit", False)),
         rough_inputs=inputs._replace(panels=np.array(min(panels, ROUGH_PANELS))),
         first_stage=first_stage,
-        sizes={"capacity": rows.cell.size},
+        sizes={"capacity": rows.cell.size, "fill": method},
         slow=True,
         headline={name: text for name, text in _HEADLINE.items() if name not in fixed},
         review=partial(review, data),

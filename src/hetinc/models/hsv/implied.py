@@ -6,7 +6,7 @@ import pandas as pd
 from hetinc.estimation.moments import Moments
 from hetinc.results.curves import curve
 
-_CORRELATED = ("wh", "cw", "ch")
+_PAIRS = {"var(y)": ("w", "h"), "corr(w, h)": ("w", "h"), "corr(c, w)": ("c", "w"), "corr(c, h)": ("c", "h")}
 
 
 def implied_curves(moments: Moments, fitted: np.ndarray) -> pd.DataFrame:
@@ -18,7 +18,7 @@ def implied_curves(moments: Moments, fitted: np.ndarray) -> pd.DataFrame:
     )
     covariance = np.nan_to_num(moments.covariance)
     positions = labels.reset_index().pivot(index=["year", "age"], columns="moment", values="index")
-    for title, (x, y) in {"var(y)": "wh", **{f"corr({x}, {y})": x + y for x, y in _CORRELATED}}.items():
+    for title, (x, y) in _PAIRS.items():
         kinds = [f"var({x})", f"var({y})", f"cov({x}, {y})"]
         cells = positions.reindex(columns=kinds).dropna().astype(int)
         for axis in ("year", "age") if len(cells) else ():
