@@ -3,6 +3,8 @@ import pytest
 
 import hetinc
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("model", "names", "design"),

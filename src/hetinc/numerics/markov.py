@@ -24,7 +24,7 @@ class MarkovChain(NamedTuple):
 
 
 def tauchen(size: int, rho: float | Array, sigma: float | Array, *, width: float = 3.0) -> MarkovChain:
-    """Tauchen's chain over `width` deviations each side, started from its stationary law. Needs |rho| < 1."""
+    """Tauchen's chain over `width` deviations each side, from its stationary law. Needs -1 < rho < 1."""
     require_size("The number of states", size, 2, MAX_STATES)
     standard = jnp.linspace(-width, width, size) / jnp.sqrt(1 - rho**2)
     edges = (standard[1:] + standard[:-1]) / 2

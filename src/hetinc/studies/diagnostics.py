@@ -100,8 +100,8 @@ def _weak_directions(result: Result, optimum: MomentOptimum) -> pd.DataFrame:
     space = optimum.problem.space
     free = np.flatnonzero([p.free for p in space.parameters])
     names, gradients = np.array(space.names)[free], result._gradients[free]
-    rows = []
-    directions = [*_flat(result, gradients), *_soft(result, gradients, _with_errors(result)[free])]
+    rows, known = [], np.isfinite(result._uncertainty.std_errors(gradients))  # a ridge may end on a bound
+    directions = [*_flat(result, gradients), *_soft(result, gradients, known)]
     for number, (step, share, inflation) in enumerate(directions, start=1):
         order = np.argsort(-share, kind="stable")
         order = order[share[order] >= min(_LEAST_SHARE, share.max() / 2)]

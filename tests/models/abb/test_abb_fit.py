@@ -13,6 +13,7 @@ from hetinc.models import abb
 from hetinc.models.abb.data import prepare
 from hetinc.models.abb.regression import income_persistence
 
+pytestmark = pytest.mark.slow
 CORNERS = [f"persistence_{past}_{shock}" for past in ("low", "high") for shock in ("bad", "good")]
 WAVES = 5
 SHOCK = scipy.stats.t(4)
@@ -43,7 +44,6 @@ def fitted():
     return abb.fit(hetinc.Panel(rows(0.12)[0]), points=60)
 
 
-@pytest.mark.slow
 def test_a_large_panel_gives_the_corners_to_a_tenth():
     frame, corners = rows(0.12, 10_000)
     result = hetinc.estimate(abb.problem(hetinc.Panel(frame), points=60).changed(review=None))
@@ -72,7 +72,6 @@ def test_the_response_of_consumption_is_found(fitted):
     assert table["std_error"].max() < 0.03
 
 
-@pytest.mark.slow
 def test_a_linear_process_has_flat_persistence():
     result = abb.fit(hetinc.Panel(rows(0.0)[0]), points=60)
     eta = result.tables["persistence by rank"].loc["eta"]
@@ -117,7 +116,6 @@ def test_quantile_regression_weights_rows_and_has_honest_errors():
     np.testing.assert_allclose(weighted[0], copied[0], atol=0.005)
 
 
-@pytest.mark.slow
 def test_the_authors_panel_gives_the_independent_surfaces(real_data):
     result = abb.fit(hetinc.read_panel(real_data / "abb_panel.csv"), preset="abb2017")
     found = {

@@ -9,13 +9,14 @@ from hetinc.models import gkos
 from hetinc.models.gkos.data import histories
 from hetinc.models.gkos.presets import printed
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def rows():
     return gkos.simulate_panel(households=4_000, waves=12, seed=2).frame
 
 
-@pytest.mark.slow
 def test_a_start_far_off_returns_the_truth_and_a_small_panel_says_what_it_leaves_open(rows, tmp_path):
     truth, options = pd.Series(printed("model6")), {"lags": [1, 3, 10], "points": 96}
     start = truth * np.resize([0.7, 1.3], len(truth))

@@ -11,6 +11,7 @@ import pytest
 from hetinc import guvenen_smith as gs
 from hetinc.runtime.devices import schedule
 
+pytestmark = pytest.mark.slow
 SIZES = {"alpha": 2, "slope": 3, "persistent": 3, "cash": 12, "nodes": 2}
 FEW = {"agents": 100, "grids": gs.Grids(**SIZES)}
 SHOCKS = {name: np.asarray(x) for name, x in gs.draw(jax.random.key(0), 100).items()}
@@ -31,7 +32,6 @@ def problem():
     return gs.problem(panel, panels=2, grids=SIZES, fix={"sigma_eps": 0.05}, precision="float32")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_a_function_takes_python_floats_and_traces_under_jit_vmap_and_grad(name):
     def mean(rho):
@@ -41,7 +41,6 @@ def test_a_function_takes_python_floats_and_traces_under_jit_vmap_and_grad(name)
     assert np.isfinite(mean(0.7))
 
 
-@pytest.mark.slow
 def test_both_schedules_give_the_same_jacobian_and_the_gradient_agrees(problem):
     objective = problem.objective
     point = objective.box.from_free(problem.space.start)

@@ -9,6 +9,7 @@ import scipy.optimize
 from hetinc.models import kaplan
 from hetinc.models.kaplan.synthetic import as_arrays, compiled_solve, lives_of
 
+pytestmark = pytest.mark.slow
 SMALL = kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)
 P = as_arrays(kaplan.Parameters())
 # The grid search calls this hundreds of times, so it is worth the optimising that the suite leaves out.

@@ -16,6 +16,7 @@ from hetinc.models.kaplan.economy import transitory_variance
 from hetinc.numerics import Grid
 from hetinc.runtime.devices import schedule
 
+pytestmark = pytest.mark.slow
 TINY = kaplan.Grids(assets=12, phi=1, fixed=1, persistent=3, transitory=2)
 P = kaplan.Parameters()
 quickly = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -46,7 +47,6 @@ def test_each_function_traces_under_jit_grad_and_vmap(name):
     assert jax.eval_shape(transformed, np.array([2.0, 3.0])).shape == (2,)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["solve, draw and simulate", "calibrate"])
 def test_a_plain_call_agrees_with_a_transformed_one(name):
     gammas = P.gamma + np.array([0, -1e-4, 1e-4])
@@ -61,7 +61,6 @@ def calibrated(x):
     return jnp.concatenate([*profiles[:7], p.beta[None]])
 
 
-@pytest.mark.slow
 def test_both_schedules_give_the_same_moments_and_jacobian():
     found = []
     for name in ("cpu", "accelerator"):

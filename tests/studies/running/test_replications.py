@@ -185,7 +185,8 @@ def test_a_long_fit_resumes_under_out(command, result, tmp_path, monkeypatch):
     assert CliRunner().invoke(main, [*command[:-2], "--fix", "psi=0"]).exit_code == 2
     assert CliRunner().invoke(main, command[:-2]).exit_code == 0
     assert steps[:4] == [1, 2, 3, 3]
-    assert hetinc.load(tmp_path).estimates == pytest.approx(result.estimates, abs=1e-12)
+    unbroken = bpp.fit(result.problem.recipe.panel, stationary=True)
+    assert hetinc.load(tmp_path).estimates == pytest.approx(unbroken.estimates, abs=1e-12)
     assert not (tmp_path / "checkpoint-fit").exists()
 
 

@@ -139,6 +139,7 @@ def problem(panel: Panel, *, model: Model, seed: int = 0) -> Problem:
         data,
         inputs,
         model=model.name,
+        errors="classical" if model.simulate else None,  # simulated moments have kinks
         samples={"panel": sample},
         notes=[f"Measured by age: {', '.join(match)}.", *[_FIRST_STAGE] * bool(known)],
     )
