@@ -93,7 +93,7 @@ def two_sheets(rows, path):
 def old_workbook(rows, path):
     book = xlwt.Workbook()
     sheet = book.add_sheet("Data")
-    for row, cells in enumerate([list(rows), *rows.astype(object).fillna("").to_numpy().tolist()]):
+    for row, cells in enumerate([list(rows), *rows.to_numpy(object, na_value="").tolist()]):
         for column, cell in enumerate(cells):
             sheet.write(row, column, cell)
     book.save(path)

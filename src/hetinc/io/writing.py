@@ -39,7 +39,7 @@ def _write_stata(frame: pd.DataFrame, path: Path) -> None:
         if column.dtype.kind == "f":
             columns[name] = column.where(np.isfinite(column))
         elif is_text(column) or (column.dtype.kind in "iu" and column.abs().max() >= EXACT):
-            columns[name] = column.astype(object).fillna("").map(str)
+            columns[name] = column.astype(object).map(str).where(column.notna(), "")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         pd.DataFrame(columns).to_stata(path, write_index=False, version=118)
