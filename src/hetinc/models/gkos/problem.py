@@ -134,7 +134,7 @@ def problem(
         slow=True,
         review=partial(review, data, first_stage is None),
         resimulate=partial(resimulate, data, name),
-        sizes={"lags": lags, "typical": typical},  # type: ignore[dict-item]
+        sizes={"lags": lags, "typical": typical},
         samples={"panel": data.panel},
         notes=notes,
         warnings=warnings,
