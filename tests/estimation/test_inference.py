@@ -66,7 +66,9 @@ def test_robust_errors_match_a_bootstrap_under_misfit_and_classical_ones_do_not(
 
 def test_summed_shares_give_the_same_errors_and_survive_a_pickle(skewed):
     moments = means_of(skewed[:, :4]).join(means_of(skewed[::-1, 4:]))
-    stored = pickle.loads(pickle.dumps(moments.with_shares(SummedShares.of(moments.shares, 6))))
+    stored = pickle.loads(
+        pickle.dumps(moments.with_shares(SummedShares(*moments.shares.crossed(np.eye(6), np.eye(6)))))
+    )
     direct, again = (estimate(Problem(exponential, SPACE, m, AT)) for m in (moments, stored))
     assert again.std_errors == pytest.approx(direct.std_errors, rel=1e-9)
     assert again.tests["overidentification"].statistic == pytest.approx(

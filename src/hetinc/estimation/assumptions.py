@@ -20,9 +20,7 @@ Refits = Mapping[tuple[str, float], Mapping[str, float]]  # by the assumption's 
 def refitted(result: Result, optimiser: str) -> Refits:
     """The estimates under each of the problem's `assumptions` that the fit holds, where it converges."""
     optimum, refits = optimum_of(result), {}
-    problem, space = optimum.problem, optimum.problem.space
-    ended = np.clip(optimum.free, *space.bounds).tolist()
-    space = space.starting_at({p.name: value for p, value in zip(space.free, ended, strict=True)})
+    problem, space = optimum.problem, optimum.space
     estimated = {p.field for p in space.parameters if not p.fixed}
     for name, others in problem.assumptions.items():
         for value in [] if name in estimated else others(float(fields_of(result.parameters)[name])):

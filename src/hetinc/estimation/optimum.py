@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from hetinc.errors import InputError
 from hetinc.estimation.objective import Coordinates
 from hetinc.estimation.optimisers import NOT_FINITE, Search
-from hetinc.estimation.parameters import ParameterMap, with_fields
+from hetinc.estimation.parameters import ParameterMap, ParameterSpace, with_fields
 from hetinc.estimation.problem import BaseProblem
 from hetinc.results.uncertainty import Uncertainty
 from hetinc.runtime.programs import program
@@ -58,6 +58,13 @@ class Optimum:
     def free(self) -> np.ndarray:
         """The free parameters' values, undetermined ones too."""
         return self._in_own_units[1]
+
+    @property
+    def space(self) -> ParameterSpace:
+        """The problem's space, starting from here."""
+        space = self.problem.space
+        ended = np.clip(self.free, *space.bounds).tolist()
+        return space.starting_at({p.name: value for p, value in zip(space.free, ended, strict=True)})
 
     @property
     def on_bound(self) -> np.ndarray:

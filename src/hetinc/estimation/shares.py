@@ -49,10 +49,6 @@ class SummedShares:
     third: Float[np.ndarray, "moments moments"]
     fourth: Float[np.ndarray, "moments moments"]
 
-    @classmethod
-    def of(cls, shares: Shares, size: int) -> "SummedShares":
-        return cls(*shares.crossed(np.eye(size), np.eye(size)))
-
     def crossed(self, linear: Loadings, squared: Loadings) -> Pair:
         return linear @ self.third @ squared.T, squared @ self.fourth @ squared.T
 

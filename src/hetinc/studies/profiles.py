@@ -53,9 +53,7 @@ def profile(
     axes = {name: _axis(result, name, values, points) for name, values in asked.items()}
     grid = pd.DataFrame(itertools.product(*axes.values()), columns=list(axes))
 
-    problem, space = optimum.problem, optimum.problem.space
-    ended = np.clip(optimum.free, *space.bounds).tolist()
-    space = space.starting_at({p.name: value for p, value in zip(space.free, ended, strict=True)})
+    problem, space = optimum.problem, optimum.space
     bare = problem.bare().changed(space=space)
     make = partial(_held, bare, grid.to_dict("records"))
     warnings: list[str] = []
