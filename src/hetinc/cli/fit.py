@@ -15,6 +15,8 @@ from hetinc.cli.output import deliver, holding_out
 from hetinc.cli.studies import Studies, study_flags
 from hetinc.errors import InputError
 from hetinc.models import MODELS, model_named
+from hetinc.report.drawing import assisted
+from hetinc.runtime.memory import cores
 
 NOT_CONVERGED = 3
 
@@ -46,6 +48,8 @@ def fit(
     out: Path | None,
     **flags: Any,
 ) -> None:
+    if out is not None and cores() > 1:
+        click.get_current_context().with_resource(assisted())
     from hetinc.io.specification import Specification
     from hetinc.io.writing import write_panel
     from hetinc.runtime.checkpoints import ForeignCheckpoint

@@ -20,7 +20,7 @@ from hetinc.estimation.moments import Moments
 from hetinc.estimation.objective import Statistics
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.problem import Problem
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 _COLLINEAR = 1e-9
 _ROUGH_TOLERANCE = 1.0
@@ -129,7 +129,7 @@ class FirstStage(NamedTuple):
         return own + passed @ passed.T - shared - shared.T
 
 
-@program
+@brief_program
 def _influence(
     auxiliary: Callable[[PyTree, Array], Auxiliary], data: PyTree, slots: int, adjusted: Any, effects: int
 ) -> tuple[Auxiliary, Array, tuple[Array, Array]]:

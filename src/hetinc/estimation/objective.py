@@ -14,7 +14,7 @@ from hetinc.errors import InputError
 from hetinc.estimation.parameters import ParameterMap, with_fields
 from hetinc.estimation.weights import weigh
 from hetinc.runtime.plain import fields_of
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import small_program
 
 Point = Float[Array, " free"]
 Outputs = Float[Array, " outputs"]  # the model's statistics, then any calibrated values
@@ -171,7 +171,7 @@ class Distance(Objective):
     def local(self, point: Point) -> Local:
         return self.near(*self.linearise(point))
 
-    @program
+    @small_program
     def near(self, outputs: Outputs, jacobian: Float[Array, "outputs free"]) -> Local:
         """The Gauss-Newton model of the distance."""
         value, pull = jax.value_and_grad(self._distance)(outputs)
@@ -186,7 +186,7 @@ class Distance(Objective):
         return gap @ weigh(self.weights, gap)
 
 
-@program
+@small_program
 def _predicted(calibrated: tuple[str, ...], local: Local, x: Point, trial: Point) -> dict[str, Scalar]:
     """The last outputs at `trial`, extrapolated in logs so that they keep their signs."""
     known, change = (v[-len(calibrated) :] for v in (local.outputs, local.jacobian @ (trial - x)))
@@ -194,13 +194,13 @@ def _predicted(calibrated: tuple[str, ...], local: Local, x: Point, trial: Point
     return dict(zip(calibrated, guess, strict=True))
 
 
-@program
+@small_program
 def _unpacked(unpack: ParameterMap, box: Coordinates, point: Point) -> tuple[PyTree, dict[str, Point]]:
     """The model's parameters, and the gradient in `point` of each field that moves."""
     jacobian = jax.jacfwd(box.to_free)(point)
     return unpack(box.to_free(point)), {name: loading @ jacobian for name, loading in unpack.loadings.items()}
 
 
-@program
+@small_program
 def _chained(derivatives: dict[str, Outputs], loadings: dict[str, Point]) -> Float[Array, "outputs free"]:
     return jnp.stack([derivatives[name] for name in loadings], 1) @ jnp.stack([*loadings.values()])

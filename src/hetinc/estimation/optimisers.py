@@ -18,7 +18,7 @@ from hetinc.errors import require_known
 from hetinc.estimation.objective import Distance, Local, Objective, Point
 from hetinc.estimation.steps import corrected, damped_step, halving_damping, marquardt_scale, onto_bounds
 from hetinc.numerics.fusion import or_else, selected, traced
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program, small_program
 
 RUNNING, CONVERGED, STALLED, NOT_FINITE = range(4)
 _LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e9
@@ -57,12 +57,12 @@ class Optimiser(eqx.Module):
         local = search.local if known else objective.local(trial)
         return self._judged(objective, search, proposed, trial, local)
 
-    @program
+    @brief_program
     def _proposed(self, objective: Objective, search: Search) -> Point:
         begun = search.steps > 0
         return jnp.where(begun, or_else(begun, 0.0, lambda: self.propose(objective, search)), search.x)
 
-    @program
+    @small_program
     def _judged(
         self, objective: Objective, search: Search, proposed: Point, trial: Point, local: Local
     ) -> Search:

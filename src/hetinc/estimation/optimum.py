@@ -18,7 +18,7 @@ from hetinc.estimation.optimisers import NOT_FINITE, Search
 from hetinc.estimation.parameters import ParameterMap, ParameterSpace, with_fields
 from hetinc.estimation.problem import BaseProblem
 from hetinc.results.uncertainty import Uncertainty
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program, small_program
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ class Optimum:
         return np.nan_to_num(jacobian, posinf=0.0, neginf=0.0), values
 
 
-@program
+@small_program
 def _out_of_box(box: Coordinates, point: Any) -> Any:
     return jax.jacfwd(box.to_free)(point), box.to_free(point)
 
@@ -132,7 +132,7 @@ def linearised(
     return np.concatenate([np.ravel(leaf) for leaf in leaves]), np.asarray(gradients), rebuild
 
 
-@program
+@brief_program
 def _differentiate(
     function: Callable[..., PyTree], unpack: ParameterMap, x: Any, arguments: tuple[PyTree, ...]
 ) -> tuple[Any, PyTree]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Scalar
 
 from hetinc.estimation.objective import Distance, Local, Objective, Outputs, Point
 from hetinc.numerics.fusion import diagonal, repeat, selected
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import small_program
 
 _LEAST_RESPONSE = 1e-2  # in units of sampling error, to a move across a parameter's range
 _ACTIVE_SETS = 12
@@ -87,7 +87,7 @@ def corrected(objective: Distance, x: Point, local: Local, damping: Scalar, tria
     return repeat(lambda state: state.worthwhile, again, start, objective.corrections).trial
 
 
-@program
+@small_program
 def _correct(
     objective: Distance, x: Point, local: Local, damping: Scalar, state: _Correction, outputs: Outputs
 ) -> _Correction:

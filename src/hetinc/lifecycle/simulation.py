@@ -3,10 +3,12 @@
 import math
 import zlib
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from hetinc.numerics.sizes import require_size
@@ -29,11 +31,15 @@ def draw_shocks(
     wanted = [(jax.random.normal, normal or {}), (jax.random.uniform, uniform or {})]
     each = sum(math.prod(shape) for _, shapes in wanted for shape in shapes.values())
     require_size("The number of simulated agents", agents, 1, MAX_DRAWS // max(each, 1))
-    return {
-        name: draw(jax.random.fold_in(key, zlib.crc32(name.encode())), (agents, *shape))
-        for draw, shapes in wanted
-        for name, shape in shapes.items()
-    }
+    drawn: dict[str, Array] = {}
+    for draw, shapes in wanted:
+        # A generator is slow to compile, so shocks of one shape share it.
+        for shape in dict.fromkeys(map(tuple, shapes.values())):
+            names = [name for name in shapes if tuple(shapes[name]) == shape]
+            codes = np.array([zlib.crc32(name.encode()) for name in names], np.uint32)
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(key, codes)
+            drawn |= dict(zip(names, jax.vmap(partial(draw, shape=(agents, *shape)))(keys), strict=True))
+    return {name: drawn[name] for _, shapes in wanted for name in shapes}
 
 
 def simulate_agents(

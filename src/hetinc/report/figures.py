@@ -16,7 +16,7 @@ from matplotlib.transforms import offset_copy
 
 from hetinc.errors import require_known
 from hetinc.report.text import sentence
-from hetinc.results.record import Record
+from hetinc.results.record import SENSITIVITY, Record, drawable
 
 # Okabe and Ito's palette, which people with any common colour blindness can tell apart. Dashes and markers
 # say the same in black and white.
@@ -43,7 +43,6 @@ _STYLE: Any = {
 }
 _Z_95, _MOST_MARKERS, _MOST_ROWS = 1.96, 20, 60
 _LINE = 0.2  # inches, in a legend
-_SENSITIVITY = "sensitivity to moments"
 
 
 class _Figure(Figure):
@@ -57,17 +56,18 @@ class _Figure(Figure):
         return png(self)
 
 
-def titles(result: Record) -> list[str]:
-    """What can be drawn of a result."""
-    frames = {title: table for title, table in result.tables.items() if title == _SENSITIVITY}
-    return [title for title, frame in (result.curves | frames).items() if frame.size]
-
-
 def plot(result: Record, title: str) -> Figure:
-    require_known("figure", title, titles(result))
-    if title in result.curves:
-        return draw(result.curves[title], title)
-    return _sensitivity(result.tables[title])
+    frames = drawable(result)
+    require_known("figure", title, frames)
+    return _figure(title, frames[title])
+
+
+def picture(title: str, frame: pd.DataFrame) -> bytes:
+    return png(_figure(title, frame))
+
+
+def _figure(title: str, frame: pd.DataFrame) -> Figure:
+    return _sensitivity(frame) if title == SENSITIVITY else draw(frame, title)
 
 
 def png(figure: Figure) -> bytes:
@@ -154,7 +154,7 @@ def _sensitivity(shifts: pd.DataFrame) -> Figure:
     axes.set_yticks(range(rows), shifts.index[:rows])
     axes.set_xlabel("every moment of this kind rises by its standard error")
     figure.colorbar(image, label="shift of the estimate, in its standard errors", aspect=40)
-    figure.suptitle(sentence(_SENSITIVITY) + cut)
+    figure.suptitle(sentence(SENSITIVITY) + cut)
     return figure
 
 

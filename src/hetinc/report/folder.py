@@ -17,12 +17,11 @@ from pathlib import Path
 import pandas as pd
 
 from hetinc.errors import InputError
-from hetinc.report import escaping
-from hetinc.report.figures import plot, png, titles
+from hetinc.report import drawing, escaping
 from hetinc.report.page import page
 from hetinc.report.tables import table
 from hetinc.report.text import summary
-from hetinc.results.record import Record
+from hetinc.results.record import Record, drawable
 from hetinc.results.storage import read
 from hetinc.runtime.files import claimed, replacing, write_text
 
@@ -74,7 +73,7 @@ def adopt(folder: Path) -> None:
 
 
 def _contents(result: Record) -> dict[str, bytes]:
-    estimates, pictures = table(result), {title: png(plot(result, title)) for title in titles(result)}
+    estimates, pictures = table(result), drawing.pictures(drawable(result))
     texts = {"summary.txt": summary(result), "estimates.tex": estimates.to_latex()}
     texts |= {"estimates.md": estimates.to_markdown()}
     return {

@@ -2,19 +2,22 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import scipy.special
-from jaxtyping import PyTree
 
 from hetinc.errors import InputError
 from hetinc.results.uncertainty import ChiSquared, Uncertainty
 
+if TYPE_CHECKING:  # it would import JAX, which drawing a figure does not need
+    from jaxtyping import PyTree
+
 ESTIMATED, FIXED, TIED, INTERPOLATED = "estimated", "fixed", "tied", "interpolated"
 ON_BOUND, NOT_IDENTIFIED, WEAK, DERIVED = "on bound", "not identified", "weak", "derived"
 INVERTED = "test of each value of {}"  # the title of a table of z statistics, which then gives the intervals
+SENSITIVITY = "sensitivity to moments"  # the one table that is also drawn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +52,7 @@ class Record:
     tables: dict[str, pd.DataFrame]
     curves: dict[str, pd.DataFrame]
     run: dict[str, Any]
-    parameters: PyTree
+    parameters: "PyTree"
     _loadings: dict[str, Any]  # of the fields of `parameters` on the free parameters
     _gradients: np.ndarray  # of `estimates` on the free parameters
     _uncertainty: Uncertainty
@@ -124,3 +127,9 @@ class Record:
             tables={**self.tables, **(tables or {})},
             curves={**self.curves, **(curves or {})},
         )
+
+
+def drawable(result: Record) -> dict[str, pd.DataFrame]:
+    """The frame behind each of a result's figures, by title."""
+    tables = {title: table for title, table in result.tables.items() if title == SENSITIVITY}
+    return {title: frame for title, frame in (result.curves | tables).items() if frame.size}

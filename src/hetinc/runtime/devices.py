@@ -1,6 +1,5 @@
 """This machine's devices: the schedule that suits them, and spreading work over them."""
 
-import os
 from contextlib import AbstractContextManager
 from typing import Literal
 
@@ -9,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from hetinc.runtime.memory import memory
+from hetinc.runtime.memory import cores, memory
 
 AXIS = "devices"
 # JAX keys its traces on this, so no program traced for one schedule is reused for the other.
@@ -48,8 +47,7 @@ def threads_for(bytes_each: float) -> int:
     """How many tasks to run at once on a CPU: one a core, as far as a quarter of the memory allows."""
     if jax.local_device_count() > 1:
         return 1  # programs that span devices can deadlock if their order differs between devices
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(min(cores, int(memory() / 4 / bytes_each)), 1)
+    return max(min(cores(), int(memory() / 4 / bytes_each)), 1)
 
 
 def _device() -> jax.Device:

@@ -1,4 +1,4 @@
-"""How much memory there is, and refusing work that needs more."""
+"""How much memory and how many cores there are, and refusing work that needs more."""
 
 import functools
 import os
@@ -53,3 +53,8 @@ def _limit_files() -> Iterator[Path]:
         while parts and not os.path.isdir(mount.joinpath(*parts)):  # a container sees only the path's end
             parts = parts[1:]
         yield from (mount.joinpath(*parts[:depth], file) for depth in range(len(parts) + 1))
+
+
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

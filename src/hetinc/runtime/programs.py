@@ -22,6 +22,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from hetinc.runtime import executables, signatures, source
+from hetinc.runtime.effort import Effort, compiler_options
 
 Value = TypeVar("Value")
 Run = Callable[[list[Any]], PyTree]
@@ -31,20 +32,28 @@ with jax.core.eval_context():
     _NOT_TRACING = get_opaque_trace_state()
 
 
-def program(function: Callable[..., Value]) -> Callable[..., Value]:
+def program(function: Callable[..., Value], effort: Effort = "full") -> Callable[..., Value]:
     """`eqx.filter_jit`, whose executables are stored once `enable_cache` has run.
 
-    Arrays are traced, and all else is static, Python's numbers too. It is plain `filter_jit` under another
-    transformation, over several devices, and for anything static that is not the package's own.
+    Arrays are traced, and all else is static, Python's numbers too. Nothing is stored under another
+    transformation, over several devices, or for anything static that is not the package's own.
     """
-    jitted = eqx.filter_jit(function)
+    nested = eqx.filter_jit(function)
     ready: dict[Hashable, Run] = {}
     making: dict[Hashable, threading.Lock] = {}
 
+    @functools.cache
+    def tuned(device: jax.Device) -> Callable[..., Value]:
+        return eqx.filter_jit(function, compiler_options=compiler_options(effort, device))  # type: ignore[call-overload]
+
+    def jitted(*arguments: Any, **keywords: Any) -> Any:
+        return tuned(current_device())(*arguments, **keywords)
+
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        folder = executables.cache_folder()
-        if folder is None or _traced_or_debugged():
+        if _traced_or_debugged():
+            return nested(*arguments, **keywords)
+        if (folder := executables.cache_folder()) is None:
             return jitted(*arguments, **keywords)
         (arrays, form), device = _split((arguments, keywords)), current_device()
         if not all(isinstance(array, np.ndarray | np.generic) or _lies_on(device, array) for array in arrays):
@@ -52,11 +61,22 @@ def program(function: Callable[..., Value]) -> Callable[..., Value]:
         known = form, tuple(map(jax.typeof, arrays)), signatures.settings()
         with making.setdefault(known, threading.Lock()):  # threads that arrive together compile once
             if (run := ready.get(known)) is None:
-                ready[known], outputs = _FirstCall(function, jitted, form, arrays, folder, device).made()
+                first = _FirstCall(function, jitted, effort, form, arrays, folder, device)
+                ready[known], outputs = first.made()
                 return outputs
         return run(arrays)
 
     return call
+
+
+def brief_program(function: Callable[..., Value]) -> Callable[..., Value]:
+    """A `program` whose time goes more to compiling than to running."""
+    return program(function, "less")
+
+
+def small_program(function: Callable[..., Value]) -> Callable[..., Value]:
+    """A `program` on arrays so small that its running takes no time."""
+    return program(function, "least")
 
 
 class _Array:
@@ -86,6 +106,7 @@ def _split(tree: PyTree) -> tuple[list[Any], _Form]:
 class _FirstCall:
     function: Callable[..., Any]
     jitted: Callable[..., Any]
+    effort: Effort
     form: _Form
     arrays: list[Any]
     folder: Path
@@ -116,12 +137,12 @@ class _FirstCall:
 
         flat.__name__ = self._name
         lowered = jax.jit(flat, keep_unused=True).lower(*self.arrays)  # so the text names every argument
-        path, made = self._entry(lowered.as_text(), repr(lowered.out_info)), None
+        path, made = self._entry(lowered.as_text(), repr(lowered.out_info), self.effort), None
         with self._attempt("loaded"):
             made = self._loaded(path, forms[0])
         if made is None:
             with executables.unseen_by_jax():
-                compiled = lowered.compile()
+                compiled = lowered.compile(compiler_options(self.effort, self.device))
             with self._attempt("saved"):
                 executables.save(path, compiled)
             made = self._ran(compiled, forms[0])

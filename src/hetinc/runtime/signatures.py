@@ -19,7 +19,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from hetinc.runtime.devices import on_accelerator
-from hetinc.runtime.memory import memory
+from hetinc.runtime.memory import cores, memory
 
 _LIBRARIES = ("equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
 _KNOWN = {"builtins", "collections", "functools", "hetinc", *_LIBRARIES}
@@ -99,12 +99,11 @@ def settings() -> str:
 def machine(device: jax.Device) -> str:
     """A cache may be shared by a cluster's nodes, and a program uses every instruction of its own."""
     variables = sorted(item for item in os.environ.items() if item[0].startswith(_VARIABLES))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     client = device.client
     found = (device.id, device.device_kind, client.platform, client.platform_version, client.device_count())
     # An accelerator's schedule sizes its batches by the memory.
     room = (device.memory_stats() or {}).get("bytes_limit", memory()) if on_accelerator() else None
-    return repr((_installation(), variables, cores, found, room))
+    return repr((_installation(), variables, cores(), found, room))
 
 
 @functools.cache

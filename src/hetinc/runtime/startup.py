@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_YOUNG_OBJECTS = 20_000  # between collections. Tracing and drawing make them by the million.
+
 
 @contextmanager
 def sparing_imports() -> Iterator[None]:
@@ -21,10 +23,13 @@ def sparing_imports() -> Iterator[None]:
             modules = len(sys.modules)
             gc.freeze()
 
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_YOUNG_OBJECTS)
     gc.callbacks.append(before_collecting)
     try:
         yield
     finally:
         gc.callbacks.remove(before_collecting)
+        gc.set_threshold(*thresholds)
         gc.unfreeze()  # a caller that goes on gets its garbage collected
         atexit.register(gc.freeze)

@@ -21,7 +21,7 @@ from hetinc.models.income_process.model import age_profile
 from hetinc.models.synthetic import root
 from hetinc.numerics import MarkovChain, Quadrature, gauss_hermite
 from hetinc.results.record import NOT_IDENTIFIED
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program, program
 from hetinc.studies.chain_files import Discretised
 from hetinc.studies.chain_moments import compared, missed
 
@@ -83,7 +83,7 @@ def _distinct_types(chain: IncomeChain) -> IncomeChain:
     return replace(chain, fixed=chain.fixed[:, kept], type_chances=chances)
 
 
-@program
+@brief_program
 def _linear_chain(p: income_process.Parameters, *, states: int) -> IncomeChain:
     """Whatever is neither fixed nor persistent is drawn afresh each year, with its own variance."""
     normal, draws = normal_nodes(), gauss_hermite(7)
@@ -107,7 +107,7 @@ def _averaged(p: income_process.Parameters) -> income_process.Parameters:
     return replace(p, v_eta=jnp.mean(p.v_eta), v_eps=jnp.mean(p.v_eps))
 
 
-@program
+@brief_program
 def _abb_chain(p: abb.Parameters, *, states: int) -> IncomeChain:
     normal, draws, ages = normal_nodes(), gauss_hermite(11), jnp.asarray(p.ages)
 
@@ -134,18 +134,18 @@ def _assembled(fixed: Quadrature, persistent: MarkovChain, transitory: Quadratur
     return IncomeChain(*fixed, *persistent, jnp.exp(transitory.nodes), chances)
 
 
-@program
+@brief_program
 def _linear_lives(p: income_process.Parameters) -> Array:
     return income_process.simulate(_averaged(p), jax.random.key(0), jnp.zeros(LIVES, int))
 
 
-@program
+@brief_program
 def _abb_lives(p: abb.Parameters) -> Array:
     lives = abb.simulate(p, jax.random.key(0), LIVES)
     return p.mean_log_income(p.ages)[None] + lives.persistent + lives.transitory
 
 
-@program
+@brief_program
 def _gkos_lives(p: gkos.Parameters) -> Array:
     return jnp.log(gkos.simulate(p, jax.random.key(0), LIVES).earnings)
 

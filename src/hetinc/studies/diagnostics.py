@@ -10,6 +10,7 @@ from hetinc.estimation.minimum_distance import MomentOptimum
 from hetinc.estimation.optimum import linearised
 from hetinc.estimation.parameters import ParameterMap
 from hetinc.estimation.result import Result, converged_optimum, moment_optimum
+from hetinc.results.record import SENSITIVITY
 
 _INFLUENTIAL = 3  # moments listed for each estimate
 _WEAK = 5.0  # the inflation from which a direction earns a note
@@ -45,7 +46,7 @@ def diagnose(result: Result, *, fixed: bool = True) -> Result:
     shifts = derivatives.mul(result.moments["std_error"], axis=0) / errors
     weak = _weak_directions(result, optimum)
     tables = {
-        "sensitivity to moments": shifts.groupby(result.moments["moment"].to_numpy(), sort=False).sum().T,
+        SENSITIVITY: shifts.groupby(result.moments["moment"].to_numpy(), sort=False).sum().T,
         "influential moments": _influential(
             shifts, optimum.problem.moments.labels[optimum.problem.moments.used]
         ),

@@ -18,12 +18,12 @@ from hetinc.models.abb.data import MIN_HOUSEHOLDS, Histories
 from hetinc.models.abb.filtering import posterior_powers
 from hetinc.models.abb.likelihood import std_errors
 from hetinc.models.abb.parameters import Parameters, hermite
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 ASSETS = ("wealth", "assets")
 ASSET_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _AGE_RANKS = (0.1, 0.5, 0.9)
-_posterior_powers = program(posterior_powers)
+_posterior_powers = brief_program(posterior_powers)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,14 +15,14 @@ from hetinc.models.abb.parameters import Parameters
 from hetinc.models.abb.regression import income_persistence
 from hetinc.models.abb.synthetic import residual_incomes
 from hetinc.results.curves import curve
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 _SHOWN = {0: "rank 1/12", 5: "rank 6/12", 10: "rank 11/12"}
 _PAST, _SHOCK = "rank of the past", "rank of the shock"
 _SIMULATED_PAIRS = 12_000
 _WEAK_CORNER = 0.15
 _LEAST_CELLS = 4  # between the shocks of ranks 1/12 and 11/12
-_moments = program(moments)
+_moments = brief_program(moments)
 
 
 def review(histories: Histories, spending: Spending | None, seed: int, result: Result) -> Result:

@@ -15,10 +15,10 @@ from hetinc.models.abb.parameters import Parameters
 from hetinc.models.abb.presets import restricted
 from hetinc.models.synthetic import in_pattern_of, long_panel, survey_years, with_values
 from hetinc.runtime.plain import fields_of
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 
-@program
+@brief_program
 def _residuals(parameters: Parameters, seed: np.ndarray, ages: np.ndarray, entering: np.ndarray) -> Array:
     return draw(parameters, jax.random.key(seed), ages, entering).sum(axis=0)
 

@@ -12,9 +12,9 @@ from hetinc.models.bpp.data import Growth
 from hetinc.models.bpp.model import Aggregation, Layout, Parameters, simulate
 from hetinc.models.bpp.presets import PRESETS
 from hetinc.models.synthetic import in_pattern_of, long_panel, require_variances, survey_years, with_values
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
-_simulate = program(simulate)
+_simulate = brief_program(simulate)
 
 
 def simulate_panel(

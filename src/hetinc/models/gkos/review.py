@@ -12,7 +12,7 @@ from hetinc.models.gkos.process import DOLLARS, FIRST_AGE
 from hetinc.models.gkos.synthetic import earnings_of
 from hetinc.results.curves import curve
 from hetinc.results.record import NOT_IDENTIFIED, ON_BOUND, WEAK
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 _LIVES = 30_000
 _GRID_TOLERANCE = 0.5  # standard errors of a moment
@@ -29,7 +29,7 @@ _BLOCKS = {
     ),
     "how nonemployment moves with age and earnings": (["nu_a", "nu_b", "nu_c", "nu_d"], 'fix={"nu_d": 0}'),
 }
-_moments = program(moments)
+_moments = brief_program(moments)
 
 
 def review(data: Histories, has_year_effects: bool, result: Result) -> Result:

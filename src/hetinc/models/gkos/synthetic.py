@@ -12,7 +12,7 @@ from hetinc.models.gkos.model import simulate
 from hetinc.models.gkos.presets import BENCHMARK, published
 from hetinc.models.gkos.process import FIRST_AGE, Parameters, check
 from hetinc.models.synthetic import in_pattern_of, long_panel, overlapping_cohorts, survey_years, with_values
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 _MOST_EARNINGS = 1e12
 
@@ -62,6 +62,6 @@ def earnings_of(parameters: Parameters, seed: int, households: int) -> np.ndarra
     return np.asarray(_earnings(jax.tree.map(np.asarray, parameters), np.asarray(seed), households))
 
 
-@program
+@brief_program
 def _earnings(parameters: Parameters, seed: np.ndarray, households: int) -> jax.Array:
     return simulate(parameters, jax.random.key(seed), households).earnings

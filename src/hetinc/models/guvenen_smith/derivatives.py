@@ -15,13 +15,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hetinc.estimation.parameters import with_fields
 from hetinc.models.guvenen_smith.design import Sample
-from hetinc.models.guvenen_smith.economy import Economy, build_economy
+from hetinc.models.guvenen_smith.economy import Economy
 from hetinc.models.guvenen_smith.model import Inputs, estimates, mean_over_panels, shocks_of, true_sample
 from hetinc.models.guvenen_smith.parameters import WORKING_YEARS, Grids, Parameters, as_arrays
-from hetinc.models.guvenen_smith.solver import Solution, euler_step, last_policy
-from hetinc.models.guvenen_smith.transitions import Moves, Table, transitions
+from hetinc.models.guvenen_smith.solver import Ahead, Solution, before_choice, euler_step
+from hetinc.models.guvenen_smith.transitions import Moves, Table
 from hetinc.numerics.fusion import each_direction, or_else
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program, program
 
 MEASUREMENT = ("sigma_y", "sigma_c", "sigma_c0", "mu_c")
 
@@ -70,33 +70,54 @@ def _in_one_panel(shared: tuple[Inputs, Solved], panel: ArrayLike) -> tuple[Arra
     return values, list(each_direction(derivative, (jnp.arange(len(d_errors["mu_c"])), d_errors)))
 
 
-@program
 def _solved(
     parameters: Parameters, grids: Grids, names: tuple[str, ...], income_only: bool
 ) -> tuple[Solution, Economy, Array]:
-    def moved(values: Array) -> Parameters:
-        return with_fields(parameters, {name: values[i] for i, name in enumerate(names)})
+    (economy, *ahead), (d_economy, *d_ahead) = _before_choice(parameters, grids, names)
+    if income_only:  # nothing looks at the policy
+        idle: Any = np.zeros((WORKING_YEARS, len(names), 1, 1, 1, 1))
+        return Solution(economy, grids, idle[:, 0]), d_economy, idle
+    policy, d_policy = _policies(parameters, grids, names, *ahead, *d_ahead)
+    return Solution(economy, grids, policy), d_economy, d_policy
 
-    def before_choice(values: Array) -> tuple[Economy, Table, Moves]:
-        economy = build_economy(moved(values))
-        return economy, last_policy(economy, grids), transitions(economy, grids)
 
+def _moved(parameters: Parameters, names: tuple[str, ...], step: Array) -> Parameters:
+    return with_fields(
+        parameters, {name: getattr(parameters, name) + step[i] for i, name in enumerate(names)}
+    )
+
+
+@brief_program
+def _before_choice(parameters: Parameters, grids: Grids, names: tuple[str, ...]) -> tuple[Ahead, Ahead]:
+    def after(step: Array) -> Ahead:
+        return before_choice(_moved(parameters, names, step), grids)
+
+    along = partial(jax.jvp, after, (jnp.zeros(len(names)),))
+    return jax.vmap(along, out_axes=(None, (0, 0, 1)))((jnp.eye(len(names)),))
+
+
+@program
+def _policies(
+    parameters: Parameters,
+    grids: Grids,
+    names: tuple[str, ...],
+    last: Table,
+    moves: Moves,
+    d_last: Table,
+    d_moves: Moves,
+) -> tuple[Table, Table]:
     def earlier(
         following: tuple[Table, Table], age: Array
     ) -> tuple[tuple[Table, Table], tuple[Table, Table]]:
         now, d_now = jax.tree.map(lambda x: x[jnp.maximum(age - 1, 0)], (moves, d_moves))
         policy, through_step = jax.linearize(
-            lambda values, *rest: euler_step(grids, moved(values), *rest), at, following[0], now
+            lambda step, *rest: euler_step(grids, _moved(parameters, names, step), *rest),
+            jnp.zeros(len(names)),
+            following[0],
+            now,
         )
-        return (policy, each_direction(lambda d: through_step(*d), (unit, following[1], d_now))), following
+        directions = jnp.eye(len(names)), following[1], d_now
+        return (policy, each_direction(lambda d: through_step(*d), directions)), following
 
-    at, unit = jnp.array([getattr(parameters, name) for name in names], float), jnp.eye(len(names))
-    (economy, last, moves), (d_economy, d_last, d_moves) = jax.vmap(
-        lambda direction: jax.jvp(before_choice, (at,), (direction,)), out_axes=(None, (0, 0, 1))
-    )(unit)
-    if income_only:  # nothing looks at the policy
-        idle = jnp.zeros((WORKING_YEARS, len(names), 1, 1, 1, 1))
-        return Solution(economy, grids, idle[:, 0]), d_economy, idle
     # Each turn records the age that it starts from, which spares a copy of every table to add the last.
-    policy, d_policy = jax.lax.scan(earlier, (last, d_last), jnp.arange(WORKING_YEARS), reverse=True)[1]
-    return Solution(economy, grids, policy), d_economy, d_policy
+    return jax.lax.scan(earlier, (last, d_last), jnp.arange(WORKING_YEARS), reverse=True)[1]

@@ -89,24 +89,35 @@ def kalman_filter(
     sigma_eta: float | Array,
     noise: float | Array,
 ) -> Learning:
-    """Learning a fixed slope and an AR(1) z from `loading * slope + z`, plus an error of variance `noise`."""
+    """Learning a fixed slope and an AR(1) z from `loading * slope + z`, plus an error of variance `noise`.
 
-    def update(prior: tuple[Array, ...], loading: Array) -> tuple[tuple[Array, ...], Learning]:
-        slope, cross, z = prior
-        a, b = loading * slope + cross, loading * cross + z
-        x = loading * a + b + noise
-        slope, cross, z = slope - a * a / x, cross - a * b / x, z - b * b / x
-        return (slope, rho * cross, rho**2 * z + sigma_eta**2), Learning(a / x, b / x, x, slope, z)
-
-    first = tuple(jnp.asarray(v, float) for v in (prior_variance, 0, sigma_eta**2))
-    return jax.lax.scan(update, first, jnp.asarray(loadings))[1]
+    The Cholesky factor of the incomes' covariance holds every year's surprise, so no loop is needed.
+    """
+    loadings = jnp.asarray(loadings)
+    with_slope, with_z = prior_variance * loadings, _autocovariance(rho, sigma_eta, len(loadings))
+    factor = jnp.linalg.cholesky(jnp.outer(with_slope, loadings) + with_z + noise * np.eye(len(loadings)))
+    # Each standardised surprise's covariance with the slope, and with every year's z.
+    news = jax.scipy.linalg.solve_triangular(factor, jnp.column_stack([with_slope, with_z]), lower=True)
+    slope, z, deviation = news[:, 0], news[:, 1:], diagonal(factor)
+    so_far = jnp.tri(len(loadings))
+    return Learning(
+        slope_gain=slope / deviation,
+        persistent_gain=diagonal(z) / deviation,
+        surprise_variance=deviation**2,
+        slope_doubt=prior_variance - so_far @ slope**2,
+        persistent_doubt=diagonal(with_z) - jnp.sum(so_far.T * z**2, axis=0),
+    )
 
 
 def persistent_covariance(p: Parameters) -> Float[Array, "ages ages"]:
     """cov(z[s], z[t]), from z = 0 before the first year."""
-    lag = np.subtract.outer(np.arange(WORKING_YEARS), np.arange(WORKING_YEARS))
-    response = jnp.where(lag > 0, p.rho ** np.maximum(lag, 1.0), lag == 0)
-    return p.sigma_eta**2 * response @ response.T
+    return _autocovariance(p.rho, p.sigma_eta, WORKING_YEARS)
+
+
+def _autocovariance(rho: float | Array, sigma_eta: float | Array, years: int) -> Float[Array, "years years"]:
+    lag = np.subtract.outer(np.arange(years), np.arange(years))
+    response = jnp.where(lag > 0, rho ** np.maximum(lag, 1.0), lag == 0)
+    return sigma_eta**2 * response @ response.T
 
 
 def profile_covariance(p: Parameters) -> Float[Array, "ages ages"]:

@@ -11,11 +11,11 @@ from hetinc.models.guvenen_smith.economy import log_income_variance
 from hetinc.models.guvenen_smith.effects import Columns, net_of
 from hetinc.models.guvenen_smith.model import Inputs, moments
 from hetinc.models.guvenen_smith.parameters import AGES, FIRST_AGE, LAST_AGE, Parameters, as_arrays
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import small_program
 
 _REACH = 10  # years beyond the data over which the quadratic is trusted
 _STEP = 0.01
-_variance = program(log_income_variance)
+_variance = small_program(log_income_variance)
 
 
 class IncomeProfile(NamedTuple):

@@ -15,7 +15,7 @@ from hetinc.models.guvenen_smith.simulation import Shocks, draw, measurement_err
 from hetinc.models.guvenen_smith.solver import Solution, solve
 from hetinc.numerics.sizes import padded_size
 from hetinc.numerics.tasks import mean_of_tasks
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 ROUGH_PANELS = 2  # for the warm-up, and for differences
 BYTES_A_CELL = 200  # of one panel's working arrays, and again for each derivative
@@ -40,7 +40,7 @@ def draw_panels(seed: int, panels: int, households: int, years: int, precision: 
     )
 
 
-@program
+@brief_program
 def _draws(seed: ArrayLike, agents: int, years: int) -> Shocks:
     return draw(jax.random.key(seed), agents, years=years)
 

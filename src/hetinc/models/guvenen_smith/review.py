@@ -25,7 +25,7 @@ from hetinc.models.guvenen_smith.solver import Solution, solve
 from hetinc.numerics.fusion import diagonal
 from hetinc.results.curves import curve
 from hetinc.results.record import ESTIMATED, FIXED, ON_BOUND, WEAK
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 _AGENTS, _OFF_GRID = 20_000, 0.03
 _POLICY_AGES, _CASH = np.array([30, 45, 60]), np.linspace(0.0, 6.0, 61)
@@ -50,7 +50,7 @@ def _rise_in_inequality(parameters: Parameters) -> tuple[dict[str, Array], Float
     return split, jnp.stack([risk + known, risk, risk / (risk + known)], axis=1)
 
 
-@program
+@brief_program
 def _profiles(solution: Solution, shocks: Shocks) -> dict[str, Any]:
     p, lives = solution.economy.parameters, simulate_by_age(solution, shocks)
     income, consumption = jnp.log(lives.income), jnp.log(lives.consumption)

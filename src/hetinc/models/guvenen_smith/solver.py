@@ -15,9 +15,10 @@ from hetinc.models.guvenen_smith.retirement import desired_consumption, retired_
 from hetinc.models.guvenen_smith.transitions import Moves, Table, expect, last_year, transitions
 from hetinc.numerics import interpolate_cubic
 from hetinc.numerics.interpolation import interpolate_on_grid, interpolate_rows
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program, program
 
 LEAST_CONSUMPTION = 1e-3  # in units of scale: a guard on extrapolation, far below any choice
+Ahead = tuple[Economy, Table, Moves]
 
 
 class Solution(NamedTuple):
@@ -33,21 +34,20 @@ def solve(
 ) -> Solution:
     """The policy at ages 25 to 65. `"vfi"` is many times slower, and is there as a check."""
     require_known("solution method", method, ["egm", "vfi"])
-    return _solve(as_arrays(parameters), grids or Grids(), method)
+    grids = grids or Grids()
+    economy, last, moves = before_choice(as_arrays(parameters), grids)
+    if method == "vfi":
+        return Solution(economy, grids, _by_value_iteration(economy, grids, moves))
+    return Solution(economy, grids, _by_endogenous_grid(economy.parameters, grids, last, moves))
 
 
-@program
-def _solve(parameters: Parameters, grids: Grids, method: str) -> Solution:
-    economy, policy = (
-        build_economy(parameters),
-        _by_endogenous_grid if method == "egm" else _by_value_iteration,
-    )
-    return Solution(economy, grids, policy(economy, grids))
-
-
-def last_policy(economy: Economy, grids: Grids) -> Table:
+@brief_program
+def before_choice(parameters: Parameters, grids: Grids) -> Ahead:
+    """The economy, the last working year's policy, and every age's moves."""
+    economy = build_economy(parameters)
     year, scale, pension = last_year(economy, grids)
-    return desired_consumption(economy, _cash_points(grids) * scale - year.limit, pension) / scale
+    last = desired_consumption(economy, _cash_points(grids) * scale - year.limit, pension) / scale
+    return economy, last, transitions(economy, grids)
 
 
 def euler_step(grids: Grids, p: Parameters, following: Table, moves: Moves) -> Table:
@@ -64,18 +64,18 @@ def _cash_points(grids: Grids) -> Table:
     return grids.axes[3].points.reshape(1, 1, 1, -1)
 
 
-def _by_endogenous_grid(economy: Economy, grids: Grids) -> Table:
-    step = jax.checkpoint(partial(euler_step, grids, economy.parameters))
-    return backward_induction(step, last_policy(economy, grids), transitions(economy, grids))
+@program
+def _by_endogenous_grid(p: Parameters, grids: Grids, last: Table, moves: Moves) -> Table:
+    return backward_induction(jax.checkpoint(partial(euler_step, grids, p)), last, moves)
 
 
-def _by_value_iteration(economy: Economy, grids: Grids) -> Table:
+@program
+def _by_value_iteration(economy: Economy, grids: Grids, all_moves: Moves) -> Table:
     """Values are held as the level consumption, over scale, that is worth as much: nearly linear in cash."""
     p, grid = economy.parameters, grids.axes[3]
     preferences, shape = CRRA(p.risk_aversion), tuple(axis.size for axis in grids.axes)
     knots = grid.points.at[0].set(grid.points[1] / 10)  # utility has no value at zero
     cash = jnp.broadcast_to(knots, shape)
-    all_moves = transitions(economy, grids)
     powers = p.delta ** jnp.arange(float(WORKING_YEARS + RETIRED_YEARS))
     horizons = jnp.cumsum(powers)[::-1][:WORKING_YEARS]
     curve = jnp.vectorize(lambda x, *rows: interpolate_cubic(x, knots, *rows), signature="(n),(n),(n)->(n)")

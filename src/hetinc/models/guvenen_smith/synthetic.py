@@ -15,10 +15,10 @@ from hetinc.models.guvenen_smith.simulation import MAX_AGENTS, draw, measure, si
 from hetinc.models.guvenen_smith.solver import Solution, solve
 from hetinc.models.synthetic import in_pattern_of, long_panel, survey_years, with_values
 from hetinc.numerics.sizes import require_size
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 
-@program
+@brief_program
 def _surveyed(solution: Solution, seed: ArrayLike, households: int) -> dict[str, Array]:
     shocks = draw(jax.random.fold_in(jax.random.key(seed), 1), households)  # apart from a fit's draws
     lives = simulate_by_age(solution, shocks)

@@ -11,10 +11,10 @@ from hetinc.models.hsv.model import Parameters
 from hetinc.models.hsv.presets import preset_named
 from hetinc.models.hsv.simulation import simulate
 from hetinc.models.synthetic import in_pattern_of, long_panel, require_variances, survey_years, with_values
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 ENTRY_AGE, WORKING_YEARS = 25, 30
-_simulate = program(simulate)
+_simulate = brief_program(simulate)
 
 
 def simulate_panel(

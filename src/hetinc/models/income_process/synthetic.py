@@ -18,10 +18,10 @@ from hetinc.models.synthetic import (
     survey_years,
     with_values,
 )
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 _FIRST_AGE = 25
-_simulate = program(simulate)
+_simulate = brief_program(simulate)
 
 
 def simulate_panel(

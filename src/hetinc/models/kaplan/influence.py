@@ -10,6 +10,8 @@ import scipy.sparse
 
 from hetinc.data.panel import Panel
 
+_CHUNK = 10_000  # households
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -38,7 +40,11 @@ def joint_covariance(estimates: Sequence[Estimate]) -> np.ndarray:
     """Of estimates from one sample, clustered by household: the limit of the paper's bootstrap."""
     scores = scipy.sparse.hstack([estimate.scores for estimate in estimates], format="csr")
     loadings = scipy.linalg.block_diag(*(estimate.loadings for estimate in estimates))
-    return loadings.T @ ((scores.T @ scores) @ loadings)
+    covariance = np.zeros((loadings.shape[1],) * 2)
+    for first in range(0, scores.shape[0], _CHUNK):  # a product of two sparse matrices is far slower
+        errors = scores[first : first + _CHUNK] @ loadings
+        covariance += errors.T @ errors
+    return covariance
 
 
 def column_means(panel: Panel, columns: np.ndarray) -> Estimate:

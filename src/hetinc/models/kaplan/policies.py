@@ -10,7 +10,7 @@ from hetinc.models.kaplan.parameters import EXPERIENCE
 from hetinc.models.kaplan.simulation import decide
 from hetinc.models.kaplan.solver import Solution
 from hetinc.results.curves import curve
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import small_program
 
 _YEARS = np.array([0, 12, 24, 36])
 _ABOVE_LIMIT = 4 * np.linspace(0, 1, 41) ** 2
@@ -27,7 +27,7 @@ def policy_curves(solution: Solution) -> pd.DataFrame:
     return pd.concat(drawn, ignore_index=True)
 
 
-@program
+@small_program
 def _typical(solution: Solution) -> tuple[Float[Array, "years points"], tuple[Array, Array, Array]]:
     economy, grids = solution.economy, solution.economy.grids
     by_type = (grids.phi, grids.fixed, grids.persistent)

@@ -29,7 +29,7 @@ from hetinc.models.kaplan.synthetic import MAX_HOUSEHOLDS, as_arrays, resimulate
 from hetinc.models.synthetic import with_values
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.devices import shard_agents
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 _HEADLINE = {
     "gamma": "relative risk aversion",
@@ -39,7 +39,7 @@ _HEADLINE = {
     "lazy": "how unemployment rises with the distaste for work",
 }
 _TOLERANCE = 1e-3  # 0.05 of a standard error, about the roughness that piecewise-linear policies leave
-_draw = program(draw)
+_draw = brief_program(draw)
 
 
 @recipe

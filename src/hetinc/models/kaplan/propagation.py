@@ -14,6 +14,7 @@ from hetinc.models.kaplan.inputs import Inputs, stacked
 from hetinc.models.kaplan.model import Profiles, compiled_profiles, with_errors
 from hetinc.models.kaplan.parameters import OBSERVED_YEARS, Parameters
 from hetinc.models.kaplan.synthetic import as_arrays, compiled_solve
+from hetinc.numerics.tasks import in_threads
 
 _NUDGE = 0.05  # of a standard error
 _STEPS = {"beta": 1e-4, "mean_phi": 2e-3}  # relative
@@ -29,6 +30,7 @@ class Nearby:
     def __init__(self, parameters: Parameters, inputs: Inputs) -> None:
         self._p, self._inputs = as_arrays(parameters), inputs
         self._solution = compiled_solve(self._p, grids=inputs.grids)
+        self.bytes = 4 * self._solution.log_consumption.nbytes  # of one solution and its working arrays
         self.profiles, self.economy = self._profiles({}), jax.device_get(self._solution.economy)
         self._here = self._outputs({})
         steps = {name: getattr(self._p, name) * _STEPS[name] for name in inputs.calibrated}
@@ -108,7 +110,8 @@ class Propagation:
             return nearby.derivative(moved, step.sum() or 1.0)
 
         steps = np.diag(_NUDGE * np.sqrt(np.diag(joint)[size:]))
-        jacobian = np.column_stack([nudged(step) for step in steps])
+        jacobian = np.column_stack(in_threads(nudged, steps, nearby.bytes))
         loadings = np.c_[np.eye(len(jacobian), size), np.r_[-jacobian[:size], jacobian[size:]]]
-        assumed = {name: nearby.derivative_in(name)[:size] for name in self.assumed}
+        derivatives = in_threads(nearby.derivative_in, self.assumed, nearby.bytes)
+        assumed = {name: x[:size] for name, x in zip(self.assumed, derivatives, strict=True)}
         return Propagated(loadings @ joint @ loadings.T, nearby.profiles, nearby.economy, assumed)

@@ -27,7 +27,7 @@ from hetinc.models.kaplan.simulation import Lives, histories, simulate
 from hetinc.models.kaplan.solver import Precision, Solution, solve
 from hetinc.models.synthetic import in_pattern_of, long_panel, overlapping_cohorts, survey_years, with_values
 from hetinc.numerics.sizes import require_size
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program, program
 
 MAX_HOUSEHOLDS = 1_000_000
 OFF_GRID_SHARE = 1e-3
@@ -123,7 +123,7 @@ def _lives(parameters: Parameters, agents: int, seed: int, grids: Grids) -> Live
     return lives
 
 
-@program
+@brief_program
 def _one_batch(solution: Solution, seed: ArrayLike, number: ArrayLike) -> Lives:
     key = jax.random.fold_in(jax.random.key(seed), number)
     return simulate(solution, histories(key, _BATCH, solution.economy))
