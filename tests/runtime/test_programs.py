@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from functools import partial, wraps
 from pathlib import Path
 
@@ -19,12 +20,12 @@ import hetinc
 from hetinc.estimation.objective import Coordinates
 from hetinc.estimation.parameters import ParameterMap, with_fields
 from hetinc.estimation.weights import weigh
-from hetinc.runtime import devices, signatures
-from hetinc.runtime.programs import program
+from hetinc.runtime import devices, effort, executables, prefetch, signatures
+from hetinc.runtime.programs import brief_program, program, small_program
 
 PROBE = """
 import jax.numpy as jnp
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program, program, small_program
 FACTOR = 2.0
 traces = []
 
@@ -127,6 +128,40 @@ def test_a_damaged_entry_is_made_again(cache, lowered):
         lowered.clear()
         assert [program(weigh)(MATRIX, GAP).tolist() for _ in range(2)] == [[0, -5]] * 2
         assert lowered == ["jit(hetinc_weigh)"]
+
+
+def test_a_job_loads_ahead_what_it_last_used_and_never_runs_a_wrong_guess(cache, monkeypatch):
+    loads, plain, loaded = [], executables.load, threading.Event()
+
+    def load(*arguments):
+        loads.append(threading.current_thread() is threading.main_thread())
+        loaded.set()
+        return plain(*arguments)
+
+    monkeypatch.setattr(prefetch, "cores", lambda: 2)
+    with prefetch.loading_ahead("job"):
+        program(weigh)(MATRIX, GAP)
+    monkeypatch.setattr(executables, "load", load)
+    with prefetch.loading_ahead("job"):
+        assert loaded.wait(60)
+        assert program(weigh)(MATRIX, GAP).tolist() == [0, -5]
+    assert loads == [False]
+    with prefetch.loading_ahead("job"):
+        assert program(weigh)(GAP, GAP).tolist() == [1, 4]
+    for path in cache.glob("hetinc_*-cache"):
+        path.write_bytes(b"damaged")
+        with prefetch.loading_ahead("job"):
+            assert program(weigh)(GAP, GAP).tolist() == [1, 4]
+
+
+def test_every_effort_gives_the_same_answer_and_yields_to_the_users_flags(monkeypatch):
+    for compiled in (program, brief_program, small_program):
+        assert compiled(weigh)(MATRIX, GAP).tolist() == [0, -5]
+    cpu, level = jax.devices("cpu")[0], "xla_backend_optimization_level"
+    monkeypatch.setitem(effort._OPTIONS, "least", {level: 0, "xla_cpu_option_of_another_version": True})
+    assert effort.compiler_options("least", cpu) == {level: 0}
+    monkeypatch.setenv("XLA_FLAGS", f"--{level}=3")
+    assert effort.compiler_options("least", cpu) == {}
 
 
 def test_a_users_code_and_traced_calls_are_plain_jit(cache):

@@ -16,7 +16,6 @@ from hetinc.cli.studies import Studies, study_flags
 from hetinc.errors import InputError
 from hetinc.models import MODELS, model_named
 from hetinc.report.drawing import assisted
-from hetinc.runtime.memory import cores
 
 NOT_CONVERGED = 3
 
@@ -48,14 +47,17 @@ def fit(
     out: Path | None,
     **flags: Any,
 ) -> None:
-    if out is not None and cores() > 1:
-        click.get_current_context().with_resource(assisted())
+    context = click.get_current_context()
+    if out is not None:
+        context.with_resource(assisted())  # first, since imports leave a core idle
     from hetinc.io.specification import Specification
     from hetinc.io.writing import write_panel
     from hetinc.runtime.checkpoints import ForeignCheckpoint
+    from hetinc.runtime.prefetch import loading_ahead
 
     hetinc.enable_cache()
     module, specification = model_named(model), Specification.read(spec)
+    context.with_resource(loading_ahead(model))
     options = options_for(module.fit, specification, option, **flags)
     if studies.diagnose and options.get("method") == "likelihood":
         raise InputError("--diagnose is about the moments that a fit matches, and a likelihood matches none.")

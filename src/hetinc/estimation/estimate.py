@@ -27,8 +27,8 @@ from hetinc.estimation.search import minimise
 from hetinc.options import check_options, with_options
 from hetinc.results.curves import yearly_curves
 from hetinc.results.record import DERIVED, ESTIMATED, NOT_IDENTIFIED, TIED, WEAK
+from hetinc.runtime.devices import current_device
 from hetinc.runtime.plain import plain
-from hetinc.runtime.programs import current_device
 
 logger = logging.getLogger("hetinc")
 _OPTIMA: dict[type[BaseProblem], type[Optimum]] = {Problem: MomentOptimum, BaseLikelihood: LikelihoodOptimum}

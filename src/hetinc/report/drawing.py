@@ -14,6 +14,8 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
+from hetinc.runtime.memory import cores
+
 _ASSISTANT: ContextVar[Any] = ContextVar("assistant", default=None)
 
 
@@ -24,7 +26,8 @@ def assisted() -> Iterator[None]:
     command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
     process = None
     with suppress(OSError):
-        process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
+        if cores() > 1:
+            process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
     token = _ASSISTANT.set(process)
     try:
         yield

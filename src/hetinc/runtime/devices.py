@@ -21,7 +21,7 @@ def on_accelerator() -> bool:
     A CPU gains from the opposite: serial loops whose arrays stay in its cache, and skipping what it can.
     The schedule changes the order of the work and never the answer.
     """
-    return _FORCED.value == "accelerator" if _FORCED.value else _device().platform != "cpu"
+    return _FORCED.value == "accelerator" if _FORCED.value else current_device().platform != "cpu"
 
 
 def schedule(name: Literal["cpu", "accelerator"]) -> AbstractContextManager[None]:
@@ -39,7 +39,7 @@ def batch_size(count: int, bytes_each: float) -> int:
     """
     if not on_accelerator():
         return 1
-    budget = (_device().memory_stats() or {}).get("bytes_limit", memory()) / 4
+    budget = (current_device().memory_stats() or {}).get("bytes_limit", memory()) / 4
     return max(n for n in range(1, count + 1) if n == 1 or (count % n == 0 and n * bytes_each <= budget))
 
 
@@ -50,7 +50,7 @@ def threads_for(bytes_each: float) -> int:
     return max(min(cores(), int(memory() / 4 / bytes_each)), 1)
 
 
-def _device() -> jax.Device:
+def current_device() -> jax.Device:
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 

@@ -21,7 +21,8 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
-from hetinc.runtime import executables, signatures, source
+from hetinc.runtime import executables, prefetch, signatures, source
+from hetinc.runtime.devices import current_device
 from hetinc.runtime.effort import Effort, compiler_options
 
 Value = TypeVar("Value")
@@ -155,7 +156,7 @@ class _FirstCall:
     def _loaded(self, path: Path, outputs: _Form) -> tuple[Run, PyTree]:
         """Some faults of an executable show only when it first runs."""
         count = sum(leaf is _Array for leaf in outputs.leaves)
-        return self._ran(executables.load(path, self.device, len(self.arrays), count), outputs)
+        return self._ran(prefetch.load(path, self.device, len(self.arrays), count), outputs)
 
     def _ran(self, compiled: Any, outputs: _Form) -> tuple[Run, PyTree]:
         run = functools.partial(_executed, compiled, outputs)
@@ -192,11 +193,6 @@ def _traced_or_debugged() -> bool:
     config: Any = jax.config
     debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
     return debugging or get_opaque_trace_state() != _NOT_TRACING
-
-
-def current_device() -> jax.Device:
-    chosen = jax.default_device.value
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def _lies_on(device: jax.Device, array: Any) -> bool:
