@@ -1,6 +1,6 @@
 """Does ABB find the persistence of processes outside its own family, and do its errors match its spread?
 
-The panels are biennial and unbalanced, with skipped waves. Persistent shocks are Student's t(4), and one
+The panels are unbalanced, with skipped waves. Persistent shocks are Student's t(4), and one
 transitory shock in twelve is a large loss.
 """
 
@@ -41,20 +41,20 @@ def persistent_part(step, households: int, random: np.random.Generator) -> np.nd
     return np.column_stack(eta)
 
 
-def pattern(households: int) -> tuple[np.ndarray, np.ndarray]:
+def pattern(households: int, spacing: int = 2) -> tuple[np.ndarray, np.ndarray]:
     """Ages, and who is seen when: two in five leave early, and a tenth of the other rows are missing."""
     random, wave = np.random.default_rng(0), np.arange(WAVES)
     last = np.minimum(random.integers(1, 2 * WAVES, households), WAVES - 1)[:, None]
     seen = (wave <= last) & (random.random((households, WAVES)) > 0.1)
-    return random.integers(25, 49, households)[:, None] + 2 * wave, seen
+    return random.integers(25, 49, households)[:, None] + spacing * wave, seen
 
 
-def sample(step, households: int, seed: int) -> hetinc.Panel:
-    random, (age, seen) = np.random.default_rng(seed), pattern(households)
+def sample(step, households: int, spacing: int, seed: int) -> hetinc.Panel:
+    random, (age, seen) = np.random.default_rng(seed), pattern(households, spacing)
     loss = (random.random(age.shape) < 1 / 12) * random.exponential(0.5, age.shape)
     income = persistent_part(step, households, random) + 0.1 * random.normal(size=age.shape) - loss
     household, wave = np.nonzero(seen)
-    columns = {"id": household, "year": 1998 + 2 * wave, "age": age[seen], "log_income": income[seen]}
+    columns = {"id": household, "year": 1998 + spacing * wave, "age": age[seen], "log_income": income[seen]}
     return hetinc.Panel(pd.DataFrame(columns))
 
 
@@ -68,16 +68,18 @@ def truth(step) -> dict[str, float]:
     }
 
 
-def problem(step, households: int, seed: int):
-    return abb.problem(sample(step, households, seed))
+def problem(step, households: int, spacing: int, seed: int):
+    return abb.problem(sample(step, households, spacing, seed))
 
 
 def main() -> None:
     experiment, studies = Experiment(__doc__), {}
-    households, replications = (400, 2) if experiment.quick else (2_000, 30)
+    households, replications = (400, 2) if experiment.quick else (2_000, 60)
     with processes(experiment.arguments.processes) as pool:
-        for step in [wiping] if experiment.quick else [linear, quadratic, wiping]:
-            make = partial(problem, step, households)
+        for step, spacing in (
+            [(wiping, 1)] if experiment.quick else [(linear, 2), (quadratic, 2), (wiping, 1)]
+        ):
+            make = partial(problem, step, households, spacing)
             study = hetinc.monte_carlo(make, truth(step), replications, seed=1, executor=pool)
             print(step.__name__, study.round(3).to_string(), sep="\n", flush=True)
             studies[step.__name__] = study.to_dict("index")

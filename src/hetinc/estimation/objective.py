@@ -71,6 +71,14 @@ class Local(eqx.Module):
         return jnp.isfinite(self.value + self.gradient.sum() + self.curvature.sum())
 
 
+def secant_update(
+    curvature: Float[Array, "free free"], step: Point, seen: Point
+) -> Float[Array, "free free"]:
+    """What BFGS adds to `curvature`, once a `step` is `seen` to change the gradient by so much."""
+    expected = curvature @ step
+    return jnp.outer(seen, seen) / (step @ seen) - jnp.outer(expected, expected) / (step @ expected)
+
+
 class Objective(eqx.Module):
     """What an optimiser needs of any estimator.
 
@@ -114,7 +122,7 @@ class Objective(eqx.Module):
             return local
         expected, seen = local.curvature @ step, local.gradient - before.gradient
         plausible = (step @ seen > 0.7 * step @ expected) & (step @ seen < 2 * step @ expected)
-        update = jnp.outer(seen, seen) / (step @ seen) - jnp.outer(expected, expected) / (step @ expected)
+        update = secant_update(local.curvature, step, seen)
         return eqx.tree_at(lambda m: m.curvature, local, local.curvature + jnp.where(plausible, update, 0))
 
     def unit_at(self, value: Scalar | float) -> Scalar:

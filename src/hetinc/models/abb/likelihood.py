@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from hetinc.estimation.likelihood import BaseLikelihood, Curvatures, Deviance, relative
-from hetinc.estimation.objective import Local, Point
+from hetinc.estimation.objective import Local, Point, secant_update
 from hetinc.estimation.optimum import Optimum
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.search import local_at
@@ -21,6 +21,7 @@ from hetinc.models.abb.parameters import AGE_DEGREE, Parameters
 # Deviations, in logs of spreads, that the penalty takes to be ordinary.
 _SHAPE, _TERM, _SHAPE_BY_AGE = 1.0, 0.5, 0.15
 _STEP = 0.01  # in standard errors
+_NEAR, _LEAST_BEND = 1.0, 0.1  # a step's gain in deviance, and its curvature over that expected
 
 
 def roughness(parameters: Parameters) -> Array:
@@ -46,13 +47,24 @@ class FilterDeviance(Deviance):
 
     def local(self, point: Point) -> Local:
         """The scores' outer product is the curvature. In the Jacobian's place goes the same product with
-        squared weights, so that inference needs no program of its own.
+        squared weights, so that inference needs no program of its own. The penalty counts there as a prior,
+        so errors allow for its pull on the estimates.
         """
         (scores, bends), (terms, rough) = jax.jacfwd(lambda x: (self._parts(x),) * 2, has_aux=True)(point)
         weighted = scores * self.weight[:, None]
         value, gradient = self.weight @ terms - rough @ rough / 2, weighted.sum(axis=0) - rough @ bends
         near = self.near(value, gradient, weighted.T @ scores + bends.T @ bends)
-        return replace(near, outputs=gradient, jacobian=weighted.T @ weighted)
+        return replace(near, outputs=gradient, jacobian=weighted.T @ weighted + bends.T @ bends)
+
+    def refined(self, local: Local, before: Local, step: Point) -> Local:
+        """Near the peak, secant (BFGS) updates build on each other, as in Fletcher and Xu's hybrid.
+
+        One outlying household can make a ridge that the scores' outer product does not show.
+        """
+        seen = local.gradient - before.gradient
+        bends = step @ seen > _LEAST_BEND * step @ before.curvature @ step
+        built = before.curvature + jnp.where(bends, secant_update(before.curvature, step, seen), 0)
+        return replace(local, curvature=jnp.where(before.value - local.value < _NEAR, built, local.curvature))
 
     def first_outputs(self) -> np.ndarray:
         return np.zeros(len(self.box.lower))
@@ -80,7 +92,8 @@ class FilterLikelihood(BaseLikelihood):
 
     def curvatures(self, point: np.ndarray) -> Curvatures:
         # With this many parameters the Hessian is noisy, often not definite, and dearer than the search.
-        return Curvatures(None, np.asarray(local_at(self, point).jacobian))
+        local = local_at(self, point)
+        return Curvatures(None, np.asarray(local.jacobian), np.asarray(local.curvature))
 
     def fingerprint(self) -> float:
         return float(np.abs(self.inputs.lanes.income).sum() + self.weight.sum())
