@@ -74,7 +74,7 @@ def problem(step, households: int, spacing: int, seed: int):
 
 def main() -> None:
     experiment, studies = Experiment(__doc__), {}
-    households, replications = (400, 2) if experiment.quick else (2_000, 60)
+    households, replications = (400, 2) if experiment.quick else (2_000, 50)
     with processes(experiment.arguments.processes) as pool:
         for step, spacing in (
             [(wiping, 1)] if experiment.quick else [(linear, 2), (quadratic, 2), (wiping, 1)]

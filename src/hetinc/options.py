@@ -27,15 +27,20 @@ def check_options(signature: inspect.Signature, options: Mapping[str, Any]) -> N
     for name, value in options.items():
         require_known("option", name, [known for known in signature.parameters if known != "self"])
         annotation = signature.parameters[name].annotation
-        kinds = [kind for kind in _alternatives(annotation) if kind is not type(None)]
-        if value is not None and [*map(typing.get_origin, kinds)] == [typing.Literal]:
-            require_known(name, value, typing.get_args(kinds[0]))
+        if value is not None and (known := choices(annotation)):
+            require_known(name, value, known)
         if not _fits(value, annotation):
             raise InputError(f"The option {name} must be {_described(annotation)}, not {value!r}.")
         if isinstance(value, int) and abs(value) >= 2**63:
             raise InputError(f"The option {name} is too large: {value}.")
         if name == "seed" and not 0 <= value < 2**63:
             raise InputError(f"The seed must be a whole number from 0 up, not {value}.")
+
+
+def choices(annotation: Any) -> tuple[Any, ...]:
+    """The values of an option that takes only a few."""
+    kinds = [kind for kind in _alternatives(annotation) if kind is not type(None)]
+    return typing.get_args(kinds[0]) if [*map(typing.get_origin, kinds)] == [typing.Literal] else ()
 
 
 def call(function: Callable[..., Any], options: Mapping[str, Any], /, *arguments: Any) -> Any:

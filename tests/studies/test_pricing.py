@@ -101,3 +101,15 @@ def test_bad_input_is_named(linear, panel):
     for message, call in calls.items():
         with pytest.raises(hetinc.InputError, match=message):
             call()
+
+
+def test_a_short_life_and_another_panel_are_told(linear, panel):
+    [short] = hetinc.price(linear, panel, states=7).warnings[len(linear.warnings) :]
+    assert "retires after 12 years" in short
+    other = hetinc.Panel(panel.frame.assign(log_income=panel.frame["log_income"] + panel.frame["age"] / 10))
+    assert "not read from the data of the fit" in hetinc.price(linear, other, states=7).warnings[-1]
+
+
+def test_a_process_that_cannot_exist_has_no_chain(linear):
+    with pytest.raises(hetinc.InputError, match="correlation beyond 1"):
+        hetinc.discretise(replace(linear.parameters, cov_alpha_beta=-0.01))

@@ -22,9 +22,9 @@ def about_model(name: str) -> str:
     from hetinc.options import documented
 
     model = model_named(name)
-    defaults = {name: option.default for name, option in inspect.signature(model.fit).parameters.items()}
+    arguments = inspect.signature(model.fit).parameters
     options = {
-        names: text + _default(defaults.get(names), text)
+        names: text + (_values(arguments[names], text) if names in arguments else "")
         for names, text in documented(model.fit, "Args").items()
         if names not in _FILES
     }
@@ -41,13 +41,14 @@ def _overview() -> str:
     return _listed({"Models": lines}, "For options, presets and parameters: hetinc models MODEL")
 
 
-def _default(value: object, text: str) -> str:
-    """Where the text does not already give it."""
-    return (
-        f" [default: {value}]"
-        if value and isinstance(value, str | int | float) and "default" not in text
-        else ""
-    )
+def _values(option: inspect.Parameter, text: str) -> str:
+    """Its choices, and its default where the text does not already give that."""
+    from hetinc.options import choices
+
+    parts = ["|".join(known)] if (known := choices(option.annotation)) else []
+    if option.default and isinstance(option.default, str | int | float) and "default" not in text:
+        parts.append(f"default: {option.default}")
+    return f" [{'; '.join(parts)}]" if parts else ""
 
 
 def _listed(sections: Mapping[str, Mapping[str, str]], lead: str) -> str:

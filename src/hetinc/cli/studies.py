@@ -1,4 +1,4 @@
-"""What `hetinc fit` can do after the fit: more starts, diagnostics, profiles and the bootstrap."""
+"""What `hetinc fit` can do after the fit: more starts, diagnostics, profiles, the bootstrap and prices."""
 
 import functools
 import re
@@ -23,6 +23,7 @@ _FLAGS = [
     click.option("--bootstrap", type=click.IntRange(2), metavar="N", help="Resample households N times."),
     click.option("--strata", metavar="COLUMN", help="Resample within the values of this column."),
     click.option("--parametric", is_flag=True, help="Bootstrap from the fitted model, and test it."),
+    click.option("--price", is_flag=True, help="Add what the risk costs: for income-process, abb and gkos."),
     click.option("--scheduler", metavar="ADDRESS", help="Run these further fits on a Dask cluster."),
     click.option("--memory", type=click.FloatRange(0), metavar="GB", help="For a batch of fits on a device."),
 ]
@@ -36,6 +37,7 @@ class Studies:
     bootstrap: int | None
     strata: str | None
     parametric: bool
+    price: bool
     scheduler: str | None
     memory: float | None
 
@@ -65,6 +67,11 @@ class Studies:
             result = hetinc.multistart(result, self.starts, seed=seed, **where("checkpoint-starts"))
         if not result.converged:
             return result
+        if self.price:
+            try:
+                result = hetinc.price(result)
+            except InputError as error:  # which must not cost the user the fit
+                result = result.adding(warnings=[f"The risk was not priced. {error}"])
         if self.diagnose:
             result = hetinc.diagnose(result)
         for listed in self.profile:

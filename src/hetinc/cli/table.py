@@ -11,7 +11,7 @@ from hetinc.errors import InputError
 
 @click.command()
 @click.argument("results", nargs=-1, required=True, metavar="[HEADING=]DIR...")
-@click.option("--name", "names", metavar="NAME", multiple=True, help="A row to show; by default all.")
+@click.option("--name", "names", metavar="NAME[=LABEL]", multiple=True, help="A row; by default all.")
 @click.option("--errors", type=click.Choice(["sandwich", "bootstrap"]), default="sandwich", show_default=True)
 @click.option("--digits", type=int, default=4, show_default=True, help="Decimal places.")
 @click.option("--caption", default="", help="The table's title.")
@@ -20,17 +20,22 @@ def table(results: tuple[str, ...], names: tuple[str, ...], out: str | None, **o
     """Set saved results side by side. Each DIR is the --out of a fit."""
     folders: dict[str, str] = {}
     for given in results:
-        heading, equals, folder = given.partition("=")
-        if not equals or os.path.exists(given):
-            heading = folder = given
+        heading, folder = _headed(given)
         if heading in folders:
             raise InputError(f"Two columns are headed {heading!r}. Tell them apart with HEADING=DIR.")
         folders[heading] = folder
     loaded = {heading: hetinc.load(folder) for heading, folder in folders.items()}
-    made = hetinc.table(loaded, names=names or None, **options)
+    labels = {name: label or None for name, _, label in (given.partition("=") for given in names)}
+    made = hetinc.table(loaded, names=labels or None, **options)
     try:
         path = None if out is None else made.save(out)
     finally:
         click.echo(made)
     if path is not None:
         click.echo(f"\nWrote {path}")
+
+
+def _headed(given: str) -> tuple[str, str]:
+    """The heading and the folder, either of which may hold an equals sign."""
+    splits = [(given, given), *((given[:i], given[i + 1 :]) for i, sign in enumerate(given) if sign == "=")]
+    return next((split for split in splits if os.path.exists(split[1])), splits[-1])

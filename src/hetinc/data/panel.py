@@ -240,7 +240,8 @@ class Panel(Table):
 
     def __repr__(self) -> str:
         years = self.years
-        head = f"Panel of {len(self):,} rows and {self.households:,} households, {years[0]}-{years[-1]}"
+        who = f"and {self.households:,} households" if "id" in self else "with no id"
+        head = f"Panel of {len(self):,} rows {who}, {years[0]}-{years[-1]}"
         table = [self.selection.to_string(index=False)] if self._dropped else []
         return "\n".join([head, *table, *self.notes, *(f"Warning: {warning}" for warning in self.warnings)])
 

@@ -156,9 +156,13 @@ class Table:
         for name in names:
             if name not in self:
                 role, found = roles.split(name)[1], ", ".join(self._frame.columns[:30])
+                found += f" and {len(self._frame.columns) - 30:,} more" * (len(self._frame.columns) > 30)
+                made = ' The step { assign = { age = "experience + 22" } } of a specification makes one.'
                 raise InputError(
                     f"{purpose} needs {role!r}, which {self.source or 'the data'} lacks. Name its column, "
                     f"as in --column {role}=NAME or columns={{{role!r}: NAME}}. It has: {found}."
+                    + made
+                    * (role == "age" and "experience" in self)
                 )
 
     def evaluate(self, expression: str) -> np.ndarray:

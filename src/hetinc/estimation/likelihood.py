@@ -42,14 +42,10 @@ class Deviance(Objective):
 
 
 class Curvatures(NamedTuple):
-    """Minus the log-likelihood's Hessian, if it is known, and the sum of weighted scores' outer products.
-
-    `information` is given where the search's own curvature depends on its path.
-    """
+    """Minus the log-likelihood's Hessian, if it is known, and the sum of weighted scores' outer products."""
 
     hessian: np.ndarray | None
     score_products: np.ndarray
-    information: np.ndarray | None = None
 
 
 class BaseLikelihood(BaseProblem):
@@ -100,15 +96,11 @@ class LikelihoodOptimum(Optimum):
         )
 
     @cached_property
-    def _curvatures(self) -> Curvatures:
-        return self.problem.curvatures(self.point)
-
-    @cached_property
     def _whitened(self) -> tuple[np.ndarray, np.ndarray, bool]:
         """A root of the scores' outer product, the curvature in units that make that product the identity,
         and whether the Hessian had to be given up. Directions in which no score moves are left out.
         """
-        hessian, products, information = self._curvatures
+        hessian, products = self.problem.curvatures(self.point)
         if not np.isfinite(products).all() or not products.any():
             raise InputError("The households' scores are all zero, or not finite, where the search ended.")
         lengths = np.sqrt(np.diag(products))
@@ -118,7 +110,7 @@ class LikelihoodOptimum(Optimum):
         kept = roots > _RANK_TOLERANCE * roots[-1]
         roots, vectors = np.sqrt(roots[kept]), vectors[:, kept]
         root, basis = (vectors * roots).T * lengths, scale[:, None] * vectors / roots
-        information = basis.T @ (self.information if information is None else information) @ basis
+        information = basis.T @ self.information @ basis
         if hessian is None:
             return root, information, False
         hessian = basis.T @ (hessian + hessian.T) @ basis / 2
@@ -149,10 +141,9 @@ class LikelihoodOptimum(Optimum):
             "parameters": size,
             "AIC": deviance + 2 * size,
             "BIC": deviance + np.log(households) * size,
-        }
-        if self._curvatures.hessian is not None:
             # Takeuchi's criterion is AIC with a penalty that holds when the density is not the true one.
-            figures["TIC"] = deviance + 2 * np.trace(np.linalg.pinv(curvature, hermitian=True))
+            "TIC": deviance + 2 * np.trace(np.linalg.pinv(curvature, hermitian=True)),
+        }
         table = pd.Series(figures, dtype=float).rename_axis("figure").to_frame("value")
         return {
             "notes": [_NO_HESSIAN] * given_up,

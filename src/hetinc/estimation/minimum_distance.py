@@ -23,6 +23,7 @@ from hetinc.results.uncertainty import ChiSquared, Uncertainty
 _ESTIMATED = ("diagonal", "optimal")
 _STEP, _LONG_STEP = 1e-3, 1.0  # in standard errors; simulated moments have kinks, which a long one spans
 _BEYOND = 4.0  # standard errors past its bound, where a parameter would go if it were free
+_LEVEL = 0.05
 _FLAT = (
     "The misfit leaves the objective nearly flat in some direction, so the standard errors may be too "
     "small. Check them with the bootstrap."
@@ -80,11 +81,13 @@ class MomentOptimum(Optimum):
         inverse = Linearisation.of(self.jacobian, self.weights, self.on_bound, held=True).inverse
         return inverse @ inverse.T @ self._pulls
 
-    def overidentification(self) -> ChiSquared | None:
+    def overidentification(self, *, held: bool = False) -> ChiSquared | None:
+        """Parameters on a bound may pass it, which keeps the test's size, unless they are `held`."""
+        jacobian = self.jacobian * ~(self.on_bound & held)
         if self.problem.moments.households is None:  # so the covariance is given, and safe to invert
-            return exact_test(self.gap, self.jacobian, self.covariance)
+            return exact_test(self.gap, jacobian, self.covariance)
         own = 0.0 if self._crossed is None else self._crossed[1][0, 0]
-        return overidentification(self.gap, self.jacobian, self.covariance, self._test_weights, own)
+        return overidentification(self.gap, jacobian, self.covariance, self._test_weights, own)
 
     def moment_table(self) -> pd.DataFrame:
         return moment_table(self.problem.moments, self.fitted)
@@ -97,7 +100,11 @@ class MomentOptimum(Optimum):
         unknown = bool(moments.households) and self._weighted(*_ESTIMATED) and self._shares_lack
         notes = {_UNTESTED: test is None, _FIXED_WEIGHTS: unknown}
         return {
-            "warnings": [*compress(warnings, warnings.values()), *self._about_weights()],
+            "warnings": [
+                *compress(warnings, warnings.values()),
+                *self._about_bounds(test),
+                *self._about_weights(),
+            ],
             "notes": [*compress(notes, notes.values())],
             "tests": {"overidentification": test} if test else {},
             "curves": {"fit": fit_curves(moments, self.fitted)},
@@ -176,6 +183,16 @@ class MomentOptimum(Optimum):
         else:
             cross, own = shares.crossed_whole(self._pulls, self.weights @ self.gap)
         return own - cross - cross.T
+
+    def _about_bounds(self, test: ChiSquared | None) -> list[str]:
+        if test is None or test.p_value < _LEVEL or self.on_bound.all() or not self.on_bound.any():
+            return []
+        if (held := self.overidentification(held=True)) is None or held.p_value >= _LEVEL:
+            return []
+        return [
+            "The model passes its test of fit only because that lets parameters go beyond their bounds. "
+            f"With them held there, it is rejected (p = {held.p_value:.2g})."
+        ]
 
     def _about_weights(self) -> list[str]:
         moments = self.problem.moments

@@ -9,6 +9,7 @@ import scipy.special
 
 from hetinc.estimation.inference import RANK_TOLERANCE
 from hetinc.estimation.moments import Moments
+from hetinc.estimation.weights import inverse_variances
 from hetinc.results.uncertainty import ChiSquared
 
 _LEAST_VARIANCE = 0.05  # of the sum, as a share of that of the weighted chi-squares
@@ -28,7 +29,7 @@ def pooled_weights(moments: Moments, covariance: np.ndarray) -> np.ndarray:
         kind = np.unique(moments.labels["moment"].to_numpy(str), return_inverse=True)[1]
         cells = np.maximum(np.bincount(kind, counts * varies), 1)
         variances = (np.bincount(kind, counts**2.0 * variances) / cells)[kind] / counts
-    return varies / np.where(varies, variances, 1.0)
+    return inverse_variances(variances * varies)
 
 
 def overidentification(
@@ -56,9 +57,7 @@ def overidentification(
 
 def exact_test(gap: np.ndarray, jacobian: np.ndarray, covariance: np.ndarray) -> ChiSquared | None:
     """Newey's (1985) test, for a covariance that is known."""
-    variances = np.diag(covariance)
-    weights = (variances > 0) / np.where(variances > 0, variances, 1.0)
-    spare_gap, _, spare, degrees = _unmoved(gap, jacobian, covariance, weights)
+    spare_gap, _, spare, degrees = _unmoved(gap, jacobian, covariance, inverse_variances(np.diag(covariance)))
     roots, vectors = np.linalg.eigh(spare)
     kept = roots > 1e-10 * roots[-1]
     statistic = np.sum((spare_gap @ vectors[:, kept]) ** 2 / roots[kept])

@@ -135,6 +135,10 @@ class BaseProblem(Searching, Reporting, Rebuilding):
     def changed(self, **fields: Any) -> Self:
         return replace(self, **fields)
 
+    def for_estimates(self) -> Self:
+        """With the cheapest standard errors, for a caller that uses none."""
+        return self
+
     def bare(self) -> Self:
         """Without its rows of data, which a worker or a batch should not hold on to."""
         return self.changed(samples={}, recipe=None, resimulate=None, review=None, assumptions={})
@@ -218,6 +222,9 @@ class Problem(BaseProblem):
 
     def fingerprint(self) -> float:
         return float(np.nansum(np.abs(self.moments.values)))
+
+    def for_estimates(self) -> Self:
+        return self.changed(errors="classical")
 
     def weighted(self, weights: Weights) -> Self:
         return replace(self, weights=weights) if self.distance is None else super().weighted(weights)

@@ -12,7 +12,7 @@ from hetinc.results.uncertainty import Uncertainty
 _NEAR = 1.96  # standard errors from a bound
 _ABOUT = {
     NOT_IDENTIFIED: "Not identified: {}. The moments do not determine these, so they have no estimate.",
-    ON_BOUND: "On a bound: {}. These get a one-sided interval, and no ordinary standard error.",
+    ON_BOUND: "On a bound: {}. That gives a one-sided interval, and no ordinary standard error.",
     WEAK: "Weakly determined: {}. These data say little about them, or a bound is near, so their "
     "intervals are rough. A profile shows how far they can move.",
     INTERPOLATED: "No data for: {}. These are interpolated between neighbours and get no standard error.",

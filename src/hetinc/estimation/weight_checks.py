@@ -4,6 +4,7 @@ import numpy as np
 
 from hetinc.estimation.inference import sandwich
 from hetinc.estimation.moments import Moments
+from hetinc.estimation.weights import inverse_variances
 
 _HOUSEHOLDS_NEEDED = 100  # times the square of the moments: the bias, in errors, goes as moments / root n
 _NOISIEST, _THEIR_SHARE, _LOSS = 0.1, 0.5, 1.25
@@ -25,12 +26,10 @@ def about_identity(moments: Moments, jacobian: np.ndarray, covariance: np.ndarra
     few = max(int(_NOISIEST * len(noise)), 1)
     if (share := noise[:few].sum() / noise.sum()) < _THEIR_SHARE:
         return []
-    variances = np.diag(covariance)
-    inverse = (variances > 0) / np.where(variances > 0, variances, 1.0)
     inside = np.zeros(jacobian.shape[1], bool)
     equal, better = (
         sandwich(jacobian, weights, covariance, inside)[0].std_errors(np.eye(len(inside)))
-        for weights in (1.0 * moments.used, inverse)
+        for weights in (1.0 * moments.used, inverse_variances(np.diag(covariance)))
     )
     losses = (equal / better)[np.isfinite(equal / better)]
     if not len(losses) or np.median(losses) < _LOSS:

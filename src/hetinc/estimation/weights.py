@@ -59,3 +59,8 @@ def _given(weights: np.ndarray, used: np.ndarray) -> np.ndarray:
     if roots.max() <= 0 or roots.min() < -1e-10 * roots.max():
         raise InputError("Weights must be positive semi-definite, and not all zero.")
     return matrix
+
+
+def inverse_variances(variances: np.ndarray) -> np.ndarray:
+    """Zero for a moment that does not vary."""
+    return (variances > 0) / np.where(variances > 0, variances, 1.0)

@@ -11,6 +11,7 @@ _SYMBOLS = {name: rf"\{name}" for name in escaping.GREEK.values()} | {
     "eps": r"\varepsilon",
     "epsilon": r"\varepsilon",
     "lam": r"\lambda",
+    **{word: rf"\mathrm{{{word}}}" for word in ("cov", "corr", "sd")},
 }
 _NUMBER = re.compile(r"(?<![\w.])(-?\d+(?:\.\d+)?)(?:e([+-]\d+))?")
 
@@ -57,7 +58,12 @@ def latex(grid: Grid) -> str:
     head = [r"\toprule", _latex_row(grid.head, escaping.latex), r"\midrule"]
     note = rf"\multicolumn{{{len(grid.head)}}}{{l}}{{\footnotesize {escaping.latex(grid.note)}}} \\"
     estimates = [_latex_row(row, _latex_numbers) for row in grid.estimates]
-    facts = [r"\midrule", *(_latex_row(row, escaping.latex) for row in grid.facts), r"\bottomrule", note]
+    facts = [
+        *[r"\midrule"] * bool(grid.facts),
+        *(_latex_row(row, escaping.latex) for row in grid.facts),
+        r"\bottomrule",
+        note,
+    ]
     if len(grid.rows) > ROWS_ON_A_PAGE:
         first = [rf"{caption} \\", *head, r"\endfirsthead"] if grid.caption else []
         # The star forbids a page break between an estimate and its error.

@@ -70,7 +70,7 @@ def _cells(frame: pd.DataFrame) -> dict[str, Any]:
     columns = [column for _, column in flat.items()]
     return {
         "head": list(flat),
-        "numeric": [pd.api.types.is_numeric_dtype(column) for column in columns],
+        "numeric": [pd.api.types.is_numeric_dtype(column) or column.name == "value" for column in columns],
         "rows": list(zip(*map(_formatted, columns), strict=True)),
     }
 

@@ -15,7 +15,7 @@ from hetinc.report.escaping import one_line
 from hetinc.report.layouts import Grid, Name, Row
 from hetinc.report.templating import render
 from hetinc.report.text import is_likelihood
-from hetinc.results.record import Record
+from hetinc.results.record import WEAK, Record
 from hetinc.runtime.files import write_text
 
 MAX_DIGITS = 12
@@ -70,7 +70,7 @@ class EstimatesTable:
 def table(
     results: Record | Sequence[Record] | Mapping[str, Record],
     *,
-    names: Sequence[str] | Mapping[str, str] | None = None,
+    names: Sequence[str] | Mapping[str, str | None] | None = None,
     errors: Literal["sandwich", "bootstrap"] = "sandwich",
     digits: int = 4,
     caption: str = "",
@@ -80,7 +80,7 @@ def table(
     Args:
         results: one, a list (headed (1), (2), ...), or a dict from each column's heading to its result.
         names: the rows, in order; by default all. A bare name such as `v_perm` stands for all its years.
-            A dict gives each a label. Headings, labels and the caption are plain text in every format.
+            A dict gives labels, or None. Headings, labels and the caption are plain text in every format.
         errors: `"bootstrap"` takes them from each result's bootstrap.
         digits: decimal places. A number that would round to zero gets an exponent instead.
     """
@@ -94,8 +94,10 @@ def table(
     for name, label in labels.items():
         cells = [_cells(frame, name, digits) for frame in frames.values()]
         rows += map(list, zip((label, ""), *cells, strict=True))
+    weak = any(cell.endswith(f"{WEAK})") for row in rows for cell in row[1:])
+    note = _NOTES[errors] + " Weak: the error is only rough." * weak
     head = ["", *map(one_line, columns)]
-    grid = Grid(head, rows, _facts(list(columns.values())), one_line(caption), _NOTES[errors])
+    grid = Grid(head, rows, _facts(list(columns.values())), one_line(caption), note)
     numbers = pd.concat(
         [
             frame.assign(converged=columns[heading].converged).reindex(labels).add_prefix(f"{heading} ")
@@ -115,7 +117,7 @@ def _columns(results: Any) -> dict[str, Record]:
     return {str(heading): result for heading, result in results.items()}
 
 
-def _labels(results: list[Record], names: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
+def _labels(results: list[Record], names: Sequence[str] | Mapping[str, str | None] | None) -> dict[str, str]:
     """Each row's name and label. A series stays together, in order of its years, whoever estimated them."""
     families: dict[str, list[str]] = {}
     for name in dict.fromkeys(name for result in results for name in result.estimates):
@@ -131,8 +133,10 @@ def _labels(results: list[Record], names: Sequence[str] | Mapping[str, str] | No
     for wanted in chosen:
         require_known("parameter", wanted, known)
         for name in known[wanted]:
-            relabelled = isinstance(chosen, Mapping) and f"{chosen[wanted]} {name.removeprefix(wanted)}"
-            labels[name] = one_line(relabelled) if relabelled else Name(one_line(name))
+            own = chosen[wanted] if isinstance(chosen, Mapping) else None
+            labels[name] = (
+                Name(one_line(name)) if own is None else one_line(f"{own} {name.removeprefix(wanted)}")
+            )
     return labels
 
 

@@ -85,10 +85,17 @@ def estimates(result: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
 def shown_tables(result: Record, longest: int) -> dict[str, pd.DataFrame]:
     """The tables that are meant for reading. The others are only written to files."""
     return {
-        _TITLES.get(title, title): table.rename(columns=_COLUMNS) if title in _TITLES else table
+        _TITLES.get(title, title): _with_counts(table.rename(columns=_COLUMNS) if title in _TITLES else table)
         for title, table in result.tables.items()
         if 0 < len(table) <= longest and title not in _WRITTEN_ONLY
     }
+
+
+def _with_counts(table: pd.DataFrame) -> pd.DataFrame:
+    """A lone column of values may mix counts and ages with estimates."""
+    if list(table) != ["value"] or not pd.api.types.is_float_dtype(table["value"]):
+        return table
+    return table.map(lambda x: f"{x:,.0f}" if x % 1 == 0 else f"{x:z.4f}", na_action="ignore")
 
 
 def sentence(title: str) -> str:

@@ -18,6 +18,7 @@ from hetinc.lifecycle.chains import STATES, IncomeChain, normal_nodes, persisten
 from hetinc.models import abb, gkos, income_process
 from hetinc.models.gkos.process import check
 from hetinc.models.income_process.model import age_profile
+from hetinc.models.income_process.problem import IMPOSSIBLE, is_impossible
 from hetinc.models.synthetic import root
 from hetinc.numerics import MarkovChain, Quadrature, gauss_hermite
 from hetinc.results.record import NOT_IDENTIFIED
@@ -54,6 +55,8 @@ def discretised(process: Any, states: int) -> Discretised:
         raise InputError("The fit did not converge, so there is no process to make a chain of.")
     if kind.model == "gkos":
         check(parameters)
+    if kind.model == "income-process" and is_impossible(parameters):
+        raise InputError(IMPOSSIBLE)
     parameters = jax.tree.map(np.asarray, parameters)
     chain = kind.chain(parameters, states=states)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(chain)):

@@ -10,7 +10,9 @@ import pandas as pd
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
+from hetinc.estimation.estimate import conclude
 from hetinc.estimation.result import Result
+from hetinc.estimation.search import minimise
 from hetinc.lifecycle import IncomeChain, self_insurance
 from hetinc.lifecycle.chains import STATES
 from hetinc.models import income_process
@@ -29,6 +31,8 @@ _RANGES = {
     "replacement_rate": (0.0, 2.0),
 }
 _MOST_OFF_GRID = 0.01
+_WORKING_LIFE = (25, 46)  # the years that draw no warning
+_THIN = 0.1  # of the median age's weight
 _price = program(self_insurance.price)
 
 
@@ -44,7 +48,7 @@ def price(
 
     It gains the tables "price of risk" and "moments of the chain", and the curves "wealth" and "insurance".
     Beside `abb` or `gkos` stands a Gaussian AR(1) with a fixed effect and a transitory shock, fitted to the
-    same rows. It has slopes if the process does, and both are given the panel's mean income at each age.
+    same rows with `v_z0` free. It has slopes if the process does. Both get the panel's mean income by age.
 
     Args:
         panel: the data of the fit. A loaded result needs them, since it does not hold them.
@@ -63,6 +67,7 @@ def price(
     first, last = own.chain.ages[[0, -1]].tolist()
     panel, variable = _data(result, panel)
     chains, warnings = {result.model: own.chain.every(period // own.chain.period)}, list(own.warnings)
+    warnings += [*_about_working_life(first, last), *_about_panel(result, panel)]
     tables = {"moments of the chain": own.report}
     if panel is None:
         warnings.append("With no panel of incomes by age, risk is priced around a flat mean. Pass the panel.")
@@ -92,9 +97,11 @@ def price(
     for warning in warnings:
         logging.getLogger("hetinc").warning("%s: %s", result.model, warning)
     settings = ", ".join(f"{name} {getattr(household, name):g}" for name in (*_RANGES, "retired_years"))
+    costs = ", ".join(f"{found.welfare_cost:.1%} under {name}" for name, found in prices.items())
     note = (
-        f"Risk is priced for a household that works at ages {first} to {ages[-1] + period - 1}, decides "
-        f"every {period} year(s) and cannot borrow: {settings}. The prices have no standard errors."
+        f"Risk costs this share of consumption: {costs}. That is for a household that works from {first} to "
+        f"{ages[-1] + period - 1}, decides in {period}-year periods and cannot borrow: {settings}. The "
+        "prices have no standard errors."
     )
     tables = {
         "price of risk": pd.DataFrame({name: _summary(found) for name, found in prices.items()}),
@@ -102,6 +109,24 @@ def price(
     }
     tables["price of risk"].index.name = "figure"
     return result.adding(notes=[note], warnings=warnings, tables=tables, curves=_curves(prices, ages))
+
+
+def _about_working_life(first: int, last: int) -> list[str]:
+    warning = (
+        f"The process covers only {first} to {last}, so the household retires after {last - first + 1} years."
+        if last - first < _WORKING_LIFE[0]
+        else f"The process covers {first} to {last}, so the household works for {last - first + 1} years."
+    )
+    usual = _WORKING_LIFE[0] <= last - first < _WORKING_LIFE[1]
+    return (
+        [] if usual else [f"{warning} For the price of a usual life, fit a sample of such ages as 25 to 60."]
+    )
+
+
+def _about_panel(result: Result, panel: Panel | None) -> list[str]:
+    fitted = result.run["data"].get("panel", {}).get("hash")
+    other = panel is not None and fitted is not None and panel.provenance()["hash"] != fitted
+    return ["This panel was not read from the data of the fit, yet it sets mean income by age."] * other
 
 
 def _checked(household: self_insurance.Parameters) -> self_insurance.Parameters:
@@ -140,7 +165,7 @@ def _gaussian(result: Result, panel: Panel, variable: str, first: int, last: int
     if result.model == "gkos":  # whose first stage leaves the age profile in
         formula = None if formula in (None, "0") else f"{formula} + poly(age, 4)"
     by_age = Panel(panel.frame.drop(columns="experience", errors="ignore")).keep(f"{first} <= age <= {last}")
-    fitted = income_process.fit(
+    problem = income_process.problem(
         by_age,
         variable=variable,
         first_stage=formula,
@@ -148,6 +173,7 @@ def _gaussian(result: Result, panel: Panel, variable: str, first: int, last: int
         slopes="sd_beta" in result.estimates,
         free=["v_z0"],
     )
+    fitted = conclude(problem, minimise(problem))  # not `fit`, which would log what `price` does
     if not fitted.converged:
         raise InputError(
             "The Gaussian process did not converge on this panel, so there is nothing to compare."
@@ -156,7 +182,7 @@ def _gaussian(result: Result, panel: Panel, variable: str, first: int, last: int
 
 
 def _mean_income(panel: Panel, variable: str, ages: np.ndarray, by_experience: bool) -> np.ndarray:
-    """Zeros included, and smoothed by a cubic in logs, which is flat beyond the ages in the data."""
+    """Zeros included, and smoothed by a cubic in logs, which is flat beyond the ages that are well seen."""
     clock = "experience" if by_experience and "experience" in panel else "age"
     age, income = np.round(panel[clock]), np.maximum(panel[variable], 0)
     seen = np.isfinite(income) & (age >= ages[0]) & (age <= ages[-1])
@@ -170,7 +196,8 @@ def _mean_income(panel: Panel, variable: str, ages: np.ndarray, by_experience: b
     smooth = np.polynomial.Polynomial.fit(
         found, np.log(total / weight), min(3, len(found) - 1), w=weight**0.5
     )
-    return np.exp(smooth(np.clip(ages, found[0], found[-1])))
+    well_seen = found[weight >= _THIN * np.median(weight)]
+    return np.exp(smooth(np.clip(ages, well_seen[0], well_seen[-1])))
 
 
 def _priced(household: self_insurance.Parameters, chain: IncomeChain) -> self_insurance.Price:

@@ -28,6 +28,7 @@ from hetinc.studies.running.replications import (
 from hetinc.studies.running.reweighted import FEWEST, Reweighted
 
 Draw = Callable[[int], tuple[Sample, Sample | None]]
+_WIDER, _ENOUGH = 1.5, 30  # a ratio of errors that so many replications can tell from one
 
 
 def bootstrap(
@@ -95,6 +96,7 @@ def bootstrap(
         }
     ).rename_axis("name")
     tables = {"bootstrap": summary, "replications": draws}
+    warnings += _about_wider_errors(summary[summary.index.isin(list(result.headline))])
     if parametric and not isinstance(problem, Problem):
         warnings.append("There is no specification test: a likelihood's height does not show misfit.")
     elif parametric:
@@ -146,6 +148,14 @@ def monte_carlo(
     ).rename_axis("name")
 
 
+def _about_wider_errors(summary: pd.DataFrame) -> list[str]:
+    ratios = (summary["bootstrap_error"] / summary["sandwich_error"])[summary["replications"] >= _ENOUGH]
+    listed = ", ".join(f"{name} ({ratio:.1f} times)" for name, ratio in ratios[ratios > _WIDER].items())
+    return [f"The bootstrap's errors are well above the printed ones for {listed}. Report those."] * bool(
+        listed
+    )
+
+
 def _shortcut(
     problem: BaseProblem, start: Mapping[str, float], strata: str | None, seed: int
 ) -> Shortcut | None:
@@ -189,9 +199,7 @@ def _resampled(recipe: Recipe, strata: str | None, seed: int) -> tuple[Sample, S
 def _rebuilt(recipe: Recipe, draw: Draw, start: Mapping[str, float], seed: int, number: int) -> BaseProblem:
     for_sample, for_simulation = _seeds(seed, number)
     problem = replace(recipe, options={**recipe.options, "seed": for_simulation}).on(*draw(for_sample))
-    if isinstance(problem, Problem):
-        problem = problem.changed(errors="classical")  # cheaper, and the bootstrap uses none
     known = {
         p.name: float(np.clip(start[p.name], p.lower, p.upper)) for p in problem.space.free if p.name in start
     }
-    return problem.changed(space=problem.space.starting_at(known))
+    return problem.for_estimates().changed(space=problem.space.starting_at(known))

@@ -174,3 +174,25 @@ def test_logs_that_keep_their_mean_are_centred_on_the_grid():
     histories = prepare(hetinc.Panel(rows(0.0)[0]), None, "0")
     assert abs(histories.mean(histories.income)) < 1e-9
     assert histories.profile()[0] == pytest.approx(10.5, abs=0.1)
+
+
+def test_the_test_of_fit_keeps_a_flexible_process_and_rejects_a_linear_one(fitted):
+    assert fitted.tests["overidentification"].p_value > 0.05
+    linear = abb.fit(hetinc.Panel(rows(0.12)[0]), preset="linear", points=60)
+    assert linear.tests["overidentification"].p_value < 0.01
+
+
+def test_the_hessian_is_that_of_the_objective(fitted):
+    problem, point = fitted.problem, fitted._optimum.point
+    hessian, objective = problem.curvatures(point).hessian, jax.jit(problem.objective)
+    for draw in np.random.default_rng(0).normal(size=(3, len(point))):
+        step = np.linalg.solve(np.linalg.cholesky(hessian).T, draw / np.linalg.norm(draw))
+        rise = (objective(point + step) + objective(point - step)) / 2 - objective(point)
+        assert rise == pytest.approx(1, rel=0.1)
+    assert problem.for_estimates().curvatures(point).hessian is None
+
+
+def test_a_resample_with_ridges_converges(real_data):
+    """Steps on the scores' outer product alone are still creeping after 150."""
+    panel = hetinc.read_panel(real_data / "abb_panel.csv").resample(3)
+    assert hetinc.estimate(abb.problem(panel).for_estimates().changed(review=None), max_steps=100).converged

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,9 @@ from hetinc.models.abb.parameters import AGE_DEGREE, Parameters
 
 # Deviations, in logs of spreads, that the penalty takes to be ordinary.
 _SHAPE, _TERM, _SHAPE_BY_AGE = 1.0, 0.5, 0.15
-_STEP = 0.01  # in standard errors
+_STEP, _LONG_STEP = 0.01, 0.5  # in standard errors
+_LEAST_CURVATURE = 0.25  # of the Hessian over the information: with this many parameters, less is noise
+_RANK_TOLERANCE = 1e-14
 _NEAR, _LEAST_BEND = 1.0, 0.1  # a step's gain in deviance, and its curvature over that expected
 
 
@@ -80,6 +82,7 @@ class FilterLikelihood(BaseLikelihood):
     inputs: Layout
     weight: np.ndarray
     penalty: float
+    sandwich: bool = True
 
     @property
     def households(self) -> int:
@@ -90,10 +93,24 @@ class FilterLikelihood(BaseLikelihood):
         own: Any = relative(self.weight), np.asarray(float(self.penalty))
         return FilterDeviance(*self._frame(), *own)
 
+    def for_estimates(self) -> Self:
+        return self.changed(sandwich=False)
+
     def curvatures(self, point: np.ndarray) -> Curvatures:
-        # With this many parameters the Hessian is noisy, often not definite, and dearer than the search.
-        local = local_at(self, point)
-        return Curvatures(None, np.asarray(local.jacobian), np.asarray(local.curvature))
+        """The Hessian is by differences of scores, over steps that span the likelihood's small kinks."""
+        here = local_at(self, point)
+        if not self.sandwich:
+            return Curvatures(None, np.asarray(here.jacobian))
+        roots, vectors = np.linalg.eigh(here.curvature)
+        kept = roots > _RANK_TOLERANCE * roots[-1]
+        axes, back = (
+            vectors[:, kept] * roots[kept] ** power for power in (-0.5, 0.5)
+        )  # a standard error each
+        moved = [local_at(self, point + _LONG_STEP * axis).gradient - here.gradient for axis in axes.T]
+        ratios = np.nan_to_num(np.array(moved) @ axes / _LONG_STEP)
+        roots, vectors = np.linalg.eigh((ratios + ratios.T) / 2)
+        half = back @ vectors * np.sqrt(np.maximum(roots, _LEAST_CURVATURE))
+        return Curvatures(half @ half.T, np.asarray(here.jacobian))
 
     def fingerprint(self) -> float:
         return float(np.abs(self.inputs.lanes.income).sum() + self.weight.sum())

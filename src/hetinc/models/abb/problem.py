@@ -24,7 +24,7 @@ from hetinc.numerics.sizes import require_size
 
 _START_SHAPE = np.array([2.0, 1.2, 1.0, 1.2, 2.0])  # of the shocks' spreads: tails fatter than a logistic's
 _HEADLINE = {
-    "persistence": "of eta from wave to wave, averaged over ranks",
+    "persistence": "how much of persistent income (eta) carries over a wave",
     "persistence_low_bad": "for a low past and a bad shock",
     "persistence_low_good": "for a low past and a good shock",
     "persistence_high_bad": "for a high past and a bad shock",
@@ -84,8 +84,9 @@ def problem(
         review=partial(review, histories, spending, seed),
         resimulate=partial(resimulate, histories, layout.lanes),
         notes=[
-            f"Persistence is per wave of {histories.period} year(s), at the mean age.",
-            "Errors come from the households' scores, and take the model's density to be near the truth.",
+            f"Persistence is per {histories.period}-year wave, at the mean age. Its corners are at ranks "
+            "1/12 and 11/12 of the past and of the shock.",
+            "The test of fit counts moves of income by level and size, in the data and in the model.",
             *[_PENALISED] * (penalty > 0),
         ],
     )

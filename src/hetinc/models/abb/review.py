@@ -9,6 +9,7 @@ from hetinc.estimation.result import Result, optimum_of
 from hetinc.models.abb.consumption import Spending, response
 from hetinc.models.abb.data import Histories
 from hetinc.models.abb.filtering import Layout
+from hetinc.models.abb.goodness import moves_test
 from hetinc.models.abb.likelihood import std_errors
 from hetinc.models.abb.model import MAX_POINTS, RANKS, Surfaces, moments
 from hetinc.models.abb.parameters import Parameters
@@ -33,7 +34,11 @@ def review(histories: Histories, spending: Spending | None, seed: int, result: R
 
     both = columns(result.parameters), std_errors(columns, optimum_of(result))
     values, errors = (Surfaces(x[:, 0], x[:, 1:-2], x[:, -2], x[:, -1]) for x in both)
-    data, noise, model = _income_surfaces(histories, result, seed)
+    copies = -(-_SIMULATED_PAIRS // len(histories.successive))
+    seeds = np.random.default_rng(seed).integers(2**62, size=copies).tolist()
+    drawn = np.array([residual_incomes(histories, layout.lanes, result.parameters, each) for each in seeds])
+    data, noise = _income_surface(histories, histories.income[None])
+    model = _income_surface(histories, drawn)[0]
     surfaces: dict[str, tuple] = {
         "eta": (values.persistence, errors.persistence),
         "income, data": (data, noise),
@@ -58,24 +63,18 @@ def review(histories: Histories, spending: Spending | None, seed: int, result: R
     first, *others = corners = [name for name in result.estimates if name.startswith("persistence_")]
     bends = any("eta" in p.name for p in result.problem.space.free)
     testable = bends and np.isfinite([result.std_errors[name] for name in corners]).all()
-    tests = {"the corners are equal": result.wald(dict.fromkeys(others, first))} if testable else {}
+    tests = {"overidentification": moves_test(histories, drawn)}
+    if testable:
+        tests["the corners are equal"] = result.wald(dict.fromkeys(others, first))
     return result.adding(tables=tables, curves=curves, tests=tests, warnings=doubts(result, layout, values))
 
 
-def _income_surfaces(histories: Histories, result: Result, seed: int) -> tuple[np.ndarray, ...]:
-    """Income's persistence in the data, its errors, and the same in copies of the panel from the model."""
-    rows, lanes = histories.successive, result.problem.inputs.lanes
-    household = histories.household[rows]
-
-    def surface(incomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        owner = np.tile(household, len(incomes))
-        return income_persistence(
-            incomes[:, rows - 1].ravel(), incomes[:, rows].ravel(), histories.weight[owner], owner
-        )
-
-    seeds = np.random.default_rng(seed).integers(2**62, size=-(-_SIMULATED_PAIRS // len(rows)))
-    draws = [residual_incomes(histories, lanes, result.parameters, int(each)) for each in seeds]
-    return *surface(histories.income[None]), surface(np.array(draws))[0]
+def _income_surface(histories: Histories, incomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The persistence of income, and its errors, over copies of the panel."""
+    rows = histories.successive
+    owner = np.tile(histories.household[rows], len(incomes))
+    before, after = incomes[:, rows - 1].ravel(), incomes[:, rows].ravel()
+    return income_persistence(before, after, histories.weight[owner], owner)
 
 
 def _tables(surfaces: dict[str, tuple], values: Surfaces, errors: Surfaces) -> dict[str, pd.DataFrame]:

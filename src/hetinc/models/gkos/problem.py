@@ -32,11 +32,11 @@ _FEWEST_ZEROS = 50  # households with a year of no earnings, from which to estim
 _FEWEST_IN_A_MOMENT = 30
 _WEIGHT_OF_VARIANCES = 10.0
 _HEADLINE = {
-    "rho": "persistence",
+    "rho": "the share of a persistent shock that is left a year later",
     "p_z": "the yearly chance of a large persistent shock",
     "mu_eta1": "its mean",
     "sd_eta1": "its deviation",
-    "nu_c": "how the log odds of nonemployment move with z",
+    "nu_c": "how the log odds of nonemployment move with persistent earnings",
 }
 # A start, a range, and the standard error above which the estimate says little.
 _RANGES = {

@@ -39,8 +39,19 @@ def review(data: Histories, has_year_effects: bool, result: Result) -> Result:
     return result.adding(
         warnings=warnings + (_about_years(data) if has_year_effects else []),
         tables={"variance of log growth": growth},
-        curves={"the paper's moments": _paper_moments(data, lives, lags)},
+        curves={"fit": _brief_fit(result, lags[0]), "the paper's moments": _paper_moments(data, lives, lags)},
     )
+
+
+def _brief_fit(result: Result, shortest: int) -> pd.DataFrame:
+    """Of a hundred kinds of moment, the zeros and the cosines of the shortest growth; and the gaps of all."""
+    table, curves = result.moments, result.curves["fit"]
+    kinds = table.loc[table["lag"] <= shortest, "moment"]
+    shown = kinds[kinds.str.match(r"share with|no earnings twice|cos\([\d.]+ dy\)")]
+    squares = ((table["data"] - table["model"]) / table["std_error"]).pow(2).groupby(table["lag"]).mean()
+    name = "root mean square gap, in standard errors"
+    gaps = curve(name, "all moments", "years apart", squares.index.to_numpy(), np.sqrt(squares.to_numpy()))
+    return pd.concat([gaps, curves[curves["panel"].isin(shown)]], ignore_index=True)
 
 
 def _left_open(result: Result) -> list[str]:

@@ -104,7 +104,7 @@ def kalman_filter(
         slope_gain=slope / deviation,
         persistent_gain=diagonal(z) / deviation,
         surprise_variance=deviation**2,
-        slope_doubt=prior_variance - so_far @ slope**2,
+        slope_doubt=jnp.asarray(prior_variance) - so_far @ slope**2,
         persistent_doubt=diagonal(with_z) - jnp.sum(so_far.T * z**2, axis=0),
     )
 

@@ -162,7 +162,7 @@ def problem(
     form = data.spacing, method, income_only, wealth, dispersion_weight > 0
     design = Design(seen, rows, np.array(level), np.array(bandwidth), *form)
     notes.append(
-        f"Leads and lags are {data.spacing} year(s) apart; unseen ones take the household's {method}."
+        f"Leads and lags go in {data.spacing}-year steps; unseen ones take the household's {method}."
     )
     years = data.first_age - FIRST_AGE + ages
     shocks = shard_agents(draw_panels(seed, panels, households, years, precision), axis=-1)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from hetinc.estimation.minimum_distance import MomentOptimum
 from hetinc.estimation.parameters import with_fields
 from hetinc.estimation.result import Result, optimum_of
+from hetinc.estimation.verdicts import about_parameters
 from hetinc.models.hsv.data import Cells
 from hetinc.models.hsv.implied import implied_curves
 from hetinc.models.hsv.model import PARTS, Layout, Parameters, life_cycle_layout, moment_parts, solve
@@ -24,6 +25,7 @@ HEADLINE = {
     "gamma": "risk aversion",
     "sigma": "the inverse Frisch elasticity of hours",
 }
+_WEAK_SHARE = 0.25  # the standard error above which a pass-through says little
 _BEFORE = "_before_last"
 _SPLIT = ("permanent", "transitory")
 _NOISE = 1.96  # standard errors, within which a rise is too uncertain to divide by
@@ -160,7 +162,10 @@ def review(cells: Cells, ages: np.ndarray, has_consumption: bool, last_span: int
     }
     renamed = {name: name + _BEFORE for name in HEADLINE if name + _BEFORE in result.estimates}
     headline = {renamed.get(name, name): text for name, text in result.headline.items()}
-    result = replace(result, ranges=result.ranges | ranges, headline=headline)
+    weak = {
+        name: WEAK for name in headline if name.startswith("pass") and result.std_errors[name] > _WEAK_SHARE
+    }
+    result = replace(result, ranges=result.ranges | ranges, headline=headline, status=result.status | weak)
     notes += [f"Names that end in {_BEFORE} leave out the last wave, which data seldom determine."] * bool(
         renamed
     )
@@ -169,7 +174,9 @@ def review(cells: Cells, ages: np.ndarray, has_consumption: bool, last_span: int
     warnings = ["v_phi_alpha implies a correlation beyond one: no population has these variances."] * bool(
         beyond
     )
-    return result.adding(warnings=warnings, notes=notes, curves=curves, tables=tables)
+    return result.adding(
+        warnings=about_parameters(weak) + warnings, notes=notes, curves=curves, tables=tables
+    )
 
 
 def _withhold_shares(values: dict[str, float], errors: dict[str, float]) -> list[str]:

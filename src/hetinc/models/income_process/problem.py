@@ -37,6 +37,10 @@ _HEADLINE = {
     "v_eps": "the variance of transitory shocks",
     "v_alpha": "the variance of the fixed effect",
 }
+IMPOSSIBLE = (
+    "cov_alpha_beta implies a correlation beyond 1, so no process has these estimates. Fix it at 0, or "
+    "drop the slopes and free v_z0, which also lets inequality fall at first."
+)
 _EXPLOSIVE = (
     "rho is above 1, so the process is explosive. That usually stands in for growth rates that differ "
     "between households, or for age effects. Try slopes=True, eta_age, or persistent='random-walk'."
@@ -193,9 +197,15 @@ def _problem(
         model="income-process",
         headline={name: text for name, text in _HEADLINE.items() if name in moving},
         derived=_transitory_split if passing else None,
+        assumptions={} if walk or not design.clock else {"v_z0": partial(_unequal_start, variance)},
         review=partial(_review, design),
         notes=notes,
     )
+
+
+def _unequal_start(variance: float, assumed: float) -> list[float]:
+    """Households may enter with persistent differences, which fade, and not only with fixed ones."""
+    return [assumed + float(f"{variance / 4:.1g}")]
 
 
 def _variances(design: Design, variance: float) -> list[Parameter]:
@@ -225,11 +235,14 @@ def _transitory_split(parameters: Parameters, _: Layout) -> dict[str, Array]:
     return {"v_tran": total, "bonus_share": bonus / total}
 
 
+def is_impossible(p: Parameters) -> bool:
+    return bool(p.cov_alpha_beta**2 > p.v_alpha * p.v_beta)
+
+
 def _review(design: Design, result: Result) -> Result:
     p = result.parameters
-    if p.cov_alpha_beta**2 > p.v_alpha * p.v_beta:
-        impossible = "cov_alpha_beta implies a correlation beyond 1, so no process has these estimates."
-        result = result.adding(warnings=[impossible])
+    if is_impossible(p):
+        result = result.adding(warnings=[IMPOSSIBLE])
     if p.rho > 1 and result.status["rho"] != NOT_IDENTIFIED:
         result = result.adding(warnings=[_EXPLOSIVE])
     by_age = [

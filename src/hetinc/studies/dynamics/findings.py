@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.special
 
 from hetinc.errors import require_known
-from hetinc.report import escaping
+from hetinc.report import escaping, layouts
 from hetinc.report.text import WIDTH, sentence
 from hetinc.results.curves import curve
 from hetinc.runtime.files import replacing, write_text
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NAMES = ("standard deviation", "P90 - P10", "Kelley skewness", "Crow-Siddiqui kurtosis (normal: 2.91)")
+_DENSITY = "density of growth"  # too long to print
+_HEADINGS = ("deviation", "P90 - P10", "Kelley", "Crow-Siddiqui")
 _AXES = {"year": "year", "age": f"age, in bands of {AGE_BAND} from", "rank": "rank of permanent income"}
 
 
@@ -46,19 +48,21 @@ class Dynamics:
         return draw(self.curves[title], title)
 
     def report(self, folder: str | Path) -> None:
-        """Write summary.txt, each table as CSV and each figure as PNG."""
+        """Write summary.txt, each table as CSV and LaTeX, and each figure as PNG."""
         from hetinc.report.figures import png
 
         write_text(Path(folder, "summary.txt"), f"{self}\n")
         for title, table in self.tables.items():
-            text = escaping.for_excel(escaping.csv(table))
-            write_text(Path(folder, f"{title.replace(' ', '-')}.csv"), text)
+            name = title.replace(" ", "-")
+            write_text(Path(folder, f"{name}.csv"), escaping.for_excel(escaping.csv(table)))
+            if title != _DENSITY:
+                write_text(Path(folder, f"{name}.tex"), _latex(table) + "\n")
         for title in self.curves:
             with replacing(Path(folder, f"{title.replace(' ', '-')}.png")) as draft:
                 draft.write_bytes(png(self.plot(title)))
 
     def __repr__(self) -> str:
-        shown = {title: table for title, table in self.tables.items() if title != "density of growth"}
+        shown = {title: table for title, table in self.tables.items() if title != _DENSITY}
         sections = [f"{sentence(title)}\n{_text(table)}" for title, table in shown.items()]
         for title, items in (("Notes", self.notes), ("WARNINGS", self.warnings)):
             lines = [textwrap.fill(f"- {item}", WIDTH, subsequent_indent="  ") for item in items]
@@ -67,12 +71,24 @@ class Dynamics:
 
 
 def _text(table: pd.DataFrame) -> str:
+    return _cells(table).to_string(index=False)
+
+
+def _latex(table: pd.DataFrame) -> str:
+    cells = _cells(table).rename(columns=dict(zip(STATISTICS, _HEADINGS, strict=True)))
+    head = [sentence(name.replace("_", " ")) for name in cells]
+    return layouts.latex(
+        layouts.Grid(head, cells.to_numpy().tolist(), [], "", "Bootstrap errors in parentheses.")
+    )
+
+
+def _cells(table: pd.DataFrame) -> pd.DataFrame:
     """Each figure with its error in brackets."""
     shown = table[["count"]].copy()
     for name in table.columns[1::2]:
         errors = table[f"{name}_error"].map(" ({:.3f})".format).replace(" (nan)", "")
         shown[name] = table[name].map("{:z.3f}".format).replace("nan", "-") + errors
-    return shown.reset_index().to_string(index=False, float_format="{:g}".format)
+    return shown.reset_index().map(lambda cell: f"{cell:g}" if isinstance(cell, float) else str(cell))
 
 
 def tables_of(values: pd.DataFrame, errors: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -80,7 +96,7 @@ def tables_of(values: pd.DataFrame, errors: pd.DataFrame) -> dict[str, pd.DataFr
     kinds = {
         "growth": ("all", None, STATISTICS),
         **{f"growth by {by}": (by, by, STATISTICS) for by in _AXES},
-        "density of growth": ("density", "growth", ["density"]),
+        _DENSITY: ("density", "growth", ["density"]),
         "rank mobility": ("mobility", "rank", ["later_rank"]),
         "rank-rank slope": ("slope", None, ["rank_slope"]),
     }
@@ -91,7 +107,7 @@ def tables_of(values: pd.DataFrame, errors: pd.DataFrame) -> dict[str, pd.DataFr
             for name in names:
                 table[name], table[f"{name}_error"] = values[name].loc[by], errors[name].loc[by]
             tables[title] = table.rename_axis(["horizon", label]) if label else table.droplevel("at")
-    if (density := tables.get("density of growth")) is not None:
+    if (density := tables.get(_DENSITY)) is not None:
         horizon, growth = (density.index.get_level_values(level) for level in (0, 1))
         mean, sd = values.loc["all"].droplevel("at").loc[horizon, ["mean", "sd"]].to_numpy().T
         below = scipy.special.ndtr(-np.abs(growth.to_numpy() - mean) / sd + np.array([[-0.1], [0.1]]))
@@ -106,7 +122,7 @@ def curves_of(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
             continue
         for horizon, rows in table.groupby(level="horizon"):
             over, at = f"over {horizon} year{'s' * (horizon != 1)}", rows.index.get_level_values(1).to_numpy()
-            if title == "density of growth":
+            if title == _DENSITY:
                 where, error = f"log density, {over}", rows["density_error"] / rows["density"]
                 new = [
                     curve(where, "data", "growth", at, np.log(rows["density"]), error),

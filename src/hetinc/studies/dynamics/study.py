@@ -34,7 +34,7 @@ def income_dynamics(
     """The spread, skewness, kurtosis and density of income growth, and rank mobility, as GRID measures them.
 
     Args:
-        panel: `id`, `year` and income, as a level or a log. `age` and `weight` are used if present.
+        panel: `id`, `year` and income, as a level or a log. It uses any `age` or `experience`, and `weight`.
         variable: what to describe; the default is the first of income, earnings and wage.
         minimum: the least income, as a level, from which growth starts. It may end at a third of that.
         horizons: in years. Each becomes the nearest that the waves allow.
@@ -51,6 +51,8 @@ def income_dynamics(
     require_size("replications", replications, 0, 100_000)
     if replications == 1 or not 0 <= minimum < np.inf or min(horizons, default=0) < 1:
         raise InputError("Give no replications or two or more, a minimum from 0 up, and horizons from 1 up.")
+    if "age" not in panel and "experience" in panel:
+        panel = panel.assign(age="experience").changed(notes=["Experience stands for age."])
     panel, incomes, weight = _prepare(panel, variable, minimum, age_effects)
     spans, bins = _nearest(incomes, horizons), {}  # type: ignore[var-annotated]
     values = measure(incomes, weight, spans, groups, bins)
@@ -71,6 +73,7 @@ def income_dynamics(
 
     notes = [f"Horizons in years: {', '.join(map(str, spans))}, the nearest that the waves allow."]
     notes *= spans != sorted(horizons)
+    notes += ["A normal has a Kelley skewness of 0 and a Crow-Siddiqui kurtosis of 2.91."]
     notes += [f"In brackets: errors from {replications} draws of households."] * bool(replications)
     if left_out := int(np.sum(thin & ~binned)):
         notes.append(f"Groups left out for having fewer than {MIN_CELL} observations: {left_out}.")
