@@ -72,6 +72,21 @@ def problem(step, households: int, spacing: int, seed: int):
     return abb.problem(sample(step, households, spacing, seed))
 
 
+def rejection(households: int, samples: int) -> dict[str, float]:
+    """By the test of fit at 5%: of the model's own draws in an unbalanced pattern, and of a wrong model."""
+
+    def rejected(panel: hetinc.Panel, **options) -> bool:
+        result = hetinc.estimate(abb.problem(panel, **options).for_estimates())
+        return result.tests["overidentification"].p_value < 0.05
+
+    fit = hetinc.estimate(problem(wiping, households, 2, 0).for_estimates())
+    true = [rejected(fit.problem.resimulate(fit.parameters, seed)[0]) for seed in range(samples)]
+    wrong = [
+        rejected(sample(quadratic, households, 2, seed), preset="linear") for seed in range(samples // 3)
+    ]
+    return {"true model": np.mean(true), "linear model of the quadratic process": np.mean(wrong)}
+
+
 def main() -> None:
     experiment, studies = Experiment(__doc__), {}
     households, replications = (400, 2) if experiment.quick else (2_000, 50)
@@ -83,7 +98,9 @@ def main() -> None:
             study = hetinc.monte_carlo(make, truth(step), replications, seed=1, executor=pool)
             print(step.__name__, study.round(3).to_string(), sep="\n", flush=True)
             studies[step.__name__] = study.to_dict("index")
-    experiment.record(households=households, replications=replications, **studies)
+    rejected = {} if experiment.quick else rejection(households, 30)
+    print(rejected)
+    experiment.record(rejected=rejected, households=households, replications=replications, **studies)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """From a file of young workers, with experience and no age, to tables for a paper."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -61,3 +62,23 @@ def test_experience_stands_for_age_or_the_error_says_how_to_make_it():
 
 def test_choices_are_listed():
     assert "ar1|random-" in run("models", "income-process")
+
+
+def test_a_bootstrap_far_above_the_printed_errors_is_told(rows):
+    result = hetinc.income_process.fit(
+        hetinc.Panel(rows.query("id < 500")), free=["v_z0"], fix={"v_alpha": 0.04}
+    )
+    understated = replace(result, std_errors=result.std_errors | {"rho": result.std_errors["rho"] / 3})
+    [told] = [text for text in hetinc.bootstrap(understated, 30).warnings if "well above" in text]
+    assert "for rho (" in told
+    assert "v_e" not in told
+
+
+def test_a_pass_through_that_the_data_barely_determine_is_weak():
+    panel = hetinc.hsv.simulate_panel(households=150, waves=4)
+    result = hetinc.hsv.fit(panel, bracket=15, stationary=True)
+    shares = [name for name in result.headline if name.startswith("pass_through")]
+    assert [result.status[name] == "weak" for name in shares] == [
+        result.std_errors[name] > 0.25 for name in shares
+    ]
+    assert any(text.startswith("Weakly determined: pass_through") for text in result.warnings)

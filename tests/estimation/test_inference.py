@@ -174,3 +174,18 @@ def test_a_wald_test_of_many_restrictions_on_few_households_warns(restrictions, 
         restrictions
     )
     assert ("too often" in caplog.text) == warns
+
+
+def _line(p, at):
+    return p["level"] + p["slope"] * at
+
+
+@pytest.mark.parametrize(("slope", "told"), [(-0.05, True), (-0.001, False)])
+def test_a_test_of_fit_that_passes_only_beyond_a_bound_says_so(slope, told):
+    at = np.arange(6.0)
+    moments = hetinc.Moments(pd.DataFrame({"moment": at}), 1 + slope * at, 1e-4 * np.eye(6))
+    space = hetinc.ParameterSpace([hetinc.Parameter("level", 0.5), hetinc.Parameter("slope", 0.1, 0)])
+    result = hetinc.estimate(hetinc.Problem(_line, space, moments, at))
+    assert result.status["slope"] == "on bound"
+    assert result.tests["overidentification"].p_value > 0.99
+    assert any("held there, it is rejected" in warning for warning in result.warnings) == told

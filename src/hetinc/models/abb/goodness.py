@@ -7,7 +7,7 @@ from hetinc.models.abb.data import MIN_HOUSEHOLDS, Histories
 from hetinc.results.uncertainty import ChiSquared
 
 _WAVES_APART = (1, 3)
-_LEVELS, _MOVES = (1 / 3, 2 / 3), (1 / 12, 1 / 3, 2 / 3, 11 / 12)  # the ranks that part the cells
+_LEVELS, _MOVES = (1 / 6, 5 / 6), (1 / 12, 1 / 3, 2 / 3, 11 / 12)  # the ranks that part the cells
 _CELLS = (len(_LEVELS) + 1) * (len(_MOVES) + 1)
 
 
