@@ -16,6 +16,7 @@ from hetinc.estimation.inference import wald
 from hetinc.estimation.moments import clustered_means
 from hetinc.estimation.overidentification import overidentification, pooled_weights
 from hetinc.estimation.shares import SummedShares
+from hetinc.models.kaplan.space import SearchBox
 
 AT = np.linspace(0, 2, 6)
 SPACE = ParameterSpace([Parameter("level", 1.0), Parameter("rate", 0.1)])
@@ -183,9 +184,22 @@ def _line(p, at):
 @pytest.mark.parametrize(("slope", "told"), [(-0.05, True), (-0.001, False)])
 def test_a_test_of_fit_that_passes_only_beyond_a_bound_says_so(slope, told):
     at = np.arange(6.0)
-    moments = hetinc.Moments(pd.DataFrame({"moment": at}), 1 + slope * at, 1e-4 * np.eye(6))
-    space = hetinc.ParameterSpace([hetinc.Parameter("level", 0.5), hetinc.Parameter("slope", 0.1, 0)])
-    result = hetinc.estimate(hetinc.Problem(_line, space, moments, at))
+    moments = Moments(pd.DataFrame({"moment": at}), 1 + slope * at, 1e-4 * np.eye(6))
+    space = ParameterSpace([Parameter("level", 0.5), Parameter("slope", 0.1, 0)])
+    result = estimate(Problem(_line, space, moments, at))
     assert result.status["slope"] == "on bound"
     assert result.tests["overidentification"].p_value > 0.99
     assert any("held there, it is rejected" in warning for warning in result.warnings) == told
+
+
+def test_an_estimate_on_a_bound_is_never_rounded_beyond_it():
+    def bent(space):
+        box = SearchBox(*space.bounds, np.array([0.0, 3.0]), np.zeros(2, bool))
+        return replace(box, lower=box.from_free(box.lower), upper=box.from_free(box.upper))
+
+    at = np.arange(6.0)
+    moments = Moments(pd.DataFrame({"moment": at}), 1 + 20 * at, 1e-4 * np.eye(6))
+    for upper in np.random.default_rng(0).uniform(5, 15, 8):
+        space = ParameterSpace([Parameter("level", 0.5, -99, 99), Parameter("slope", 1.0, 0.2, upper)])
+        slope = estimate(Problem(_line, space, moments, at, coordinates=bent)).estimates["slope"]
+        assert upper - 1e-9 < slope <= upper

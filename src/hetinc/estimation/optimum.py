@@ -63,8 +63,9 @@ class Optimum:
     def space(self) -> ParameterSpace:
         """The problem's space, starting from here."""
         space = self.problem.space
-        ended = np.clip(self.free, *space.bounds).tolist()
-        return space.starting_at({p.name: value for p, value in zip(space.free, ended, strict=True)})
+        return space.starting_at(
+            {p.name: value for p, value in zip(space.free, self.free.tolist(), strict=True)}
+        )
 
     @property
     def on_bound(self) -> np.ndarray:
@@ -107,6 +108,7 @@ class Optimum:
         if type(box) is Coordinates:
             return np.eye(len(self.point)), self.point
         jacobian, values = jax.device_get(_out_of_box(box, self.point))
+        values = np.clip(values, *self.problem.space.bounds)  # rounding can carry a bound beyond itself
         return np.nan_to_num(jacobian, posinf=0.0, neginf=0.0), values
 
 
