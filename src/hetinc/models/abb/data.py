@@ -8,7 +8,7 @@ import numpy as np
 from hetinc.data.design import least_squares
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.models.abb.filtering import Lanes, Layout
+from hetinc.models.abb.filtering import Lanes, Layout, working_bytes
 from hetinc.models.abb.model import Cohorts, grid
 from hetinc.models.abb.parameters import PROFILE_DEGREE, hermite
 from hetinc.models.income_process.data import default_variable
@@ -95,7 +95,7 @@ class Histories:
     def layout(self, points: int) -> Layout:
         edges, (step, lane), households = grid(points), self.cells, len(self.weight)
         shape = len(self.ages), -(-(lane.max() + 1) // _LANES_ROUND) * _LANES_ROUND
-        require_memory(100 * (points + 30) * shape[0] * shape[1], "The filter", "Use fewer households.")
+        require_memory(working_bytes(points, shape[0] * shape[1]), "The filter", "Use fewer households.")
         income, seen = np.zeros(shape), np.zeros(shape, dtype=bool)
         income[step, lane], seen[step, lane] = self.income, True
         # A household holds its lane through the waves that it skips.

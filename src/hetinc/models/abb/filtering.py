@@ -60,6 +60,11 @@ class _Pass(NamedTuple):
     transitions: Float[Array, "*ages points points"]
 
 
+def working_bytes(points: int, cells: int) -> int:
+    """Of one pass that gives the scores."""
+    return 100 * (points + 30) * cells
+
+
 @eqx.filter_custom_jvp
 def log_likelihoods(parameters: Parameters, layout: Layout) -> Float[Array, " households"]:
     return _by_household(jnp.log(_forward(parameters, layout).density), layout)

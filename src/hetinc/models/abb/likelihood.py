@@ -15,8 +15,9 @@ from hetinc.estimation.objective import Local, Point, secant_update
 from hetinc.estimation.optimum import Optimum
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.search import local_at
-from hetinc.models.abb.filtering import Layout, log_likelihoods
+from hetinc.models.abb.filtering import Layout, log_likelihoods, working_bytes
 from hetinc.models.abb.parameters import AGE_DEGREE, Parameters
+from hetinc.numerics.tasks import in_threads
 
 # Deviations, in logs of spreads, that the penalty takes to be ordinary.
 _SHAPE, _TERM, _SHAPE_BY_AGE = 1.0, 0.5, 0.15
@@ -106,8 +107,9 @@ class FilterLikelihood(BaseLikelihood):
         axes, back = (
             vectors[:, kept] * roots[kept] ** power for power in (-0.5, 0.5)
         )  # a standard error each
-        moved = [local_at(self, point + _LONG_STEP * axis).gradient - here.gradient for axis in axes.T]
-        ratios = np.nan_to_num(np.array(moved) @ axes / _LONG_STEP)
+        size = working_bytes(len(self.inputs.edges) - 1, self.inputs.lanes.income.size)
+        moved = in_threads(lambda axis: local_at(self, point + _LONG_STEP * axis).gradient, axes.T, size)
+        ratios = np.nan_to_num((np.array(moved) - np.asarray(here.gradient)) @ axes / _LONG_STEP)
         roots, vectors = np.linalg.eigh((ratios + ratios.T) / 2)
         half = back @ vectors * np.sqrt(np.maximum(roots, _LEAST_CURVATURE))
         return Curvatures(half @ half.T, np.asarray(here.jacobian))

@@ -10,7 +10,7 @@ from hetinc.models.kaplan.parameters import PAPER_GRIDS, Grids, Parameters
 from hetinc.models.kaplan.simulation import Lives, Shocks, simulate
 from hetinc.models.kaplan.solver import Precision, Solution, solve
 from hetinc.numerics import smooth_quantile
-from hetinc.runtime.programs import program
+from hetinc.runtime.programs import brief_program
 
 WEALTH_RANK = 0.75
 _BANDWIDTH = 0.05
@@ -66,7 +66,7 @@ def true_profiles(solution: Solution, shocks: Shocks | None, *, forward_only: bo
     return Profiles(c, h, cc - c * c, hh - h * h, wh - w * h, ch - c * h, wc - w * c, wealth, off_grid)
 
 
-compiled_profiles = program(true_profiles)
+compiled_profiles = brief_program(true_profiles)
 
 
 def with_errors(true: Profiles, p: Parameters) -> Profiles:
