@@ -104,9 +104,8 @@ class FilterLikelihood(BaseLikelihood):
             return Curvatures(None, np.asarray(here.jacobian))
         roots, vectors = np.linalg.eigh(here.curvature)
         kept = roots > _RANK_TOLERANCE * roots[-1]
-        axes, back = (
-            vectors[:, kept] * roots[kept] ** power for power in (-0.5, 0.5)
-        )  # a standard error each
+        lengths = np.sqrt(roots[kept])
+        axes, back = vectors[:, kept] / lengths, vectors[:, kept] * lengths  # an axis is one error long
         size = working_bytes(len(self.inputs.edges) - 1, self.inputs.lanes.income.size)
         moved = in_threads(lambda axis: local_at(self, point + _LONG_STEP * axis).gradient, axes.T, size)
         ratios = np.nan_to_num((np.array(moved) - np.asarray(here.gradient)) @ axes / _LONG_STEP)
