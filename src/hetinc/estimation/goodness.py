@@ -26,9 +26,8 @@ def fit_curves(moments: Moments, fitted: np.ndarray) -> pd.DataFrame:
             axis: rows[axis] for axis in AXES if axis in rows and rows[axis].notna().all()
         }
         axes = {axis: at for axis, at in axes.items() if at.nunique() > 1} or axes
-        for axis, at in (
-            axes or {"its moments, in the order of their table": np.arange(1, len(rows) + 1)}
-        ).items():
+        axes = axes or {"its moments, in the order of their table": np.arange(1, len(rows) + 1)}
+        for axis, at in axes.items():
             points, group = np.unique(np.asarray(at, dtype=float), return_inverse=True)
             mean = (group == np.arange(len(points))[:, None]) / np.bincount(group)[:, None]
             errors = np.sqrt(np.sum(mean @ moments.covariance[np.ix_(rows.index, rows.index)] * mean, axis=1))

@@ -31,7 +31,7 @@ _RANGES = {
     "replacement_rate": (0.0, 2.0),
 }
 _MOST_OFF_GRID = 0.01
-_WORKING_LIFE = (25, 46)  # the years that draw no warning
+_USUAL_YEARS = range(26, 47)  # of working life
 _THIN = 0.1  # of the median age's weight
 _price = program(self_insurance.price)
 
@@ -112,15 +112,12 @@ def price(
 
 
 def _about_working_life(first: int, last: int) -> list[str]:
+    years = last - first + 1
     warning = (
-        f"The process covers only {first} to {last}, so the household retires after {last - first + 1} years."
-        if last - first < _WORKING_LIFE[0]
-        else f"The process covers {first} to {last}, so the household works for {last - first + 1} years."
+        f"The process covers {first} to {last}, so the household retires after {years} years. For the price "
+        "of a usual life, fit a sample of such ages as 25 to 60."
     )
-    usual = _WORKING_LIFE[0] <= last - first < _WORKING_LIFE[1]
-    return (
-        [] if usual else [f"{warning} For the price of a usual life, fit a sample of such ages as 25 to 60."]
-    )
+    return [] if years in _USUAL_YEARS else [warning]
 
 
 def _about_panel(result: Result, panel: Panel | None) -> list[str]:

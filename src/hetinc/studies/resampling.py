@@ -151,9 +151,8 @@ def monte_carlo(
 def _about_wider_errors(summary: pd.DataFrame) -> list[str]:
     ratios = (summary["bootstrap_error"] / summary["sandwich_error"])[summary["replications"] >= _ENOUGH]
     listed = ", ".join(f"{name} ({ratio:.1f} times)" for name, ratio in ratios[ratios > _WIDER].items())
-    return [f"The bootstrap's errors are well above the printed ones for {listed}. Report those."] * bool(
-        listed
-    )
+    warning = f"The bootstrap's errors are well above the printed ones for {listed}. Report the bootstrap's."
+    return [warning] if listed else []
 
 
 def _shortcut(
