@@ -11,7 +11,8 @@ project, release = "hetinc", hetinc.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_gallery.gen_gallery"]
 # As MathML, equations need nothing from the internet, which a register's server does not reach.
 extensions.append("sphinxcontrib.katex")
-katex_options, katex_css_path = "output: 'mathml',", "katex-math.css"
+katex_options, katex_css_path = "output: 'mathml',", "equations.css"
+html_static_path = ["static"]
 html_theme, html_title, html_show_copyright = "furo", "hetinc", False
 exclude_patterns = ["examples"]
 default_role = "literal"

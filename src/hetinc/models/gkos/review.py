@@ -51,7 +51,7 @@ def _brief_fit(result: Result, shortest: int) -> pd.DataFrame:
     squares = ((table["data"] - table["model"]) / table["std_error"]).pow(2).groupby(table["lag"]).mean()
     name = "root mean square gap, in standard errors"
     gaps = curve(name, "all moments", "years apart", squares.index.to_numpy(), np.sqrt(squares.to_numpy()))
-    return pd.concat([gaps, curves[curves["panel"].isin(shown)]], ignore_index=True)
+    return pd.concat([curves[curves["panel"].isin(shown)], gaps], ignore_index=True)
 
 
 def _left_open(result: Result) -> list[str]:
