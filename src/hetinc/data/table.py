@@ -23,6 +23,8 @@ from hetinc.options import check_options
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T", bound="Table")
 
+_AGE_FROM_EXPERIENCE = ' The step { assign = { age = "experience + 22" } } of a specification makes one.'
+
 
 def step(function: Callable[Concatenate[T, Arguments], T]) -> Callable[Concatenate[T, Arguments], T]:
     """Mark a function from a panel to a panel as a step: the bootstrap repeats it on every resample."""
@@ -155,15 +157,16 @@ class Table:
         """Refuse data that lack a role which `purpose` needs."""
         for name in names:
             if name not in self:
-                role, found = roles.split(name)[1], ", ".join(self._frame.columns[:30])
-                found += f" and {len(self._frame.columns) - 30:,} more" * (len(self._frame.columns) > 30)
-                made = ' The step { assign = { age = "experience + 22" } } of a specification makes one.'
-                raise InputError(
+                role, columns = roles.split(name)[1], self._frame.columns
+                found = ", ".join(columns[:30])
+                more = f" and {len(columns) - 30:,} more" if len(columns) > 30 else ""
+                message = (
                     f"{purpose} needs {role!r}, which {self.source or 'the data'} lacks. Name its column, "
-                    f"as in --column {role}=NAME or columns={{{role!r}: NAME}}. It has: {found}."
-                    + made
-                    * (role == "age" and "experience" in self)
+                    f"as in --column {role}=NAME or columns={{{role!r}: NAME}}. It has: {found}{more}."
                 )
+                if role == "age" and "experience" in self:
+                    message += _AGE_FROM_EXPERIENCE
+                raise InputError(message)
 
     def evaluate(self, expression: str) -> np.ndarray:
         """An expression on the columns, with a value for each row."""

@@ -18,12 +18,11 @@ from hetinc.estimation.search import local_at
 from hetinc.estimation.shares import HouseholdShares
 from hetinc.estimation.weight_checks import about_identity, about_optimal
 from hetinc.estimation.weights import weigh
-from hetinc.results.uncertainty import ChiSquared, Uncertainty
+from hetinc.results.uncertainty import TEST_LEVEL, ChiSquared, Uncertainty
 
 _ESTIMATED = ("diagonal", "optimal")
 _STEP, _LONG_STEP = 1e-3, 1.0  # in standard errors; simulated moments have kinks, which a long one spans
 _BEYOND = 4.0  # standard errors past its bound, where a parameter would go if it were free
-_LEVEL = 0.05
 _FLAT = (
     "The misfit leaves the objective nearly flat in some direction, so the standard errors may be too "
     "small. Check them with the bootstrap."
@@ -185,9 +184,9 @@ class MomentOptimum(Optimum):
         return own - cross - cross.T
 
     def _about_bounds(self, test: ChiSquared | None) -> list[str]:
-        if test is None or test.p_value < _LEVEL or self.on_bound.all() or not self.on_bound.any():
+        if test is None or test.p_value < TEST_LEVEL or self.on_bound.all() or not self.on_bound.any():
             return []
-        if (held := self.overidentification(held=True)) is None or held.p_value >= _LEVEL:
+        if (held := self.overidentification(held=True)) is None or held.p_value >= TEST_LEVEL:
             return []
         return [
             "The model passes its test of fit only because that lets parameters go beyond their bounds. "

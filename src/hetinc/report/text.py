@@ -8,11 +8,11 @@ import pandas as pd
 
 from hetinc.report.escaping import is_labelled
 from hetinc.results.record import FIXED, Record
-from hetinc.results.uncertainty import ChiSquared
+from hetinc.results.uncertainty import TEST_LEVEL, ChiSquared
 
 WIDTH, WIDEST_TABLE, LONGEST_TABLE = 100, 130, 150
 TEST_OF_FIT = "overidentification"
-_MOST_HEADLINES, _LEVEL = 10, 0.05
+_MOST_HEADLINES = 10
 # Programs know these by their keys, and readers by the field's words.
 _TITLES, _COLUMNS = {"slopes of welfare": "gradient of welfare"}, {"slope": "derivative"}
 _WRITTEN_ONLY = ("replications", "simulated objectives")
@@ -66,8 +66,8 @@ def fit_of(result: Record) -> list[str]:
         value, aic, bic = result.tables["likelihood"]["value"][["log_likelihood", "AIC", "BIC"]]
         lines.append(f"Log-likelihood {value:.2f}; AIC {aic:.1f}, BIC {bic:.1f}.")
     if test := result.tests.get(TEST_OF_FIT):
-        verdict = "is rejected" if test.p_value < _LEVEL else "is not rejected"
-        return [*lines, f"{_test(TEST_OF_FIT, test)}. The model {verdict} at {_LEVEL:.0%}."]
+        verdict = "is rejected" if test.p_value < TEST_LEVEL else "is not rejected"
+        return [*lines, f"{_test(TEST_OF_FIT, test)}. The model {verdict} at {TEST_LEVEL:.0%}."]
     cause = "a likelihood matches no moments" if is_likelihood(result) else "see the notes"
     return [*lines, f"No overidentification test of fit: {cause}."]
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.special
 
 NULL_TOLERANCE = 1e-4
+TEST_LEVEL = 0.05  # at which a summary, and any warning about its verdict, calls a model rejected
 
 
 @dataclass(frozen=True)
