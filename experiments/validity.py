@@ -1,7 +1,8 @@
 """The size and power of the tests, and the coverage of 95% intervals, on untidy panels with default options.
 
 Each model has a design in designs/. Its samples have heavy tails, and either the empty cells of the real
-files or a rotating panel's. At full size, the script fails if a rate is outside its limits.
+files or a rotating panel's. An alarm is a warning from any test of the model. At full size, the script
+fails if a rate is outside its limits.
 """
 
 import argparse
@@ -19,8 +20,13 @@ from designs.untidy import PATTERNS, Design, Pattern
 from harness import Experiment, processes
 
 import hetinc
+from hetinc.estimation.specification_tests import HAUSMAN_TEST, SCORE_TEST
+from hetinc.results.uncertainty import TEST_LEVEL, TEST_OF_FIT, WARNING_LEVEL
 
-SIZE, COVERAGE = (0.02, 0.10), (0.91, 0.98)
+SIZE = (0.02, 0.10)
+COVERAGE = (0.91, 0.99)  # a little too much is conservative, and no failure
+FALSE_ALARMS = (0.0, 0.07)
+TESTS_OF_THE_MODEL = {"overidentification": TEST_OF_FIT, "score": SCORE_TEST, "Hausman": HAUSMAN_TEST}
 _MANY = 400  # with fewer samples than this, the limits widen to the Monte Carlo error
 _SAMPLES_FOR_EACH_WRONG = 8
 MODELS = [
@@ -49,9 +55,10 @@ def pair(model: str, wrong: bool, number: int) -> list[dict]:
     alike = hetinc.equality_test(dict(zip("ab", results, strict=True)), known).p_value if known else np.nan
     rows = []
     for result in results:
-        table, test = result.to_frame().loc[list(truth)], result.tests.get("overidentification")
+        table = result.to_frame().loc[list(truth)]
         row = {"pattern": pattern_of(2 * number), "wrong": wrong, "converged": result.converged}
-        row["p overidentification"] = test.p_value if test else np.nan
+        for name, title in TESTS_OF_THE_MODEL.items():
+            row[f"p {name}"] = result.tests[title].p_value if title in result.tests else np.nan
         row["p Wald"] = result.wald({name: truth[name] for name in known}).p_value if known else np.nan
         row["p equality"], row["kurtosis"] = alike, kurtosis(result.problem.samples["panel"])
         for name, value in truth.items():
@@ -69,20 +76,41 @@ def kurtosis(panel: hetinc.Panel) -> float:
 
 def rates(samples: pd.DataFrame) -> pd.Series:
     true, wrong = samples[~samples["wrong"]], samples[samples["wrong"]]
-    tests = [name for name in samples if name.startswith("p ")]
-    sizes = {f"size of {name[2:]}": (true[name].dropna() < 0.05).mean() for name in tests}
-    power = (wrong["p overidentification"].dropna() < 0.05).mean()
-    covered = true.filter(like="covers ").mean()
+    tests = [name[2:] for name in samples if name.startswith("p ") and samples[name].notna().any()]
+    of_the_model = [name for name in tests if name in TESTS_OF_THE_MODEL]
+
+    def rejected(group: pd.DataFrame, test: str) -> float:
+        return (group[f"p {test}"].dropna() < TEST_LEVEL).mean()
+
+    def warned(group: pd.DataFrame) -> float:
+        return (group[[f"p {test}" for test in of_the_model]] < WARNING_LEVEL).any(axis=1).mean()
+
     return pd.Series(
-        {"samples": len(true), **true[["kurtosis", "converged"]].mean(), **sizes, "power": power, **covered}
+        {
+            "samples": len(true),
+            **true[["kurtosis", "converged"]].mean(),
+            **{f"size of {test}": rejected(true, test) for test in tests},
+            **{f"power of {test}": rejected(wrong, test) for test in of_the_model},
+            "false alarms": warned(true),
+            "true alarms": warned(wrong),
+            **true.filter(like="covers ").mean(),
+        }
     )
+
+
+def limits_of(rate: str) -> tuple[float, float] | None:
+    if rate.removeprefix("size of ") in TESTS_OF_THE_MODEL:
+        return SIZE
+    if rate.startswith("covers "):
+        return COVERAGE
+    return FALSE_ALARMS if rate == "false alarms" else None
 
 
 def misses(found: pd.Series) -> list[str]:
     count, missed = int(found["samples"]), []
     for name, rate in found.dropna().items():
-        if name == "size of overidentification" or name.startswith("covers "):
-            least, most = SIZE if name.startswith("size") else COVERAGE
+        if limits := limits_of(name):
+            least, most = limits
             if count < _MANY:
                 low, high = scipy.stats.binom.interval(0.95, count, [least, most])
                 least, most = low[0] / count, high[1] / count

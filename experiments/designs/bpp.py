@@ -10,10 +10,11 @@ _DEVIATIONS = np.sqrt([0.02, 0.037, 0.0105, 0.065])[:, None, None]  # zeta, eps,
 YEARS = range(1978, 1993)
 
 
-def draw(rng, pattern, wrong):
+def draw(rng, pattern, wrong, second_theta=0.0):
     rows = bpp_cells() if pattern == "psid" else rotating(rng, 5_000, YEARS, range(30, 66), stay=6)
     zeta, eps, xi, u = _DEVIATIONS * heavy_tailed(rng, 4, rows["id"].max() + 1, len(YEARS) + 2)
     income = zeta.cumsum(axis=1) + eps + THETA * np.roll(eps, 1, axis=1)
+    income += second_theta * np.roll(eps, 2, axis=1)
     response = np.roll(PHI * zeta + PSI * eps, 2 * wrong, axis=1)
     cell = rows["id"], rows["year"] - YEARS[0] + 2
     consumption = (response + xi).cumsum(axis=1) + u

@@ -1,8 +1,18 @@
-"""The income process by the likelihood, on the samples of minimum distance."""
+"""An income process by the likelihood, on the samples of minimum distance. Its wrong model lacks an MA(1)."""
 
 from dataclasses import replace
 from functools import partial
 
-from designs.income_process import DESIGN as _SHARED
+from designs import income_process
 
-DESIGN = replace(_SHARED, fit=partial(_SHARED.fit, method="likelihood"), samples=200)
+
+def draw(rng, pattern, wrong):
+    return income_process.draw(rng, pattern, False, theta=0.3 if wrong else 0.0)
+
+
+DESIGN = replace(
+    income_process.DESIGN,
+    fit=partial(income_process.DESIGN.fit, method="likelihood"),
+    draw=draw,
+    wrong="transitory income is an MA(1), with a coefficient of 0.3",
+)

@@ -22,8 +22,10 @@ from hetinc.estimation.optimisers import CONVERGED, Search
 from hetinc.estimation.optimum import Optimum
 from hetinc.estimation.plausibility import implausible
 from hetinc.estimation.problem import BaseProblem, Problem
+from hetinc.estimation.quasi_likelihood import GaussianProblem
 from hetinc.estimation.result import Result
 from hetinc.estimation.search import minimise
+from hetinc.estimation.specification_tests import with_specification_tests
 from hetinc.options import check_options, with_options
 from hetinc.results.curves import yearly_curves
 from hetinc.results.record import DERIVED, ESTIMATED, NOT_IDENTIFIED, TIED, WEAK
@@ -131,9 +133,13 @@ def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Re
         return result
 
     result = result.adding(**optimum.findings())
+    if isinstance(problem, GaussianProblem):
+        result = with_specification_tests(result)
     if (yearly := yearly_curves(result.estimates, result.std_errors)) is not None:
         result = result.adding(curves={"over time": yearly})
-    return result if problem.review is None else problem.review(result)
+    if problem.review is not None:
+        result = problem.review(result)
+    return result.adding(warnings=verdicts.about_fit(result))
 
 
 def _run(problem: BaseProblem) -> dict[str, Any]:

@@ -22,7 +22,7 @@ _MOST_ROWS = 512  # in a block, so that it stays in the processor's cache
 
 
 class GaussianForm(eqx.Module):
-    """All that a model gives: the covariance of a cohort's cells, which are laid out as in `Histories`."""
+    """What a model gives: the covariance of a cohort's cells, which are laid out as in `Histories`."""
 
     def covariance(self, parameters: PyTree, window: Window) -> Float[Array, "cells cells"]:
         raise NotImplementedError
@@ -32,6 +32,22 @@ class GaussianForm(eqx.Module):
 
         A part must be uncorrelated with the rest of that variable. `"permanent"` holds any unknown level.
         """
+        raise NotImplementedError
+
+    def ma_order(self, parameters: PyTree) -> int:
+        """The last lag at which a transitory shock still has an effect of its own."""
+        raise NotImplementedError
+
+    def ma_derivative(self, parameters: PyTree, window: Window, lag: int) -> Float[Array, "cells cells"]:
+        """The derivative of `covariance` in a moving-average coefficient that is zero, at this `lag`."""
+        raise NotImplementedError
+
+    def ma_remedy(self, parameters: PyTree, lag: int) -> str:
+        """A sentence on what to try if transitory shocks have an effect at this `lag`."""
+        raise NotImplementedError
+
+    def other_remedies(self) -> str:
+        """A sentence on what to try if the model fails in some other way."""
         raise NotImplementedError
 
 

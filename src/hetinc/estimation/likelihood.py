@@ -19,6 +19,7 @@ from hetinc.estimation.objective import Local, Objective, Point
 from hetinc.estimation.optimisers import Search
 from hetinc.estimation.optimum import Optimum
 from hetinc.estimation.problem import BaseProblem
+from hetinc.estimation.shares import ByHousehold
 from hetinc.estimation.weights import Weights
 from hetinc.results.uncertainty import Uncertainty
 
@@ -48,6 +49,22 @@ class Curvatures(NamedTuple):
     score_products: np.ndarray
 
 
+class _Whitened(NamedTuple):
+    """The likelihood in units that make the scores' outer product the identity.
+
+    Directions in which no score moves are left out.
+
+    Attributes:
+        root: a square root of that outer product. basis: the step in the parameters for each new unit.
+        curvature: minus the Hessian in the new units, or the information if that was `not_concave`.
+    """
+
+    root: Float[np.ndarray, "rank free"]
+    basis: Float[np.ndarray, "free rank"]
+    curvature: Float[np.ndarray, "rank rank"]
+    not_concave: bool
+
+
 class BaseLikelihood(BaseProblem):
     """A problem whose objective is a `Deviance`. A subclass, which is a dataclass, gives the density."""
 
@@ -56,6 +73,10 @@ class BaseLikelihood(BaseProblem):
         raise NotImplementedError
 
     def curvatures(self, point: np.ndarray) -> Curvatures:
+        raise NotImplementedError
+
+    def scores(self, point: np.ndarray, loadings: np.ndarray) -> list[ByHousehold]:
+        """For each sample, `loadings` times every household's weighted score."""
         raise NotImplementedError
 
     def goodness(self, parameters: PyTree) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
@@ -96,10 +117,7 @@ class LikelihoodOptimum(Optimum):
         )
 
     @cached_property
-    def _whitened(self) -> tuple[np.ndarray, np.ndarray, bool]:
-        """A root of the scores' outer product, the curvature in units that make that product the identity,
-        and whether the Hessian had to be given up. Directions in which no score moves are left out.
-        """
+    def _whitened(self) -> _Whitened:
         hessian, products = self.problem.curvatures(self.point)
         if not np.isfinite(products).all() or not products.any():
             raise InputError("The households' scores are all zero, or not finite, where the search ended.")
@@ -112,18 +130,23 @@ class LikelihoodOptimum(Optimum):
         root, basis = (vectors * roots).T * lengths, scale[:, None] * vectors / roots
         information = basis.T @ self.information @ basis
         if hessian is None:
-            return root, information, False
+            return _Whitened(root, basis, information, False)
         hessian = basis.T @ (hessian + hessian.T) @ basis / 2
         spare = hessian - _LEAST_CURVATURE * self.on_bound.any() * information
         concave = np.isfinite(spare).all() and np.linalg.eigvalsh(spare)[0] > 0
-        return root, hessian if concave else information, not concave
+        return _Whitened(root, basis, hessian if concave else information, not concave)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
         # To first order this is minimum distance on the whitened scores, with the curvature for weights.
-        root, curvature, _ = self._whitened
+        root, _, curvature, _ = self._whitened
         inverse = np.linalg.pinv(curvature, hermitian=True)
         return inference.sandwich(root, curvature, inverse @ inverse, self.on_bound)[0]
+
+    def influence(self, gradients: np.ndarray) -> list[ByHousehold]:
+        _, basis, curvature, _ = self._whitened
+        inverse_hessian = basis @ np.linalg.pinv(curvature, hermitian=True) @ basis.T
+        return self.problem.scores(self.point, gradients @ inverse_hessian)
 
     @cached_property
     def _goodness(self) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
@@ -133,7 +156,7 @@ class LikelihoodOptimum(Optimum):
         return self._goodness[0]
 
     def findings(self) -> dict[str, Any]:
-        _, curvature, given_up = self._whitened
+        _, _, curvature, given_up = self._whitened
         deviance, size, households = -2 * self.log_likelihood, len(curvature), self.problem.households
         figures = {
             "log_likelihood": self.log_likelihood,

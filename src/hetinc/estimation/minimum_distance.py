@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hetinc.errors import InputError
 from hetinc.estimation.goodness import fit_curves, moment_table
 from hetinc.estimation.inference import Linearisation, sandwich
 from hetinc.estimation.moments import MIN_COUNT
@@ -15,7 +16,7 @@ from hetinc.estimation.optimum import Optimum
 from hetinc.estimation.overidentification import exact_test, overidentification, pooled_weights
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.search import local_at
-from hetinc.estimation.shares import HouseholdShares
+from hetinc.estimation.shares import ByHousehold, HouseholdShares
 from hetinc.estimation.weight_checks import about_identity, about_optimal
 from hetinc.estimation.weights import weigh
 from hetinc.results.uncertainty import TEST_LEVEL, ChiSquared, Uncertainty
@@ -79,6 +80,17 @@ class MomentOptimum(Optimum):
         """The derivative of the optimum in the data's moments, apart from the terms in the misfit."""
         inverse = Linearisation.of(self.jacobian, self.weights, self.on_bound, held=True).inverse
         return inverse @ inverse.T @ self._pulls
+
+    def influence(self, gradients: np.ndarray) -> list[ByHousehold]:
+        """It counts the noise of diagonal weights where the errors do, but takes optimal weights as known."""
+        shares = self.problem.moments.shares
+        if shares is None:
+            raise InputError("This needs households, which a table of moments does not hold.")
+        linear = gradients @ self._bread[0] @ self._pulls
+        squared = np.zeros_like(linear)
+        if self.robust and self._weighted("diagonal"):
+            squared = -linear * self.weights * self.gap
+        return shares.by_sample(linear, squared)
 
     def overidentification(self, *, held: bool = False) -> ChiSquared | None:
         """Parameters on a bound may pass it, which keeps the test's size, unless they are `held`."""

@@ -134,8 +134,10 @@ def clustered_means(
         covariance[touched if kind is _Dense else np.ix_(touched, touched)] += shares.T @ shares
         households += int(shares.any(axis=1).sum())
     values = np.where(counts >= MIN_COUNT, means, np.nan)
+    visited = household[order]
+    visited = visited[np.r_[True, np.diff(visited) != 0]]
     return Moments(labels, values, covariance, counts.astype(int), households).with_shares(
-        HouseholdShares(blocks)
+        HouseholdShares(blocks, visited)
     )
 
 

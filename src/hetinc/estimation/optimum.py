@@ -17,6 +17,7 @@ from hetinc.estimation.objective import Coordinates
 from hetinc.estimation.optimisers import NOT_FINITE, Search
 from hetinc.estimation.parameters import ParameterMap, ParameterSpace, with_fields
 from hetinc.estimation.problem import BaseProblem
+from hetinc.estimation.shares import ByHousehold
 from hetinc.results.uncertainty import Uncertainty
 from hetinc.runtime.programs import brief_program, small_program
 
@@ -52,6 +53,15 @@ class Optimum:
 
     def findings(self) -> dict[str, Any]:
         """The estimator's own warnings, notes, tests, tables and curves, as arguments of `Result.adding`."""
+        raise NotImplementedError
+
+    def influence(self, gradients: np.ndarray) -> list[ByHousehold]:
+        """The influence function of the figures whose gradients are the rows of `gradients`.
+
+        Returns:
+            For each of the problem's samples, every household's part in the sampling error of each figure.
+            The sum of their outer products is the figures' covariance.
+        """
         raise NotImplementedError
 
     @property

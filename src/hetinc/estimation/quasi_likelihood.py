@@ -1,35 +1,45 @@
 """A linear model's Gaussian quasi-likelihood as an estimation problem, with its scores and its Hessian."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 import pandas as pd
-import scipy.linalg
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from hetinc.data.histories import Histories, Pattern, Window, contrast
+from hetinc.data.histories import Histories, Pattern, Window
 from hetinc.estimation.gaussian import Block, GaussianDeviance, GaussianForm, packed
 from hetinc.estimation.goodness import fit_curves, moment_table
 from hetinc.estimation.likelihood import BaseLikelihood, Curvatures, relative
 from hetinc.estimation.moments import Moments
 from hetinc.estimation.objective import Point, Statistics
 from hetinc.estimation.parameters import ParameterSpace
-from hetinc.estimation.problem import Problem
-from hetinc.runtime.programs import program
+from hetinc.estimation.problem import Errors, Problem
+from hetinc.estimation.shares import ByHousehold
+from hetinc.estimation.weights import Weights
+from hetinc.estimation.whitening import WhitenedPattern, whitening
+from hetinc.runtime.programs import program, small_program
 
-_HOUSEHOLDS_AT_ONCE = 1024
+
+class ScoreSums(NamedTuple):
+    """Over households: the sum of weighted scores, that of their outer products, and Fisher's information."""
+
+    total: Float[np.ndarray, " parameters"]
+    products: Float[np.ndarray, "parameters parameters"]
+    information: Float[np.ndarray, "parameters parameters"]
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianProblem(BaseLikelihood):
     """Maximise the Gaussian likelihood of `histories`, whose covariance `form` gives.
 
-    The search needs only their `blocks`. `statistics(parameters, inputs)` and `moments` only show the fit.
+    The search needs only their `blocks`. The fields from `statistics` on are those of minimum distance,
+    against which the fit is shown and tested.
     """
 
     form: GaussianForm
@@ -39,6 +49,8 @@ class GaussianProblem(BaseLikelihood):
     statistics: Statistics
     moments: Moments
     inputs: PyTree
+    moment_weights: Weights = "diagonal"
+    moment_errors: Errors | None = None
 
     @classmethod
     def like(cls, problem: Problem, form: GaussianForm, histories: Histories, notes: list[str]) -> Self:
@@ -46,7 +58,7 @@ class GaussianProblem(BaseLikelihood):
         shared: Any = {f.name: getattr(problem, f.name) for f in fields(cls) if hasattr(problem, f.name)}
         account = [
             f"This is the Gaussian likelihood of {histories.observations.sum():,} observations. Its errors "
-            "do not assume normal shocks. The moments shown are not what was fitted."
+            "do not assume normal shocks. The moments shown and tested are not what was fitted."
         ]
         if histories.differenced.any():
             account.append("It uses the changes between each household's successive values, across gaps too.")
@@ -58,6 +70,8 @@ class GaussianProblem(BaseLikelihood):
             form,
             histories,
             packed(histories, _weights(histories)),
+            moment_weights=problem.weights,
+            moment_errors=problem.errors,
             **shared | {"notes": [*account, *notes, *problem.notes]},
         )
 
@@ -70,22 +84,59 @@ class GaussianProblem(BaseLikelihood):
         own: Any = self.form, self.blocks
         return GaussianDeviance(*self._frame(), *own)
 
+    def by_minimum_distance(self, space: ParameterSpace) -> Problem:
+        """The same model and data, with the default weights and errors of minimum distance."""
+        return Problem(
+            self.statistics,
+            space,
+            self.moments,
+            self.inputs,
+            weights=self.moment_weights,
+            errors=self.moment_errors,
+            model=self.model,
+            coordinates=self.coordinates,
+            derived=self.derived,
+            samples=self.samples,
+        )
+
     def curvatures(self, point: np.ndarray) -> Curvatures:
         """Household by household, and so in NumPy: patterns differ in size, and this runs only once."""
         hessian, products = np.zeros((2, len(point), len(point)))
-        model = replace(self.objective, blocks=None, inputs=None)  # type: ignore[arg-type]
-        size = self.histories.values.shape[1] - 1
-        patterns = (pattern for pattern in self.histories.patterns() if len(pattern.end))
-        for cohort, group in itertools.groupby(patterns, attrgetter("cohort")):
-            window, pull = self.histories.window(cohort), np.zeros((size, size))
-            cells, jacobian, _ = jax.device_get(_derivatives(model, point, window, pull))
-            for pattern in group:
-                for total, term in zip(
-                    (hessian, products, pull), self._terms(pattern, cells, jacobian), strict=True
-                ):
-                    total += term
-            hessian += np.asarray(_derivatives(model, point, window, pull)[2])
+        for window, cells, jacobian, patterns in self._cohorts(point):
+            by_covariance = np.zeros_like(cells)
+            for pattern in patterns:
+                white = self._whitened(pattern, cells, jacobian)
+                hessian += white.hessian()
+                products += white.score_products()
+                by_covariance += white.derivative_in_covariance()
+            # What the Hessian gains from the covariance's own curvature in the parameters.
+            hessian += np.asarray(_derivatives(self._model, point, window, by_covariance)[2])
         return Curvatures(hessian, products)
+
+    def scores(self, point: np.ndarray, loadings: np.ndarray) -> list[ByHousehold]:
+        scores = np.zeros((len(self.histories.values), len(loadings)))
+        for _, cells, jacobian, patterns in self._cohorts(point):
+            combined = np.tensordot(loadings, jacobian, 1)
+            for pattern in patterns:
+                scores[pattern.households] = np.vstack([*self._whitened(pattern, cells, combined).scores()])
+        sizes = [sample.households for sample in self.samples.values()]
+        return [ByHousehold(np.arange(len(rows)), rows) for rows in np.split(scores, np.cumsum(sizes)[:-1])]
+
+    def richer_scores(self, point: np.ndarray, parameters: PyTree, lag: int) -> ScoreSums:
+        """The scores of the model with one more moving-average term, whose coefficient comes last."""
+        size = len(point) + 1
+        total = np.zeros(size)
+        products, information = np.zeros((2, size, size))
+        for window, cells, jacobian, patterns in self._cohorts(point):
+            extra = np.asarray(_ma_derivative(self.form, parameters, window, lag))
+            richer = np.concatenate([jacobian, extra[None]])
+            for pattern in patterns:
+                white = self._whitened(pattern, cells, richer)
+                information += white.information()
+                for scores in white.scores():
+                    total += scores.sum(axis=0)
+                    products += scores.T @ scores
+        return ScoreSums(total, products, information)
 
     def goodness(self, parameters: PyTree) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
         fitted = np.asarray(_evaluate(self.statistics, parameters, self.inputs))
@@ -101,41 +152,44 @@ class GaussianProblem(BaseLikelihood):
     def _weight(self) -> np.ndarray:
         return _weights(self.histories)
 
-    def _terms(self, pattern: Pattern, cells: np.ndarray, jacobian: np.ndarray) -> tuple[np.ndarray, ...]:
-        """A pattern's share of minus the Hessian were the covariance linear in the parameters, of the scores'
-        outer product, and of minus the log-likelihood's derivative in the covariance.
-        """
+    @cached_property
+    def _model(self) -> GaussianDeviance:
+        """The objective without its data, so that programs on it serve any sample."""
+        return replace(self.objective, blocks=None, inputs=None)  # type: ignore[arg-type]
+
+    def _cohorts(
+        self, point: np.ndarray
+    ) -> Iterator[tuple[Window, np.ndarray, np.ndarray, Iterator[Pattern]]]:
+        """For each cohort: its window, its cells' covariance, the Jacobian of that, and its patterns."""
+        size = self.histories.values.shape[1] - 1
+        patterns = (pattern for pattern in self.histories.patterns() if len(pattern.end))
+        for cohort, group in itertools.groupby(patterns, attrgetter("cohort")):
+            window = self.histories.window(cohort)
+            cells, jacobian, _ = _derivatives(self._model, point, window, np.zeros((size, size)))
+            yield window, np.asarray(cells), np.asarray(jacobian), group
+
+    def _whitened(self, pattern: Pattern, cells: np.ndarray, jacobian: np.ndarray) -> WhitenedPattern:
         whitener, inverse = whitening(cells, pattern)
-        white, weight = self.histories.observed(pattern) @ inverse.T, self._weight[pattern.households]
-        moves, products = whitener @ jacobian @ whitener.T, np.zeros((len(jacobian),) * 2)
-        for first in range(0, len(white), _HOUSEHOLDS_AT_ONCE):
-            rows = slice(first, first + _HOUSEHOLDS_AT_ONCE)
-            squares = np.einsum("pho,ho->ph", white[rows] @ moves, white[rows])
-            scores = (squares - np.einsum("poo->p", moves)[:, None]) * weight[rows] / 2
-            products += scores @ scores.T
-        spread, expected = (white.T * weight) @ white, weight.sum() * np.eye(len(inverse))
-        flat = moves.reshape(len(moves), -1)
-        hessian = (moves.reshape(-1, len(inverse)) @ (spread - expected / 2)).reshape(flat.shape) @ flat.T
-        return hessian, products, whitener.T @ (expected - spread) @ whitener / 2
+        return WhitenedPattern(
+            whitener=whitener,
+            values=self.histories.observed(pattern) @ inverse.T,
+            weight=self._weight[pattern.households],
+            derivatives=whitener @ jacobian @ whitener.T,
+        )
 
 
 def _weights(histories: Histories) -> np.ndarray:
     return relative(histories.weight * (histories.observations > 0))
 
 
-def whitening(cells: np.ndarray, pattern: Pattern) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices that make a pattern's observations independent standard normals: from its cells, and
-    from the observations themselves.
-    """
-    picking = contrast(np.eye(len(cells)), pattern).T
-    factor = np.linalg.cholesky(picking @ cells @ picking.T)
-    inverse = scipy.linalg.lapack.dtrtri(factor, lower=True)[0] if len(factor) else factor
-    return inverse @ picking, inverse
-
-
 @program
 def _evaluate(statistics: Statistics, parameters: PyTree, inputs: PyTree) -> Array:
     return statistics(parameters, inputs)
+
+
+@small_program
+def _ma_derivative(form: GaussianForm, parameters: PyTree, window: Window, lag: int) -> Array:
+    return form.ma_derivative(parameters, window, lag)
 
 
 @program

@@ -6,25 +6,47 @@ variances are sums of `u ** 2`, so their own noise takes third and fourth powers
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+
+from hetinc.errors import InputError
 
 Loadings = Float[np.ndarray, "_ moments"]
 Pair = tuple[np.ndarray, np.ndarray]
+
+
+class ByHousehold(NamedTuple):
+    """A row of `values` for each of some `households`, numbered as in `Panel.household`."""
+
+    households: Int[np.ndarray, " households"]
+    values: Float[np.ndarray, "households columns"]
 
 
 class Shares(Protocol):
     def crossed(self, linear: Loadings, squared: Loadings) -> Pair:
         """With `a = linear @ u` and `b = squared @ u ** 2`, the sums over households of `a b'` and `b b'`."""
 
+    def by_sample(self, linear: Loadings, squared: Loadings) -> list[ByHousehold]:
+        """For each independent sample, every household's `linear @ u + squared @ u ** 2`."""
+
 
 @dataclass(frozen=True, eq=False)
 class HouseholdShares:
-    """From the rows. `blocks` yields some moments' positions, and some households' shares in them."""
+    """From the rows.
+
+    Attributes:
+        blocks: yields some moments' positions, and some households' shares in them.
+        households: the households' numbers, in the order in which `blocks` yields them.
+    """
 
     blocks: Callable[[], Iterator[tuple[Any, np.ndarray]]]
+    households: Int[np.ndarray, " households"]
+
+    def by_sample(self, linear: Loadings, squared: Loadings) -> list[ByHousehold]:
+        rows = [u @ linear[:, at].T + u**2 @ squared[:, at].T for at, u in self.blocks()]
+        return [ByHousehold(self.households, np.vstack(rows))]
 
     def crossed(self, linear: Loadings, squared: Loadings) -> Pair:
         return self._summed(linear, lambda at, u: u**2 @ squared[:, at].T)
@@ -52,6 +74,9 @@ class SummedShares:
     def crossed(self, linear: Loadings, squared: Loadings) -> Pair:
         return linear @ self.third @ squared.T, squared @ self.fourth @ squared.T
 
+    def by_sample(self, linear: Loadings, squared: Loadings) -> list[ByHousehold]:
+        raise InputError("This needs households, which a file of moments does not hold.")
+
 
 @dataclass(frozen=True, eq=False)
 class JoinedShares:
@@ -65,3 +90,8 @@ class JoinedShares:
         first = self.first.crossed(linear[:, : self.split], squared[:, : self.split])
         second = self.second.crossed(linear[:, self.split :], squared[:, self.split :])
         return first[0] + second[0], first[1] + second[1]
+
+    def by_sample(self, linear: Loadings, squared: Loadings) -> list[ByHousehold]:
+        first = self.first.by_sample(linear[:, : self.split], squared[:, : self.split])
+        second = self.second.by_sample(linear[:, self.split :], squared[:, self.split :])
+        return first + second

@@ -6,8 +6,8 @@ import numpy as np
 
 from hetinc.estimation.optimisers import RUNNING, STALLED, Search
 from hetinc.estimation.problem import BaseProblem
-from hetinc.results.record import ESTIMATED, FIXED, INTERPOLATED, NOT_IDENTIFIED, ON_BOUND, TIED, WEAK
-from hetinc.results.uncertainty import Uncertainty
+from hetinc.results.record import ESTIMATED, FIXED, INTERPOLATED, NOT_IDENTIFIED, ON_BOUND, TIED, WEAK, Record
+from hetinc.results.uncertainty import TEST_OF_FIT, WARNING_LEVEL, ChiSquared, Uncertainty
 
 _NEAR = 1.96  # standard errors from a bound
 _ABOUT = {
@@ -64,6 +64,21 @@ def about_search(search: Search) -> list[str]:
     }
     cause = causes.get(int(search.status))
     return [f"The search did not converge: {cause}. These numbers are not estimates."] if cause else []
+
+
+def clear_rejection(result: Record) -> ChiSquared | None:
+    """The test of fit, if it rejects the model at `WARNING_LEVEL`."""
+    test = result.tests.get(TEST_OF_FIT)
+    return test if test and result.converged and test.p_value < WARNING_LEVEL else None
+
+
+def about_fit(result: Record) -> list[str]:
+    if (test := clear_rejection(result)) is None:
+        return []
+    return [
+        f"The data clearly reject the model ({test.p_text}), so its estimates can be far more than their "
+        "standard errors from what they are meant to measure. The figure 'fit' shows where it misses."
+    ]
 
 
 def from_samples(problem: BaseProblem, kind: str) -> Iterable[str]:

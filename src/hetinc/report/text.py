@@ -8,10 +8,9 @@ import pandas as pd
 
 from hetinc.report.escaping import is_labelled
 from hetinc.results.record import FIXED, Record
-from hetinc.results.uncertainty import TEST_LEVEL, ChiSquared
+from hetinc.results.uncertainty import TEST_LEVEL, TEST_OF_FIT, ChiSquared
 
 WIDTH, WIDEST_TABLE, LONGEST_TABLE = 100, 130, 150
-TEST_OF_FIT = "overidentification"
 _MOST_HEADLINES = 10
 # Programs know these by their keys, and readers by the field's words.
 _TITLES, _COLUMNS = {"slopes of welfare": "gradient of welfare"}, {"slope": "derivative"}
@@ -68,8 +67,7 @@ def fit_of(result: Record) -> list[str]:
     if test := result.tests.get(TEST_OF_FIT):
         verdict = "is rejected" if test.p_value < TEST_LEVEL else "is not rejected"
         return [*lines, f"{_test(TEST_OF_FIT, test)}. The model {verdict} at {TEST_LEVEL:.0%}."]
-    cause = "a likelihood matches no moments" if is_likelihood(result) else "see the notes"
-    return [*lines, f"No overidentification test of fit: {cause}."]
+    return [*lines, "No overidentification test of fit: see the notes."]
 
 
 def estimates(result: Record) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -103,8 +101,7 @@ def sentence(title: str) -> str:
 
 
 def _test(title: str, test: ChiSquared) -> str:
-    p_value = "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.3f}"
-    return f"Test, {title}: chi2({test.degrees}) = {test.statistic:.2f}, {p_value}"
+    return f"Test, {title}: chi2({test.degrees}) = {test.statistic:.2f}, {test.p_text}"
 
 
 def _bullets(title: str, sentences: Sequence[str]) -> str:

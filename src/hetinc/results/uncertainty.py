@@ -7,6 +7,8 @@ import scipy.special
 
 NULL_TOLERANCE = 1e-4
 TEST_LEVEL = 0.05  # at which a summary, and any warning about its verdict, calls a model rejected
+WARNING_LEVEL = 0.01  # at which a test earns a warning; a fit has several, and should seldom warn by chance
+TEST_OF_FIT = "overidentification"  # its title among a result's tests
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,10 @@ class ChiSquared:
     @property
     def p_value(self) -> float:
         return float(scipy.special.chdtrc(self.degrees, self.statistic))
+
+    @property
+    def p_text(self) -> str:
+        return "p < 0.001" if self.p_value < 0.001 else f"p = {self.p_value:.3f}"
 
 
 @dataclass(frozen=True, eq=False)

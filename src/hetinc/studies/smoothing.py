@@ -11,8 +11,9 @@ from hetinc.data.histories import Histories, Pattern, Window
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.gaussian import GaussianForm
-from hetinc.estimation.quasi_likelihood import GaussianProblem, whitening
+from hetinc.estimation.quasi_likelihood import GaussianProblem
 from hetinc.estimation.result import Result, converged_optimum
+from hetinc.estimation.whitening import whitening
 from hetinc.runtime.programs import program
 
 

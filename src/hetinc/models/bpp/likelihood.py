@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -36,6 +37,25 @@ class Form(GaussianForm):
             return self.covariance(alone, window)[: np.shape(window.years)[0]]
 
         return {"permanent": without("v_tran"), "transitory": without("v_perm")}
+
+    def ma_order(self, parameters: Parameters) -> int:
+        return len(np.trim_zeros(np.atleast_1d(parameters.theta), "b"))
+
+    def ma_derivative(self, parameters: Parameters, window: Window, lag: int) -> Float[Array, "cells cells"]:
+        def covariance_at(theta: Array) -> Array:
+            return self.covariance(with_fields(parameters, {"theta": theta}), window)
+
+        theta = jnp.atleast_1d(parameters.theta)
+        theta = jnp.pad(theta, (0, max(lag - len(theta), 0)))
+        return jax.jvp(covariance_at, (theta,), (jnp.zeros_like(theta).at[lag - 1].set(1.0),))[1]
+
+    def ma_remedy(self, parameters: Parameters, lag: int) -> str:
+        if lag > self.ma_order(parameters) + 1:
+            return f"Try ma={lag}, and fix at 0 the lags of theta that fall between waves."
+        return f"Try ma={lag}."
+
+    def other_remedies(self) -> str:
+        return "Try a higher ma, time_aggregation, lagged=True, or variances and breaks by year."
 
 
 def as_likelihood(problem: Problem, panel: Panel, growth: Growth) -> GaussianProblem:

@@ -45,6 +45,22 @@ class Form(GaussianForm):
         alpha += parameters.v_phi_alpha * jnp.kron(responses["phi"], jnp.ones_like(paths["phi"]))
         return {"permanent": alpha + kappa, "transitory": theta, "uninsurable": alpha}
 
+    def ma_order(self, parameters: Parameters) -> int:
+        return 0
+
+    def ma_derivative(self, parameters: Parameters, window: Window, lag: int) -> Float[Array, "cells cells"]:
+        """For a moving average in `theta`, the transitory shock to wages."""
+        response = self._responses(parameters)["theta"]
+        year = jnp.subtract(window.years, self.first_year)
+        earlier_and_later = (year - year[:, None] == lag) * in_year(parameters.v_theta, year[:, None])
+        return jnp.kron(jnp.outer(response, response), earlier_and_later + earlier_and_later.T)
+
+    def ma_remedy(self, parameters: Parameters, lag: int) -> str:
+        return f"The model has no such term: keep only waves that are more than {lag} year(s) apart."
+
+    def other_remedies(self) -> str:
+        return "Try variances by year, cohort_effects=True, or only every second wave."
+
     def _responses(self, parameters: Parameters) -> dict[str, Array]:
         responses = {source: response[: self.variables] for source, response in solve(parameters).items()}
         return responses | dict.fromkeys(["kappa", "theta"], responses["epsilon"])

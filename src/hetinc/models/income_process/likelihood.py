@@ -10,7 +10,7 @@ from hetinc.estimation.gaussian import GaussianForm
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.quasi_likelihood import GaussianProblem
 from hetinc.models.income_process.data import Autocovariances, is_given_as_growth
-from hetinc.models.income_process.model import Parameters, covariance_parts
+from hetinc.models.income_process.model import Parameters, covariance_parts, ma_derivative
 
 
 class Form(GaussianForm):
@@ -24,20 +24,43 @@ class Form(GaussianForm):
         return parts["permanent"] + parts["transitory"]
 
     def parts(self, parameters: Parameters, window: Window) -> dict[str, Float[Array, "waves waves"]]:
+        parts = covariance_parts(parameters, *self._pairs(window))
+        return {
+            "permanent": self._as_observed(parts["fixed"] + parts["persistent"]),
+            "transitory": self._as_observed(parts["transitory"]),
+        }
+
+    def ma_order(self, parameters: Parameters) -> int:
+        return int(parameters.theta != 0)
+
+    def ma_derivative(self, parameters: Parameters, window: Window, lag: int) -> Float[Array, "waves waves"]:
+        return self._as_observed(ma_derivative(parameters, *self._pairs(window), lag))
+
+    def ma_remedy(self, parameters: Parameters, lag: int) -> str:
+        if lag == 1:
+            return 'Try transitory="ma1" or "passing".'
+        if parameters.v_passing is None:
+            return 'Try transitory="passing".'
+        return "hetinc has no longer transitory part, so prefer minimum distance in levels."
+
+    def other_remedies(self) -> str:
+        return 'Try transitory="passing", slopes=True, eta_age, year_effects=True or free=["v_z0"].'
+
+    def _pairs(self, window: Window) -> tuple[Array, int, Array, Array]:
+        """The cohort and each pair of ages, as `covariance_parts` takes them. Growth adds its first years."""
         age = jnp.subtract(window.years, window.entry)
-        waves = len(age)
         if self.span is not None:
             span = jnp.asarray(self.span)[jnp.subtract(window.years, self.first_year)]
             age = jnp.concatenate([age, jnp.maximum(age - span, 0)])
         entry = jnp.atleast_1d(jnp.subtract(window.entry, self.first_year))
-        parts = covariance_parts(
-            parameters, entry, 0, jnp.minimum(age[:, None], age), jnp.maximum(age[:, None], age)
-        )
-        parts = {"permanent": parts["fixed"] + parts["persistent"], "transitory": parts["transitory"]}
+        return entry, 0, jnp.minimum(age[:, None], age), jnp.maximum(age[:, None], age)
+
+    def _as_observed(self, levels: Array) -> Float[Array, "waves waves"]:
         if self.span is None:
-            return parts
+            return levels
+        waves = len(levels) // 2
         growth = jnp.hstack([jnp.eye(waves), -jnp.eye(waves)])
-        return {name: growth @ part @ growth.T for name, part in parts.items()}
+        return growth @ levels @ growth.T
 
 
 def as_likelihood(problem: Problem, data: Autocovariances, name: str) -> GaussianProblem:

@@ -180,6 +180,20 @@ def covariance_parts(
     }
 
 
+def ma_derivative(
+    p: Parameters, entry: ArrayLike, cohort: ArrayLike, first: ArrayLike, second: ArrayLike, lag: int
+) -> Array:
+    """The derivative of the covariance in `b`, at zero, if income had the further term `b * eps[t - lag]`.
+
+    The lag is beyond the process's own. The other arguments are those of `covariance_parts`.
+    """
+    v_eps = _variances(p, entry)[1]
+    apart = jnp.subtract(second, first)
+    same_year = (apart == lag) * v_eps[cohort, jnp.add(first, 1)]
+    year_after = (apart == lag - 1) * p.theta * v_eps[cohort, first]
+    return same_year + year_after
+
+
 def _powers(base: Scalar, size: int) -> Array:
     return _accumulate(base, jnp.zeros(1), jnp.eye(1, size))[0]
 
