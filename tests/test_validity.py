@@ -21,4 +21,4 @@ def test_size_power_and_coverage(model, samples, monkeypatch, caplog):
     rates = validity.rates(pd.DataFrame([row for pair in pairs for row in pair]))
     assert validity.misses(rates) == []
     assert 9 <= rates["kurtosis"] <= 15
-    assert rates["power"] > rates["size of overidentification"] + 0.1
+    assert rates["power of overidentification"] > rates["size of overidentification"] + 0.1

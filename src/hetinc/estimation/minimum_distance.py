@@ -28,7 +28,7 @@ _FLAT = (
     "The misfit leaves the objective nearly flat in some direction, so the standard errors may be too "
     "small. Check them with the bootstrap."
 )
-_UNTESTED = "No overidentification test: the parameters leave no moment to spare."
+UNTESTED = "No overidentification test: the parameters leave no moment to spare."
 _FIXED_WEIGHTS = "The errors take the weights as known: their noise needs more of the data than was given."
 
 
@@ -81,6 +81,11 @@ class MomentOptimum(Optimum):
         inverse = Linearisation.of(self.jacobian, self.weights, self.on_bound, held=True).inverse
         return inverse @ inverse.T @ self._pulls
 
+    @property
+    def newton_step(self) -> np.ndarray:
+        """From `point` to the optimum of the linearised problem, whatever the bounds."""
+        return self._bread[0] @ self._pulls @ self.gap
+
     def influence(self, gradients: np.ndarray) -> list[ByHousehold]:
         """It counts the noise of diagonal weights where the errors do, but takes optimal weights as known."""
         shares = self.problem.moments.shares
@@ -109,7 +114,7 @@ class MomentOptimum(Optimum):
         left_out = f"Moments left out for resting on fewer than {MIN_COUNT} observations: {thin}."
         warnings = {left_out: thin, _FLAT: self._bread[1]}
         unknown = bool(moments.households) and self._weighted(*_ESTIMATED) and self._shares_lack
-        notes = {_UNTESTED: test is None, _FIXED_WEIGHTS: unknown}
+        notes = {UNTESTED: test is None, _FIXED_WEIGHTS: unknown}
         return {
             "warnings": [
                 *compress(warnings, warnings.values()),

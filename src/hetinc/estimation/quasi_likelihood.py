@@ -19,7 +19,7 @@ from hetinc.estimation.likelihood import BaseLikelihood, Curvatures, relative
 from hetinc.estimation.moments import Moments
 from hetinc.estimation.objective import Point, Statistics
 from hetinc.estimation.parameters import ParameterSpace
-from hetinc.estimation.problem import Errors, Problem
+from hetinc.estimation.problem import Problem
 from hetinc.estimation.shares import ByHousehold
 from hetinc.estimation.weights import Weights
 from hetinc.estimation.whitening import WhitenedPattern, whitening
@@ -50,7 +50,6 @@ class GaussianProblem(BaseLikelihood):
     moments: Moments
     inputs: PyTree
     moment_weights: Weights = "diagonal"
-    moment_errors: Errors | None = None
 
     @classmethod
     def like(cls, problem: Problem, form: GaussianForm, histories: Histories, notes: list[str]) -> Self:
@@ -71,7 +70,6 @@ class GaussianProblem(BaseLikelihood):
             histories,
             packed(histories, _weights(histories)),
             moment_weights=problem.weights,
-            moment_errors=problem.errors,
             **shared | {"notes": [*account, *notes, *problem.notes]},
         )
 
@@ -85,14 +83,14 @@ class GaussianProblem(BaseLikelihood):
         return GaussianDeviance(*self._frame(), *own)
 
     def by_minimum_distance(self, space: ParameterSpace) -> Problem:
-        """The same model and data, with the default weights and errors of minimum distance."""
+        """The same model and data, with minimum distance's default weights and a true model's errors."""
         return Problem(
             self.statistics,
             space,
             self.moments,
             self.inputs,
             weights=self.moment_weights,
-            errors=self.moment_errors,
+            errors="classical",
             model=self.model,
             coordinates=self.coordinates,
             derived=self.derived,

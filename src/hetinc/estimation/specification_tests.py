@@ -5,14 +5,16 @@ far. Each test holds under any distribution of shocks, and sees some errors that
 """
 
 from collections import Counter
+from itertools import compress
 from typing import cast
 
 import numpy as np
 
 from hetinc.errors import InputError
-from hetinc.estimation.differences import differences, influence_of
-from hetinc.estimation.minimum_distance import MomentOptimum
+from hetinc.estimation.inference import wald
+from hetinc.estimation.minimum_distance import UNTESTED, MomentOptimum
 from hetinc.estimation.optimisers import CONVERGED
+from hetinc.estimation.optimum import Optimum
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.quasi_likelihood import GaussianProblem, ScoreSums
 from hetinc.estimation.result import Result, optimum_of
@@ -21,33 +23,30 @@ from hetinc.results.uncertainty import TEST_OF_FIT, WARNING_LEVEL, ChiSquared
 
 SCORE_TEST = "no further moving average (score)"
 HAUSMAN_TEST = "agrees with minimum distance (Hausman)"
-HAUSMAN_TABLE = "likelihood against minimum distance"
 _MOST_PERIODS = 3  # of one parameter, in a joint test: one for each year would spoil its size
 _LEAST_NEW_INFORMATION = 1e-6  # on a further term, as a share of what there would be with the rest known
 
 
 def with_specification_tests(result: Result) -> Result:
-    """The result with the test of fit, the score test, the Hausman test, and a warning if either rejects."""
+    """The result with the test of fit, the score test, the Hausman test, and the last two's warnings."""
     if not result.converged:
         return result.adding(notes=["The model is not tested, since the search did not converge."])
     result = _with_score_test(result)
     optimum = optimum_of(result)
     by_moments = cast(GaussianProblem, optimum.problem).by_minimum_distance(optimum.space)
     try:
-        result = _with_test_of_fit(result, by_moments)
-        return _with_hausman_test(result, by_moments)
+        local = local_at(by_moments, optimum.point)
     except InputError as error:
         # The likelihood can use samples that are too thin for moments.
         return result.adding(warnings=[f"The fit could not be checked against minimum distance. {error}"])
+    moments_here = MomentOptimum(by_moments, optimum.point, local.outputs, local.jacobian)
+    return _with_hausman_test(_with_test_of_fit(result, moments_here), moments_here)
 
 
-def _with_test_of_fit(result: Result, by_moments: Problem) -> Result:
+def _with_test_of_fit(result: Result, moments_here: MomentOptimum) -> Result:
     """The test uses only the part of the gap that no parameter moves, so any consistent estimate serves."""
-    point = optimum_of(result).point
-    local = local_at(by_moments, point)
-    test = MomentOptimum(by_moments, point, local.outputs, local.jacobian).overidentification()
-    if test is None:
-        return result.adding(notes=["No overidentification test: the parameters leave no moment to spare."])
+    if (test := moments_here.overidentification()) is None:
+        return result.adding(notes=[UNTESTED])
     return result.adding(tests={TEST_OF_FIT: test})
 
 
@@ -94,25 +93,53 @@ def score_test(sums: ScoreSums) -> ChiSquared | None:
     return ChiSquared(float((combination @ sums.total) ** 2 / (combination @ sums.products @ combination)), 1)
 
 
-def _with_hausman_test(result: Result, by_moments: Problem) -> Result:
-    search = minimise(by_moments)
-    if search.status != CONVERGED:
-        raise InputError("Its search did not converge, which is itself a sign of misfit or of thin data.")
+def _with_hausman_test(result: Result, moments_here: MomentOptimum) -> Result:
     periods = Counter(name.partition("[")[0] for name in result.headline)
     names = [name for name in result.headline if periods[name.partition("[")[0]] <= _MOST_PERIODS]
-    table, test = differences(
-        influence_of(optimum_of(result), names), influence_of(MomentOptimum.of(by_moments, search), names)
-    )
-    if test is None:
+    gradients = result._gradients[[list(result.estimates).index(name) for name in names]]
+    usable = gradients.any(axis=1) & result._uncertainty.determined(gradients)
+    usable &= moments_here.uncertainty.determined(gradients)
+    if not usable.any():
         return result.adding(notes=["No Hausman test: no headline figure is estimated by both methods."])
-    table = table.rename(columns={"first": "likelihood", "second": "minimum distance"})
-    result = result.adding(tests={HAUSMAN_TEST: test}, tables={HAUSMAN_TABLE: table})
+    test = hausman_test(optimum_of(result), moments_here, gradients[usable])
+    result = result.adding(tests={HAUSMAN_TEST: test})
     if test.p_value >= WARNING_LEVEL:
         return result
-    worst = table.loc[(table["difference"] / table["std_error"]).abs().idxmax()]
     warning = (
         f"The likelihood and minimum distance disagree ({test.p_text}), which they would not if the model "
-        f"held: {worst.name} is {worst['likelihood']:.3g} by one and {worst['minimum distance']:.3g} by the "
-        "other. " + cast(GaussianProblem, result.problem).form.other_remedies()
+        f"held. {_widest_gap(result, moments_here.problem, list(compress(names, usable)))}"
+        + cast(GaussianProblem, result.problem).form.other_remedies()
     )
     return result.adding(warnings=[warning])
+
+
+def hausman_test(likelihood: Optimum, moments_here: MomentOptimum, gradients: np.ndarray) -> ChiSquared:
+    """Hausman's (1978) test that both methods estimate the same figures, whose `gradients` are given.
+
+    The covariance of the difference comes from the two influence functions, so neither method need be
+    efficient. Both estimates are one Newton step from the likelihood's: the test then depends neither on
+    bounds nor on how the model is parametrised, which would spoil its size along a curved ridge.
+    """
+    samples = zip(likelihood.influence(gradients), moments_here.influence(gradients), strict=True)
+    difference = -gradients @ moments_here.newton_step
+    covariance = np.zeros((len(gradients), len(gradients)))
+    for of_likelihood, of_moments in samples:
+        # The likelihood's own step, which is zero unless a bound stopped it.
+        difference += of_likelihood.values.sum(axis=0)
+        influence = of_likelihood.values.copy()  # a row for every household
+        influence[of_moments.households] -= of_moments.values
+        covariance += influence.T @ influence
+    return wald(difference, covariance)
+
+
+def _widest_gap(result: Result, by_moments: Problem, names: list[str]) -> str:
+    """A sentence with both estimates of the figure on which they are the most standard errors apart."""
+    search = minimise(by_moments)
+    if search.status != CONVERGED:
+        return ""
+    other = MomentOptimum.of(by_moments, search).named()[0]
+    errors = dict(zip(result.estimates, result._uncertainty.std_errors(result._gradients), strict=True))
+    name = max(
+        names, key=lambda name: np.nan_to_num(abs(result.estimates[name] - other[name]) / errors[name])
+    )
+    return f"They put {name} at {result.estimates[name]:.3g} and {other[name]:.3g}. "

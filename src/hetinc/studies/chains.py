@@ -1,7 +1,6 @@
 """From any fitted income process to an age-dependent Markov chain."""
 
 import logging
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -61,15 +60,12 @@ def discretised(process: Any, states: int) -> Discretised:
     chain = kind.chain(parameters, states=states)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(chain)):
         raise InputError("These parameters give a chain that is not finite.")
-    chain, warnings = _distinct_types(jax.tree.map(np.asarray, chain)), []
-    if result is not None:
-        # The Parameters of a linear process do not hold its first age.
-        if start := re.search(r"The first shock comes at \w+ (-?\d+)", " ".join(result.notes)):
-            chain = replace(chain, first_age=int(start[1]))
-        if unknown := [name for name, status in result.status.items() if status == NOT_IDENTIFIED]:
-            warnings.append(
-                f"The chain rests on values that the fit does not determine: {', '.join(unknown)}."
-            )
+    chain = jax.tree.map(np.asarray, chain)
+    chain = _merged(chain, _same_types(chain))
+    warnings = []
+    statuses = {} if result is None else result.status
+    if unknown := [name for name, status in statuses.items() if status == NOT_IDENTIFIED]:
+        warnings.append(f"The chain rests on values that the fit does not determine: {', '.join(unknown)}.")
     report = compared(chain, np.asarray(kind.lives(parameters)))
     if far := missed(report):
         warnings.append(
@@ -78,12 +74,27 @@ def discretised(process: Any, states: int) -> Discretised:
     return Discretised(kind.model, chain, report, tuple(warnings))
 
 
-def _distinct_types(chain: IncomeChain) -> IncomeChain:
-    """Types that differ only in a part that the process lacks become one."""
+def chains_near(parameters: Any, states: int) -> Callable[[Any], IncomeChain]:
+    """The function from parameters to their chain, with the shapes that it has at these `parameters`."""
+
+    def whole(parameters: Any) -> IncomeChain:
+        chain = _KINDS[type(parameters)].chain(jax.tree.map(np.asarray, parameters), states=states)
+        return jax.tree.map(np.asarray, chain)
+
+    same = _same_types(whole(parameters))
+    return lambda nearby: _merged(whole(nearby), same)
+
+
+def _same_types(chain: IncomeChain) -> np.ndarray:
+    """For each type, the first that differs from it only in a part that the process lacks."""
     gaps = np.abs(chain.fixed[:, :, None] - chain.fixed[:, None]).max(axis=0)
-    kept, same = np.unique(np.argmax(gaps < _SAME_TYPE, axis=0), return_inverse=True)
-    chances: Any = np.bincount(same, chain.type_chances)
-    return replace(chain, fixed=chain.fixed[:, kept], type_chances=chances)
+    return np.argmax(gaps < _SAME_TYPE, axis=0)
+
+
+def _merged(chain: IncomeChain, same_types: np.ndarray) -> IncomeChain:
+    kept, group = np.unique(same_types, return_inverse=True)
+    probabilities: Any = np.bincount(group, chain.type_chances)
+    return replace(chain, fixed=chain.fixed[:, kept], type_chances=probabilities)
 
 
 @brief_program
@@ -103,7 +114,8 @@ def _linear_chain(p: income_process.Parameters, *, states: int) -> IncomeChain:
         1
     ]
     passing = jnp.diag(income_process.moments(p)) - lasting - fixed.nodes**2 @ fixed.weights
-    return _assembled(fixed, z, Quadrature(jnp.outer(root(passing), draws.nodes), draws.weights))
+    chain = _assembled(fixed, z, Quadrature(jnp.outer(root(passing), draws.nodes), draws.weights))
+    return replace(chain, first_age=p.first_age)
 
 
 def _averaged(p: income_process.Parameters) -> income_process.Parameters:

@@ -2,15 +2,19 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+import pandas as pd
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.result import Result
+from hetinc.estimation.result import Result, optimum_of
 from hetinc.models import model_named
 from hetinc.report.tables import EstimatesTable, table
 from hetinc.report.text import WIDTH
+from hetinc.results.uncertainty import TEST_LEVEL
+from hetinc.studies.differences import differences, influence_of
 
 
 class _Method(NamedTuple):
@@ -21,7 +25,7 @@ class _Method(NamedTuple):
 _LIKELIHOOD = _Method(
     {"method": "likelihood"},
     "the model of the first column, fitted to whole histories. Shocks need not be normal. It is the more "
-    "precise if the model holds, so a wide gap from the first column is a sign that it does not.",
+    "precise if the model holds, so a significant gap from the first column is a sign that it does not.",
 )
 _METHODS = {
     "bpp": {
@@ -81,11 +85,14 @@ class Comparison:
         results: each fit.
         assumptions: what each fitted method assumes.
         unsuited: why each of the others could not be fitted.
+        differences: for each model, a row for each method and main estimate: its `difference` from the first
+            method's, with a `std_error` and a `p_value` that allow for both using the same households.
     """
 
     results: dict[str, dict[str, Result]]
     assumptions: dict[str, dict[str, str]]
     unsuited: dict[str, dict[str, str]]
+    differences: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def tables(self) -> dict[str, EstimatesTable]:
@@ -102,8 +109,11 @@ class Comparison:
         for model, estimates in self.tables.items():
             assumed = [f"{method}: {text}" for method, text in self.assumptions[model].items()]
             warned = _shared({method: fit.warnings for method, fit in self.results[model].items()})
-            sections += [f"{model}\n{estimates.to_text()}", _listed("What each assumes", assumed)]
-            sections.append(_listed("WARNINGS", warned))
+            sections.append(f"{model}\n{estimates.to_text()}")
+            if model in self.differences:
+                title = f"Differences from {next(iter(self.results[model]))}, at {TEST_LEVEL:.0%}"
+                sections.append(_listed(title, _about_differences(self.differences[model])))
+            sections += [_listed("What each assumes", assumed), _listed("WARNINGS", warned)]
         reasons = [
             f"{model}, {line}"
             for model, why in self.unsuited.items()
@@ -143,7 +153,35 @@ def compare(
                 found.assumptions.setdefault(model, {})[method] = assumes
     if not found.results:
         raise InputError(f"No method suits this panel.\n{found}")
+    for model, fits in found.results.items():
+        if (gaps := _differences(fits, _SHOWN[model])) is not None:
+            found.differences[model] = gaps
     return found
+
+
+def _differences(fits: Mapping[str, Result], names: Sequence[str]) -> pd.DataFrame | None:
+    """Each later method's estimates less the first's. A search that did not converge has none."""
+    first, *others = fits
+    others = [method for method in others if fits[method].converged]
+    if not others or not fits[first].converged:
+        return None
+    base = influence_of(optimum_of(fits[first]), names)
+    tables = {method: differences(influence_of(optimum_of(fits[method]), names), base) for method in others}
+    return pd.concat(tables, names=["method"])
+
+
+def _about_differences(gaps: pd.DataFrame) -> list[str]:
+    lines = []
+    for method, rows in gaps.groupby("method", sort=False):
+        significant, others = [], []
+        for (_, name), difference, error, p_value in rows.itertuples():
+            listed = significant if p_value < TEST_LEVEL else others
+            listed.append(f"{name} {difference:+.4f} ({error:.4f})")
+        verdicts = [f"significant: {', '.join(significant) or 'none'}."]
+        if others:
+            verdicts.append(f"Not significant: {', '.join(others)}.")
+        lines.append(f"{method}, {' '.join(verdicts)}")
+    return lines
 
 
 def _shared(sentences: Mapping[str, Sequence[str]]) -> list[str]:

@@ -5,22 +5,28 @@ from dataclasses import replace
 from numbers import Real
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import ArrayLike, PyTree
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
+from hetinc.estimation.delta import STEP, errors_by_differences
 from hetinc.estimation.estimate import conclude
 from hetinc.estimation.result import Result
 from hetinc.estimation.search import minimise
+from hetinc.estimation.verdicts import clear_rejection
 from hetinc.lifecycle import IncomeChain, self_insurance
 from hetinc.lifecycle.chains import STATES
 from hetinc.models import income_process
 from hetinc.models.income_process.data import default_variable
+from hetinc.numerics import Grid
 from hetinc.numerics.sizes import require_size
 from hetinc.results.curves import curve
 from hetinc.runtime.programs import program
-from hetinc.studies.chains import discretised
+from hetinc.studies.chains import chains_near, discretised
+from hetinc.studies.mean_income import MeanIncome, mean_income
 
 _LINEAR, _GAUSSIAN = "income-process", "Gaussian"
 _RANGES = {
@@ -31,9 +37,9 @@ _RANGES = {
     "replacement_rate": (0.0, 2.0),
 }
 _MOST_OFF_GRID = 0.01
+# Errors take a price for each parameter. These grids cost an eighth as much, and move them by a few per cent.
+_ROUGH_STATES, _ROUGH_SAVINGS = 17, Grid(0.0, 1_000.0, 32, bend=0.05)
 _USUAL_YEARS = range(26, 47)  # of working life
-_THIN = 0.1  # of the median age's weight
-_price = program(self_insurance.price)
 
 
 def price(
@@ -46,7 +52,8 @@ def price(
 ) -> Result:
     """The result of `income_process`, `abb` or `gkos`, with what its risk means for a household that saves.
 
-    It gains the tables "price of risk" and "moments of the chain", and the curves "wealth" and "insurance".
+    It gains the tables "price of risk", "standard errors of the price" and "moments of the chain", and the
+    curves "wealth" and "insurance". It warns again if the data reject the process or its long-run risk.
     Beside `abb` or `gkos` stands a Gaussian AR(1) with a fixed effect and a transitory shock, fitted to the
     same rows with `v_z0` free. It has slopes if the process does. Both get the panel's mean income by age.
 
@@ -66,49 +73,85 @@ def price(
         raise InputError(f"The process moves every {own.chain.period} years, so a period cannot be {period}.")
     first, last = own.chain.ages[[0, -1]].tolist()
     panel, variable = _data(result, panel)
-    chains, warnings = {result.model: own.chain.every(period // own.chain.period)}, list(own.warnings)
-    warnings += [*_about_working_life(first, last), *_about_panel(result, panel)]
+    fits = {result.model: result}
+    chains = {result.model: own.chain}
     tables = {"moments of the chain": own.report}
-    if panel is None:
-        warnings.append("With no panel of incomes by age, risk is priced around a flat mean. Pass the panel.")
-    elif result.model != _LINEAR:
-        fitted = _gaussian(result, panel, variable, first, last)
-        linear = discretised(
-            replace(fitted, parameters=replace(fitted.parameters, ages=last - first + 1)), states
-        )
-        chains[_GAUSSIAN] = linear.chain.every(period)
+    warnings = [*_about_the_fit(result), *own.warnings, *_about_working_life(first, last)]
+    warnings += _about_panel(result, panel)
+    if panel is not None and result.model != _LINEAR:
+        fits[_GAUSSIAN] = fitted = _gaussian(result, panel, variable, first, last)
+        linear = discretised(fitted, states)
+        chains[_GAUSSIAN] = linear.chain
         tables["moments of the Gaussian chain"] = linear.report
         tables["Gaussian process"] = fitted.to_frame()[["estimate", "std_error"]]
-        warnings += [f"The Gaussian process: {text}" for text in (*fitted.warnings, *linear.warnings)]
+        own_doubts = [text for text in (*fitted.warnings, *linear.warnings) if text not in result.warnings]
+        warnings += [f"The Gaussian process: {text}" for text in own_doubts]
 
-    ages = chains[result.model].ages
-    mean = (
-        np.ones(len(ages)) if panel is None else _mean_income(panel, variable, ages, result.model == _LINEAR)
-    )
-    prices = {name: _priced(household, chain.with_mean(mean)) for name, chain in chains.items()}
+    ages = np.arange(first, last + 1, period)
+    if panel is None:
+        mean = MeanIncome.flat(len(ages))
+    else:
+        clock = "experience" if result.model == _LINEAR and "experience" in panel else "age"
+        mean = mean_income(panel, variable, clock, ages)
+    prices = {name: _priced(household, chain, mean.log_mean, period) for name, chain in chains.items()}
+    errors = {name: _errors(fit, household, mean, period) for name, fit in fits.items()}
+    warnings += mean.warnings
     warnings += [
         f"Under {name}, {found.off_grid:.0%} of wealth lies beyond the grid of savings, so wealth is too low."
         for name, found in prices.items()
         if found.off_grid > _MOST_OFF_GRID
     ]
-    warnings = [
-        text for text in warnings if text.removeprefix("The Gaussian process: ") not in result.warnings
-    ]
+    warnings = [text for text in warnings if text not in result.warnings]
     for warning in warnings:
         logging.getLogger("hetinc").warning("%s: %s", result.model, warning)
+
     settings = ", ".join(f"{name} {getattr(household, name):g}" for name in (*_RANGES, "retired_years"))
-    costs = ", ".join(f"{found.welfare_cost:.1%} under {name}" for name, found in prices.items())
+    costs = ", ".join(
+        f"{found.welfare_cost:.1%} (standard error {errors[name]['welfare cost']:.1%}) under {name}"
+        for name, found in prices.items()
+    )
     note = (
         f"Risk costs this share of consumption: {costs}. That is for a household that works from {first} to "
-        f"{ages[-1] + period - 1}, decides in {period}-year periods and cannot borrow: {settings}. The "
-        "prices have no standard errors."
+        f"{ages[-1] + period - 1}, decides in {period}-year periods and cannot borrow: {settings}."
     )
+    figures = pd.DataFrame({name: _summary(found) for name, found in prices.items()})
     tables = {
-        "price of risk": pd.DataFrame({name: _summary(found) for name, found in prices.items()}),
+        "price of risk": figures.rename_axis("figure"),
+        "standard errors of the price": pd.DataFrame(errors).rename_axis("figure"),
         **tables,
     }
-    tables["price of risk"].index.name = "figure"
-    return result.adding(notes=[note], warnings=warnings, tables=tables, curves=_curves(prices, ages))
+    return result.adding(
+        notes=[note, *mean.notes], warnings=warnings, tables=tables, curves=_curves(prices, ages)
+    )
+
+
+def _errors(fit: Result, household: self_insurance.Parameters, mean: MeanIncome, period: int) -> pd.Series:
+    """The delta-method standard errors of a price's summary.
+
+    They add the sampling error of the process and that of mean income by age, as if those were independent.
+    """
+    chain_at = chains_near(fit.parameters, _ROUGH_STATES)
+
+    def figures(parameters: PyTree, log_mean: np.ndarray = mean.log_mean) -> pd.Series:
+        return _summary(_priced(household, chain_at(parameters), log_mean, period, _ROUGH_SAVINGS))
+
+    here = figures(fit.parameters)
+    variance = errors_by_differences(fit, lambda parameters: figures(parameters).to_numpy()) ** 2
+    for deviation in mean.deviations:
+        change = figures(fit.parameters, mean.log_mean + STEP * deviation) - here
+        variance += (change.to_numpy() / STEP) ** 2
+    return pd.Series(np.sqrt(variance), here.index)
+
+
+def _about_the_fit(result: Result) -> list[str]:
+    """A price carries its process over a whole life, so it repeats any sign that this misses the data."""
+    warnings = []
+    if test := clear_rejection(result):
+        warnings.append(
+            f"The price rests on a process that the data reject ({test.p_text}). Its standard errors leave "
+            "that out: compare the prices of processes that fit better."
+        )
+    return warnings
 
 
 def _about_working_life(first: int, last: int) -> list[str]:
@@ -175,46 +218,43 @@ def _gaussian(result: Result, panel: Panel, variable: str, first: int, last: int
         raise InputError(
             "The Gaussian process did not converge on this panel, so there is nothing to compare."
         )
-    return fitted
+    # The youngest and the oldest may have no positive income, yet both chains must span the same ages.
+    return replace(fitted, parameters=replace(fitted.parameters, ages=last - first + 1))
 
 
-def _mean_income(panel: Panel, variable: str, ages: np.ndarray, by_experience: bool) -> np.ndarray:
-    """Zeros included, and smoothed by a cubic in logs, which is flat beyond the ages that are well seen."""
-    clock = "experience" if by_experience and "experience" in panel else "age"
-    age, income = np.round(panel[clock]), np.maximum(panel[variable], 0)
-    seen = np.isfinite(income) & (age >= ages[0]) & (age <= ages[-1])
-    found, cell = np.unique(age[seen], return_inverse=True)
-    weight, total = (np.bincount(cell, values[seen]) for values in (panel.weight, panel.weight * income))
-    found, weight, total = found[total > 0], weight[total > 0], total[total > 0]
-    if len(found) < 2:
-        raise InputError(
-            f"The panel has no {variable} at {clock} {ages[0]} to {ages[-1]}. Is it that of the fit?"
-        )
-    smooth = np.polynomial.Polynomial.fit(
-        found, np.log(total / weight), min(3, len(found) - 1), w=weight**0.5
-    )
-    well_seen = found[weight >= _THIN * np.median(weight)]
-    return np.exp(smooth(np.clip(ages, well_seen[0], well_seen[-1])))
-
-
-def _priced(household: self_insurance.Parameters, chain: IncomeChain) -> self_insurance.Price:
+def _priced(
+    household: self_insurance.Parameters,
+    chain: IncomeChain,
+    log_mean: np.ndarray,
+    period: int,
+    savings: Grid = self_insurance.SAVINGS,
+) -> self_insurance.Price:
     penniless = np.any(chain.transitory == 0) or (household.replacement_rate == 0 and household.retired_years)
     if penniless and household.income_floor == 0:
         raise InputError("Some years bring no income, so income_floor must be above zero.")
-    found = jax.tree.map(np.asarray, _price(household, chain))
+    found = jax.tree.map(np.asarray, _price(household, chain, log_mean, period // chain.period, savings))
     if not np.isfinite(found.welfare_cost):
         raise InputError("The household's problem has no finite solution. Try a higher income_floor.")
     return found
 
 
-def _summary(found: self_insurance.Price) -> dict[str, float]:
-    return {
-        "welfare cost": float(found.welfare_cost),
-        "wealth over income": float(found.wealth.mean()),
-        "of which due to risk": float(found.wealth.mean() - found.riskless_wealth.mean()),
-        "pass-through of persistent shocks": pd.Series(found.persistent).mean(),
-        "pass-through of transitory shocks": pd.Series(found.transitory).mean(),
-    }
+@program
+def _price(
+    household: self_insurance.Parameters, chain: IncomeChain, log_mean: ArrayLike, steps: int, savings: Grid
+) -> self_insurance.Price:
+    return self_insurance.price(household, chain.every(steps).with_mean(jnp.exp(log_mean)), savings=savings)
+
+
+def _summary(found: self_insurance.Price) -> pd.Series:
+    return pd.Series(
+        {
+            "welfare cost": float(found.welfare_cost),
+            "wealth over income": float(found.wealth.mean()),
+            "of which due to risk": float(found.wealth.mean() - found.riskless_wealth.mean()),
+            "pass-through of persistent shocks": pd.Series(found.persistent).mean(),
+            "pass-through of transitory shocks": pd.Series(found.transitory).mean(),
+        }
+    )
 
 
 def _curves(prices: dict[str, self_insurance.Price], ages: np.ndarray) -> dict[str, pd.DataFrame]:

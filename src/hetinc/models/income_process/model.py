@@ -35,6 +35,7 @@ class Parameters(eqx.Module):
         eta_age, eps_age: how the log of each variance moves with age, in Legendre polynomials.
         ages: the length of working life.
         v_passing, rho_passing: the variance and the persistence of the passing part, if there is one.
+        first_age: the age, or the experience, at the first shock. It only labels a chain's ages.
     """
 
     rho: Scalar = 0.958
@@ -50,6 +51,7 @@ class Parameters(eqx.Module):
     ages: int = eqx.field(default=36, static=True)
     v_passing: Scalar | None = None
     rho_passing: Scalar = 0.5
+    first_age: int = eqx.field(default=25, static=True)
 
 
 class Layout(NamedTuple):

@@ -188,9 +188,12 @@ def _problem(
         else [f"With no age or experience, everyone is taken to have worked {YEARS_TO_SETTLE} years already."]
     )
     moving = {p.name for p in parameters if p.free}
+    template = Parameters(v_alpha=0.0, ages=design.ages)
+    if design.clock:
+        template = replace(template, first_age=int(design.first_age))
     return Problem(
         model.moments,
-        ParameterSpace(parameters, Parameters(v_alpha=0.0, ages=design.ages)),
+        ParameterSpace(parameters, template),
         measured,
         design.layout,
         weights=weights,

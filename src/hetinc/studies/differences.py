@@ -12,11 +12,6 @@ import scipy.special
 
 from hetinc.data.panel import Panel
 from hetinc.estimation.optimum import Optimum
-from hetinc.results.uncertainty import ChiSquared
-
-# Some figures are functions of the others. The direction in which their differences then cancel has a
-# variance near zero, which linear approximation cannot measure.
-_LEAST_EIGENVALUE = 0.05  # of the differences' correlations
 
 
 class Influence(NamedTuple):
@@ -24,13 +19,6 @@ class Influence(NamedTuple):
 
     estimates: pd.Series
     households: pd.DataFrame
-
-
-class Differences(NamedTuple):
-    """`table` has both estimates of each name, their `difference`, and its `std_error` and `p_value`."""
-
-    table: pd.DataFrame
-    joint_test: ChiSquared | None
 
 
 def influence_of(optimum: Optimum, names: Sequence[str]) -> Influence:
@@ -45,27 +33,17 @@ def influence_of(optimum: Optimum, names: Sequence[str]) -> Influence:
     return Influence(pd.Series(values)[list(rows)], pd.concat(frames))
 
 
-def differences(first: Influence, second: Influence) -> Differences:
-    """The first estimates less the second, for each name that both have."""
+def differences(first: Influence, second: Influence) -> pd.DataFrame:
+    """For each name that both have: the first estimate less the second, its `std_error` and its `p_value`."""
     names = first.estimates.index.intersection(second.estimates.index, sort=False)
+    difference = first.estimates[names] - second.estimates[names]
     # A household that only one estimator uses has no influence on the other.
-    influence = first.households[names].sub(second.households[names], fill_value=0.0).to_numpy()
-    covariance = influence.T @ influence
-    table = pd.DataFrame({"first": first.estimates[names], "second": second.estimates[names]})
-    table["difference"] = table["first"] - table["second"]
-    table["std_error"] = np.sqrt(np.diag(covariance))
-    varies = table["std_error"].to_numpy() > 0
-    table = table[varies].rename_axis("name")
-    if table.empty:
-        return Differences(table.assign(p_value=np.nan), None)
-
-    errors = table["std_error"].to_numpy()
-    z = table["difference"].to_numpy() / errors
-    roots, vectors = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(errors, errors))
-    kept = roots > _LEAST_EIGENVALUE
-    statistic = np.sum((z @ vectors[:, kept]) ** 2 / roots[kept])
-    table = table.assign(p_value=2 * scipy.special.ndtr(-np.abs(z)))
-    return Differences(table, ChiSquared(float(statistic), int(kept.sum())))
+    influence = first.households[names].sub(second.households[names], fill_value=0.0)
+    error = np.sqrt((influence**2).sum())
+    p_value = 2 * scipy.special.ndtr(-abs(difference / error))
+    return pd.DataFrame({"difference": difference, "std_error": error, "p_value": p_value}).rename_axis(
+        "name"
+    )
 
 
 def _ids(panel: Panel) -> np.ndarray:

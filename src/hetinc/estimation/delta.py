@@ -1,0 +1,39 @@
+"""The delta method by finite differences, for a function whose derivative would cost too much to compile."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from hetinc.estimation.parameters import ParameterMap
+from hetinc.results.record import Record
+
+STEP = 1e-4  # in standard errors
+
+
+def errors_by_differences(
+    result: Record, function: Callable[[PyTree], Float[np.ndarray, "*figures"]]
+) -> Float[np.ndarray, "*figures"]:
+    """The standard errors of `function(result.parameters)`, from one more call for each free parameter.
+
+    They are NaN for figures that the data do not determine, and zero for those that no parameter moves.
+    """
+    uncertainty = result._uncertainty
+    around = ParameterMap(result.parameters, result._loadings)
+    sizes = np.sqrt(np.maximum(np.diag(uncertainty.covariance), 0.0))
+    values = function(result.parameters)
+    gradients = np.zeros((np.size(values), len(sizes)))
+    for i in np.flatnonzero(sizes):
+        step = np.zeros(len(sizes))
+        step[i] = STEP * sizes[i]
+        if not _inside_bounds(result, step):
+            step = -step
+        gradients[:, i] = np.ravel(function(around(step)) - values) / step[i]
+    errors = np.where(gradients.any(axis=1), uncertainty.std_errors(gradients), 0.0)
+    return errors.reshape(np.shape(values))
+
+
+def _inside_bounds(result: Record, step: np.ndarray) -> bool:
+    estimates = np.array(list(result.estimates.values()))
+    moved = dict(zip(result.estimates, estimates + result._gradients @ step, strict=True))
+    return not any(moved[name] < low or moved[name] > high for name, (low, high) in result.ranges.items())
