@@ -9,7 +9,11 @@ import scipy.stats
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import hetinc
+from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.specification_tests import HAUSMAN_TEST, SCORE_TEST
 from hetinc.models import model_named
+from hetinc.results.uncertainty import TEST_OF_FIT
+from hetinc.studies.differences import influence_of
 
 YEARS = np.array([1990, 1991, 1992, 1993, 1995, 1997])
 CALENDAR = np.arange(1980, 1998)
@@ -33,9 +37,15 @@ def shocks(**variances):
     return np.split(rows, len(variances))
 
 
+def moving_average(shock, p):
+    """With the model's own `theta`, and any `further` term that it lacks, as a lag and a coefficient."""
+    lag, further = p.get("further", (1, 0.0))
+    return shock + p.get("theta", 0.0) * np.roll(shock, 1, axis=0) + further * np.roll(shock, lag, axis=0)
+
+
 def bpp(p, entry):
     zeta, eps, xi, u = shocks(zeta=p["v_perm"], eps=p["v_tran"], xi=p["v_xi"], u=p["v_u"])
-    income = zeta.cumsum(axis=0) + eps + p["theta"] * np.roll(eps, 1, axis=0)
+    income = zeta.cumsum(axis=0) + moving_average(eps, p)
     return [income, (p["phi"] * zeta + p["psi"] * eps + xi).cumsum(axis=0) + u]
 
 
@@ -49,7 +59,7 @@ def hsv(p, entry):
     )
     after = (entry < CALENDAR)[:, None]
     alpha = alpha0 + (omega * after).cumsum(axis=0)
-    insured = np.sqrt(p["v_kappa0"]) * fixed[2] + (eta * after).cumsum(axis=0) + theta
+    insured = np.sqrt(p["v_kappa0"]) * fixed[2] + (eta * after).cumsum(axis=0) + moving_average(theta, p)
     gamma, sigma = p["gamma"], p["sigma"]
     hours = -phi - zeta + (1 - gamma) / (sigma + gamma) * alpha + insured / sigma
     return [
@@ -63,7 +73,7 @@ def hsv(p, entry):
 def income_process(p, entry):
     eta, eps, alpha = shocks(eta=p["v_eta"], eps=p["v_eps"], alpha=p["v_alpha"])
     decay = np.tril(p["rho"] ** np.abs(CALENDAR[:, None] - CALENDAR)) * (entry <= CALENDAR)
-    return [alpha[0] + decay @ eta + eps]
+    return [alpha[0] + decay @ eta + moving_average(eps, p)]
 
 
 def loadings(model, values, entry):
@@ -71,11 +81,12 @@ def loadings(model, values, entry):
     return np.array(every_year)[:, YEARS - CALENDAR[0]]
 
 
-def drawn(model, households=3000):
+def drawn(model, households=3000, **values):
     """Annual and then biennial waves, t(6) shocks, weights, a fifth of rows missing, and some empty cells."""
     rng, frames, columns = np.random.default_rng(1), [], COLUMNS[model]
+    truth = TRUTH[model] | values
     for number, entry in enumerate([1981, 1985, 1988, 1990, 1993]):
-        matrix, size = loadings(model, TRUTH[model], entry)[: len(columns)], households // 5
+        matrix, size = loadings(model, truth, entry)[: len(columns)], households // 5
         values = np.einsum("vts,hs->htv", matrix, rng.standard_t(6, (size, matrix.shape[2])) / np.sqrt(1.5))
         values += rng.normal(0, 3, (size, 1, len(columns))) * (model == "bpp")
         frame = pd.DataFrame(values.reshape(-1, len(columns)), columns=[f"log_{name}" for name in columns])
@@ -200,6 +211,55 @@ def test_the_uninsurable_part_of_a_wage_is_its_conditional_mean(fits):
         np.testing.assert_allclose(
             ours["uninsurable_variance"], np.sum(unexplained**2, axis=1)[waves], atol=1e-9
         )
+
+
+@pytest.mark.parametrize("model", TRUTH)
+def test_a_true_model_passes_all_three_tests(fits, model):
+    assert fits[model].tests.keys() == {TEST_OF_FIT, SCORE_TEST, HAUSMAN_TEST}
+    assert min(test.p_value for test in fits[model].tests.values()) > 0.01
+
+
+@pytest.mark.parametrize("model", TRUTH)
+def test_the_influence_functions_give_the_standard_errors(fits, model):
+    result, names = fits[model], list(TRUTH[model])
+    influence = influence_of(result._optimum, names).households
+    np.testing.assert_allclose(
+        np.sqrt((influence**2).sum())[names], pd.Series(result.std_errors)[names], 1e-6
+    )
+    assert influence.sum().abs().max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("model", "lag"), [("bpp", 2), ("hsv", 1), ("income-process", 1), ("income-process", 2)]
+)
+def test_the_score_tests_direction_is_the_derivative_in_one_more_term(fits, model, lag):
+    result = fits[model]
+    values = result.estimates | ({"theta": 0.4 * (lag - 1)} if model == "income-process" else {})
+    parameters = with_fields(result.parameters, {"theta": values["theta"]} if model != "hsv" else {})
+    window = result.problem.histories.window(0)
+
+    def covariance(further):
+        cells = loadings(model, values | {"further": (lag, further)}, window.entry)[: len(COLUMNS[model])]
+        return np.vstack(cells) @ np.vstack(cells).T
+
+    expected = (covariance(0.01) - covariance(-0.01)) / 0.02
+    found = jax.jit(lambda p: result.problem.form.ma_derivative(p, window, lag))(parameters)
+    observed = contrasts(np.zeros((len(COLUMNS[model]), len(YEARS))), model == "bpp")
+    assert np.abs(expected).max() > 0.01
+    np.testing.assert_allclose(observed @ found @ observed.T, observed @ expected @ observed.T, atol=1e-10)
+
+
+def test_a_missing_moving_average_is_told_with_its_remedy():
+    panel = drawn("income-process", further=(1, 0.6), rho=0.95, v_eta=0.01, v_eps=0.08)
+    result = hetinc.income_process.fit(panel, method="likelihood", first_stage="0")
+    assert abs(result.estimates["rho"] - 0.95) > 3 * result.std_errors["rho"]
+    assert max(result.tests[title].p_value for title in (SCORE_TEST, HAUSMAN_TEST)) < 0.01
+    for words in ('transitory="ma1"', "minimum distance disagree"):
+        assert sum(words in warning for warning in result.warnings) == 1
+
+    mended = hetinc.income_process.fit(panel, method="likelihood", first_stage="0", transitory="ma1")
+    assert abs(mended.estimates["rho"] - 0.95) < 3 * mended.std_errors["rho"]
+    assert min(test.p_value for test in mended.tests.values()) > 0.01
 
 
 def test_what_needs_moments_says_so(fits):

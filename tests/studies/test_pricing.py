@@ -10,7 +10,10 @@ import pytest
 
 import hetinc
 from hetinc.lifecycle import self_insurance
+from hetinc.lifecycle.chains import normal_nodes, persistent_chain
 from hetinc.models import abb, gkos, income_process
+from hetinc.numerics import Quadrature
+from hetinc.results.uncertainty import ChiSquared
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/chain-1.json"
 
@@ -39,6 +42,25 @@ def test_a_linear_chain_has_the_autocovariances_of_its_process_after_loading_too
     again = hetinc.load_chain(found.save(tmp_path / "chain.json"))
     assert eqx.tree_equal(again.chain, chain)
     assert again.report.equals(found.report)
+
+
+def test_a_result_and_its_parameters_give_chains_of_the_same_ages(linear):
+    assert hetinc.discretise(linear.parameters).chain.ages.tolist() == list(range(30, 42))
+
+
+def test_the_states_reach_into_a_heavy_tail_and_keep_its_kurtosis():
+    """One shock in 400 is a fall of fifteen times the others' standard deviation."""
+    normal = normal_nodes()
+    shock = Quadrature(np.append(normal.nodes, -15.0), np.append(0.9975 * normal.weights, 0.0025))
+    chain = persistent_chain(shock, lambda age, z: Quadrature(0 * z + shock.nodes, shock.weights), 2)
+
+    def kurtosis(values, probabilities):
+        centred = values - probabilities @ values
+        return probabilities @ centred**4 / (probabilities @ centred**2) ** 2
+
+    later = chain.initial @ chain.transitions[0]
+    assert kurtosis(chain.states[1], later) == pytest.approx(kurtosis(*shock), rel=0.03)
+    assert chain.states[1, -1] < 10
 
 
 def test_a_chain_says_what_it_loses(linear):
@@ -108,6 +130,27 @@ def test_a_short_life_and_another_panel_are_told(linear, panel):
     assert "retires after 12 years" in short
     other = hetinc.Panel(panel.frame.assign(log_income=panel.frame["log_income"] + panel.frame["age"] / 10))
     assert "not read from the data of the fit" in hetinc.price(linear, other, states=7).warnings[-1]
+
+
+def test_a_price_repeats_that_its_process_is_rejected(linear):
+    rejected = linear.adding(tests={"overidentification": ChiSquared(60.0, 20)})
+    assert "the data reject" in hetinc.price(rejected, states=7).warnings[len(linear.warnings)]
+
+
+@pytest.mark.slow
+def test_the_errors_of_a_price_are_the_spread_of_prices_over_samples():
+    def figures(seed):
+        rows = income_process.simulate_panel(
+            households=6_000, waves=8, seed=seed, values={"v_eta": 0.03}
+        ).frame
+        rows = rows.query("age < 40").sample(frac=0.8, random_state=seed)
+        tables = hetinc.price(income_process.fit(hetinc.Panel(rows)), states=11).tables
+        return [
+            tables[title]["income-process"] for title in ("price of risk", "standard errors of the price")
+        ]
+
+    prices, errors = np.swapaxes([figures(seed) for seed in range(30)], 0, 1)
+    np.testing.assert_allclose(errors.mean(axis=0), prices.std(axis=0, ddof=1), rtol=0.35)
 
 
 def test_a_process_that_cannot_exist_has_no_chain(linear):

@@ -17,6 +17,7 @@ from hetinc.data.histories import NO_CELL, Histories, Window
 from hetinc.estimation.likelihood import Deviance
 from hetinc.estimation.objective import Local, Point
 
+LEAST_VARIANCE = 1e-6
 _SLOT_COST, _BLOCK_COST = 4, 30  # of a factorisation and of the model's Jacobian, in rows of a root
 _MOST_ROWS = 512  # in a block, so that it stays in the processor's cache
 
@@ -39,7 +40,11 @@ class GaussianForm(eqx.Module):
         raise NotImplementedError
 
     def ma_derivative(self, parameters: PyTree, window: Window, lag: int) -> Float[Array, "cells cells"]:
-        """The derivative of `covariance` in a moving-average coefficient that is zero, at this `lag`."""
+        """The derivative of `covariance` in a moving-average coefficient that is zero, at this `lag`.
+
+        The transitory variance counts as at least `LEAST_VARIANCE`. A missing term can push it to zero,
+        where the derivative would vanish just when its direction is needed.
+        """
         raise NotImplementedError
 
     def ma_remedy(self, parameters: PyTree, lag: int) -> str:

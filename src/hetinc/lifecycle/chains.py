@@ -15,7 +15,10 @@ from hetinc.numerics.markov import MAX_STATES
 from hetinc.numerics.sizes import require_size
 
 STATES = 51
-_REACH, _CORE = 7.0, 1.8  # in deviations: the outer states, and where the gaps between states begin to widen
+# In standard deviations from the mean: where the gaps between states begin to widen, and the outer states.
+_CORE = 1.8
+_NORMAL_REACH, _GREATEST_REACH = 7.0, 25.0
+_NORMAL_EIGHTH_MOMENT = 105.0
 _LEAST_VARIANCE = 1e-12
 _ROUNDS = 4
 
@@ -90,19 +93,18 @@ def persistent_chain(
 ) -> MarkovChain:
     """A chain for any Markov process, which keeps its conditional means and variances where the states allow.
 
-    The states follow the mean and the deviation at each age. Each outcome is shared between the two states
-    around it, which keeps its mean. That adds variance, so outcomes are first drawn in to make up for it.
+    The states follow the mean, the standard deviation and the tails at each age. Each outcome is shared
+    between the two states around it, which keeps its mean. That adds variance, so outcomes are first drawn in
+    to make up for it.
 
     Args:
         first: the outcomes at the first age, and their chances.
         following: takes the number of a later age and one value at the age before, and gives the same.
     """
     require_size("The number of states", size, 5, MAX_STATES)
-    standard = _CORE * np.sinh(np.arcsinh(_REACH / _CORE) * np.linspace(-1, 1, size))
 
     def move(mass: Array, outcomes: Quadrature) -> tuple[Array, Array]:
-        mean, variance = _spread(outcomes.nodes.ravel(), (mass[:, None] * outcomes.weights).ravel())
-        states = mean + jnp.sqrt(variance) * standard
+        states = _states(outcomes.nodes.ravel(), (mass[:, None] * outcomes.weights).ravel(), size)
         return states, jax.vmap(_shared_out, (None, 0))(states, outcomes)
 
     def step(before: tuple[Array, Array], age: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -112,6 +114,20 @@ def persistent_chain(
     entry, (initial,) = move(jnp.ones(1), Quadrature(first.nodes[None], first.weights[None]))
     states, transitions = jax.lax.scan(step, (entry, initial), jnp.arange(1, ages))[1]
     return MarkovChain(jnp.concatenate([entry[None], states]), transitions, initial)
+
+
+def _states(values: Array, probabilities: Array, size: int) -> Float[Array, " size"]:
+    """States that are closest near the mean of these outcomes, and reach further into a heavier tail.
+
+    A tail's weight is the eighth root of its eighth moment, relative to that of a normal.
+    """
+    mean, variance = _spread(values, probabilities)
+    standardised = (values - mean) / jnp.sqrt(variance)
+    tails = jnp.stack([jnp.minimum(standardised, 0.0), jnp.maximum(standardised, 0.0)])
+    eighth_moments = jnp.maximum(2 * tails**8 @ probabilities, _NORMAL_EIGHTH_MOMENT)
+    reach = jnp.minimum(_NORMAL_REACH * (eighth_moments / _NORMAL_EIGHTH_MOMENT) ** (1 / 8), _GREATEST_REACH)
+    below, above = jnp.arcsinh(reach / _CORE)
+    return mean + jnp.sqrt(variance) * _CORE * jnp.sinh(jnp.linspace(-below, above, size))
 
 
 def _spread(values: Array, chances: Array) -> tuple[Array, Array]:

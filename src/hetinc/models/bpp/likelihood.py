@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from hetinc.data.histories import Histories, Window
 from hetinc.data.panel import Panel
-from hetinc.estimation.gaussian import GaussianForm
+from hetinc.estimation.gaussian import LEAST_VARIANCE, GaussianForm
 from hetinc.estimation.parameters import with_fields
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.quasi_likelihood import GaussianProblem
@@ -43,8 +43,9 @@ class Form(GaussianForm):
 
     def ma_derivative(self, parameters: Parameters, window: Window, lag: int) -> Float[Array, "cells cells"]:
         def covariance_at(theta: Array) -> Array:
-            return self.covariance(with_fields(parameters, {"theta": theta}), window)
+            return self.covariance(with_fields(parameters, {"theta": theta, "v_tran": v_tran}), window)
 
+        v_tran = jnp.maximum(parameters.v_tran, LEAST_VARIANCE)
         theta = jnp.atleast_1d(parameters.theta)
         theta = jnp.pad(theta, (0, max(lag - len(theta), 0)))
         return jax.jvp(covariance_at, (theta,), (jnp.zeros_like(theta).at[lag - 1].set(1.0),))[1]

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from hetinc.data.histories import Histories, Window, entry_years
 from hetinc.data.panel import Panel
-from hetinc.estimation.gaussian import GaussianForm
+from hetinc.estimation.gaussian import LEAST_VARIANCE, GaussianForm
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.quasi_likelihood import GaussianProblem
 from hetinc.models.hsv.data import Cells
@@ -52,7 +52,8 @@ class Form(GaussianForm):
         """For a moving average in `theta`, the transitory shock to wages."""
         response = self._responses(parameters)["theta"]
         year = jnp.subtract(window.years, self.first_year)
-        earlier_and_later = (year - year[:, None] == lag) * in_year(parameters.v_theta, year[:, None])
+        v_theta = jnp.maximum(parameters.v_theta, LEAST_VARIANCE)
+        earlier_and_later = (year - year[:, None] == lag) * in_year(v_theta, year[:, None])
         return jnp.kron(jnp.outer(response, response), earlier_and_later + earlier_and_later.T)
 
     def ma_remedy(self, parameters: Parameters, lag: int) -> str:

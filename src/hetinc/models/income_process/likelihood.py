@@ -6,7 +6,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from hetinc.data.histories import Histories, Window, entry_years
 from hetinc.errors import InputError
-from hetinc.estimation.gaussian import GaussianForm
+from hetinc.estimation.gaussian import LEAST_VARIANCE, GaussianForm
+from hetinc.estimation.parameters import with_fields
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.quasi_likelihood import GaussianProblem
 from hetinc.models.income_process.data import Autocovariances, is_given_as_growth
@@ -34,6 +35,7 @@ class Form(GaussianForm):
         return int(parameters.theta != 0)
 
     def ma_derivative(self, parameters: Parameters, window: Window, lag: int) -> Float[Array, "waves waves"]:
+        parameters = with_fields(parameters, {"v_eps": jnp.maximum(parameters.v_eps, LEAST_VARIANCE)})
         return self._as_observed(ma_derivative(parameters, *self._pairs(window), lag))
 
     def ma_remedy(self, parameters: Parameters, lag: int) -> str:
