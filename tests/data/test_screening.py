@@ -103,6 +103,18 @@ def test_each_fault_is_named_and_a_clean_panel_has_none(model):
         assert pd.Series(prepared(model, faulty).warnings).str.contains(message.format(name)).any(), message
 
 
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_names_bands_and_a_cap_that_changes_by_year(model):
+    rows, name = drawn(), used_by(model)
+    midpoints = rows[name].groupby(pd.qcut(rows[name], 9, labels=False)).transform("median")
+    banded = " ".join(prepared(model, rows.assign(**{name: midpoints})).warnings)
+    assert f"{name} takes only 9 values" in banded
+    assert "top code" not in banded
+    cap = rows.groupby("year")[name].transform("quantile", 0.9)
+    (capped,) = prepared(model, rows.assign(**{name: rows[name].clip(upper=cap)})).warnings
+    assert f"In 2001-2008, 10.0% of the values of {name} are heaped at the top" in capped
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_heavy_tails_holes_and_rounding_raise_no_alarm(seed):
     rows = drawn(seed, [2001, 2002, 2003, 2005, 2007, 2009], 100 * (1 + seed), tails=4).round(2 + seed % 3)

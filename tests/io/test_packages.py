@@ -123,6 +123,56 @@ def test_a_workspace_gives_its_one_panel_or_the_one_that_is_named(tmp_path):
             read_panel(workspace(**objects))
 
 
+def r_symbol(name):
+    return integers(1) + r_text(name)
+
+
+NULL = integers(254)
+ONE_TO_TWO_BILLION = (
+    integers(238, 2)
+    + r_symbol("compact_intseq")
+    + integers(2)
+    + r_symbol("base")
+    + integers(2)
+    + r([13])
+    + NULL
+    + r([2e9, 1.0, 1.0])
+    + NULL
+)
+# An environment in the base namespace that holds a promise with no value yet, as a fitted model's does.
+ENVIRONMENT = integers(4, 0, 250) + r_pairs({"x": integers(5, 252) + r_symbol("y")}) + NULL + NULL
+
+
+@pytest.mark.parametrize(
+    "others",
+    [
+        {"fit": r([ENVIRONMENT, tibble(id=r([9]), year=r([9]))], ["lm"], names=r(["terms", "model"]))},
+        {f"x{number}": r([number]) for number in range(1_500)},
+        {"sequence": ONE_TO_TWO_BILLION},
+        {"raw": integers(24, 3) + b"abc", "package": integers(248, 0, 1) + r_text("package:stats")},
+    ],
+    ids=["model", "many", "sequence", "raw"],
+)
+def test_a_workspaces_other_objects_are_stepped_over(others, tmp_path):
+    panel = tibble(id=r([1, 1]), year=r([1990, 1991]), income=r([5.0, 6.0]))
+    for objects in ({**others, "panel": panel}, {"panel": panel, **others}):
+        (tmp_path / "work.RData").write_bytes(b"RDX2\n" + R_HEAD + r_pairs(objects))
+        assert read_panel(tmp_path / "work.RData")["income"].tolist() == [5, 6]
+
+
+def test_a_data_frame_may_refer_to_a_symbol_in_an_object_that_was_stepped_over(tmp_path):
+    first = r([1], names=r(["a"]))  # its tag is the second symbol, after the object's own name
+    panel = tibble(id=r([1]), year=r([1990])).replace(r_symbol("names"), integers(2 << 8 | 255))
+    (tmp_path / "work.RData").write_bytes(b"RDX2\n" + R_HEAD + r_pairs({"first": first, "panel": panel}))
+    assert read_panel(tmp_path / "work.RData").years == [1990]
+
+
+def test_an_object_too_deep_to_step_over_is_given_as_the_cause(tmp_path):
+    (tmp_path / "work.RData").write_bytes(b"RDX2\n" + R_HEAD + r_pairs({"x": integers(19, 1) * 5_000 + NULL}))
+    with pytest.raises(InputError, match=r"nested too deeply.*saveRDS"):
+        read_panel(tmp_path / "work.RData")
+
+
 @pytest.fixture
 def book():
     book = openpyxl.Workbook()

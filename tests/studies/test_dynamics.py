@@ -58,7 +58,7 @@ def by_pandas(frame, horizon):
 def test_the_statistics_equal_pandas(horizon):
     frame = rows()
     found = hetinc.income_dynamics(
-        hetinc.Panel(frame), minimum=MINIMUM, age_effects="dummies", replications=0
+        hetinc.Panel(frame), minimum=MINIMUM, age_effects="dummies", mobility_zeros=False, replications=0
     )
     tables, d = (
         {title: table.loc[horizon] for title, table in found.tables.items()},
@@ -84,6 +84,111 @@ def test_the_statistics_equal_pandas(horizon):
     expected = 100 * ranked.groupby(ranked.now.round(9) * 100 // 10).then.mean()
     np.testing.assert_allclose(tables["rank mobility"]["later_rank"], expected)
     assert tables["rank-rank slope"]["rank_slope"] == pytest.approx(np.polyfit(ranked.now, ranked.then, 1)[0])
+
+
+def with_spells(frame):
+    """A fifth of households are out of work for three years, so that zeros matter for ranks."""
+    start = 2000 + frame["id"] % 35
+    return frame.assign(income=frame["income"].mask(frame["year"].between(start, start + 2), 0))
+
+
+def wide(frame, name):
+    return frame.pivot(index="id", columns="year", values=name)
+
+
+@pytest.mark.parametrize("horizon", [1, 5])
+def test_mobility_ranks_three_year_means_with_their_zeros_within_age_and_year(horizon):
+    frame = with_spells(rows())
+    income, age = wide(frame, "income"), wide(frame, "age")
+    mean = income.T.rolling(3).mean().where((income >= MINIMUM).T.rolling(3).sum() >= 1).T
+    pairs = pd.concat(
+        pd.DataFrame({"now": mean[year], "then": mean[year + horizon], "age": age[year], "year": year})
+        for year in income.columns[:-horizon]
+    ).dropna()
+    cells = pairs.groupby(["year", "age"])
+    ranks = (cells[["now", "then"]].rank() - 0.5).div(cells["now"].transform("size"), axis=0)
+
+    found = hetinc.income_dynamics(
+        hetinc.Panel(frame), minimum=MINIMUM, horizons=[horizon], age_effects="dummies", replications=0
+    ).tables
+    slope = found["rank-rank slope"].loc[horizon]
+    assert slope["count"] == len(ranks)
+    assert slope["rank_slope"] == pytest.approx(np.polyfit(ranks["now"], ranks["then"], 1)[0])
+    expected = 100 * ranks.groupby(ranks["now"].round(9) * 100 // 10)["then"].mean()
+    np.testing.assert_allclose(found["rank mobility"]["later_rank"], expected)
+
+
+def test_arc_growth_equals_pandas():
+    frame = with_spells(rows())
+    frame["relative"] = frame["income"] / frame.groupby(["year", "age"])["income"].transform("mean")
+    now, enough = wide(frame, "relative"), wide(frame, "income") >= MINIMUM
+    then = now.shift(-1, axis="columns")
+    arc = (2 * (then - now) / (then + now)).where(enough | enough.shift(-1, axis="columns", fill_value=False))
+    found = hetinc.income_dynamics(
+        hetinc.Panel(frame), minimum=MINIMUM, horizons=[1], age_effects="dummies", replications=0
+    ).tables
+    expected = shape_of(arc.stack().dropna())
+    np.testing.assert_allclose(found["arc growth"].loc[1, expected.index], expected)
+    expected = arc.iloc[:, :-1].apply(lambda year: shape_of(year.dropna())).T
+    np.testing.assert_allclose(found["arc growth by year"][expected.columns], expected, atol=1e-12)
+
+
+def test_under_the_quartic_a_profile_by_age_and_year_moves_neither_arc_growth_nor_mobility():
+    frame = with_spells(rows(800))
+    born = frame["year"] - frame["age"]
+
+    def tables(factor):
+        panel = hetinc.Panel(frame.assign(income=frame["income"] * factor))
+        return hetinc.income_dynamics(panel, age_effects="quartic", replications=0).tables
+
+    plain = tables(1)
+    steep = tables(np.exp(0.1 * frame["age"] - 0.002 * frame["age"] ** 2 + 0.05 * (frame["year"] - 2000)))
+    pd.testing.assert_frame_equal(steep["arc growth"], plain["arc growth"])
+    by_cohort = tables(np.exp(0.2 * (born - 1970)))
+    pd.testing.assert_frame_equal(by_cohort["rank-rank slope"], plain["rank-rank slope"])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("columns", [["id", "year"], ["id", "year", "age"]])
+def test_renumbering_households_changes_no_figure_when_weighted_incomes_tie(seed, columns):
+    random = np.random.default_rng(seed)
+    frame = rows(600, seed=seed)
+    income = 10_000 * np.ceil(frame["income"].clip(upper=90_000) / 10_000)
+    frame = frame[columns].assign(income=income, weight=random.lognormal(size=600)[frame["id"]])
+    first, second = (
+        hetinc.income_dynamics(hetinc.Panel(frame.assign(id=ids)), replications=0).tables
+        for ids in (frame["id"], random.permutation(600)[frame["id"]])
+    )
+    for title, table in first.items():
+        pd.testing.assert_frame_equal(second[title], table, rtol=1e-7, atol=1e-9)
+
+
+def test_quantiles_of_tied_values_with_equal_weights_are_numpys():
+    values, ranks = np.random.default_rng(0).integers(6, size=40) / 10, np.linspace(0, 1, 41)
+    np.testing.assert_allclose(quantiles(values, np.ones(40), ranks), np.quantile(values, ranks), atol=1e-12)
+
+
+MIXED = [*range(2000, 2006), *range(2007, 2018, 2)]
+
+
+def test_a_survey_that_turns_biennial_has_every_wave_in_some_growth_figure():
+    found = hetinc.income_dynamics(hetinc.Panel(rows(400, MIXED)), replications=0)
+    assert list(found.tables["growth"].index) == [1, 2, 4, 5]
+    by_year = found.tables["growth by year"].index
+    assert {year + step * horizon for horizon, year in by_year for step in (0, 1)} == set(MIXED)
+
+
+def test_waves_that_the_horizons_asked_for_leave_out_are_listed():
+    found = hetinc.income_dynamics(hetinc.Panel(rows(400, MIXED)), horizons=[1, 5], replications=0)
+    assert list(found.tables["growth"].index) == [1, 5]
+    assert "every growth figure, wholly or nearly: 2011, 2013, 2015, 2017." in " ".join(found.notes)
+    assert "horizon of 1, though not at longer ones: 2007, 2009." in " ".join(found.notes)
+
+
+def test_an_annual_panel_with_zeros_has_no_warning_and_no_wave_left_out():
+    found = hetinc.income_dynamics(hetinc.Panel(rows(400)), replications=0)
+    assert not found.warnings
+    assert "Waves left out" not in str(found)
 
 
 def test_a_weight_counts_as_copies_of_the_household():
@@ -159,6 +264,7 @@ def test_the_command_writes_tables_and_figures(tmp_path):
     command = ["dynamics", str(tmp_path / "panel.csv"), "--replications", "3", "--out", str(tmp_path / "out")]
     outcome = CliRunner().invoke(main, command, catch_exceptions=False)
     assert "Growth by rank" in outcome.output
+    assert "Arc growth" in outcome.output
     assert "at or below zero" in outcome.output
-    assert len(list((tmp_path / "out").glob("*.png"))) == 5
+    assert len(list((tmp_path / "out").glob("*.png"))) == 8
     assert pd.read_csv(tmp_path / "out/growth-by-age.csv")["kelley_error"].gt(0).all()

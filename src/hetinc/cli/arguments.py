@@ -109,4 +109,18 @@ _READING = {
         callback=_by_year,
         help="The column that holds NAME in each year of a wide file.",
     ),
+    "wide": click.option(
+        "--wide", metavar="PATTERN", help="A wide file's headers: 'r{year}{name}' for r1income, r2income."
+    ),
+    "fill_zeros": click.option(
+        "--fill-zeros",
+        metavar="NAME",
+        help="Add a row with NAME at zero for each wave inside a history that has none.",
+    ),
+    "fill_edges": click.option(
+        "--fill-edges",
+        is_flag=True,
+        default=None,
+        help="Also before a household's first row and after its last.",
+    ),
 }

@@ -17,6 +17,11 @@ from hetinc.cli.arguments import reading_flags
 @click.option("--horizon", "horizons", type=int, multiple=True, help="In years; the default is 1 and 5.")
 @click.option("--groups", type=int, help="Of the ranks of permanent income; the default is 10.")
 @click.option("--age-effects", type=click.Choice(["auto", "dummies", "quartic"]), help="In each year.")
+@click.option(
+    "--mobility-zeros/--no-mobility-zeros",
+    default=None,
+    help="Whether rank mobility keeps years of no income; the default is GRID's, which does.",
+)
 @click.option("--replications", type=int, help="Of the household bootstrap; the default is 100.")
 @click.option("--seed", type=int)
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="For tables and figures.")

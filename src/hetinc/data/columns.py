@@ -42,6 +42,14 @@ def plain(column: pd.Series) -> pd.Series:
     return _spread(_of_one_type(list(distinct)), codes, column)
 
 
+def consolidated(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame to which columns can be added. Pandas warns if over 100 of its columns are stored apart.
+
+    Storing them together takes a copy, which a register of few columns is spared.
+    """
+    return frame.copy() if frame.shape[1] > 50 else frame
+
+
 def is_text(column: pd.Series) -> bool:
     """Of a plain column."""
     return column.dtype.kind not in "biufMm"

@@ -1,5 +1,6 @@
 """The `Panel`: a validated household panel, and the steps that prepare it."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
@@ -7,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data import roles
+from hetinc.data.coarsening import coarse_amounts
+from hetinc.data.columns import consolidated
 from hetinc.data.design import design
 from hetinc.data.faults import listed
+from hetinc.data.holes import about_holes, absent_rows
 from hetinc.data.mistakes import likely_mistakes
 from hetinc.data.names import folded, matching
 from hetinc.data.scales import SCALES
@@ -57,7 +61,11 @@ class Panel(Table):
             stale = {"": f"log_{base}", "log_": base}.get(prefix) if base in roles.LOGGABLE else None
             frame = panel._frame.drop(columns=[stale], errors="ignore")
             copied = {folded(name)} if folded(str(expression).strip("` ")) in panel.single else set()
-            marks = {"residual": panel.residual - {name, stale}, "_checked": panel._checked - {name}}
+            marks: dict[str, object] = {
+                "residual": panel.residual - {name, stale},
+                "_checked": panel._checked - {name},
+            }
+            marks["_undivided"] = {key: old for key, old in panel._undivided.items() if key != name}
             panel = panel.evolve(_frame=frame, single=panel.single | copied, **marks).changed({name: values})
         return panel
 
@@ -106,6 +114,35 @@ class Panel(Table):
         return panel.changed(warnings=[lost] if unusable.any() else [])
 
     @step
+    def fill_zeros(self, column: str, *, edges: bool = False) -> Self:
+        """Add a row with `column` at zero for each wave that a household's history lacks.
+
+        This is for files in which a year without work has no row. Empty cells stay empty, and rows that
+        an earlier step dropped stay out. The new rows have ages, weights, and the columns that seldom
+        change or that depend on the year alone. Their other columns are empty.
+
+        Args:
+            column: the amount that is zero in such a year, such as `"earnings"`.
+            edges: also fill the waves before a household's first row and after its last, at the ages
+                that the panel has. Use it only if no one leaves the file for any other reason.
+        """
+        name = folded(column) if folded(column) in roles.ROLES else matching(column, self.columns) or column
+        name = roles.split(name)[1]
+        self.require(["id", name], "Filling in zeros")
+        if name in roles.KEYS:
+            raise InputError(f"{name!r} is not an amount, so it cannot be filled with zeros.")
+        if {name, f"log_{name}"} & self.residual:
+            raise InputError(f"{name} is now a residual, which has no zero. Fill in the zeros first.")
+        panel = self.changed({name: self.numbers(name)})
+        added = absent_rows(panel, edges).assign(**{name: 0.0})
+        frame = pd.concat([panel._frame, added])
+        household = pd.factorize(frame["id"])[0]
+        frame = consolidated(frame.take(np.lexsort((frame["year"], household))))
+        counted = (*self._dropped, (f"Added with no {name}", -len(added)))
+        note = f"Rows added for absent waves, with {name} of zero: {len(added):,}."
+        return panel.evolve(_frame=frame, _dropped=counted).changed(notes=[note])
+
+    @step
     def with_logs(self, *names: str) -> Self:
         """Add `log_X` for each name, and count the cells that have no log."""
         panel = self
@@ -116,7 +153,7 @@ class Panel(Table):
             warnings: list[str] = []
             for source in sources:
                 values = self.numbers(source)
-                warnings += [] if source in self._checked else likely_mistakes(source, values)
+                warnings += self.mistakes_in(source)
                 if empty := int(np.isnan(values).sum()):
                     notes.append(f"Empty cells in {source}, left out of its moments: {empty:,}.")
                 if not roles.split(source)[0] and (bad := int((values <= 0).sum())):
@@ -158,6 +195,7 @@ class Panel(Table):
                 np.abs(np.r_[0.0, values])
             ):
                 raise InputError(f"Nothing is left of {name} once {right} is removed: it does not vary.")
+            panel._require_other_years(right, np.isfinite(values), np.isfinite(residuals[name]))
             if lost := int(np.sum(np.isfinite(values) & (regressors.row < 0))):
                 warnings.append(f"Values of {name} left out for an empty cell in {right}: {lost:,}.")
         panel = panel.changed(
@@ -186,6 +224,35 @@ class Panel(Table):
             screen.require_variation(over_time)
             panel = panel.changed(warnings=screen.doubts())
         return panel
+
+    def screened_with_zeros(self, name: str) -> Self:
+        """Like `screened`, for a use of the amount `name` that counts its zeros as years without work."""
+        panel = self.screened()
+        log = f"log_{name}"
+        if not np.isfinite(panel[log]).any():
+            raise InputError(f"No row has a positive value of {name}.")
+        screen = Screen(panel, log)
+        screen.require_variation()
+        sources = roles.sources(name, panel.columns)
+        warnings = [warning for source in sources for warning in panel.mistakes_in(source)]
+        warnings += screen.doubts()
+        if negative := int(np.sum(panel[name] < 0)):
+            warnings.append(f"Negative values of {name}, counted as no earnings: {negative:,}.")
+        notes, about = about_holes(panel, name)
+        if empty := int(np.sum(np.isnan(panel[name]) & np.isnan(panel[log]))):
+            notes.append(f"Rows left out for an empty cell: {empty:,}.")
+        return panel.changed(notes=notes, warnings=warnings + about)
+
+    def mistakes_in(self, column: str) -> list[str]:
+        """Warnings about the values of one of the panel's own columns, unless a step has given them."""
+        if column in self._checked:
+            return []
+        values = self.numbers(column)
+        warnings = likely_mistakes(column, values)
+        if column in self._undivided:
+            amounts = np.isfinite(values) & (values != 0)
+            values = np.where(amounts, self._undivided[column][self._frame.index], np.nan)
+        return warnings + coarse_amounts(column, values, self["year"])
 
     def residual_logs(
         self,
@@ -257,4 +324,25 @@ class Panel(Table):
             changes |= {log: self.numbers(log) - np.log(divisor)} if log else {}
         if not changes:
             raise InputError(f"There is no column to be {how}.")
-        return self.changed(changes, notes=[f"{', '.join(changes)}: {how}."])
+        undivided = {name: self._by_original_row(name) for name in changes} | dict(self._undivided)
+        return self.evolve(_undivided=undivided).changed(changes, notes=[f"{', '.join(changes)}: {how}."])
+
+    def _by_original_row(self, name: str) -> np.ndarray:
+        values = self.numbers(name)
+        own = np.isfinite(values) & (values != 0)  # a row that was filled in shares another's index
+        spread = np.full(len(self._origin.frame), np.nan)
+        spread[self._frame.index[own]] = values[own]
+        return spread
+
+    def _require_other_years(self, formula: str, wanted: np.ndarray, usable: np.ndarray) -> None:
+        """Refuse a regressor that is known in one year only, since it would cost a panel all its growth."""
+        year = self["year"]
+        if "id" not in self or not usable.any() or np.ptp(year[usable]) or not np.ptp(year[wanted]):
+            return
+        words = {folded(word) for word in re.findall(r"\w+", formula)}
+        for name in self.columns:
+            if folded(name) in words and len(np.unique(year[pd.notna(self[name])])) == 1:
+                raise InputError(
+                    f"The column {name!r} has values in {year[usable][0]} only, so removing {formula} would "
+                    "leave no other year. Give its value in every year."
+                )

@@ -14,6 +14,7 @@ from hetinc.data.draws import Draws, households_of
 from hetinc.data.expressions import evaluate
 from hetinc.data.faults import shown
 from hetinc.data.history import Origin, described
+from hetinc.data.identifiers import doubtful_id
 from hetinc.data.names import folded, matching
 from hetinc.data.timing import odd_timing
 from hetinc.data.validation import typed, validated, with_roles
@@ -74,13 +75,17 @@ class Table:
         warnings += [f"Rows dropped ({reason.lower()}): {count:,}." for reason, count in dropped.items()]
         if dropped.get("Empty id", 0) > len(self) / 2:
             warnings.append("If an id is written only in its household's first row, fill it down.")
-        timing = odd_timing(
-            self._frame, self.thinned()._frame, "year" in folded(columns.get("year") or "year")
-        )
+        sample = self.thinned()._frame
+        strangers = doubtful_id(self._frame, sample)
+        warnings += strangers
+        called_year = "year" in folded(columns.get("year") or "year")
+        timing = odd_timing(self._frame, sample, called_year, id_follows=not strangers)
         notes += ["Observations are weighted by 'weight'."] * ("weight" in self._frame)
         self.notes, self.warnings = (*notes, *timing[0]), (*warnings, *timing[1])
         self.residual: frozenset[str] = frozenset()
         self._checked: frozenset[str] = frozenset()  # logs whose sources have been looked at for mistakes
+        # Amounts as they were before a step divided them, by original row. Dividing hides bands and caps.
+        self._undivided: Mapping[str, np.ndarray] = {}
         self.named = frozenset(role for role, name in columns.items() if name)
         self._origin = Origin(self._frame)
         self._steps: tuple[tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]], ...] = ()
@@ -201,7 +206,7 @@ class Table:
         frame = origin.take(rows).reset_index(drop=True)
         frame = frame.assign(id=copy_number) if "id" in frame else frame
         table = self.evolve(_frame=frame, _origin=Origin(frame), _steps=(), _dropped=(), residual=frozenset())
-        table = table.evolve(notes=(), warnings=())
+        table = table.evolve(notes=(), warnings=(), _undivided={})
         for function, args, kwargs in self._steps:
             again = [a.resample(seed) if isinstance(a, Table) else a for a in (*args, *kwargs.values())]
             table = function(table, *again[: len(args)], **dict(zip(kwargs, again[len(args) :], strict=True)))

@@ -10,7 +10,9 @@ _LONELY_YEARS = 15  # a gap in the calendar beyond which a few rows look mistype
 _GIVE_YEARS = "Give each wave's calendar year, as in --years 1=2001,2=2003."
 
 
-def odd_timing(frame: pd.DataFrame, sample: pd.DataFrame, called_year: bool) -> tuple[list[str], list[str]]:
+def odd_timing(
+    frame: pd.DataFrame, sample: pd.DataFrame, called_year: bool, id_follows: bool = True
+) -> tuple[list[str], list[str]]:
     """Notes and warnings about rows that are sorted by household and year. `sample` is enough of them."""
     year = frame["year"].to_numpy()
     first, last = year.min(), year.max()
@@ -18,6 +20,8 @@ def odd_timing(frame: pd.DataFrame, sample: pd.DataFrame, called_year: bool) -> 
     if "id" not in frame:
         return [], warnings
     if "age" in frame and frame["age"].notna().any():
+        if not id_follows and frame["age"].nunique() > 1:  # strangers' ages say nothing about the years
+            return [], warnings
         return [], warnings + (_odd_pace(sample, in_waves=last < 1_000) or _jumps(frame))
     if first == last or first >= 1_000 or 50 <= first < last < 100:
         return [], warnings

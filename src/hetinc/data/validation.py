@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data.calendar import MAX_YEARS, YEARLY, calendar_years, check_years
-from hetinc.data.columns import EXACT, MISSING, is_text, plain
+from hetinc.data.columns import EXACT, MISSING, consolidated, is_text, plain
 from hetinc.data.faults import ROW, refuse, shown
 from hetinc.data.names import column_named, folded, matching
 from hetinc.data.roles import PREFIXES, ROLES
@@ -68,15 +68,15 @@ def with_roles(frame: pd.DataFrame, columns: Mapping[str, str | None]) -> pd.Dat
     by_name = {name: role for role, name in played.items() if role not in columns}
     kept = [name in by_name or folded(name) not in ROLES for name in names] & ~frame.columns.duplicated()
     chosen = {role: frame[name] for role, name in played.items() if role in columns}
-    return frame.loc[:, kept].rename(columns=by_name).assign(**chosen)
+    return consolidated(frame.loc[:, kept].rename(columns=by_name)).assign(**chosen)
 
 
 def typed(frame: pd.DataFrame, years: Mapping[Any, int] | None) -> Typed:
     if "year" not in frame:
         raise InputError(
             f"There is no 'year' column among: {', '.join(frame.columns[:20]):.400}. Name it, as in --column "
-            "year=NAME. A wide file needs a role and four digits in its headers, as in income1985, or else "
-            "--by-year."
+            "year=NAME. A wide file needs a role and four digits in its headers, as in income1985. For other "
+            "headers give their pattern, as in --wide '{name}{year}' for income01, or else use --by-year."
         )
     if frame.empty:
         raise InputError("There are no rows.")
@@ -98,9 +98,8 @@ def typed(frame: pd.DataFrame, years: Mapping[Any, int] | None) -> Typed:
         columns[name] = column if name == "id" else _as_numbers(column)
     rounded = "id" in single and columns["id"].abs().max() > 2**24
     warning = "Ids above 16,777,216 are stored in single precision, which merges neighbours. Use doubles."
-    return Typed(
-        pd.DataFrame(columns, copy=False), dates, frozenset(single), notes, [warning] * bool(rounded)
-    )
+    frame = consolidated(pd.DataFrame(columns, copy=False))
+    return Typed(frame, dates, frozenset(single), notes, [warning] * bool(rounded))
 
 
 def validated(frame: pd.DataFrame, dates: pd.Series | None) -> tuple[pd.DataFrame, dict[str, int]]:
@@ -113,6 +112,9 @@ def validated(frame: pd.DataFrame, dates: pd.Series | None) -> tuple[pd.DataFram
     if "experience" in frame:
         refuse(frame["experience"], frame["experience"].abs() > MAX_AGE, f"is beyond {MAX_AGE} years")
 
+    if "id" in frame and "weight" in frame and frame["weight"].hasnans:
+        _refuse_weights_of_one_year(frame)
+
     dropped = {}
     for name in ("id", "year", "weight"):
         if name in frame and (empty := frame[name].isna()).any():
@@ -124,6 +126,15 @@ def validated(frame: pd.DataFrame, dates: pd.Series | None) -> tuple[pd.DataFram
         raise InputError("Every weight is zero. Ignore the column with --column weight=")
     frame = frame.assign(year=frame["year"].astype(np.int64))
     return (_sorted(frame, dates) if "id" in frame else frame).reset_index(drop=True), dropped
+
+
+def _refuse_weights_of_one_year(frame: pd.DataFrame) -> None:
+    weighted = frame.loc[frame["weight"].notna(), "year"].dropna().unique()
+    if len(weighted) == 1 and frame["year"].nunique() > 1:
+        raise InputError(
+            f"The column 'weight' has values in {weighted[0]:.0f} only, so every other year would be "
+            "dropped. Give each row a weight, or ignore the column with --column weight="
+        )
 
 
 def _in_units(durations: pd.Series) -> tuple[pd.Series, str]:

@@ -10,6 +10,7 @@ import pandas as pd
 from hetinc.data.columns import EXACT
 from hetinc.errors import InputError
 from hetinc.io.dates import from_seconds, from_years
+from hetinc.io.r_stream import frames_only
 from hetinc.io.sheet import Sheet, chosen_table, header_score
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
@@ -18,6 +19,13 @@ _SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_
 def read_r(contents: bytes, expected: Collection[str], name: str | None, encoding: str | None) -> Sheet:
     import rdata
 
+    try:
+        contents = frames_only(contents)
+    except RecursionError:
+        raise InputError(
+            "It holds an object that is nested too deeply to step over. In R, save the data frame alone, "
+            "with saveRDS(x, FILE)."
+        ) from None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")  # of each class that it does not know, such as a tibble's
         parsed = rdata.parser.parse_data(contents, extension=".rda" if contents[:2] == b"RD" else ".rds")
@@ -54,11 +62,11 @@ def _frames(node: Any, convert: Any, title: str = "") -> Iterator[tuple[str, She
 
 
 def _sheet(names: list[str], columns: list[Any]) -> Sheet:
-    """Columns that are themselves tables are left out."""
+    """Columns that are themselves tables, or are not data, are left out."""
     kept = [
         (name, _series(column))
         for name, column in zip(names, columns, strict=True)
-        if not isinstance(column, Mapping) and getattr(column, "shape", ())[1:] in ((), (1,))
+        if not isinstance(column, Mapping | None) and getattr(column, "shape", ())[1:] in ((), (1,))
     ]
     labels = {name: column.attrs["labels"] for name, column in kept if "labels" in column.attrs}
     cells = pd.DataFrame(dict(enumerate(column for _, column in kept)))

@@ -19,7 +19,7 @@ from hetinc.errors import InputError
 from hetinc.io.cells import interpreted
 from hetinc.io.codes import blank_codes, blank_flagged, decode_labels, doubt_labels, words
 from hetinc.io.formats import read_sheet
-from hetinc.io.layouts import lengthen, name_columns
+from hetinc.io.layouts import advance_ages, lengthen, name_columns
 from hetinc.options import call
 
 Columns = Mapping[str, str | None]
@@ -46,6 +46,7 @@ def read_panel(
     select: str | None = None,
     years: Mapping[Any, int] | None = None,
     by_year: Mapping[str, Mapping[Any, str]] | None = None,
+    wide: str | None = None,
 ) -> Panel:
     """Read delimited text, Excel, Stata, SAS, SPSS, R, Parquet or Feather; long or wide, compressed or not.
 
@@ -64,11 +65,12 @@ def read_panel(
         select: a condition on the rows to read, such as `"member == 1"`. It comes before all checks.
         years: the calendar year of each value of the year column, such as `{1: 2001, 2: 2003}`.
         by_year: for a wide file, each name's column in each year: `{"age": {1999: "ER13010"}}`.
+        wide: for a wide file, the pattern of its headers, such as `"r{year}{name}"` for `r1income`.
     """
     options: dict[str, Any] = {"columns": columns or {}, "missing": missing, "missing_if": missing_if or {}}
     options |= {"decimal": decimal, "separator": separator, "encoding": encoding}
     options |= {"names": names, "select": select, "years": years or {}, "by_year": by_year or {}}
-    reading = call(Reading, {**options, "sheet": sheet, "header_row": header_row})
+    reading = call(Reading, {**options, "sheet": sheet, "header_row": header_row, "wide": wide})
     return File(path, reading).panel(reading)[0]
 
 
@@ -88,6 +90,7 @@ class Reading:
     select: str | None = None
     years: Mapping[Any, int] = field(default_factory=dict)
     by_year: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    wide: str | None = None
 
     def __post_init__(self) -> None:
         mark = self.separator
@@ -130,7 +133,7 @@ class File:
             ids = folded(reading.columns.get("id") or "id")
             for name in [name for name in sheet.cells if name in sheet.labels and folded(name) != ids]:
                 decode_labels(sheet, name, [code for codes in reading.codes.values() for code in codes])
-            self._yearly = lengthen(sheet, reading.columns, reading.by_year)
+            self._yearly = lengthen(sheet, reading.columns, reading.by_year, reading.wide, reading.years)
 
     def has(self, name: str) -> bool:
         """Whether it has this column, or the one that was named for this role."""
@@ -167,6 +170,7 @@ class File:
                 blank_codes(sheet, name, codes[name])
                 if role_of.get(name, "id") != "id" and not (role_of[name] == "year" and reading.years):
                     doubt_labels(sheet, name)
+            advance_ages(sheet, reading.years)
         filled = sheet.cells[self._yearly or names].notna().any(axis="columns").to_numpy()
         rows = sheet.cells if filled.all() else sheet.cells[filled]
         made = partial(Panel, rows, reading.columns, source=self.name, years=reading.years)

@@ -24,6 +24,7 @@ class Sheet:
         labels: the value labels of each column that has any.
         single: the columns that are stored in single precision.
         uncalculated: the columns with formulas that have no result.
+        counted_from: for a column of ages that repeats one year's, that year or wave.
     """
 
     cells: pd.DataFrame
@@ -32,6 +33,7 @@ class Sheet:
     labels: dict[str, dict[float, str]] = field(default_factory=dict)
     single: set[str] = field(default_factory=set)
     uncalculated: set[str] = field(default_factory=set)
+    counted_from: dict[str, int | str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

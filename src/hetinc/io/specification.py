@@ -8,7 +8,7 @@ import itertools
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,8 @@ from hetinc.options import call
 
 FORMAT = 1
 _TABLES = ("panel", "survey", "imputation", "model")
-_PANEL_ONLY = ("names", "select", "years", "by_year")  # flags that tell of one file's layout
+_STEPS = ("keep", "assign", "deflate", "equivalise", "fill_zeros", "residualise", "rule", "prices")
+_PANEL_ONLY = ("names", "select", "years", "by_year", "wide")  # flags that tell of one file's layout
 _MAX_DEPTH = 32
 _LONG_KEY = re.compile(rf"""^[ \t\[]*+(?:[-\w"']++[ \t]*+\.[ \t]*+){{{_MAX_DEPTH}}}""", re.MULTILINE)
 
@@ -66,13 +67,18 @@ class Specification:
         """The panel and the survey, after their steps. `flags` are reading options that overrule the file's.
 
         One set of flags serves both files: those that name a column go to the files that have it.
+        The flags `fill_zeros` and `fill_edges` give the panel that step, ahead of its others.
         """
+        flags = dict(flags)
+        filling = _filling(flags.pop("fill_zeros", None), flags.pop("fill_edges", False))
         paths = {"panel": file} | ({} if survey is None else {"survey": survey})
         own = {"panel": flags, "survey": {key: flags[key] for key in flags if key not in _PANEL_ONLY}}
         files = {name: File(path, self._reading(name, own[name])) for name, path in paths.items()}
         readings = {name: self._reading(name, _share(own[name], name, files)) for name in files}
-        samples = {name: self._prepared(name, files[name], readings[name]) for name in files}
-        return samples["panel"], samples.get("survey")
+        panel = self._prepared("panel", files["panel"], readings["panel"], filling)
+        if survey is None:
+            return panel, None
+        return panel, self._prepared("survey", files["survey"], readings["survey"])
 
     def sample(self, name: str, file: str | Path, columns: Mapping[str, str] | None = None) -> Panel:
         """Read the `"panel"` or the `"survey"` and take its steps. `columns` overrule its own."""
@@ -93,22 +99,22 @@ class Specification:
         merged = {key: {**table, **flags.get(key, {})} for key, table in tables.items()}
         return replace(own, **{**flags, **merged})
 
-    def _prepared(self, name: str, file: File, reading: Reading) -> Panel:
+    def _prepared(
+        self, name: str, file: File, reading: Reading, first: Sequence[dict[str, Any]] = ()
+    ) -> Panel:
         if not isinstance(steps := getattr(self, name).get("steps", []), list):
             raise InputError(f"{name}.steps must be a list of tables, each headed [[{name}.steps]].")
         steps = [dict(_table(options, f"Each of {name}.steps")) for options in steps]
         keeps = list(itertools.takewhile(lambda step: list(step) in (["keep"], ["keep", "name"]), steps))
         sample, taken = file.panel(reading, [(str(k.get("name", k["keep"])), k["keep"]) for k in keeps])
-        for options in steps[len(keeps) * taken :]:
+        for options in [*first, *steps[len(keeps) * taken :]]:
             sample = self._take(sample, options, file.folder)
         return sample
 
     def _take(self, sample: Panel, options: dict[str, Any], beside: Path) -> Panel:
         """A step's first key names it and gives its main argument; the other keys are its options."""
         verb = next(iter(options), "")
-        require_known(
-            "step", verb, ["keep", "assign", "deflate", "equivalise", "residualise", "rule", "prices"]
-        )
+        require_known("step", verb, _STEPS)
         argument = options.pop(verb)
         if verb == "assign" and not options:
             return sample.assign(**_table(argument, "assign"))
@@ -131,6 +137,13 @@ class Specification:
         paths = self.folder / file, beside / file
         prices = read_panel(next(filter(os.path.exists, paths), paths[0]))
         return pd.Series(prices.evaluate(f"`{column}` * 1"), prices["year"]).groupby(level=0).mean()
+
+
+def _filling(column: str | None, edges: bool) -> list[dict[str, Any]]:
+    """The step that the flags for filling in zeros ask for, if they do."""
+    if column is None and edges:
+        raise InputError("--fill-edges needs --fill-zeros, which names the amount to fill.")
+    return [] if column is None else [{"fill_zeros": column, "edges": edges}]
 
 
 def _parsed(text: str) -> dict[str, Any]:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from hetinc.data import roles
 from hetinc.data.faults import listed
-from hetinc.data.mistakes import likely_mistakes
 from hetinc.data.panel import Panel
 from hetinc.data.screening import Screen
 from hetinc.data.spacing import doubtful_span
@@ -104,7 +103,7 @@ def _spacing(panel: Panel) -> pd.DataFrame:
 
 
 def _doubts(panel: Panel, name: str) -> list[str]:
-    doubts, (prefix, role) = likely_mistakes(name, panel[name]), roles.split(name)
+    doubts, (prefix, role) = panel.mistakes_in(name), roles.split(name)
     if prefix == "dlog_":
         screen = Screen(panel, name)
         return doubts + doubtful_span(panel, name) + screen.doubts() + screen.drift()

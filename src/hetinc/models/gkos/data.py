@@ -9,10 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from hetinc.data.design import design, least_squares
-from hetinc.data.mistakes import likely_mistakes
 from hetinc.data.panel import Panel
-from hetinc.data.roles import sources
-from hetinc.data.screening import Screen
 from hetinc.errors import InputError
 from hetinc.estimation.moments import Moments, clustered_means
 from hetinc.models.gkos.design import LAGS, Table, tables
@@ -118,23 +115,14 @@ def histories(panel: Panel, name: str, first_stage: str | None, last_age: int) -
             f"The sample is too small: {often} households have {name} in three waves or more at ages "
             f"{FIRST_AGE} to {last_age}, and the GKOS process needs {FEWEST_HOUSEHOLDS}."
         )
-    if not np.isfinite(logs).any():
-        raise InputError(f"No row has a positive value of {name}.")
-    screen = Screen(panel, f"log_{name}")
-    screen.require_variation(True)
+    panel = panel.screened_with_zeros(name)
 
     year = (age[inside] - FIRST_AGE).astype(int)
     if first_stage not in (None, "0"):
         logs = logs - _effects(panel, logs, year, str(first_stage))
         panel = panel.changed(notes=[f"Removed {first_stage} from log_{name}, given age."])
-    given = next(iter(sources(name, panel.frame.columns)))
-    empty, negative = int(np.sum(~np.isfinite(logs) & ~zero)), int(np.sum(levels < 0))
-    panel = panel.changed(
-        notes=[f"Rows left out for an empty cell: {empty:,}."] * bool(empty),
-        warnings=likely_mistakes(given, panel[given])
-        + screen.doubts()
-        + [f"Negative values of {name}, counted as no earnings: {negative:,}."] * bool(negative),
-    )
+        if lost := int(np.sum(np.isfinite(panel[f"log_{name}"]) & np.isnan(logs))):
+            panel = panel.changed(notes=[f"Rows left out for an empty cell in {first_stage}: {lost:,}."])
 
     def wide(values: np.ndarray, blank: float) -> np.ndarray:
         matrix = np.full((panel.households, year.max() + 1), blank, values.dtype)

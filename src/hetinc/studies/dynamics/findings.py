@@ -14,15 +14,16 @@ from hetinc.report import escaping, layouts
 from hetinc.report.text import WIDTH, sentence
 from hetinc.results.curves import curve
 from hetinc.runtime.files import replacing, write_text
-from hetinc.studies.dynamics.measures import AGE_BAND, STATISTICS
+from hetinc.studies.dynamics.measures import AGE_BAND, ARC, STATISTICS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NAMES = ("standard deviation", "P90 - P10", "Kelley skewness", "Crow-Siddiqui kurtosis (normal: 2.91)")
-_DENSITY = "density of growth"  # too long to print
+_DENSITY = "density of growth"
 _HEADINGS = ("deviation", "P90 - P10", "Kelley", "Crow-Siddiqui")
 _AXES = {"year": "year", "age": f"age, in bands of {AGE_BAND} from", "rank": "rank of permanent income"}
+_TOO_LONG_TO_PRINT = {_DENSITY, *(f"{ARC}growth by {by}" for by in _AXES)}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +63,7 @@ class Dynamics:
                 draft.write_bytes(png(self.plot(title)))
 
     def __repr__(self) -> str:
-        shown = {title: table for title, table in self.tables.items() if title != _DENSITY}
+        shown = {title: table for title, table in self.tables.items() if title not in _TOO_LONG_TO_PRINT}
         sections = [f"{sentence(title)}\n{_text(table)}" for title, table in shown.items()]
         for title, items in (("Notes", self.notes), ("WARNINGS", self.warnings)):
             lines = [textwrap.fill(f"- {item}", WIDTH, subsequent_indent="  ") for item in items]
@@ -96,6 +97,8 @@ def tables_of(values: pd.DataFrame, errors: pd.DataFrame) -> dict[str, pd.DataFr
     kinds = {
         "growth": ("all", None, STATISTICS),
         **{f"growth by {by}": (by, by, STATISTICS) for by in _AXES},
+        f"{ARC}growth": (f"{ARC}all", None, STATISTICS),
+        **{f"{ARC}growth by {by}": (ARC + by, by, STATISTICS) for by in _AXES},
         _DENSITY: ("density", "growth", ["density"]),
         "rank mobility": ("mobility", "rank", ["later_rank"]),
         "rank-rank slope": ("slope", None, ["rank_slope"]),

@@ -1,6 +1,7 @@
 """Growth and permanent income as GRID defines them, and their statistics under one set of weights."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from hetinc.data.design import least_squares
 from hetinc.data.ranks import quantiles, ranks_within, rows_by
 
 AGE_BAND = 5
+MIN_CELL = 50  # observations, below which a group is left out
+ARC = "arc "  # what the cells and tables of arc growth have before the names of those of log growth
 STATISTICS = ("sd", "p90_p10", "kelley", "crow_siddiqui")
 _RANKS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 
@@ -23,6 +26,7 @@ class Incomes:
         level: NaN where unseen. Losses count as zero.
         window: how many years, up to each one, its permanent income looks back over.
         quartic: whether age effects are a quartic for each year, and not a mean for each age and year.
+        mobility_zeros: whether rank mobility is that of `permanent_with_zeros`, and not of `permanent`.
     """
 
     years: np.ndarray
@@ -31,6 +35,7 @@ class Incomes:
     minimum: float
     window: int
     quartic: bool
+    mobility_zeros: bool
 
     def enough(self, level: np.ndarray, share: float = 1.0) -> np.ndarray:
         return (level > 0) & (level >= share * self.minimum)
@@ -39,29 +44,74 @@ class Incomes:
         """The columns that are `horizon` years apart."""
         return np.nonzero(np.equal.outer(self.years + horizon, self.years))
 
-    def residuals(self, level: np.ndarray, weight: np.ndarray, fitted_on: np.ndarray) -> np.ndarray:
-        """Logs less each year's age effects."""
-        logs = np.log(np.where((level > 0) & (weight > 0), level, np.nan))
+    def age_effects(self, level: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Each year's weighted fit of log `level` to age, for everyone who has a level, zero included."""
+        logs = np.log(np.where(level > 0, level, 1.0))
+        fitted = np.full(level.shape, np.nan)
         for column in range(len(self.years)):
-            rows = np.flatnonzero(np.isfinite(logs[:, column]))
+            rows = np.flatnonzero(np.isfinite(level[:, column]))
             ages, cell = np.unique(self.age[rows, column], return_inverse=True)
-            counted = weight[rows, column] * fitted_on[rows, column]
+            counted = weight[rows, column] * (level[rows, column] > 0)
             totals, sums = np.bincount(cell, counted), np.bincount(cell, counted * logs[rows, column])
             effects = np.divide(sums, totals, out=np.full(len(ages), np.nan), where=totals > 0)
             if self.quartic and totals.any():
                 powers = np.vander((ages - ages.mean()) / 10, 5)
                 effects = powers @ least_squares(powers, np.nan_to_num(effects), totals)
-            logs[rows, column] -= effects[cell]
-        return logs
+            fitted[rows, column] = effects[cell]
+        return fitted
+
+    def residuals(self, level: np.ndarray, weight: np.ndarray, fitted_on: np.ndarray) -> np.ndarray:
+        """Logs less each year's age effects."""
+        level = np.where((level > 0) & (weight > 0), level, np.nan)
+        return np.log(level) - self.age_effects(level, weight * fitted_on)
+
+    def relative(self, level: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Levels over the mean at their age in their year, so that zeros stay in.
+
+        With the quartic, that mean has the shape of the fit to logs, and the level that suits the whole year.
+        """
+        level = np.where(weight > 0, level, np.nan)
+        if self.quartic:
+            level = level / np.exp(self.age_effects(level, weight))
+        at = np.nonzero(np.isfinite(level))
+        peers = self.peers(*at)
+        sums = np.bincount(peers, weight[at] * level[at])[peers]
+        totals = np.bincount(peers, weight[at])[peers]
+        level[at] = np.divide(level[at] * totals, sums, out=np.zeros(len(peers)), where=sums > 0)
+        return level
+
+    def peers(self, household: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """A number for each cell's year and, unless a quartic has dealt with it, its age."""
+        if self.quartic:
+            return column
+        return column + len(self.years) * (self.age[household, column] - np.nanmin(self.age)).astype(int)
+
+    @cached_property
+    def windows(self) -> np.ndarray:
+        """One where the row's year is in the window of the column's. The first years have no window."""
+        back = np.subtract.outer(self.years, self.years).T
+        return 1.0 * ((back >= 0) & (back < self.window) & (self.years >= self.years[0] + self.window - 1))
+
+    @cached_property
+    def permanent(self) -> np.ndarray:
+        """Mean income over the waves of each year's window, where two of them are at the minimum or above."""
+        seen = np.isfinite(self.level)
+        known = seen & (self.enough(self.level) @ self.windows >= 2)
+        totals = np.nan_to_num(self.level) @ self.windows
+        return np.where(known, totals / np.maximum(seen @ self.windows, 1), np.nan)
+
+    @cached_property
+    def permanent_with_zeros(self) -> np.ndarray:
+        """The same mean for all who are seen in every wave of the window, and at the minimum in one."""
+        waves = self.windows.sum(axis=0)
+        complete = (np.isfinite(self.level) @ self.windows == waves) & (waves >= 2)
+        known = complete & (self.enough(self.level) @ self.windows >= 1)
+        totals = np.nan_to_num(self.level) @ self.windows
+        return np.where(known, totals / np.maximum(waves, 1), np.nan)
 
     def permanent_ranks(self, weight: np.ndarray) -> np.ndarray:
-        """Each year's ranks, net of age, of mean income in its window. Two incomes must be enough."""
-        back = np.subtract.outer(self.years, self.years).T
-        window = 1.0 * ((back >= 0) & (back < self.window) & (self.years >= self.years[0] + self.window - 1))
-        seen = np.isfinite(self.level)
-        known = seen & (self.enough(self.level) @ window >= 2)
-        mean = np.where(known, np.nan_to_num(self.level) @ window / np.maximum(seen @ window, 1), np.nan)
-        ranks = self.residuals(mean, weight, known)
+        """Each year's ranks of `permanent` income, net of age."""
+        ranks = self.residuals(self.permanent, weight, np.isfinite(self.permanent))
         at = np.nonzero(np.isfinite(ranks))
         ranks[at] = ranks_within(at[1], ranks[at], weight[at])
         return ranks
@@ -71,40 +121,71 @@ def measure(
     incomes: Incomes, weight: np.ndarray, horizons: list[int], groups: int, bins: dict[int, np.ndarray]
 ) -> pd.DataFrame:
     """A row for each `Cell`, with its `count`. `bins` gets the density's edges for any horizon it lacks."""
-    starts = incomes.enough(incomes.level)
+    enough = incomes.enough(incomes.level)
     residuals = np.where(
-        incomes.enough(incomes.level, 1 / 3), incomes.residuals(incomes.level, weight, starts), np.nan
+        incomes.enough(incomes.level, 1 / 3), incomes.residuals(incomes.level, weight, enough), np.nan
     )
+    relative = incomes.relative(incomes.level, weight)
     ranks = incomes.permanent_ranks(weight)
     before = np.c_[np.full(len(ranks), np.nan), ranks[:, :-1]]
     before[:, 1:][:, np.diff(incomes.years) >= incomes.window] = np.nan
+    rank_group = _rank_group(before, groups)
+    standing = incomes.relative(incomes.permanent_with_zeros, weight) if incomes.mobility_zeros else ranks
+
     cells: dict[Cell, dict[str, float]] = {}
     for horizon in horizons:
         start, end = incomes.pairs(horizon)
-        growth = np.where(starts[:, start], residuals[:, end] - residuals[:, start], np.nan)
-        household, pair = np.nonzero(np.isfinite(growth))
-        order = np.argsort(growth[household, pair])  # once, so that each cell finds its values sorted
-        household, pair = household[order], pair[order]
-        at = household, start[pair]
-        values, weights = growth[household, pair], weight[at]
-        splits = {
-            "all": np.zeros(len(values)),
-            "year": incomes.years[at[1]],
-            "age": incomes.age[at] // AGE_BAND * AGE_BAND,
-            "rank": _rank_group(before[at], groups),
-        }
-        for by, group in splits.items():
-            cells |= {
-                (by, horizon, g): _shape(values[rows], weights[rows]) for g, rows in rows_by(group).items()
-            }
-        if len(values):
-            cells |= _density(values, weights, horizon, bins)
-        both = np.isfinite(ranks[:, start] + ranks[:, end])
-        cells |= _mobility(
-            ranks[:, start][both], ranks[:, end][both], weight[:, start][both], horizon, groups
-        )
+        growth = np.where(enough[:, start], residuals[:, end] - residuals[:, start], np.nan)
+        mean_of_both = (relative[:, start] + relative[:, end]) / 2
+        counted = (enough[:, start] | enough[:, end]) & (mean_of_both > 0)
+        arc_growth = (relative[:, end] - relative[:, start]) / np.where(counted, mean_of_both, np.nan)
+        for prefix, changes in (("", growth), (ARC, arc_growth)):
+            for (by, group), shape in _shapes(incomes, changes, start, weight, rank_group).items():
+                cells[prefix + by, horizon, group] = shape
+        if (known := np.isfinite(growth)).any():
+            cells |= _density(growth[known], weight[:, start][known], horizon, bins)
+        cells |= _mobility(*_ranks_at_both_ends(incomes, standing, weight, horizon), horizon, groups)
     index = pd.MultiIndex.from_tuples(cells, names=["by", "horizon", "at"])
     return pd.DataFrame(list(cells.values()), index).sort_index()
+
+
+def _shapes(
+    incomes: Incomes, growth: np.ndarray, start: np.ndarray, weight: np.ndarray, rank_group: np.ndarray
+) -> dict[tuple[str, float], dict[str, float]]:
+    """The statistics of `growth` from the columns `start`: overall, and by year, age and rank."""
+    household, pair = np.nonzero(np.isfinite(growth))
+    order = np.argsort(growth[household, pair])  # once, so that each cell finds its values sorted
+    household = household[order]
+    pair = pair[order]
+    at = household, start[pair]
+    values = growth[household, pair]
+    weights = weight[at]
+    splits = {
+        "all": np.zeros(len(values)),
+        "year": incomes.years[at[1]],
+        "age": incomes.age[at] // AGE_BAND * AGE_BAND,
+        "rank": rank_group[at],
+    }
+    return {
+        (by, group): _shape(values[rows], weights[rows])
+        for by, labels in splits.items()
+        for group, rows in rows_by(labels).items()
+    }
+
+
+def _ranks_at_both_ends(
+    incomes: Incomes, standing: np.ndarray, weight: np.ndarray, horizon: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rank now, the rank `horizon` years later, and the weight, of all who have a `standing` in both."""
+    start, end = incomes.pairs(horizon)
+    household, pair = np.nonzero(np.isfinite(standing[:, start] + standing[:, end]))
+    now = standing[household, start[pair]]
+    later = standing[household, end[pair]]
+    weights = weight[household, start[pair]]
+    if not incomes.mobility_zeros:  # the standings are ranks already
+        return now, later, weights
+    peers = incomes.peers(household, start[pair])
+    return ranks_within(peers, now, weights), ranks_within(peers, later, weights), weights
 
 
 def _rank_group(ranks: np.ndarray, groups: int) -> np.ndarray:

@@ -14,9 +14,10 @@ from hetinc.models.income_process.data import default_variable
 from hetinc.numerics.sizes import require_size
 from hetinc.options import check_options
 from hetinc.studies.dynamics.findings import Dynamics, curves_of, tables_of
-from hetinc.studies.dynamics.measures import Incomes, measure
+from hetinc.studies.dynamics.horizons import supported_horizons
+from hetinc.studies.dynamics.measures import ARC, MIN_CELL, Incomes, measure
 
-MIN_CELL, MIN_BIN = 50, 5
+MIN_BIN = 5
 _ROWS_FOR_DUMMIES = 200  # in the typical row's year and age; with fewer, the means' noise blunts the peak
 
 
@@ -25,39 +26,47 @@ def income_dynamics(
     *,
     variable: str | None = None,
     minimum: float = 0.0,
-    horizons: Sequence[int] = (1, 5),
+    horizons: Sequence[int] | None = None,
     groups: int = 10,
     age_effects: Literal["auto", "dummies", "quartic"] = "auto",
+    mobility_zeros: bool = True,
     replications: int = 100,
     seed: int = 0,
 ) -> Dynamics:
-    """The spread, skewness, kurtosis and density of income growth, and rank mobility, as GRID measures them.
+    """The spread, skewness and kurtosis of log and arc growth in income, and rank mobility, as in GRID.
 
     Args:
         panel: `id`, `year` and income, as a level or a log. It uses any `age` or `experience`, and `weight`.
         variable: what to describe; the default is the first of income, earnings and wage.
         minimum: the least income, as a level, from which growth starts. It may end at a third of that.
-        horizons: in years. Each becomes the nearest that the waves allow.
+        horizons: in years. Each becomes the nearest that the waves allow. The default is 1 and 5, and also
+            the nearest to those for any waves that they leave out, as when a survey turns biennial.
         groups: how many groups to make of the ranks of permanent income.
         age_effects: what to remove in each year. `"auto"` takes dummies, as GRID does, in a large panel.
+        mobility_zeros: whether rank mobility keeps households with years of no income, as GRID does. If
+            not, it ranks only those at the minimum or above in two years of three.
         replications: of the bootstrap; 0 gives no errors.
         seed: for the bootstrap.
     """
     if not isinstance(panel, Panel):
         raise InputError(f"income_dynamics takes a Panel, not a {type(panel).__name__}. Try read_panel.")
     options = {"variable": variable, "minimum": minimum, "horizons": horizons, "age_effects": age_effects}
-    check_options(inspect.signature(income_dynamics), options | {"seed": seed})
+    check_options(
+        inspect.signature(income_dynamics), options | {"mobility_zeros": mobility_zeros, "seed": seed}
+    )
     require_size("groups", groups, 2, 100)
     require_size("replications", replications, 0, 100_000)
-    if replications == 1 or not 0 <= minimum < np.inf or min(horizons, default=0) < 1:
+    shortest = 1 if horizons is None else min(horizons, default=0)
+    if replications == 1 or not 0 <= minimum < np.inf or shortest < 1:
         raise InputError("Give no replications or two or more, a minimum from 0 up, and horizons from 1 up.")
     if "age" not in panel and "experience" in panel:
         panel = panel.assign(age="experience").changed(notes=["Experience stands for age."])
-    panel, incomes, weight = _prepare(panel, variable, minimum, age_effects)
-    spans, bins = _nearest(incomes, horizons), {}  # type: ignore[var-annotated]
+    panel, incomes, weight = _prepare(panel, variable, minimum, age_effects, mobility_zeros)
+    spans, notes = supported_horizons(incomes, horizons)
+    bins: dict[int, np.ndarray] = {}
     values = measure(incomes, weight, spans, groups, bins)
     if "age" not in panel:
-        values = values.drop(index="age", level="by")
+        values = values.drop(index=["age", f"{ARC}age"], level="by", errors="ignore")
     if not values["p90_p10"].loc["all"].max() > 1e-9:
         raise InputError("Incomes barely change once the effects of age and year are removed.")
     binned = values.index.get_level_values("by") == "density"
@@ -71,8 +80,6 @@ def income_dynamics(
     errors = pd.concat(draws).groupby(level=values.index.names).std() if draws else pd.DataFrame()
     tables = tables_of(values, errors.reindex_like(values))
 
-    notes = [f"Horizons in years: {', '.join(map(str, spans))}, the nearest that the waves allow."]
-    notes *= spans != sorted(horizons)
     notes += ["A normal has a Kelley skewness of 0 and a Crow-Siddiqui kurtosis of 2.91."]
     notes += [f"In brackets: errors from {replications} draws of households."] * bool(replications)
     if left_out := int(np.sum(thin & ~binned)):
@@ -83,11 +90,12 @@ def income_dynamics(
 
 
 def _prepare(
-    panel: Panel, variable: str | None, minimum: float, age_effects: str
+    panel: Panel, variable: str | None, minimum: float, age_effects: str, mobility_zeros: bool
 ) -> tuple[Panel, Incomes, np.ndarray]:
     variable = variable or default_variable(panel)
     panel.require(["id", variable], "Describing income dynamics")
-    residual, panel = f"log_{variable}" in panel.residual, panel.screened(f"log_{variable}")
+    residual = f"log_{variable}" in panel.residual
+    panel = panel.screened(f"log_{variable}") if residual else panel.screened_with_zeros(variable)
     if residual and minimum:
         raise InputError(f"A minimum applies to {variable} itself, but log_{variable} is now a residual.")
     level = np.exp(panel[f"log_{variable}"]) if residual else panel[variable]
@@ -104,6 +112,8 @@ def _prepare(
     )
     removed = "a quartic in age" if quartic else "the mean at each age" if "age" in panel else "the mean"
     notes = [f"Removed from the log of {variable}, in each year: {removed}."]
+    if zeros := int(np.sum(used & (level <= 0))):
+        notes.append(f"Values at or below zero, which have arc growth but no log growth: {zeros:,}.")
     if low := int(np.sum(used & (level > 0) & (level < minimum))):
         notes.append(
             f"Positive incomes below the minimum of {minimum:g}, from which no growth starts: {low:,}."
@@ -114,20 +124,6 @@ def _prepare(
     window = max(3, int(np.median(np.diff(years))) + 1)
     return (
         panel.changed(notes=notes),
-        Incomes(years, levels, ages, minimum, window, quartic),
+        Incomes(years, levels, ages, minimum, window, quartic, mobility_zeros),
         np.nan_to_num(weight),
     )
-
-
-def _nearest(incomes: Incomes, horizons: Sequence[int]) -> list[int]:
-    """Among the gaps that a fair share of households have; the shorter of two that are as near."""
-    starts, ends = incomes.enough(incomes.level), incomes.enough(incomes.level, 1 / 3)
-    gap = np.subtract.outer(incomes.years, incomes.years).T
-    counts = np.bincount(gap[gap > 0], (1.0 * starts.T @ ends)[gap > 0])
-    if counts.max() < MIN_CELL:
-        raise InputError(
-            f"The sample is too small: at no horizon do {MIN_CELL} pairs of rows give growth, "
-            "which needs a household twice, and at or above the minimum the first time."
-        )
-    common = np.flatnonzero(counts >= max(MIN_CELL, 0.02 * counts.max()))
-    return sorted({int(common[np.argmin(np.abs(common - horizon))]) for horizon in horizons})
