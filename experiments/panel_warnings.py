@@ -11,7 +11,7 @@ from harness import DATA, Experiment
 
 import hetinc
 from hetinc.data.coarsening import coarse_amounts
-from hetinc.data.holes import about_holes
+from hetinc.data.holes import about_edges, about_holes
 from hetinc.data.identifiers import doubtful_id
 
 Change = Callable[[pd.DataFrame, np.random.Generator], pd.DataFrame]
@@ -41,7 +41,11 @@ def clean(number: int) -> pd.DataFrame:
     else:
         cells = bpp_cells()[["id", "year", "age"]]
         rows = cells[cells["id"].isin(rng.choice(cells["id"].unique(), households, replace=False))]
-    rows = rows[rng.random(len(rows)) > 0.1]
+    return with_incomes(rows[rng.random(len(rows)) > 0.1], rng)
+
+
+def with_incomes(rows: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Adds `income`, and the `lasting` part of its log. A tenth of the ages are a year out."""
     household = pd.factorize(rows["id"])[0]
     wave = (rows["year"] - rows["year"].min()).to_numpy()
     permanent, transitory = heavy_tailed(rng, 2, household.max() + 1, wave.max() + 1)
@@ -88,6 +92,13 @@ def without_rows_when_idle(slope: float, rows: pd.DataFrame, rng: np.random.Gene
     return rows[rng.logistic(size=len(rows)) > -2.5 + slope * rows["lasting"]]
 
 
+def register_without_idle_years(rows: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """The same households, followed for twelve years, with no other cause of absence."""
+    cells = pd.MultiIndex.from_product([rows["id"].unique(), range(1990, 2002)], names=["id", "year"])
+    register = cells.to_frame(index=False).eval("age = 25 + id % 25 + year - 1990")
+    return without_rows_when_idle(-3.0, with_incomes(register, rng), rng)
+
+
 CLEAN: dict[str, Change] = {
     "exact": lambda rows, _: rows,
     "rounded as respondents do": as_respondents_round,
@@ -104,11 +115,13 @@ FAULTY: dict[str, tuple[str, Change]] = {
     "top 10% capped, by year": ("bands or cap", partial(capped, 0.1, True)),
     "idle years absent, slope -3": ("holes", partial(without_rows_when_idle, -3.0)),
     "idle years absent, slope -1": ("holes", partial(without_rows_when_idle, -1.0)),
+    "idle years absent from a register": ("edges", register_without_idle_years),
 }
 CHECKS: dict[str, Callable[[hetinc.Panel, str], list[str]]] = {
     "id": lambda panel, _: doubtful_id(panel.frame, panel.frame),
     "bands or cap": lambda panel, name: coarse_amounts(name, panel[name], panel["year"]),
     "holes": lambda panel, name: about_holes(panel, name.removeprefix("log_"))[1],
+    "edges": about_edges,
 }
 
 
@@ -150,6 +163,7 @@ def on_surveys() -> dict[str, list[str]]:
                 found[file] += CHECKS["bands or cap"](panel, name)
             if role in ("earnings", "income", "wage"):
                 found[file] += CHECKS["holes"](panel, name)
+                found[file] += CHECKS["edges"](panel, role) if "id" in panel else []
     return found
 
 

@@ -118,7 +118,14 @@ def test_absent_years_without_work_get_a_warning_where_zeros_matter():
     assert "--fill-zeros earnings" in warnings_of(hetinc.gkos.problem(panel).samples["panel"])
     assert "--fill-zeros earnings" in warnings_of(hetinc.income_dynamics(panel, replications=0))
     assert not panel.residual_logs(["earnings"]).warnings
-    assert not panel.fill_zeros("earnings").screened_with_zeros("earnings").warnings
+    assert not panel.fill_zeros("earnings", edges=True).screened_with_zeros("earnings").warnings
+
+
+def test_filling_the_inside_alone_warns_if_histories_also_end_in_spells_without_work():
+    rows = careers()
+    assert "--fill-edges" in warnings_of(Panel(rows.query("earnings > 0")).fill_zeros("earnings"))
+    at_random = rows.query("year <= 2004 + id % 5")
+    assert not Panel(at_random).fill_zeros("earnings").warnings
 
 
 def test_random_holes_get_a_note_and_holes_beside_zeros_nothing():

@@ -18,6 +18,7 @@ _STANDARD_ERRORS = 3.0
 # The share of holes times their gap in rank. The PSID's nonresponse, which is a little selective, gives
 # 0.0025, and leaving out its years without earnings gives 0.016.
 _SHIFT_IN_RANK = 0.005
+_GAP_AT_EDGES = 0.1  # in rank; the PSID's entry and attrition give up to 0.07
 _STEADY = 0.9  # the share of successive rows that agree, in a column that describes the household
 
 
@@ -50,30 +51,55 @@ def about_holes(table: Table, name: str) -> tuple[list[str], list[str]]:
         f"empty cell, and {name} is {'seldom' if (amount <= 0).any() else 'never'} zero."
     )
     remedy = (
-        "If these holes are years without work, give them zeros: --fill-zeros "
-        f"{name}, or the step fill_zeros, adds the missing rows."
+        f"If these holes are years without work, give them zeros with --fill-zeros {name}, or the step "
+        "fill_zeros. In a register that no one leaves otherwise, add --fill-edges."
     )
     rank = ranks_within(wave, amount, np.ones(len(amount)))
     pair_rank = (rank[later - 1] + rank[later]) / 2
-    gap, error = _difference_in_means(pair_rank, skipped > 0, household[later])
-    if not (gap < -_STANDARD_ERRORS * error and share * -gap >= _SHIFT_IN_RANK):
-        return [f"{found} They are taken as nonresponse. {remedy}"], []
-    return [], [
-        f"{found} Beside a hole, {name} ranks {-100 * gap:.0f} percentiles lower than elsewhere, so the "
-        f"holes are not random, and leaving them out understates risk. {remedy}"
+    if gap := _shortfall(pair_rank, skipped > 0, household[later], share):
+        return [], [
+            f"{found} Beside a hole, {name} ranks {100 * gap:.0f} percentiles lower than elsewhere, so the "
+            f"holes are not random, and leaving them out understates risk. {remedy}"
+        ]
+    return [f"{found} They are taken as nonresponse. {remedy}"], []
+
+
+def about_edges(table: Table, name: str) -> list[str]:
+    """A warning if histories start late or end early at low amounts, as spells without work make them do."""
+    source, _ = _absences(table, edges=True)
+    inside, _ = _absences(table, edges=False)
+    outside = np.bincount(source, minlength=len(table)) - np.bincount(inside, minlength=len(table))
+    known = np.isfinite(table[name])
+    at_edge = outside[known] > 0
+    if at_edge.sum() < _FEWEST_HOUSEHOLDS:
+        return []
+    rank = ranks_within(table["year"][known], table[name][known], np.ones(known.sum()))
+    share = outside.sum() / (len(source) + len(table))
+    gap = _shortfall(rank, at_edge, table.household[known], share)
+    if gap < _GAP_AT_EDGES:
+        return []
+    return [
+        f"Where a history starts late or ends early, {name} ranks {100 * gap:.0f} percentiles lower than "
+        f"elsewhere, so the {outside.sum():,} waves beyond those edges may be years without work too. They "
+        "were not filled, which understates how long such spells last. To fill them, use --fill-edges or "
+        "edges=True."
     ]
 
 
-def _difference_in_means(
-    values: np.ndarray, chosen: np.ndarray, household: np.ndarray
-) -> tuple[float, float]:
-    """The mean of the `chosen` values less that of the rest, and its error, clustered by household."""
+def _shortfall(rank: np.ndarray, chosen: np.ndarray, household: np.ndarray, share: float) -> float:
+    """How far the mean of the `chosen` ranks is below that of the rest.
+
+    It is zero unless it is clear, by an error that is clustered by household, and large enough to matter
+    when this `share` of the waves is absent.
+    """
     if chosen.all():
-        return 0.0, np.inf
-    inside = values[chosen].mean()
-    outside = values[~chosen].mean()
-    influence = np.where(chosen, (values - inside) / chosen.sum(), (outside - values) / (~chosen).sum())
-    return inside - outside, float(np.linalg.norm(np.bincount(household, influence)))
+        return 0.0
+    mean_chosen = rank[chosen].mean()
+    mean_rest = rank[~chosen].mean()
+    gap = mean_rest - mean_chosen
+    influence = np.where(chosen, (mean_chosen - rank) / chosen.sum(), (rank - mean_rest) / (~chosen).sum())
+    error = np.linalg.norm(np.bincount(household, influence))
+    return float(gap) if gap > _STANDARD_ERRORS * error and share * gap >= _SHIFT_IN_RANK else 0.0
 
 
 def absent_rows(table: Table, edges: bool) -> pd.DataFrame:
@@ -99,11 +125,7 @@ def absent_rows(table: Table, edges: bool) -> pd.DataFrame:
             columns[name] = frame[name].groupby(table["year"]).first().to_numpy()[wave]
         elif np.sum(np.diff(pd.factorize(frame[name])[0])[follows] == 0) < _STEADY * follows.sum():
             columns[name] = rows[name].where(np.zeros(len(rows), dtype=bool)).to_numpy()
-    rows = rows.assign(**columns)
-    if edges and "age" in frame:
-        outside = (rows["age"] < frame["age"].min()) | (rows["age"] > frame["age"].max())
-        rows = rows[~outside]
-    return rows
+    return rows.assign(**columns)
 
 
 def _absences(table: Table, edges: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -127,6 +149,12 @@ def _absences(table: Table, edges: bool) -> tuple[np.ndarray, np.ndarray]:
     still_here = (owner >= 0) & (wave >= 0)
     absent = position < 0
     absent[owner[still_here], wave[still_here]] = False
-    if not edges:
-        absent &= (before >= 0) & (before < last)
-    return np.where(before >= 0, before, first)[absent], np.nonzero(absent)[1]
+
+    source = np.where(before >= 0, before, first)
+    filled = (before >= 0) & (before < last)
+    if edges and "age" in table and np.isfinite(ages := table["age"]).any():
+        age = ages[source] + years - table["year"][source]
+        filled |= ~((age < np.nanmin(ages)) | (age > np.nanmax(ages)))
+    elif edges:
+        filled[:] = True
+    return source[absent & filled], np.nonzero(absent & filled)[1]

@@ -12,7 +12,7 @@ from hetinc.data.coarsening import coarse_amounts
 from hetinc.data.columns import consolidated
 from hetinc.data.design import design
 from hetinc.data.faults import listed
-from hetinc.data.holes import about_holes, absent_rows
+from hetinc.data.holes import about_edges, about_holes, absent_rows
 from hetinc.data.mistakes import likely_mistakes
 from hetinc.data.names import folded, matching
 from hetinc.data.scales import SCALES
@@ -138,9 +138,10 @@ class Panel(Table):
         frame = pd.concat([panel._frame, added])
         household = pd.factorize(frame["id"])[0]
         frame = consolidated(frame.take(np.lexsort((frame["year"], household))))
+        warnings = [] if edges else about_edges(panel, name)
         counted = (*self._dropped, (f"Added with no {name}", -len(added)))
         note = f"Rows added for absent waves, with {name} of zero: {len(added):,}."
-        return panel.evolve(_frame=frame, _dropped=counted).changed(notes=[note])
+        return panel.evolve(_frame=frame, _dropped=counted).changed(notes=[note], warnings=warnings)
 
     @step
     def with_logs(self, *names: str) -> Self:
