@@ -141,6 +141,8 @@ class Panel(Table):
         warnings = [] if edges else about_edges(panel, name)
         counted = (*self._dropped, (f"Added with no {name}", -len(added)))
         note = f"Rows added for absent waves, with {name} of zero: {len(added):,}."
+        if empty := int(np.isnan(panel[name]).sum()):
+            note += f" Rows that were there with an empty cell, which stays empty: {empty:,}."
         return panel.evolve(_frame=frame, _dropped=counted).changed(notes=[note], warnings=warnings)
 
     @step
