@@ -5,7 +5,9 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
+from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
+from hetinc.estimation.moment_tables import NO_HOUSEHOLDS, MomentTable
 from hetinc.estimation.problem import BaseProblem, Errors, Problem, Recipe
 from hetinc.estimation.weights import Weights
 from hetinc.options import check_options, with_options
@@ -50,6 +52,9 @@ def recipe(build: Callable[..., P]) -> Callable[..., P]:
         parameters=[*own.values(), *(option for name, option in shared.items() if name not in own)]
     )
 
+    # A model that can fit moments alone says so by its annotation, `Panel | MomentTable`.
+    needs_households = next(iter(own.values())).annotation in (Panel, "Panel", "hetinc.Panel")
+
     @functools.wraps(build)
     def problem(panel: Any, **options: Any) -> P:
         options = {name: value for name, value in options.items() if value is not None}
@@ -59,6 +64,10 @@ def recipe(build: Callable[..., P]) -> Callable[..., P]:
         for name, sample in samples.items():
             if not hasattr(sample, "provenance"):
                 raise InputError(f"The {name} must be a hetinc.Panel, not a {type(sample).__name__}.")
+        if isinstance(panel, MomentTable) and needs_households:
+            raise InputError(f"This model {NO_HOUSEHOLDS}")
+        if isinstance(options.get("survey"), MomentTable):
+            raise InputError(f"The survey {NO_HOUSEHOLDS}")
         check_options(signature, options)
         built = build(panel, **{name: value for name, value in options.items() if name in own})
         if "weights" in options and "weights" not in own:

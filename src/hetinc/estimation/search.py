@@ -1,5 +1,6 @@
 """Running an optimiser from the host, with progress and checkpoints for slow problems."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from hetinc.runtime.programs import program
 
 WARM_UP_STEPS = 20
 RECORD_VERSION = 2
+_SAME_OBJECTIVE = 1e-4  # relative, with room for another machine's rounding in single precision
 
 
 def minimise(
@@ -36,7 +38,15 @@ def minimise(
     if checkpoint and problem.slow:
         store = Checkpoint(checkpoint, {**problem.identity(), "optimiser": optimiser})
     if store and "search" in store.records:
-        return _run(method, problem, _restored(problem, store.records["search"]), max_steps, store)
+        search = _restored(problem, store.records["search"])
+        if _model_changed(problem, search, optimiser):
+            logging.getLogger("hetinc").warning(
+                "%s: The model has changed since its checkpoint was written, so the search starts afresh "
+                "from the point stored there.",
+                problem.model,
+            )
+            search = replace(begin(problem.objective, problem.space.start), x=search.x)
+        return _run(method, problem, search, max_steps, store)
     search = begin(problem.objective, problem.space.start)
     if problem.warm_up:
         search = after(_run(method, replace(problem, **problem.warm_up), search, WARM_UP_STEPS))
@@ -88,6 +98,17 @@ def _restored(problem: BaseProblem, record: dict[str, Any]) -> Search:
         if problem.model == "kaplan":  # which then had another objective, and no coordinates of its own
             return begin(problem.objective, np.clip(rest["x"], *problem.space.bounds))
     return Search(local=Local(**local), **rest)
+
+
+def _model_changed(problem: BaseProblem, stored: Search, optimiser: str) -> bool:
+    """Whether the objective at the stored point is no longer the stored one.
+
+    A checkpoint knows a user's function by its name alone, so only its values can show an edit.
+    """
+    if problem.calibrated:  # its values also depend on the guesses of the steps before
+        return False
+    value = local_at(problem, stored.x, optimiser).value
+    return not np.isclose(value, stored.local.value, rtol=_SAME_OBJECTIVE, atol=0, equal_nan=True)
 
 
 def local_at(problem: BaseProblem, point: Any, optimiser: str = "gauss-newton") -> Local:

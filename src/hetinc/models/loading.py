@@ -3,6 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
+from jaxtyping import PyTree
+
 from hetinc.estimation.parameters import with_fields
 from hetinc.estimation.result import Result
 from hetinc.models import MODELS, model_named
@@ -14,4 +16,15 @@ def load(path: str | Path) -> Result:
     result = Result(**read(Path(path)))
     if result.model not in MODELS:
         return result
-    return replace(result, parameters=with_fields(model_named(result.model).Parameters(), result.parameters))
+    return replace(result, parameters=with_fields(_template(result), result.parameters))
+
+
+def _template(result: Result) -> PyTree:
+    """What supplies the fields that a file lacks: the defaults, for those added since it was written."""
+    model = model_named(result.model)
+    if result.model == "bpp" and "cov_instrument" in result.parameters:
+        # Commault's method stores only its own two, and BPP's defaults would pass for estimates.
+        from hetinc.models.bpp import commault
+
+        return commault.Parameters.unknown()
+    return model.Parameters()

@@ -46,6 +46,19 @@ def with_values(
     return with_fields(parameters, fields)
 
 
+def with_preset(parameters: PyTree, preset: str | None, published: Mapping[str, float]) -> PyTree:
+    """Set a preset's `published` values. It fills fields left at their defaults, and overrules no others."""
+    given = fields_of(parameters)
+    defaults = fields_of(type(parameters)())
+    for name, value in published.items():
+        if not (np.array_equal(given[name], defaults[name]) or np.array_equal(given[name], value)):
+            raise InputError(
+                f"Both the parameters and the preset {preset} set {name}. Give one of them, or change the "
+                f"preset with values={{{name!r}: ...}}."
+            )
+    return with_values(parameters, published)
+
+
 def root(variance: ArrayLike) -> Array:
     """A standard deviation whose slope stays finite at zero."""
     positive = jnp.greater(variance, 0)
@@ -56,6 +69,15 @@ def require_variances(parameters: PyTree, names: Sequence[str]) -> None:
     for name in names:
         if np.min(value := getattr(parameters, name)) < 0:
             raise InputError(f"{name} is a variance, so it cannot be {np.min(value):g}.")
+
+
+def require_values(parameters: PyTree) -> None:
+    """Refuse parameters with a NaN, which is how a fit marks those that its method does not estimate."""
+    if lacking := [name for name, value in fields_of(parameters).items() if np.isnan(value).any()]:
+        raise InputError(
+            f"These parameters have no value, as when a fit did not estimate them: {', '.join(lacking)}. "
+            "Set them with the option values."
+        )
 
 
 def survey_years(first: int, waves: int, spacing: int, households: int) -> np.ndarray:

@@ -23,7 +23,6 @@ from hetinc.runtime.plain import fields_of
 
 Reform = Mapping[str, float] | Callable[[PyTree], Mapping[str, Any]]
 MAX_REFORMS = 100
-_PREFERENCES = ("gamma", "sigma", "beta", "delta", "risk_aversion", "chi", "mean_phi", "cv_phi")
 _AXIS = "years of work"
 _NOTE = "Counterfactuals hold wages and the interest rate fixed, and no reform balances the public budget."
 
@@ -96,8 +95,11 @@ def _changes(
         raise InputError(f"The reform {title!r} must give parameters and their values, not {values!r}.")
     for name in values:
         require_known("parameter", name, fields_of(parameters))
-    if tastes := [name for name in values if name in _PREFERENCES]:
-        raise InputError(f"The reform {title!r} changes {tastes[0]}, but welfare needs the same preferences.")
+    if tastes := [name for name in values if name in model.counterfactuals.PREFERENCES]:
+        raise InputError(
+            f"The reform {title!r} changes {tastes[0]}, which is part of lifetime utility. Welfare can be "
+            "compared only under the same preferences."
+        )
     reformed = with_values(parameters, values)
     for name in values:
         shape = np.shape(getattr(parameters, name))

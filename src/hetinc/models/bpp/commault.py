@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import scipy.special
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, ScalarLike
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
@@ -19,8 +19,21 @@ from hetinc.estimation.moments import MIN_COUNT, Moments, clustered_means
 from hetinc.estimation.parameters import Parameter, ParameterSpace
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.result import Result
+from hetinc.models.bpp import model
 from hetinc.models.bpp.changes import changes, shifted, yearly_weights
 from hetinc.numerics.sizes import require_size
+from hetinc.runtime.plain import fields_of
+
+
+class Parameters(model.Parameters):
+    """Those of a loaded fit: `psi` and cov(dy[t], dy[t+k+1]). What the method does not estimate is NaN."""
+
+    cov_instrument: ScalarLike = np.nan
+
+    @classmethod
+    def unknown(cls) -> "Parameters":
+        """With every field NaN."""
+        return cls(**dict.fromkeys(fields_of(cls()), np.nan))
 
 
 def measure(panel: Panel, ma: int | None) -> tuple[Moments, int]:

@@ -26,6 +26,8 @@ from hetinc.numerics.sizes import require_size
 
 SPANS = (3, 4, 5)
 _IS_SPENDING = {"var(dy)": False, "cov(dc, dy)": True, "var_y": False, "cov_cy": True}
+# These drop out of the two moments, so the method says nothing about them.
+_NOT_ESTIMATED = Parameters(theta=np.nan, v_xi=np.nan, v_u=np.nan)
 _ASSUMES = (
     "Crawley and Kuchler's method takes income and spending as yearly sums, and transitory effects as over "
     "within two years. It does not hold for a snapshot of consumption, such as the PSID's food."
@@ -79,7 +81,7 @@ def problem(measured: Moments) -> Problem:
     ]
     return Problem(
         moments,
-        ParameterSpace(parameters, Parameters(theta=0.0, v_xi=0.0, v_u=0.0)),
+        ParameterSpace(parameters, _NOT_ESTIMATED),
         replace(measured, labels=labels).with_shares(measured.shares),
         (1.0 * span, spending),
         model="bpp",

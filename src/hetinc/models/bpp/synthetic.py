@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from hetinc.data.panel import Panel
-from hetinc.errors import require_known
+from hetinc.errors import InputError, require_known
 from hetinc.models.bpp.data import Growth
 from hetinc.models.bpp.model import Aggregation, Layout, Parameters, simulate
 from hetinc.models.bpp.presets import PRESETS
-from hetinc.models.synthetic import in_pattern_of, long_panel, require_variances, survey_years, with_values
+from hetinc.models.synthetic import in_pattern_of, long_panel, require_values, require_variances, survey_years, with_values
 from hetinc.runtime.programs import brief_program
 
 _simulate = brief_program(simulate)
@@ -35,9 +35,15 @@ def simulate_panel(
     if preset is not None:
         require_known("preset", preset, PRESETS)
     parameters = parameters or Parameters()
+    if isinstance(parameters, Mapping):
+        raise InputError(
+            "simulate_panel takes bpp.Parameters, not a dict such as Commault's method gives, which leaves "
+            "most of them open. Set single ones with the option values."
+        )
     years = survey_years(1978, waves, spacing, households)
     calendar = np.arange(1978 - max(np.size(parameters.theta), 1), years[-1] + 1)
     parameters = with_values(parameters, values, calendar)
+    require_values(parameters)
     require_variances(parameters, ["v_xi", "v_perm", "v_tran", "v_u", "v_mu_y"])
     income, consumption = _levels(
         parameters, seed, households, np.equal.outer(years, calendar), time_aggregation

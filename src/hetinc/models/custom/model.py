@@ -149,6 +149,7 @@ def problem(panel: Panel, *, model: Model, seed: int = 0) -> Problem:
         built,
         covariance=partial(with_simulation_noise, data.covariance, inputs),
         tolerance=_SIMULATED_TOLERANCE,
+        slow=True,
         resimulate=None if known else partial(_resimulate, model, sample, span),
         notes=[*built.notes, f"Errors include the noise of simulation. Waves are {span} year(s) apart."],
     )

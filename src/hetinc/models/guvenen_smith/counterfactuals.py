@@ -17,6 +17,8 @@ from hetinc.models.guvenen_smith.retirement import retired_consumption
 from hetinc.models.guvenen_smith.simulation import Lives, consumption_at, draw, simulate_by_age
 from hetinc.models.guvenen_smith.solver import Solution, solve
 
+# The fields that define lifetime utility, which no reform may change.
+PREFERENCES = ("risk_aversion", "delta")
 _LIFE = np.arange(float(WORKING_YEARS + RETIRED_YEARS))
 _WEALTH_BANDWIDTH, _SHOCK = 0.01, 0.05
 

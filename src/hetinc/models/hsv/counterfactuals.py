@@ -20,6 +20,8 @@ from hetinc.models.hsv.synthetic import WORKING_YEARS
 from hetinc.models.synthetic import root
 from hetinc.numerics import bisect, maximise
 
+# The fields that define lifetime utility, which no reform may change. Survival discounts it as `beta` does.
+PREFERENCES = ("gamma", "sigma", "beta", "delta", "v_phi", "v_phi_alpha", "v_zeta")
 _HORIZON = 1_000  # years; a sum whose last term still counts is reported as NaN
 _WEALTH_BANDWIDTH = 0.02
 
@@ -41,7 +43,8 @@ def welfare(parameters: Parameters) -> Scalar:
 def consumption_equivalent(baseline: Parameters, reform: Parameters) -> Scalar:
     """The rise in the baseline's consumption, at all ages and in all states, that is worth the reform.
 
-    The reform's tastes are read in the baseline's units, so a new `tau` leaves people as they are.
+    The reform's tastes are read in the baseline's units, so a new `tau` leaves people as they are. The
+    figure means nothing if the two differ in their `PREFERENCES`.
     """
     utility, work = _utilities(baseline)
     gain = welfare(_same_tastes(baseline, reform)) - (utility - work)

@@ -29,7 +29,8 @@ def simulate_panel(
 ) -> Panel:
     """Log wages, hours and consumption at ages 25-54, with cohorts of equal size entering and leaving.
 
-    There are 15 waves from 1981, or with the preset `table5` its own years, 1967-2006.
+    There are 15 waves from 1981, or with the preset `table5` its own years, 1967-2006. Beside
+    `parameters`, a preset gives only its years.
     """
     published = preset_named(preset)
     years = survey_years(published.first_year, waves or -(-published.years // spacing), spacing, households)

@@ -21,6 +21,8 @@ from hetinc.models.kaplan.simulation import Lives, Shocks, decide, histories, si
 from hetinc.models.kaplan.solver import Solution, retirement_consumption, solve
 from hetinc.numerics import newton
 
+# The fields that define lifetime utility, which no reform may change. Survival discounts it as `beta` does.
+PREFERENCES = ("gamma", "sigma", "beta", "survival", "mean_phi", "cv_phi", "chi")
 _WEALTH_BANDWIDTH = 0.01
 _MAX_STEPS, _LONGEST_STEP, _TOLERANCE = 30, 0.1, 1e-5
 _STENCIL = 0.01 * np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]])

@@ -25,7 +25,7 @@ from hetinc.models.kaplan.presets import published
 from hetinc.models.kaplan.profiles import level_of
 from hetinc.models.kaplan.simulation import Lives, histories, simulate
 from hetinc.models.kaplan.solver import Precision, Solution, solve
-from hetinc.models.synthetic import in_pattern_of, long_panel, overlapping_cohorts, survey_years, with_values
+from hetinc.models.synthetic import in_pattern_of, long_panel, overlapping_cohorts, survey_years, with_preset, with_values
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.programs import brief_program, program
 
@@ -53,10 +53,11 @@ def simulate_panel(
 
     `income` is earnings after tax, and `wealth` is held at the start of the year. A fit bases pensions on
     the panel's own hours, so `average_hours` follows the hours worked, unless you give it or `parameters`.
+    A preset fills what `parameters` leave at their defaults, and is refused if they set its fields otherwise.
     """
     years = survey_years(1978, waves, spacing, households)
     estimates = {} if preset is None else published(preset).values
-    p = with_values(parameters or Parameters(), estimates | dict(values or {}))
+    p = with_values(with_preset(parameters or Parameters(), preset, estimates), values)
     hours, warnings = average_hours(p, grids), []
     if abs(np.log(hours / p.average_hours)) > _HOURS_TOLERANCE:
         if parameters is None and "average_hours" not in (values or {}):
