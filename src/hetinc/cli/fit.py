@@ -24,8 +24,10 @@ NOT_CONVERGED = 3
 @click.argument("model")
 @click.argument("file")
 @sample_flags
-@click.option("--moments", is_flag=True, help="FILE is a CSV table of moments. A .json file needs no flag.")
-@click.option("--covariance", metavar="FILE", help="Of the moments in such a table, as CSV with no header.")
+@click.option("--moments", is_flag=True, help="FILE is a table of moments. A .json file needs no flag.")
+@click.option(
+    "--covariance", metavar="FILE", help="Of the moments in such a table, in the order of its rows."
+)
 @option_flags
 @pairs("--fix", "fix", "NAME=VALUE", float, "Hold a parameter at a value.")
 @study_flags
@@ -69,8 +71,11 @@ def fit(
         raise InputError(f"--smoothed would overwrite the data in {smoothed}.")
     data: Any
     if moments or covariance or Path(file).suffix.lower() == ".json":
-        data = hetinc.read_moments(file, covariance)
-        _require_no_panel(data.options.get("toml"), specification, survey or any(reading.values()), studies)
+        given = {name: value for name, value in reading.items() if value}
+        if survey or given.keys() & {"years", "by_year"}:
+            raise InputError("--survey, --years and --by-year are for a panel, and FILE holds moments.")
+        data = hetinc.read_moments(file, covariance, **given)
+        _require_no_panel(data.options.get("toml"), specification, studies)
     else:
         data, more = samples_in(file, survey, reading, specification)
         options |= more
@@ -96,10 +101,8 @@ def fit(
         click.echo(f"Wrote {smoothed}, which holds households' records")
 
 
-def _require_no_panel(measured_with: str | None, specification: Any, flags: Any, studies: Studies) -> None:
+def _require_no_panel(measured_with: str | None, specification: Any, studies: Studies) -> None:
     """Moments are final, so refuse whatever would have changed the sample behind them."""
-    if flags:
-        raise InputError("--survey and the flags for reading are for a panel, and FILE holds moments.")
     if studies.bootstrap:
         raise InputError("The bootstrap needs households, and FILE holds only moments.")
     steps = specification.panel or specification.survey or specification.imputation

@@ -1,15 +1,13 @@
 """Fits to a table of moments, whose sampling error may be known only in part."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
-from hetinc.errors import InputError
+from hetinc.estimation.foreign_labels import ForeignMoments
 from hetinc.estimation.moment_tables import MomentTable
-from hetinc.estimation.moments import Moments
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.result import Result, moment_optimum
 
@@ -25,8 +23,20 @@ _NO_ERRORS = (
 
 def fitted_to(table: MomentTable, problem: Problem) -> Problem:
     """A problem that was built from `table`, with its account, and claiming no more than the table knows."""
-    notes, warnings = [*table.notes, *problem.notes], [*table.warnings, *problem.warnings]
-    problem = replace(problem, samples=table.samples, notes=notes, warnings=warnings)
+    notes: list[str] = []
+    warnings: list[str] = []
+    if table.samples:  # a table without any is itself the fit's sample, and is reported as that
+        notes += table.notes
+        warnings += table.warnings
+    if isinstance(problem.moments, ForeignMoments):
+        notes += problem.moments.notes
+        warnings += problem.moments.warnings
+    problem = replace(
+        problem,
+        samples=table.samples,
+        notes=[*notes, *problem.notes],
+        warnings=[*warnings, *problem.warnings],
+    )
     if table.model is not None:
         return problem
     problem = replace(problem, review=partial(_review, table.errors, problem.review))
@@ -39,28 +49,6 @@ def fitted_to(table: MomentTable, problem: Problem) -> Problem:
     return replace(
         problem, moments=replace(problem.moments, covariance=np.diag(variances)), errors="classical"
     )
-
-
-def whole_numbers(labels: pd.DataFrame, names: Sequence[str], default: int | None = None) -> np.ndarray:
-    """The first of the columns `names` that the labels of a table from elsewhere have."""
-    name = next((name for name in names if name in labels), None)
-    if name is None and default is not None:
-        return np.full(len(labels), default)
-    if name is None:
-        raise InputError(f"The table of moments needs a column called {' or '.join(map(repr, names))}.")
-    numbers = pd.to_numeric(labels[name], errors="coerce").to_numpy(float)
-    if (wrong := ~((numbers == np.round(numbers)) & (np.abs(numbers) < 1e4))).any():
-        found = labels[name].tolist()[np.argmax(wrong)]
-        raise InputError(f"The column {name!r} of the moments must hold whole numbers, not {found!r}.")
-    return numbers.astype(int)
-
-
-def relabelled(moments: Moments, labels: pd.DataFrame) -> Moments:
-    """With a model's own labels, which must tell all the moments apart."""
-    if (twice := labels.duplicated()).any():
-        label = ", ".join(f"{name} {value}" for name, value in labels[twice].iloc[0].items())
-        raise InputError(f"The table has this moment twice: {label}. Fit one group at a time.")
-    return replace(moments, labels=labels)
 
 
 def _review(errors: str, review: Callable[[Result], Result] | None, result: Result) -> Result:
@@ -77,6 +65,8 @@ def _review(errors: str, review: Callable[[Result], Result] | None, result: Resu
     if errors == "covariance":
         return result
     result = replace(result, tests={})
+    if errors == "rounded covariance":  # the table has its own warning of that
+        return result
     if errors == "none":
         return result.adding(notes=[_NO_ERRORS])
     optimum = moment_optimum(result)

@@ -71,7 +71,10 @@ def require_covariance(moments: Moments, *, whole: bool = True) -> None:
     if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
         raise InputError("The covariance of the moments is not symmetric.")
     if whole and np.linalg.eigvalsh(correlation)[0] < -1e-2:  # which leaves room for rounded figures
-        raise InputError("The covariance of the moments is not positive semi-definite. Check its order.")
+        raise InputError(
+            "The covariance of the moments is not positive semi-definite, by more than its rounding "
+            "explains. Look for a wrong entry, or for entries that come from different samples."
+        )
 
 
 def _fields(document: dict[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from hetinc.estimation.moments import Moments
 from hetinc.estimation.problem import Sample
 from hetinc.runtime.plain import plain
 
-Known = Literal["covariance", "standard errors", "none"]
+Known = Literal["covariance", "rounded covariance", "standard errors", "none"]
 NO_HOUSEHOLDS = "needs households, and a table of moments has none. Run it where the panel is."
 
 

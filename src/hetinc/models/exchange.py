@@ -2,25 +2,24 @@
 
 import importlib
 import inspect
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from hetinc.data.panel import Panel
-from hetinc.errors import InputError, require_known
+from hetinc.errors import InputError
 from hetinc.estimation.disclosure import withheld
-from hetinc.estimation.moment_files import require_covariance
 from hetinc.estimation.moment_tables import Account, MomentTable
-from hetinc.estimation.moments import Moments, require_few_moments
+from hetinc.io.reading import Codes, Columns, Reading
 from hetinc.models import model_named
+from hetinc.models.moment_reading import read_table
 from hetinc.numerics.sizes import require_size
-from hetinc.options import check_options
+from hetinc.options import call, check_options
 
 _MEASURED = ("bpp", "hsv", "income-process")
-_VALUE_COLUMNS = ("value", "data", "covariance")
 
 
 def measure_moments(model: str, panel: Panel, *, min_cell: int | None = None, **options: Any) -> MomentTable:
@@ -58,52 +57,56 @@ def measure_moments(model: str, panel: Panel, *, min_cell: int | None = None, **
 
 
 def read_moments(
-    source: str | Path | pd.DataFrame, covariance: str | Path | np.ndarray | None = None
+    source: str | Path | pd.DataFrame,
+    covariance: str | Path | np.ndarray | None = None,
+    *,
+    columns: Columns | None = None,
+    select: str | None = None,
+    missing: Codes | Mapping[str, Codes] = (),
+    missing_if: Mapping[str, str] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    header_row: int | None = None,
+    names: Sequence[str] = (),
 ) -> MomentTable:
     """Read the JSON of `hetinc moments`, or a labelled table of moments from elsewhere.
 
+    The options from `missing` on are those of `read_panel`. Of them, `decimal` and `encoding` also serve
+    the covariance.
+
     Args:
-        source: a `.json` file; or a CSV file or a DataFrame with the model's labels, a `value` and, if they
-            are known, a `std_error` and a `count`.
-        covariance: of such a table's values, in the order of its rows: a matrix, or CSV with no header.
+        source: a `.json` file; or a DataFrame, or any file that `read_panel` reads, with the model's labels,
+            a `value` and, if they are known, a `std_error` and a `count`.
+        covariance: of such a table's values, in the order of its rows: a matrix, or a file that holds one.
+            It may cover all the rows, or only those selected.
+        columns: the table's column for each role, as in `{"value": "acov"}`. `{"source": None}` leaves the
+            column `source` out.
+        select: a condition on the rows to read, such as `"group == 'poor'"`.
     """
-    if not isinstance(source, pd.DataFrame) and Path(source).suffix.lower() == ".json":
-        if covariance is not None:
-            raise InputError(f"{source} has its own covariance.")
-        return MomentTable.load(Path(source))
-    frame = source.reset_index(drop=True) if isinstance(source, pd.DataFrame) else _csv(source, header=0)
-    frame = frame.rename(columns=lambda name: str(name).strip())
-    value = next((name for name in _VALUE_COLUMNS if name in frame), "value")
-    require_known("column of the table of moments", value, frame.columns)
-    require_few_moments(len(frame))
-    numbers = {name: _numbers(frame[name], name) for name in (value, "std_error", "count") if name in frame}
-    if any((numbers[name] < 0).any() for name in numbers.keys() - {value}):
-        raise InputError("Standard errors and counts of moments cannot be negative.")
-    errors: Any = "standard errors" if "std_error" in frame and frame["std_error"].notna().any() else "none"
-    matrix = np.diag(numbers["std_error"] ** 2 if errors != "none" else np.zeros(len(frame)))
+    options = {
+        "columns": columns,
+        "select": select,
+        "missing": missing,
+        "missing_if": missing_if,
+        "decimal": decimal,
+        "separator": separator,
+        "encoding": encoding,
+        "sheet": sheet,
+        "header_row": header_row,
+        "names": names,
+    }
+    given = {name: value for name, value in options.items() if value not in (None, (), [], {})}
+    if not isinstance(source, str | Path | pd.DataFrame):
+        raise InputError(f"read_moments takes a file's name or a DataFrame, not a {type(source).__name__}.")
+    if isinstance(source, pd.DataFrame) or Path(source).suffix.lower() != ".json":
+        return read_table(source, covariance, call(Reading, given))
     if covariance is not None:
-        given = _csv(covariance, header=None) if isinstance(covariance, str | Path) else covariance
-        errors, matrix = "covariance", _numbers(given, "the covariance")
-    labels = frame.drop(columns=[*numbers])
-    counts = np.nan_to_num(numbers["count"]).astype(int) if "count" in numbers else None
-    moments = Moments(
-        labels if "moment" in labels else labels.assign(moment=""), numbers[value], matrix, counts
-    )
-    require_covariance(moments)
-    empty = int(np.sum(~moments.used))
-    warnings = (f"Moments left out for having no value: {empty:,}.",) * bool(empty)
-    return MomentTable(replace(moments, covariance=np.nan_to_num(matrix)), errors=errors, warnings=warnings)
-
-
-def _csv(path: str | Path, header: int | None) -> pd.DataFrame:
-    try:
-        return pd.read_csv(Path(path), header=header, encoding="utf-8-sig")
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path} as comma-separated text: {error}") from error
-
-
-def _numbers(values: Any, name: str) -> np.ndarray:
-    try:
-        return np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The moments must have only numbers in {name}: {error}.") from None
+        raise InputError(f"{source} has its own covariance.")
+    if given:
+        raise InputError(
+            f"The options for reading ({', '.join(given)}) are for a panel or a table, and the moments in "
+            f"{source} are final."
+        )
+    return MomentTable.load(Path(source))

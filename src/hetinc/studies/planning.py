@@ -22,7 +22,6 @@ from hetinc.models.synthetic import MAX_ROWS
 from hetinc.numerics.sizes import require_size
 from hetinc.options import call
 
-
 _PILOT = 50_000
 # The time and memory of these fits grow with the number of households.
 _SMALLER_PILOTS = {"hetinc.models.abb": 5_000, "hetinc.models.guvenen_smith": 5_000}

@@ -7,7 +7,6 @@ If transitory income and the spending that it causes last under two years, then 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from jaxtyping import Array, Float
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.foreign_moments import whole_numbers
+from hetinc.estimation.foreign_labels import first_present, relabelled, require_no_correlations, whole_numbers
 from hetinc.estimation.moments import Moments, clustered_means
 from hetinc.estimation.parameters import Parameter, ParameterSpace
 from hetinc.estimation.problem import Problem
@@ -25,7 +24,7 @@ from hetinc.models.bpp.model import Parameters
 from hetinc.numerics.sizes import require_size
 
 SPANS = (3, 4, 5)
-_IS_SPENDING = {"var(dy)": False, "cov(dc, dy)": True, "var_y": False, "cov_cy": True}
+_IS_SPENDING = {"var(dy)": False, "cov(dc, dy)": True, "cov(dy, dc)": True, "var_y": False, "cov_cy": True}
 # These drop out of the two moments, so the method says nothing about them.
 _NOT_ESTIMATED = Parameters(theta=np.nan, v_xi=np.nan, v_u=np.nan)
 _ASSUMES = (
@@ -63,7 +62,8 @@ def moments(parameters: Parameters, cells: tuple[Array, Array]) -> Float[Array, 
 def problem(measured: Moments) -> Problem:
     labels = measured.labels
     span = whole_numbers(labels, ["span", "N"])
-    kinds = labels["kind" if "kind" in labels else "moment"].astype(str).str.strip()
+    kind_column = first_present(labels, ["kind", "moment"])
+    kinds = labels[kind_column].astype(str).str.strip()
     for kind in kinds.unique():
         require_known("moment", kind, _IS_SPENDING)
     spending = kinds.map(_IS_SPENDING).to_numpy(bool)
@@ -73,7 +73,12 @@ def problem(measured: Moments) -> Problem:
             "Crawley and Kuchler's method needs growth in income and consumption over two spans of three "
             "years or more. For a biennial panel, try spans=[4, 6]."
         )
-    labels = labels.assign(moment=kinds + " over " + span.astype(str) + " years")
+    require_no_correlations(measured.values[~spending])
+    # The model is the same in every period, so a moment may come once for each year or window of years.
+    periods = [name for name in ("year", "window") if name in labels]
+    own = pd.DataFrame({"moment": kinds + " over " + span.astype(str) + " years", "span": span})
+    read = [kind_column, first_present(labels, ["span", "N"]), *periods]
+    labelled = relabelled(measured, own.join(labels[periods]), read=read, repeats=True)
     variance = float(np.nanmean(measured.values[~spending]))
     parameters = [
         *(Parameter(name, 0.5, weak_above=0.3) for name in ("phi", "psi")),
@@ -82,7 +87,7 @@ def problem(measured: Moments) -> Problem:
     return Problem(
         moments,
         ParameterSpace(parameters, _NOT_ESTIMATED),
-        replace(measured, labels=labels).with_shares(measured.shares),
+        labelled.with_shares(measured.shares),
         (1.0 * span, spending),
         model="bpp",
         headline={

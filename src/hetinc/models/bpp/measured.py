@@ -9,8 +9,9 @@ import pandas as pd
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.foreign_moments import relabelled, whole_numbers
+from hetinc.estimation.foreign_labels import about_correlations, relabelled, require_few_years, whole_numbers
 from hetinc.estimation.moment_tables import MomentTable
+from hetinc.estimation.moments import require_few_moments
 from hetinc.models.bpp import commault, crawley_kuchler, data, presets
 from hetinc.models.bpp.data import Growth
 
@@ -71,10 +72,16 @@ def _labelled(table: MomentTable) -> Growth:
     if min(spans.values()) < 1:
         raise InputError("Growth must span a year or more.")
     income, consumption = (np.unique(ends[names == name]) for name in ("dy", "dc"))
+    # The model has a moment for every pair of growth rates, whether or not the table gives it.
+    growth_rates = len(income) + len(consumption)
+    require_few_moments(growth_rates * (growth_rates + 1) // 2)
+    require_few_years(np.r_[years, [end - span for end, span in spans.items()]])
     place = np.where(names == "dy", income.searchsorted(ends), len(income) + consumption.searchsorted(ends))
     low, high = np.sort(place, axis=0)
     variable, end = np.repeat(["dy", "dc"], [len(income), len(consumption)]), np.r_[income, consumption]
-    given = relabelled(table.moments, data._labels(variable, end, low, high))
+    own = data._labels(variable, end, low, high)
+    warnings = about_correlations(table.moments.values, low, high, own["moment"].to_numpy())
+    given = relabelled(table.moments, own, read=["moment", "year", "lead", "span"], warnings=warnings)
 
     first, second = np.triu_indices(len(end))
     row = pd.Index(low * len(end) + high).get_indexer(pd.Index(first * len(end) + second))

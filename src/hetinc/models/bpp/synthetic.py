@@ -11,7 +11,14 @@ from hetinc.errors import InputError, require_known
 from hetinc.models.bpp.data import Growth
 from hetinc.models.bpp.model import Aggregation, Layout, Parameters, simulate
 from hetinc.models.bpp.presets import PRESETS
-from hetinc.models.synthetic import in_pattern_of, long_panel, require_values, require_variances, survey_years, with_values
+from hetinc.models.synthetic import (
+    in_pattern_of,
+    long_panel,
+    require_values,
+    require_variances,
+    survey_years,
+    with_values,
+)
 from hetinc.runtime.programs import brief_program
 
 _simulate = brief_program(simulate)

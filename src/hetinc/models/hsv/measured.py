@@ -10,7 +10,7 @@ import pandas as pd
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.foreign_moments import relabelled, whole_numbers
+from hetinc.estimation.foreign_labels import about_correlations, relabelled, require_few_years, whole_numbers
 from hetinc.estimation.moment_tables import MomentTable
 from hetinc.estimation.moments import Moments
 from hetinc.models.hsv import data
@@ -87,6 +87,9 @@ def labelled(table: MomentTable, bracket: int, entry_age: int | None) -> tuple[M
     growth, first, second = np.array([_variables(str(kind)) for kind in labels["moment"]]).T
     year = whole_numbers(labels, ["year"])
     middle = pd.to_numeric(labels.get("age", pd.Series([np.nan])), errors="coerce").to_numpy(float)
+    require_few_years(year)
+    if (middle >= 1000).any():
+        raise InputError("The column 'age' holds calendar years. HSV needs the middle of each age bracket.")
     if not ((middle >= 0) & (middle < 200)).all():
         raise InputError("HSV's moments need a column 'age', with the middle of each bracket.")
     waves = np.unique(year[(first != "c") & (second != "c")])
@@ -116,7 +119,13 @@ def labelled(table: MomentTable, bracket: int, entry_age: int | None) -> tuple[M
         f"var({d}{x})" if x == y else f"cov({d}{x}, {d}{y})"
         for d, x, y in zip(growth, first, second, strict=True)
     ]
-    moments = relabelled(table.moments, pd.DataFrame({"moment": kinds, "year": year, "age": middle}))
+    own = pd.DataFrame({"moment": kinds, "year": year, "age": middle})
+    terms = [np.array([*map(str, zip(growth, x, year, middle, strict=True))]) for x in (first, second)]
+    warnings = about_correlations(table.moments.values, terms[0], terms[1], np.array(kinds))
+    read = ["moment", "year", "age"]
+    if "span" in labels and (whole_numbers(labels, ["span"]) == span)[growth == "d"].all():
+        read.append("span")
+    moments = relabelled(table.moments, own, read=read, warnings=warnings)
     source = "the table" if "c" in {*first, *second} else "nowhere"
     by_age = shares.any(axis=0) / shares.any(axis=0).sum()
     entrants = bool(low[year == waves[-1]].min() < cells.entry_age + waves[-1] - waves[-2])

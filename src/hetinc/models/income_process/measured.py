@@ -9,7 +9,7 @@ import pandas as pd
 from hetinc.data.panel import Panel
 from hetinc.data.spacing import given_span, growth_spans, span_by_row
 from hetinc.errors import InputError
-from hetinc.estimation.foreign_moments import relabelled, whole_numbers
+from hetinc.estimation.foreign_labels import about_correlations, first_present, relabelled, whole_numbers
 from hetinc.estimation.moment_tables import MomentTable
 from hetinc.estimation.moments import Moments
 from hetinc.models.income_process.data import Autocovariances, default_variable, is_given_as_growth
@@ -19,6 +19,12 @@ from hetinc.numerics.sizes import require_size
 
 YEARS_TO_SETTLE = 40
 _MAX_AGES, _MAX_LAG = 200, 25
+_FIRST_CALENDAR_YEAR = 1000
+_RETIREMENT_AGE = 65
+_GROWTH_BY_YEAR = (
+    "The table is by calendar year, not by age, so everyone is taken to have worked for many years. That is "
+    "exact for a random walk. If the table follows one cohort, set first_age to the year of its first shock."
+)
 
 
 class Design(NamedTuple):
@@ -124,32 +130,92 @@ def autocovariances(
 def labelled(table: MomentTable, growth: bool | None, first_age: int | None) -> tuple[Moments, Design]:
     """A table from elsewhere, whose rows are pairs of ages."""
     labels = table.moments.labels
-    if "year" in labels:
-        raise InputError("A table of autocovariances from elsewhere is by age alone, with no column 'year'.")
-    one = whole_numbers(labels, ["age1", "t", "age", "experience"])
-    other = one + whole_numbers(labels, ["lag"]) if "lag" in labels else whole_numbers(labels, ["age2", "s"])
-    young, old = np.minimum(one, other), np.maximum(one, other)
-    kinds = labels["moment"].astype(str)
-    if growth is None and not kinds.str.match(r"(var|cov)\(d?y").all():
+    young, old, read = _pairs_of_ages(labels)
+    stated = _stated_growth(labels)
+    if stated is None and growth is None:
         raise InputError(
             "The table does not say whether it is of levels or of growth: set the option growth."
         )
-    growth = bool(kinds.str.contains("dy").any()) if growth is None else growth
-    span = whole_numbers(labels, ["span"], 1) * growth
-    if growth and span.min() < 1:
-        raise InputError("Growth must span a year or more.")
+    if stated is not None:
+        if growth not in (None, stated):
+            kind = "growth" if stated else "levels"
+            raise InputError(f"The table's moments are named as {kind}, so growth cannot be {growth}.")
+        read.append("moment")
+    growth = bool(growth or stated)
+    span = np.zeros(len(labels), int)
+    if growth:
+        span = whole_numbers(labels, ["span"], 1)
+        read.append("span")
+        if span.min() < 1:
+            raise InputError("Growth must span a year or more.")
+
+    lag = old - young
+    warnings = about_correlations(table.moments.values, young, old, lag)
     earliest = int(np.min(young - span))
-    first_age = earliest if first_age is None else first_age
+    by_year = young.min() >= _FIRST_CALENDAR_YEAR and first_age is None
+    if by_year and not growth:
+        raise InputError(
+            f"The column {read[0]!r} holds calendar years, {young.min()}-{old.max()}, where ages are needed: "
+            "the variance of levels grows with age, not with the year. Give the autocovariances by age, or "
+            "those of growth. If the table follows one cohort, set first_age to the year of its first shock."
+        )
+    if by_year:
+        first_age = earliest - YEARS_TO_SETTLE
+        warnings.append(_GROWTH_BY_YEAR)
+    elif first_age is None:
+        first_age = earliest
+        if young.min() >= _RETIREMENT_AGE:
+            warnings.append(
+                f"The column {read[0]!r} is read as ages, {young.min()}-{old.max()}. If these are calendar "
+                "years, the estimates are wrong. If they are ages, set first_age, that of the first shock."
+            )
     require_size("first_age (at most the youngest in the table)", first_age, earliest - _MAX_AGES, earliest)
     ages = int(old.max()) - first_age + 1
     require_size("The number of ages", ages, 3, _MAX_AGES)
 
-    name, lag = "dy" if growth else "y", old - young
+    name = "dy" if growth else "y"
     names = [f"cov({name}[t], {name}[t+{k}])" if k else f"var({name})" for k in lag]
-    moments = relabelled(table.moments, pd.DataFrame({"moment": names, "lag": lag, "age": young}))
+    own = pd.DataFrame({"moment": names, "lag": lag, "year" if by_year else "age": young})
+    moments = relabelled(table.moments, own, read=read, warnings=warnings)
     corners = [(0, 0), (1, 0), (0, 1), (1, 1)] if growth else [(0, 0)]
     pairs = np.sort(np.hstack([[young - a * span, old - b * span] for a, b in corners]), axis=0) - first_age
     share = np.repeat([(-1.0) ** (a + b) for a, b in corners], len(lag))
     moment = np.tile(np.arange(len(lag)), len(corners))
     layout = Layout(np.zeros(1, int), 0 * moment, pairs[0], pairs[1], moment, share, np.zeros(len(lag)))
-    return moments, Design("age", first_age, ages, growth, np.zeros(0, int), np.zeros(0, int), layout)
+    no_years = np.zeros(0, int)
+    if by_year:
+        return moments, Design(None, 0, ages, growth, no_years, no_years, layout)
+    return moments, Design("age", first_age, ages, growth, no_years, no_years, layout)
+
+
+def _pairs_of_ages(labels: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Each moment's younger and older age, and the columns that give them."""
+    if "year" in labels:
+        raise InputError(
+            "A table of autocovariances from elsewhere is by age, but this one has calendar years, in the "
+            "column 'year'. Average over them; or --select one, and leave the column out with --column year=."
+        )
+    read = [first_present(labels, ["age1", "t", "age", "experience"])]
+    one = whole_numbers(labels, read)
+    read.append(first_present(labels, ["age2", "s", "lag"]))
+    other = whole_numbers(labels, read[1:])
+    if read[1] == "lag":
+        other = one + other
+    elif "lag" in labels:
+        if (np.abs(whole_numbers(labels, ["lag"])) != np.abs(other - one)).any():
+            raise InputError(f"The column 'lag' is not the years between {read[0]!r} and {read[1]!r}.")
+        read.append("lag")
+    return np.minimum(one, other), np.maximum(one, other), read
+
+
+def _stated_growth(labels: pd.DataFrame) -> bool | None:
+    """Whether the names of the moments, such as `var(dy)`, say growth or levels; None if they say neither."""
+    kinds = labels["moment"].astype(str)
+    if kinds.str.match(r"(auto)?corr?(elation)?\b").any():
+        raise InputError("The table names correlations among its moments, but the model fits covariances.")
+    if not kinds.str.match(r"(var|cov)\(d?y").all():
+        return None
+    of_growth = kinds.str.contains("dy")
+    if of_growth.any() and not of_growth.all():
+        raise InputError("The table has moments of both levels and growth. Fit one kind, with --select.")
+    return bool(of_growth.all())

@@ -25,7 +25,14 @@ from hetinc.models.kaplan.presets import published
 from hetinc.models.kaplan.profiles import level_of
 from hetinc.models.kaplan.simulation import Lives, histories, simulate
 from hetinc.models.kaplan.solver import Precision, Solution, solve
-from hetinc.models.synthetic import in_pattern_of, long_panel, overlapping_cohorts, survey_years, with_preset, with_values
+from hetinc.models.synthetic import (
+    in_pattern_of,
+    long_panel,
+    overlapping_cohorts,
+    survey_years,
+    with_preset,
+    with_values,
+)
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.programs import brief_program, program
 
