@@ -95,3 +95,12 @@ def test_calibration_starts_from_its_predicted_value():
     local = replace(start.local, jacobian=np.ones((4, 2)))
     warmed = problem.objective.warmed(local, start.x, start.x + 0.1)
     assert float(warmed.unpack.origin["k"]) == pytest.approx(-2 * np.exp(-0.1))
+
+
+def test_a_checkpoint_does_not_outlive_an_edit_of_the_model(tmp_path):
+    def shifted(p, inputs):
+        return banana({**p, "a": p["a"] - 0.5}, inputs)
+
+    assert estimate(valley(slow=True), checkpoint=tmp_path).estimates["a"] == pytest.approx(1, abs=1e-3)
+    edited = estimate(replace(valley(slow=True), statistics=shifted), checkpoint=tmp_path)
+    assert edited.estimates["a"] == pytest.approx(1.5, abs=1e-3)

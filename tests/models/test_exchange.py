@@ -144,7 +144,7 @@ def test_a_damaged_file_is_refused(file, change, message):
     [
         (lambda f: f.drop(columns="data"), "'value'"),
         (lambda f: f.drop(columns="year"), "column called 'year'"),
-        (lambda f: f.assign(data="none"), "only numbers in data"),
+        (lambda f: f.assign(data="none"), "'none' in data row 1 is not a number"),
         (lambda f: f.assign(moment="var(y)"), r"not 'var\(y\)'"),
         (lambda f: pd.concat([f, f]), "this moment twice"),
         (lambda f: f.assign(std_error=-1.0), "cannot be negative"),
@@ -175,3 +175,17 @@ def test_the_norwegian_moments_give_the_independent_figures(real_data, kind, wal
     ]:
         result = hetinc.income_process.fit(table, growth=kind == "changes", **options)
         assert round(result.estimates["v_eta"], 5) == expected
+
+
+@pytest.mark.parametrize("model", ["abb", "gkos", "kaplan", "guvenen-smith", "custom"])
+def test_a_model_that_needs_households_says_so(file, model):
+    own = hetinc.Model(
+        [hetinc.Parameter("v", 0.1)], moments=dict, match=["var(log_income)"], ages=range(25, 30)
+    )
+    with pytest.raises(InputError, match="needs households"):
+        (own if model == "custom" else model_named(model)).fit(hetinc.read_moments(file))
+
+
+def test_moments_cannot_stand_for_a_survey(file, panels):
+    with pytest.raises(InputError, match="survey needs households"):
+        hetinc.hsv.fit(panels["hsv"], survey=hetinc.read_moments(file))

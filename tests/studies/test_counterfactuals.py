@@ -1,4 +1,5 @@
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -92,3 +93,18 @@ def test_only_a_converged_structural_fit_has_counterfactuals(result):
     for changes, message in (({"model": "bpp"}, "structural"), ({"converged": False}, "did not converge")):
         with pytest.raises(hetinc.InputError, match=message):
             hetinc.counterfactuals(replace(result, **changes))
+
+
+@pytest.mark.parametrize(
+    ("model", "tastes"),
+    [
+        ("hsv", ["v_zeta", "v_phi", "v_phi_alpha", "sigma", "beta", "delta"]),
+        ("kaplan", ["gamma", "sigma", "beta", "mean_phi", "cv_phi", "chi", "survival"]),
+        ("guvenen_smith", ["risk_aversion", "delta"]),
+    ],
+)
+def test_no_model_values_a_reform_of_tastes(model, tastes):
+    stored = hetinc.load(Path(__file__).parents[1] / f"fixtures/result-1-{model}.json")
+    for name in tastes:
+        with pytest.raises(hetinc.InputError, match=f"changes {name}, .* same preferences"):
+            hetinc.counterfactuals(stored, {"reform": {name: 0.9 * getattr(stored.parameters, name)}})

@@ -30,3 +30,17 @@ def test_a_design_too_small_for_its_moments_is_said_to_be(caplog):
     assert "fewer than 10 observations" in caplog.text
     with pytest.raises(hetinc.InputError, match="takes a model"):
         hetinc.planned_errors("bpp", households=100, waves=5)
+
+
+def test_planned_errors_of_a_likelihood_are_those_of_a_survey_of_that_size():
+    options = {"method": "likelihood", "stationary": True}
+    planned = hetinc.planned_errors(hetinc.bpp, households=2_000, waves=5, pilot=20_000, **options)
+    actual = hetinc.bpp.fit(hetinc.bpp.simulate_panel(households=2_000, waves=5, seed=1), **options)
+    for name in ("phi", "psi", "v_perm", "v_tran"):
+        assert planned["std_error"][name] == pytest.approx(actual.std_errors[name], rel=0.2)
+
+
+def test_the_pilot_is_drawn_from_the_model_that_is_fitted():
+    options = {"stationary": True, "time_aggregation": "sum", "values": {"theta": 0.0, "psi": 0.3}}
+    planned = hetinc.planned_errors(hetinc.bpp, households=50_000, waves=5, **options).loc["psi"]
+    assert abs(planned["value"] - 0.3) < 3 * planned["std_error"] < 0.1

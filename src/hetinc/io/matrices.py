@@ -128,7 +128,7 @@ def _block(grid: pd.DataFrame) -> np.ndarray:
 def _is_numbering(cells: np.ndarray) -> bool:
     """Whether the numbers among these cells are whole and rising, as R and pandas number rows and columns."""
     numbers = pd.to_numeric(pd.Series(cells[_kinds(cells)[0]], dtype=object), errors="coerce").to_numpy(float)
-    return len(numbers) > 1 and bool((numbers % 1 == 0).all() and (np.diff(numbers) > 0).all())
+    return len(numbers) > 1 and bool((numbers == numbers.round()).all() and (np.diff(numbers) > 0).all())
 
 
 def _only_square(blocks: list[np.ndarray]) -> np.ndarray:

@@ -128,6 +128,8 @@ def _rows(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, np.ndarray]:
             decode_labels(sheet, name, codes[name])
     sheet.cells = interpreted(sheet, numeric, reading.decimal, lambda name: words(codes[name]))
     sheet.cells = sheet.cells.dropna(how="all")
+    if sheet.cells.empty:
+        raise InputError("The table of moments has no rows.")
     for name in numeric:
         if sheet.cells[name].dtype.kind in "Mm":
             raise InputError(f"The column {name!r} holds dates or times, where numbers are needed.")

@@ -71,3 +71,13 @@ def test_commault_recovers_psi_and_tells_when_its_instrument_is_empty():
 def test_options_that_do_not_suit_the_method_are_refused(options, message):
     with pytest.raises(hetinc.InputError, match=message):
         hetinc.bpp.problem(hetinc.bpp.simulate_panel(households=3000, waves=8), **options)
+
+
+@pytest.mark.parametrize(("method", "unknown"), [("commault", "phi"), ("crawley-kuchler", "v_u")])
+def test_a_loaded_fit_has_no_value_for_what_its_method_does_not_estimate(method, unknown, tmp_path):
+    result = hetinc.bpp.fit(hetinc.bpp.simulate_panel(households=3000, waves=8), method=method)
+    loaded = hetinc.load(hetinc.load(result.save(tmp_path)).save(tmp_path))
+    assert np.isnan(getattr(loaded.parameters, unknown))
+    assert loaded.delta(lambda p: p.psi) == pytest.approx((result.estimates["psi"], result.std_errors["psi"]))
+    with pytest.raises(hetinc.InputError, match=f"did not estimate them: .*{unknown}"):
+        hetinc.bpp.simulate_panel(loaded.parameters, households=10)

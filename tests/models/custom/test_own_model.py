@@ -136,3 +136,10 @@ def test_planned_errors_of_an_own_model_leave_out_its_simulation():
     planned = hetinc.planned_errors(SIMULATED, values=TRUTH, **design)
     study = hetinc.monte_carlo(lambda seed: EXACT.problem(drawn(seed, **design)), TRUTH, 150)
     np.testing.assert_allclose(planned["std_error"], study["spread"], rtol=0.2)
+
+
+def test_a_simulated_model_resumes_from_its_checkpoint(tmp_path):
+    panel = drawn()
+    assert not SIMULATED.fit(panel, checkpoint=tmp_path, max_steps=2).converged
+    assert SIMULATED.fit(panel, checkpoint=tmp_path, max_steps=1).steps == 2
+    assert SIMULATED.fit(panel, checkpoint=tmp_path).estimates == SIMULATED.fit(panel).estimates
