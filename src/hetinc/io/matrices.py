@@ -2,6 +2,7 @@
 
 import csv
 import io
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -66,10 +67,15 @@ def _grids(path: Path, encoding: str | None) -> list[pd.DataFrame]:
 
     lines = [line for line in text.splitlines() if line.strip() and not line.lstrip().startswith("#")]
     separator = _separator(lines)
-    rows = [_cells(line, separator) for line in lines[len(lines) // 2 :][:1]]
-    cells = len(lines) * max(map(len, rows), default=0)
+    cells = len(lines) * len(_cells(max(lines, key=len, default=""), separator))
     require_memory(_BYTES_A_CELL * cells, f"Reading {path.name}", "Pass the matrix as an array, in Python.")
-    return [pd.DataFrame([_cells(line, separator) for line in lines], dtype=object)]
+    return [_grid(lines, separator)]
+
+
+def _grid(lines: list[str], separator: str) -> pd.DataFrame:
+    """The cells of these lines. A short line, such as a title or a row of a triangle, ends in empty ones."""
+    columns = zip_longest(*(_cells(line, separator) for line in lines))
+    return pd.DataFrame(np.array(list(columns), dtype=object, ndmin=2).T, dtype=object)
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -86,7 +92,7 @@ def _separator(lines: list[str]) -> str:
     middle = lines[max(len(lines) // 2 - 2, 0) :][:5]
 
     def score(separator: str) -> int:
-        cells = _trimmed(pd.DataFrame([_cells(line, separator) for line in middle], dtype=object))
+        cells = _trimmed(_grid(middle, separator))
         is_number, is_word = _kinds(cells)
         return int(is_number.sum() - is_word.sum())
 

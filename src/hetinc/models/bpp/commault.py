@@ -33,7 +33,7 @@ class Parameters(model.Parameters):
     @classmethod
     def unknown(cls) -> "Parameters":
         """With every field NaN."""
-        return cls(**dict.fromkeys(fields_of(cls()), np.nan))
+        return cls(**dict.fromkeys(fields_of(cls()), np.array(np.nan)))
 
 
 def measure(panel: Panel, ma: int | None) -> tuple[Moments, int]:
