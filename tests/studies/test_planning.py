@@ -32,12 +32,17 @@ def test_a_design_too_small_for_its_moments_is_said_to_be(caplog):
         hetinc.planned_errors("bpp", households=100, waves=5)
 
 
-def test_planned_errors_of_a_likelihood_are_those_of_a_survey_of_that_size():
+def test_planned_errors_of_a_likelihood_are_within_a_fifth_of_a_monte_carlo():
+    design = {"households": 2_000, "waves": 5, "spacing": 2}
     options = {"method": "likelihood", "stationary": True}
-    planned = hetinc.planned_errors(hetinc.bpp, households=2_000, waves=5, pilot=20_000, **options)
-    actual = hetinc.bpp.fit(hetinc.bpp.simulate_panel(households=2_000, waves=5, seed=1), **options)
-    for name in ("phi", "psi", "v_perm", "v_tran"):
-        assert planned["std_error"][name] == pytest.approx(actual.std_errors[name], rel=0.2)
+    planned = hetinc.planned_errors(hetinc.bpp, **design, **options).loc[["phi", "psi", "v_perm", "v_tran"]]
+
+    def make(seed):
+        return hetinc.bpp.problem(hetinc.bpp.simulate_panel(seed=seed, **design), **options)
+
+    study = hetinc.monte_carlo(make, planned["value"].to_dict(), 150)
+    print(planned["std_error"] / study["spread"])
+    np.testing.assert_allclose(planned["std_error"], study["spread"], rtol=0.2)
 
 
 def test_the_pilot_is_drawn_from_the_model_that_is_fitted():
