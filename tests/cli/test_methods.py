@@ -61,6 +61,7 @@ def test_moments_go_out_and_are_fitted_like_the_panel():
     direct.moments.to_csv("table.csv", index=False)
     assert "uncorrelated" in run("fit bpp table.csv --moments --option stationary=true")
     pd.concat([direct.moments.assign(g=g) for g in (1, 2)]).to_csv("two.csv", sep=";", decimal=",")
+    assert "holds moments: --years" in run("fit bpp two.csv --moments --years 1=2001", 2)
     assert "several groups" in run("fit bpp two.csv --moments", 2)
     assert "36 of 72" in run("fit bpp two.csv --moments --select g==2 --option stationary=true")
     Path("spec.toml").write_text('[[panel.steps]]\nkeep = "id > 5"')

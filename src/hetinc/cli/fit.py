@@ -1,5 +1,6 @@
 """`hetinc fit`."""
 
+import inspect
 import shlex
 import shutil
 import sys
@@ -71,10 +72,7 @@ def fit(
         raise InputError(f"--smoothed would overwrite the data in {smoothed}.")
     data: Any
     if moments or covariance or Path(file).suffix.lower() == ".json":
-        given = {name: value for name, value in reading.items() if value}
-        if survey or given.keys() & {"years", "by_year"}:
-            raise InputError("--survey, --years and --by-year are for a panel, and FILE holds moments.")
-        data = hetinc.read_moments(file, covariance, **given)
+        data = hetinc.read_moments(file, covariance, **_flags_for_moments({"survey": survey, **reading}))
         _require_no_panel(data.options.get("toml"), specification, studies)
     else:
         data, more = samples_in(file, survey, reading, specification)
@@ -99,6 +97,15 @@ def fit(
     if smoothed is not None:
         write_panel(hetinc.Panel(hetinc.smooth(result)), smoothed)
         click.echo(f"Wrote {smoothed}, which holds households' records")
+
+
+def _flags_for_moments(flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags that were given, all of which must be among those that a table of moments takes."""
+    given = {name: value for name, value in flags.items() if value}
+    accepted = inspect.signature(hetinc.read_moments).parameters
+    if others := [f"--{name.replace('_', '-')}" for name in given if name not in accepted]:
+        raise InputError(f"These flags are for a panel, and FILE holds moments: {', '.join(others)}.")
+    return given
 
 
 def _require_no_panel(measured_with: str | None, specification: Any, studies: Studies) -> None:
