@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
 from hetinc.data.histories import Histories, Pattern, Window
+from hetinc.data.panel import Panel
 from hetinc.estimation.gaussian import Block, GaussianDeviance, GaussianForm, packed
 from hetinc.estimation.goodness import fit_curves, moment_table
 from hetinc.estimation.likelihood import BaseLikelihood, Curvatures, relative
@@ -117,7 +118,7 @@ class GaussianProblem(BaseLikelihood):
             combined = np.tensordot(loadings, jacobian, 1)
             for pattern in patterns:
                 scores[pattern.households] = np.vstack([*self._whitened(pattern, cells, combined).scores()])
-        sizes = [sample.households for sample in self.samples.values()]
+        sizes = [cast(Panel, sample).households for sample in self.samples.values()]
         return [ByHousehold(np.arange(len(rows)), rows) for rows in np.split(scores, np.cumsum(sizes)[:-1])]
 
     def richer_scores(self, point: np.ndarray, parameters: PyTree, lag: int) -> ScoreSums:

@@ -39,7 +39,9 @@ def with_specification_tests(result: Result) -> Result:
     except InputError as error:
         # The likelihood can use samples that are too thin for moments.
         return result.adding(warnings=[f"The fit could not be checked against minimum distance. {error}"])
-    moments_here = MomentOptimum(by_moments, optimum.point, local.outputs, local.jacobian)
+    moments_here = MomentOptimum(
+        by_moments, optimum.point, np.asarray(local.outputs), np.asarray(local.jacobian)
+    )
     return _with_hausman_test(_with_test_of_fit(result, moments_here), moments_here)
 
 

@@ -34,7 +34,7 @@ def read_delimited(
     header_row: int | None,
     given: Sequence[str],
 ) -> Sheet:
-    contents, warnings = _in_utf8(contents, encoding)
+    contents, warnings = in_utf8(contents, encoding)
     if b"\0" in contents:
         raise InputError("It is neither text nor a format that hetinc reads. Save it as CSV.")
     lines = contents[:_HEAD].splitlines(keepends=True)[: (header_row or TITLE_ROWS) + 20]
@@ -114,7 +114,7 @@ def _rank(score: tuple[int, int], separator: str) -> tuple[int, int]:
     return (known - 1, 0) if separator == " " else (known, words)
 
 
-def _in_utf8(contents: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
+def in_utf8(contents: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
     """Digits are alike in all code pages, so an unmarked one can only misspell text, and gets a warning."""
     marked = next((name for mark, name in _MARKS.items() if contents.startswith(mark)), None)
     head = contents[:200]

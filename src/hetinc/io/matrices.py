@@ -14,7 +14,7 @@ from hetinc.data.faults import shown
 from hetinc.data.numerals import Numerals
 from hetinc.errors import InputError
 from hetinc.io.aligned import split
-from hetinc.io.delimited import _in_utf8
+from hetinc.io.delimited import in_utf8
 from hetinc.io.formats import read_sheet
 from hetinc.io.packages import READSTAT
 from hetinc.io.unpacking import ZIP, unpacked
@@ -56,7 +56,7 @@ def _grids(path: Path, encoding: str | None) -> list[pd.DataFrame]:
         if contents.startswith(_WORKBOOKS):
             book = pd.read_excel(io.BytesIO(contents), None, header=None, dtype=object, engine="calamine")
             return list(book.values())
-        text = _in_utf8(contents, encoding)[0].decode().lstrip("\ufeff")
+        text = in_utf8(contents, encoding)[0].decode().lstrip("\ufeff")
     except InputError as error:
         raise InputError(f"Cannot read {path}. {error}") from None
     except Exception as error:  # a damaged archive or workbook fails in many ways

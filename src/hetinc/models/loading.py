@@ -1,5 +1,6 @@
 """Opening a saved result, with its model's own `Parameters`."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,9 @@ from hetinc.estimation.parameters import with_fields
 from hetinc.estimation.result import Result
 from hetinc.models import MODELS, model_named
 from hetinc.results.storage import read
+
+# Version 0.1.0 stored an income process's first age in this note alone.
+_FIRST_AGE = re.compile(r"The first shock comes at \w+ (-?\d+)")
 
 
 def load(path: str | Path) -> Result:
@@ -27,4 +31,6 @@ def _template(result: Result) -> PyTree:
         from hetinc.models.bpp import commault
 
         return commault.Parameters.unknown()
+    if result.model == "income-process" and (stated := _FIRST_AGE.search(" ".join(result.notes))):
+        return model.Parameters(first_age=int(stated[1]))
     return model.Parameters()

@@ -175,8 +175,11 @@ def _about_differences(gaps: pd.DataFrame) -> list[str]:
     for method, rows in gaps.groupby("method", sort=False):
         significant, others = [], []
         for (_, name), difference, error, p_value in rows.itertuples():
-            listed = significant if p_value < TEST_LEVEL else others
-            listed.append(f"{name} {difference:+.4f} ({error:.4f})")
+            text = f"{name} {difference:+.4f} ({error:.4f})"
+            if p_value < TEST_LEVEL:
+                significant.append(text)
+            else:
+                others.append(text)
         verdicts = [f"significant: {', '.join(significant) or 'none'}."]
         if others:
             verdicts.append(f"Not significant: {', '.join(others)}.")

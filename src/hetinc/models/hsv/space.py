@@ -63,7 +63,7 @@ def parameter_space(
             "With cohort effects, the first year's v_omega and v_eta are set equal to the second's, and the "
             "last wave's v_kappa0 to that of the wave before."
         )
-    return ParameterSpace(parameters, Parameters()), warnings
+    return ParameterSpace(parameters, Parameters(v_mu_c=0.0)), warnings
 
 
 def _ties(

@@ -16,6 +16,7 @@ from hetinc.models.synthetic import (
     overlapping_cohorts,
     require_variances,
     survey_years,
+    with_preset,
     with_values,
 )
 from hetinc.runtime.programs import brief_program
@@ -41,7 +42,7 @@ def simulate_panel(
     options, estimates = published(preset)
     years = survey_years(1978, waves, spacing, households)
     calendar = np.arange(years[0], years[-1] + 1)
-    p = with_values(parameters or Parameters(), estimates | dict(values or {}), calendar)
+    p = with_values(with_preset(parameters or Parameters(), preset, estimates), values, calendar)
     require_variances(
         p, ["v_alpha", "v_beta", "v_z0", "v_eta", "v_eps", *["v_passing"] * (p.v_passing is not None)]
     )
