@@ -47,7 +47,12 @@ class Surfaces(NamedTuple):
 
 
 class Lives(NamedTuple):
-    """The two parts of residual log income, at each of `Parameters.ages`."""
+    """The two parts of residual log income, at each of `Parameters.ages`.
+
+    Attributes:
+        persistent: eta plus the household's fixed effect zeta, if the process has one.
+        transitory: eps.
+    """
 
     persistent: Float[Array, "households ages"]
     transitory: Float[Array, "households ages"]
@@ -76,7 +81,10 @@ def cell_probabilities(
 
 
 def solve(parameters: Parameters, points: int = POINTS) -> MarkovChain:
-    """Eta as a Markov chain over `parameters.ages`, on the grid that the likelihood uses."""
+    """Eta as a Markov chain over `parameters.ages`, on the grid that the likelihood uses.
+
+    The chain leaves out the fixed effect, which is independent of it.
+    """
     edges, ages = parameters.scale * jnp.asarray(grid(points)), parameters.ages
     initial, transitions = jax.vmap(lambda age: cell_probabilities(parameters, age, edges))(ages)
     return MarkovChain(jnp.tile(centres(edges), (len(ages), 1)), transitions[1:], initial[0])
@@ -107,7 +115,10 @@ def moments(parameters: Parameters, cohorts: Cohorts | None = None) -> Surfaces:
 
 
 def simulate(parameters: Parameters, key: PRNGKeyArray, households: int) -> Lives:
-    """Whole lives. Log income is their two parts plus `parameters.mean_log_income(parameters.ages)`."""
+    """Whole lives. Log income is their two parts plus `parameters.mean_log_income(parameters.ages)`.
+
+    The same key with `sd_fixed` set to zero gives the same eta and eps, without the fixed effect.
+    """
     ages = parameters.ages
     entering = np.broadcast_to((ages == ages[0])[:, None], (len(ages), households))
     persistent, transitory = draw(parameters, key, ages, entering)
@@ -115,15 +126,19 @@ def simulate(parameters: Parameters, key: PRNGKeyArray, households: int) -> Live
 
 
 def draw(parameters: Parameters, key: PRNGKeyArray, ages: ArrayLike, entering: ArrayLike) -> Array:
-    """Eta and eps, each by age and lane. A new household takes over a lane wherever `entering` holds."""
+    """Zeta + eta, and eps, each by age and lane. A new household takes over a lane where `entering` holds."""
 
-    def wave(eta: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        age, new, (shock, passing) = now
+    def wave(before: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+        zeta, eta = before
+        age, new, effect, (shock, transitory_shock) = now
         first, later = parameters.initial(age), parameters.persistent(eta, age)
         eta = jnp.where(new, first.quantile(shock), later.quantile(shock))
-        return eta, jnp.stack([eta, parameters.transitory(age).quantile(passing)])
+        zeta = jnp.where(new, effect, zeta)
+        eps = parameters.transitory(age).quantile(transitory_shock)
+        return (zeta, eta), jnp.stack([zeta + eta, eps])
 
     size, lanes = np.shape(entering)
     shocks = jax.random.logistic(key, (size, 2, lanes))
-    waves = jnp.asarray(ages), jnp.asarray(entering), shocks
-    return jax.lax.scan(wave, jnp.zeros(lanes), waves)[1].swapaxes(0, 1)
+    effects = parameters.sd_fixed * jax.random.normal(jax.random.fold_in(key, 1), (size, lanes))
+    waves = jnp.asarray(ages), jnp.asarray(entering), effects, shocks
+    return jax.lax.scan(wave, (jnp.zeros(lanes), jnp.zeros(lanes)), waves)[1].swapaxes(0, 1)

@@ -30,7 +30,7 @@ def _skewed_spreads() -> np.ndarray:
 
 
 class Parameters(eqx.Module):
-    """Log income is `profile` + eta + eps. The default is a stylised biennial process.
+    """Log income is `profile` + zeta + eta + eps. The default is a stylised biennial process with no zeta.
 
     Coefficients multiply Hermite polynomials: in eta up to the cubic (`eta_terms`), and in standardised age
     up to the quadratic. Medians and spreads (see `Law`) are in units of `scale`, and spreads in logs.
@@ -40,8 +40,11 @@ class Parameters(eqx.Module):
         initial_median, initial_spread: eta in a household's first wave.
         transitory_spread: eps, whose mean is zero.
         profile: mean log income, in Hermite polynomials of standardised age.
-        scale, mean_age, sd_age: the deviation of residual log income, and what standardises age.
+        scale: the unit of eta and eps. A fit sets it near the standard deviation of their sum.
+        mean_age, sd_age: what standardises age.
         first_age, last_age, period: the ages that the process covers, and the years from wave to wave.
+        sd_fixed: the standard deviation of zeta, the household's fixed effect, in log points. Zeta is normal
+            with a mean of zero, and independent of eta and eps.
     """
 
     rho: Float[ArrayLike, ""] = 0.95
@@ -63,6 +66,7 @@ class Parameters(eqx.Module):
     first_age: int = eqx.field(default=25, static=True)
     last_age: int = eqx.field(default=61, static=True)
     period: int = eqx.field(default=2, static=True)
+    sd_fixed: Float[ArrayLike, ""] = 0.0
 
     @property
     def ages(self) -> np.ndarray:

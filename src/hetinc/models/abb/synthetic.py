@@ -61,7 +61,7 @@ def simulate_panel(
 
 
 def residual_incomes(histories: Histories, lanes: Lanes, parameters: Parameters, seed: int) -> np.ndarray:
-    """A draw from the model for each of the histories' rows."""
+    """A draw from the model for each of the histories' rows, with a new fixed effect for each household."""
     return _drawn(parameters, seed, lanes.age, lanes.entering)[histories.cells]
 
 
@@ -79,5 +79,7 @@ def _require_valid(parameters: Parameters) -> None:
     for name in ("scale", "sd_age", "period"):
         if not getattr(parameters, name) > 0:
             raise InputError(f"{name} must be positive, not {getattr(parameters, name)}.")
+    if not np.asarray(parameters.sd_fixed) >= 0:
+        raise InputError(f"sd_fixed is a standard deviation, so it cannot be {parameters.sd_fixed}.")
     if parameters.last_age < parameters.first_age:
         raise InputError(f"last_age, {parameters.last_age}, is below first_age, {parameters.first_age}.")
