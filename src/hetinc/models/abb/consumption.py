@@ -2,6 +2,7 @@
 
 Log consumption is a tensor of polynomials in eta, eps, age and the rank of assets, plus an error. Its mean
 given a household's incomes is then linear in the posterior means of the powers of eta, from the filter.
+If income has a fixed effect, zeta, consumption has a linear term in that too.
 """
 
 from dataclasses import dataclass
@@ -14,8 +15,10 @@ import scipy.special
 from hetinc.data.panel import Panel
 from hetinc.data.ranks import quantiles, ranks_within
 from hetinc.estimation.optimum import Optimum
+from hetinc.models.abb import filtering, fixed_effect
 from hetinc.models.abb.data import MIN_HOUSEHOLDS, Histories
-from hetinc.models.abb.filtering import posterior_powers
+from hetinc.models.abb.filtering import Layout
+from hetinc.models.abb.fixed_effect import FixedEffectLayout
 from hetinc.models.abb.likelihood import std_errors
 from hetinc.models.abb.parameters import Parameters, hermite
 from hetinc.runtime.programs import brief_program
@@ -23,7 +26,8 @@ from hetinc.runtime.programs import brief_program
 ASSETS = ("wealth", "assets")
 ASSET_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _AGE_RANKS = (0.1, 0.5, 0.9)
-_posterior_powers = brief_program(posterior_powers)
+_posterior_powers = brief_program(filtering.posterior_powers)
+_posterior_powers_with_zeta = brief_program(fixed_effect.posterior_powers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +86,13 @@ def response(spending: Spending, optimum: Optimum) -> pd.DataFrame:
     own, at = states(age, ranks), states(*(cases.get_level_values(level).to_numpy(float) for level in (0, 1)))
 
     def regressors(parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        """The terms in eta and eps = income - eta, and each response's gradient in the coefficients."""
-        powers = np.asarray(_posterior_powers(parameters, problem.inputs))[cells]
-        terms = np.c_[powers[:, :3], income[:, None] * powers[:, :3] - powers[:, 1:]]
+        """The terms in the parts of income, and each response's gradient in the coefficients."""
+        terms, eta_powers = _posterior_terms(parameters, problem.inputs, cells, income)
         # Each power's derivative in eta is a multiple of the one below it.
-        lowered = np.roll(terms, 1, axis=1) * [0, 1, 2, 0, 1, 2] * (weight / weight.sum())[:, None]
+        lowered = np.roll(terms, 1, axis=1) * eta_powers * (weight / weight.sum())[:, None]
         return terms, np.r_[(lowered.T @ own).reshape(1, -1), _tensor(lowered.sum(axis=0)[None], at)]
 
-    terms, gradients = regressors(problem.space.unpack(optimum.point))
+    terms, gradients = regressors(problem.space.unpack(optimum.free))
     x = _tensor(terms, own)
     inverse = np.linalg.pinv(x.T * weight @ x, hermitian=True)
     coefficients = inverse @ (x.T @ (weight * spending.consumption))
@@ -107,6 +110,23 @@ def response(spending: Spending, optimum: Optimum) -> pd.DataFrame:
     errors = np.hypot(np.linalg.norm(shares, axis=1), std_errors(nearby, optimum))
     table = pd.concat([pd.DataFrame(index=[0]), cases.to_frame(index=False)], ignore_index=True)
     return table.assign(response=values, std_error=errors)
+
+
+def _posterior_terms(
+    parameters: Parameters, layout: Layout, cells: tuple[np.ndarray, ...], income: np.ndarray
+) -> tuple[np.ndarray, list[int]]:
+    """Each row's posterior means of 1, eta and eta**2, of eps times each, and of any fixed effect.
+
+    Returns:
+        Those columns, and the power of eta in each.
+    """
+    if not isinstance(layout, FixedEffectLayout):
+        powers = np.asarray(_posterior_powers(parameters, layout))[cells]
+        times_eps = income[:, None] * powers[:, :3] - powers[:, 1:]  # eps = income - eta
+        return np.c_[powers[:, :3], times_eps], [0, 1, 2, 0, 1, 2]
+    powers, times_zeta = (part[cells] for part in np.asarray(_posterior_powers_with_zeta(parameters, layout)))
+    times_eps = income[:, None] * powers[:, :3] - powers[:, 1:] - times_zeta[:, :3]
+    return np.c_[powers[:, :3], times_eps, times_zeta[:, 0]], [0, 1, 2, 0, 1, 2, 0]
 
 
 def _tensor(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -11,11 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar
 
 from hetinc.estimation.likelihood import BaseLikelihood, Curvatures, Deviance, relative
-from hetinc.estimation.objective import Local, Point, secant_update
+from hetinc.estimation.objective import Coordinates, Local, Point, secant_update
 from hetinc.estimation.optimum import Optimum
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.search import local_at
-from hetinc.models.abb.filtering import Layout, log_likelihoods, working_bytes
+from hetinc.models.abb import filtering, fixed_effect
+from hetinc.models.abb.filtering import Layout, working_bytes
+from hetinc.models.abb.fixed_effect import FixedEffectLayout, VarianceCoordinates
 from hetinc.models.abb.parameters import AGE_DEGREE, Parameters
 from hetinc.numerics.tasks import in_threads
 
@@ -74,7 +76,11 @@ class FilterDeviance(Deviance):
 
     def _parts(self, point: Point) -> tuple[Array, Array]:
         parameters = self.parameters(point)
-        return log_likelihoods(parameters, self.inputs), jnp.sqrt(self.penalty) * roughness(parameters)
+        if isinstance(self.inputs, FixedEffectLayout):
+            terms = fixed_effect.log_likelihoods(parameters, self.inputs)
+        else:
+            terms = filtering.log_likelihoods(parameters, self.inputs)
+        return terms, jnp.sqrt(self.penalty) * roughness(parameters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +111,8 @@ class FilterLikelihood(BaseLikelihood):
         roots, vectors = np.linalg.eigh(here.curvature)
         kept = roots > _RANK_TOLERANCE * roots[-1]
         lengths = np.sqrt(roots[kept])
-        axes, back = vectors[:, kept] / lengths, vectors[:, kept] * lengths  # an axis is one error long
+        directions = _away_from_zero(vectors[:, kept], self.box)
+        axes, back = directions / lengths, directions * lengths  # an axis is one error long
         size = working_bytes(len(self.inputs.edges) - 1, self.inputs.lanes.income.size)
         moved = in_threads(lambda axis: local_at(self, point + _LONG_STEP * axis).gradient, axes.T, size)
         ratios = np.nan_to_num((np.array(moved) - np.asarray(here.gradient)) @ axes / _LONG_STEP)
@@ -119,6 +126,17 @@ class FilterLikelihood(BaseLikelihood):
 
 def std_errors(function: Callable[[Parameters], np.ndarray], optimum: Optimum) -> np.ndarray:
     """The delta method by differences, which takes any function, and compiles no derivative of a filter."""
-    unpack, (roots, vectors) = optimum.problem.space.unpack, np.linalg.eigh(optimum.uncertainty.covariance)
-    steps, values = _STEP * (vectors * np.sqrt(roots.clip(0))).T, function(unpack(optimum.point))
-    return np.linalg.norm([function(unpack(optimum.point + step)) - values for step in steps], axis=0) / _STEP
+    objective = optimum.problem.objective
+    roots, vectors = np.linalg.eigh(optimum.uncertainty.covariance)
+    steps = _STEP * (_away_from_zero(vectors, objective.box) * np.sqrt(roots.clip(0))).T
+    point: Any = optimum.point
+    values = function(objective.parameters(point))
+    changes = [function(objective.parameters(point + step)) - values for step in steps]
+    return np.linalg.norm(changes, axis=0) / _STEP
+
+
+def _away_from_zero(directions: np.ndarray, box: Coordinates) -> np.ndarray:
+    """The columns, each turned so that a step along it cannot make the variance of zeta negative."""
+    if not isinstance(box, VarianceCoordinates):
+        return directions
+    return np.where(box.is_sd_fixed @ directions < 0, -directions, directions)

@@ -81,7 +81,7 @@ def cell_probabilities(
 
 
 def solve(parameters: Parameters, points: int = POINTS) -> MarkovChain:
-    """Eta as a Markov chain over `parameters.ages`, on the grid that the likelihood uses.
+    """Eta as a Markov chain over `parameters.ages`, on a grid like the likelihood's.
 
     The chain leaves out the fixed effect, which is independent of it.
     """

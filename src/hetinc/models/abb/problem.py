@@ -10,12 +10,16 @@ from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.parameters import Parameter, ParameterSpace
 from hetinc.estimation.recipes import recipe
-from hetinc.models.abb.consumption import prepare_spending
+from hetinc.estimation.result import Result
+from hetinc.models.abb.consumption import Spending, prepare_spending
 from hetinc.models.abb.data import Histories, prepare
 from hetinc.models.abb.filtering import Layout
+from hetinc.models.abb.fixed_effect import FixedEffectLayout, VarianceCoordinates, even_rule
+from hetinc.models.abb.interval import with_interval
 from hetinc.models.abb.likelihood import FilterLikelihood
 from hetinc.models.abb.model import POINTS, moments
 from hetinc.models.abb.parameters import AGE_DEGREE, DEGREE, Parameters
+from hetinc.models.abb.pilot import Pilot, fit_pilot, posterior_share
 from hetinc.models.abb.presets import PAPERS_FIRST_STAGE, PRESETS
 from hetinc.models.abb.quantiles import KNOT_RANKS
 from hetinc.models.abb.review import review
@@ -30,6 +34,10 @@ _HEADLINE = {
     "persistence_high_bad": "for a high past and a bad shock",
     "persistence_high_good": "for a high past and a good shock",
 }
+_FIXED_HEADLINE = {"sd_fixed": "the standard deviation of the household's fixed effect, in log points"}
+_POINTS_FIXED = 60  # each node's filter takes time in the square of this
+_NODE_SPACING = 2.0  # in posterior standard deviations of zeta: a normal peak is then integrated to 1.5%
+_WEAK_SD_FIXED = 0.1
 _PENALISED = "The log-likelihood includes the penalty on the spreads."
 
 
@@ -40,9 +48,10 @@ def problem(
     preset: str | None = None,
     variable: str | None = None,
     first_stage: str | None = None,
+    fixed_effect: bool = False,
     degree: int = DEGREE,
     age_degree: int = AGE_DEGREE,
-    points: int = POINTS,
+    points: int | None = None,
     penalty: float = 1.0,
     assets: str | None = None,
     seed: int = 0,
@@ -54,9 +63,12 @@ def problem(
         preset: `"abb2017"` to remove only a quartic in age, or `"linear"` for one persistence at every rank.
         variable: what to fit; the default is the first of income, earnings and wage.
         first_stage: what to remove from logs; the default is year effects and a quartic in age.
+        fixed_effect: whether each household has a normal fixed effect in log income, with a standard
+            deviation `sd_fixed`. Without one, all lasting differences count as persistent shocks.
         degree: of the polynomials in the last wave's eta, from 1 to 3.
         age_degree: of the polynomials in age, from 0 to 2.
-        points: the cells of the grid of eta.
+        points: the cells of the grid of eta; the default is 80, or 60 with a fixed effect. More also give
+            the integral over a fixed effect more nodes.
         penalty: the weight of the penalty that steadies the spreads; 0 gives plain maximum likelihood.
         assets: the column by whose rank consumption's response varies; the default is `wealth` or `assets`.
         seed: for the draws that set the model's persistence of income beside the data's.
@@ -68,20 +80,22 @@ def problem(
         raise InputError(f"The penalty must be a finite number from 0 up, not {penalty}.")
     first_stage = first_stage or (PAPERS_FIRST_STAGE if preset == "abb2017" else None)
     histories = prepare(panel, variable, first_stage)
-    layout = histories.layout(points)
+    pilot = fit_pilot(histories) if fixed_effect else None
+    layout = _layout(histories, pilot, points)
     spending, panel = prepare_spending(histories, assets, first_stage)
     return FilterLikelihood(
-        _space(histories, 0 if preset == "linear" else degree, age_degree),
+        _space(histories, 0 if preset == "linear" else degree, age_degree, pilot),
         layout,
         histories.weight,
         penalty,
         model="abb",
-        headline=_HEADLINE,
+        headline=_HEADLINE | _FIXED_HEADLINE if fixed_effect else _HEADLINE,
+        coordinates=VarianceCoordinates.of if fixed_effect else None,
         derived=_persistence,
         tolerance=1e-2,
         slow=True,
         samples={"panel": panel},
-        review=partial(review, histories, spending, seed),
+        review=partial(_review, histories, spending, seed),
         resimulate=partial(resimulate, histories, layout.lanes),
         notes=[
             f"Persistence is per {histories.period}-year wave, at the mean age. Its corners are at ranks "
@@ -92,9 +106,38 @@ def problem(
     )
 
 
-def _space(histories: Histories, degree: int, age_degree: int) -> ParameterSpace:
+def _review(histories: Histories, spending: Spending | None, seed: int, result: Result) -> Result:
+    reviewed = review(histories, spending, seed, result)
+    return with_interval(reviewed, histories.deviation(histories.income))
+
+
+def _layout(histories: Histories, pilot: Pilot | None, points: int | None) -> Layout:
+    if pilot is None:
+        return histories.layout(POINTS if points is None else points)
+    points = _POINTS_FIXED if points is None else points
+    plain = histories.layout(points)
+    # The grid holds zeta + eta, so it must span income itself, although `scale` is less.
+    edges = plain.edges * histories.deviation(histories.income) / _scale(histories, pilot)
+    spacing = _NODE_SPACING * posterior_share(histories, pilot) * min(_POINTS_FIXED / points, 1)
+    return FixedEffectLayout(plain.lanes, plain.cohorts, edges, plain.households, even_rule(spacing))
+
+
+def _scale(histories: Histories, pilot: Pilot | None) -> float:
+    """The standard deviation of eta + eps. The floor is for a pilot that overstates the fixed effect."""
+    sd_income = histories.deviation(histories.income)
+    if pilot is None:
+        return sd_income
+    return max((pilot.v_eta + pilot.v_eps) ** 0.5, sd_income / 2)
+
+
+def _space(histories: Histories, degree: int, age_degree: int, pilot: Pilot | None) -> ParameterSpace:
+    """The parameters to estimate. They include a fixed effect if there is a `pilot`."""
     age, income = histories.age, histories.income
-    scale = histories.deviation(income)
+    scale = _scale(histories, pilot)
+    leading = [Parameter("rho", 0.9)]
+    if pilot is not None:
+        sd_fixed = Parameter("sd_fixed", np.sqrt(pilot.v_fixed), 0.0, weak_above=_WEAK_SD_FIXED)
+        leading = [sd_fixed, Parameter("rho", pilot.rho)]
     template = Parameters(
         median=np.zeros((DEGREE + 1, AGE_DEGREE + 1)),
         profile=histories.profile(),
@@ -118,7 +161,7 @@ def _space(histories: Histories, degree: int, age_degree: int) -> ParameterSpace
     shock = np.log(_START_SHAPE * np.subtract(*np.quantile(growth, [0.75, 0.25])) / (2.2 * 2 * scale))
     first = by_age(age[histories.first])
     parameters = [
-        Parameter("rho", 0.9),
+        *leading,
         *_coefficients("median", [term for term in terms if term != (1, 0)]),
         *_coefficients("spread", terms, shock),
         *_coefficients("transitory_spread", by_age(age), shock),
