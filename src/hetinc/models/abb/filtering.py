@@ -111,7 +111,7 @@ def posterior_powers(parameters: Parameters, layout: Layout) -> Float[Array, "ag
 def emission_of(parameters: Parameters, layout: Layout) -> Emission:
     edges, lanes = parameters.scale * layout.edges, layout.lanes
     laws = jax.vmap(parameters.transitory)(lanes.age)
-    logit = jax.vmap(Law.logit)(laws, lanes.income[:, :, None] - edges[None, None])
+    logit = jax.vmap(Law.logit)(laws, jnp.subtract(lanes.income[:, :, None], edges[None, None]))
     likelihood = -jnp.diff(jax.nn.sigmoid(logit)) / jnp.diff(edges)[None, None] + _LEAST_DENSITY
     likelihood = jnp.where(lanes.seen[:, :, None], likelihood, 1.0)
     return Emission(logit, jax.vmap(Law.density)(laws, logit), likelihood)

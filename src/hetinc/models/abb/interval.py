@@ -42,9 +42,9 @@ def with_interval(result: Result, sd_income: float) -> Result:
     lower, upper = np.interp([-_Z_95, _Z_95], z, values)
     if max(estimate - lower, upper - estimate) > _MISLEADING * _Z_95 * result.std_errors[_NAME]:
         warning = (
-            f"These data allow any sd_fixed from {lower:.2f} to {upper:.2f}, far more than its standard error "
-            "implies: they hardly tell a fixed effect from shocks that fade slowly. The errors of persistence "
-            "and of long-run risk are too small as well. Fit again with sd_fixed held at each end (fix=)."
+            f"These data allow any sd_fixed from {lower:.2f} to {upper:.2f}, far more than its standard "
+            "error implies: they hardly tell a fixed effect from shocks that fade slowly. Other errors may "
+            "be too small as well. Fit again with sd_fixed held at each end of that range, and compare."
         )
         result = result.adding(warnings=[warning])
     return result
