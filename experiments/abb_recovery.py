@@ -15,6 +15,7 @@ from harness import Experiment, processes
 
 import hetinc
 from hetinc.models import abb
+from hetinc.models.abb.interval import with_interval
 
 WAVES, RANKS = 7, np.arange(1, 12) / 12
 SHOCK = scipy.stats.t(4)
@@ -94,15 +95,16 @@ def rejection(households: int, samples: int) -> dict[str, float]:
 
 
 def fixed_effect_fit(step, sd_fixed: float, households: int, seed: int) -> dict:
-    """A whole fit, as only that has the interval of `sd_fixed`. Few ages and cells keep it quick."""
+    """With the interval of `sd_fixed`, which `monte_carlo` skips. A small model keeps it quick."""
     panel = sample(step, households, 2, seed, sd_fixed, ages=[30, 32])
-    result = abb.fit(panel, fixed_effect=True, age_degree=0, points=40)
+    posed = abb.problem(panel, fixed_effect=True, preset="linear", age_degree=0, points=40)
+    result = with_interval(hetinc.estimate(posed.changed(review=None)), panel["log_income"].std())
     return {
         "estimates": result.to_frame().loc[list(result.headline)],
         "converged": result.converged,
         "on bound": result.status["sd_fixed"] == "on bound",
         "warned": bool(result.warnings),
-        "rejected": result.tests["overidentification"].p_value < 0.05,
+        "weak": result.status["sd_fixed"] == "weak",
     }
 
 
@@ -131,7 +133,7 @@ def fixed_effect_study(step, sd_fixed: float, households: int, replications: int
 def with_a_fixed_effect(experiment: Experiment) -> dict:
     """An effect that is easy to see, one that is hard to tell from slow shocks, and none."""
     designs = [(fading, 0.4), (linear, 0.3), (fading, 0.0)]
-    households, replications = 1_000, 12
+    households, replications = 600, 12
     if experiment.quick:
         designs, households, replications = designs[:1], 400, 1
     with processes(experiment.arguments.processes) as pool:

@@ -41,7 +41,7 @@ def layout_of(panel, points):
     return abb.problem(panel, first_stage="0", fixed_effect=True, points=points).inputs
 
 
-def heavy_tailed(sd_fixed, households=1_000, waves=6):
+def heavy_tailed(sd_fixed, households=1_300, waves=6):
     """An AR(1) of 0.6 with t(4) shocks. Consumption moves with eta by 0.3, and with zeta by one."""
     random, shape = np.random.default_rng(0), (waves, households)
     eta = 0.16 * random.standard_t(4, shape)

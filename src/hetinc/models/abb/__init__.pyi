@@ -20,9 +20,10 @@ def fit(
     preset: str | None = None,
     variable: str | None = None,
     first_stage: str | None = None,
+    fixed_effect: bool = False,
     degree: int = 3,
     age_degree: int = 2,
-    points: int = 80,
+    points: int | None = None,
     penalty: float = 1.0,
     assets: str | None = None,
     seed: int = 0,
@@ -44,9 +45,12 @@ def fit(
         preset: `"abb2017"` to remove only a quartic in age, or `"linear"` for one persistence at every rank.
         variable: what to fit; the default is the first of income, earnings and wage.
         first_stage: what to remove from logs; the default is year effects and a quartic in age.
+        fixed_effect: whether each household has a normal fixed effect in log income, with a standard
+            deviation `sd_fixed`. Without one, all lasting differences count as persistent shocks.
         degree: of the polynomials in the last wave's eta, from 1 to 3.
         age_degree: of the polynomials in age, from 0 to 2.
-        points: the cells of the grid of eta.
+        points: the cells of the grid of eta; the default is 80, or 60 with a fixed effect. More also give
+            the integral over a fixed effect more nodes.
         penalty: the weight of the penalty that steadies the spreads; 0 gives plain maximum likelihood.
         assets: the column by whose rank consumption's response varies; the default is `wealth` or `assets`.
         seed: for the draws that set the model's persistence of income beside the data's.
