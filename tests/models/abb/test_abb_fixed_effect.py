@@ -194,6 +194,12 @@ def test_an_error_that_is_far_too_small_is_told(fitted):
 
 
 @pytest.mark.slow
+def test_shocks_that_outlast_the_panel_are_told(fitted):
+    slow = replace(fitted, estimates=fitted.estimates | {"persistence": 0.9})
+    assert "59% of the first eta has not faded" in abb.interval.with_interval(slow, 0.5).warnings[-1]
+
+
+@pytest.mark.slow
 def test_consumption_that_follows_the_effect_is_no_response_to_eta(fitted):
     overall = fitted.tables["consumption response"].iloc[0]
     assert abs(overall["response"] - 0.3) < 3 * overall["std_error"] < 0.2

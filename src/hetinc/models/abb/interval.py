@@ -12,7 +12,8 @@ from hetinc.estimation.optimum import Optimum
 from hetinc.estimation.result import Result, optimum_of
 from hetinc.estimation.search import minimise
 from hetinc.models.abb.fixed_effect import LEAST_SD
-from hetinc.results.record import INVERTED
+from hetinc.models.abb.pilot import LONG_HISTORY
+from hetinc.results.record import INVERTED, ON_BOUND
 
 _NAME = "sd_fixed"
 _DISTANCES = (2, 4, 8, 16, 32, np.inf)  # of the variances that are tested from the estimate, in its errors
@@ -20,10 +21,11 @@ _FAR_Z = 3.3  # rejects at 0.1%
 _ROUGH_TOLERANCE, _MAX_STEPS = 0.3, 30  # the statistic allows for a search that stops short
 _Z_95 = scipy.special.ndtri(0.975)
 _MISLEADING = 2.0  # the interval's reach, over what the standard error implies
+_MOST_REMAINING = 0.2  # of the first eta, at the end of a long history
 
 
 def with_interval(result: Result, sd_income: float) -> Result:
-    """Add the table from which the intervals of `sd_fixed` are read, and a warning if its error misleads."""
+    """Add the table from which the intervals of `sd_fixed` are read, and any warning about them."""
     optimum = optimum_of(result)
     names = [p.name for p in optimum.problem.space.free]
     if _NAME not in names or not result.converged:
@@ -31,23 +33,38 @@ def with_interval(result: Result, sd_income: float) -> Result:
     index, box = names.index(_NAME), optimum.problem.box
     estimate = float(optimum.free[index])
     values_below, z_below = _tests_towards(optimum, index, box.lower[index])
-    values_above, z_above = _tests_towards(optimum, index, min(box.upper[index], 2 * sd_income**2))
+    highest = min(box.upper[index], 2 * max(sd_income, estimate) ** 2)
+    values_above, z_above = _tests_towards(optimum, index, highest)
     values = np.r_[values_below[::-1], estimate, values_above]
     values[values <= LEAST_SD] = 0.0
     z = np.r_[-z_below[::-1], 0.0, z_above]
     table = pd.DataFrame({"z": z}, pd.Index(values, name=_NAME))
     note = "The interval of sd_fixed holds the values that a score test does not reject."
     result = result.adding(tables={INVERTED.format(_NAME): table}, notes=[note])
+    return result.adding(warnings=_doubts(result))
 
-    lower, upper = np.interp([-_Z_95, _Z_95], z, values)
-    if max(estimate - lower, upper - estimate) > _MISLEADING * _Z_95 * result.std_errors[_NAME]:
-        warning = (
+
+def _doubts(result: Result) -> list[str]:
+    """At most one warning that the data do not separate the fixed effect from eta."""
+    estimate, error, lower, upper = result.to_frame().loc[_NAME, ["estimate", "std_error", "lower", "upper"]]
+    if result.status[_NAME] == ON_BOUND:
+        return []
+    if max(estimate - lower, upper - estimate) > _MISLEADING * _Z_95 * error:
+        return [
             f"These data allow any sd_fixed from {lower:.2f} to {upper:.2f}, far more than its standard "
             "error implies: they hardly tell a fixed effect from shocks that fade slowly. Other errors may "
             "be too small as well. Fit again with sd_fixed held at each end of that range, and compare."
-        )
-        result = result.adding(warnings=[warning])
-    return result
+        ]
+    layout = result.problem.inputs
+    spans = np.bincount(np.ravel(layout.lanes.household))[: layout.households]  # skipped waves count
+    remaining = result.estimates["persistence"] ** (np.quantile(spans, LONG_HISTORY) - 1)
+    if remaining > _MOST_REMAINING:
+        return [
+            f"Even in long histories, {remaining:.0%} of the first eta has not faded by the last wave. So "
+            "sd_fixed rests partly on the assumed shapes of distributions, and may lie well outside its "
+            "interval. Compare a fit with no fixed effect."
+        ]
+    return []
 
 
 def _tests_towards(optimum: Optimum, index: int, limit: float) -> tuple[np.ndarray, np.ndarray]:

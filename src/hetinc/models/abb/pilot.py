@@ -15,7 +15,7 @@ from hetinc.models.abb.data import MIN_HOUSEHOLDS, Histories
 MIN_WAVES_FIXED = 4
 _RHOS = np.linspace(0.1, 0.98, 45)
 _LEAST_TRANSITORY_SHARE = 0.02  # of the variance of growth: it keeps the covariance invertible
-_LONG_HISTORY = 0.9  # the rank of its number of waves
+LONG_HISTORY = 0.9  # the rank of its number of waves
 
 
 class Pilot(NamedTuple):
@@ -47,7 +47,7 @@ def posterior_share(histories: Histories, pilot: Pilot) -> float:
 
     To err on the narrow side, it takes zeta to vary as much as income itself.
     """
-    waves = np.arange(int(np.quantile(np.bincount(histories.household), _LONG_HISTORY)))
+    waves = np.arange(int(np.quantile(np.bincount(histories.household), LONG_HISTORY)))
     lags = np.abs(np.subtract.outer(waves, waves))
     covariance = pilot.v_eta * pilot.rho**lags + pilot.v_eps * np.eye(len(waves))
     precision = np.linalg.inv(covariance).sum()  # of the GLS estimate of a household's own zeta
