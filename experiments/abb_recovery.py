@@ -132,14 +132,14 @@ def fixed_effect_study(step, sd_fixed: float, households: int, replications: int
 
 def with_a_fixed_effect(experiment: Experiment) -> dict:
     """An effect that is easy to see, one that is hard to tell from slow shocks, and none."""
-    designs = [(fading, 0.4), (linear, 0.3), (fading, 0.0)]
-    households, replications = 600, 12
-    if experiment.quick:
-        designs, households, replications = designs[:1], 400, 1
+    households = 400 if experiment.quick else 600
+    designs = (
+        [(fading, 0.4, 1)] if experiment.quick else [(fading, 0.4, 12), (linear, 0.3, 7), (fading, 0.0, 4)]
+    )
     with processes(experiment.arguments.processes) as pool:
         return {
             f"{step.__name__}, sd_fixed {sd}": fixed_effect_study(step, sd, households, replications, pool)
-            for step, sd in designs
+            for step, sd, replications in designs
         }
 
 
