@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetinc.estimation.result import Result, optimum_of
+from hetinc.models import long_run
 from hetinc.models.abb.consumption import Spending, response
 from hetinc.models.abb.data import Histories
 from hetinc.models.abb.filtering import Layout
@@ -35,8 +36,7 @@ def review(histories: Histories, spending: Spending | None, seed: int, result: R
     both = columns(result.parameters), std_errors(columns, optimum_of(result))
     values, errors = (Surfaces(x[:, 0], x[:, 1:-2], x[:, -2], x[:, -1]) for x in both)
     copies = -(-_SIMULATED_PAIRS // len(histories.successive))
-    seeds = np.random.default_rng(seed).integers(2**62, size=copies).tolist()
-    drawn = np.array([residual_incomes(histories, layout.lanes, result.parameters, each) for each in seeds])
+    drawn = _draw(histories, result, seed, copies)
     data, noise = _income_surface(histories, histories.income[None])
     model = _income_surface(histories, drawn)[0]
     surfaces: dict[str, tuple] = {
@@ -66,7 +66,22 @@ def review(histories: Histories, spending: Spending | None, seed: int, result: R
     tests = {"overidentification": moves_test(histories, drawn)}
     if testable:
         tests["the corners are equal"] = result.wald(dict.fromkeys(others, first))
-    return result.adding(tables=tables, curves=curves, tests=tests, warnings=doubts(result, layout, values))
+    result = result.adding(tables=tables, curves=curves, tests=tests, warnings=doubts(result, layout, values))
+    return _with_long_run_risk(histories, seed, result)
+
+
+def _draw(histories: Histories, result: Result, seed: int, copies: int) -> np.ndarray:
+    """Copies of the panel's residual incomes, simulated from the fit."""
+    lanes = result.problem.inputs.lanes
+    seeds = np.random.default_rng(seed).integers(2**62, size=copies).tolist()
+    return np.array([residual_incomes(histories, lanes, result.parameters, each) for each in seeds])
+
+
+def _with_long_run_risk(histories: Histories, seed: int, result: Result) -> Result:
+    year = histories.panel["year"][histories.rows]
+    rows = long_run.Rows(histories.household, year, histories.weight[histories.household])
+    copies = _draw(histories, result, seed, long_run.copies_needed(len(year)))
+    return long_run.against_copies(result, rows, histories.income, copies)
 
 
 def _income_surface(histories: Histories, incomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

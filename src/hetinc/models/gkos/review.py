@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from hetinc.data.design import least_squares
 from hetinc.estimation.result import Result, moment_optimum
+from hetinc.models import long_run
 from hetinc.models.gkos.data import Histories, year_effects
 from hetinc.models.gkos.model import moments
 from hetinc.models.gkos.process import DOLLARS, FIRST_AGE
@@ -36,11 +38,30 @@ def review(data: Histories, has_year_effects: bool, result: Result) -> Result:
     lags, lives = moment_optimum(result).problem.inputs.lags, earnings_of(result.parameters, 0, _LIVES)
     growth = _variance_of_growth(data, lives, lags)
     warnings = [*_left_open(result), *_about_grid(result), *_about_growth(growth)]
-    return result.adding(
+    result = result.adding(
         warnings=warnings + (_about_years(data) if has_year_effects else []),
         tables={"variance of log growth": growth},
         curves={"fit": _brief_fit(result, lags[0]), "the paper's moments": _paper_moments(data, lives, lags)},
     )
+    return _with_long_run_risk(data, result)
+
+
+def _with_long_run_risk(data: Histories, result: Result) -> Result:
+    """Of log earnings less a quartic in age, among those who have earnings at both dates."""
+    household = data.panel.household
+    rows = long_run.Rows(household, data.panel["year"], data.weight[household, data.year])
+    powers = np.vander(data.year / data.ages, 5)
+
+    def residuals(logs: np.ndarray) -> np.ndarray:
+        logs = logs[household, data.year]
+        weight = rows.weight * np.isfinite(logs)
+        return logs - powers @ least_squares(powers, np.nan_to_num(logs), weight)
+
+    copies = []
+    for seed in range(long_run.copies_needed(len(household))):
+        earnings = earnings_of(result.parameters, seed, data.panel.households)
+        copies.append(residuals(np.log(np.where(earnings > 0, earnings, np.nan))))
+    return long_run.against_copies(result, rows, residuals(data.logs), np.array(copies))
 
 
 def _brief_fit(result: Result, shortest: int) -> pd.DataFrame:
