@@ -23,6 +23,7 @@ from hetinc.estimation.weights import Weights
 from hetinc.models.income_process import model
 from hetinc.models.income_process.data import Autocovariances
 from hetinc.models.income_process.likelihood import as_likelihood
+from hetinc.models.income_process.long_run import with_long_run_risk
 from hetinc.models.income_process.measured import YEARS_TO_SETTLE, Design, labelled, tabulated
 from hetinc.models.income_process.model import DEGREES, Layout, Parameters, age_profile
 from hetinc.models.income_process.presets import published
@@ -112,6 +113,7 @@ def problem(
     name = table.options.get("variable", "income")
     note = f"Fitted to {'growth' if design.growth else 'levels'} of log {name}, in annual units."
     built = fitted_to(table, replace(built, notes=[note, *built.notes]))
+    built = with_long_run_risk(built, data, name)
     if data is None:
         return built
     built = replace(built, resimulate=partial(resimulate, data, name))
