@@ -2,18 +2,16 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.models.gkos.data import histories
 from hetinc.models.gkos.process import DOLLARS, FIRST_AGE
+from hetinc.models.gkos.recent_earnings import Lives, recent_ranks
 
 _PERCENTILES = {"all": (0, 100), "1-10": (0, 10), "41-60": (40, 60), "91-100": (90, 100)}
 _AGES = {"all": (25, 55), "25-35": (25, 35), "36-45": (36, 45), "46-55": (46, 55)}
 _HORIZONS = (1, 5)
-_RECENT_YEARS = 5
-Lives = Float[np.ndarray, "households ages"]
 
 
 def nonemployment_risk(panel: Panel, *, variable: str = "earnings", minimum: float = 1_500.0) -> pd.DataFrame:
@@ -34,13 +32,11 @@ def nonemployment_risk(panel: Panel, *, variable: str = "earnings", minimum: flo
 def risk_by_recent_earnings(earnings: Lives, spells: Lives, weight: Lives, minimum: float) -> pd.DataFrame:
     """`spells` are ones and zeros or, for a simulation with less noise, their chances given z."""
     ages, sums = earnings.shape[1], np.zeros((len(_PERCENTILES), len(_AGES), 2, 1 + len(_HORIZONS)))
+    ranks = recent_ranks(earnings, weight, minimum)
     for year in range(3, min(ages, _AGES["all"][1] - FIRST_AGE + 1)):
-        recent = earnings[:, max(year - _RECENT_YEARS, 0) : year]
-        above = recent >= minimum
-        kept = np.flatnonzero(above[:, -1] & (above.sum(axis=1) >= 3) & (weight[:, year] > 0))
-        kept = kept[np.argsort(np.nanmean(np.maximum(recent[kept], minimum), axis=1))]
+        kept = np.flatnonzero(np.isfinite(ranks[:, year]))
         own, now = weight[kept, year], spells[kept, year]
-        rank = 100 * (np.cumsum(own) - own / 2) / (own.sum() or 1.0)
+        rank = 100 * ranks[kept, year]
         later = np.minimum(year + np.array(_HORIZONS), ages - 1)
         followed = (weight[kept[:, None], later] > 0) & (later == year + np.array(_HORIZONS))
         at_risk = own[:, None] * np.c_[np.ones(len(kept)), now[:, None] * followed]

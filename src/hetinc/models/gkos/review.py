@@ -11,6 +11,7 @@ from hetinc.models import long_run
 from hetinc.models.gkos.data import Histories, year_effects
 from hetinc.models.gkos.model import moments
 from hetinc.models.gkos.process import DOLLARS, FIRST_AGE
+from hetinc.models.gkos.recent_earnings import Earnings, figures
 from hetinc.models.gkos.synthetic import earnings_of
 from hetinc.results.curves import curve
 from hetinc.results.record import NOT_IDENTIFIED, ON_BOUND, WEAK
@@ -43,25 +44,42 @@ def review(data: Histories, has_year_effects: bool, result: Result) -> Result:
         tables={"variance of log growth": growth},
         curves={"fit": _brief_fit(result, lags[0]), "the paper's moments": _paper_moments(data, lives, lags)},
     )
-    return _with_long_run_risk(data, result)
+    return _with_simulated_copies(data, lags, result)
 
 
-def _with_long_run_risk(data: Histories, result: Result) -> Result:
-    """Of log earnings less a quartic in age, among those who have earnings at both dates."""
+def _with_simulated_copies(data: Histories, lags: tuple[int, ...], result: Result) -> Result:
+    """Add what is compared on the data's own cells: the figures by recent earnings, and long-run risk."""
     household = data.panel.household
+    observed = _net_of_age(np.where(data.zero, 0.0, np.exp(data.logs)), data.weight)
+    copies = [
+        _net_of_age(earnings_of(result.parameters, seed, data.panel.households), data.weight)
+        for seed in range(long_run.copies_needed(len(household)))
+    ]
+    samples = {
+        "data": Earnings(observed, data.weight),
+        "model": Earnings(np.vstack(copies), np.tile(data.weight, (len(copies), 1))),
+    }
+    result = result.adding(curves=figures(samples, lags))
+
+    levels = np.array([each[household, data.year] for each in (observed, *copies)])
+    logs = _positive_logs(levels)
     rows = long_run.Rows(household, data.panel["year"], data.weight[household, data.year])
-    powers = np.vander(data.year / data.ages, 5)
+    return long_run.against_copies(result, rows, logs[0], logs[1:])
 
-    def residuals(logs: np.ndarray) -> np.ndarray:
-        logs = logs[household, data.year]
-        weight = rows.weight * np.isfinite(logs)
-        return logs - powers @ least_squares(powers, np.nan_to_num(logs), weight)
 
-    copies = []
-    for seed in range(long_run.copies_needed(len(household))):
-        earnings = earnings_of(result.parameters, seed, data.panel.households)
-        copies.append(residuals(np.log(np.where(earnings > 0, earnings, np.nan))))
-    return long_run.against_copies(result, rows, residuals(data.logs), np.array(copies))
+def _net_of_age(earnings: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Earnings over a quartic in age that is fitted to their logs; NaN in the cells with no weight."""
+    logs = _positive_logs(earnings)
+    counted = weight * np.isfinite(logs)
+    totals = counted.sum(axis=0)
+    means = np.sum(counted * np.nan_to_num(logs), axis=0) / np.where(totals > 0, totals, 1.0)
+    powers = np.vander(np.linspace(-1, 1, len(totals)), 5)
+    profile = powers @ least_squares(powers, means, totals)
+    return np.where(weight > 0, earnings / np.exp(np.where(totals > 0, profile, 0.0)), np.nan)
+
+
+def _positive_logs(earnings: np.ndarray) -> np.ndarray:
+    return np.log(np.where(earnings > 0, earnings, np.nan))
 
 
 def _brief_fit(result: Result, shortest: int) -> pd.DataFrame:
@@ -106,7 +124,7 @@ def _about_years(data: Histories) -> list[str]:
 
 def _variance_of_growth(data: Histories, lives: np.ndarray, lags: tuple[int, ...]) -> pd.DataFrame:
     """Within each starting age, averaged over the data's mix of ages."""
-    simulated, rows = np.log(np.where(lives > 0, lives, np.nan)), {}
+    simulated, rows = _positive_logs(lives), {}
     for lag in lags:
         growth = data.logs[:, lag:] - data.logs[:, :-lag]
         weight = data.weight[:, lag:] * np.isfinite(growth)
