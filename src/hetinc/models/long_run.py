@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from hetinc.data.ranks import quantiles, ranks_within
 from hetinc.estimation.result import Result
 from hetinc.results.curves import curve
-from hetinc.results.record import Record
+from hetinc.results.record import FIXED, Record
 
 TITLE = "long-run risk"
 SPREAD = "P90-P10 of growth"
@@ -31,14 +31,6 @@ _MOST_COPIES = 20
 _CRITICAL_Z = 3.0  # Bonferroni's bound at 5%, for the sixteen gaps that a table has at most
 _LARGE_SPREAD_GAP = 0.10  # as a share of the data's value, which is a fifth of the variance
 _LARGE_CORRELATION_GAP = 0.05
-
-# What to try, as an option of `fit` and its value. Those that the fit already has are not offered.
-_REMEDIES: dict[str, list[tuple[str, object]]] = {
-    "income-process": [("persistent", "ar1"), ("transitory", "passing"), ("slopes", True)],
-    "abb": [("fixed_effect", True)],
-    "gkos": [("preset", "model6")],
-}
-_DEFAULT_OPTIONS = {"persistent": "ar1", "preset": "model6"}
 
 
 class Rows(NamedTuple):
@@ -273,8 +265,19 @@ def long_run_warnings(result: Record) -> list[str]:
 
 
 def _advice(result: Record) -> str:
-    options = _DEFAULT_OPTIONS | result.run["specification"]
-    untried = [f"{name}={value!r}" for name, value in _REMEDIES[result.model] if options.get(name) != value]
+    """Name the options that loosen the long run, apart from those that the fit already has."""
+    untried = []
+    if result.model == "income-process":
+        if result.status["rho"] == FIXED:
+            untried.append('persistent="ar1"')
+        if "v_passing" not in result.estimates:
+            untried.append('transitory="passing"')
+        if "v_beta" not in result.estimates:
+            untried.append("slopes=True")
+    elif result.model == "abb" and not result.run["specification"].get("fixed_effect"):
+        untried.append("fixed_effect=True")
+    elif result.model == "gkos" and "sd_beta" not in result.estimates:
+        untried.append('preset="model6"')
     if untried:
         return f"Try {' or '.join(untried)}."
     return "Try another process, or multistart, since one that does not fit may have several optima."
