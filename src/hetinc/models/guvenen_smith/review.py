@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from hetinc.estimation.assumptions import Refits, shifted, with_sensitivity
-from hetinc.estimation.inversion import with_inverted_test
+from hetinc.estimation.inversion import with_inverted_score_test, with_inverted_test
 from hetinc.estimation.parameters import with_fields
 from hetinc.estimation.result import Result
 from hetinc.models.guvenen_smith.data import Observed
@@ -20,6 +20,7 @@ from hetinc.models.guvenen_smith.economy import Beliefs, log_income_variance, pe
 from hetinc.models.guvenen_smith.life_cycle import against_model, against_survey, missed_growth
 from hetinc.models.guvenen_smith.model import ROUGH_PANELS, moments
 from hetinc.models.guvenen_smith.parameters import ADMISSIBLE, AGES, EXPERIENCE, FIRST_AGE, Parameters
+from hetinc.models.guvenen_smith.ridge import Covariances
 from hetinc.models.guvenen_smith.simulation import Shocks, consumption_at, simulate_by_age
 from hetinc.models.guvenen_smith.solver import Solution, solve
 from hetinc.numerics.fusion import diagonal
@@ -91,15 +92,35 @@ def review(data: Observed, result: Result) -> Result:
         curves={"life cycle": life_cycle},
         warnings=[off_grid] * int(model["off grid"] > _OFF_GRID) + missed_growth(life_cycle, data.age.max()),
     )
+    result = _with_interval_of_sigma_beta(result)
     if inputs.design.income_only:
         return result
     result = _with_choices(_with_risk(result), model)
     if surveys := data.source.panel.surveys:
         result = result.adding(curves={"imputed consumption": against_survey(data.source.panel, surveys[-1])})
     change = _change_in_moments(result)
-    if result.converged and result.status["psi"] in (ESTIMATED, WEAK, ON_BOUND):
+    if _has_estimate(result, "psi"):
         result = with_inverted_test(result, "psi", _PSI_VALUES, partial(change, "psi"))
     return with_sensitivity(result, _under_other_assumptions(result, change))
+
+
+def _has_estimate(result: Result, name: str) -> bool:
+    return result.converged and result.status[name] in (ESTIMATED, WEAK, ON_BOUND)
+
+
+def _with_interval_of_sigma_beta(result: Result) -> Result:
+    # Only a user's own bounds let a standard deviation reach zero, where its square has no inverse slope.
+    at_zero = any(
+        result.status[name] == ON_BOUND and result.estimates[name] == 0
+        for name in ("sigma_alpha", "sigma_beta")
+    )
+    if at_zero or not _has_estimate(result, "sigma_beta"):
+        return result
+    note = (
+        "The interval of sigma_beta inverts a test. Quote it rather than the standard error, which holds "
+        "only near the estimate and can be half of that at the truth."
+    )
+    return with_inverted_score_test(result, "sigma_beta", Covariances.of(result.problem)).adding(notes=[note])
 
 
 def _with_risk(result: Result) -> Result:
