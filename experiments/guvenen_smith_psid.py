@@ -5,6 +5,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
 from guvenen_smith_recovery import QUICK
 from harness import Experiment, survey_file
 
@@ -14,8 +15,9 @@ from hetinc.io.specification import Specification
 
 CAUSES = {
     "wealth 1.08": {"wealth_ratio": 1.08},
-    "year effects": {"effects": "year"},
-    "both": {"effects": "year", "wealth_ratio": 1.08},
+    "labour income": {"wealth_over": "labour"},
+    "age held": {"hold_age": True},
+    "year effects": {"effects": "year", "hold_age": True},
     "mean fill": {"fill": "mean"},
 }
 # The paper's demand for food, less the region.
@@ -31,6 +33,15 @@ COLUMNS = {name: {"preset": name} for name in gs.PRESETS[1:]} | {
     "III (5)": {"fix": {"risk_aversion": 1}, "wealth_weight": 0},
     "III (6)": {"fix": {"risk_aversion": 1, "delta": 0.953}, "wealth_weight": 0},
 }
+
+
+def behind_delta(fit: hetinc.Result) -> dict[str, float]:
+    """The two figures of the data that all but set the discount factor."""
+    profile = fit.parameters.profile
+    wealth = fit.moments.loc[fit.moments["moment"] == "wealth over income", "data"]
+    return {"rise of the profile, 25 to 55": profile[30] - profile[0], "wealth ratio": wealth.mean()}
+
+
 parser = argparse.ArgumentParser()
 parser.add_argument("--columns", action="store_true", help="fit the rest of Tables I and III too")
 experiment = Experiment(__doc__, parser)
@@ -49,7 +60,11 @@ for title, options in ({"benchmark": QUICK} if experiment.quick else variants).i
 benchmark = fits["benchmark"]
 print(benchmark, hetinc.table(fits), sep="\n")
 fields = ("converged", "steps", "estimates", "std_errors", "status")
-experiment.record(**{title: {name: getattr(fit, name) for name in fields} for title, fit in fits.items()})
+records = {
+    title: {name: getattr(fit, name) for name in fields} | behind_delta(fit) for title, fit in fits.items()
+}
+print(pd.DataFrame({title: behind_delta(fit) for title, fit in fits.items()}).round(3).to_string())
+experiment.record(**records)
 if not all(fit.converged for fit in fits.values()):
     sys.exit("A fit did not converge.")
 if not (experiment.quick or experiment.simulated or 0.7 < benchmark.estimates["rho"] < 0.9):

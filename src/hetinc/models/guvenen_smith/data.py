@@ -16,7 +16,8 @@ from hetinc.errors import InputError
 from hetinc.models.guvenen_smith.design import Design, Sample
 from hetinc.models.guvenen_smith.effects import Columns, Effects, has_controls, nuisance, without_effects
 from hetinc.models.guvenen_smith.income_profile import IncomeProfile, fit_profile
-from hetinc.models.guvenen_smith.parameters import FIRST_AGE, LAST_AGE
+from hetinc.models.guvenen_smith.parameters import FIRST_AGE, LAST_AGE, Parameters
+from hetinc.models.guvenen_smith.wealth import WealthOver, measured_ratio
 from hetinc.runtime.memory import require_memory
 
 MIN_ROWS = 200
@@ -24,11 +25,15 @@ AGE_GROUPS = (25, 39, 56)
 
 
 class Source(NamedTuple):
-    """The rows of every age, with the columns of the effects that are `removed` from their logs."""
+    """The rows of every age, with the columns of the effects that are `removed` from their logs.
+
+    `hold_age` tells whether those effects are estimated with age held fixed.
+    """
 
     panel: Panel
     age: np.ndarray
     removed: Columns
+    hold_age: bool
 
 
 class Observed(NamedTuple):
@@ -71,7 +76,15 @@ def admit(panel: Panel) -> None:
 
 
 def observe(
-    panel: Panel, edges: Sequence[int], income_only: bool, effects: Effects, controls: str | None
+    panel: Panel,
+    edges: Sequence[int],
+    income_only: bool,
+    effects: Effects,
+    controls: str | None,
+    *,
+    hold_age: bool = True,
+    wealth_over: WealthOver = "labour",
+    bond_price: float = Parameters.bond_price,
 ) -> Observed:
     if (
         len(edges) < 2
@@ -98,7 +111,7 @@ def observe(
         )
     if not income_only and np.isfinite(panel["log_consumption"][used]).sum() < MIN_ROWS:
         raise InputError(f"Fewer than {MIN_ROWS} rows have both income and consumption: try income_only.")
-    source = Source(panel, age, nuisance(panel, age, effects, controls))
+    source = Source(panel, age, nuisance(panel, age, effects, controls), hold_age)
     profile = fit_profile(*source)
     logs, influences = zip(
         *(without_effects(panel, panel[f"log_{name}"], *source[1:]) for name in names), strict=True
@@ -108,14 +121,15 @@ def observe(
     influence = influence[:, np.argsort(unused, kind="stable")]
     centred = source.removed[used] - np.average(source.removed, 0, panel.weight)
     missing = np.full(len(panel), np.nan)
-    ratio = panel["wealth"] / np.exp(panel["log_income"]) if "wealth" in panel else missing
+    ratio = measured_ratio(panel, wealth_over, bond_price)
     columns = [column[used] for column in (logs[0], missing if income_only else logs[1], ratio)]
     panel, age = (
         panel.keep(usable, f"Income seen, aged {edges[0]}-{edges[-1] - 1}"),
         age[used].astype(int),
     )
     what = f"{effects} effects" + (f" and {controls}" if controls else "")
-    panel = panel.changed(notes=[f"Removed {what}, given age, from the logs of {' and '.join(names)}."])
+    how = "given age" if hold_age else "with no term in age"
+    panel = panel.changed(notes=[f"Removed {what}, {how}, from the logs of {' and '.join(names)}."])
 
     first, ages = int(age.min()), int(np.ptp(age)) + 1
     values, weights = np.zeros((2, 3, ages, panel.households))

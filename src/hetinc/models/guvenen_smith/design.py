@@ -51,6 +51,7 @@ class Design(eqx.Module):
     income_only: bool = eqx.field(static=True)
     wealth: bool = eqx.field(static=True)
     dispersion: bool = eqx.field(static=True)
+    wealth_over: str = eqx.field(default="labour", static=True)
 
     def labels(self, groups: Sequence[str]) -> pd.DataFrame:
         equations = {"income": INCOME} | ({} if self.income_only else {"consumption": CONSUMPTION})

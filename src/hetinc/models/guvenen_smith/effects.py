@@ -70,10 +70,34 @@ def net_of(panel: Panel, values: np.ndarray, kept: Columns, removed: Columns) ->
     return Fitted(coefficients, inverse @ (by_household @ x).T, residuals)
 
 
+def by_age(panel: Panel, values: np.ndarray, of_age: Columns, removed: Columns, hold_age: bool) -> Fitted:
+    """The coefficients of the columns `of_age`, which span a constant, and then of the `removed` ones.
+
+    With `hold_age` this is one regression. Without, as in section 4 of the paper, the removed columns are
+    fitted alone, and the columns of age are fitted to the residuals. The influence covers both steps.
+    """
+    if hold_age or not removed.size:
+        return net_of(panel, values, of_age, removed)
+    values = np.where(np.isfinite(of_age.sum(axis=1)), values, np.nan)
+    first = net_of(panel, values, np.ones((len(values), 1)), removed)
+    second = net_of(panel, first.coefficients[0] + first.residuals, of_age, removed[:, :0])
+
+    # An error in a removed effect enters the second step as that column's own regression on age.
+    seen = np.isfinite(values)
+    centred = removed[seen] - np.average(removed[seen], 0, panel.weight[seen])
+    root_weight = np.sqrt(panel.weight[seen])[:, None]
+    passed_on = np.linalg.lstsq(root_weight * of_age[seen], root_weight * centred)[0]
+    return Fitted(
+        coefficients=np.r_[second.coefficients, first.coefficients[1:]],
+        influence=np.r_[second.influence - passed_on @ first.influence[1:], first.influence[1:]],
+        residuals=second.residuals,
+    )
+
+
 def without_effects(
-    panel: Panel, values: np.ndarray, age: np.ndarray, removed: Columns
+    panel: Panel, values: np.ndarray, age: np.ndarray, removed: Columns, hold_age: bool
 ) -> tuple[np.ndarray, Float[np.ndarray, "columns households"]]:
-    """`values` less the effects, with a quartic in age held fixed, and the influence of the effects."""
+    """`values` less the effects, and the influence of the effects. `hold_age` holds a quartic in age."""
     quartic = np.vander((age - 45) / 20, 5)
-    fitted = net_of(panel, values, quartic, removed)
+    fitted = by_age(panel, values, quartic, removed, hold_age)
     return quartic @ fitted.coefficients[:5] + fitted.residuals, fitted.influence[5:]

@@ -8,7 +8,7 @@ import numpy as np
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.models.guvenen_smith.economy import log_income_variance
-from hetinc.models.guvenen_smith.effects import Columns, net_of
+from hetinc.models.guvenen_smith.effects import Columns, by_age
 from hetinc.models.guvenen_smith.model import Inputs, moments
 from hetinc.models.guvenen_smith.parameters import AGES, FIRST_AGE, LAST_AGE, Parameters, as_arrays
 from hetinc.runtime.programs import small_program
@@ -24,6 +24,12 @@ class IncomeProfile(NamedTuple):
     basis: np.ndarray
     coefficients: np.ndarray
     influence: np.ndarray
+
+    def rise(self, first_age: int, last_age: int) -> float:
+        """The growth of mean log income between two ages."""
+        return float(
+            (self.basis[last_age - FIRST_AGE] - self.basis[first_age - FIRST_AGE]) @ self.coefficients
+        )
 
     def applied(self, parameters: Parameters) -> Parameters:
         """With the `profile` at which mean log income, floor included, has this shape."""
@@ -47,13 +53,13 @@ class IncomeProfile(NamedTuple):
         return (np.array(others) - base).T / _STEP
 
 
-def fit_profile(panel: Panel, age: np.ndarray, removed: Columns) -> IncomeProfile:
+def fit_profile(panel: Panel, age: np.ndarray, removed: Columns, hold_age: bool) -> IncomeProfile:
     """A quadratic in age, from every row of a working age, with the effects `removed`."""
     income = np.where((age >= FIRST_AGE) & (age <= LAST_AGE), panel["log_income"], np.nan)
     ages = np.unique(age[np.isfinite(income)])
     if len(ages) < 6:
         raise InputError("Guvenen-Smith needs incomes at six different ages or more.")
-    fitted = net_of(panel, income, np.c_[_powers(age), np.ones(len(age))], removed)
+    fitted = by_age(panel, income, np.c_[_powers(age), np.ones(len(age))], removed, hold_age)
     basis = _powers(np.clip(AGES, ages[0] - _REACH, ages[-1] + _REACH))
     return IncomeProfile(basis - basis[0], fitted.coefficients[:2], fitted.influence[:2])
 

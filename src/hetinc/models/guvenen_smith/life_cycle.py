@@ -7,7 +7,7 @@ import pandas as pd
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.models.guvenen_smith.effects import Columns, dummies, net_of, nuisance
+from hetinc.models.guvenen_smith.effects import Columns, by_age, dummies, nuisance
 from hetinc.models.guvenen_smith.parameters import AGES, FIRST_AGE, LAST_AGE
 from hetinc.results.curves import curve
 
@@ -22,12 +22,16 @@ class Profile(NamedTuple):
 
 
 def against_model(
-    panel: Panel, age: np.ndarray, removed: Columns, model: dict[str, tuple[np.ndarray, np.ndarray]]
+    panel: Panel,
+    age: np.ndarray,
+    removed: Columns,
+    hold_age: bool,
+    model: dict[str, tuple[np.ndarray, np.ndarray]],
 ) -> pd.DataFrame:
     """At every working age in the data, matched or not. The model's means are shifted to the data's."""
     pieces, cohorts = [], nuisance(panel, age, "cohort")
     for name, (means, variances) in model.items():
-        mean, squares = _profile(panel, panel[f"log_{name}"], _at_work(age), removed)
+        mean, squares = _profile(panel, panel[f"log_{name}"], _at_work(age), removed, hold_age)
         shift = np.median(mean.value - means[mean.at.astype(int) - FIRST_AGE]) if len(mean.at) else 0.0
         pieces += [
             curve(f"mean log {name}", "data", "age", *mean),
@@ -85,7 +89,7 @@ def _at_work(age: np.ndarray) -> np.ndarray:
 
 
 def _profile(
-    panel: Panel, values: np.ndarray, by: np.ndarray, removed: Columns | None = None
+    panel: Panel, values: np.ndarray, by: np.ndarray, removed: Columns | None = None, hold_age: bool = True
 ) -> tuple[Profile, np.ndarray]:
     """Means with errors clustered by household, and the squared residuals. Thin cells are left out."""
     levels, cells = dummies(np.where(np.isfinite(values), by, np.nan))
@@ -93,7 +97,7 @@ def _profile(
     levels, cells = levels[full], cells[:, full]
     values = np.where(cells.any(axis=1), values, np.nan)
     try:
-        fitted = net_of(panel, values, cells, cells[:, :0] if removed is None else removed)
+        fitted = by_age(panel, values, cells, cells[:, :0] if removed is None else removed, hold_age)
     except (InputError, ZeroDivisionError):  # no cell is full, or the effects take up all of one: no curve
         return Profile(*np.zeros((3, 0))), np.full(len(values), np.nan)
     errors = np.linalg.norm(fitted.influence[: len(levels)], axis=1)

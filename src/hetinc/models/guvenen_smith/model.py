@@ -13,6 +13,7 @@ from hetinc.models.guvenen_smith.design import Design, Sample
 from hetinc.models.guvenen_smith.parameters import Grids, Parameters
 from hetinc.models.guvenen_smith.simulation import Shocks, draw, measurement_errors, simulate_by_age
 from hetinc.models.guvenen_smith.solver import Solution, solve
+from hetinc.models.guvenen_smith.wealth import with_interest
 from hetinc.numerics.sizes import padded_size
 from hetinc.numerics.tasks import mean_of_tasks
 from hetinc.runtime.programs import brief_program
@@ -72,7 +73,10 @@ def _estimates_in(shared: tuple[Inputs, Solution], panel: ArrayLike) -> Float[Ar
 def true_sample(design: Design, shocks: Shocks, solution: Solution) -> Sample:
     """One panel at the data's ages, before any measurement error."""
     lives = simulate_by_age(solution, shocks)
-    columns = jnp.log(lives.income), jnp.log(lives.consumption), lives.wealth / lives.income
+    denominator = lives.income
+    if design.wealth_over == "total":
+        denominator = with_interest(lives.income, lives.wealth, solution.economy.parameters.bond_price)
+    columns = jnp.log(lives.income), jnp.log(lives.consumption), lives.wealth / denominator
     return Sample(*(column[-len(design.seen.income) :].astype(float) for column in columns))
 
 

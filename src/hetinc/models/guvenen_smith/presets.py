@@ -60,6 +60,16 @@ ABOUT = {
 }
 
 
+# A fit's own choices, and those of section 4 and footnote 32, which every preset makes.
+_DEFAULTS = {"effects": "year", "hold_age": True, "wealth_over": "labour"}
+_THE_PAPERS = {"effects": "cohort", "hold_age": False, "wealth_over": "total"}
+
+
+def default_options(name: str | None) -> dict[str, Any]:
+    """The options that a fit takes unless it is given others, under a preset or under none."""
+    return _DEFAULTS if name is None else _THE_PAPERS | preset_named(name).options
+
+
 def preset_named(name: str | None) -> Preset:
     require_known("preset", name or "benchmark", PRESETS)
     return _PRESETS[name or "benchmark"]

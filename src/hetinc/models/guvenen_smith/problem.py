@@ -16,10 +16,11 @@ from hetinc.estimation.objective import Staged
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.recipes import recipe
 from hetinc.models.guvenen_smith.auxiliary import auxiliary
-from hetinc.models.guvenen_smith.data import AGE_GROUPS, observe, padded, with_other_effects
+from hetinc.models.guvenen_smith.data import AGE_GROUPS, Observed, observe, padded, with_other_effects
 from hetinc.models.guvenen_smith.derivatives import linearised
 from hetinc.models.guvenen_smith.design import Design, observed_rows
 from hetinc.models.guvenen_smith.effects import Effects
+from hetinc.models.guvenen_smith.income_profile import fit_profile
 from hetinc.models.guvenen_smith.model import ROUGH_PANELS, Inputs, draw_panels, moments
 from hetinc.models.guvenen_smith.parameters import (
     ADMISSIBLE,
@@ -29,11 +30,12 @@ from hetinc.models.guvenen_smith.parameters import (
     Parameters,
     require_admissible,
 )
-from hetinc.models.guvenen_smith.presets import preset_named
+from hetinc.models.guvenen_smith.presets import default_options, preset_named
 from hetinc.models.guvenen_smith.review import review
 from hetinc.models.guvenen_smith.simulation import MAX_AGENTS
 from hetinc.models.guvenen_smith.space import idle, parameter_space, search_box
 from hetinc.models.guvenen_smith.synthetic import resimulate
+from hetinc.models.guvenen_smith.wealth import ASSET_SHARE, WealthOver, without_asset_share
 from hetinc.numerics.sizes import padded_size, require_size
 from hetinc.runtime.devices import shard_agents
 from hetinc.runtime.memory import require_memory
@@ -41,6 +43,7 @@ from hetinc.runtime.memory import require_memory
 PAPER_WEALTH_RATIO = 1.08
 _GIVEN_RATIO_ERROR = 0.05
 _HEAVY_TAILS = 5.0
+_LOST_GROWTH = 0.1  # in mean log income, over the ages that are matched
 _HEADLINE = {
     "sigma_beta": "the spread of households' growth rates of income",
     "lam": "the part of that spread unknown at 25",
@@ -58,13 +61,15 @@ def problem(
     *,
     preset: str | None = None,
     age_groups: Sequence[int] | None = None,
-    effects: Effects = "year",
+    effects: Effects | None = None,
     controls: str | None = None,
+    hold_age: bool | None = None,
     fill: Literal["rank", "mean"] | None = None,
     income_only: bool | None = None,
     objective: Literal["gaussian", "wald"] = "gaussian",
     transitory: Literal["unseen", "seen"] = "unseen",
     wealth_ratio: float | None = None,
+    wealth_over: WealthOver | None = None,
     wealth_weight: float = 10.0,
     dispersion_weight: float = 0.05,
     bandwidth: float = 0.05,
@@ -82,15 +87,19 @@ def problem(
         panel: `id`, `year`, `age`, `income` and `consumption` as levels or logs, and perhaps `wealth`.
         preset: a column of Table I or III; see `PRESETS`.
         age_groups: the edges of the groups; the default, (25, 39, 56), means 25-38 and 39-55.
-        effects: what is removed from the logs, given age: years, or five-year cohorts as in the paper.
+        effects: what is removed from the logs: years, or five-year cohorts as in the paper and its presets.
         controls: a formula of what else to remove, such as `"size + C(race) + employed"`.
+        hold_age: estimate the effects and controls beside a quartic in age, which is the default. The paper
+            and its presets do not, and so take part of the growth with age out of the data.
         fill: unseen regressors take the household's mean rank, as in the paper and its presets, or its mean
             value. The default is the rank, unless income growth has heavy tails, which bias it.
         income_only: use (23) alone, and estimate only the income process.
         objective: the Gaussian objective (24)-(25), or the Wald form with optimal weights.
         transitory: whether households can tell the transitory shock from the others.
         wealth_ratio: the median to match; the default comes from `wealth`, or else is the paper's 1.08.
-        wealth_weight: its weight beside the Gaussian objective per observation; 0 leaves it out.
+        wealth_over: divide wealth by `"labour"` income, the default, or by `"total"` income, as the paper and
+            its presets do. Asset income comes from a column `asset_share`, or else is the bond's interest.
+        wealth_weight: the ratio's weight beside the Gaussian objective per observation; 0 leaves it out.
         dispersion_weight: the weight on the log of the deviation of log income in each age group. The paper
             has 0, but its regressions alone say little about the level of inequality.
         bandwidth: of the smooth ranks, in logs, and of the smooth median, in years of income.
@@ -100,7 +109,10 @@ def problem(
         capacity: the number of rows to compile for. The bootstrap sets it, so that it compiles only once.
     """
     column = preset_named(preset)
-    income_only = column.options.get("income_only", False) if income_only is None else income_only
+    defaults = default_options(preset)
+    income_only = defaults.get("income_only", False) if income_only is None else income_only
+    hold_age = defaults["hold_age"] if hold_age is None else hold_age
+    wealth_over = wealth_over or defaults["wealth_over"]
     if not (0.002 <= bandwidth <= 1 and 0 <= wealth_weight < math.inf and math.isfinite(wealth_ratio or 0)):
         raise InputError(
             "bandwidth must be from 0.002 to 1, wealth_weight 0 or more, and wealth_ratio finite."
@@ -117,8 +129,17 @@ def problem(
     for name, value in idle(fixed, income_only).items():
         fixed.setdefault(name, getattr(Parameters, name) if value is None else value)
 
-    edges = column.options.get("age_groups", AGE_GROUPS) if age_groups is None else age_groups
-    data = observe(panel, edges, income_only, effects, controls)
+    edges = defaults.get("age_groups", AGE_GROUPS) if age_groups is None else age_groups
+    data = observe(
+        panel,
+        edges,
+        income_only,
+        effects or defaults["effects"],
+        controls,
+        hold_age=hold_age,
+        wealth_over=wealth_over,
+        bond_price=fixed.get("bond_price", Parameters.bond_price),
+    )
     ages, households = data.seen.income.shape
     require_size("panels", panels, 1, MAX_AGENTS // households)
     slots = padded_size(households)
@@ -134,7 +155,7 @@ def problem(
     template = data.profile.applied(Parameters(transitory=transitory, **values))  # type: ignore[arg-type]
 
     notes = ["The income profile is a quadratic fitted to the data. Errors allow for it and for the effects."]
-    warnings = []
+    warnings = _about_lost_growth(data)
     if "log_income" in panel.residual:
         warnings.append("Income is a residual already. If its age profile is gone, delta and psi are wrong.")
     wealth, seen, given = wealth_weight > 0 and not income_only, padded(data.seen, slots), {}
@@ -147,8 +168,14 @@ def problem(
                 f"With no wealth column, the paper's median of wealth over income, {PAPER_WEALTH_RATIO}, "
                 "is matched. It all but sets delta: give wealth_ratio for your own population."
             )
+    if wealth and wealth_over == "total":
+        measured = given or ASSET_SHARE in panel
+        source = (
+            "" if measured else f" With no column {ASSET_SHARE}, the data's wealth earns the bond's rate."
+        )
+        notes.append(f"Wealth is divided by labour and asset income together.{source}")
     heavy, rows = data.kurtosis > _HEAVY_TAILS, observed_rows(seen, data.groups, capacity)
-    method = fill or column.options.get("fill", "mean" if heavy and preset is None else "rank")
+    method = fill or defaults.get("fill", "mean" if heavy and preset is None else "rank")
     if heavy and fill is None and preset is None:
         notes.append(
             f"Growth has a kurtosis of {data.kurtosis:.0f}, which would bias the paper's fill by rank."
@@ -159,7 +186,7 @@ def problem(
             "biases sigma_beta upwards, and its interval and rho's miss far too often. Compare with "
             "fill='mean', whose regressions depend on second moments alone."
         )
-    form = data.spacing, method, income_only, wealth, dispersion_weight > 0
+    form = data.spacing, method, income_only, wealth, dispersion_weight > 0, wealth_over
     design = Design(seen, rows, np.array(level), np.array(bandwidth), *form)
     notes.append(
         f"Leads and lags go in {data.spacing}-year steps; unseen ones take the household's {method}."
@@ -188,15 +215,35 @@ def problem(
         extra_weights=[wealth_weight] * wealth + [dispersion_weight] * (design.dispersion * len(data.groups)),
         given=given,
         model="guvenen-smith",
-        coordinates=partial(search_box, column.options.get("lam_at_limit", False)),
+        coordinates=partial(search_box, defaults.get("lam_at_limit", False)),
         rough_inputs=inputs._replace(panels=np.array(min(panels, ROUGH_PANELS))),
         first_stage=first_stage,
         sizes={"capacity": rows.cell.size, "fill": method},
         slow=True,
         headline={name: text for name, text in _HEADLINE.items() if name not in fixed},
         review=partial(review, data),
-        resimulate=partial(resimulate, data.panel, data.age, sizes),
+        resimulate=partial(resimulate, without_asset_share(data.panel), data.age, sizes),
         samples={"panel": data.panel},
         notes=notes,
         warnings=warnings,
     )
+
+
+def _about_lost_growth(data: Observed) -> list[str]:
+    """A warning if effects that were estimated with no term in age have changed the income profile."""
+    if data.source.hold_age:
+        return []
+    try:
+        held = fit_profile(*data.source._replace(hold_age=True))
+    except InputError:  # the controls span age, so there is nothing to compare with
+        return [
+            "The effects and controls cannot be told from age, so the income profile and delta are wrong."
+        ]
+    ages = int(data.age.min()), int(data.age.max())
+    if abs(data.profile.rise(*ages) - held.rise(*ages)) < _LOST_GROWTH:
+        return []
+    return [
+        f"As in the paper, the effects are removed with no term in age, so they take up growth with age. "
+        f"From {ages[0]} to {ages[1]}, mean log income changes by {data.profile.rise(*ages):.2f}, against "
+        f"{held.rise(*ages):.2f} with age held fixed. delta rests on that: compare with hold_age=True."
+    ]
