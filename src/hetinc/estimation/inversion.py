@@ -120,9 +120,7 @@ def with_inverted_score_test(result: Result, name: str, coordinates: LinearCoord
             size[here] = np.minimum(size[here], _interpolated(tests, side * distances[here]))
 
     values, z = _signed_and_rising(grid, size, result.estimates[name])
-    levels = np.r_[-_TABULATED, 0.0, _TABULATED]
-    kept = np.unique(np.r_[z[0], levels[(z[0] < levels) & (levels < z[-1])], z[-1]])
-    return _weak_if_wide(_with_table(result, name, np.interp(kept, z, values), kept), name)
+    return _weak_if_wide(_with_table(result, name, *_thinned(values, z, result.estimates[name])), name)
 
 
 def _tests_on_one_side(
@@ -233,6 +231,16 @@ def _signed_and_rising(grid: np.ndarray, size: np.ndarray, estimate: float) -> t
     below = np.minimum.accumulate(size[grid < estimate])
     above = np.minimum.accumulate(size[grid > estimate][::-1])[::-1]
     return np.r_[grid[grid < estimate], estimate, grid[grid > estimate]], np.r_[-below, 0.0, above]
+
+
+def _thinned(values: np.ndarray, z: np.ndarray, estimate: float) -> tuple[np.ndarray, np.ndarray]:
+    """Only the ends of the range, the estimate, and the values at which z crosses the usual levels."""
+    levels = np.r_[-_TABULATED, _TABULATED]
+    crossed = levels[(z[0] < levels) & (levels < z[-1])]
+    kept = np.r_[estimate, values[0], values[-1], np.interp(crossed, z, values)]
+    kept_z = np.r_[0.0, z[0], z[-1], crossed]
+    kept, first = np.unique(kept, return_index=True)
+    return kept, kept_z[first]
 
 
 def _with_table(result: Result, name: str, values: np.ndarray, z: np.ndarray) -> Result:

@@ -35,6 +35,29 @@ def test_effects_and_controls_go_and_the_age_profile_stays(effects):
     assert left.var() == pytest.approx(0.002 * data.age.mean(), rel=0.03)
 
 
+def test_the_papers_first_stage_is_least_squares_on_cohorts_and_controls_alone():
+    panel = sample(0).keep("25 <= age <= 55")
+    data = observe(panel, AGE_GROUPS, False, "cohort", "size", hold_age=False)
+    rows = panel.frame
+    regressors = np.c_[pd.get_dummies((rows["year"] - rows["age"] - 1) // 5, dtype=float), rows["size"]]
+    logs = rows[["log_income", "log_consumption"]].to_numpy()
+    residuals = logs - regressors @ np.linalg.lstsq(regressors, logs)[0]
+    cells = data.age - data.first_age, data.panel.household
+    found = np.c_[data.sample.income[cells], data.sample.consumption[cells]]
+    np.testing.assert_allclose(found, residuals + logs.mean(axis=0), atol=1e-9)
+    quadratic = np.polyfit(rows["age"], residuals[:, 0], 2)
+    assert data.profile.rise(25, 55) == pytest.approx(np.diff(np.polyval(quadratic, [25, 55]))[0])
+
+
+def test_the_influence_of_the_papers_profile_predicts_what_a_change_of_weights_does():
+    rows = sample(1).keep("25 <= age <= 55").frame
+    change = 1e-5 * np.random.default_rng(1).normal(size=600)
+    panels = [Panel(rows.assign(weight=1 + size * change[rows["id"]])) for size in (0, 1)]
+    before, after = (observe(x, AGE_GROUPS, False, "cohort", "size", hold_age=False).profile for x in panels)
+    predicted = before.influence @ change[rows["id"].unique()]
+    np.testing.assert_allclose(after.coefficients - before.coefficients, predicted, rtol=1e-3)
+
+
 def test_the_first_stage_has_the_errors_that_repeated_samples_show():
     draws = [observe(sample(seed), AGE_GROUPS, False, "cohort", "size") for seed in range(60)]
     spread = np.std([data.profile.coefficients for data in draws], axis=0)
@@ -101,6 +124,20 @@ def test_heavy_tails_change_the_default_fill_and_a_preset_keeps_the_papers():
     ]
     assert [each.inputs.design.fill for each in problems] == ["rank", "mean", "rank"]
     assert ["kurtosis" in " ".join(each.warnings) for each in problems] == [False, False, True]
+
+
+@pytest.mark.slow
+def test_a_preset_makes_the_papers_choices_unless_told_otherwise():
+    panel = sample(0).assign(wealth="exp(log_income)", asset_share="0.2 + 0 * age")
+    default = problem(panel, panels=1)
+    papers = problem(panel, panels=1, preset="benchmark")
+    undone = problem(panel, panels=1, preset="benchmark", effects="year", hold_age=True, wealth_over="labour")
+    np.testing.assert_array_equal(undone.moments.values, default.moments.values)
+    wealth = (default.moments.labels["moment"] == "wealth over income").to_numpy()
+    assert default.moments.values[wealth] == pytest.approx(1.0, abs=1e-4)
+    assert papers.moments.values[wealth] == pytest.approx(0.8, abs=1e-4)
+    assert ["no term in age" in " ".join(each.warnings) for each in (default, papers)] == [False, True]
+    assert "asset_share" not in papers.resimulate(papers.space.template, 0)[0]
 
 
 def test_households_must_be_seen_five_times_by_55():

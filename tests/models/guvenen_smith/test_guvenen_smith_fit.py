@@ -31,6 +31,14 @@ def test_a_distant_start_recovers_the_truth(fit):
     assert {"life cycle", "risk and heterogeneity", "policy functions"} <= set(fit.curves)
 
 
+def test_the_interval_of_a_well_determined_sigma_beta_is_near_that_of_its_variance(fit):
+    row = fit.to_frame().loc["sigma_beta"]
+    variance_error = 2 * row["estimate"] * row["std_error"]
+    z = (np.array([row["lower"], row["upper"]]) ** 2 - row["estimate"] ** 2) / variance_error
+    assert -3.5 < z[0] < -1.959
+    assert 1.959 < z[1] < 3.5
+
+
 def test_table_two_has_the_published_form_and_figures(fit):
     model = fit.tables["auxiliary model"]["model"]
     for ages in ("25-38", "39-55"):

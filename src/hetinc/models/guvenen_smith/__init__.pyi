@@ -20,19 +20,22 @@ from hetinc.models.guvenen_smith.review import inequality
 from hetinc.models.guvenen_smith.simulation import draw, simulate
 from hetinc.models.guvenen_smith.solver import solve
 from hetinc.models.guvenen_smith.synthetic import simulate_panel
+from hetinc.models.guvenen_smith.wealth import WealthOver
 
 def fit(
     panel: Panel,
     *,
     preset: str | None = None,
     age_groups: Sequence[int] | None = None,
-    effects: Effects = "year",
+    effects: Effects | None = None,
     controls: str | None = None,
+    hold_age: bool | None = None,
     fill: Literal["rank", "mean"] | None = None,
     income_only: bool | None = None,
     objective: Literal["gaussian", "wald"] = "gaussian",
     transitory: Literal["unseen", "seen"] = "unseen",
     wealth_ratio: float | None = None,
+    wealth_over: WealthOver | None = None,
     wealth_weight: float = 10.0,
     dispersion_weight: float = 0.05,
     bandwidth: float = 0.05,
@@ -58,15 +61,19 @@ def fit(
         panel: `id`, `year`, `age`, `income` and `consumption` as levels or logs, and perhaps `wealth`.
         preset: a column of Table I or III; see `PRESETS`.
         age_groups: the edges of the groups; the default, (25, 39, 56), means 25-38 and 39-55.
-        effects: what is removed from the logs, given age: years, or five-year cohorts as in the paper.
+        effects: what is removed from the logs: years, or five-year cohorts as in the paper and its presets.
         controls: a formula of what else to remove, such as `"size + C(race) + employed"`.
+        hold_age: estimate the effects and controls beside a quartic in age, which is the default. The paper
+            and its presets do not, and so take part of the growth with age out of the data.
         fill: unseen regressors take the household's mean rank, as in the paper and its presets, or its mean
             value. The default is the rank, unless income growth has heavy tails, which bias it.
         income_only: use (23) alone, and estimate only the income process.
         objective: the Gaussian objective (24)-(25), or the Wald form with optimal weights.
         transitory: whether households can tell the transitory shock from the others.
         wealth_ratio: the median to match; the default comes from `wealth`, or else is the paper's 1.08.
-        wealth_weight: its weight beside the Gaussian objective per observation; 0 leaves it out.
+        wealth_over: divide wealth by `"labour"` income, the default, or by `"total"` income, as the paper and
+            its presets do. Asset income comes from a column `asset_share`, or else is the bond's interest.
+        wealth_weight: the ratio's weight beside the Gaussian objective per observation; 0 leaves it out.
         dispersion_weight: the weight on the log of the deviation of log income in each age group. The paper
             has 0, but its regressions alone say little about the level of inequality.
         bandwidth: of the smooth ranks, in logs, and of the smooth median, in years of income.

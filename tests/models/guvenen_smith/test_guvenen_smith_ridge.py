@@ -1,0 +1,39 @@
+"""The coordinates in which sigma_beta's interval is found."""
+
+import numpy as np
+
+from hetinc.models.guvenen_smith.economy import profile_covariance
+from hetinc.models.guvenen_smith.parameters import Parameters
+from hetinc.models.guvenen_smith.ridge import Covariances
+
+# Over sigma_alpha, sigma_beta, corr_alpha_beta, rho and lam.
+LOWER, UPPER = np.array([0.01, 0.0005, -0.95, 0.05, 0.0]), np.array([1.0, 0.045, 0.95, 1.0, 1.0])
+POSITION = np.arange(5)
+COORDINATES = Covariances(LOWER, UPPER, is_sigma=POSITION < 2, is_corr=POSITION == 2, is_lam=POSITION == 4)
+POINTS = np.random.default_rng(0).uniform(LOWER, UPPER * [1, 1, 1, 1, 0.8], (20, 5))
+
+
+def covariance_of_profiles(point):
+    p = Parameters(sigma_alpha=point[0], sigma_beta=point[1], corr_alpha_beta=point[2], lam=0.0)
+    return profile_covariance(p)
+
+
+def test_the_covariance_of_income_profiles_is_linear_in_the_coordinates():
+    for one, other in POINTS.reshape(-1, 2, 5):
+        halfway = COORDINATES.to_search((COORDINATES.from_search(one) + COORDINATES.from_search(other)) / 2)
+        expected = (covariance_of_profiles(one) + covariance_of_profiles(other)) / 2
+        np.testing.assert_allclose(covariance_of_profiles(halfway), expected, atol=1e-12)
+
+
+def test_the_derivative_is_that_of_central_differences():
+    steps = 1e-7 * np.eye(5)
+    for point in POINTS:
+        differences = (COORDINATES.from_search(point + steps) - COORDINATES.from_search(point - steps)) / 2e-7
+        np.testing.assert_allclose(COORDINATES.derivative(point), differences.T, atol=1e-8)
+
+
+def test_any_coordinates_give_a_point_within_the_bounds_and_off_the_limit_of_lam():
+    for coordinates in np.random.default_rng(1).normal(size=(50, 5)):
+        point = COORDINATES.to_search(coordinates)
+        assert ((point >= LOWER) & (point <= UPPER)).all()
+        assert point[4] < 1
