@@ -57,15 +57,26 @@ class Measured:
         return Moments(labels, self.values(names), self.covariance(names), counts, households)
 
     def covariance(self, names: Sequence[str], from_panel: Sequence[Estimate] = ()) -> np.ndarray:
-        """Of the named moments followed by further estimates. The panel and the survey are independent."""
+        """Of the named moments followed by further estimates."""
         estimates = [*(self.profiles[name].estimate for name in names), *from_panel]
-        surveyed = [_source(name, self.samples) == "survey" for name in names] + [False] * len(from_panel)
-        of_each = np.repeat(surveyed, [len(estimate.values) for estimate in estimates])
-        covariance = np.zeros((len(of_each), len(of_each)))
-        for source in set(surveyed):
-            together = [e for e, where in zip(estimates, surveyed, strict=True) if where == source]
-            covariance[np.ix_(of_each == source, of_each == source)] = joint_covariance(together)
-        return covariance
+        return covariance_across_samples(self.samples, names, estimates)
+
+
+def covariance_across_samples(
+    samples: dict[str, Panel], moments: Sequence[str], estimates: Sequence[Estimate]
+) -> np.ndarray:
+    """The covariance of estimates from the panel and from the survey, which are independent.
+
+    The first estimates come from the sample of each of the `moments`, and any more from the panel.
+    """
+    surveyed = [_source(name, samples) == "survey" for name in moments]
+    surveyed += [False] * (len(estimates) - len(moments))
+    of_each = np.repeat(surveyed, [len(estimate.values) for estimate in estimates])
+    covariance = np.zeros((len(of_each), len(of_each)))
+    for source in set(surveyed):
+        together = [e for e, where in zip(estimates, surveyed, strict=True) if where == source]
+        covariance[np.ix_(of_each == source, of_each == source)] = joint_covariance(together)
+    return covariance
 
 
 def title(name: str) -> str:

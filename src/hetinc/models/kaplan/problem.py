@@ -155,7 +155,7 @@ def problem(
         simulation_noise=0.0 if agents is None else float(np.mean(hours.counts[hours.seen])) / agents,
         tolerance=_TOLERANCE,
         slow=True,
-        review=Review(propagation, seed),
+        review=Review(propagation, spec.effects, seed),
         headline={name: meaning for name, meaning in _HEADLINE.items() if name in estimated},
         resimulate=partial(resimulate, samples, grids, time_endowment),
         samples=samples,

@@ -12,7 +12,7 @@ from hetinc.models.kaplan.economy import Economy
 from hetinc.models.kaplan.first_stage import FirstStage
 from hetinc.models.kaplan.inputs import Inputs, stacked
 from hetinc.models.kaplan.model import Profiles, compiled_profiles, with_errors
-from hetinc.models.kaplan.parameters import OBSERVED_YEARS, Parameters
+from hetinc.models.kaplan.parameters import FLAT_AT_THE_END, OBSERVED_YEARS, Parameters
 from hetinc.models.kaplan.synthetic import as_arrays, compiled_solve
 from hetinc.numerics.tasks import in_threads
 
@@ -46,6 +46,10 @@ class Nearby:
     def derivative_in(self, name: str) -> np.ndarray:
         return self.derivative({name: getattr(self._p, name) + _ASSUMPTION_STEP}, _ASSUMPTION_STEP)
 
+    def derivative_in_wage_slope(self) -> np.ndarray:
+        steeper = self._p.wage_profile + _ASSUMPTION_STEP * FLAT_AT_THE_END
+        return self.derivative({"wage_profile": steeper}, _ASSUMPTION_STEP)
+
     def _change(self, changes: dict[str, Any]) -> np.ndarray:
         return self._outputs(changes) - self._here
 
@@ -75,6 +79,7 @@ class Propagated(NamedTuple):
     profiles: Profiles
     economy: Economy
     assumed: dict[str, np.ndarray]  # the derivative of the matched moments in each assumed value
+    wage_tilt: np.ndarray  # and in the slope of the wage profile
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,4 +119,5 @@ class Propagation:
         loadings = np.c_[np.eye(len(jacobian), size), np.r_[-jacobian[:size], jacobian[size:]]]
         derivatives = in_threads(nearby.derivative_in, self.assumed, nearby.bytes)
         assumed = {name: x[:size] for name, x in zip(self.assumed, derivatives, strict=True)}
-        return Propagated(loadings @ joint @ loadings.T, nearby.profiles, nearby.economy, assumed)
+        wage_tilt = nearby.derivative_in_wage_slope()[:size]
+        return Propagated(loadings @ joint @ loadings.T, nearby.profiles, nearby.economy, assumed, wage_tilt)

@@ -15,8 +15,10 @@ from hetinc.models.kaplan.economy import Economy
 from hetinc.models.kaplan.inputs import stacked
 from hetinc.models.kaplan.model import Profiles
 from hetinc.models.kaplan.parameters import OBSERVED_YEARS
+from hetinc.models.kaplan.profiles import Effects
 from hetinc.models.kaplan.propagation import Propagated, Propagation
 from hetinc.models.kaplan.synthetic import OFF_GRID_SHARE, off_grid_warning
+from hetinc.models.kaplan.trends import with_trends
 from hetinc.results.record import ON_BOUND, WEAK
 from hetinc.results.uncertainty import ChiSquared
 
@@ -29,6 +31,7 @@ _INCIDENCE_GAP = 1e-3
 @dataclass(frozen=True, eq=False)
 class Review:
     propagation: Propagation
+    effects: Effects
     seed: int
 
     def __call__(self, result: Result) -> Result:
@@ -52,6 +55,7 @@ class Review:
                 **figures(p, fit.measured, fit.stage, fit.held, fit.inputs.grids, self.seed),
             },
         )
+        result = with_trends(result, fit.measured, self.effects, there.wage_tilt)
         return _with_assumptions(result, there)
 
     def _first_stage_table(self) -> pd.DataFrame:

@@ -1,0 +1,78 @@
+"""Trends over time, which year effects remove and cohort effects keep."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hetinc
+from hetinc import Panel, kaplan
+from hetinc.models.kaplan.data import MOMENTS, prepare
+from hetinc.models.kaplan.trends import SHIFTS, time_trends
+
+SMALL = kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)
+MEANS = MOMENTS[:2]
+
+
+def sample(seed, trend=0.0, households=700):
+    """An unbalanced panel with heavy tails. Hours rise by `trend` a year, and wages fall by twice that."""
+    rng = np.random.default_rng(seed)
+    year = 1981 + np.arange(8)
+    experience = year - rng.integers(1945, 1984, (households, 1))
+    own = 0.2 * rng.standard_t(5, (3, households, 1))
+    hours, wage, spent = own + 0.2 * rng.standard_t(5, (3, *experience.shape))
+    columns = {
+        "id": np.arange(households)[:, None],
+        "year": year,
+        "experience": experience,
+        "log_hours": 7.6 + hours + trend * (year - 1985),
+        "log_wage": 0.02 * experience + wage - 2 * trend * (year - 1985),
+        "log_consumption": 0.01 * experience + spent,
+    }
+    rows = pd.DataFrame({name: np.broadcast_to(x, experience.shape).ravel() for name, x in columns.items()})
+    return rows[(rng.random(len(rows)) < 0.7) & rows["experience"].between(3, 38)]
+
+
+def trends_in(rows):
+    return time_trends(prepare(Panel(rows), None), MEANS)
+
+
+def test_a_trend_added_to_the_data_is_returned_exactly():
+    without, with_trend = trends_in(sample(0)), trends_in(sample(0, trend=0.02))
+    assert with_trend.names == ("mean_c", "mean_h", "mean_w")
+    np.testing.assert_allclose(with_trend.values - without.values, [0, 0.02, -0.04], atol=1e-9)
+    assert without.significant.tolist() == [False, False, False]
+    assert with_trend.significant.tolist() == [False, True, True]
+
+
+@pytest.mark.slow
+def test_the_errors_of_the_trends_are_those_that_repeated_samples_show():
+    draws = [trends_in(sample(seed)) for seed in range(50)]
+    z = np.array([trends.values / trends.std_errors for trends in draws])
+    assert np.sqrt(np.mean(z**2)) == pytest.approx(1, abs=0.15)
+
+
+def test_a_single_year_has_no_trends():
+    assert trends_in(sample(0, households=4000).query("year == 1985")) is None
+
+
+@pytest.mark.slow
+def test_the_warning_predicts_the_fit_under_the_other_effects(tmp_path):
+    clean = kaplan.simulate_panel(households=5469, waves=11, seed=0, grids=SMALL)
+    rows = clean.frame
+    elapsed = rows["year"] - rows["year"].mean()
+    trending = Panel(
+        rows.assign(
+            log_hours=rows["log_hours"] + 0.002 * elapsed, log_wage=rows["log_wage"] - 0.004 * elapsed
+        )
+    )
+    quiet = kaplan.fit(clean, grids=SMALL)
+    by_year = kaplan.fit(trending, grids=SMALL)
+    by_cohort = kaplan.fit(trending, grids=SMALL, effects="cohort")
+    warned = ["Trends over time" in " ".join(fit.warnings) for fit in (quiet, by_year, by_cohort)]
+    assert warned == [False, True, True]
+
+    # The true change lies between the tangents at its two ends, or near them.
+    forwards = hetinc.load(by_year.save(tmp_path)).tables[SHIFTS]["shift"]["gamma"]
+    backwards = by_cohort.tables[SHIFTS]["shift"]["gamma"]
+    change = by_cohort.estimates["gamma"] - by_year.estimates["gamma"]
+    assert (forwards - backwards) / 2 == pytest.approx(change, rel=0.25)
