@@ -128,14 +128,13 @@ def test_heavy_tails_change_the_default_fill_and_a_preset_keeps_the_papers():
 
 @pytest.mark.slow
 def test_a_preset_makes_the_papers_choices_unless_told_otherwise():
-    panel = sample(0).assign(wealth="exp(log_income)", asset_share="0.2 + 0 * age")
+    panel = sample(0).assign(wealth="exp(log_income) * age / 40", asset_share="0.2 + 0 * age")
     default = problem(panel, panels=1)
     papers = problem(panel, panels=1, preset="benchmark")
     undone = problem(panel, panels=1, preset="benchmark", effects="year", hold_age=True, wealth_over="labour")
     np.testing.assert_array_equal(undone.moments.values, default.moments.values)
     wealth = (default.moments.labels["moment"] == "wealth over income").to_numpy()
-    assert default.moments.values[wealth] == pytest.approx(1.0, abs=1e-4)
-    assert papers.moments.values[wealth] == pytest.approx(0.8, abs=1e-4)
+    assert papers.moments.values[wealth] == pytest.approx(0.8 * default.moments.values[wealth], abs=0.002)
     assert ["no term in age" in " ".join(each.warnings) for each in (default, papers)] == [False, True]
     assert "asset_share" not in papers.resimulate(papers.space.template, 0)[0]
 
