@@ -7,7 +7,7 @@ import pytest
 from hetinc import Panel, rules
 from hetinc.data.table import step
 from hetinc.models.guvenen_smith import problem
-from hetinc.models.guvenen_smith.data import AGE_GROUPS, observe
+from hetinc.models.guvenen_smith.data import AGE_GROUPS, about_lost_growth, observe
 from hetinc.models.guvenen_smith.life_cycle import against_model, against_survey, missed_growth
 
 
@@ -46,7 +46,7 @@ def test_the_papers_first_stage_is_least_squares_on_cohorts_and_controls_alone()
     found = np.c_[data.sample.income[cells], data.sample.consumption[cells]]
     np.testing.assert_allclose(found, residuals + logs.mean(axis=0), atol=1e-9)
     quadratic = np.polyfit(rows["age"], residuals[:, 0], 2)
-    assert data.profile.rise(25, 55) == pytest.approx(np.diff(np.polyval(quadratic, [25, 55]))[0])
+    assert data.profile.rise(25, 55)[0] == pytest.approx(np.diff(np.polyval(quadratic, [25, 55]))[0])
 
 
 def test_the_influence_of_the_papers_profile_predicts_what_a_change_of_weights_does():
@@ -56,6 +56,13 @@ def test_the_influence_of_the_papers_profile_predicts_what_a_change_of_weights_d
     before, after = (observe(x, AGE_GROUPS, False, "cohort", "size", hold_age=False).profile for x in panels)
     predicted = before.influence @ change[rows["id"].unique()]
     np.testing.assert_allclose(after.coefficients - before.coefficients, predicted, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("growth", "warned"), [(0.0, False), (0.02, True)])
+def test_the_papers_first_stage_warns_where_it_removes_growth_with_age(growth, warned):
+    panel = sample(0).assign(log_income=f"log_income + ({growth} - 0.02) * age")
+    data = observe(panel, AGE_GROUPS, False, "cohort", "size", hold_age=False)
+    assert bool(about_lost_growth(data)) == warned
 
 
 def test_the_first_stage_has_the_errors_that_repeated_samples_show():

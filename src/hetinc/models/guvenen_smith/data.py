@@ -22,6 +22,8 @@ from hetinc.runtime.memory import require_memory
 
 MIN_ROWS = 200
 AGE_GROUPS = (25, 39, 56)
+_LOST_GROWTH = 0.1  # in mean log income, over the ages that are matched
+_SIGNIFICANT = 2.58  # standard errors
 
 
 class Source(NamedTuple):
@@ -146,6 +148,28 @@ def observe(
     removed[:, age - first, panel.household] = centred.T
     layout = Sample(*values), Sample(*weights), first, tuple(pairwise(bounds)), spacing
     return Observed(panel, age, *layout, profile, removed, influence, source)
+
+
+def about_lost_growth(data: Observed) -> list[str]:
+    """A warning if effects that were estimated with no term in age have changed the income profile."""
+    if data.source.hold_age:
+        return []
+    try:
+        held = fit_profile(*data.source._replace(hold_age=True))
+    except InputError:  # the controls span age, so there is nothing to compare with
+        return ["The effects and controls cannot be told from age: the income profile and delta are wrong."]
+    youngest = int(data.age.min())
+    oldest = int(data.age.max())
+    rise, influence = data.profile.rise(youngest, oldest)
+    held_rise, held_influence = held.rise(youngest, oldest)
+    std_error = np.sqrt(np.sum((influence - held_influence) ** 2))
+    if abs(rise - held_rise) < max(_LOST_GROWTH, _SIGNIFICANT * std_error):
+        return []
+    return [
+        "As in the paper, the effects are removed with no term in age, so they take up growth with age. "
+        f"From {youngest} to {oldest}, mean log income changes by {rise:.2f}, against {held_rise:.2f} with "
+        "age held fixed. delta rests on that: compare with hold_age=True."
+    ]
 
 
 def _usable(youngest: int, too_old: int, panel: Panel) -> np.ndarray:

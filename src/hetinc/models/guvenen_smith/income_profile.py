@@ -25,11 +25,10 @@ class IncomeProfile(NamedTuple):
     coefficients: np.ndarray
     influence: np.ndarray
 
-    def rise(self, first_age: int, last_age: int) -> float:
-        """The growth of mean log income between two ages."""
-        return float(
-            (self.basis[last_age - FIRST_AGE] - self.basis[first_age - FIRST_AGE]) @ self.coefficients
-        )
+    def rise(self, first_age: int, last_age: int) -> tuple[float, np.ndarray]:
+        """The growth of mean log income between two ages, and each household's share of its error."""
+        loadings = self.basis[last_age - FIRST_AGE] - self.basis[first_age - FIRST_AGE]
+        return float(loadings @ self.coefficients), loadings @ self.influence
 
     def applied(self, parameters: Parameters) -> Parameters:
         """With the `profile` at which mean log income, floor included, has this shape."""

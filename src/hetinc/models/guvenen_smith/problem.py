@@ -16,11 +16,16 @@ from hetinc.estimation.objective import Staged
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.recipes import recipe
 from hetinc.models.guvenen_smith.auxiliary import auxiliary
-from hetinc.models.guvenen_smith.data import AGE_GROUPS, Observed, observe, padded, with_other_effects
+from hetinc.models.guvenen_smith.data import (
+    AGE_GROUPS,
+    about_lost_growth,
+    observe,
+    padded,
+    with_other_effects,
+)
 from hetinc.models.guvenen_smith.derivatives import linearised
 from hetinc.models.guvenen_smith.design import Design, observed_rows
 from hetinc.models.guvenen_smith.effects import Effects
-from hetinc.models.guvenen_smith.income_profile import fit_profile
 from hetinc.models.guvenen_smith.model import ROUGH_PANELS, Inputs, draw_panels, moments
 from hetinc.models.guvenen_smith.parameters import (
     ADMISSIBLE,
@@ -43,7 +48,6 @@ from hetinc.runtime.memory import require_memory
 PAPER_WEALTH_RATIO = 1.08
 _GIVEN_RATIO_ERROR = 0.05
 _HEAVY_TAILS = 5.0
-_LOST_GROWTH = 0.1  # in mean log income, over the ages that are matched
 _HEADLINE = {
     "sigma_beta": "the spread of households' growth rates of income",
     "lam": "the part of that spread unknown at 25",
@@ -155,7 +159,7 @@ def problem(
     template = data.profile.applied(Parameters(transitory=transitory, **values))  # type: ignore[arg-type]
 
     notes = ["The income profile is a quadratic fitted to the data. Errors allow for it and for the effects."]
-    warnings = _about_lost_growth(data)
+    warnings = about_lost_growth(data)
     if "log_income" in panel.residual:
         warnings.append("Income is a residual already. If its age profile is gone, delta and psi are wrong.")
     wealth, seen, given = wealth_weight > 0 and not income_only, padded(data.seen, slots), {}
@@ -227,23 +231,3 @@ def problem(
         notes=notes,
         warnings=warnings,
     )
-
-
-def _about_lost_growth(data: Observed) -> list[str]:
-    """A warning if effects that were estimated with no term in age have changed the income profile."""
-    if data.source.hold_age:
-        return []
-    try:
-        held = fit_profile(*data.source._replace(hold_age=True))
-    except InputError:  # the controls span age, so there is nothing to compare with
-        return [
-            "The effects and controls cannot be told from age, so the income profile and delta are wrong."
-        ]
-    ages = int(data.age.min()), int(data.age.max())
-    if abs(data.profile.rise(*ages) - held.rise(*ages)) < _LOST_GROWTH:
-        return []
-    return [
-        f"As in the paper, the effects are removed with no term in age, so they take up growth with age. "
-        f"From {ages[0]} to {ages[1]}, mean log income changes by {data.profile.rise(*ages):.2f}, against "
-        f"{held.rise(*ages):.2f} with age held fixed. delta rests on that: compare with hold_age=True."
-    ]

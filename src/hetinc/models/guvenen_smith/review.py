@@ -109,12 +109,7 @@ def _has_estimate(result: Result, name: str) -> bool:
 
 
 def _with_interval_of_sigma_beta(result: Result) -> Result:
-    # Only a user's own bounds let a standard deviation reach zero, where its square has no inverse slope.
-    at_zero = any(
-        result.status[name] == ON_BOUND and result.estimates[name] == 0
-        for name in ("sigma_alpha", "sigma_beta")
-    )
-    if at_zero or not _has_estimate(result, "sigma_beta"):
+    if not (_has_estimate(result, "sigma_beta") and Covariances.exist_for(result)):
         return result
     note = (
         "The interval of sigma_beta inverts a test. Quote it rather than the standard error, which holds "

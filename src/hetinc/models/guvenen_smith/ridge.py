@@ -7,7 +7,9 @@ from jaxtyping import Float
 
 from hetinc.estimation.inversion import Vector
 from hetinc.estimation.problem import Problem
+from hetinc.estimation.result import Result
 
+_SIGMAS = ("sigma_alpha", "sigma_beta")
 _LEAST_VARIANCE = 1e-10
 # Of lam's coordinate, its squared share of its limit. Towards the limit, the known part of beta is the root
 # of almost nothing, and its derivative magnifies the noise of simulation into false precision.
@@ -28,6 +30,12 @@ class Covariances:
     is_corr: np.ndarray
     is_lam: np.ndarray
 
+    @staticmethod
+    def exist_for(result: Result) -> bool:
+        """Whether the squares can be undone. They can, unless the user has widened the bounds."""
+        sigmas = [p for p in result.problem.space.free if p.name in _SIGMAS]
+        return all(p.lower >= 0 and p.upper < np.inf and result.estimates[p.name] > 0 for p in sigmas)
+
     @classmethod
     def of(cls, problem: Problem) -> "Covariances":
         names = np.array([p.name for p in problem.space.free])
@@ -35,7 +43,7 @@ class Covariances:
         return cls(
             search_lower=np.asarray(box.lower),
             search_upper=np.asarray(box.upper),
-            is_sigma=np.isin(names, ["sigma_alpha", "sigma_beta"]),
+            is_sigma=np.isin(names, _SIGMAS),
             is_corr=names == "corr_alpha_beta",
             is_lam=names == "lam",
         )
