@@ -23,7 +23,6 @@ from hetinc.models.kaplan.profiles import Effects, Profile
 
 TRENDS, SHIFTS = "trends over time", "shifts under the other effects"  # the titles of two tables
 _LEVEL = 0.03  # of the test that no profile has a trend, shared equally among the profiles
-_CRITICAL = 1.96
 _LEVELS = np.arange(OBSERVED_YEARS)
 
 
@@ -84,7 +83,7 @@ def _tilt(first: Profile, second: Profile) -> Estimate:
 def with_trends(result: Result, measured: Measured, effects: Effects, wage_tilt: np.ndarray) -> Result:
     """Add the trends and the shifts that they cause, and a warning if they decide a headline figure.
 
-    That takes a significant trend, and a shift that exceeds both its own sampling error and the figure's.
+    That takes a significant trend, and a shift larger than the figure's standard error.
 
     Args:
         wage_tilt: the derivative of the model's matched moments in the slope of the wage profile.
@@ -107,8 +106,7 @@ def with_trends(result: Result, measured: Measured, effects: Effects, wage_tilt:
     shifts = pd.DataFrame(
         {"shift": responses @ trends.values, "std_error": errors}, pd.Index(names, name="name")
     )
-    size = shifts["shift"].abs()
-    large = (size > _CRITICAL * shifts["std_error"]) & (size > pd.Series(result.std_errors)[names])
+    large = shifts["shift"].abs() > pd.Series(result.std_errors)[names]
     shifts["decisive"] = large & trends.significant.any()
     result = result.adding(tables={SHIFTS: shifts})
     if not shifts["decisive"].any():
