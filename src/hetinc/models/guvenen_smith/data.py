@@ -16,19 +16,26 @@ from hetinc.errors import InputError
 from hetinc.models.guvenen_smith.design import Design, Sample
 from hetinc.models.guvenen_smith.effects import Columns, Effects, has_controls, nuisance, without_effects
 from hetinc.models.guvenen_smith.income_profile import IncomeProfile, fit_profile
-from hetinc.models.guvenen_smith.parameters import FIRST_AGE, LAST_AGE
+from hetinc.models.guvenen_smith.parameters import FIRST_AGE, LAST_AGE, Parameters
+from hetinc.models.guvenen_smith.wealth import WealthOver, measured_ratio
 from hetinc.runtime.memory import require_memory
 
 MIN_ROWS = 200
 AGE_GROUPS = (25, 39, 56)
+_LOST_GROWTH = 0.1  # in mean log income, over the ages that are matched
+_SIGNIFICANT = 2.58  # standard errors
 
 
 class Source(NamedTuple):
-    """The rows of every age, with the columns of the effects that are `removed` from their logs."""
+    """The rows of every age, with the columns of the effects that are `removed` from their logs.
+
+    `hold_age` tells whether those effects are estimated with age held fixed.
+    """
 
     panel: Panel
     age: np.ndarray
     removed: Columns
+    hold_age: bool
 
 
 class Observed(NamedTuple):
@@ -71,7 +78,15 @@ def admit(panel: Panel) -> None:
 
 
 def observe(
-    panel: Panel, edges: Sequence[int], income_only: bool, effects: Effects, controls: str | None
+    panel: Panel,
+    edges: Sequence[int],
+    income_only: bool,
+    effects: Effects,
+    controls: str | None,
+    *,
+    hold_age: bool = True,
+    wealth_over: WealthOver = "labour",
+    bond_price: float = Parameters.bond_price,
 ) -> Observed:
     if (
         len(edges) < 2
@@ -98,7 +113,7 @@ def observe(
         )
     if not income_only and np.isfinite(panel["log_consumption"][used]).sum() < MIN_ROWS:
         raise InputError(f"Fewer than {MIN_ROWS} rows have both income and consumption: try income_only.")
-    source = Source(panel, age, nuisance(panel, age, effects, controls))
+    source = Source(panel, age, nuisance(panel, age, effects, controls), hold_age)
     profile = fit_profile(*source)
     logs, influences = zip(
         *(without_effects(panel, panel[f"log_{name}"], *source[1:]) for name in names), strict=True
@@ -108,14 +123,15 @@ def observe(
     influence = influence[:, np.argsort(unused, kind="stable")]
     centred = source.removed[used] - np.average(source.removed, 0, panel.weight)
     missing = np.full(len(panel), np.nan)
-    ratio = panel["wealth"] / np.exp(panel["log_income"]) if "wealth" in panel else missing
+    ratio = measured_ratio(panel, wealth_over, bond_price)
     columns = [column[used] for column in (logs[0], missing if income_only else logs[1], ratio)]
     panel, age = (
         panel.keep(usable, f"Income seen, aged {edges[0]}-{edges[-1] - 1}"),
         age[used].astype(int),
     )
     what = f"{effects} effects" + (f" and {controls}" if controls else "")
-    panel = panel.changed(notes=[f"Removed {what}, given age, from the logs of {' and '.join(names)}."])
+    how = "given age" if hold_age else "with no term in age"
+    panel = panel.changed(notes=[f"Removed {what}, {how}, from the logs of {' and '.join(names)}."])
 
     first, ages = int(age.min()), int(np.ptp(age)) + 1
     values, weights = np.zeros((2, 3, ages, panel.households))
@@ -132,6 +148,28 @@ def observe(
     removed[:, age - first, panel.household] = centred.T
     layout = Sample(*values), Sample(*weights), first, tuple(pairwise(bounds)), spacing
     return Observed(panel, age, *layout, profile, removed, influence, source)
+
+
+def about_lost_growth(data: Observed) -> list[str]:
+    """A warning if effects that were estimated with no term in age have changed the income profile."""
+    if data.source.hold_age:
+        return []
+    try:
+        held = fit_profile(*data.source._replace(hold_age=True))
+    except InputError:  # the controls span age, so there is nothing to compare with
+        return ["The effects and controls cannot be told from age: the income profile and delta are wrong."]
+    youngest = int(data.age.min())
+    oldest = int(data.age.max())
+    rise, influence = data.profile.rise(youngest, oldest)
+    held_rise, held_influence = held.rise(youngest, oldest)
+    std_error = np.sqrt(np.sum((influence - held_influence) ** 2))
+    if abs(rise - held_rise) < max(_LOST_GROWTH, _SIGNIFICANT * std_error):
+        return []
+    return [
+        "As in the paper, the effects are removed with no term in age, so they take up growth with age. "
+        f"From {youngest} to {oldest}, mean log income changes by {rise:.2f}, against {held_rise:.2f} with "
+        "age held fixed. delta rests on that: compare with hold_age=True."
+    ]
 
 
 def _usable(youngest: int, too_old: int, panel: Panel) -> np.ndarray:
