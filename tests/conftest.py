@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -25,15 +24,6 @@ def cache_as_it_was():
     yield
     for name, value in before.items():
         jax.config.update(name, value)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def room_for_programs():
-    """Each compiled kernel takes memory maps, of which Linux allows a process 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -59,3 +59,15 @@ def test_jax_writes_a_damaged_program_again_without_complaint(tmp_path):
     path.write_bytes(path.read_bytes()[:100])
     assert subprocess.run(command, check=True, capture_output=True).stdout.strip() == b"42"
     assert path.stat().st_size > 100
+
+
+def test_a_user_with_no_home_gets_the_folder_that_is_set_or_a_private_one(enable, tmp_path, monkeypatch):
+    def no_home():
+        raise RuntimeError("Could not determine home directory.")
+
+    monkeypatch.setattr(cache.Path, "home", no_home)
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+    assert cache.enable_cache() == tmp_path
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    assert cache.enable_cache().stat().st_mode & 0o077 == 0

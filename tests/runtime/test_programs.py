@@ -20,7 +20,7 @@ import hetinc
 from hetinc.estimation.objective import Coordinates
 from hetinc.estimation.parameters import ParameterMap, with_fields
 from hetinc.estimation.weights import weigh
-from hetinc.runtime import devices, effort, executables, prefetch, signatures
+from hetinc.runtime import devices, effort, executables, prefetch, signatures, source
 from hetinc.runtime.programs import brief_program, program, small_program
 
 PROBE = """
@@ -36,6 +36,10 @@ def solve(matrix):
 """
 RUN = """
 import json, pathlib, sys
+from hetinc.runtime.source import running_a_command
+command = running_a_command()
+{early}
+command.__enter__()
 import numpy as np
 import hetinc
 hetinc.enable_cache("cache")
@@ -45,6 +49,21 @@ edit = lambda old, new: file.write_text(file.read_text().replace(old, new))
 from hetinc import probe
 {after}
 print(json.dumps([float(probe.solve(np.eye(2) * 100)), len(probe.traces)]))
+"""
+PATCHED = """
+import json, sys
+import numpy as np
+import hetinc
+from hetinc.lifecycle import CRRA
+from hetinc.models.abb import quantiles
+from hetinc.runtime.programs import program
+hetinc.enable_cache(sys.argv[1])
+if sys.argv[2] == "patched":
+    CRRA.inverse_marginal = lambda self, marginal: 1 / marginal
+    quantiles.KNOTS += 1.0
+law = quantiles.Law(np.zeros(()), np.arange(1.0, 6.0))
+step = program(hetinc.lifecycle.egm_step)(CRRA(np.array(2.0)), np.arange(2.0), np.full(2, 4.0))
+print(json.dumps([float(step.consumption[-1]), float(program(quantiles.Law.spread)(law, np.array(1.5)))]))
 """
 MATRIX, GAP = np.array([[2.0, 1.0], [1.0, 3.0]]), np.array([1.0, -2.0])
 
@@ -58,6 +77,11 @@ def cache(tmp_path):
     for name, value in before.items():
         jax.config.update(name, value)
     compilation_cache.reset_cache()
+
+
+@pytest.fixture
+def as_a_command(monkeypatch):
+    monkeypatch.setattr(source, "is_all_that_runs", lambda: True)
 
 
 @pytest.fixture
@@ -80,20 +104,53 @@ def test_no_edit_of_the_source_leaves_a_stale_program(tmp_path):
     (tmp_path / "hetinc" / "probe.py").write_text(PROBE)
     environment = {**os.environ, "PYTHONPATH": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
 
-    def run(before="", after=""):
-        command = [sys.executable, "-W", "error", "-c", RUN.format(before=before, after=after)]
+    def run(early="", before="", after=""):
+        command = [sys.executable, "-W", "error", "-c", RUN.format(early=early, before=before, after=after)]
         return json.loads(subprocess.check_output(command, cwd=tmp_path, env=environment))
 
     assert run() == [20, 1]
     assert run() == [20, 0]  # and LAPACK ran, although nothing was lowered
-    assert run(after="probe.FACTOR = 5.0") == [50, 1]
+    assert run(early="from hetinc import probe; probe.FACTOR = 5.0") == [50, 1]
+    assert run() == [20, 0]
     # Edits of the same length, in an expression, while a process runs: after it read the file, and before.
     assert run(after="edit('R * jnp', 'R + jnp')") == [20, 1]
     assert run() == [12, 1]
     assert run(before="edit('R + jnp', 'R - jnp')") == [-8, 1]
 
 
-def test_a_loaded_program_returns_the_same_tree_and_bits(cache, lowered):
+@pytest.mark.slow
+def test_a_patched_method_or_array_neither_gets_a_stale_program_nor_leaves_one(tmp_path):
+    def run(code):
+        return json.loads(subprocess.check_output([sys.executable, "-c", PATCHED, tmp_path, code]))
+
+    for _ in range(2):
+        assert run("patched") == pytest.approx([1 / 4, 3 + 1 / 3])
+        assert run("plain") == pytest.approx([1 / 2, 4])
+    assert len(list(tmp_path.glob("hetinc_spread-*"))) == 2
+
+
+def test_outside_a_command_a_stored_program_is_traced_again_but_not_compiled(cache, lowered, monkeypatch):
+    program(weigh)(MATRIX, GAP)
+    monkeypatch.setattr(jax.stages.Lowered, "compile", None)
+    assert program(weigh)(MATRIX, GAP).tolist() == [0, -5]
+    assert lowered.count("jit(hetinc_weigh)") == 2
+
+
+def test_a_users_limit_on_the_cache_holds_after_every_program(cache):
+    program(weigh)(MATRIX, GAP)
+    limit = 3 * max(path.stat().st_size for path in cache.glob("hetinc_*"))
+    for path in cache.glob("*-cache"):
+        path.unlink()
+    jax.config.update("jax_compilation_cache_max_size", limit)
+    try:
+        for size in range(3, 10):
+            program(weigh)(np.eye(size), np.ones(size))
+            assert 0 < sum(path.stat().st_size for path in cache.glob("hetinc_*")) <= limit
+    finally:
+        jax.config.update("jax_compilation_cache_max_size", -1)
+
+
+def test_a_loaded_program_returns_the_same_tree_and_bits(cache, as_a_command, lowered):
     unpack = ParameterMap({"a": GAP, "name": "text", "key": jax.random.key(3)}, {"a": MATRIX})
     box = Coordinates(GAP, None)
     for function, arguments in [(ParameterMap.__call__, (unpack, GAP)), (with_fields, (box, {"upper": 1}))]:
@@ -104,7 +161,7 @@ def test_a_loaded_program_returns_the_same_tree_and_bits(cache, lowered):
         assert eqx.tree_equal(expected, stored, loaded, typematch=True)
 
 
-def test_what_changes_the_program_changes_the_key(cache):
+def test_what_changes_the_program_changes_the_key(cache, as_a_command):
     box = Coordinates(GAP, None)
     for value in (1, 1.0, True, "1", (1,), 2):
         for call in (program(with_fields), program(with_fields)):
@@ -119,7 +176,7 @@ def test_what_changes_the_program_changes_the_key(cache):
             assert asking() == program(devices.on_accelerator)() == (name == "accelerator")
 
 
-def test_a_damaged_entry_is_made_again(cache, lowered):
+def test_a_damaged_entry_is_made_again(cache, as_a_command, lowered):
     program(weigh)(MATRIX, GAP)
     paths = list(cache.glob("hetinc_weigh-*-cache"))
     assert len(paths) == 2

@@ -23,6 +23,7 @@ from hetinc.cli.simulate import simulate
 from hetinc.cli.table import table
 from hetinc.errors import InputError
 from hetinc.runtime.gpus import require_wanted_gpu
+from hetinc.runtime.source import running_a_command
 from hetinc.runtime.startup import sparing_imports
 
 BAD_INPUT = 2
@@ -52,6 +53,7 @@ def main() -> None:
     Exit status: 0 done; 2 bad input; 3 not converged, with the result still written.
     """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin against JAX's
+    click.get_current_context().with_resource(running_a_command())
     click.get_current_context().with_resource(sparing_imports())
     if "--help" not in sys.argv:
         require_wanted_gpu()

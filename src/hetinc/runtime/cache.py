@@ -1,7 +1,10 @@
 """Keeping compiled programs between processes."""
 
+import atexit
 import os
 import re
+import shutil
+import tempfile
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -9,7 +12,7 @@ from pathlib import Path
 import jax
 
 from hetinc.errors import InputError
-from hetinc.runtime.files import replacing
+from hetinc.runtime.files import replacing, user_path
 
 MAX_BYTES = 2 * 10**9
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")  # as JAX names them; no other file is touched
@@ -22,15 +25,56 @@ def enable_cache(folder: str | Path | None = None) -> Path:
     The default folder is `JAX_COMPILATION_CACHE_DIR`, or else `hetinc` in the user's cache folder. Damaged
     entries are removed, and so are the least recently used beyond 2 GB, or `JAX_COMPILATION_CACHE_MAX_SIZE`.
     """
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = Path(folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or home / "hetinc")
+    folder = user_path(folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or _default_folder())
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     with suppress(OSError, InputError):  # a cache that cannot be written to may still be read
         _remove_damaged(folder)
-        if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:  # JAX keeps to that limit itself
-            _remove_oldest(folder)
+        trim(folder, users_limit() or MAX_BYTES)
     return folder
+
+
+def users_limit() -> int | None:
+    """The bytes that `JAX_COMPILATION_CACHE_MAX_SIZE`, or JAX's setting of that name, allows the cache."""
+    limit = jax.config.values["jax_compilation_cache_max_size"]
+    return limit if limit > 0 else None
+
+
+def time_of_use(entry: Path) -> Path:
+    """The small file that JAX writes whenever it uses an entry of a cache with a limit."""
+    return entry.with_name(entry.name.removesuffix("cache") + "atime")
+
+
+def trim(folder: Path, limit: int) -> None:
+    """Remove the least recently used entries, until the rest take at most `limit` bytes."""
+    sizes, last_used = {}, {}
+    for path, status in _entries(folder).items():
+        sizes[path] = status.st_size
+        last_used[path] = max(status.st_atime, status.st_mtime)
+        with suppress(FileNotFoundError):
+            marker = time_of_use(path).stat()
+            sizes[path] += marker.st_size
+            last_used[path] = marker.st_mtime
+    total = 0
+    for path in sorted(sizes, key=last_used.__getitem__, reverse=True):
+        fits_alone = sizes[path] <= limit
+        if fits_alone:
+            total += sizes[path]
+        if total > limit or not fits_alone:
+            path.unlink(missing_ok=True)
+            time_of_use(path).unlink(missing_ok=True)
+
+
+def _default_folder() -> Path:
+    if caches := os.environ.get("XDG_CACHE_HOME"):
+        return Path(caches, "hetinc")
+    try:
+        return Path.home() / ".cache" / "hetinc"
+    except RuntimeError:
+        # A container may give its user no home. The cache holds code, so a shared folder would not be safe.
+        private = tempfile.mkdtemp(prefix="hetinc-")
+        atexit.register(shutil.rmtree, private, ignore_errors=True)
+        return Path(private)
 
 
 def _remove_damaged(folder: Path) -> None:
@@ -43,15 +87,6 @@ def _remove_damaged(folder: Path) -> None:
             with suppress(OSError):
                 if max(status.st_mtime_ns, status.st_ctime_ns) >= since and not _is_whole(path.read_bytes()):
                     path.unlink()
-
-
-def _remove_oldest(folder: Path) -> None:
-    entries = _entries(folder)
-    total = 0
-    for path in sorted(entries, key=lambda path: -max(entries[path].st_atime, entries[path].st_mtime)):
-        total += entries[path].st_size
-        if total > MAX_BYTES:
-            path.unlink(missing_ok=True)
 
 
 def _entries(folder: Path) -> dict[Path, os.stat_result]:

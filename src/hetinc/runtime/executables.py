@@ -15,9 +15,10 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from hetinc.errors import InputError
+from hetinc.runtime.cache import time_of_use, trim, users_limit
 from hetinc.runtime.files import replacing
 
-FORMAT = 1  # part of every key, so no entry of another format is ever opened
+FORMAT = 2  # part of every key, so no entry of another format is ever opened
 _SLOWER_THAN = "jax_persistent_cache_min_compile_time_secs"
 _NEVER = 1e9
 _lock = threading.Lock()
@@ -45,6 +46,8 @@ def write(path: Path, contents: Any) -> None:
     _mark_used(path)
     with replacing(path) as draft:
         draft.write_bytes(packed)
+    if (limit := users_limit()) is not None:  # JAX keeps to it only when it writes an entry of its own
+        trim(path.parent, limit)
 
 
 def read(path: Path) -> Any:
@@ -87,7 +90,6 @@ def unseen_by_jax() -> Iterator[None]:
 
 def _mark_used(path: Path) -> None:
     """Given a size to keep to, JAX evicts by this file, and fails on an entry that has none."""
-    if jax.config.values["jax_compilation_cache_max_size"] > 0:
-        used = path.with_name(path.name.removesuffix("cache") + "atime")
-        with suppress(InputError), replacing(used) as draft:
+    if users_limit() is not None:
+        with suppress(InputError), replacing(time_of_use(path)) as draft:
             draft.write_bytes(time.time_ns().to_bytes(8, "little"))

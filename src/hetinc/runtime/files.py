@@ -11,6 +11,16 @@ from hetinc.errors import InputError
 _LOCK = ".hetinc-lock"
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """A path as a user typed it. A leading `~` is the home folder, as in a shell."""
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:
+        if Path(path).parts[0] == "~":
+            raise InputError(f"There is no home folder for the ~ in {path}. Give the whole path.") from None
+        return Path(path)  # a name such as ~draft.csv, which is no user's
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Give a temporary path to write to, which replaces `path` only once it is whole and on disk."""

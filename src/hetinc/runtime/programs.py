@@ -1,15 +1,15 @@
-"""Stored programs: a later process loads the executable, and neither traces nor lowers the function.
+"""Compiled programs, which are kept ready in this process and stored for later ones.
 
-JAX's own cache is keyed by the lowered program, so it saves only the compiling. Here a second entry points
-to the executable, and is keyed by all that the lowered program follows from: the package's source, the
-machine, JAX's settings, the function, its static arguments and the shapes of its arrays. After an edit a
-function is traced again, and compiled only if it lowers to something new.
+An executable is stored under its lowered text, so it cannot be stale: whatever a user has patched shows in
+that text. The price is that each process traces the function again. Only the `hetinc` command, which runs no
+user's code, skips that. It follows a pointer to the executable, keyed by all that the text then follows from:
+the package's source, the machine, JAX's settings, the function, its static arguments and its arrays' shapes.
 """
 
 import functools
 import logging
-import threading
-from collections.abc import Callable, Hashable, Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,47 +24,42 @@ from jaxtyping import PyTree
 from hetinc.runtime import executables, prefetch, signatures, source
 from hetinc.runtime.devices import current_device
 from hetinc.runtime.effort import Effort, compiler_options
+from hetinc.runtime.loaded import LoadedPrograms, Run
 
 Value = TypeVar("Value")
-Run = Callable[[list[Any]], PyTree]
+_CALLS_PYTHON = re.compile(r"custom_call @\w*callback")
 logger = logging.getLogger("hetinc")
 
 with jax.core.eval_context():
     _NOT_TRACING = get_opaque_trace_state()
 
 
+_loaded = LoadedPrograms()
+
+
 def program(function: Callable[..., Value], effort: Effort = "full") -> Callable[..., Value]:
-    """`eqx.filter_jit`, whose executables are stored once `enable_cache` has run.
+    """`eqx.filter_jit` with a limit on loaded executables, which are stored once `enable_cache` has run.
 
     Arrays are traced, and all else is static, Python's numbers too. Nothing is stored under another
     transformation, over several devices, or for anything static that is not the package's own.
     """
     nested = eqx.filter_jit(function)
-    ready: dict[Hashable, Run] = {}
-    making: dict[Hashable, threading.Lock] = {}
-
-    @functools.cache
-    def tuned(device: jax.Device) -> Callable[..., Value]:
-        return eqx.filter_jit(function, compiler_options=compiler_options(effort, device))  # type: ignore[call-overload]
-
-    def jitted(*arguments: Any, **keywords: Any) -> Any:
-        return tuned(current_device())(*arguments, **keywords)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if _traced_or_debugged():
             return nested(*arguments, **keywords)
-        if (folder := executables.cache_folder()) is None:
-            return jitted(*arguments, **keywords)
-        (arrays, form), device = _split((arguments, keywords)), current_device()
-        if not all(isinstance(array, np.ndarray | np.generic) or _lies_on(device, array) for array in arrays):
-            return jitted(*arguments, **keywords)
-        known = form, tuple(map(jax.typeof, arrays)), signatures.settings()
-        with making.setdefault(known, threading.Lock()):  # threads that arrive together compile once
-            if (run := ready.get(known)) is None:
-                first = _FirstCall(function, jitted, effort, form, arrays, folder, device)
-                ready[known], outputs = first.made()
-                return outputs
+        arrays, form = _split((arguments, keywords))
+        device = current_device()
+        on_one_device = all(_lies_on(device, array) for array in arrays)
+        folder = executables.cache_folder() if on_one_device else None
+        key = call, form, tuple(map(jax.typeof, arrays)), signatures.settings(), device, folder is None
+        if (run := _loaded.get(key)) is None:
+            with _loaded.making(key):
+                if (run := _loaded.get(key)) is None:
+                    run, outputs = _FirstCall(function, effort, form, arrays, device).made(folder)
+                    _loaded.add(key, run)
+                    return outputs
         return run(arrays)
 
     return call
@@ -103,54 +98,75 @@ def _split(tree: PyTree) -> tuple[list[Any], _Form]:
     return list(filter(eqx.is_array, leaves)), _Form(structure, static, tuple(map(type, static)))
 
 
+class _Flat:
+    """A function as one from arrays to a list of arrays. Tracing it finds the form of its `outputs`.
+
+    JAX keeps what it compiled for a function only while that function lives, so this owns its executables.
+    """
+
+    outputs: _Form
+
+    def __init__(self, function: Callable[..., Any], inputs: _Form) -> None:
+        self._function = function
+        self._inputs = inputs
+        self.__name__ = _name_of(function)
+
+    def __call__(self, *arrays: Any) -> list[Any]:
+        arguments, keywords = self._inputs.filled(list(arrays))
+        outputs, self.outputs = _split(self._function(*arguments, **keywords))
+        return outputs
+
+
 @dataclass(frozen=True, eq=False)
 class _FirstCall:
     function: Callable[..., Any]
-    jitted: Callable[..., Any]
     effort: Effort
     form: _Form
     arrays: list[Any]
-    folder: Path
     device: jax.Device
 
-    def made(self) -> tuple[Run, PyTree]:
-        """What runs such calls from now on, and this one's outputs."""
+    def made(self, folder: Path | None) -> tuple[Run, PyTree]:
+        """What runs such calls from now on, and this one's outputs. `folder` is the cache, if it applies."""
+        if folder is None or (call := self._spelled()) is None:
+            return self._jitted()
         pointer = None
+        if source.is_all_that_runs():
+            with self._attempt("found"):
+                pointer = self._entry(folder, source.digest(), call)
+                name, outputs = executables.read(pointer)
+                return self._loaded(folder / name, _split(outputs)[1])
+        return self._lowered(folder, pointer)
+
+    def _spelled(self) -> str | None:
         with self._attempt("named"):
-            call = signatures.spelled((self.function, self.form.structure, self.form.leaves))
-            pointer = self._entry(source.digest(), call)
-        if pointer is None:
-            run = functools.partial(_called, self.jitted, self.form)
-            return run, run(self.arrays)
-        with self._attempt("found"):
-            bindings, name, outputs = executables.read(pointer)
-            if source.unedited() and source.binds(bindings):
-                return self._loaded(self.folder / name, _split(outputs)[1])
-        return self._lowered(pointer)
+            return signatures.spelled((self.function, self.form.structure, self.form.leaves))
+        return None
 
-    def _lowered(self, pointer: Path) -> tuple[Run, PyTree]:
-        forms = []
+    def _jitted(self) -> tuple[Run, PyTree]:
+        flat = _Flat(self.function, self.form)
+        jitted = jax.jit(flat, compiler_options=compiler_options(self.effort, self.device))
+        arrays = jax.block_until_ready(jitted(*self.arrays))
+        return functools.partial(_executed, jitted, flat.outputs), flat.outputs.filled(arrays)
 
-        def flat(*arrays: Any) -> list[Any]:
-            outputs, form = _split(_called(self.function, self.form, list(arrays)))
-            forms.append(form)
-            return outputs
-
-        flat.__name__ = self._name
+    def _lowered(self, folder: Path, pointer: Path | None) -> tuple[Run, PyTree]:
+        flat = _Flat(self.function, self.form)
         lowered = jax.jit(flat, keep_unused=True).lower(*self.arrays)  # so the text names every argument
-        path, made = self._entry(lowered.as_text(), repr(lowered.out_info), self.effort), None
+        text = lowered.as_text()
+        if _CALLS_PYTHON.search(text):  # the text does not say what such a call does
+            return self._jitted()
+        path = self._entry(folder, text, repr(lowered.out_info), self.effort)
+        made = None
         with self._attempt("loaded"):
-            made = self._loaded(path, forms[0])
+            made = self._loaded(path, flat.outputs)
         if made is None:
             with executables.unseen_by_jax():
                 compiled = lowered.compile(compiler_options(self.effort, self.device))
             with self._attempt("saved"):
                 executables.save(path, compiled)
-            made = self._ran(compiled, forms[0])
+            made = self._ran(compiled, flat.outputs)
         with self._attempt("pointed to"):
-            if source.unedited():  # only now, since tracing may have imported more
-                outputs = forms[0].structure.unflatten(forms[0].leaves)
-                executables.write(pointer, (source.bindings(), path.name, outputs))
+            if pointer is not None and source.is_all_that_runs():  # again, since tracing may import more
+                executables.write(pointer, (path.name, flat.outputs.structure.unflatten(flat.outputs.leaves)))
         return made
 
     def _loaded(self, path: Path, outputs: _Form) -> tuple[Run, PyTree]:
@@ -162,14 +178,10 @@ class _FirstCall:
         run = functools.partial(_executed, compiled, outputs)
         return run, run(self.arrays)
 
-    @property
-    def _name(self) -> str:
-        return "hetinc_" + "".join(filter(str.isidentifier, getattr(self.function, "__name__", "")))
-
-    def _entry(self, *key: str) -> Path:
+    def _entry(self, folder: Path, *key: str) -> Path:
         shapes = repr([jax.typeof(array) for array in self.arrays])
         context = shapes, signatures.settings(), signatures.machine(self.device)
-        return executables.entry(self.folder, self._name, *key, *context)
+        return executables.entry(folder, _name_of(self.function), *key, *context)
 
     @contextmanager
     def _attempt(self, done: str) -> Iterator[None]:
@@ -177,12 +189,11 @@ class _FirstCall:
         try:
             yield
         except Exception as error:
-            logger.debug("The program %s was not %s: %r", self._name, done, error)
+            logger.debug("The program %s was not %s: %r", _name_of(self.function), done, error)
 
 
-def _called(function: Callable[..., Any], form: _Form, arrays: list[Any]) -> PyTree:
-    arguments, keywords = form.filled(arrays)
-    return function(*arguments, **keywords)
+def _name_of(function: Callable[..., Any]) -> str:
+    return "hetinc_" + "".join(filter(str.isidentifier, getattr(function, "__name__", "")))
 
 
 def _executed(compiled: Any, outputs: _Form, arrays: list[Any]) -> PyTree:
@@ -196,4 +207,6 @@ def _traced_or_debugged() -> bool:
 
 
 def _lies_on(device: jax.Device, array: Any) -> bool:
+    if isinstance(array, np.ndarray | np.generic):
+        return True
     return not isinstance(array, jax.core.Tracer) and getattr(array, "devices", set)() == {device}

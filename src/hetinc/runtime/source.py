@@ -7,7 +7,8 @@ import functools
 import hashlib
 import os
 import sys
-from types import FunctionType
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
@@ -28,14 +29,37 @@ def _stamps() -> dict[str, tuple[int, int, int]]:
 _AT_IMPORT = _stamps()
 
 
-def unedited() -> bool:
-    """Whether no file has changed since the import. A package inside an archive has none to look at."""
-    return bool(_AT_IMPORT) and _stamps() == _AT_IMPORT
+_fresh_commands: list[None] = []
+
+
+@contextmanager
+def running_a_command() -> Iterator[None]:
+    """Trust the files on disk for the length of a command, if it starts before NumPy and JAX are loaded.
+
+    All code that a program is traced from imports them, so none of it can have been patched yet. And a
+    command runs no code of the user's.
+    """
+    if {"numpy", "jax"} & sys.modules.keys():
+        yield
+        return
+    _fresh_commands.append(None)
+    try:
+        yield
+    finally:
+        _fresh_commands.pop()
+
+
+def is_all_that_runs() -> bool:
+    """Whether this is such a command, and no file has changed since the import.
+
+    A package inside an archive has no files to look at.
+    """
+    return bool(_fresh_commands) and bool(_AT_IMPORT) and _stamps() == _AT_IMPORT
 
 
 @functools.cache
 def digest() -> str:
-    """Of every file of the package. It names the running code only while that is `unedited`."""
+    """Of every file of the package. It names the running code only while that `is_all_that_runs`."""
     hashed = hashlib.sha256()
     for path, (size, modified, _) in sorted(_AT_IMPORT.items()):
         # Python trusts its bytecode by size and time, so the same text at another time may run differently.
@@ -43,29 +67,3 @@ def digest() -> str:
         with open(path, "rb") as file:
             hashed.update(file.read())
     return hashed.hexdigest()
-
-
-def bindings() -> dict[str, str]:
-    """The constants and functions of the modules loaded so far, which a user may have replaced."""
-    return {
-        f"{module}.{name}": _mark(value)
-        for module, loaded in list(sys.modules.items())
-        if module.startswith("hetinc.") and loaded is not None
-        for name, value in list(vars(loaded).items())
-        if not name.startswith("__")
-    }
-
-
-def binds(earlier: dict[str, str]) -> bool:
-    """Whether another process's `bindings` are this one's, in the modules that both have loaded."""
-    now = bindings()
-    return all(now.get(name, mark) == mark for name, mark in earlier.items())
-
-
-def _mark(value: object) -> str:
-    if isinstance(value, FunctionType):
-        code = value.__code__
-        return f"{value.__globals__.get('__name__')}.{code.co_qualname}:{code.co_firstlineno}"
-    if isinstance(value, tuple):
-        return f"({','.join(map(_mark, value))})"
-    return repr(value) if isinstance(value, int | float | str) else type(value).__name__

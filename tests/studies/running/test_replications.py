@@ -22,6 +22,8 @@ from hetinc import InputError, bpp
 from hetinc.cli.main import main
 from hetinc.estimation import search
 from hetinc.estimation.estimate import fitter
+from hetinc.estimation.weights import weigh
+from hetinc.runtime.programs import small_program
 from hetinc.studies import resampling
 from hetinc.studies.running import cluster
 from hetinc.studies.running.batches import Batch
@@ -256,3 +258,16 @@ def test_the_specification_test_rejects_a_false_model_only(result):
     assert true["mean"] == pytest.approx(len(result.moments) - len(result.estimates), rel=0.25)
     lagged = bpp.simulate_panel(households=1_500, waves=5, values={"phi_lag": 1.5})
     assert test_of(bpp.fit(lagged, stationary=True))["p_value"] == 1 / 40
+
+
+@pytest.mark.slow
+def test_dasks_workers_store_their_programs_in_the_callers_cache(tmp_path):
+    def weighed(number):
+        return float(small_program(weigh)(np.ones(2), np.full(2, 1.0 * number)).sum())
+
+    hetinc.enable_cache(tmp_path)
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": quiet}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **options) as local, Client(local) as client:
+        assert dict(cluster.run_on(client, weighed, [1, 2])) == {1: 2, 2: 4}
+    assert len(list(tmp_path.glob("hetinc_weigh-*"))) == 1

@@ -1,12 +1,17 @@
 """Running numbered tasks elsewhere: on any `concurrent.futures` executor, or on a Dask cluster."""
 
+import os
+import platform
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from hetinc.errors import InputError
+from hetinc.runtime.cache import enable_cache
+from hetinc.runtime.executables import cache_folder
 
 Workers = Executor | str | Any  # the last is a Dask `Client`
 _CONNECT_SECONDS = 15
@@ -18,6 +23,8 @@ def run_on(workers: Workers, task: Callable[[int], Any], numbers: Sequence[int])
         with connected(workers) as client:
             yield from run_on(client, task, numbers)
         return
+    folder = cache_folder()
+    task = partial(_with_stored_programs, task, _this_process(), folder and folder.resolve())
     if isinstance(workers, Executor):
         futures = {workers.submit(task, number): number for number in numbers}
         finished = as_completed(futures)
@@ -66,6 +73,25 @@ def _outcome(future: Any) -> Any:
         return future.result()
     except Exception as error:
         return error
+
+
+def _with_stored_programs(
+    task: Callable[[int], Any], caller: tuple[str, int], callers_cache: Path | None, number: int
+) -> Any:
+    """A worker stores programs if its environment names a cache, or if the caller stores them.
+
+    It shares the caller's folder where it can see that. A worker that is the caller's thread is left alone.
+    """
+    if _this_process() != caller and cache_folder() is None:
+        if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+            enable_cache()
+        elif callers_cache is not None:
+            enable_cache(callers_cache if callers_cache.is_dir() else None)
+    return task(number)
+
+
+def _this_process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
 
 
 def _same(task: Callable[[int], Any]) -> Callable[[int], Any]:
