@@ -11,6 +11,7 @@ from hetinc.models import MODELS
 
 SOURCE = Path(hetinc.__file__).parent
 ROWS = [
+    {"messages"},
     {"errors"},
     {"options"},
     {"runtime"},

@@ -3,9 +3,19 @@
 import difflib
 from collections.abc import Iterable
 
+from hetinc.messages import on_terminal
+
 
 class InputError(ValueError):
     """The data, options or parameter values cannot be used. The message names the cause."""
+
+    def __str__(self) -> str:
+        return on_terminal(self.args[0]) if len(self.args) == 1 else super().__str__()
+
+
+def saved_text(error: Exception) -> str:
+    """What a result or a file may say of an error: its message, without any example from the data."""
+    return str(error.args[0]) if isinstance(error, InputError) and error.args else str(error)
 
 
 def require_known(kind: str, name: str, known: Iterable[str]) -> None:

@@ -46,7 +46,7 @@ def compare(
     if out is not None:
         for name, result in results.items():
             result.save(out / name.lower().replace(" ", "-"))
-        written = write_text(out / "comparison.txt", f"{comparison}\n")
+        written = write_text(out / "comparison.txt", f"{comparison._summary()}\n")
         click.echo(f"\nWrote {written}, with each result beside it")
     if not all(result.converged for result in results.values()):
         sys.exit(NOT_CONVERGED)

@@ -7,6 +7,7 @@ import click
 
 import hetinc
 from hetinc.cli.arguments import reading_flags
+from hetinc.cli.output import holding_out, say
 
 
 @click.command()
@@ -22,17 +23,23 @@ from hetinc.cli.arguments import reading_flags
     default=None,
     help="Whether rank mobility keeps years of no income; the default is GRID's, which does.",
 )
+@click.option("--min-cell", type=int, metavar="N", help="Withhold cells and tails of fewer households.")
 @click.option("--replications", type=int, help="Of the household bootstrap; the default is 100.")
 @click.option("--seed", type=int)
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="For tables and figures.")
 @reading_flags
+@holding_out
 def dynamics(file: str, spec: str | None, out: Path | None, reading: dict[str, Any], **options: Any) -> None:
     """Show the spread, skewness and kurtosis of income growth in FILE, and rank mobility."""
     from hetinc.io.specification import Specification
 
     panel, _ = Specification.read(spec).samples(file, None, reading)
     found = hetinc.income_dynamics(panel, **{k: v for k, v in options.items() if v not in (None, ())})
-    click.echo(found)
-    if out is not None:
+    if out is None:
+        click.echo(found)
+        return
+    try:
         found.report(out)
-        click.echo(f"\nWrote tables and figures to {out}")
+    finally:
+        say(found)
+    say(f"\nWrote tables and figures to {out}")

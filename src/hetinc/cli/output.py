@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from hetinc.runtime.files import claimed
+from hetinc.runtime.files import claimed, user_path
 
 if TYPE_CHECKING:
     from hetinc.estimation.result import Result
@@ -24,6 +24,7 @@ def holding_out(command: Callable[..., None]) -> Callable[..., None]:
     def holding(**arguments: Any) -> None:
         with ExitStack() as stack:
             if arguments["out"] is not None:
+                arguments["out"] = user_path(arguments["out"])  # a shell leaves the ~ in --out=~/results
                 stack.enter_context(claimed(arguments["out"]))
                 with suppress(
                     AttributeError, ValueError

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import hetinc
-from hetinc.errors import InputError
+from hetinc.errors import InputError, saved_text
 
 if TYPE_CHECKING:
     from hetinc.estimation.result import Result
@@ -71,7 +71,7 @@ class Studies:
             try:
                 result = hetinc.price(result)
             except InputError as error:  # which must not cost the user the fit
-                result = result.adding(warnings=[f"The risk was not priced. {error}"])
+                result = result.adding(warnings=[f"The risk was not priced. {saved_text(error)}"])
         if self.diagnose:
             result = hetinc.diagnose(result)
         for listed in self.profile:

@@ -19,6 +19,7 @@ from formulaic.parser.types import ASTNode, Factor, Term
 
 from hetinc.data.expressions import FUNCTIONS, MAX_LENGTH, Lookup, evaluate
 from hetinc.errors import InputError
+from hetinc.messages import with_example
 
 MAX_COLUMNS, MAX_CELLS, MAX_DEGREE = 3_000, 10**9, 12
 _MAX_TERMS = 20_000
@@ -124,8 +125,11 @@ def _refuse_numbers_as_text(name: str, values: np.ndarray) -> None:
     numeric = levels.str.fullmatch(r"[-+]?[\d.,]+")
     if numeric.mean() > 0.5:
         raise InputError(
-            f"{name} holds numbers as text, such as {levels.iloc[numeric.argmin()]!r}. Write C({name}) for "
-            "categories; otherwise correct it, or see --missing and --decimal."
+            with_example(
+                f"{name} holds numbers as text. Write C({name}) for categories; otherwise correct it, or see "
+                "--missing and --decimal.",
+                f"one cell is {levels.iloc[numeric.argmin()]!r}.",
+            )
         )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from hetinc.data import roles
 from hetinc.data.faults import shown
+from hetinc.messages import with_example
 
 _FEWEST = 30  # values from which to judge a column
 
@@ -19,23 +20,41 @@ def likely_mistakes(name: str, values: np.ndarray) -> list[str]:
         return []
     if heaps := [code for code in (values.max(), values.min()) if _is_code(code, values, bool(prefix))]:
         return [
-            f"{name} is {code:,.0f} in {np.sum(values == code):,} rows, which looks like a code and not an "
-            f"amount. If it means missing, say so with --missing {name}={code:.0f}."
+            _about_code(
+                name,
+                np.sum(values == code),
+                f"{name} is {code:,.0f} in {np.sum(values == code):,} rows, which looks like a code and not "
+                f"an amount. If it means missing, say so with --missing {name}={code:.0f}.",
+            )
             for code in heaps
         ]
     if not prefix:
         looks = role in roles.LOGGABLE and _looks_like_logs(values)
         return [f"{name} is small and looks like logs already. If so, give it the role log_{role}."] * looks
     top, (low, high) = values.max(), np.quantile(_some(values), [0.1, 0.9])
+    largest = f"it reaches {top:,.0f}."
     if prefix == "dlog_" and low < 0 and high - low > 8:
-        return [f"{name} reaches {top:,.0f}, so it looks like per cent or amounts. Give the change in logs."]
+        message = f"{name} varies so widely that it looks like per cent or amounts. Give the change in logs."
+        return [with_example(message, largest)]
     if top > 50 or (values.min() > 0 and high - low > 8):
-        return [f"{name} reaches {top:,.0f}, so it looks like levels. If so, give it the role {role}."]
+        message = f"{name} is so large that it looks like levels. If so, give it the role {role}."
+        return [with_example(message, largest)]
     return [
-        f"{name} is exactly {code:g} in {np.sum(values == code):,} rows. If {code:g} means missing, say so "
-        f"with --missing {name}={code:g} or, given a flag column, --missing-if '{name}=FLAG == 1'."
+        _about_code(
+            name,
+            np.sum(values == code),
+            f"{name} is exactly {code:g} in {np.sum(values == code):,} rows. If {code:g} means missing, say "
+            f"so with --missing {name}={code:g} or, given a flag column, --missing-if '{name}=FLAG == 1'.",
+        )
         for code in _whole_codes(values, prefix == "dlog_")
     ]
+
+
+def _about_code(name: str, rows: int, message: str) -> str:
+    """A `message` that quotes a value. One that few rows have may be a household's own amount."""
+    if rows >= _FEWEST:
+        return message
+    return with_example(f"{name} has a value that looks like a code for missing. Rows: {rows:,}.", message)
 
 
 def _some(values: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from hetinc.data.screening import Screen
 from hetinc.data.spacing import doubtful_span
 from hetinc.data.table import Table, step
 from hetinc.errors import InputError, require_known
+from hetinc.messages import on_terminal
 from hetinc.runtime.memory import require_memory
 
 YEAR_AND_AGE = "C(year) + poly(age, 4)"
@@ -313,7 +314,9 @@ class Panel(Table):
         who = f"and {self.households:,} households" if "id" in self else "with no id"
         head = f"Panel of {len(self):,} rows {who}, {years[0]}-{years[-1]}"
         table = [self.selection.to_string(index=False)] if self._dropped else []
-        return "\n".join([head, *table, *self.notes, *(f"Warning: {warning}" for warning in self.warnings)])
+        return "\n".join(
+            [head, *table, *self.notes, *(f"Warning: {on_terminal(warning)}" for warning in self.warnings)]
+        )
 
     def _divided(self, names: Sequence[str], divisor: np.ndarray, how: str) -> Self:
         changes: dict[str, np.ndarray] = {}

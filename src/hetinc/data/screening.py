@@ -9,6 +9,7 @@ from hetinc.data import roles
 from hetinc.data.faults import listed, shown
 from hetinc.data.table import Table
 from hetinc.errors import InputError
+from hetinc.messages import with_example
 
 _FEWEST = 50  # values from which to judge a year
 _FAR_GROWTH, _FAR_LEVEL = 3.0, 4.0  # in logs: factors of 20 and 55
@@ -140,10 +141,13 @@ class Screen:
             if (share := shares[few].sum()) > limit:
                 worst = int(np.argmax(squares * few))
                 return [
-                    f"A few rows ({few.mean():.2%}) dominate the variance of {of}{self.name}, with "
-                    f"{share:.0%} of it. The largest is {cells.values[worst]:.2f}, "
-                    f"{self._place(cells, worst)}, with {in_year[worst]:.0%} of that year's. Look for a code "
-                    "for missing, a token amount or a wrong unit, and use --missing or a keep step."
+                    with_example(
+                        f"A few rows dominate the variance of {of}{self.name}. Look for a code for missing, "
+                        "a token amount or a wrong unit, and use --missing or a keep step. Rows: "
+                        f"{few.sum():,}.",
+                        f"they have {share:.0%} of it. The largest is {cells.values[worst]:.2f}, "
+                        f"{self._place(cells, worst)}, with {in_year[worst]:.0%} of that year's.",
+                    )
                 ]
         return []
 
@@ -173,8 +177,12 @@ class Screen:
             return []
         worst = int(np.argmax(heavy * (shares > 0.5)))
         return [
-            f"A few rows carry {shares[worst]:.0%} of a year's weight, such as {shown(weight[worst])}, "
-            f"{self._place(cells, worst)}. If that is a code for missing, say so with --missing."
+            with_example(
+                "A few rows carry over half of a year's weight. If that weight is a code for missing, say so "
+                f"with --missing. Rows: {np.count_nonzero(heavy * (shares > 0.5)):,}.",
+                f"they carry {shares[worst]:.0%}, and one is {shown(weight[worst])}, "
+                f"{self._place(cells, worst)}.",
+            )
         ]
 
     def _place(self, cells: _Cells, at: int) -> str:

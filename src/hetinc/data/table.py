@@ -19,6 +19,7 @@ from hetinc.data.names import folded, matching
 from hetinc.data.timing import odd_timing
 from hetinc.data.validation import typed, validated, with_roles
 from hetinc.errors import InputError, require_known
+from hetinc.messages import with_example
 from hetinc.options import check_options
 
 Arguments = ParamSpec("Arguments")
@@ -44,6 +45,7 @@ class Table:
     Attributes:
         notes: what was done to the data. warnings: reasons to doubt them.
         residual: the columns that hold first-stage residuals. named: the roles that the user gave.
+        id_names: what a condition may call the column of ids.
         single: the folded names of columns that were stored in single precision.
     """
 
@@ -87,6 +89,7 @@ class Table:
         # Amounts as they were before a step divided them, by original row. Dividing hides bands and caps.
         self._undivided: Mapping[str, np.ndarray] = {}
         self.named = frozenset(role for role, name in columns.items() if name)
+        self.id_names = tuple({"id", columns.get("id") or "id"})
         self._origin = Origin(self._frame)
         self._steps: tuple[tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]], ...] = ()
 
@@ -261,7 +264,10 @@ class Table:
             words = pd.Series(values).dropna().astype(str)
             words = pd.concat([words[pd.to_numeric(words, errors="coerce").isna()], words])
             raise InputError(
-                f"The column {name!r} of {self.source or 'the data'} holds text, such as "
-                f"{shown(next(iter(words), ''))}, where numbers are needed. Correct it, or see --missing."
+                with_example(
+                    f"The column {name!r} of {self.source or 'the data'} holds text, where numbers are "
+                    "needed. Correct it, or see --missing.",
+                    f"one cell is {shown(next(iter(words), ''))}.",
+                )
             )
         return values

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data.faults import listed, shown
+from hetinc.messages import with_example
 
 _FEWEST = 30  # pairs of rows from which to judge how ages advance
 _LONELY_YEARS = 15  # a gap in the calendar beyond which a few rows look mistyped
@@ -75,9 +76,13 @@ def _jumps(frame: pd.DataFrame) -> list[str]:
     """Interview dates move, so an age may be a year out from one wave to the next, but no more."""
     ids, year, age = _with_ages(frame)
     jumps = np.flatnonzero((ids[1:] == ids[:-1]) & (np.abs(np.diff(age) - np.diff(year)) >= 2))
+    if not len(jumps):
+        return []
+    at = jumps[0]
     return [
-        f"Ages jump in {len(pd.unique(ids[jumps])):,} of the file's households: id {shown(ids[at])} is "
-        f"{age[at]:g} in {year[at]} and {age[at + 1]:g} in {year[at + 1]}. Look for a new head, a reused id "
-        "or a code for missing."
-        for at in jumps[:1]
+        with_example(
+            f"Ages jump in {len(pd.unique(ids[jumps])):,} of the file's households. Look for a new head, a "
+            "reused id or a code for missing.",
+            f"id {shown(ids[at])} is {age[at]:g} in {year[at]} and {age[at + 1]:g} in {year[at + 1]}.",
+        )
     ]

@@ -6,6 +6,7 @@ import inspect
 import logging
 import platform
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ import hetinc
 from hetinc.errors import require_known
 from hetinc.estimation import verdicts
 from hetinc.estimation.assumptions import refitted, with_sensitivity
+from hetinc.estimation.disclosure import record_of, without_small_counts, without_thin_points
 from hetinc.estimation.likelihood import BaseLikelihood, LikelihoodOptimum
 from hetinc.estimation.minimum_distance import MomentOptimum
 from hetinc.estimation.optimisers import CONVERGED, Search
@@ -26,6 +28,8 @@ from hetinc.estimation.quasi_likelihood import GaussianProblem
 from hetinc.estimation.result import Result
 from hetinc.estimation.search import minimise
 from hetinc.estimation.specification_tests import with_specification_tests
+from hetinc.messages import on_terminal
+from hetinc.numerics.sizes import require_size
 from hetinc.options import check_options, with_options
 from hetinc.results.curves import yearly_curves
 from hetinc.results.record import DERIVED, ESTIMATED, NOT_IDENTIFIED, TIED, WEAK
@@ -33,6 +37,7 @@ from hetinc.runtime.devices import current_device
 from hetinc.runtime.plain import plain
 
 logger = logging.getLogger("hetinc")
+_FEWEST_SHOWN = 3  # households behind a point of any figure; of two, each could work out the other's
 _OPTIMA: dict[type[BaseProblem], type[Optimum]] = {Problem: MomentOptimum, BaseLikelihood: LikelihoodOptimum}
 
 
@@ -42,6 +47,7 @@ def estimate(
     optimiser: str = "gauss-newton",
     max_steps: int = 300,
     checkpoint: str | Path | None = None,
+    min_cell: int | None = None,
 ) -> Result:
     """Solve a problem, and log the result's warnings.
 
@@ -49,13 +55,18 @@ def estimate(
         optimiser: `"gauss-newton"`, `"lbfgs"` or `"adam"`.
         max_steps: the limit on the search.
         checkpoint: a folder in which a slow fit saves each step, and from which it resumes.
+        min_cell: leave out of tables and figures each cell of the data that has fewer households, or that
+            one or two dominate. The estimates still use them.
     """
+    if min_cell is not None:
+        require_size("min_cell", min_cell, 1, 10**9)
+        problem = problem.changed(min_cell=min_cell)
     result = conclude(problem, minimise(problem, optimiser, max_steps, checkpoint))
     if result.converged and problem.assumptions:
         result = with_sensitivity(result, refitted(result, optimiser))
-    result.run["specification"] |= {"optimiser": optimiser, "max_steps": max_steps}
+    result.run["specification"] |= {"optimiser": optimiser, "max_steps": max_steps, "min_cell": min_cell}
     for warning in result.warnings:
-        logger.warning("%s: %s", problem.model, warning)
+        logger.warning("%s: %s", problem.model, on_terminal(warning))
     return result
 
 
@@ -139,14 +150,39 @@ def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Re
         result = result.adding(curves={"over time": yearly})
     if problem.review is not None:
         result = problem.review(result)
-    return result.adding(warnings=verdicts.about_fit(result))
+    return _disclosed(result.adding(warnings=verdicts.about_fit(result)), problem)
+
+
+def _disclosed(result: Result, problem: BaseProblem) -> Result:
+    """Without the points of figures, and the counts in messages, that rest on too few households."""
+    min_cell = problem.min_cell
+    curves, points = without_thin_points(result.curves, max(min_cell or 0, _FEWEST_SHOWN))
+    result = replace(
+        result,
+        curves=curves,
+        notes=without_small_counts(result.notes, min_cell),
+        warnings=without_small_counts(result.warnings, min_cell),
+    )
+    if min_cell is None:
+        return result
+    moments = getattr(problem, "moments", None)
+    hidden = 0 if moments is None else moments.used.sum() - len(result.moments)
+    note = (
+        f"Cells with under {min_cell:,} households, or that one or two dominate, are not shown: {hidden:,} "
+        f"of the moments, and {points:,} other points of figures. The estimates and tests still use them."
+    )
+    return result.adding(notes=[note])
 
 
 def _run(problem: BaseProblem) -> dict[str, Any]:
-    data = {name: sample.provenance() for name, sample in problem.samples.items()}
-    options = dict(problem.recipe.options) if problem.recipe else {}
-    if isinstance(problem, Problem) and isinstance(problem.weights, str):
-        options.setdefault("weights", problem.weights)
+    data = {name: record_of(sample, problem.min_cell) for name, sample in problem.samples.items()}
+    options = problem.recipe.every_option() if problem.recipe else {}
+    defaults = dict(problem.chosen)
+    if isinstance(problem, Problem):
+        defaults["errors"] = "robust" if problem.robust else "classical"
+        if isinstance(problem.weights, str):
+            defaults.setdefault("weights", problem.weights)
+    options |= {name: value for name, value in defaults.items() if options.get(name) is None}
     return {
         "specification": plain(options),
         "seed": int(options.get("seed", 0)),

@@ -11,7 +11,7 @@ import pandas as pd
 from hetinc.errors import InputError
 from hetinc.estimation.goodness import fit_curves, moment_table
 from hetinc.estimation.inference import Linearisation, sandwich
-from hetinc.estimation.moments import MIN_COUNT
+from hetinc.estimation.moments import MIN_COUNT, Moments
 from hetinc.estimation.optimum import Optimum
 from hetinc.estimation.overidentification import exact_test, overidentification, pooled_weights
 from hetinc.estimation.problem import Problem
@@ -63,10 +63,6 @@ class MomentOptimum(Optimum):
     def weights(self) -> np.ndarray:
         return np.asarray(self.problem.objective.weights)
 
-    @property
-    def robust(self) -> bool:
-        return self.problem.errors == "robust" or (self.problem.errors is None and not self.problem.slow)
-
     @cached_property
     def uncertainty(self) -> Uncertainty:
         """The sandwich. Its robust form keeps the terms in the misfit, in both the bread and the meat."""
@@ -93,7 +89,7 @@ class MomentOptimum(Optimum):
             raise InputError("This needs households, which a table of moments does not hold.")
         linear = gradients @ self._bread[0] @ self._pulls
         squared = np.zeros_like(linear)
-        if self.robust and self._weighted("diagonal"):
+        if self.problem.robust and self._weighted("diagonal"):
             squared = -linear * self.weights * self.gap
         return shares.by_sample(linear, squared)
 
@@ -105,8 +101,12 @@ class MomentOptimum(Optimum):
         own = 0.0 if self._crossed is None else self._crossed[1][0, 0]
         return overidentification(self.gap, jacobian, self.covariance, self._test_weights, own)
 
+    @cached_property
+    def shown_moments(self) -> Moments:
+        return self.problem.shown(self.problem.moments)
+
     def moment_table(self) -> pd.DataFrame:
-        return moment_table(self.problem.moments, self.fitted)
+        return moment_table(self.shown_moments, self.fitted)
 
     def findings(self) -> dict[str, Any]:
         test, moments = self.overidentification(), self.problem.moments
@@ -123,7 +123,7 @@ class MomentOptimum(Optimum):
             ],
             "notes": [*compress(notes, notes.values())],
             "tests": {"overidentification": test} if test else {},
-            "curves": {"fit": fit_curves(moments, self.fitted)},
+            "curves": {"fit": fit_curves(self.shown_moments, self.fitted)},
         }
 
     @cached_property
@@ -159,7 +159,7 @@ class MomentOptimum(Optimum):
         steps = self._linear.scale * np.sqrt(objective.unit) * (_LONG_STEP if self.problem.slow else _STEP)
         steps = np.minimum(steps, (upper - lower) / 2)
         steps = np.where(upper - self.point < self.point - lower, -steps, steps)
-        for i in np.flatnonzero(~self.on_bound & self.robust):
+        for i in np.flatnonzero(~self.on_bound & self.problem.robust):
             there = local_at(self.problem, self.point + steps[i] * np.eye(size)[i])
             if np.isfinite(there.value):
                 bend[i] = pull @ (there.jacobian[: len(pull)] - self.jacobian) / steps[i] * ~self.on_bound
@@ -171,7 +171,7 @@ class MomentOptimum(Optimum):
     @property
     def _shares_lack(self) -> bool:
         shares = self.problem.moments.shares
-        return self.robust and not (
+        return self.problem.robust and not (
             isinstance(shares, HouseholdShares) or (shares and self.weights.ndim == 1)
         )
 
@@ -183,7 +183,7 @@ class MomentOptimum(Optimum):
     def _crossed(self) -> tuple[np.ndarray, np.ndarray] | None:
         """One pass over the households serves the test, in the first row, and diagonal weights' noise."""
         squared = self._test_weights[None]
-        if self.robust and self._weighted("diagonal"):
+        if self.problem.robust and self._weighted("diagonal"):
             squared = np.r_[squared, self._pulls * self.weights * self.gap]
         shares = self.problem.moments.shares
         return None if shares is None else shares.crossed(self._pulls, squared)
@@ -191,7 +191,7 @@ class MomentOptimum(Optimum):
     @property
     def _noise_of_weights(self) -> np.ndarray | float:
         """What estimating the weights adds to the variance of `G'W gap`, since `dW = -W dS W`."""
-        if not (self.robust and self._weighted(*_ESTIMATED)) or self._shares_lack:
+        if not (self.problem.robust and self._weighted(*_ESTIMATED)) or self._shares_lack:
             return 0.0
         shares: Any = self.problem.moments.shares
         if self._crossed and self._weighted("diagonal"):

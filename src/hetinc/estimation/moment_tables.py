@@ -13,6 +13,8 @@ from hetinc.estimation import moment_files
 from hetinc.estimation.disclosure import disclosed
 from hetinc.estimation.moments import Moments
 from hetinc.estimation.problem import Sample
+from hetinc.messages import on_terminal
+from hetinc.runtime.files import user_path
 from hetinc.runtime.plain import plain
 
 Known = Literal["covariance", "rounded covariance", "standard errors", "none"]
@@ -65,7 +67,7 @@ class MomentTable:
         samples = {
             name: disclosed(sample, self.options.get("min_cell")) for name, sample in self.samples.items()
         }
-        return moment_files.write(vars(self) | {"samples": samples}, Path(path))
+        return moment_files.write(vars(self) | {"samples": samples}, user_path(path))
 
     def require(self, model: str, *, likelihood: bool, **asked: Any) -> None:
         """Refuse another model, the likelihood, and options that would have measured other moments.
@@ -99,5 +101,5 @@ class MomentTable:
         lines = [f"{self.moments.used.sum():,} moments {origin}; known of their errors: {self.errors}"]
         parts: list[Any] = [*self.samples.values(), self]
         for part in parts:
-            lines += [*part.notes, *(f"Warning: {warning}" for warning in part.warnings)]
+            lines += [*part.notes, *(f"Warning: {on_terminal(warning)}" for warning in part.warnings)]
         return "\n".join(lines)

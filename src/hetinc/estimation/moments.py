@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -122,22 +123,24 @@ def clustered_means(
     counts, totals = sums[0], np.where(sums[1] == 0, 1.0, sums[1])
     means = sums[2] / totals
 
-    def blocks(kept: Sequence[_Scattered] = ()) -> Iterator[tuple[Any, np.ndarray]]:
+    def blocks(
+        kept: Sequence[_Scattered] = (), centre: np.ndarray = means
+    ) -> Iterator[tuple[Any, np.ndarray]]:
         for number, rows in enumerate(chunks):
             chunk = kept[number] if kept else kind(size, *terms(rows))
-            touched, gaps = chunk.influence(means, np.r_[0, np.cumsum(np.diff(household[rows]) != 0)])
+            touched, gaps = chunk.influence(centre, np.r_[0, np.cumsum(np.diff(household[rows]) != 0)])
             gaps /= totals[touched]
             yield touched, gaps
 
     covariance, households = np.zeros((size, size)), 0
     for touched, shares in blocks(kept):
-        covariance[touched if kind is _Dense else np.ix_(touched, touched)] += shares.T @ shares
+        covariance[slice(None) if kind is _Dense else np.ix_(touched, touched)] += shares.T @ shares
         households += int(shares.any(axis=1).sum())
     values = np.where(counts >= MIN_COUNT, means, np.nan)
     visited = household[order]
     visited = visited[np.r_[True, np.diff(visited) != 0]]
     return Moments(labels, values, covariance, counts.astype(int), households).with_shares(
-        HouseholdShares(blocks, visited)
+        HouseholdShares(blocks, partial(blocks, centre=np.zeros(size)), visited)
     )
 
 
@@ -231,7 +234,7 @@ class _Scattered:
         slot = cluster[:, None] * width + (np.cumsum(touched) - 1)[self.moment]
         gaps = self.weight * (self.value - means[self.moment])
         influence = np.bincount(slot.ravel(), gaps.ravel(), height * width)
-        return touched, influence.reshape(height, width)
+        return np.flatnonzero(touched), influence.reshape(height, width)
 
 
 class _Dense(_Scattered):
@@ -250,4 +253,4 @@ class _Dense(_Scattered):
         gaps *= self.weight
         if cluster[-1] + 1 < len(cluster):
             gaps = np.add.reduceat(gaps, np.flatnonzero(np.diff(cluster, prepend=-1)))
-        return slice(None), gaps
+        return np.arange(self.size), gaps

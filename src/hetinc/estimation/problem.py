@@ -1,6 +1,7 @@
 """An estimation problem: everything an estimator needs, and nothing about any one model."""
 
 import hashlib
+import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from hetinc.estimation.moments import MIN_COUNT, Moments
 from hetinc.estimation.objective import Coordinates, Distance, Objective, Statistics
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.weights import Weights, weight_matrix
+from hetinc.estimation.withholding import unsafe
 
 Errors = Literal["robust", "classical"]
 
@@ -39,6 +41,13 @@ class Recipe:
     survey: Sample | None
     options: Mapping[str, Any]
     sizes: Mapping[str, Any] = field(default_factory=dict)
+
+    def every_option(self) -> dict[str, Any]:
+        """The options that were given, and the defaults of the others. A second sample is not among them."""
+        own = list(inspect.signature(self.build).parameters.values())[1:]
+        defaults = {option.name: option.default for option in own if option.default is not option.empty}
+        defaults.pop("survey", None)
+        return {**defaults, **self.options}
 
     def on(self, panel: Sample, survey: Sample | None) -> "BaseProblem":
         given = {} if survey is None else {"survey": survey}
@@ -77,6 +86,8 @@ class Reporting:
         derived: a pure function of `(parameters, inputs)` that names further figures to report.
         review: takes the finished `Result` and adds the model's own warnings, tests, tables and curves.
         samples: the samples as the model prepared them, by name, for their notes and warnings.
+        min_cell: the fewest households behind any cell of the data that the result shows.
+        chosen: what the options whose default depends on the data came to, for the result's record.
     """
 
     model: str = "custom"
@@ -87,6 +98,8 @@ class Reporting:
     samples: Mapping[str, Sample] = field(default_factory=dict)
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    min_cell: int | None = None
+    chosen: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,6 +147,12 @@ class BaseProblem(Searching, Reporting, Rebuilding):
 
     def changed(self, **fields: Any) -> Self:
         return replace(self, **fields)
+
+    def shown(self, moments: Moments) -> Moments:
+        """Its `moments` as tables and figures may show them."""
+        if self.min_cell is None:
+            return moments
+        return moments.without(unsafe(moments, self.min_cell))
 
     def for_estimates(self) -> Self:
         """With the cheapest standard errors, for a caller that uses none."""
@@ -219,6 +238,10 @@ class Problem(BaseProblem):
         model: Any = {"statistics": self.statistics, "distance": self.distance, "calibrated": self.calibrated}
         model |= {"corrections": self.corrections, "kinked": self.slow or self.simulation_noise > 0}
         return Distance(self.space.unpack, self.box, self.inputs, **model, **arrays)
+
+    @property
+    def robust(self) -> bool:
+        return self.errors == "robust" or (self.errors is None and not self.slow)
 
     def fingerprint(self) -> float:
         return float(np.nansum(np.abs(self.moments.values)))

@@ -139,7 +139,8 @@ class GaussianProblem(BaseLikelihood):
 
     def goodness(self, parameters: PyTree) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
         fitted = np.asarray(_evaluate(self.statistics, parameters, self.inputs))
-        return moment_table(self.moments, fitted), {"fit": fit_curves(self.moments, fitted)}
+        shown = self.shown(self.moments)
+        return moment_table(shown, fitted), {"fit": fit_curves(shown, fitted)}
 
     def fingerprint(self) -> float:
         return float(np.nansum(np.abs(self.histories.values)))

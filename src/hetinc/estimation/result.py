@@ -1,7 +1,7 @@
 """What a fit returns. Reports load on first use, since their libraries are slow to import."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +13,12 @@ from hetinc.estimation import inference
 from hetinc.estimation.minimum_distance import MomentOptimum
 from hetinc.estimation.optimum import Optimum, linearised
 from hetinc.estimation.parameters import ParameterMap
+from hetinc.messages import on_terminal
 from hetinc.report.text import summary
 from hetinc.results.record import NOT_IDENTIFIED, ON_BOUND, Record
 from hetinc.results.storage import save
 from hetinc.results.uncertainty import ChiSquared
+from hetinc.runtime.files import user_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,13 +65,13 @@ class Result(Record):
 
     def save(self, folder: str | Path) -> Path:
         """Write `folder/result.json` atomically; `hetinc.load` reads it."""
-        return save(self, Path(folder))
+        return save(self, user_path(folder))
 
     def report(self, folder: str | Path) -> None:
         """Write report.html, and the tables and figures as files, into `folder`."""
         from hetinc.report.folder import write_report
 
-        write_report(self, Path(folder))
+        write_report(self, user_path(folder))
 
     def plot(self, title: str = "fit") -> "Figure":
         """Draw one of `curves`, or `"sensitivity to moments"` after `hetinc.diagnose`."""
@@ -78,7 +80,7 @@ class Result(Record):
         return plot(self, title)
 
     def __repr__(self) -> str:
-        return summary(self)
+        return summary(replace(self, warnings=tuple(map(on_terminal, self.warnings))))
 
     def _repr_html_(self) -> str:
         from hetinc.report.page import fragment

@@ -38,10 +38,12 @@ class HouseholdShares:
 
     Attributes:
         blocks: yields some moments' positions, and some households' shares in them.
+        contributions: likewise yields their parts in the moments themselves, which are not centred.
         households: the households' numbers, in the order in which `blocks` yields them.
     """
 
     blocks: Callable[[], Iterator[tuple[Any, np.ndarray]]]
+    contributions: Callable[[], Iterator[tuple[Any, np.ndarray]]]
     households: Int[np.ndarray, " households"]
 
     def by_sample(self, linear: Loadings, squared: Loadings) -> list[ByHousehold]:
@@ -85,6 +87,18 @@ class JoinedShares:
     first: Shares
     second: Shares
     split: int
+
+    def blocks(self) -> Iterator[tuple[Any, np.ndarray]]:
+        """As in `HouseholdShares`, which both samples must have."""
+        return self._joined("blocks")
+
+    def contributions(self) -> Iterator[tuple[Any, np.ndarray]]:
+        return self._joined("contributions")
+
+    def _joined(self, kind: str) -> Iterator[tuple[Any, np.ndarray]]:
+        for shares, offset in ((self.first, 0), (self.second, self.split)):
+            for touched, values in getattr(shares, kind)():
+                yield offset + touched, values
 
     def crossed(self, linear: Loadings, squared: Loadings) -> Pair:
         first = self.first.crossed(linear[:, : self.split], squared[:, : self.split])

@@ -10,7 +10,7 @@ from typing import cast
 
 import numpy as np
 
-from hetinc.errors import InputError
+from hetinc.errors import InputError, saved_text
 from hetinc.estimation.inference import wald
 from hetinc.estimation.minimum_distance import UNTESTED, MomentOptimum
 from hetinc.estimation.optimisers import CONVERGED
@@ -38,7 +38,8 @@ def with_specification_tests(result: Result) -> Result:
         local = local_at(by_moments, optimum.point)
     except InputError as error:
         # The likelihood can use samples that are too thin for moments.
-        return result.adding(warnings=[f"The fit could not be checked against minimum distance. {error}"])
+        warning = f"The fit could not be checked against minimum distance. {saved_text(error)}"
+        return result.adding(warnings=[warning])
     moments_here = MomentOptimum(
         by_moments, optimum.point, np.asarray(local.outputs), np.asarray(local.jacobian)
     )

@@ -6,6 +6,7 @@ import numpy as np
 
 from hetinc.estimation.optimisers import RUNNING, STALLED, Search
 from hetinc.estimation.problem import BaseProblem
+from hetinc.messages import prefixed
 from hetinc.results.record import ESTIMATED, FIXED, INTERPOLATED, NOT_IDENTIFIED, ON_BOUND, TIED, WEAK, Record
 from hetinc.results.uncertainty import TEST_OF_FIT, WARNING_LEVEL, ChiSquared, Uncertainty
 
@@ -85,4 +86,4 @@ def from_samples(problem: BaseProblem, kind: str) -> Iterable[str]:
     """The samples' notes or warnings, each under its sample's name when there are several."""
     for name, sample in problem.samples.items():
         prefix = f"{name.capitalize()}: " if len(problem.samples) > 1 else ""
-        yield from (prefix + sentence for sentence in getattr(sample, kind))
+        yield from (prefixed(prefix, sentence) for sentence in getattr(sample, kind))

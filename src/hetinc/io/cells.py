@@ -14,6 +14,7 @@ from hetinc.data.faults import example, refuse
 from hetinc.data.numerals import MARKS, Numerals, file_mark
 from hetinc.errors import InputError
 from hetinc.io.sheet import Sheet
+from hetinc.messages import with_example
 
 _TRUTHS = pa.array(["FALSE", "TRUE", "False", "True", "false", "true"])
 
@@ -54,12 +55,14 @@ def interpreted(
                 sheet.notes.append(f"Numbers in {name} are read with {mark!r} as the decimal mark.")
         elif len(numerals.marks) == 2:
             doubt = (
-                f"{example(column, numerals.marked())} could have a decimal mark or a thousands separator, "
-                "and the file does not show which. Name the decimal mark: --decimal . or --decimal ,"
+                "could have a decimal mark or a thousands separator, and the file does not show which. Name "
+                "the decimal mark: --decimal . or --decimal ,"
             )
+            cell = example(column, numerals.marked())
             if role:
-                raise InputError(doubt)
-            sheet.warnings.append(f"{doubt} Until then the column is text.")
+                raise InputError(f"{cell} {doubt}")
+            message = f"Numbers in column {name!r} {doubt} Until then the column is text."
+            sheet.warnings.append(with_example(message, f"{cell} is one."))
             done[name] = column.astype(object)
         elif role:
             _refuse_text(column, numerals, decimal)

@@ -10,10 +10,11 @@ import pandas as pd
 from hetinc.data.calendar import calendar_years
 from hetinc.data.columns import MISSING, spelt
 from hetinc.data.expressions import evaluate, unrounded
-from hetinc.data.faults import example, shown
+from hetinc.data.faults import ROW, shown
 from hetinc.data.names import column_named, folded, year_in
 from hetinc.errors import InputError
 from hetinc.io.sheet import Sheet
+from hetinc.messages import with_example
 
 
 def words(codes: Sequence[float | str]) -> list[str]:
@@ -102,6 +103,9 @@ def doubt_labels(sheet: Sheet, name: str) -> None:
         return
     code = words.index[np.argmax(numbers.isna() if numbers.isna().any() else numbers != words.index)]
     sheet.warnings.append(
-        f"{example(column, column == code)} has the label {shown(words[code])}, but is used as a number. "
-        f"If it means missing, say so with --missing {name}={shown(code)}."
+        with_example(
+            f"In column {name!r}, the code {shown(code)} has the label {shown(words[code])}, but is used as "
+            f"a number. If it means missing, say so with --missing {name}={shown(code)}.",
+            f"it is in {ROW} {column.index[np.argmax(column == code)]}.",
+        )
     )

@@ -14,6 +14,7 @@ from hetinc.data.faults import shown
 from hetinc.errors import InputError
 from hetinc.io.aligned import aligned_cells, is_aligned
 from hetinc.io.sheet import TITLE_ROWS, Sheet, header_score, require_header, require_width, title_notes
+from hetinc.messages import with_example
 
 _SEPARATORS = ",;\t| "
 _MARKS = {  # the little-endian mark of UTF-32 starts with that of UTF-16, so it comes first
@@ -197,6 +198,7 @@ def _cells(
             f"Line {line}, {shown(text)}, has {'more' if cells > width else 'fewer'} cells than the header: "
             f"{cells} for {width}. Look for a stray quote or {separator!r}, or a file cut short."
         ) from None
-    warnings = [f"Lines skipped as remarks, such as {shown(text)}: {len(remarks):,}." for text in remarks[:1]]
+    skipped = f"Lines skipped as remarks: {len(remarks):,}."
+    warnings = [with_example(skipped, f"one is {shown(text)}.") for text in remarks[:1]]
     frame = table.to_pandas(types_mapper=pd.ArrowDtype)
     return frame.set_axis(range(width), axis="columns"), warnings

@@ -64,6 +64,10 @@ def read_sheet(
         raise InputError(f"Cannot read {path}. {error}") from None
     except (KeyboardInterrupt, SystemExit):
         raise
+    except MemoryError as error:
+        raise InputError(
+            f"Cannot read {path}: there is not enough memory. Ask for more, or save fewer rows or columns."
+        ) from error
     except BaseException as error:  # a damaged file fails in any way, even as a panic in a parser's Rust
         if isinstance(error, OSError) and error.filename:
             raise InputError(f"Cannot read {path}: {error.strerror}.") from error

@@ -21,6 +21,7 @@ from hetinc.io.codes import blank_codes, blank_flagged, decode_labels, doubt_lab
 from hetinc.io.formats import read_sheet
 from hetinc.io.layouts import advance_ages, lengthen, name_columns
 from hetinc.options import call
+from hetinc.runtime.files import user_path
 
 Columns = Mapping[str, str | None]
 Codes = Sequence[float | str]
@@ -117,10 +118,10 @@ class File:
                 f"read_panel takes a file's name, not a {type(path).__name__}. Try Panel(frame)."
             )
         self.name = Path(path).name.encode(errors="replace").decode()  # a file's name need not be UTF-8
-        self.folder, self._columns = Path(path).parent, reading.columns
+        self.folder, self._columns = user_path(path).parent, reading.columns
         yearly = [name for names in reading.by_year.values() for name in names.values()]
         self._sheet = sheet = read_sheet(
-            Path(path),
+            user_path(path),
             {*ROLES, *(folded(name) for name in [*reading.columns.values(), *yearly] if name)},
             encoding=reading.encoding,
             separator=reading.separator,

@@ -22,6 +22,7 @@ from hetinc.data.table import step
 from hetinc.errors import InputError, require_known
 from hetinc.io.reading import File, Reading, read_panel
 from hetinc.options import call
+from hetinc.runtime.files import user_path
 
 FORMAT = 1
 _TABLES = ("panel", "survey", "imputation", "model")
@@ -48,7 +49,7 @@ class Specification:
         if path is None:
             return cls()
         try:
-            text = _decoded(Path(path).read_bytes())
+            text = _decoded(user_path(path).read_bytes())
             document = _parsed(text)
         except UnicodeDecodeError as error:
             raise InputError(f"Cannot read the specification {path}: save it as UTF-8 text.") from error
@@ -59,7 +60,7 @@ class Specification:
         for name, table in document.items():
             require_known("table of a specification", name, _TABLES)
             _table(table, f"[{name}]")
-        return cls(**document, folder=Path(path).parent, text=text)
+        return cls(**document, folder=user_path(path).parent, text=text)
 
     def samples(
         self, file: str | Path, survey: str | Path | None, flags: Mapping[str, Any]

@@ -12,14 +12,14 @@ import pyarrow.parquet
 from hetinc.data.columns import EXACT, is_text, plain
 from hetinc.data.panel import Panel
 from hetinc.errors import require_known
-from hetinc.runtime.files import replacing
+from hetinc.runtime.files import replacing, user_path
 
 logger = logging.getLogger("hetinc")
 
 
 def write_panel(panel: Panel, path: str | Path) -> None:
     """Write the rows atomically, in the format that the file's ending names."""
-    path, frame = Path(path), panel.frame
+    path, frame = user_path(path), panel.frame
     ending = ".csv" if path.name.lower().endswith(".csv.gz") else path.suffix.lower()
     require_known("file ending", ending, [".csv", ".csv.gz", ".dta", ".parquet"])
     with replacing(path) as draft:

@@ -11,8 +11,8 @@ import pandas as pd
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.disclosure import withheld
 from hetinc.estimation.moment_tables import Account, MomentTable
+from hetinc.estimation.withholding import withheld
 from hetinc.io.reading import Codes, Columns, Reading
 from hetinc.models import model_named
 from hetinc.models.moment_reading import read_table

@@ -10,7 +10,7 @@ import itertools
 import json
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -35,9 +35,16 @@ def write_report(result: Record, folder: Path) -> None:
     files = _contents(result)
     with claimed(folder):
         adopt(folder)
-        earlier, digests = _listed(folder), {name: [_digest(contents)] for name, contents in files.items()}
+        write_files(files, folder / LIST)
+
+
+def write_files(files: Mapping[str, bytes], listing: Path) -> None:
+    """Replace the files that the hidden `listing` names by these. Any other in the way is set aside."""
+    folder = listing.parent
+    with claimed(folder):
+        earlier, digests = _listed(listing), {name: [_digest(contents)] for name, contents in files.items()}
         # Both runs' files are listed while both may be there, so that a crash disowns none.
-        _list(folder, earlier | {name: [*earlier.get(name, []), *new] for name, new in digests.items()})
+        _list(listing, earlier | {name: [*earlier.get(name, []), *new] for name, new in digests.items()})
         for path in [path for path in folder.iterdir() if path.name in {*earlier, *files} and path.is_file()]:
             if _digest(path.read_bytes()) in earlier.get(path.name, []) + digests.get(path.name, []):
                 if path.name not in files:
@@ -47,7 +54,7 @@ def write_report(result: Record, folder: Path) -> None:
         for name, contents in files.items():
             with replacing(folder / name) as draft:
                 draft.write_bytes(contents)
-        _list(folder, digests)
+        _list(listing, digests)
 
 
 def adopt(folder: Path) -> None:
@@ -69,7 +76,7 @@ def adopt(folder: Path) -> None:
                 same = contents.splitlines() == tables.get(path.name, b"?").splitlines()
                 if path.name in _ALWAYS or drawn or same:
                     digests[path.name] = [_digest(contents)]
-        _list(folder, digests)
+        _list(folder / LIST, digests)
 
 
 def _contents(result: Record) -> dict[str, bytes]:
@@ -104,17 +111,17 @@ def _digest(contents: bytes) -> str:
     return hashlib.sha256(contents).hexdigest()
 
 
-def _listed(folder: Path) -> dict[str, list[str]]:
+def _listed(listing: Path) -> dict[str, list[str]]:
     """Nothing, if the list is damaged or of another format: then no file is hetinc's to remove."""
     with suppress(OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        document = json.loads((folder / LIST).read_bytes())
+        document = json.loads(listing.read_bytes())
         if document["format"] == FORMAT:
             return {name: list(digests) for name, digests in document["files"].items()}
     return {}
 
 
-def _list(folder: Path, digests: dict[str, list[str]]) -> None:
-    write_text(folder / LIST, json.dumps({"format": FORMAT, "files": digests}, indent=1) + "\n")
+def _list(listing: Path, digests: dict[str, list[str]]) -> None:
+    write_text(listing, json.dumps({"format": FORMAT, "files": digests}, indent=1) + "\n")
 
 
 def _set_aside(path: Path) -> None:

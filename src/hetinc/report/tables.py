@@ -16,7 +16,7 @@ from hetinc.report.layouts import Grid, Name, Row
 from hetinc.report.templating import render
 from hetinc.report.text import is_likelihood
 from hetinc.results.record import WEAK, Record
-from hetinc.runtime.files import write_text
+from hetinc.runtime.files import user_path, write_text
 
 MAX_DIGITS = 12
 ENDINGS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".csv": "csv", ".html": "html"}
@@ -55,7 +55,7 @@ class EstimatesTable:
 
     def save(self, path: str | Path) -> Path:
         """Write the format that the file's ending names: .txt, .md, .tex, .csv or .html."""
-        path = Path(path)
+        path = user_path(path)
         require_known("ending of a table's file", path.suffix.lower(), ENDINGS)
         kind = ENDINGS[path.suffix.lower()]
         # Without a declaration, browsers and Excel guess at the encoding of anything beyond ASCII.

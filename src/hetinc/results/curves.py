@@ -9,10 +9,22 @@ from jaxtyping import ArrayLike
 
 
 def curve(
-    panel: str, series: str, axis: str, at: ArrayLike, value: ArrayLike, std_error: ArrayLike = np.nan
+    panel: str,
+    series: str,
+    axis: str,
+    at: ArrayLike,
+    value: ArrayLike,
+    std_error: ArrayLike = np.nan,
+    count: ArrayLike | None = None,
 ) -> pd.DataFrame:
-    """One line, called `series`, in the plot called `panel`. Concatenate curves to make a figure."""
+    """One line, called `series`, in the plot called `panel`. Concatenate curves to make a figure.
+
+    A line through cells of the data needs the `count` of households behind each point: for a quantile, those
+    beyond it. A result leaves out the points that have too few.
+    """
     numbers = {"at": at, "value": value, "std_error": std_error}
+    if count is not None:
+        numbers["count"] = count
     columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(x, dtype=float)) for x in numbers.values()))
     return pd.DataFrame(
         {"panel": panel, "series": series, "axis": axis, **dict(zip(numbers, columns, strict=True))}

@@ -11,11 +11,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import hetinc
 from hetinc.errors import InputError
-from hetinc.runtime.files import write_text
+from hetinc.runtime.files import user_path, write_text
 from hetinc.runtime.plain import plain
 
 FORMAT = 1
+_FIRST_VERSION = "0.1.0"  # which did not record itself
 _OPTIONAL = ("moments", "optimum")  # a record of this format may lack these digests
 logger = logging.getLogger("hetinc")
 
@@ -29,23 +31,35 @@ class Checkpoint:
 
     Attributes:
         warnings: files that were damaged or could not be written. Neither stops the work.
+        versions: those of hetinc that wrote the records which were there at the start.
     """
 
     def __init__(self, folder: str | Path, identity: Mapping[str, Any]) -> None:
-        self.folder = Path(folder)
+        self.folder = user_path(folder)
         self.warnings: list[str] = []
         self._unsaved: dict[str, Any] = {}
         self._identity = {key: _digest(value) for key, value in identity.items()}
         self.records: dict[str, Any] = {}
+        self.versions: set[str] = set()
         for path in sorted(self.folder.glob("[!.]*.json")):
             self._read(path)
+        if others := sorted(self.versions - {hetinc.__version__}):
+            logger.error(  # shown at once, as in `_warn`
+                f"The checkpoint in {self.folder} holds work of hetinc {', '.join(others)}, from which "
+                f"{hetinc.__version__} goes on. The manual's page on upgrading says which answers differ."
+            )
 
     def write(self, name: str, record: Any) -> None:
         """Save a record. One that the disk refuses is kept, and tried again with the next."""
         was_failing, self._unsaved[name] = bool(self._unsaved), plain(record)
         try:
             for waiting in list(self._unsaved):
-                document = {"format": FORMAT, "identity": self._identity, "record": self._unsaved[waiting]}
+                document = {
+                    "format": FORMAT,
+                    "hetinc": hetinc.__version__,
+                    "identity": self._identity,
+                    "record": self._unsaved[waiting],
+                }
                 write_text(self.folder / f"{waiting}.json", json.dumps(document))
                 del self._unsaved[waiting]
         except InputError as error:
@@ -74,6 +88,7 @@ class Checkpoint:
                 "delete that one to start again."
             )
         self.records[path.stem] = record
+        self.versions.add(str(document.get("hetinc", _FIRST_VERSION)))
 
 
 def _digest(value: Any) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from hetinc.errors import InputError
 from hetinc.lifecycle import IncomeChain
 from hetinc.numerics.sizes import require_size
-from hetinc.runtime.files import write_text
+from hetinc.runtime.files import user_path, write_text
 from hetinc.runtime.plain import plain
 
 FORMAT = 1
@@ -52,7 +52,7 @@ class Discretised:
             **{name: np.asarray(getattr(self.chain, name)).tolist() for name in _AXES},
         }
         lines = [f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items()]
-        return write_text(Path(path), "{\n" + ",\n".join(lines) + "\n}\n")
+        return write_text(user_path(path), "{\n" + ",\n".join(lines) + "\n}\n")
 
     def __repr__(self) -> str:
         ages, (_, states, draws) = self.chain.ages, self.chain.draw_chances.shape
@@ -67,7 +67,7 @@ class Discretised:
 def load_chain(path: str | Path) -> Discretised:
     """Read a chain that `hetinc.discretise(...).save(path)` wrote."""
     try:
-        document = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+        document = json.loads(user_path(path).read_text(encoding="utf-8-sig"))
         if document["kind"] != _KIND:
             raise ValueError(f"its kind is {document['kind']!r}")
         version = document["format"]

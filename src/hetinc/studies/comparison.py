@@ -1,7 +1,7 @@
 """Every method that suits a panel, side by side."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import pandas as pd
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.result import Result, optimum_of
+from hetinc.messages import on_terminal
 from hetinc.models import model_named
 from hetinc.report.tables import EstimatesTable, table
 from hetinc.report.text import WIDTH
@@ -105,10 +106,16 @@ class Comparison:
         }
 
     def __repr__(self) -> str:
+        return self._summary(on_terminal)
+
+    def _summary(self, shown: Callable[[str], str] = str) -> str:
+        """As text. By default it has no example from the data, and so may be saved."""
         sections = []
         for model, estimates in self.tables.items():
             assumed = [f"{method}: {text}" for method, text in self.assumptions[model].items()]
-            warned = _shared({method: fit.warnings for method, fit in self.results[model].items()})
+            warned = _shared(
+                {method: [*map(shown, fit.warnings)] for method, fit in self.results[model].items()}
+            )
             sections.append(f"{model}\n{estimates.to_text()}")
             if model in self.differences:
                 title = f"Differences from {next(iter(self.results[model]))}, at {TEST_LEVEL:.0%}"
@@ -117,7 +124,7 @@ class Comparison:
         reasons = [
             f"{model}, {line}"
             for model, why in self.unsuited.items()
-            for line in _shared({method: [reason] for method, reason in why.items()})
+            for line in _shared({method: [shown(reason)] for method, reason in why.items()})
         ]
         return "\n\n".join(filter(None, [*sections, _listed("Not fitted", reasons)]))
 
@@ -147,7 +154,7 @@ def compare(
             try:
                 result = model_named(model).fit(panel, **options, **shared)
             except InputError as error:
-                found.unsuited.setdefault(model, {})[method] = str(error)
+                found.unsuited.setdefault(model, {})[method] = error.args[0]  # with any example still apart
             else:
                 found.results.setdefault(model, {})[method] = result
                 found.assumptions.setdefault(model, {})[method] = assumes

@@ -13,6 +13,7 @@ from hetinc.data.panel import Panel
 from hetinc.data.screening import Screen
 from hetinc.data.spacing import doubtful_span
 from hetinc.errors import InputError
+from hetinc.messages import on_terminal
 from hetinc.models import MODELS, model_named
 
 _AGE_BAND = 10
@@ -48,7 +49,7 @@ class Description:
             ["Years between a household's rows", self.spacing.to_string(index=False)]
             * (len(self.spacing) > 0),
             ["Models", *(f"{name:<15} {_verdict(*row)}" for name, row in self.models.iterrows())],
-            [f"Warning: {warning}" for warning in self.warnings],
+            [f"Warning: {on_terminal(warning)}" for warning in self.warnings],
         ]
         return "\n\n".join("\n".join(lines) for lines in sections if lines)
 

@@ -140,7 +140,7 @@ def review(cells: Cells, ages: np.ndarray, has_consumption: bool, last_span: int
         ignore_index=True,
     )
     if isinstance(optimum := optimum_of(result), MomentOptimum):
-        implied = implied_curves(optimum.problem.moments, optimum.fitted)
+        implied = implied_curves(optimum.shown_moments, optimum.fitted)
         curves |= {"earnings and correlations": implied} if len(implied) else {}
     level = _withhold_shares(values["rise"], errors["rise"])
     tables = {

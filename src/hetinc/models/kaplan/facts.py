@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.moments import MIN_COUNT
+from hetinc.messages import prefixed
 from hetinc.models.kaplan.data import all_profiles, prepare, time_unemployed, title
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, EXPERIENCE, OBSERVED_YEARS, WEEKS
 from hetinc.models.kaplan.profiles import EFFECTS, Effects, Profile, is_observed, level_of
@@ -80,7 +81,11 @@ def data_profiles(
     if by == "age":
         frames = {name: x.assign(axis="age", at=x["at"] + AGE_AT_ENTRY) for name, x in frames.items()}
     notes, warnings = (
-        tuple(f"{name.capitalize()}: {line}" for name, x in samples.items() for line in getattr(x, kind))
+        tuple(
+            prefixed(f"{name.capitalize()}: ", line)
+            for name, x in samples.items()
+            for line in getattr(x, kind)
+        )
         for kind in ("notes", "warnings")
     )
     return DataProfiles(frames, notes, warnings)

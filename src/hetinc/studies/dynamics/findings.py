@@ -1,7 +1,7 @@
 """The statistics as tables and curves, and as text and files."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,16 +10,18 @@ import pandas as pd
 import scipy.special
 
 from hetinc.errors import require_known
+from hetinc.messages import on_terminal
 from hetinc.report import escaping, layouts
 from hetinc.report.text import WIDTH, sentence
 from hetinc.results.curves import curve
-from hetinc.runtime.files import replacing, write_text
+from hetinc.runtime.files import user_path
 from hetinc.studies.dynamics.measures import AGE_BAND, ARC, STATISTICS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NAMES = ("standard deviation", "P90 - P10", "Kelley skewness", "Crow-Siddiqui kurtosis (normal: 2.91)")
+_LIST = ".hetinc-dynamics-files.json"  # its own, so that it and a fit never remove each other's files
 _DENSITY = "density of growth"
 _HEADINGS = ("deviation", "P90 - P10", "Kelley", "Crow-Siddiqui")
 _AXES = {"year": "year", "age": f"age, in bands of {AGE_BAND} from", "rank": "rank of permanent income"}
@@ -49,20 +51,27 @@ class Dynamics:
         return draw(self.curves[title], title)
 
     def report(self, folder: str | Path) -> None:
-        """Write summary.txt, each table as CSV and LaTeX, and each figure as PNG."""
-        from hetinc.report.figures import png
+        """Write summary.txt, each table as CSV and LaTeX, and each figure as PNG.
 
-        write_text(Path(folder, "summary.txt"), f"{self}\n")
+        As for a fit, the folder is locked meanwhile, and a file of your own that is in the way is set aside.
+        """
+        from hetinc.report.figures import png
+        from hetinc.report.folder import write_files
+
+        texts = {"summary.txt": self._summary() + "\n"}
         for title, table in self.tables.items():
             name = title.replace(" ", "-")
-            write_text(Path(folder, f"{name}.csv"), escaping.for_excel(escaping.csv(table)))
+            texts[f"{name}.csv"] = escaping.for_excel(escaping.csv(table))
             if title != _DENSITY:
-                write_text(Path(folder, f"{name}.tex"), _latex(table) + "\n")
-        for title in self.curves:
-            with replacing(Path(folder, f"{title.replace(' ', '-')}.png")) as draft:
-                draft.write_bytes(png(self.plot(title)))
+                texts[f"{name}.tex"] = _latex(table) + "\n"
+        files = {name: text.encode() for name, text in texts.items()}
+        files |= {f"{title.replace(' ', '-')}.png": png(self.plot(title)) for title in self.curves}
+        write_files(files, user_path(folder) / _LIST)
 
     def __repr__(self) -> str:
+        return replace(self, warnings=tuple(map(on_terminal, self.warnings)))._summary()
+
+    def _summary(self) -> str:
         shown = {title: table for title, table in self.tables.items() if title not in _TOO_LONG_TO_PRINT}
         sections = [f"{sentence(title)}\n{_text(table)}" for title, table in shown.items()]
         for title, items in (("Notes", self.notes), ("WARNINGS", self.warnings)):

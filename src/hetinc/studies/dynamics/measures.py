@@ -8,6 +8,7 @@ import pandas as pd
 
 from hetinc.data.design import least_squares
 from hetinc.data.ranks import quantiles, ranks_within, rows_by
+from hetinc.estimation.dominance import Leaders
 
 AGE_BAND = 5
 MIN_CELL = 50  # observations, below which a group is left out
@@ -118,9 +119,17 @@ class Incomes:
 
 
 def measure(
-    incomes: Incomes, weight: np.ndarray, horizons: list[int], groups: int, bins: dict[int, np.ndarray]
+    incomes: Incomes,
+    weight: np.ndarray,
+    horizons: list[int],
+    groups: int,
+    bins: dict[int, np.ndarray],
+    describe: bool = False,
 ) -> pd.DataFrame:
-    """A row for each `Cell`, with its `count`. `bins` gets the density's edges for any horizon it lacks."""
+    """A row for each `Cell`, with its `count`. `bins` gets the density's edges for any horizon it lacks.
+
+    To `describe` the cells also counts their `households`, and adds what `_exposure` gives.
+    """
     enough = incomes.enough(incomes.level)
     residuals = np.where(
         incomes.enough(incomes.level, 1 / 3), incomes.residuals(incomes.level, weight, enough), np.nan
@@ -140,17 +149,22 @@ def measure(
         counted = (enough[:, start] | enough[:, end]) & (mean_of_both > 0)
         arc_growth = (relative[:, end] - relative[:, start]) / np.where(counted, mean_of_both, np.nan)
         for prefix, changes in (("", growth), (ARC, arc_growth)):
-            for (by, group), shape in _shapes(incomes, changes, start, weight, rank_group).items():
+            for (by, group), shape in _shapes(incomes, changes, start, weight, rank_group, describe).items():
                 cells[prefix + by, horizon, group] = shape
         if (known := np.isfinite(growth)).any():
-            cells |= _density(growth[known], weight[:, start][known], horizon, bins)
+            cells |= _density(growth[known], weight[:, start][known], np.nonzero(known)[0], horizon, bins)
         cells |= _mobility(*_ranks_at_both_ends(incomes, standing, weight, horizon), horizon, groups)
     index = pd.MultiIndex.from_tuples(cells, names=["by", "horizon", "at"])
     return pd.DataFrame(list(cells.values()), index).sort_index()
 
 
 def _shapes(
-    incomes: Incomes, growth: np.ndarray, start: np.ndarray, weight: np.ndarray, rank_group: np.ndarray
+    incomes: Incomes,
+    growth: np.ndarray,
+    start: np.ndarray,
+    weight: np.ndarray,
+    rank_group: np.ndarray,
+    describe: bool,
 ) -> dict[tuple[str, float], dict[str, float]]:
     """The statistics of `growth` from the columns `start`: overall, and by year, age and rank."""
     household, pair = np.nonzero(np.isfinite(growth))
@@ -166,26 +180,44 @@ def _shapes(
         "age": incomes.age[at] // AGE_BAND * AGE_BAND,
         "rank": rank_group[at],
     }
+    shapes = {}
+    for by, labels in splits.items():
+        for group, rows in rows_by(labels).items():
+            shapes[by, group] = _shape(values[rows], weights[rows])
+            if describe:
+                shapes[by, group] |= _exposure(values[rows], weights[rows], household[rows])
+    return shapes
+
+
+def _exposure(values: np.ndarray, weight: np.ndarray, household: np.ndarray) -> dict[str, float]:
+    """The households in a cell, those in its thinner tails, and whether any dominates its variance."""
+    p2, p10, p90, p97 = quantiles(values, weight, (0.025, 0.1, 0.9, 0.975))
+    squares = np.bincount(household, weight * (values - np.average(values, weights=weight)) ** 2)
     return {
-        (by, group): _shape(values[rows], weights[rows])
-        for by, labels in splits.items()
-        for group, rows in rows_by(labels).items()
+        "households": _distinct(household),
+        "beyond_p10": min(_distinct(household[values <= p10]), _distinct(household[values >= p90])),
+        "beyond_p2": min(_distinct(household[values <= p2]), _distinct(household[values >= p97])),
+        "dominated": float(Leaders([(slice(None), squares[:, None])], 1).dominated[0]),
     }
+
+
+def _distinct(household: np.ndarray) -> int:
+    return int(np.count_nonzero(np.bincount(household)))
 
 
 def _ranks_at_both_ends(
     incomes: Incomes, standing: np.ndarray, weight: np.ndarray, horizon: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rank now, the rank `horizon` years later, and the weight, of all who have a `standing` in both."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The rank now, that `horizon` years later, the weight and the household, of all with both standings."""
     start, end = incomes.pairs(horizon)
     household, pair = np.nonzero(np.isfinite(standing[:, start] + standing[:, end]))
     now = standing[household, start[pair]]
     later = standing[household, end[pair]]
     weights = weight[household, start[pair]]
     if not incomes.mobility_zeros:  # the standings are ranks already
-        return now, later, weights
+        return now, later, weights, household
     peers = incomes.peers(household, start[pair])
-    return ranks_within(peers, now, weights), ranks_within(peers, later, weights), weights
+    return ranks_within(peers, now, weights), ranks_within(peers, later, weights), weights, household
 
 
 def _rank_group(ranks: np.ndarray, groups: int) -> np.ndarray:
@@ -211,25 +243,41 @@ def _ratio(top: float, bottom: float) -> float:
     return top / bottom if bottom > 1e-12 else np.nan
 
 
-def _density(values: np.ndarray, weight: np.ndarray, horizon: int, bins: dict[int, np.ndarray]) -> dict:
+def _density(
+    values: np.ndarray, weight: np.ndarray, household: np.ndarray, horizon: int, bins: dict[int, np.ndarray]
+) -> dict:
     """A histogram out to five deviations, in bins of a fifth of one."""
     if horizon not in bins:
         bins[horizon] = np.fmax(_shape(values, weight)["sd"], 1e-9) * (np.arange(-25, 27) - 0.5) / 5
     edges = bins[horizon]
     counts, mass = (np.histogram(values, edges, weights=w)[0] for w in (None, weight))
-    rows = zip((edges[1:] + edges[:-1]) / 2, counts, mass / weight.sum() / np.diff(edges), strict=True)
-    return {("density", horizon, at): {"count": count, "density": density} for at, count, density in rows}
+    # Each household once for each bin that it falls in. The two outer numbers are for beyond the edges.
+    seen = np.zeros((household.max() + 1, len(edges) + 1), bool)
+    seen[household, np.digitize(values, edges)] = True
+    households = seen.sum(axis=0)[1:-1]
+    densities = mass / weight.sum() / np.diff(edges)
+    return {
+        ("density", horizon, at): {"count": counts[i], "households": households[i], "density": densities[i]}
+        for i, at in enumerate((edges[1:] + edges[:-1]) / 2)
+    }
 
 
-def _mobility(now: np.ndarray, later: np.ndarray, weight: np.ndarray, horizon: int, groups: int) -> dict:
+def _mobility(
+    now: np.ndarray, later: np.ndarray, weight: np.ndarray, household: np.ndarray, horizon: int, groups: int
+) -> dict:
     cells = {
         ("mobility", horizon, group): {
             "count": len(rows),
+            "households": _distinct(household[rows]),
             "later_rank": 100 * np.average(later[rows], weights=weight[rows]),
         }
         for group, rows in rows_by(_rank_group(now, groups)).items()
     }
     if cells:
         slope = least_squares(np.vander(now, 2), later, weight)[0]
-        cells["slope", horizon, 0.0] = {"count": len(now), "rank_slope": slope}
+        cells["slope", horizon, 0.0] = {
+            "count": len(now),
+            "households": _distinct(household),
+            "rank_slope": slope,
+        }
     return cells

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
+from hetinc.estimation.disclosure import without_small_counts
 from hetinc.models.income_process.data import default_variable
 from hetinc.numerics.sizes import require_size
 from hetinc.options import check_options
@@ -30,6 +31,7 @@ def income_dynamics(
     groups: int = 10,
     age_effects: Literal["auto", "dummies", "quartic"] = "auto",
     mobility_zeros: bool = True,
+    min_cell: int | None = None,
     replications: int = 100,
     seed: int = 0,
 ) -> Dynamics:
@@ -45,6 +47,8 @@ def income_dynamics(
         age_effects: what to remove in each year. `"auto"` takes dummies, as GRID does, in a large panel.
         mobility_zeros: whether rank mobility keeps households with years of no income, as GRID does. If
             not, it ranks only those at the minimum or above in two years of three.
+        min_cell: withhold each cell with fewer households, each quantile with fewer beyond it, and each
+            standard deviation that one or two households dominate.
         replications: of the bootstrap; 0 gives no errors.
         seed: for the bootstrap.
     """
@@ -54,6 +58,8 @@ def income_dynamics(
     check_options(
         inspect.signature(income_dynamics), options | {"mobility_zeros": mobility_zeros, "seed": seed}
     )
+    if min_cell is not None:
+        require_size("min_cell", min_cell, 1, 10**9)
     require_size("groups", groups, 2, 100)
     require_size("replications", replications, 0, 100_000)
     shortest = 1 if horizons is None else min(horizons, default=0)
@@ -64,29 +70,54 @@ def income_dynamics(
     panel, incomes, weight = _prepare(panel, variable, minimum, age_effects, mobility_zeros)
     spans, notes = supported_horizons(incomes, horizons)
     bins: dict[int, np.ndarray] = {}
-    values = measure(incomes, weight, spans, groups, bins)
+    values = measure(incomes, weight, spans, groups, bins, describe=True)
     if "age" not in panel:
         values = values.drop(index=["age", f"{ARC}age"], level="by", errors="ignore")
     if not values["p90_p10"].loc["all"].max() > 1e-9:
         raise InputError("Incomes barely change once the effects of age and year are removed.")
     binned = values.index.get_level_values("by") == "density"
-    thin = values["count"] < np.where(binned, MIN_BIN, MIN_CELL)
+    thin = (values["count"] < np.where(binned, MIN_BIN, MIN_CELL)) | (
+        values["households"] < (min_cell or MIN_BIN)
+    )
     values = values[~thin]
+    if "all" not in values.index.get_level_values("by"):
+        raise InputError(f"No horizon has growth for {min_cell or MIN_BIN:,} households or more.")
+    if min_cell is not None:
+        values, withheld = _without_extremes(values, min_cell)
+        notes.append(withheld)
 
     random, size, draws = np.random.default_rng(seed), len(weight), []
     for _ in tqdm(range(replications), desc="Bootstrap", disable=None, leave=False):
         copies = np.bincount(random.integers(size, size=size), minlength=size)
         draws.append(measure(incomes, weight * copies[:, None], spans, groups, bins))
     errors = pd.concat(draws).groupby(level=values.index.names).std() if draws else pd.DataFrame()
-    tables = tables_of(values, errors.reindex_like(values))
+    tables = tables_of(values, errors.reindex_like(values).where(values.notna()))
 
     notes += ["A normal has a Kelley skewness of 0 and a Crow-Siddiqui kurtosis of 2.91."]
     notes += [f"In brackets: errors from {replications} draws of households."] * bool(replications)
     if left_out := int(np.sum(thin & ~binned)):
-        notes.append(f"Groups left out for having fewer than {MIN_CELL} observations: {left_out}.")
+        notes.append(f"Groups left out for having too few observations or households: {left_out}.")
     if lacking := [title for title in ("growth by rank", "rank mobility") if title not in tables]:
         notes.append(f"Too few waves or households for {' or '.join(lacking)}.")
-    return Dynamics(tables, curves_of(tables), (*panel.notes, *notes), panel.warnings)
+    notes = [*without_small_counts(panel.notes, min_cell), *notes]
+    return Dynamics(tables, curves_of(tables), tuple(notes), without_small_counts(panel.warnings, min_cell))
+
+
+def _without_extremes(values: pd.DataFrame, min_cell: int) -> tuple[pd.DataFrame, str]:
+    """Blank the statistics that rest on the few households in a tail, and say how many those are."""
+    unsafe = pd.DataFrame(
+        {
+            "sd": values["dominated"] == 1,
+            "p90_p10": values["beyond_p10"] < min_cell,
+            "kelley": values["beyond_p10"] < min_cell,
+            "crow_siddiqui": values["beyond_p2"] < min_cell,
+        }
+    )
+    note = (
+        f"Withheld: cells with under {min_cell:,} households, and {unsafe.sum().sum():,} statistics that "
+        "need a quantile with fewer beyond it, or that one or two households dominate."
+    )
+    return values.assign(**{name: values[name].mask(unsafe[name]) for name in unsafe}), note
 
 
 def _prepare(

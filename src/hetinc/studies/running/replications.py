@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 from tqdm.auto import tqdm
 
-from hetinc.errors import InputError
+from hetinc.errors import InputError, saved_text
 from hetinc.estimation.estimate import conclude
 from hetinc.estimation.optimisers import Search
 from hetinc.estimation.problem import BaseProblem
@@ -155,7 +155,7 @@ def _failures(records: list[Record], what: str) -> list[str]:
 
 
 def _failed(error: Exception) -> Record:
-    return {"failure": f"{type(error).__name__}: {error}"}
+    return {"failure": f"{type(error).__name__}: {saved_text(error)}"}
 
 
 def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
