@@ -15,8 +15,10 @@ from hetinc.cli.inputs import option_flags, options_for, sample_flags, samples_i
 from hetinc.cli.output import deliver, holding_out
 from hetinc.cli.studies import Studies, study_flags
 from hetinc.errors import InputError
+from hetinc.messages import without_ids
 from hetinc.models import MODELS, model_named
 from hetinc.report.drawing import assisted
+from hetinc.runtime.files import user_path
 
 NOT_CONVERGED = 3
 
@@ -33,6 +35,7 @@ NOT_CONVERGED = 3
 @pairs("--fix", "fix", "NAME=VALUE", float, "Hold a parameter at a value.")
 @study_flags
 @click.option("--seed", type=click.IntRange(0, 2**62), help="For simulation and the bootstrap.")
+@click.option("--min-cell", type=click.IntRange(1), metavar="N", help="Show no cell of under N households.")
 @click.option("--smoothed", metavar="FILE", help="Write each household's permanent and transitory parts.")
 @click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="A folder for the results.")
 @holding_out
@@ -66,8 +69,8 @@ def fit(
         raise InputError("--diagnose is about the moments that a fit matches, and a likelihood matches none.")
     if smoothed is not None and options.get("method") != "likelihood":
         raise InputError("--smoothed needs --method likelihood.")
-    if smoothed is not None and Path(smoothed).resolve() in {
-        Path(name).resolve() for name in (file, survey or file)
+    if smoothed is not None and user_path(smoothed).resolve() in {
+        user_path(name).resolve() for name in (file, survey or file)
     }:
         raise InputError(f"--smoothed would overwrite the data in {smoothed}.")
     data: Any
@@ -78,13 +81,16 @@ def fit(
         data, more = samples_in(file, survey, reading, specification)
         options |= more
 
+    id_names = getattr(data, "id_names", ["id"])
     # Kept until the command ends, so that a bootstrap that resumes need not repeat a long fit.
     progress = out and out / "checkpoint-fit"
     with studies.workers() as workers:
         result = module.fit(data, **{"checkpoint": progress, **options})
-        result.run["command"] = shlex.join(["hetinc", *sys.argv[1:]])
+        result.run["command"] = shlex.join(
+            ["hetinc", *(without_ids(word, id_names) for word in sys.argv[1:])]
+        )
         if specification.text is not None:
-            result.run["specification"]["toml"] = specification.text
+            result.run["specification"]["toml"] = without_ids(specification.text, id_names)
         try:
             result = studies.of(result, workers, out)
         except ForeignCheckpoint:
@@ -113,7 +119,8 @@ def _require_no_panel(measured_with: str | None, specification: Any, studies: St
     if studies.bootstrap:
         raise InputError("The bootstrap needs households, and FILE holds only moments.")
     steps = specification.panel or specification.survey or specification.imputation
-    if steps and specification.text != measured_with:
+    id_names = ["id", specification.panel.get("columns", {}).get("id") or "id"]
+    if steps and measured_with not in (specification.text, without_ids(specification.text, id_names)):
         raise InputError(
             "The moments were not measured with this specification's steps. Keep only its [model]."
         )

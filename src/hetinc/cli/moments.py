@@ -9,6 +9,7 @@ import click
 import hetinc
 from hetinc.cli.inputs import option_flags, options_for, sample_flags, samples_in
 from hetinc.errors import InputError
+from hetinc.messages import without_ids
 from hetinc.models import model_named
 
 
@@ -44,6 +45,7 @@ def moments(
     options = options_for(model_named(model).fit, specification, option, **flags)
     panel, more = samples_in(file, survey, reading, specification)
     table = hetinc.measure_moments(model, panel, **{"min_cell": min_cell, **options, **more})
-    table = replace(table, options={**table.options, "toml": specification.text})
+    toml = specification.text and without_ids(specification.text, panel.id_names)
+    table = replace(table, options={**table.options, "toml": toml})
     click.echo(table)
     click.echo(f"Wrote {table.save(out)}")

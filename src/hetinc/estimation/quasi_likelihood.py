@@ -56,6 +56,7 @@ class GaussianProblem(BaseLikelihood):
     def like(cls, problem: Problem, form: GaussianForm, histories: Histories, notes: list[str]) -> Self:
         """With the parameters, names and review of a problem of minimum distance."""
         shared: Any = {f.name: getattr(problem, f.name) for f in fields(cls) if hasattr(problem, f.name)}
+        shared["chosen"] = {name: value for name, value in problem.chosen.items() if name != "weights"}
         account = [
             f"This is the Gaussian likelihood of {histories.observations.sum():,} observations. Its errors "
             "do not assume normal shocks. The moments shown and tested are not what was fitted."

@@ -59,6 +59,8 @@ def _grids(path: Path, encoding: str | None) -> list[pd.DataFrame]:
         text = in_utf8(contents, encoding)[0].decode().lstrip("\ufeff")
     except InputError as error:
         raise InputError(f"Cannot read {path}. {error}") from None
+    except MemoryError:
+        raise
     except Exception as error:  # a damaged archive or workbook fails in many ways
         cause = getattr(error, "strerror", None) or "it is damaged, or not the format that it claims"
         raise InputError(f"Cannot read {path}: {cause}.") from error

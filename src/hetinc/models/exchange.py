@@ -11,6 +11,7 @@ import pandas as pd
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
+from hetinc.estimation.disclosure import record_of
 from hetinc.estimation.moment_tables import Account, MomentTable
 from hetinc.estimation.withholding import withheld
 from hetinc.io.reading import Codes, Columns, Reading
@@ -18,6 +19,7 @@ from hetinc.models import model_named
 from hetinc.models.moment_reading import read_table
 from hetinc.numerics.sizes import require_size
 from hetinc.options import call, check_options
+from hetinc.runtime.files import user_path
 
 _MEASURED = ("bpp", "hsv", "income-process")
 
@@ -27,7 +29,8 @@ def measure_moments(model: str, panel: Panel, *, min_cell: int | None = None, **
 
     Args:
         model: `"bpp"`, `"hsv"` or `"income-process"`.
-        min_cell: withhold every moment, covariance of moments and count that rests on fewer households.
+        min_cell: withhold every moment, covariance of moments and count that rests on fewer households, and
+            withhold or top-code whatever one or two households dominate.
         options: those of the model's `fit`. The ones that shape the moments are used, and kept with them.
     """
     signature, model = inspect.signature(model_named(model).fit), model.replace("_", "-")
@@ -42,18 +45,21 @@ def measure_moments(model: str, panel: Panel, *, min_cell: int | None = None, **
     if min_cell is not None:
         require_size("min_cell", min_cell, 1, 10**9)
 
-    measure = importlib.import_module(f"hetinc.models.{model.replace('-', '_')}.measured").measure
-    own = inspect.signature(measure).parameters
-    table = measure(panel, **{name: value for name, value in options.items() if name in own})
+    measured = importlib.import_module(f"hetinc.models.{model.replace('-', '_')}.measured")
+    own = inspect.signature(measured.measure).parameters
+    table = measured.measure(panel, **{name: value for name, value in options.items() if name in own})
     notes = []
     if others := [name for name in options if name not in own and name != "method"]:
         notes.append(
             f"These options shape no moment and are not kept, so give them to fit: {', '.join(others)}."
         )
     moments, warnings = withheld(table.moments, min_cell)
-    samples = {name: Account(s.provenance(), s.notes, s.warnings) for name, s in table.samples.items()}
+    samples = {name: Account(record_of(s, None), s.notes, s.warnings) for name, s in table.samples.items()}
     options = {**table.options, "min_cell": min_cell}
-    return MomentTable(moments, model, table.design, options, samples, notes=(*notes,), warnings=(*warnings,))
+    design = table.design
+    if "layout" in design:  # each cell's mix of ages, which for a thin one tells of its few households
+        design = {**design, "layout": measured.layout_of_only(design["layout"], moments.used)}
+    return MomentTable(moments, model, design, options, samples, notes=(*notes,), warnings=(*warnings,))
 
 
 def read_moments(
@@ -109,4 +115,4 @@ def read_moments(
             f"The options for reading ({', '.join(given)}) are for a panel or a table, and the moments in "
             f"{source} are final."
         )
-    return MomentTable.load(Path(source))
+    return MomentTable.load(user_path(source))

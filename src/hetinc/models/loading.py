@@ -10,6 +10,7 @@ from hetinc.estimation.parameters import with_fields
 from hetinc.estimation.result import Result
 from hetinc.models import MODELS, model_named
 from hetinc.results.storage import read
+from hetinc.runtime.files import user_path
 
 # Version 0.1.0 stored an income process's first age in this note alone.
 _FIRST_AGE = re.compile(r"The first shock comes at \w+ (-?\d+)")
@@ -17,7 +18,7 @@ _FIRST_AGE = re.compile(r"The first shock comes at \w+ (-?\d+)")
 
 def load(path: str | Path) -> Result:
     """Read `result.json`, or the folder that holds it. A custom model's parameters come back as a dict."""
-    result = Result(**read(Path(path)))
+    result = Result(**read(user_path(path)))
     if result.model not in MODELS:
         return result
     return replace(result, parameters=with_fields(_template(result), result.parameters))

@@ -23,6 +23,7 @@ from hetinc.io.layouts import name_columns
 from hetinc.io.matrices import read_matrix
 from hetinc.io.reading import EVERY_COLUMN, Reading
 from hetinc.io.sheet import Sheet
+from hetinc.runtime.files import user_path
 
 _FIGURES = ("value", "std_error", "count")
 _TEXT_LABELS = ("moment", "kind")
@@ -95,7 +96,7 @@ def _sheet(source: str | Path | pd.DataFrame, reading: Reading) -> Sheet:
         columns = [plain(column) for _, column in frame.items()]
         return Sheet(pd.DataFrame(dict(enumerate(columns))).set_axis(frame.columns, axis=1), typed=True)
     return read_sheet(
-        Path(source),
+        user_path(source),
         {*_EXPECTED, *(folded(name) for name in reading.columns.values() if name)},
         encoding=reading.encoding,
         separator=reading.separator,
@@ -228,7 +229,7 @@ def _labels(columns: pd.DataFrame) -> pd.DataFrame:
 
 def _matrix(covariance: Any, reading: Reading) -> np.ndarray:
     if isinstance(covariance, str | Path):
-        return read_matrix(Path(covariance), decimal=reading.decimal, encoding=reading.encoding)
+        return read_matrix(user_path(covariance), decimal=reading.decimal, encoding=reading.encoding)
     try:
         return np.array(covariance, dtype=float)
     except (TypeError, ValueError) as error:

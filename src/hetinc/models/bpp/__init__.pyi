@@ -39,6 +39,7 @@ def fit(
     optimiser: str = "gauss-newton",
     max_steps: int = 300,
     checkpoint: str | Path | None = None,
+    min_cell: int | None = None,
 ) -> Result:
     """Fit the covariances of income and consumption growth, with diagonal weights by default.
 
@@ -64,6 +65,8 @@ def fit(
         optimiser: `"gauss-newton"`, `"lbfgs"` or `"adam"`.
         max_steps: the limit on the search.
         checkpoint: a folder in which a slow fit saves each step, and from which it resumes.
+        min_cell: leave out of tables and figures each cell of the data that has fewer households, or that
+            one or two dominate. The estimates still use them.
     """
 
 __all__ = [

@@ -177,6 +177,7 @@ def from_growth(
         assumptions={"v_mu_y": _more_error_in_income},
         derived=_long_run if lagged and not breaks else None,
         review=_review,
+        chosen={"method": "minimum-distance", "ma": ma},
         notes=notes,
         warnings=[_AS_PUBLISHED] * (preset == "bpp2008-as-published") + [_LAGGED] * lagged,
     )

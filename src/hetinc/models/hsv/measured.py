@@ -80,6 +80,12 @@ def measure(
     return MomentTable(moments, "hsv", design._asdict(), options | {"family": family}, samples)
 
 
+def layout_of_only(layout: Layout, kept: np.ndarray) -> Layout:
+    """The layout with zeros for each cell that has no moment which is `kept`."""
+    wanted = np.isin(np.arange(np.shape(layout.entry)[0]), np.asarray(layout.cell)[kept])[:, None]
+    return replace(layout, entry=layout.entry * wanted, permanent=layout.permanent * wanted)
+
+
 def labelled(table: MomentTable, bracket: int, entry_age: int | None) -> tuple[Moments, Design]:
     """A table from elsewhere. An `age` is the middle of a bracket, whose ages are taken as equally common."""
     require_size("bracket", bracket, 1, 100)

@@ -91,13 +91,15 @@ def problem(
     start = starting_values(data, entry_age, design.spacing, known)
     if method == "likelihood":
         start["v_phi_alpha"] = 0.0  # any other value may start from a covariance that is not positive
+    if cohort_effects is None:
+        cohort_effects = published.cohort_effects
     space, warnings = parameter_space(
         cells.calendar,
         waves,
         start,
         has_consumption=has_consumption,
         stationary=stationary,
-        cohort_effects=published.cohort_effects if cohort_effects is None else cohort_effects,
+        cohort_effects=cohort_effects,
     )
     chosen = published.weights if weights is None else weights
     # With no entrants in the last wave, its v_eta and v_theta are known only as a sum.
@@ -111,6 +113,7 @@ def problem(
         weights=paper_weights(data) if isinstance(chosen, str) and chosen == "paper" else chosen,
         model="hsv",
         headline=HEADLINE,
+        chosen={"entry_age": entry_age, "cohort_effects": cohort_effects, "weights": chosen},
         assumptions=ASSUMPTIONS,
         coordinates=FrischCoordinates.of,
         derived=derived if stationary else by_year,

@@ -43,6 +43,7 @@ def fit(
     optimiser: str = "gauss-newton",
     max_steps: int = 300,
     checkpoint: str | Path | None = None,
+    min_cell: int | None = None,
 ) -> Result:
     """Fit an income process to autocovariances, or by the likelihood of whole histories.
 
@@ -74,6 +75,8 @@ def fit(
         optimiser: `"gauss-newton"`, `"lbfgs"` or `"adam"`.
         max_steps: the limit on the search.
         checkpoint: a folder in which a slow fit saves each step, and from which it resumes.
+        min_cell: leave out of tables and figures each cell of the data that has fewer households, or that
+            one or two dominate. The estimates still use them.
     """
 
 __all__ = [

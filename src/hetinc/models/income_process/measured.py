@@ -127,6 +127,15 @@ def autocovariances(
     )
 
 
+def layout_of_only(layout: Layout, kept: np.ndarray) -> Layout:
+    """The layout with zeros for each term of a moment that is not `kept`."""
+    wanted = kept[layout.moment]
+    terms: Any = {
+        name: getattr(layout, name) * wanted for name in ("cohort", "first", "second", "moment", "share")
+    }
+    return layout._replace(**terms)
+
+
 def labelled(table: MomentTable, growth: bool | None, first_age: int | None) -> tuple[Moments, Design]:
     """A table from elsewhere, whose rows are pairs of ages."""
     labels = table.moments.labels

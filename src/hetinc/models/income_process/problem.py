@@ -111,7 +111,8 @@ def problem(
     built = _problem(moments, design, slopes=slopes, eta_age=eta_age, **chosen)
     name = table.options.get("variable", "income")
     note = f"Fitted to {'growth' if design.growth else 'levels'} of log {name}, in annual units."
-    built = fitted_to(table, replace(built, notes=[note, *built.notes]))
+    measured_with = {option: table.options.get(option) for option in shaping}
+    built = fitted_to(table, replace(built, notes=[note, *built.notes], chosen=chosen | measured_with))
     if data is None:
         return built
     built = replace(built, resimulate=partial(resimulate, data, name))
