@@ -100,6 +100,20 @@ def test_a_released_result_of_each_model_opens_whole(model, tmp_path):
     assert result._repr_html_()
 
 
+def test_a_released_file_of_moments_made_under_min_cell_still_gives_its_fit():
+    result = hetinc.bpp.fit(hetinc.read_moments(FIXTURES / "moments-1-min-cell.json"), stationary=True)
+    assert result.to_frame()["std_error"]["phi"] == pytest.approx(released_fit().std_errors["phi"], rel=1e-6)
+
+
+def test_a_released_likelihood_fit_opens_whole_with_its_first_age(tmp_path):
+    path = FIXTURES / "result-1-likelihood.json"
+    stored, result = json.loads(path.read_text()), hetinc.load(path)
+    again = json.loads(result.save(tmp_path).read_text())
+    assert again["parameters"].pop("first_age") == {"value": 35}
+    assert again == stored
+    assert "by likelihood" in str(result)
+
+
 def released_fit():
     return hetinc.bpp.fit(hetinc.read_panel(FIXTURES / "simulated-panel.csv"), stationary=True)
 

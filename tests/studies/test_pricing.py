@@ -48,14 +48,6 @@ def test_a_result_and_its_parameters_give_chains_of_the_same_ages(linear):
     assert hetinc.discretise(linear.parameters).chain.ages.tolist() == list(range(30, 42))
 
 
-def test_a_result_of_the_first_version_gets_its_first_age_from_its_note(linear, tmp_path):
-    path = linear.save(tmp_path)
-    document = json.loads(path.read_text())
-    del document["parameters"]["first_age"]
-    path.write_text(json.dumps(document))
-    assert hetinc.load(path).parameters.first_age == 30
-
-
 def test_the_states_reach_into_a_heavy_tail_and_keep_its_kurtosis():
     """One shock in 400 is a fall of fifteen times the others' standard deviation."""
     normal = normal_nodes()
