@@ -56,6 +56,7 @@ class GaussianProblem(BaseLikelihood):
     def like(cls, problem: Problem, form: GaussianForm, histories: Histories, notes: list[str]) -> Self:
         """With the parameters, names and review of a problem of minimum distance."""
         shared: Any = {f.name: getattr(problem, f.name) for f in fields(cls) if hasattr(problem, f.name)}
+        shared["chosen"] = {name: value for name, value in problem.chosen.items() if name != "weights"}
         account = [
             f"This is the Gaussian likelihood of {histories.observations.sum():,} observations. Its errors "
             "do not assume normal shocks. The moments shown and tested are not what was fitted."
@@ -139,7 +140,8 @@ class GaussianProblem(BaseLikelihood):
 
     def goodness(self, parameters: PyTree) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
         fitted = np.asarray(_evaluate(self.statistics, parameters, self.inputs))
-        return moment_table(self.moments, fitted), {"fit": fit_curves(self.moments, fitted)}
+        shown = self.shown(self.moments)
+        return moment_table(shown, fitted), {"fit": fit_curves(shown, fitted)}
 
     def fingerprint(self) -> float:
         return float(np.nansum(np.abs(self.histories.values)))
