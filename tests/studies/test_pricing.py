@@ -70,7 +70,7 @@ def test_a_chain_says_what_it_loses(linear):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "process", [replace(gkos.published(), lam=0.5, ages=16), abb.Parameters(last_age=45)]
+    "process", [replace(gkos.published(), lam=0.5, ages=16), abb.Parameters(last_age=45, sd_fixed=0.3)]
 )
 def test_chains_keep_the_skewness_and_kurtosis_of_nonlinear_processes(process):
     found = hetinc.discretise(process)
@@ -135,6 +135,16 @@ def test_a_short_life_and_another_panel_are_told(linear, panel):
 def test_a_price_repeats_that_its_process_is_rejected(linear):
     rejected = linear.adding(tests={"overidentification": ChiSquared(60.0, 20)})
     assert "the data reject" in hetinc.price(rejected, states=7).warnings[len(linear.warnings)]
+
+
+def test_a_price_repeats_a_gap_in_long_run_risk(linear):
+    table = linear.tables["long-run risk"]
+    assert not table["clear_gap"].any()
+    missed = linear.adding(tables={"long-run risk": table.assign(clear_gap=True)})
+    assert any(
+        "cannot be trusted. The process misses long-run" in text
+        for text in hetinc.price(missed, states=7).warnings
+    )
 
 
 @pytest.mark.slow

@@ -20,16 +20,17 @@ def errors_by_differences(
     """
     uncertainty = result._uncertainty
     around = ParameterMap(result.parameters, result._loadings)
-    sizes = np.sqrt(np.maximum(np.diag(uncertainty.covariance), 0.0))
-    values = function(result.parameters)
+    variances = np.diag(uncertainty.covariance)
+    sizes = np.where(variances > 0, np.sqrt(np.abs(variances)), uncertainty.scale)
+    values = function(around(np.zeros(len(sizes))))
     gradients = np.zeros((np.size(values), len(sizes)))
-    for i in np.flatnonzero(sizes):
-        step = np.zeros(len(sizes))
-        step[i] = STEP * sizes[i]
+    for i, step in enumerate(np.diag(STEP * sizes)):
         if not _inside_bounds(result, step):
             step = -step
         gradients[:, i] = np.ravel(function(around(step)) - values) / step[i]
-    errors = np.where(gradients.any(axis=1), uncertainty.std_errors(gradients), 0.0)
+    errors = np.where(
+        uncertainty.determined(gradients), np.nan_to_num(uncertainty.std_errors(gradients)), np.nan
+    )
     return errors.reshape(np.shape(values))
 
 

@@ -225,8 +225,11 @@ def z_score(gap: float, std_error: float) -> float:
 
 def with_gaps(result: Result, gaps: list[Gap], notes: Iterable[str]) -> Result:
     """The result with the table and the figure "long-run risk", and a warning if a gap is clear."""
+    # P10 and P90 each have a tenth of the households beyond them.
+    fewest = max(_FEWEST_HOUSEHOLDS, 10 * (result.problem.min_cell or 0))
+    gaps = [gap for gap in gaps if gap.households >= fewest]
     if not gaps:
-        note = f"Long-run risk is not checked: no horizon has {_FEWEST_HOUSEHOLDS} households with income."
+        note = f"Long-run risk is not checked: no horizon has {fewest:,} households with income."
         return result.adding(notes=[note])
     table = pd.DataFrame(gaps).sort_values(["statistic", "years"])
     large = np.where(table["statistic"] == SPREAD, _LARGE_SPREAD_GAP * table["data"], _LARGE_CORRELATION_GAP)

@@ -138,9 +138,10 @@ def _abb_chain(p: abb.Parameters, *, states: int) -> IncomeChain:
         states,
     )
     eps = jax.vmap(lambda age: p.transitory(age).quantile(logit_of_rank(draws)))(ages)
-    profile = Quadrature(p.mean_log_income(ages)[:, None], jnp.ones(1))
+    types = gauss_hermite(5)
+    fixed = Quadrature(p.mean_log_income(ages)[:, None] + p.sd_fixed * types.nodes[None], types.weights)
     return replace(
-        _assembled(profile, eta, Quadrature(eps, draws.weights)), first_age=p.first_age, period=p.period
+        _assembled(fixed, eta, Quadrature(eps, draws.weights)), first_age=p.first_age, period=p.period
     )
 
 

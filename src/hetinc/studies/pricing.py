@@ -21,6 +21,7 @@ from hetinc.lifecycle import IncomeChain, self_insurance
 from hetinc.lifecycle.chains import STATES
 from hetinc.models import income_process
 from hetinc.models.income_process.data import default_variable
+from hetinc.models.long_run import long_run_warnings
 from hetinc.numerics import Grid
 from hetinc.numerics.sizes import require_size
 from hetinc.results.curves import curve
@@ -107,7 +108,7 @@ def price(
 
     settings = ", ".join(f"{name} {getattr(household, name):g}" for name in (*_RANGES, "retired_years"))
     costs = ", ".join(
-        f"{found.welfare_cost:.1%} (standard error {errors[name]['welfare cost']:.1%}) under {name}"
+        f"{found.welfare_cost:.1%} ({_about_error(errors[name]['welfare cost'])}) under {name}"
         for name, found in prices.items()
     )
     note = (
@@ -143,6 +144,10 @@ def _errors(fit: Result, household: self_insurance.Parameters, mean: MeanIncome,
     return pd.Series(np.sqrt(variance), here.index)
 
 
+def _about_error(error: float) -> str:
+    return f"standard error {error:.1%}" if np.isfinite(error) else "which the data do not determine"
+
+
 def _about_the_fit(result: Result) -> list[str]:
     """A price carries its process over a whole life, so it repeats any sign that this misses the data."""
     warnings = []
@@ -151,6 +156,7 @@ def _about_the_fit(result: Result) -> list[str]:
             f"The price rests on a process that the data reject ({test.p_text}). Its standard errors leave "
             "that out: compare the prices of processes that fit better."
         )
+    warnings += [f"The price cannot be trusted. {text}" for text in long_run_warnings(result)]
     return warnings
 
 

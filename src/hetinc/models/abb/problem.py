@@ -94,6 +94,7 @@ def problem(
         derived=_persistence,
         tolerance=1e-2,
         slow=True,
+        chosen={"points": len(layout.edges) - 1},
         samples={"panel": panel},
         review=partial(_review, histories, spending, seed),
         resimulate=partial(resimulate, histories, layout.lanes),

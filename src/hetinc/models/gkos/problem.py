@@ -135,6 +135,7 @@ def problem(
         review=partial(review, data, first_stage is None),
         resimulate=partial(resimulate, data, name),
         sizes={"lags": lags, "typical": typical},
+        chosen={"variable": name, "lags": lags, "typical": typical},
         samples={"panel": data.panel},
         notes=notes,
         warnings=warnings,

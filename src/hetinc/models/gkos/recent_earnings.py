@@ -35,6 +35,7 @@ class _Point(NamedTuple):
     at: float
     value: float
     std_error: float
+    households: int
 
 
 def recent_ranks(earnings: Lives, weight: Lives, minimum: float, period: int = 1) -> Lives:
@@ -105,7 +106,7 @@ def _growth_moments(sample: Earnings, ranks: Lives, years: int) -> Iterator[_Poi
             continue
         percentile = 100 * (group + 0.5) / _GROWTH_GROUPS
         for name, (value, std_error) in _shape(growth, cell).items():
-            yield _Point(f"{name} of {years}-year arc growth", percentile, value, std_error)
+            yield _Point(f"{name} of {years}-year arc growth", percentile, value, std_error, cell.households)
 
 
 def _shape(growth: np.ndarray, cell: Pairs) -> dict[str, tuple[float, float]]:
@@ -145,7 +146,7 @@ def _responses(sample: Earnings, ranks: Lives, period: int, years: int) -> Itera
             response = np.log(cell.mean(later) / cell.mean(now))
             std_error = cell.std_error(later / cell.mean(later) - now / cell.mean(now))
             plot = f"{years}-year response, {name} of recent earnings"
-            yield _Point(plot, cell.mean(shock[inside]), response, std_error)
+            yield _Point(plot, cell.mean(shock[inside]), response, std_error, cell.households)
 
 
 def _curves(points: Mapping[str, list[_Point]], axis: str) -> list[pd.DataFrame]:
@@ -153,6 +154,9 @@ def _curves(points: Mapping[str, list[_Point]], axis: str) -> list[pd.DataFrame]
     lines = []
     for plot in dict.fromkeys(point.plot for point in points["data"]):
         for series, own in points.items():
-            at, value, std_error = np.reshape([p[1:] for p in own if p.plot == plot], (-1, 3)).T
-            lines.append(curve(plot, series, axis, at, value, std_error if series == "data" else np.nan))
+            at, value, std_error, count = np.reshape([p[1:] for p in own if p.plot == plot], (-1, 4)).T
+            if series == "data":
+                lines.append(curve(plot, series, axis, at, value, std_error, count))
+            else:
+                lines.append(curve(plot, series, axis, at, value))
     return lines

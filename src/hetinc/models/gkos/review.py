@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data.design import least_squares
+from hetinc.estimation.moments import MIN_COUNT
 from hetinc.estimation.result import Result, moment_optimum
 from hetinc.models import long_run
 from hetinc.models.gkos.data import Histories, year_effects
@@ -37,7 +38,7 @@ _moments = brief_program(moments)
 
 def review(data: Histories, has_year_effects: bool, result: Result) -> Result:
     lags, lives = moment_optimum(result).problem.inputs.lags, earnings_of(result.parameters, 0, _LIVES)
-    growth = _variance_of_growth(data, lives, lags)
+    growth = _variance_of_growth(data, lives, lags, result.problem.min_cell or MIN_COUNT)
     warnings = [*_left_open(result), *_about_grid(result), *_about_growth(growth)]
     result = result.adding(
         warnings=warnings + (_about_years(data) if has_year_effects else []),
@@ -122,11 +123,15 @@ def _about_years(data: Histories) -> list[str]:
     return [warning] if spread > max(_LARGE_YEAR_EFFECTS, 7 * error) else []
 
 
-def _variance_of_growth(data: Histories, lives: np.ndarray, lags: tuple[int, ...]) -> pd.DataFrame:
-    """Within each starting age, averaged over the data's mix of ages."""
+def _variance_of_growth(
+    data: Histories, lives: np.ndarray, lags: tuple[int, ...], fewest: int
+) -> pd.DataFrame:
+    """Within each starting age, averaged over the data's mix of ages. A lag needs `fewest` households."""
     simulated, rows = _positive_logs(lives), {}
     for lag in lags:
         growth = data.logs[:, lag:] - data.logs[:, :-lag]
+        if np.isfinite(growth).any(axis=1).sum() < fewest:
+            continue
         weight = data.weight[:, lag:] * np.isfinite(growth)
         with np.errstate(divide="ignore", invalid="ignore"):
             weight = weight / weight.sum()
@@ -135,7 +140,7 @@ def _variance_of_growth(data: Histories, lives: np.ndarray, lags: tuple[int, ...
         variance = np.sum(weight * squares)
         error = np.linalg.norm(np.sum(weight * (squares - variance), axis=1))
         rows[lag] = {"data": variance, "std_error": error, "model": np.nansum(model * weight.sum(axis=0))}
-    return pd.DataFrame(rows).T.rename_axis("years")
+    return pd.DataFrame(rows, ["data", "std_error", "model"]).T.rename_axis("years")
 
 
 def _about_growth(table: pd.DataFrame) -> list[str]:
@@ -157,18 +162,21 @@ def _paper_moments(data: Histories, simulated: np.ndarray, lags: tuple[int, ...]
     for series, earnings, weight in (("data", observed, data.weight), ("model", simulated, np.ones(1))):
         with np.errstate(divide="ignore", invalid="ignore"):
             weight = np.broadcast_to(weight, earnings.shape)
+            without = np.where(np.isnan(earnings), np.nan, earnings == 0)
+            logs = np.log(earnings)
             found = {
-                "share with no earnings": _by_age(
-                    np.where(np.isnan(earnings), np.nan, earnings == 0), weight
-                )[0],
-                "variance of log earnings": _by_age(np.log(earnings), weight)[1] ** 2,
+                "share with no earnings": (_by_age(without, weight)[0], without),
+                "variance of log earnings": (_by_age(logs, weight)[1] ** 2, logs),
             }
             for lag in spans:
                 before, after = earnings[:, :-lag], earnings[:, lag:]
-                shape = _by_age(2 * (after - before) / (after + before), weight[:, lag:])[1:]
-                names = (f"{kind} of {lag}-year arc growth" for kind in ("deviation", "skewness", "kurtosis"))
-                found |= dict(zip(names, shape, strict=True))
-        pieces += [curve(name, series, "age", FIRST_AGE + np.arange(len(x)), x) for name, x in found.items()]
+                growth = 2 * (after - before) / (after + before)
+                kinds = ("deviation", "skewness", "kurtosis")
+                for kind, shape in zip(kinds, _by_age(growth, weight[:, lag:])[1:], strict=True):
+                    found[f"{kind} of {lag}-year arc growth"] = (shape, growth)
+        for name, (by_age, source) in found.items():
+            count = np.isfinite(source).sum(axis=0) if series == "data" else None
+            pieces.append(curve(name, series, "age", FIRST_AGE + np.arange(len(by_age)), by_age, count=count))
     return pd.concat(pieces, ignore_index=True).dropna(subset="value").reset_index(drop=True)
 
 

@@ -19,6 +19,7 @@ class Profile(NamedTuple):
     at: np.ndarray
     value: np.ndarray
     std_error: np.ndarray
+    rows: np.ndarray
 
 
 def against_model(
@@ -99,6 +100,6 @@ def _profile(
     try:
         fitted = by_age(panel, values, cells, cells[:, :0] if removed is None else removed, hold_age)
     except (InputError, ZeroDivisionError):  # no cell is full, or the effects take up all of one: no curve
-        return Profile(*np.zeros((3, 0))), np.full(len(values), np.nan)
+        return Profile(*np.zeros((4, 0))), np.full(len(values), np.nan)
     errors = np.linalg.norm(fitted.influence[: len(levels)], axis=1)
-    return Profile(levels, fitted.coefficients[: len(levels)], errors), fitted.residuals**2
+    return Profile(levels, fitted.coefficients[: len(levels)], errors, cells.sum(axis=0)), fitted.residuals**2

@@ -116,6 +116,7 @@ def problem(
     defaults = default_options(preset)
     income_only = defaults.get("income_only", False) if income_only is None else income_only
     hold_age = defaults["hold_age"] if hold_age is None else hold_age
+    effects = effects or defaults["effects"]
     wealth_over = wealth_over or defaults["wealth_over"]
     if not (0.002 <= bandwidth <= 1 and 0 <= wealth_weight < math.inf and math.isfinite(wealth_ratio or 0)):
         raise InputError(
@@ -138,7 +139,7 @@ def problem(
         panel,
         edges,
         income_only,
-        effects or defaults["effects"],
+        effects,
         controls,
         hold_age=hold_age,
         wealth_over=wealth_over,
@@ -223,6 +224,14 @@ def problem(
         rough_inputs=inputs._replace(panels=np.array(min(panels, ROUGH_PANELS))),
         first_stage=first_stage,
         sizes={"capacity": rows.cell.size, "fill": method},
+        chosen={
+            "age_groups": edges,
+            "effects": effects,
+            "hold_age": hold_age,
+            "fill": method,
+            "income_only": income_only,
+            "wealth_over": wealth_over,
+        },
         slow=True,
         headline={name: text for name, text in _HEADLINE.items() if name not in fixed},
         review=partial(review, data),

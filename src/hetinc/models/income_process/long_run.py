@@ -19,15 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from hetinc.estimation.delta import errors_by_differences
 from hetinc.estimation.problem import Problem
-from hetinc.estimation.result import Result, optimum_of
+from hetinc.estimation.result import Result
 from hetinc.models import long_run
 from hetinc.models.income_process.data import Autocovariances, is_given_as_growth
 from hetinc.models.income_process.model import Parameters, covariance_parts
 from hetinc.models.long_run import RANK_CORRELATION, SPREAD, Gap, Pairs, Rows
 from hetinc.runtime.programs import small_program
 
-_STEP = 1e-6
 _NO_PANEL = "Long-run risk is not checked, since that needs the panel and not only its moments."
 _COMPARED = (
     "The process claims only variances and covariances, so its long-run risk is that of the data rescaled "
@@ -142,19 +142,12 @@ def _estimated(result: Result, cells: tuple[np.ndarray, ...]) -> tuple[np.ndarra
 
     This is `result.delta` by differences, since to compile derivatives would add a quarter to a first fit.
     """
-    optimum = optimum_of(result)
-    uncertainty = optimum.uncertainty
 
-    def at(step: np.ndarray) -> np.ndarray:
-        return np.asarray(_log_variances(optimum.around(step), *cells))
+    def log_variances(parameters: Parameters) -> np.ndarray:
+        return np.asarray(_log_variances(parameters, *cells))
 
-    values = at(np.zeros(len(optimum.point)))
-    slopes = [(at(step) - at(-step)) / (2 * _STEP) for step in _STEP * np.eye(len(optimum.point))]
-    gradients = np.reshape(slopes, (len(slopes), values.size)).T
-    determined = uncertainty.determined(gradients).reshape(values.shape)
-    # What rests on fixed parameters alone has no sampling error.
-    errors = np.nan_to_num(uncertainty.std_errors(gradients)).reshape(values.shape)
-    return np.where(determined, values, np.nan), errors
+    errors = errors_by_differences(result, log_variances)
+    return np.where(np.isnan(errors), np.nan, log_variances(result.parameters)), errors
 
 
 def _gaps(incomes: _Incomes, pairs: Pairs, of_growth: _Estimate, of_ratio: _Estimate | None) -> list[Gap]:

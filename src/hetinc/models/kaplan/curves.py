@@ -22,6 +22,7 @@ from hetinc.models.kaplan.facts import (
 from hetinc.models.kaplan.first_stage import FirstStage
 from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS, WEEKS, Grids, Parameters
 from hetinc.models.kaplan.policies import policy_curves
+from hetinc.models.kaplan.profiles import level_of
 from hetinc.models.kaplan.synthetic import as_arrays, compiled_solve, lives_of, reports_of
 from hetinc.results.curves import curve
 
@@ -36,9 +37,14 @@ def figures(
     simulated = _cross_section(reports_of(p, jax.tree.map(lambda x: x[:_SURVEYED], lives), seed))
 
     def compared(table: Callable[[Panel], pd.DataFrame], role: str) -> list[pd.DataFrame]:
-        samples = ({"data": panel} if role in panel else {}) | {"model": simulated}
-        tables = {series: table(sample) for series, sample in samples.items()}
-        return [_line(name, series, x) for series, frame in tables.items() for name, x in frame.items()]
+        lines = []
+        if role in panel:
+            counts = _rows_by_experience(panel, role)
+            lines += [
+                _line(name, "data", x, counts.reindex(x.index, fill_value=0))
+                for name, x in table(panel).items()
+            ]
+        return lines + [_line(name, "model", x) for name, x in table(simulated).items()]
 
     def modelled(lines: Callable[[Parameters], dict[tuple[str, str], Any]]) -> list[pd.DataFrame]:
         def stacked(fields: dict[str, Any]) -> np.ndarray:
@@ -98,10 +104,12 @@ def _autocovariances(moments: Moments, fitted: np.ndarray) -> list[pd.DataFrame]
     used, name = moments.used, "autocovariance of log wages"
     lags, group = np.unique(moments.labels["lag"][used], return_inverse=True)
     mean = (group == np.arange(len(lags))[:, None]) * np.asarray(moments.counts)[used]
+    # A household may be in a lag's moment at every level of experience, so take the fullest of them.
+    households = mean.max(axis=1)
     mean = mean / mean.sum(axis=1, keepdims=True)
     errors = np.sqrt(np.sum(mean @ moments.covariance[np.ix_(used, used)] * mean, axis=1))
     return [
-        curve(name, "data", "lag", lags, mean @ moments.values[used], errors),
+        curve(name, "data", "lag", lags, mean @ moments.values[used], errors, households),
         curve(name, "model", "lag", lags, mean @ fitted[used]),
     ]
 
@@ -111,5 +119,14 @@ def _unemployment(p: Parameters) -> dict[tuple[str, str], Any]:
     return {(name, "model"): x for name, x in zip(UNEMPLOYMENT, values, strict=True)}
 
 
-def _line(panel: Any, series: Any, values: pd.Series) -> pd.DataFrame:
-    return curve(panel, series, "experience", values.index.to_numpy(), values.to_numpy())
+def _rows_by_experience(panel: Panel, role: str) -> pd.Series:
+    """The rows with wages, hours and `role`. Only positive wealth counts, since it is put in logs."""
+    known = np.isfinite(panel[role] + panel["log_wage"] + panel["log_hours"])
+    if role == "wealth":
+        known &= panel[role] > 0
+    return pd.Series(level_of(panel)[known] + EXPERIENCE[0]).value_counts()
+
+
+def _line(panel: Any, series: Any, values: pd.Series, counts: pd.Series | None = None) -> pd.DataFrame:
+    count = None if counts is None else counts.to_numpy()
+    return curve(panel, series, "experience", values.index.to_numpy(), values.to_numpy(), count=count)

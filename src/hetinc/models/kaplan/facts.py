@@ -77,7 +77,9 @@ def data_profiles(
     curves = {"profiles": profiles, "ratios of hours": ratio_curves(samples["panel"], "data", seed)}
     if "weeks_unemployed" in panel:
         curves["unemployment"] = unemployment_curves(samples["panel"], seed)
-    frames = {name: pd.concat(lines, ignore_index=True) for name, lines in curves.items()}
+    frames = {
+        name: pd.concat(lines, ignore_index=True).drop(columns="count") for name, lines in curves.items()
+    }
     if by == "age":
         frames = {name: x.assign(axis="age", at=x["at"] + AGE_AT_ENTRY) for name, x in frames.items()}
     notes, warnings = (
@@ -91,12 +93,16 @@ def data_profiles(
     return DataProfiles(frames, notes, warnings)
 
 
-def by_experience(panel: str, series: str, values: ArrayLike, errors: ArrayLike = np.nan) -> pd.DataFrame:
-    return curve(panel, series, "experience", EXPERIENCE[:OBSERVED_YEARS], values, errors)
+def by_experience(
+    panel: str, series: str, values: ArrayLike, errors: ArrayLike = np.nan, count: ArrayLike | None = None
+) -> pd.DataFrame:
+    return curve(panel, series, "experience", EXPERIENCE[:OBSERVED_YEARS], values, errors, count)
 
 
 def profile_curve(panel: str, series: str, found: Profile) -> pd.DataFrame:
-    return by_experience(panel, series, found.estimate.values, found.estimate.std_errors)[found.seen]
+    return by_experience(panel, series, found.estimate.values, found.estimate.std_errors, found.counts)[
+        found.seen
+    ]
 
 
 def ratio_curves(panel: Panel, series: str, seed: int | None) -> list[pd.DataFrame]:
@@ -112,7 +118,8 @@ def ratio_curves(panel: Panel, series: str, seed: int | None) -> list[pd.DataFra
         quantiles = ordered[np.searchsorted(below, ranks) - 1]
         return np.where(np.diff(edges) >= MIN_COUNT, np.exp(-np.diff(quantiles, axis=0)), np.nan)
 
-    return _bootstrapped(panel, RATIOS, series, ratios, seed)
+    beyond = np.diff(edges) / 10  # the outer quantiles
+    return _bootstrapped(panel, RATIOS, series, ratios, seed, [beyond, beyond])
 
 
 def unemployment_curves(panel: Panel, seed: int) -> list[pd.DataFrame]:
@@ -134,11 +141,17 @@ def unemployment_curves(panel: Panel, seed: int) -> list[pd.DataFrame]:
             [means(rows, weight, weeks[rows] > 0), mean, np.sqrt(np.maximum(square - mean**2, 0))]
         )
 
-    return _bootstrapped(panel, UNEMPLOYMENT, "data", statistics, seed)
+    counts = [np.bincount(level[where], minlength=OBSERVED_YEARS) for where in (rows, spells, spells)]
+    return _bootstrapped(panel, UNEMPLOYMENT, "data", statistics, seed, counts)
 
 
 def _bootstrapped(
-    panel: Panel, names: Sequence[str], series: str, statistics: Statistics, seed: int | None
+    panel: Panel,
+    names: Sequence[str],
+    series: str,
+    statistics: Statistics,
+    seed: int | None,
+    counts: Sequence[np.ndarray],
 ) -> list[pd.DataFrame]:
     """Each replication gives each household an exponential weight, so none leaves a cell empty."""
     weight, household = panel.weight, panel.household
@@ -150,8 +163,8 @@ def _bootstrapped(
             statistics(weight * generator.exponential(size=size)[household]) for _ in range(_REPLICATIONS)
         ]
         errors = np.std(draws, axis=0, ddof=1)
-    lines = zip(names, values, errors, strict=True)
-    return [by_experience(name, series, x, error)[np.isfinite(x)] for name, x, error in lines]
+    lines = zip(names, values, errors, counts, strict=True)
+    return [by_experience(name, series, x, error, count)[np.isfinite(x)] for name, x, error, count in lines]
 
 
 def _by_age(sample: Panel) -> Panel:

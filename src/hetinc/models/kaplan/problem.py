@@ -158,6 +158,7 @@ def problem(
         review=Review(propagation, spec.effects, seed),
         headline={name: meaning for name, meaning in _HEADLINE.items() if name in estimated},
         resimulate=partial(resimulate, samples, grids, time_endowment),
+        chosen={"moments": spec.moments, "effects": spec.effects},
         samples=samples,
         notes=[*notes, *stage.notes],
         warnings=stage.warnings,
