@@ -51,6 +51,5 @@ def without_thin_points(curves: dict[str, pd.DataFrame], least: int) -> tuple[di
             thin = frame["count"] < least
             dropped += int(thin.sum())
             frame = frame[~thin].drop(columns="count").reset_index(drop=True)
-        if len(frame):
-            kept[title] = frame
+        kept[title] = frame
     return kept, dropped

@@ -33,4 +33,6 @@ def fit_curves(moments: Moments, fitted: np.ndarray) -> pd.DataFrame:
             errors = np.sqrt(np.sum(mean @ moments.covariance[np.ix_(rows.index, rows.index)] * mean, axis=1))
             pieces.append(curve(str(kind), "data", axis, points, mean @ moments.values[rows.index], errors))
             pieces.append(curve(str(kind), "model", axis, points, mean @ fitted[rows.index]))
-    return pd.concat(pieces or [curve("", "", "", [], [])], ignore_index=True)
+    if not pieces:  # `min_cell` may have withheld every moment
+        return curve("", "", "", np.zeros(0), np.zeros(0))
+    return pd.concat(pieces, ignore_index=True)

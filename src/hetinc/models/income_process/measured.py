@@ -129,7 +129,7 @@ def autocovariances(
 
 def layout_of_only(layout: Layout, kept: np.ndarray) -> Layout:
     """The layout with zeros for each term of a moment that is not `kept`."""
-    wanted = kept[layout.moment]
+    wanted = kept[np.asarray(layout.moment)]
     terms: Any = {
         name: getattr(layout, name) * wanted for name in ("cohort", "first", "second", "moment", "share")
     }
