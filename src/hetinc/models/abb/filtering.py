@@ -155,7 +155,7 @@ def _laws(parameters: Parameters, age: Array, edges: Array, zeta: ArrayLike) -> 
     """Of the state, zeta + eta: in a first wave, and given each cell of the wave before."""
     first = parameters.initial(age)
     later = parameters.persistent(centres(edges)[:, None] - zeta, age)
-    return first._replace(median=zeta + first.median), later._replace(median=zeta + later.median)
+    return first._replace(median=first.median + zeta), later._replace(median=later.median + zeta)
 
 
 def _backward(filtered: Filtered, lanes: Lanes) -> Float[Array, "ages lanes points"]:

@@ -48,7 +48,7 @@ def even_rule(spacing: float) -> Quadrature:
     """
     size = np.clip(2 * math.ceil(_REACH / spacing) + 1, _LEAST_NODES, _MOST_NODES)
     nodes = np.linspace(-_REACH, _REACH, size)
-    weights = np.exp(-(nodes**2) / 2)
+    weights: Any = np.exp(-(nodes**2) / 2)
     weights /= weights.sum()
     standard: Any = nodes / np.sqrt(weights @ nodes**2)  # the tails that are cut off held some variance
     return Quadrature(standard, weights)

@@ -139,6 +139,6 @@ def draw(parameters: Parameters, key: PRNGKeyArray, ages: ArrayLike, entering: A
 
     size, lanes = np.shape(entering)
     shocks = jax.random.logistic(key, (size, 2, lanes))
-    effects = parameters.sd_fixed * jax.random.normal(jax.random.fold_in(key, 1), (size, lanes))
+    effects = jnp.asarray(parameters.sd_fixed) * jax.random.normal(jax.random.fold_in(key, 1), (size, lanes))
     waves = jnp.asarray(ages), jnp.asarray(entering), effects, shocks
     return jax.lax.scan(wave, (jnp.zeros(lanes), jnp.zeros(lanes)), waves)[1].swapaxes(0, 1)

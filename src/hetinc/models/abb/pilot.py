@@ -36,7 +36,8 @@ def fit_pilot(histories: Histories) -> Pilot:
     for rho in _RHOS:
         design = np.column_stack([np.ones(len(lags)), rho**lags, lags == 0])
         variances, distance = scipy.optimize.nnls(design * weight[:, None], covariances * weight)
-        fits.append((distance, Pilot(*variances, rho)))
+        v_fixed, v_eta, v_eps = variances
+        fits.append((distance, Pilot(v_fixed, v_eta, v_eps, rho)))
     _, best = min(fits)
     growth_variance = 2 * (covariances[0] - covariances[1])
     return best._replace(v_eps=max(best.v_eps, _LEAST_TRANSITORY_SHARE * growth_variance))
