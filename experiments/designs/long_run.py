@@ -1,6 +1,7 @@
-"""Unbalanced, heavy-tailed panels on which a process has the right long-run risk, or the wrong one.
+"""Panels on which a process has the right long-run risk, or the wrong one.
 
-Each case keeps its cells from sample to sample, so that its fit compiles once.
+All but `normal` are unbalanced and heavy-tailed. Each case keeps its cells from sample to sample, so that
+its fit compiles once.
 """
 
 from collections.abc import Callable
@@ -68,6 +69,16 @@ def linear(
     return panel_of(rows, log_income=income)
 
 
+def normal(rng: np.random.Generator) -> hetinc.Panel:
+    """A large fixed effect, an AR(1) of 0.7 and a transitory shock, all normal, in 8 full biennial waves."""
+    household, wave = np.nonzero(np.ones((2_000, 8)))
+    year_of_work = np.random.default_rng(0).integers(0, 22, 2_000)[household] + 2 * wave
+    persistent = scipy.signal.lfilter([1], [1, -0.7], rng.normal(0, 0.2, (2_000, 36)))
+    lives = rng.normal(0, 0.55, (2_000, 1)) + persistent + rng.normal(0, 0.15, persistent.shape)
+    rows = pd.DataFrame({"id": household, "year": 2000 + 2 * wave, "age": _FIRST_AGE + year_of_work})
+    return panel_of(rows, log_income=lives[household, year_of_work])
+
+
 def earnings(rng: np.random.Generator) -> hetinc.Panel:
     """GKOS's fifth model, with its mixtures and its zeros."""
     rows = biennial_cells(1_500)
@@ -100,6 +111,7 @@ RIGHT = {
     "income_process, in growth": Case(partial(income_process, growth=True), _psid, 200),
 }
 WRONG = {
+    "abb, without the fixed effect, normal shocks": Case(abb, normal, 10),
     "abb, without the fixed effect": Case(abb, partial(_biennial, rho=0.7, v_eta=0.04, v_alpha=0.3), 15),
     "gkos, with normal shocks": Case(partial(gkos, preset="model2"), earnings, 15),
     "income_process, a random walk for rho = 0.85": Case(

@@ -33,10 +33,10 @@ def blank(request):
     return replace(stored, model="abb", warnings=(), notes=(), tables={}, curves={})
 
 
-def checked(result, households=1_000, **model):
+def checked(result, households=1_000, scale=1.0, **model):
     rng = np.random.default_rng(0)
     rows = unbalanced(rng, households, range(0, 12, 2))
-    copies = np.array([incomes(rng, rows, **model) for _ in range(4)])
+    copies = scale * np.array([incomes(rng, rows, **model) for _ in range(4)])
     return long_run.against_copies(result, rows, incomes(rng, rows), copies)
 
 
@@ -109,7 +109,7 @@ def test_a_loaded_result_repeats_the_warning(blank, tmp_path):
 
 
 def test_a_significant_gap_that_is_small_is_no_warning(blank):
-    result = checked(blank, households=25_000, walk=0.025)
+    result = checked(blank, households=25_000, scale=1.03)
     assert result.tables[TITLE]["z"].abs().max() > 4
     assert not result.warnings
     assert "on a random 83% of the households" in result.notes[0]

@@ -29,8 +29,8 @@ _MOST_COPIES = 20
 
 # A gap is clear if it is both significant and large.
 _CRITICAL_Z = 3.0  # Bonferroni's bound at 5%, for the sixteen gaps that a table has at most
-_LARGE_SPREAD_GAP = 0.10  # as a share of the data's value, which is a fifth of the variance
-_LARGE_CORRELATION_GAP = 0.05
+_LARGE_SPREAD_GAP = 0.05  # as a share of the data's value, which is a tenth of the variance
+_LARGE_CORRELATION_GAP = 0.03
 
 
 class Rows(NamedTuple):
