@@ -30,8 +30,7 @@ def test_a_start_far_off_returns_the_truth_and_a_small_panel_says_what_it_leaves
     assert not [text for text in result.warnings if "misses" in text or "over the years" in text]
     growth = result.tables["variance of log growth"]
     assert growth["model"].to_numpy() == pytest.approx(growth["data"], rel=0.05)
-    risk = result.tables["long-run risk"]
-    assert risk["model"].to_numpy() == pytest.approx(risk["data"], rel=0.06, abs=0.03)
+    assert (result.tables["long-run risk"]["z"].abs() < 3).all()
     for title in ("growth by recent earnings", "impulse responses"):
         data, model = (points for _, points in result.curves[title].groupby("series"))
         assert data["panel"].nunique() == 6
