@@ -1,7 +1,9 @@
 """The coordinates in which sigma_beta's interval is found."""
 
 import numpy as np
+import pytest
 
+from hetinc.models import guvenen_smith as gs
 from hetinc.models.guvenen_smith.economy import profile_covariance
 from hetinc.models.guvenen_smith.parameters import Parameters
 from hetinc.models.guvenen_smith.ridge import Covariances
@@ -37,3 +39,13 @@ def test_any_coordinates_give_a_point_within_the_bounds_and_off_the_limit_of_lam
         point = COORDINATES.to_search(coordinates)
         assert ((point >= LOWER) & (point <= UPPER)).all()
         assert point[4] < 1
+
+
+@pytest.mark.slow
+def test_the_test_is_inverted_from_income_alone_with_the_correlation_held():
+    panel = gs.simulate_panel(households=1500)
+    fixed = {"corr_alpha_beta": Parameters.corr_alpha_beta}
+    fit = gs.fit(panel, income_only=True, fix=fixed, objective="wald", fill="mean", panels=2)
+    row = fit.to_frame().loc["sigma_beta"]
+    assert "test of each value of sigma_beta" in fit.tables
+    assert 0.005 < row["lower"] < Parameters.sigma_beta < row["upper"] < 0.03
