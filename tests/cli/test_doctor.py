@@ -13,6 +13,7 @@ def cache(tmp_path, monkeypatch):
     monkeypatch.setattr(hetinc, "enable_cache", lambda: tmp_path / "cache")
 
 
+@pytest.mark.slow
 def test_this_machine_gives_the_stored_answers():
     outcome = CliRunner().invoke(main, ["doctor"], catch_exceptions=False)
     assert outcome.exit_code == 0, f"{outcome.output}After a change: python -m hetinc.studies.reference"

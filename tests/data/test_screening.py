@@ -9,6 +9,7 @@ import pytest
 
 import hetinc
 from hetinc import InputError, Panel, bpp, hsv, income_process
+from hetinc.messages import on_terminal
 from hetinc.models.guvenen_smith.data import observe
 from hetinc.models.kaplan import data as kaplan
 
@@ -85,7 +86,7 @@ FAULTS = [
     ("id == 7 and year == 2003", "0", "{} is exactly 0 in 1 rows"),
     ("id % 40 == 1 and year == 2003", "-2", "--missing {}=-2"),
     ("id == 7 and year == 2003", "{} + 6.9", "growth in {}.*for id 7 in 200[34]"),
-    ("id % 100 == 7", "{} + 6.9", "variance of {},"),
+    ("id % 100 == 7", "{} + 6.9", "variance of {}[.] "),
     ("year == 2005", "2.34", "In 2005, {} is the same for every household"),
     ("year == 2005", "before", "In 2005, {} shows no change at all"),
     ("year == 2005", "before + 0.03 + id / 1e5", "In 2005, growth in {} varies far less"),
@@ -100,7 +101,8 @@ def test_each_fault_is_named_and_a_clean_panel_has_none(model):
     rows["before"] = rows[name].shift()
     for where, value, message in FAULTS:
         faulty = rows.assign(**{name: rows[name].mask(rows.eval(where), rows.eval(value.format(name)))})
-        assert pd.Series(prepared(model, faulty).warnings).str.contains(message.format(name)).any(), message
+        printed = pd.Series(map(on_terminal, prepared(model, faulty).warnings))
+        assert printed.str.contains(message.format(name)).any(), message
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -134,7 +136,7 @@ def test_a_wage_of_one_is_no_code_among_the_logs_that_follow_from_it():
 def test_a_code_among_the_weights_is_named():
     rows = drawn().assign(weight=1.5)
     rows.loc[9, "weight"] = 99_999
-    assert "such as 99999, for id 1 in 2002" in prepared("bpp", rows).warnings[0]
+    assert "one is 99999, for id 1 in 2002" in on_terminal(prepared("bpp", rows).warnings[0])
 
 
 @pytest.mark.parametrize(

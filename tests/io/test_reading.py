@@ -147,7 +147,8 @@ def test_labels_of_amounts_get_a_warning_and_empty_text_ids_are_no_household(tmp
     panel = read_panel(tmp_path / "panel.dta")
     assert panel["race"].tolist() == [1, 2]
     assert "empty id" in panel.warnings[0]
-    assert "998 in data row 2 has the label 'Refused'" in panel.warnings[1]
+    assert "998 has the label 'Refused'" in panel.warnings[1]
+    assert "it is in data row 2" in repr(panel)
     assert len(read_panel(tmp_path / "panel.dta", missing=[998]).warnings) == 1
 
 

@@ -55,6 +55,7 @@ def test_a_loose_limit_is_used_and_repaid_and_insures_better():
     assert young[0] > 2 * young[1] > 0
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_solving_and_simulating():
     def wealth(x):
         names = "risk_aversion", "discount", "sigma_permanent", "borrowing_limit"

@@ -37,6 +37,7 @@ def by_value_iteration(gamma, sigma):
     return lc.backward_induction(step, last, jnp.full(5, 0.9)).consumption[0]
 
 
+@pytest.mark.slow
 def test_the_two_solvers_agree_in_consumption_and_in_its_derivatives():
     def with_slopes(solver):
         both = jax.value_and_grad(lambda x: solver(*x)[20:100].mean())

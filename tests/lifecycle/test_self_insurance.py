@@ -27,6 +27,7 @@ def random_walk(sigma, ages, states=51, transitory=0.0):
     return IncomeChain(jnp.zeros((ages, 1)), jnp.ones(1), *z, factors, chances)
 
 
+@pytest.mark.slow
 def test_a_gaussian_chain_has_the_price_that_the_buffer_stock_model_gives():
     engine = buffer_stock.Parameters(sigma_permanent=0.12, sigma_transitory=0.25, growth=1.01, ages=30)
     shocks, preferences = buffer_stock.draw(jax.random.key(0), 100_000, engine), CRRA(2.0)

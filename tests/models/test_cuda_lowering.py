@@ -27,6 +27,7 @@ def calls_on_cuda(function, *arguments):
     return set(re.findall(r"custom_call @([\w.]+)", exported.mlir_module()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "options"), CASES)
 def test_the_objective_and_its_gradient_lower(name, options):
     model = model_named(name)

@@ -72,6 +72,7 @@ def test_a_full_disk_leaves_the_old_file(result, tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parametric", [False, True])
 def test_the_bootstrap_agrees_with_the_sandwich(result, parametric):
     table = hetinc.bootstrap(result, 100, parametric=parametric).tables["bootstrap"]

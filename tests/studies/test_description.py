@@ -57,7 +57,7 @@ def test_too_few_waves_are_named(rows):
             "age",
             "id == 7 and year == 1994",
             99,
-            "1 of the file's households: id 7 is 34 in 1992 and 99 in 1994",
+            "Not saved: id 7 is 34 in 1992 and 99 in 1994",
         ),
         ("age", "id >= 0", 40, "age ever changes"),
         ("year", "id == 7 and year == 1998", 2098, "2098 is far from the others"),
@@ -70,7 +70,7 @@ def test_too_few_waves_are_named(rows):
 def test_likely_mistakes_are_named(rows, column, where, value, message):
     rows["log_income"] = np.log(rows["income"])
     rows.loc[rows.eval(where), column] = value
-    assert any(message in warning for warning in describe(Panel(rows)).warnings)
+    assert message in repr(describe(Panel(rows)))
 
 
 def test_an_age_that_stutters_with_the_interview_date_is_no_jump(rows):

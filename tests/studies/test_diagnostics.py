@@ -128,7 +128,7 @@ def test_multistart_keeps_to_its_ranges_and_leaves_a_best_fit_alone(trapped):
     kept = hetinc.multistart(trapped, 4, ranges={"w": (7.2, 7.8)})
     assert kept.estimates == trapped.estimates
     assert kept.tables["optima"]["starts"].tolist() == [5]
-    assert not kept.warnings
+    assert kept.warnings == trapped.warnings
 
 
 def test_a_profile_warns_of_a_better_point(trapped):

@@ -127,17 +127,21 @@ def _rank_correlations(frame: pd.DataFrame, years: list[int]) -> tuple[pd.DataFr
 
 def _correlations(links: pd.DataFrame, group: np.ndarray) -> pd.DataFrame:
     """The `correlation` and `size` of each group of links that is large enough, and varies."""
-    pairs = links[["before", "after"]]
-    centred = pairs - pairs.groupby(group).transform("mean")
-    covariance = (centred["before"] * centred["after"]).groupby(group).mean()
-    variances = (centred**2).groupby(group).mean()
-    table = pd.DataFrame(
-        {
-            "correlation": covariance / variances.prod(axis="columns") ** 0.5,
-            "size": pairs.groupby(group).size(),
-        }
-    )
-    return table[(table["size"] >= _FEWEST_LINKS) & (variances.min(axis="columns") > 1e-12)]
+    # In NumPy, since every panel pays for this, each of a parametric bootstrap's too.
+    labels, group, size = np.unique(group, return_inverse=True, return_counts=True)
+
+    def means(values: np.ndarray) -> np.ndarray:
+        return np.bincount(group, values, len(labels)) / size
+
+    before = links["before"].to_numpy()
+    before = before - means(before)[group]
+    after = links["after"].to_numpy()
+    after = after - means(after)[group]
+    var_before = means(before**2)
+    var_after = means(after**2)
+    kept = (size >= _FEWEST_LINKS) & (np.minimum(var_before, var_after) > 1e-12)
+    correlation = means(before * after)[kept] / np.sqrt(var_before * var_after)[kept]
+    return pd.DataFrame({"correlation": correlation, "size": size[kept]}, labels[kept])
 
 
 def _strongest(tables: list[pd.DataFrame]) -> pd.DataFrame:

@@ -64,7 +64,7 @@ def estimate(
     result = conclude(problem, minimise(problem, optimiser, max_steps, checkpoint))
     if result.converged and problem.assumptions:
         result = with_sensitivity(result, refitted(result, optimiser))
-    result.run["specification"] |= {"optimiser": optimiser, "max_steps": max_steps, "min_cell": min_cell}
+    result.run["specification"] |= {"optimiser": optimiser, "max_steps": max_steps}
     for warning in result.warnings:
         logger.warning("%s: %s", problem.model, on_terminal(warning))
     return result
@@ -177,7 +177,7 @@ def _disclosed(result: Result, problem: BaseProblem) -> Result:
 def _run(problem: BaseProblem) -> dict[str, Any]:
     data = {name: record_of(sample, problem.min_cell) for name, sample in problem.samples.items()}
     options = problem.recipe.every_option() if problem.recipe else {}
-    defaults = dict(problem.chosen)
+    defaults = {**problem.chosen, "min_cell": problem.min_cell}
     if isinstance(problem, Problem):
         defaults["errors"] = "robust" if problem.robust else "classical"
         if isinstance(problem.weights, str):

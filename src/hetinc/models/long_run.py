@@ -226,7 +226,7 @@ def z_score(gap: float, std_error: float) -> float:
 def with_gaps(result: Result, gaps: list[Gap], notes: Iterable[str]) -> Result:
     """The result with the table and the figure "long-run risk", and a warning if a gap is clear."""
     # P10 and P90 each have a tenth of the households beyond them.
-    fewest = max(_FEWEST_HOUSEHOLDS, 10 * (result.problem.min_cell or 0))
+    fewest = max(_FEWEST_HOUSEHOLDS, 10 * (result.run["specification"].get("min_cell") or 0))
     gaps = [gap for gap in gaps if gap.households >= fewest]
     if not gaps:
         note = f"Long-run risk is not checked: no horizon has {fewest:,} households with income."

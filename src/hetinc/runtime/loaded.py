@@ -18,6 +18,7 @@ from jax.extend.backend import register_backend_cache
 MOST_PROGRAMS = 100  # several fits' worth
 _MAPS, _MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _USUAL_MAP_LIMIT = 65_530
+_SPARE = 0.25  # of the maps, which is room for any fit
 
 Run = Callable[[list[Any]], Any]
 
@@ -58,13 +59,13 @@ class LoadedPrograms:
                 self._being_made.pop(key, None)
 
     def _make_room(self) -> None:
-        """Clear all of JAX's caches once half of the maps are gone that the last clearing left free.
+        """Clear all of JAX's caches once most of the maps are gone that the last clearing left free.
 
         That is a last resort, for very large programs and for what JAX compiled outside `program`.
         """
         try:
             limit = min(int(_MAP_LIMIT.read_text()), _USUAL_MAP_LIMIT)
-            if _maps() < (self._maps_when_cleared + limit) / 2:
+            if limit - _maps() > _SPARE * (limit - self._maps_when_cleared):
                 return
             jax.clear_caches()
             gc.collect()

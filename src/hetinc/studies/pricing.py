@@ -108,7 +108,7 @@ def price(
 
     settings = ", ".join(f"{name} {getattr(household, name):g}" for name in (*_RANGES, "retired_years"))
     costs = ", ".join(
-        f"{found.welfare_cost:.1%} ({_about_error(errors[name]['welfare cost'])}) under {name}"
+        f"{found.welfare_cost:.1%} under {name} ({_about_error(errors[name]['welfare cost'])})"
         for name, found in prices.items()
     )
     note = (

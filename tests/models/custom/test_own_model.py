@@ -46,6 +46,7 @@ def assert_recovers(result):
         assert abs(result.estimates[name] - value) < 3.5 * result.std_errors[name] < 0.5 * value, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [SIMULATED, INDIRECT], ids=["simulated", "indirect"])
 def test_intervals_cover_the_truth(model):
     """With fewer agents than the data have households, so that much of the error is the simulation's."""
@@ -131,6 +132,7 @@ def test_mistakes_are_named(changes, message):
         replace(SIMULATED, **changes).fit(drawn(households=500))
 
 
+@pytest.mark.slow
 def test_planned_errors_of_an_own_model_leave_out_its_simulation():
     design = {"households": 1_500, "waves": 5}
     planned = hetinc.planned_errors(SIMULATED, values=TRUTH, **design)

@@ -27,6 +27,7 @@ def test_a_tenth_more_income_is_worth_a_tenth_more_consumption_and_less_risk_is_
     assert changed(sigma_eta=0.1) > 0 > changed(borrowing_scale=0.0)
 
 
+@pytest.mark.slow
 def test_the_slopes_of_welfare_match_finite_differences():
     slopes = jax.jit(jax.jacfwd(gain))({name: getattr(BENCHMARK, name) for name in NAMES})
     for name in NAMES:

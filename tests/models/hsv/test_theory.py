@@ -42,6 +42,7 @@ def mean(values):
     return np.einsum("ijk,i,j,k", np.broadcast_to(values, (14, 14, 14)), WEIGHTS, WEIGHTS, WEIGHTS)
 
 
+@pytest.mark.slow
 def test_moments_match_a_million_lives():
     p = replace(MOVING, v_alpha0=np.linspace(0.07, 0.12, YEARS), v_phi=np.linspace(0.03, 0.06, YEARS))
     entry = np.repeat([-12, 2], 500_000)
@@ -152,6 +153,7 @@ def test_welfare_and_revenue_match_simulation():
     assert abs(tax.mean() - _revenue(CALM)) < 4 * tax.std() / 200
 
 
+@pytest.mark.slow
 def test_welfare_gradients_and_the_best_tax():
     p = hsv.Parameters(gamma=1.5, tau=0.1)
     at = {"v_omega": p.v_omega, "tau": p.tau, "tax_level": p.tax_level}

@@ -83,7 +83,9 @@ def test_the_objective_is_a_plain_function(result):
     assert float(jax.jit(objective)(point)) == pytest.approx(result.objective, rel=1e-6)
 
 
-def test_a_smaller_sample_compiles_nothing(result, panel, caplog):
+@pytest.mark.slow
+def test_a_smaller_sample_compiles_nothing(panel, caplog):
+    result = kaplan.fit(panel, grids=SMALL)  # now, since only the latest programs stay loaded
     with jax.log_compiles():
         again = kaplan.fit(panel.keep("id % 100 != 0"), grids=SMALL)
     assert not [record.message for record in caplog.records if "Compiling" in record.message]
@@ -130,6 +132,7 @@ def test_counterfactuals_are_on_the_grids_of_the_fit(result, monkeypatch):
         hetinc.counterfactuals(result, {"reform": {"borrowing_limit": 1.0}})
 
 
+@pytest.mark.slow
 def test_gradients_match_differences_through_the_calibration():
     p = as_arrays(kaplan.Parameters(lazy=0.3, v_mu_y=0.01, tau_0=0.01))
     names = [

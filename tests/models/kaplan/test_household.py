@@ -110,6 +110,7 @@ def test_retirement_matches_a_numerical_optimum(beta):
     assert found == pytest.approx(consumption(best)[0], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_solution_matches_value_function_iteration():
     """Brute force over saving and hours, with no first-order condition, for the last four working years."""
     grids = kaplan.Grids(assets=400, phi=1, fixed=1, persistent=2, transitory=1, asset_range=8)

@@ -120,6 +120,7 @@ def test_four_devices_match_one(folder, serial, tmp_path):
     assert_same(hetinc.load(tmp_path), serial)
 
 
+@pytest.mark.slow
 def test_dask_matches_the_serial_run_though_a_worker_dies(command, serial, tmp_path):
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": quiet}
@@ -147,6 +148,7 @@ def test_a_scheduler_that_does_not_answer_is_bad_input(result, monkeypatch):
             hetinc.bootstrap(result, 2, executor=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
 
 
+@pytest.mark.slow
 def test_a_killed_command_resumes(command, serial, tmp_path):
     generator, checkpoint = np.random.default_rng(0), tmp_path / "checkpoint"
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
@@ -186,7 +188,7 @@ def test_a_long_fit_resumes_under_out(command, result, tmp_path, monkeypatch):
     assert CliRunner().invoke(main, command[:-2]).exit_code != 0
     assert CliRunner().invoke(main, [*command[:-2], "--fix", "psi=0"]).exit_code == 2
     assert CliRunner().invoke(main, command[:-2]).exit_code == 0
-    assert steps[:4] == [1, 2, 3, 3]
+    assert steps[:5] == [1, 2, 3, 1, 3]  # the second 1 checks that the model is still the checkpoint's
     unbroken = bpp.fit(result.problem.recipe.panel, stationary=True)
     assert hetinc.load(tmp_path).estimates == pytest.approx(unbroken.estimates, abs=1e-12)
     assert not (tmp_path / "checkpoint-fit").exists()
