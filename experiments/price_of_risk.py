@@ -45,5 +45,5 @@ long_run = {name: fit.tables["long-run risk"] for name, fit in ({"Gaussian": gau
 models = pd.DataFrame({name: table["model"] for name, table in long_run.items()})
 tables["long-run risk"] = long_run["abb"][["data", "std_error"]].join(models).reset_index()
 for title, table in tables.items():
-    print(f"{title}\n{table.round(3)}\n")
+    print(f"{title}\n{table.round(3).to_string()}\n")
 experiment.record(**{title: table.to_dict() for title, table in tables.items()})
