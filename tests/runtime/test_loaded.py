@@ -15,13 +15,18 @@ from hetinc.runtime.programs import small_program
 
 pytestmark = pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="only Linux counts maps")
 
+JAX_KEEPS_THEM = pytest.mark.xfail(
+    jax.__version_info__ >= (0, 12),
+    reason="JAX itself keeps what it lowers with keep_unused, until the last resort clears its caches",
+)
+
 
 def live_programs():
     return len(jax.devices()[0].client.live_executables())
 
 
 @pytest.mark.slow  # it clears the programs that other tests share
-@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize("stored", [False, pytest.param(True, marks=JAX_KEEPS_THEM)])
 def test_programs_of_ever_new_shapes_level_off_and_clear_caches_frees_them(stored, tmp_path, monkeypatch):
     monkeypatch.setattr(loaded, "MOST_PROGRAMS", 5)
     if stored:
