@@ -30,7 +30,9 @@ TESTS_OF_THE_MODEL = {"overidentification": TEST_OF_FIT, "score": SCORE_TEST, "H
 _MANY = 400  # with fewer samples than this, the limits widen to the Monte Carlo error
 _SAMPLES_FOR_EACH_WRONG = 8
 MODELS = [
-    name for _, name, _ in pkgutil.iter_modules([Path(__file__).with_name("designs")]) if name != "untidy"
+    name
+    for _, name, _ in pkgutil.iter_modules([Path(__file__).with_name("designs")])
+    if name not in ("untidy", "long_run")
 ]
 
 

@@ -160,7 +160,9 @@ def test_the_errors_of_a_price_are_the_spread_of_prices_over_samples():
         ]
 
     prices, errors = np.swapaxes([figures(seed) for seed in range(30)], 0, 1)
-    np.testing.assert_allclose(errors.mean(axis=0), prices.std(axis=0, ddof=1), rtol=0.35)
+    ratios = errors.mean(axis=0) / prices.std(axis=0, ddof=1)
+    np.testing.assert_allclose(ratios[:4], 1, rtol=0.35)
+    assert 1 < ratios[4] < 2  # the manual says that this error, of transitory pass-through, is too large
 
 
 def test_a_process_that_cannot_exist_has_no_chain(linear):

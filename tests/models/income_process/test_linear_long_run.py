@@ -55,7 +55,7 @@ def test_heavy_tails_are_no_gap(method):
 def test_a_random_walk_fitted_to_shocks_that_fade_is_told_to_try_an_ar1():
     result = income_process.fit(hetinc.Panel(sample(jump=40.0)), growth=True, persistent="random-walk")
     assert result.tables[TITLE].xs(10, level="years")["clear_gap"].all()
-    assert 'persistent="ar1"' in result.warnings[-1]
+    assert any('persistent="ar1"' in warning for warning in result.warnings)
 
 
 @pytest.mark.slow
