@@ -76,7 +76,8 @@ def test_the_blocks_run_and_print_what_they_show(page, request, capsys):
         result = namespace["result"]
         assert blocks(page)[0][2].count("\n") < 80
         assert result.converged
-        assert not result.warnings
+        [warning] = result.warnings
+        assert warning.startswith("Weakly determined: bequest.")  # as the page says
         assert result.tests["overidentification"].p_value > 0.05
 
 

@@ -23,6 +23,7 @@ from hetinc.runtime.memory import cores, memory
 
 _LIBRARIES = ("equinox", "jax", "jaxlib", "numpy", "optax", "scipy")
 _KNOWN = {"builtins", "collections", "functools", "hetinc", *_LIBRARIES}
+_ONLY_LOGGING = ("jax_log_compiles", "jax_logging_level", "jax_debug_log_modules")
 _VARIABLES = ("XLA_", "EQX_", "NVIDIA_TF32", "NPROC", "PJRT_NPROC")
 
 
@@ -92,7 +93,11 @@ def _function(value: Any) -> str:
 
 def settings() -> str:
     """What may change within a process: JAX's options, those of a `with` block too, and the schedule."""
-    options = {name: value for name, value in jax.config.values.items() if "_cache" not in name}
+    options = {
+        name: value
+        for name, value in jax.config.values.items()
+        if "_cache" not in name and name not in _ONLY_LOGGING
+    }
     return repr((options, on_accelerator()))
 
 
