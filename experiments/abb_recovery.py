@@ -134,7 +134,7 @@ def with_a_fixed_effect(experiment: Experiment) -> dict:
     """An effect that is easy to see, one that is hard to tell from slow shocks, and none."""
     households = 400 if experiment.quick else 600
     designs = (
-        [(fading, 0.4, 1)] if experiment.quick else [(fading, 0.4, 12), (linear, 0.3, 7), (fading, 0.0, 4)]
+        [(fading, 0.4, 1)] if experiment.quick else [(fading, 0.4, 60), (linear, 0.3, 7), (fading, 0.0, 4)]
     )
     with processes(experiment.arguments.processes) as pool:
         return {
