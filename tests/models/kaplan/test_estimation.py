@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 import hetinc
+from hetinc.data.influence import joint_covariance
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.parameters import with_fields
 from hetinc.lifecycle.counterfactuals import Insurance
 from hetinc.models import kaplan
-from hetinc.models.kaplan.influence import joint_covariance
 from hetinc.models.kaplan.presets import published
 from hetinc.models.kaplan.profiles import profile
 from hetinc.models.kaplan.synthetic import as_arrays, lives_of

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from hetinc.data.influence import Estimate, joint_covariance
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.moments import Moments
-from hetinc.models.kaplan.influence import Estimate, joint_covariance
 from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS, TIME_ENDOWMENT, WEEKS
 from hetinc.models.kaplan.profiles import (
     Effects,

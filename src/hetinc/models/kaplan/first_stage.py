@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from hetinc.data.influence import Block, Estimate, column_means, joint_covariance, linear_field
 from hetinc.data.panel import Panel
 from hetinc.estimation.minimum_distance import MomentOptimum
 from hetinc.estimation.moments import Moments
@@ -18,7 +19,6 @@ from hetinc.models.income_process.data import Autocovariances
 from hetinc.models.income_process.model import age_profile
 from hetinc.models.income_process.problem import from_autocovariances
 from hetinc.models.kaplan.data import spell_lengths, time_unemployed
-from hetinc.models.kaplan.influence import Block, Estimate, column_means, joint_covariance, linear_field
 from hetinc.models.kaplan.parameters import EXPERIENCE, FLAT_AT_THE_END, OBSERVED_YEARS
 from hetinc.models.kaplan.profiles import Profile, level_of, profile
 from hetinc.models.kaplan.wealth import initial_wealth, mean_wage, retirement_wealth

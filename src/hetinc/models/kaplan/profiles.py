@@ -8,10 +8,10 @@ import scipy.linalg
 import scipy.sparse
 
 from hetinc.data.design import design
+from hetinc.data.influence import Estimate
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.moments import MIN_COUNT
-from hetinc.models.kaplan.influence import Estimate
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, EXPERIENCE, OBSERVED_YEARS
 
 Effects = Literal["year", "cohort", "raw"]

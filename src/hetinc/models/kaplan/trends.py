@@ -13,11 +13,11 @@ import scipy.sparse
 import scipy.special
 from jaxtyping import Float
 
+from hetinc.data.influence import Estimate
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.result import Result, moment_optimum
 from hetinc.models.kaplan.data import Measured, all_profiles, covariance_across_samples, title
-from hetinc.models.kaplan.influence import Estimate
 from hetinc.models.kaplan.parameters import OBSERVED_YEARS, TIME_ENDOWMENT
 from hetinc.models.kaplan.profiles import Effects, Profile
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
+from hetinc.data.influence import Block, Estimate, column_means, linear_field
 from hetinc.data.panel import Panel
-from hetinc.models.kaplan.influence import Block, Estimate, column_means, linear_field
 from hetinc.models.kaplan.model import WEALTH_RANK
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, FLAT_AT_THE_END, RETIREMENT_AGE
 from hetinc.models.kaplan.profiles import level_of
