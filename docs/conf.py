@@ -4,8 +4,6 @@ import re
 from pathlib import Path
 
 import hetinc
-import hetinc.lifecycle
-import hetinc.numerics
 
 project, release = "hetinc", hetinc.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_gallery.gen_gallery"]
@@ -38,7 +36,7 @@ def write_page(name: str, value: object) -> None:
     lines = [name, "=" * len(name), ""]
     if members := getattr(value, "__all__", None):
         if value is hetinc:
-            lines[:2], members = ["Every public name", "=" * 17], [*members, "lifecycle", "numerics"]
+            lines[:2] = ["Every public name", "=" * 17]
         lines += [
             f".. automodule:: {value.__name__}",
             "   :no-index:",

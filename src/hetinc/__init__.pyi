@@ -1,3 +1,5 @@
+from . import lifecycle as lifecycle
+from . import numerics as numerics
 from .data import rules as rules
 from .data.imputation import food_demand as food_demand
 from .data.imputation import impute as impute

@@ -1,9 +1,14 @@
 """The life-cycle engine: solve a household's problem backwards, then simulate it forwards."""
 
-from hetinc.lifecycle import buffer_stock, self_insurance
+from hetinc.lifecycle import buffer_stock, retirement, self_insurance
 from hetinc.lifecycle.chains import IncomeChain
 from hetinc.lifecycle.counterfactuals import equivalent_gain, mean_by_wealth, pass_through
 from hetinc.lifecycle.diagnostics import euler_errors, first_nan, share_off_grid
+from hetinc.lifecycle.engine.household import Bequest, Household
+from hetinc.lifecycle.engine.population import Population
+from hetinc.lifecycle.engine.saving import Hours, Save
+from hetinc.lifecycle.engine.solution import Solution, solve
+from hetinc.lifecycle.engine.stages import LogitChoice, Markov, PermanentIncome, Shock, Stage
 from hetinc.lifecycle.pensions import annuity_value, piecewise_linear_benefit
 from hetinc.lifecycle.preferences import CRRA
 from hetinc.lifecycle.simulation import draw_shocks, simulate_agents
@@ -11,8 +16,19 @@ from hetinc.lifecycle.solvers import Policy, Value, backward_induction, egm_step
 
 __all__ = [
     "CRRA",
+    "Bequest",
+    "Hours",
+    "Household",
     "IncomeChain",
+    "LogitChoice",
+    "Markov",
+    "PermanentIncome",
     "Policy",
+    "Population",
+    "Save",
+    "Shock",
+    "Solution",
+    "Stage",
     "Value",
     "annuity_value",
     "backward_induction",
@@ -25,8 +41,10 @@ __all__ = [
     "mean_by_wealth",
     "pass_through",
     "piecewise_linear_benefit",
+    "retirement",
     "self_insurance",
     "share_off_grid",
     "simulate_agents",
+    "solve",
     "vfi_step",
 ]

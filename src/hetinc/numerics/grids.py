@@ -88,6 +88,12 @@ def take(table: Array, index: Int[Array, "..."]) -> Array:
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def add_up(index: Int[Array, "..."], values: Array, shape: tuple[int, ...]) -> Array:
+    """An array of this shape, with the sum of the `values` that have each `index`. Indices must be valid."""
+    empty = jnp.zeros(shape, values.dtype)
+    return empty.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def _cell(points: Array, left: Array, x: ArrayLike) -> Cell:
     start = take(points, left)
     return Cell(left, (jnp.asarray(x) - start) / (take(points, left + 1) - start))

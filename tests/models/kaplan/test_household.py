@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 
 from hetinc.models import kaplan
 from hetinc.models.kaplan.accuracy import optimality_errors
-from hetinc.models.kaplan.jobs import Job
+from hetinc.models.kaplan.economy import job_offered
 from hetinc.models.kaplan.model import true_profiles
 from hetinc.models.kaplan.presets import published
 from hetinc.models.kaplan.solver import retirement_consumption
@@ -35,7 +35,7 @@ def test_the_choice_within_a_year_is_exact_for_any_preferences():
     generator = np.random.default_rng(0)
     gamma, sigma, phi = np.exp(generator.uniform([-1.5, -1.5, -2], [2.7, 2.7, 9], (5000, 3))).T
     p = kaplan.Parameters(gamma=gamma, sigma=sigma)
-    job = Job.offered(p, generator.normal(size=5000), np.log(phi), np.log(generator.uniform(0.5, 1, 5000)))
+    job = job_offered(p, generator.normal(size=5000), np.log(phi), np.log(generator.uniform(0.5, 1, 5000)))
     log_c = generator.uniform(-4, 2, 5000)
     np.testing.assert_allclose(job.log_consumption(np.exp(log_c) - job.pay(log_c)), log_c, atol=1e-9)
     cash, change = jax.jvp(lambda x: jax.numpy.exp(x) - job.pay(x), (log_c,), (np.ones(5000),))

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from hetinc.estimation.parameters import with_fields
+from hetinc.lifecycle.lotteries import deposit
 from hetinc.models import kaplan
-from hetinc.models.kaplan.asset_grid import deposit, invert_on_grid
+from hetinc.models.kaplan.asset_grid import invert_on_grid
 from hetinc.models.kaplan.economy import transitory_variance
 from hetinc.numerics import Grid
 from hetinc.runtime.devices import schedule
@@ -95,7 +96,7 @@ def test_the_asset_grid_inverts_like_numpy_and_keeps_two_moments(name):
     mass, wealth = generator.random((2, 50, 4)) * np.array([1, 10])[:, None, None]
     with schedule(name):
         inverses = jax.jit(partial(invert_on_grid, grid))(values)
-        shared = jax.jit(partial(deposit, grid))(mass, wealth)[:, 0]
+        shared = jax.jit(partial(deposit, grid, kinds=4))(mass, wealth, np.arange(4))
     np.testing.assert_allclose(
         inverses, np.apply_along_axis(lambda x: np.interp(points, x, points), 0, values)
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 from scipy.special import ndtri
 
-from hetinc.models.kaplan.asset_grid import deposit
+from hetinc.lifecycle.lotteries import deposit
 from hetinc.models.kaplan.economy import Economy, Year, outlay
 from hetinc.models.kaplan.parameters import Parameters
 from hetinc.models.kaplan.solver import Solution, over_wages
@@ -35,7 +35,7 @@ def push_forward(
         year, log_c = now
         sums = summed_together(tuple(mass * x for x in outcomes(log_c, year.job.log_hours(log_c))))
         saving = p.gross_return * grids.wealth(year.floor) - outlay(p, year.job, log_c)
-        carried = deposit(grids.above_limit, mass * year.odds, saving - year.next_floor)
+        carried = _onto_grid(grids.above_limit, mass * year.odds, saving - year.next_floor)
         mass = over_wages(carried, year.moves.T)
         return mass, (mass, sums * year.odds)
 
@@ -66,11 +66,19 @@ def retirement_quantile(economy: Economy, masses: Masses, probability: ScalarLik
     return bisect(excess, floors.min().astype(float), grids.asset_range).value
 
 
+def _onto_grid(grid: Grid, mass: Float[Array, "... kinds"], above: Array) -> Float[Array, "assets 1 kinds"]:
+    """Each kind's households, from their wealth `above` the limit."""
+    kinds = mass.shape[-1]
+    return deposit(grid, mass, jnp.clip(above, 0, grid.upper), jnp.arange(kinds, dtype="int32"), kinds)[
+        :, None
+    ]
+
+
 def _first_year(economy: Economy) -> Array:
     grids = economy.grids
     by_type = (grids.phi, grids.fixed, grids.persistent)
     fixed_effect, floor = (x.reshape(by_type)[0, :, 0] for x in (economy.fixed_effect, economy.floors[0]))
     luck = ndtri((np.arange(_INITIAL_POINTS) + 0.5) / _INITIAL_POINTS)
     wealth = economy.parameters.initial_wealth(fixed_effect, luck[:, None])
-    mass = deposit(grids.above_limit, jnp.full(wealth.shape, 1 / _INITIAL_POINTS), wealth - floor)
+    mass = _onto_grid(grids.above_limit, jnp.full(wealth.shape, 1 / _INITIAL_POINTS), wealth - floor)
     return (mass[..., None] * economy.shares.reshape(by_type)).reshape(grids.assets, 1, -1)

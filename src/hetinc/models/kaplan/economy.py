@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hetinc.lifecycle import piecewise_linear_benefit
+from hetinc.lifecycle.jobs import Job
 from hetinc.lifecycle.mortality import annuity_prices
-from hetinc.models.kaplan.jobs import Job
 from hetinc.models.kaplan.parameters import Grids, Parameters, Scalar
 from hetinc.numerics import Quadrature, gauss_hermite, rouwenhorst
 from hetinc.runtime.devices import on_accelerator
@@ -58,7 +58,7 @@ class Economy(NamedTuple):
             state = (self.log_wage[year], self.log_phi, self.log_endowment[:, None])
         else:
             state = (self.log_wage[year, shock, kind], self.log_phi[kind], self.log_endowment[shock])
-        return Job.offered(self.parameters, *state)
+        return job_offered(self.parameters, *state)
 
     def wealth(self, year: Array | int) -> Float[Array, "assets 1 kinds"]:
         """The grid for wealth at the start of a year."""
@@ -71,6 +71,19 @@ class Economy(NamedTuple):
             return Year(self.job(t), self.odds[t], self.moves[t], self.floors[t], self.floors[t + 1])
 
         return jax.vmap(one)(jnp.arange(len(self.odds)))
+
+
+def job_offered(p: Parameters, log_wage: Array, log_phi: Array, log_endowment: Array) -> Job:
+    """The labour condition (7), with its taxes. Unemployment changes the distaste for work, as in (6)."""
+    pay_power = 1 + p.tau_2
+    return Job.offered(
+        log_reward=jnp.log(p.tau_1 / (1 + p.tau_c)) + pay_power * log_wage,
+        pay_power=pay_power,
+        log_disutility=log_phi + (p.chi - 1) * (1 + p.sigma) * log_endowment,
+        inverse_frisch=p.sigma,
+        risk_aversion=p.gamma,
+        log_endowment=log_endowment,
+    )
 
 
 def cash(p: Parameters, wealth: Array, saving: Array) -> Array:

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from hetinc.models.kaplan.parameters import Parameters
 from hetinc.numerics.fusion import stored_first
 from hetinc.runtime.devices import on_accelerator
 
@@ -14,8 +13,9 @@ from hetinc.runtime.devices import on_accelerator
 class Job(NamedTuple):
     """What work offers in one state, with money counted in units of consumption.
 
-    The labour condition (7), with its taxes, makes log hours `log_hours_at_one - wealth_effect * log c`,
-    up to the time endowment. Log net pay likewise falls by `pay_effect` with log c, from `most_pay`.
+    With CRRA utility of consumption c, a constant Frisch elasticity and pay that is a power of hours, the
+    first-order condition makes log hours `log_hours_at_one - wealth_effect * log c`, up to the time
+    endowment. Log net pay likewise falls by `pay_effect` with log c, from `most_pay`.
     """
 
     log_endowment: Array
@@ -26,18 +26,27 @@ class Job(NamedTuple):
     pay_effect: Array
 
     @classmethod
-    def offered(cls, p: Parameters, log_wage: Array, log_phi: Array, log_endowment: Array) -> "Job":
-        power, curvature = 1 + p.tau_2, p.sigma - p.tau_2
-        log_reward = jnp.log(p.tau_1 / (1 + p.tau_c)) + power * log_wage
-        log_hours = (log_reward - log_phi - (p.chi - 1) * (1 + p.sigma) * log_endowment) / curvature
-        wealth_effect = jnp.asarray(p.gamma / curvature)
+    def offered(
+        cls,
+        *,
+        log_reward: Array,
+        pay_power: ArrayLike,
+        log_disutility: Array,
+        inverse_frisch: ArrayLike,
+        risk_aversion: ArrayLike,
+        log_endowment: Array,
+    ) -> "Job":
+        """The last of h hours pays reward * h^(pay_power - 1), and costs disutility * h^inverse_frisch."""
+        curvature = jnp.asarray(inverse_frisch) + 1 - pay_power
+        log_hours = (log_reward - log_disutility) / curvature
+        wealth_effect = jnp.asarray(risk_aversion) / curvature
         return cls(
             log_endowment=log_endowment,
             log_hours_at_one=log_hours,
             wealth_effect=wealth_effect,
-            log_pay_at_one=log_reward + power * log_hours - jnp.log(power),
-            most_pay=jnp.exp(log_reward + power * log_endowment) / power,
-            pay_effect=power * wealth_effect,
+            log_pay_at_one=log_reward + pay_power * log_hours - jnp.log(pay_power),
+            most_pay=jnp.exp(log_reward + pay_power * log_endowment) / pay_power,
+            pay_effect=pay_power * wealth_effect,
         )
 
     def log_hours(self, log_consumption: Array) -> Array:
