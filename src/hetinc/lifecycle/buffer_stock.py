@@ -5,6 +5,7 @@ mean 1 and take the values of a Gauss-Hermite rule for a lognormal, in the simul
 so that there is a worst case and a natural borrowing limit. The policy is in units of P.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,11 +13,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from hetinc.lifecycle.engine import agents as engine_agents
+from hetinc.lifecycle.engine.backward import solve_backwards
+from hetinc.lifecycle.engine.household import Household
+from hetinc.lifecycle.engine.rule import Rule
+from hetinc.lifecycle.engine.saving import Save
+from hetinc.lifecycle.engine.stages import PermanentIncome, Shock
+from hetinc.lifecycle.engine.year import Year
 from hetinc.lifecycle.preferences import CRRA
-from hetinc.lifecycle.simulation import draw_shocks, simulate_agents
-from hetinc.lifecycle.solvers import Policy, backward_induction, egm_step
-from hetinc.numerics import Grid, Quadrature, gauss_hermite, product_rule
-from hetinc.numerics.grids import take
+from hetinc.lifecycle.simulation import draw_shocks, outcome_at
+from hetinc.lifecycle.solvers import Policy
+from hetinc.numerics import Grid, gauss_hermite
 
 __all__ = ["Lives", "Parameters", "draw", "simulate", "solve"]
 
@@ -66,22 +73,9 @@ def shock_values(parameters: Parameters) -> tuple[Float[Array, "moves nodes"], F
 
 def solve(parameters: Parameters, *, savings: Grid = SAVINGS) -> Policy:
     """Consumption at each age. `savings` is the grid of savings above the borrowing limit."""
-    preferences, interest = CRRA(parameters.risk_aversion), parameters.gross_interest
-    weights = gauss_hermite(parameters.nodes).weights
-
-    def step(following: Policy, year: tuple[Array, Array, Array]) -> Policy:
-        growth, permanent, transitory = year
-        shocks = product_rule(Quadrature(growth * permanent, weights), Quadrature(transitory, weights))
-        rise, income = shocks.nodes[:, :, None]
-        least_cash = following.cash[0] - following.consumption[0]
-        natural = jnp.max((least_cash - income) * rise) / interest + _SLACK
-        saved = jnp.maximum(natural, -parameters.borrowing_limit) + savings.points
-        consumption = rise * following(interest * saved[None] / rise + income)
-        expected = shocks.weights @ preferences.marginal(consumption)
-        return egm_step(preferences, saved, parameters.discount * interest * expected)
-
-    years = jnp.broadcast_to(parameters.growth, parameters.ages - 1), *shock_values(parameters)
-    return backward_induction(step, Policy(savings.points, savings.points), years)
+    rules = solve_backwards(_year(parameters, savings), (), "egm")
+    # A rule's first point, at no consumption, is implicit in a Policy. At the last age all cash is consumed.
+    return Policy(*(table[:, 0, 1:].at[-1].set(savings.points) for table in (rules.cash, rules.consumption)))
 
 
 def draw(key: PRNGKeyArray, agents: int, parameters: Parameters) -> dict[str, Array]:
@@ -89,27 +83,89 @@ def draw(key: PRNGKeyArray, agents: int, parameters: Parameters) -> dict[str, Ar
     both = draw_shocks(key, agents, uniform={"income": (parameters.ages,)})["income"]
     # Drawing is a third of the cost of a simulation, and each draw has digits enough for two shocks.
     uniform = {"permanent": both, "transitory": both * _HALF_THE_BITS - jnp.floor(both * _HALF_THE_BITS)}
-    edges = jnp.cumsum(gauss_hermite(parameters.nodes).weights)[:-1]
-    return {
-        name: sum((u > edge for edge in edges), jnp.zeros_like(u, jnp.int32)) for name, u in uniform.items()
-    }
+    cumulative = jnp.cumsum(gauss_hermite(parameters.nodes).weights)
+    return {name: outcome_at(cumulative, rank) for name, rank in uniform.items()}
 
 
 def simulate(parameters: Parameters, policy: Policy, shocks: dict[str, Array]) -> Lives:
     """Agents start with no wealth and an income of 1. `shocks` comes from `draw`."""
-
-    def step(
-        state: tuple[Array, Array], year: tuple, node: dict[str, Array]
-    ) -> tuple[tuple[Array, Array], Lives]:
-        (saved, level), (rule, growth, permanent, transitory) = state, year
-        level = level * growth * take(permanent, node["permanent"])
-        income = level * take(transitory, node["transitory"])
-        cash = parameters.gross_interest * saved + income
-        consumption = level * rule(cash / level)
-        logs = take(jnp.log(permanent), node["permanent"]), take(jnp.log(transitory), node["transitory"])
-        return (cash - consumption, level), Lives(income, consumption, cash - consumption, *logs)
-
-    moves = jnp.broadcast_to(parameters.growth, parameters.ages - 1), *shock_values(parameters)
-    years = jax.tree.map(lambda rows: jnp.concatenate([jnp.ones_like(rows[:1]), rows]), moves)
     agents = len(shocks["permanent"])
-    return simulate_agents(step, (jnp.zeros(agents), jnp.ones(agents)), (policy, *years), shocks)
+    branches = engine_agents.Draws(
+        at_entry={"a": jnp.zeros(agents, jnp.int32)},
+        by_age={"growth": shocks["permanent"].T, "transitory": shocks["transitory"].T},
+    )
+    lives = engine_agents.replay(_year(parameters, SAVINGS), _as_rules(policy), branches, None)
+    level = lives["level"]
+    return Lives(
+        income=(level * lives["transitory"]).T,
+        consumption=(level * lives["consumption"]).T,
+        savings=(level * lives["savings"]).T,
+        permanent_shock=lives["log_permanent"].T,
+        transitory_shock=lives["log_transitory"].T,
+    )
+
+
+class _Inputs(NamedTuple):
+    """The parameters, and what they imply at each age."""
+
+    parameters: Parameters
+    trend: Float[Array, " ages"]
+    permanent: Float[Array, "ages nodes"]
+    transitory: Float[Array, "ages nodes"]
+    limit: Float[Array, " ages"]
+
+
+def _year(parameters: Parameters, savings: Grid) -> Year:
+    growth = jnp.broadcast_to(parameters.growth, parameters.ages - 1)
+    permanent, transitory = shock_values(parameters)
+
+    def earlier_limit(limit: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The debt that can be serviced after the worst shocks, if the borrowing limit allows so much."""
+        rise, least_income = year
+        natural = jnp.max((limit - least_income) * rise) / parameters.gross_interest + _SLACK
+        return (jnp.maximum(natural, -parameters.borrowing_limit),) * 2
+
+    worst = growth[:, None] * permanent, transitory.min(axis=1)
+    limits = jax.lax.scan(earlier_limit, jnp.zeros(()), worst, reverse=True)[1]
+    # Nothing grows and nothing is drawn at the first age.
+    by_age = (jnp.concatenate([jnp.ones_like(x[:1]), x]) for x in (growth, permanent, transitory))
+    inputs = _Inputs(parameters, *by_age, jnp.append(limits, 0))  # type: ignore[call-arg]
+    return Year(_household(parameters.ages, parameters.nodes, savings), inputs)
+
+
+@functools.lru_cache(maxsize=32)
+def _household(ages: int, nodes: int, savings: Grid) -> Household:
+    def weights() -> Array:
+        return gauss_hermite(nodes).weights
+
+    return Household(
+        ages=range(ages),
+        preferences=lambda p: CRRA(p.parameters.risk_aversion),
+        discount=lambda p, s: p.parameters.discount,
+        stages=[
+            PermanentIncome(
+                "growth", lambda p, s: (s.by_age(p.trend) * s.by_age(p.permanent), weights()), level="level"
+            ),
+            Shock("transitory", lambda p, s: (s.by_age(p.transitory), weights())),
+            Save(
+                "a",
+                savings,
+                cash=lambda p, s: p.parameters.gross_interest * s.a + s.transitory,
+                limit=lambda p, s: s.by_age(p.limit),
+                concave=True,
+            ),
+        ],
+        outputs={
+            "log_permanent": lambda p, s: jnp.log(s.growth / s.by_age(p.trend)),
+            "log_transitory": lambda p, s: jnp.log(s.transitory),
+        },
+    )
+
+
+def _as_rules(policy: Policy) -> Rule:
+    """A policy as the engine's rules, with a first segment on which the limit binds. It needs no values."""
+    saved = policy.cash - policy.consumption
+    cash = jnp.concatenate([saved[:, :1] - 1, policy.cash], axis=1)[:, None]
+    saved = jnp.concatenate([saved[:, :1], saved], axis=1)[:, None]
+    unused = jnp.zeros_like(cash)
+    return Rule(cash, saved, cash - saved, unused, unused, unused[..., 0], rows=(), may_fold=False)

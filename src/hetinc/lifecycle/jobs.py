@@ -46,7 +46,7 @@ class Job(NamedTuple):
             wealth_effect=wealth_effect,
             log_pay_at_one=log_reward + pay_power * log_hours - jnp.log(pay_power),
             most_pay=jnp.exp(log_reward + pay_power * log_endowment) / pay_power,
-            pay_effect=pay_power * wealth_effect,
+            pay_effect=wealth_effect * pay_power,
         )
 
     def log_hours(self, log_consumption: Array) -> Array:

@@ -5,6 +5,7 @@ Nothing is drawn at random: the whole distribution is followed, so derivatives i
 Inside, money is in units of mean income over one period.
 """
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,13 +14,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from hetinc.lifecycle.chains import IncomeChain
+from hetinc.lifecycle.engine.household import Household
+from hetinc.lifecycle.engine.saving import Save
+from hetinc.lifecycle.engine.solution import solve
+from hetinc.lifecycle.engine.stages import Markov, Shock
+from hetinc.lifecycle.engine.states import State
+from hetinc.lifecycle.pensions import annuity_value
 from hetinc.lifecycle.preferences import CRRA
-from hetinc.lifecycle.solvers import Policy, backward_induction, egm_step
-from hetinc.numerics import Grid, interpolate
+from hetinc.numerics import Grid
 
 __all__ = ["Parameters", "Price", "price"]
 
 SAVINGS = Grid(0.0, 1_000.0, 80, bend=0.05)  # in units of the type's own mean income
+_LEAST_VARIANCE = 1e-10
 
 
 class Parameters(eqx.Module):
@@ -59,138 +66,137 @@ class Price(NamedTuple):
     off_grid: Scalar
 
 
-class _Years(NamedTuple):
-    """One type's life. The `transitions` lead into each age, and are the identity at the first."""
+class _Life(NamedTuple):
+    """One type's prospects, by period, state and draw, and its preferences. Rates are for a period."""
 
-    income: Float[Array, "ages states draws"]
-    chances: Float[Array, "ages states draws"]
-    transitions: Float[Array, "ages states states"]
+    income: Float[Array, "periods states draws"]
+    probabilities: Float[Array, "periods states draws"]
+    transitions: Float[Array, "periods-1 states states"]
+    initial: Float[Array, " states"]
+    risk_aversion: float | Array
+    discount: float | Array
+    gross_interest: float | Array
+
+    def retiring_on(self, pension: Float[Array, " states"], periods: int) -> "_Life":
+        """With so many further periods, in which each state keeps its pension."""
+
+        def extended(rows: Array, row: Array) -> Array:
+            return jnp.concatenate([rows, jnp.broadcast_to(row, (periods, *rows.shape[1:]))])
+
+        return self._replace(
+            income=extended(self.income, pension[:, None]),
+            probabilities=extended(self.probabilities, self.probabilities[-1]),
+            transitions=extended(self.transitions, jnp.eye(len(pension))),
+        )
 
 
-class _Solution(NamedTuple):
-    """For each state, `worth` is the level consumption that is as good as the future after each saving, and
-    `horizon` the sum of that future's discount factors. Unlike the value, it is nearly linear in savings."""
+class _Outcomes(NamedTuple):
+    """An entrant's mean `utility` a period, and means at each age at work. Each adds up over types."""
 
-    policy: Policy
-    worth: Float[Array, "*ages states points"]
-    horizon: Float[Array, "*ages"]
+    utility: Scalar
+    wealth: Float[Array, " ages"]
+    wealth_off_grid: Float[Array, " ages"]
+    covariances: dict[str, Float[Array, " ages"]]  # of each shock with log consumption
+    variances: dict[str, Float[Array, " ages"]]
 
 
 def price(parameters: Parameters, chain: IncomeChain, *, savings: Grid = SAVINGS) -> Price:
     """The welfare cost of the chain's risk, the wealth that it induces, and how much of it is insured."""
-    p, size, chances = parameters, len(chain.initial), chain.draw_chances
-    preferences, working = CRRA(p.risk_aversion), len(chain.states)
-    transitions = jnp.concatenate([jnp.eye(size)[None], chain.transitions])
-    reach = jax.lax.scan(lambda so_far, moves: (so_far @ moves,) * 2, jnp.eye(size), transitions)[1]
-    economy = _Economy(preferences, p.discount**chain.period, p.gross_interest**chain.period, savings)
+    p = parameters
+    working = len(chain.states)
+    retired = round(p.retired_years / chain.period)
+    staying = jnp.eye(len(chain.initial))
+    # The probability of each state at each age, given the first state.
+    later = jax.lax.scan(lambda so_far, step: (so_far @ step,) * 2, staying, chain.transitions)[1]
+    from_first = jnp.concatenate([staying[None], later])
 
-    def one_type(gross: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def one_type(gross: Array) -> tuple[_Outcomes, _Outcomes]:
         income = jnp.maximum(gross, p.income_floor)
-        expected = jnp.sum(income * chances, axis=-1)
+        expected = jnp.sum(income * chain.draw_chances, axis=-1)
         pension = jnp.maximum(p.replacement_rate * expected[-1], p.income_floor)
-        certain = jnp.einsum("tij,tj->ti", reach, expected)[..., None]
-        scale = jnp.mean(certain[..., 0] @ chain.initial)
-        staying = jnp.broadcast_to(jnp.eye(size), transitions.shape)
-        lives = [
-            (_Years(income, chances, transitions), pension),
-            (_Years(certain, jnp.ones_like(certain), staying), reach[-1] @ pension),
-        ]
-        retired = round(p.retired_years / chain.period)
-        risky, riskless = (
-            economy.outcomes(_with_retirement(*life, retired), scale, chain.initial, working)
-            for life in lives
+        certain = jnp.einsum("tij,tj->ti", from_first, expected)
+        risky = _Life(
+            income=income,
+            probabilities=chain.draw_chances,
+            transitions=chain.transitions,
+            initial=chain.initial,
+            risk_aversion=p.risk_aversion,
+            discount=p.discount**chain.period,
+            gross_interest=p.gross_interest**chain.period,
         )
-        return risky, riskless
+        riskless = risky._replace(
+            income=certain[..., None],
+            probabilities=jnp.ones_like(certain)[..., None],
+            transitions=jnp.broadcast_to(staying, chain.transitions.shape),
+        )
+        mean_income = jnp.mean(certain @ chain.initial)
+        return (
+            _outcomes(risky.retiring_on(pension, retired), mean_income, working, savings),
+            _outcomes(riskless.retiring_on(from_first[-1] @ pension, retired), mean_income, working, savings),
+        )
 
     by_type = jax.lax.map(one_type, jnp.moveaxis(chain.income, 1, 0) / chain.mean_income.mean())
-    (utility, sums), (riskless_utility, riskless) = jax.tree.map(
-        lambda values: jnp.tensordot(chain.type_chances, values, 1), by_type
-    )
-    cost = 1 - preferences.inverse_utility(utility) / preferences.inverse_utility(riskless_utility)
-    wealth, lost = sums[:, 0], sums[:, 1]
-    shocks = sums[1:, 4:] > 1e-10
-    passed = jnp.where(shocks, sums[1:, 2:4] / jnp.where(shocks, sums[1:, 4:], 1.0), jnp.nan)
-    off_grid = lost.sum() / (wealth[-1] + lost.sum() + 1e-12)
+    risky, riskless = jax.tree.map(lambda values: jnp.tensordot(chain.type_chances, values, 1), by_type)
+
+    def pass_through(shock: str) -> Array:
+        variance = risky.variances[shock][1:]
+        some = variance > _LEAST_VARIANCE
+        return jnp.where(some, risky.covariances[shock][1:] / jnp.where(some, variance, 1), jnp.nan)
+
+    certainty_equivalent = CRRA(p.risk_aversion).inverse_utility
+    lost = risky.wealth_off_grid.sum()
     return Price(
-        cost, chain.period * wealth, chain.period * riskless[:, 0], passed[:, 0], passed[:, 1], off_grid
+        welfare_cost=1 - certainty_equivalent(risky.utility) / certainty_equivalent(riskless.utility),
+        wealth=chain.period * risky.wealth,
+        riskless_wealth=chain.period * riskless.wealth,
+        persistent=pass_through("persistent"),
+        transitory=pass_through("transitory"),
+        off_grid=lost / (risky.wealth[-1] + lost + 1e-12),
     )
 
 
-def _with_retirement(work: _Years, pension: Float[Array, " states"], periods: int) -> _Years:
-    year = _Years(pension[:, None], work.chances[-1], jnp.eye(len(pension)))
-    return jax.tree.map(
-        lambda rows, row: jnp.concatenate([rows, jnp.broadcast_to(row, (periods, *rows.shape[1:]))]),
-        work,
-        year,
+def _outcomes(life: _Life, unit: Scalar, working: int, savings: Grid) -> _Outcomes:
+    """Solve with money counted in `unit`s, so that one grid suits every type."""
+    periods = len(life.income)
+    solution = solve(_household(periods, savings), life._replace(income=life.income / unit))
+    preferences = solution.preferences
+    level = preferences.inverse_utility(solution.value() / annuity_value(life.discount, periods))
+
+    population = solution.distribution(last_age=working - 1)
+    saved = population["savings"]
+    # A shock is unrelated to earlier consumption, so its covariance with the level is that with growth.
+    log_consumption = jnp.log(population["consumption"])
+    shocks = ("persistent", "transitory")
+    return _Outcomes(
+        utility=preferences.utility(unit * level),
+        wealth=unit * population.mean(jnp.minimum(saved, savings.upper)),
+        wealth_off_grid=unit * population.mean(jnp.maximum(saved - savings.upper, 0)),
+        covariances={shock: population.covariance(shock, log_consumption) for shock in shocks},
+        variances={shock: population.covariance(shock, shock) for shock in shocks},
     )
 
 
-class _Economy(NamedTuple):
-    preferences: CRRA
-    discount: float | Array
-    interest: float | Array
-    savings: Grid
+@functools.lru_cache(maxsize=32)  # the same household is traced only once
+def _household(periods: int, savings: Grid) -> Household:
+    def usual(p: _Life, s: State) -> Float[Array, " states"]:
+        """Expected log income in each state."""
+        return jnp.sum(s.by_age(p.probabilities) * jnp.log(s.by_age(p.income)), axis=-1)
 
-    def outcomes(self, years: _Years, scale: Scalar, initial: Array, working: int) -> tuple[Scalar, Array]:
-        """An entrant's mean utility a period, and for each age at work the sums that `_forward` lists."""
-        points = jnp.tile(scale * self.savings.points, (len(initial), 1))
+    def persistent(p: _Life, s: State) -> Array:
+        foreseen = p.transitions[jnp.maximum(s.period - 1, 0)] @ usual(p, s)
+        return usual(p, s)[s.state] - foreseen[s.last.state]
 
-        def step(following: _Solution, year: _Years) -> _Solution:
-            consumption, saved = self._choices(following.policy, year, scale)
-            marginal, utility = (
-                year.transitions @ jnp.einsum("ie,iea->ia", year.chances, values)
-                for values in (
-                    self.preferences.marginal(consumption),
-                    self._utility(following, consumption, saved),
-                )
-            )
-            policy = egm_step(self.preferences, points, self.discount * self.interest * marginal)
-            horizon = self.discount * (1 + following.horizon)
-            return _Solution(policy, self.preferences.inverse_utility(utility), horizon)
-
-        # The first row is a year before entry, whose worth at no savings is that of the whole life.
-        last = _Solution(Policy(points, points), jnp.ones_like(points), jnp.zeros(()))
-        solution = backward_induction(step, last, years)
-        at_work = jax.tree.map(lambda rows: rows[1 : working + 1], solution.policy)
-        years = jax.tree.map(lambda rows: rows[:working], years)
-        entry = jnp.zeros_like(points).at[:, 0].set(initial)
-        sums = jax.lax.scan(lambda state, now: self._forward(state, *now, scale), entry, (at_work, years))[1]
-        return initial @ self.preferences.utility(solution.worth[0, :, 0]), sums
-
-    def _choices(self, policy: Policy, year: _Years, scale: Scalar) -> tuple[Array, Array]:
-        """Consumption, and savings in the grid's units, by state, draw and the savings brought in."""
-        cash = self.interest * scale * self.savings.points[None, None] + year.income[..., None]
-        consumption = jax.vmap(Policy.__call__)(policy, cash)
-        return consumption, (cash - consumption) / scale
-
-    def _utility(self, solution: _Solution, consumption: Array, saved: Array) -> Array:
-        worth = jax.vmap(lambda saved, row: interpolate(saved, self.savings, row))(saved, solution.worth)
-        total = self.preferences.utility(consumption) + solution.horizon * self.preferences.utility(worth)
-        return total / (1 + solution.horizon)
-
-    def _forward(self, mass: Array, policy: Policy, year: _Years, scale: Scalar) -> tuple[Array, Array]:
-        """The next distribution over states and savings, and these means: savings on the grid and beyond it,
-        each shock times log consumption, and each shock squared. Earlier consumption is unrelated to both."""
-        consumption, saved = self._choices(policy, year, scale)
-        arriving = year.chances[..., None] * (year.transitions.T @ mass)[:, None]
-        left, share = self.savings.locate(saved).clamped()
-        state = jnp.arange(len(mass))[:, None, None]
-        following = jnp.zeros_like(mass).at[state, left].add(arriving * (1 - share))
-        following = following.at[state, left + 1].add(arriving * share)
-
-        log_income, log_consumption = jnp.log(year.income), jnp.log(consumption)
-        usual = jnp.sum(year.chances * log_income, axis=-1)
-        lasting = usual[None] - (year.transitions @ usual)[:, None]
-        passing = (log_income - usual[:, None])[..., None]
-        sums = [
-            scale * jnp.sum(following @ self.savings.points),
-            scale * jnp.sum(arriving * jnp.maximum(saved - self.savings.upper, 0)),
-            jnp.sum(
-                mass
-                * ((year.transitions * lasting) @ jnp.einsum("ie,iea->ia", year.chances, log_consumption))
-            ),
-            jnp.sum(arriving * passing * log_consumption),
-            mass.sum(axis=1) @ jnp.sum(year.transitions * lasting**2, axis=1),
-            jnp.sum(arriving * passing**2),
-        ]
-        return following, jnp.stack(sums)
+    return Household(
+        ages=range(periods),
+        preferences=lambda p: CRRA(p.risk_aversion),
+        discount=lambda p, s: p.discount,
+        stages=[
+            Markov("state", lambda p, s: (jnp.arange(len(p.initial)), p.transitions, p.initial)),
+            Shock("income", lambda p, s: (s.by_age(p.income)[s.state], s.by_age(p.probabilities)[s.state])),
+            Save("a", savings, cash=lambda p, s: p.gross_interest * s.a + s.income, concave=True),
+        ],
+        outputs={
+            "persistent": persistent,
+            "transitory": lambda p, s: jnp.log(s.income) - usual(p, s)[s.state],
+        },
+    )

@@ -9,11 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from hetinc.numerics.sizes import require_size
 
 MAX_DRAWS = 1_000_000_000
+_FEW_OUTCOMES = 10
 Shape = tuple[int, ...]
 
 
@@ -40,6 +41,14 @@ def draw_shocks(
             keys = jax.vmap(jax.random.fold_in, (None, 0))(key, codes)
             drawn |= dict(zip(names, jax.vmap(partial(draw, shape=(agents, *shape)))(keys), strict=True))
     return {name: drawn[name] for _, shapes in wanted for name in shapes}
+
+
+def outcome_at(cumulative: Float[Array, "outcomes ..."], rank: Float[Array, "..."]) -> Int[Array, "..."]:
+    """The position of the outcome at which `cumulative` probabilities first reach a uniform draw, `rank`."""
+    if len(cumulative) > _FEW_OUTCOMES:
+        return jnp.sum(jnp.moveaxis(cumulative[:-1], 0, -1) < rank[..., None], axis=-1, dtype=jnp.int32)
+    # Term by term, a short sum fuses with the draw.
+    return sum((below < rank for below in cumulative[:-1]), jnp.zeros(rank.shape, jnp.int32))
 
 
 def simulate_agents(

@@ -13,7 +13,7 @@ from hetinc.lifecycle.engine.rule import Rule
 from hetinc.lifecycle.engine.stages import Stage
 from hetinc.lifecycle.engine.states import States, take_branch
 from hetinc.lifecycle.engine.year import Year
-from hetinc.lifecycle.simulation import draw_shocks
+from hetinc.lifecycle.simulation import draw_shocks, outcome_at
 
 _LEAST_PROBABILITY = 1e-100
 # From the probabilities of a stage's branches and each agent's draw, to each agent's branch.
@@ -56,11 +56,7 @@ def replay(year: Year, rules: Rule, branches: Draws, log_probability: Array | No
 
 
 def _by_rank(probabilities: Array, rank: Array) -> Array:
-    """The inverse of the distribution function, at a uniform draw."""
-    branch = jnp.zeros(rank.shape, jnp.int32)
-    for below in jnp.cumsum(probabilities, axis=0)[:-1]:
-        branch += below <= rank
-    return branch
+    return outcome_at(jnp.cumsum(probabilities, axis=0), rank)
 
 
 class _Agent(NamedTuple):

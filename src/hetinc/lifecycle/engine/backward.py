@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from hetinc.errors import InputError
-from hetinc.lifecycle.engine.rule import Rule
+from hetinc.lifecycle.engine.rule import SEGMENT, Rule
 from hetinc.lifecycle.engine.saving import Budget
 from hetinc.lifecycle.engine.states import States
 from hetinc.lifecycle.engine.year import Continuation, Prospects, Year
@@ -96,7 +96,10 @@ def solve_backwards(year: Year, sizes: Sequence[int], method: Method) -> Rule:
         points = _by_endogenous_grid(problem) if method == "egm" else _by_value_iteration(problem)
         return _as_rule(problem, points, may_fold=method == "egm" and not year.household.save.concave)
 
-    return backward_induction(one_age, one_age(None, ages[-1]), ages[:-1])
+    # Reverse derivatives compute each age again, apart from its search. That beats storing it all.
+    policy = jax.checkpoint_policies.save_only_these_names(SEGMENT)
+    step = jax.checkpoint(one_age, policy=policy, prevent_cse=False)
+    return backward_induction(step, one_age(None, ages[-1]), ages[:-1])
 
 
 def _by_endogenous_grid(problem: SavingProblem) -> _Points:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from hetinc.lifecycle.engine.population import Population, sum_of_product
 from hetinc.lifecycle.engine.rule import Decision, Rule
-from hetinc.lifecycle.engine.states import States
+from hetinc.lifecycle.engine.states import BRANCH, States
 from hetinc.lifecycle.engine.year import Year
 from hetinc.lifecycle.lotteries import deposit
 from hetinc.numerics import Grid
@@ -20,6 +20,7 @@ from hetinc.numerics import Grid
 _LEVELS = Grid(0.0, 2.0, 31)
 _REACH = 3.0  # in eighth roots of the eighth moment, which is 5.4 standard deviations of a normal
 _LEAST_REACH = 1e-3
+HELD_LEVEL = BRANCH + "level of last year"  # a name that users' functions cannot read
 
 Columns = Callable[[Rule, States, Decision], dict[str, Array]]
 
@@ -38,7 +39,7 @@ class _Start(NamedTuple):
 def distribution(
     year: Year, sizes: Sequence[int], rules: Rule, columns: Columns | None = None, *, discounted: bool = False
 ) -> Population:
-    """Every state at every age, with its probability.
+    """Every state with its probability, at each age for which there is a rule, from the first.
 
     Args:
         columns: gives what to record of one age, if not `Year.columns`.
@@ -59,7 +60,7 @@ def distribution(
         following = _next_start(year, states, [*factors, going_on], decision.savings, prospects.limit)
         return following, Population(recorded, tuple(factors))
 
-    ages = jnp.asarray(year.household.ages, jnp.int32)
+    ages = jnp.asarray(year.household.ages[: len(rules.cash)], jnp.int32)
     return jax.lax.scan(one_age, _first_start(year, sizes), (ages, rules))[1]
 
 
@@ -69,9 +70,6 @@ def with_level_grown(year: Year, states: States) -> States:
     if permanent is None or permanent.level is None:
         return states
     return states.setting({permanent.level: states[HELD_LEVEL] * states[permanent.name]})
-
-
-HELD_LEVEL = "#level of last year"
 
 
 def _states_at_start(year: Year, sizes: Sequence[int], age: Array, start: _Start) -> States:
@@ -150,5 +148,5 @@ def _on_next_axes(year: Year, states: States, values: Array) -> Array:
     return moved.reshape(*moved.shape[: len(axes)], 1)
 
 
-def _with_rank(values: Any, rank: int) -> Array:
+def _with_rank(values: Array, rank: int) -> Array:
     return values.reshape((1,) * (rank - values.ndim) + values.shape)

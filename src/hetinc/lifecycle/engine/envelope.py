@@ -117,8 +117,11 @@ def _best_of_each_run(
 
 def _search(points: Points, cash: Cash, first: Segments, last: Segments) -> Segments:
     """The last segment from `first` to `last` that starts at or below `cash`, or else the first."""
-    found = jnp.broadcast_to(first, jnp.broadcast_shapes(first.shape, cash.shape))
-    for power in reversed(range((points.shape[1] - 2).bit_length())):
-        trial = jnp.minimum(found + 2**power, last)
-        found = jnp.where(take(points.ravel(), trial) <= cash, trial, found)
-    return found
+    steps = (points.shape[1] - 2).bit_length()
+
+    def halve(step: Array, found: Segments) -> Segments:
+        trial = jnp.minimum(found + (2 ** (steps - 1) >> step), last)
+        return jnp.where(take(points.ravel(), trial) <= cash, trial, found)
+
+    start = jnp.broadcast_to(first, jnp.broadcast_shapes(first.shape, cash.shape))
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(steps), halve, start, unroll=on_accelerator())

@@ -13,7 +13,18 @@ from hetinc.lifecycle.engine.stages import PermanentIncome, Stage
 from hetinc.lifecycle.engine.states import Ingredient
 from hetinc.lifecycle.preferences import CRRA
 
-_ENGINES_OWN_NAMES = ("age", "last", "by_age", "replace", "cash", "consumption", "savings", "hours", "value")
+_ENGINES_OWN_NAMES = (
+    "age",
+    "period",
+    "last",
+    "by_age",
+    "replace",
+    "cash",
+    "consumption",
+    "savings",
+    "hours",
+    "value",
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from hetinc.lifecycle.engine.distribution import HELD_LEVEL, with_level_grown
 from hetinc.lifecycle.engine.household import Household
 from hetinc.lifecycle.engine.rule import Rule
 from hetinc.lifecycle.engine.stages import Markov
-from hetinc.lifecycle.engine.year import Continuation, Year
+from hetinc.lifecycle.engine.year import Continuation, Year, expectation
 from hetinc.numerics.fusion import traced
 from hetinc.runtime.programs import brief_program
 
@@ -112,7 +112,7 @@ def _at(
 
     def averaged(values: Array) -> Array:
         for probability in reversed(probabilities):
-            values = jnp.sum(probability * values, axis=0)
+            values = expectation(probability, values)
         return values
 
     answers = {name: averaged(x) for name, x in year.columns(states, decision).items()} | {"value": value}
@@ -126,8 +126,9 @@ def _at(
     }, within
 
 
-def entrants_value(year: Year, first_rule: Rule) -> Continuation:
+def entrants_value(year: Year, rules: Rule) -> Continuation:
     """The expected value of the first age, over types and initial assets."""
+    first_rule = jax.tree.map(lambda rows: rows[0], rules)
     steps, states = year.unfold(year.without_assets(year.household.ages[0]), year.entry_stages)
     return jax.tree.map(
         lambda x: year.fold(steps, jnp.broadcast_to(x, x.shape or (1,) * len(states.axes)))[0].reshape(()),

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from hetinc.lifecycle.engine.envelope import best_segment, only_segment
@@ -12,6 +13,7 @@ from hetinc.lifecycle.engine.saving import Budget
 from hetinc.lifecycle.engine.states import States
 from hetinc.numerics.grids import take
 
+SEGMENT = "segment"  # the name under which reverse derivatives keep the result of the search
 _FLAT = 1e-6  # a relative change in utility along a segment that is too small to divide by
 
 
@@ -54,38 +56,66 @@ class Rule(eqx.Module):
 
     def decide(self, budget: Budget, row: Int[Array, "..."], cash: Array) -> Decision:
         """The best choice with this cash, in states that have this `row` and `budget`."""
-        rule, fixed_budget, fixed_cash = jax.lax.stop_gradient((self, budget, cash))
+        lines = self._lines()
+        points, fixed_lines, fixed_budget, fixed_cash = jax.lax.stop_gradient(
+            (self.cash, lines, budget, cash)
+        )
         if self.may_fold:
             segment = best_segment(
-                rule.cash, row, fixed_cash, lambda tried: rule.along(tried, fixed_budget, fixed_cash).value
+                points,
+                row,
+                fixed_cash,
+                lambda tried: _along(fixed_lines, tried, fixed_budget, fixed_cash).value,
             )
         else:
-            segment = only_segment(rule.cash, row, fixed_cash)
-        return self.along(segment, budget, cash)
+            segment = only_segment(points, row, fixed_cash)
+        return _along(lines, checkpoint_name(segment, SEGMENT), budget, cash)
 
-    def along(self, segment: Int[Array, "..."], budget: Budget, cash: Array) -> Decision:
-        """The choice on one segment of the rule.
+    def _lines(self) -> "_Lines":
+        """Each segment's coefficients.
 
         By the envelope theorem, the value's slope in cash is utility's slope in spending. Spending is linear
         in cash on a segment, so the value is linear in utility there. Interpolating it so stays accurate near
         zero consumption, where the value falls without bound.
         """
+        width = jnp.diff(self.cash)
+        width = jnp.where(width == 0, 1, width)
+        gain = jnp.diff(self.utility)
+        # Lines go through their right end, since at the left the value may be vastly below zero.
+        cash, savings, utility, value = (
+            x[:, 1:] for x in (self.cash, self.savings, self.utility, self.value)
+        )
+        flat = jnp.abs(gain) < _FLAT * (1 + jnp.abs(utility))
 
-        def ends(table: Array) -> tuple[Array, Array]:
-            return take(table.ravel(), segment), take(table.ravel(), segment + 1)
+        saved_share = jnp.diff(self.savings) / width
+        per_utility = jnp.where(flat, 0, jnp.diff(self.value) / jnp.where(flat, 1, gain))
+        per_cash = jnp.where(flat, jnp.diff(self.value) / width, 0)
+        lines = _Lines(
+            savings_at_zero=savings - saved_share * cash,
+            saved_share=saved_share,
+            value_at_zero=value - per_utility * utility - per_cash * cash,
+            value_per_utility=per_utility,
+            value_per_cash=per_cash,
+        )
+        return jax.tree.map(lambda x: jnp.pad(x, ((0, 0), (0, 1))).ravel(), lines)
 
-        left_cash, right_cash = ends(self.cash)
-        left_savings, right_savings = ends(self.savings)
-        left_utility, right_utility = ends(self.utility)
-        left_value, right_value = ends(self.value)
 
-        share = (cash - left_cash) / (right_cash - left_cash)
-        savings = left_savings + jnp.maximum(share, 0) * (right_savings - left_savings)
-        consumption = budget.consumption(cash - savings)
+class _Lines(NamedTuple):
+    """For each segment: savings as a line in cash, and the value as a line in utility or else in cash."""
 
-        # Counted from the right end, since the left may be vastly below zero.
-        fall = left_utility - right_utility
-        flat = jnp.abs(fall) < _FLAT * (1 + jnp.abs(right_utility))
-        share_of_fall = (budget.utility(consumption) - right_utility) / jnp.where(flat, 1, fall)
-        value = right_value + jnp.where(flat, 1 - share, share_of_fall) * (left_value - right_value)
-        return Decision(cash, consumption, savings, value, segment)
+    savings_at_zero: Array
+    saved_share: Array
+    value_at_zero: Array
+    value_per_utility: Array
+    value_per_cash: Array
+
+
+def _along(lines: _Lines, segment: Int[Array, "..."], budget: Budget, cash: Array) -> Decision:
+    """The choice on one segment of a rule."""
+    line = jax.tree.map(lambda table: take(table, segment), lines)
+    savings = line.savings_at_zero + line.saved_share * cash
+    consumption = budget.consumption(cash - savings)
+    value = (
+        line.value_at_zero + line.value_per_utility * budget.utility(consumption) + line.value_per_cash * cash
+    )
+    return Decision(cash, consumption, savings, value, segment)

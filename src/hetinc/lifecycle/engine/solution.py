@@ -18,6 +18,7 @@ from hetinc.lifecycle.engine.rule import Decision, Rule
 from hetinc.lifecycle.engine.states import States
 from hetinc.lifecycle.engine.year import Year
 from hetinc.lifecycle.preferences import CRRA
+from hetinc.numerics.sizes import require_size
 from hetinc.runtime.programs import brief_program, program
 
 
@@ -81,12 +82,19 @@ class Solution(eqx.Module):
         return queries.at(self._year, self._sizes, self._rules, age, state, last or {})
 
     @program
-    def distribution(self) -> Population:
+    def distribution(self, *, last_age: int | None = None) -> Population:
         """The exact distribution of households at every age, with no sampling noise.
 
         Savings are shared among nearby grid points in a way that keeps their mean and variance.
+
+        Args:
+            last_age: where to stop, if later ages are not needed.
         """
-        return distribution(self._year, self._sizes, self._rules)
+        ages = self.household.ages
+        last_age = ages[-1] if last_age is None else last_age
+        require_size("last_age", last_age, ages[0], ages[-1])
+        rules = jax.tree.map(lambda rows: rows[: last_age - ages[0] + 1], self._rules)
+        return distribution(self._year, self._sizes, rules)
 
     @program
     def simulate(self, key: PRNGKeyArray, count: int) -> Population:
@@ -110,10 +118,15 @@ class Solution(eqx.Module):
         return agents.replay(self._year, self._rules, simulated.branches, simulated.log_probability)
 
     @program
-    def welfare(self) -> Welfare:
+    def value(self) -> Scalar:
         """Expected lifetime utility, before types, initial assets and the first year's shocks are drawn."""
+        return queries.entrants_value(self._year, self._rules).value
+
+    @program
+    def welfare(self) -> Welfare:
+        """The `value`, with what it takes to state a change in it as a change in consumption."""
         year = self._year
-        entrants = queries.entrants_value(year, jax.tree.map(lambda rows: rows[0], self._rules))
+        entrants = queries.entrants_value(year, self._rules)
         if self.household.permanent is not None:
             return Welfare(entrants.value, entrants.value, entrants.horizon)
 

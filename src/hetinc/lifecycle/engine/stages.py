@@ -1,5 +1,6 @@
 """What can happen to a household within a year, before it saves."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -142,10 +143,9 @@ class Markov(Stage):
 
     def probabilities(self, p: PyTree, s: State) -> ArrayLike:
         _, transitions, initial = self._parts(p, s)
-        years_passed = s.age - s._ages[0]
         if transitions.ndim == 3:
-            transitions = transitions[jnp.maximum(years_passed - 1, 0)]
-        return jnp.where(years_passed == 0, initial, transitions[getattr(s.last, self.name)])
+            transitions = transitions[jnp.maximum(s.period - 1, 0)]
+        return jnp.where(s.period == 0, initial, transitions[getattr(s.last, self.name)])
 
     def _parts(self, p: PyTree, s: State) -> tuple[Array, Array, Array]:
         chain = value_of(self.chain, p, s)
@@ -231,8 +231,10 @@ class LogitChoice(Stage):
         scale = value_of(self.scale, p, s)
         scale = jnp.where(scale < 0, jnp.nan, jnp.maximum(scale, _LEAST_SCALE))
 
+        # Option by option, since XLA is slow to reduce over so short an axis.
         total = value + payoff
-        best = jax.lax.stop_gradient(jnp.max(jnp.where(available, total, -jnp.inf)))
+        best = jax.lax.stop_gradient(functools.reduce(jnp.maximum, jnp.where(available, total, -jnp.inf)))
         exponent = jnp.maximum(jnp.where(available, total - best, 0) / scale, _LEAST_EXPONENT)
         odds = jnp.where(available, jnp.exp(exponent), 0)
-        return best + scale * jnp.log(odds.sum()), odds / odds.sum()
+        sum_of_odds = functools.reduce(jnp.add, odds)
+        return best + scale * jnp.log(sum_of_odds), odds / sum_of_odds

@@ -2,6 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -21,7 +22,7 @@ BRANCH = "#"  # before a variable's name: its position among its possible values
 class State:
     """What one household knows at some point of the year. Every attribute is a single number.
 
-    It has `age`, its assets, its fixed types, and the variables of the stages that it has passed this year.
+    It has its assets, its fixed types, and the variables of the stages that it has passed this year.
     `s.last.name` is last year's outcome of a stage that remembers it.
     """
 
@@ -41,6 +42,16 @@ class State:
         return self._variables[self._prefix + name]
 
     @property
+    def age(self) -> Array:
+        """It is a float, so that `array[s.age]` raises. JAX would read past the array's end in silence."""
+        return self._variables["age"].astype(float)
+
+    @property
+    def period(self) -> Array:
+        """The number of years since the first age."""
+        return self._variables["age"] - self._ages[0]
+
+    @property
     def last(self) -> "State":
         """Last year's choices, and the position of last year's state in each Markov chain."""
         return State(self._variables, self._ages, LAST)
@@ -53,7 +64,7 @@ class State:
                 f"by_age needs an entry for each of the {len(self._ages)} ages from {self._ages[0]} to "
                 f"{self._ages[-1]}, but the array has shape {values.shape}."
             )
-        return values[self.age - self._ages[0]]
+        return jax.lax.dynamic_index_in_dim(values, self.period, keepdims=False)
 
     def replace(self, **variables: ArrayLike) -> "State":
         """This state with some variables set."""
@@ -112,7 +123,8 @@ class States:
             function reads no variable that differs along them.
         """
         trial = _NotingReads(self.variables)
-        result = function(State(trial, self.ages), *(jnp.zeros(len(x), x.dtype) for x in by_branch))
+        with _advice_on_tracing():
+            result = function(State(trial, self.ages), *(jnp.zeros(len(x), x.dtype) for x in by_branch))
         varying = {name: self.variables[name] for name in trial.varying}
         vectors = [jnp.moveaxis(x, 0, -1) for x in by_branch]
         rank = len(self.axes)
@@ -122,7 +134,8 @@ class States:
             return _as_arrays(function(State(ChainMap(variables, trial), self.ages), *vectors))  # type: ignore[arg-type]
 
         if varying or vectors:
-            result = _mapped(of_one, (varying, vectors), shape)
+            with _advice_on_tracing():
+                result = _mapped(of_one, (varying, vectors), shape)
 
         def states_last(x: Array) -> Array:
             own = x.shape[sum(size > 1 for size in shape) :]
@@ -170,6 +183,20 @@ class _NotingReads(Mapping[str, Array]):
 
     def __len__(self) -> int:
         return len(self._variables)
+
+
+@contextmanager
+def _advice_on_tracing() -> Iterator[None]:
+    """JAX's own errors do not say what to write instead."""
+    try:
+        yield
+    except (TypeError, IndexError) as error:
+        error.add_note(
+            "A household's functions are traced by JAX. Read an array by age with s.by_age(array), and by "
+            "another variable with jnp.asarray(array)[s.name]. Use jnp.where in place of if, and jax.numpy in "
+            "place of numpy and math."
+        )
+        raise
 
 
 def _as_arrays(result: PyTree) -> PyTree:

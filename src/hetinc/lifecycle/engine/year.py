@@ -1,8 +1,8 @@
 """One year of a household's life: through its stages, to its saving, and on into the next year."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from hetinc.errors import InputError
 from hetinc.lifecycle.engine.household import Household
+from hetinc.lifecycle.engine.population import sum_of_product
 from hetinc.lifecycle.engine.rule import Decision, Rule
 from hetinc.lifecycle.engine.saving import Budget, Work
 from hetinc.lifecycle.engine.stages import PermanentIncome, Shock, Stage
@@ -18,6 +19,7 @@ from hetinc.lifecycle.engine.states import BRANCH, LAST, State, States, value_of
 from hetinc.lifecycle.preferences import CRRA
 from hetinc.numerics.grids import take
 
+_FEW_BRANCHES = 32
 _ROUNDING = 1e-6  # allowed in a probability, or in their sum
 
 
@@ -54,7 +56,7 @@ class Year:
     household: Household
     p: PyTree
 
-    @cached_property
+    @functools.cached_property
     def preferences(self) -> CRRA:
         preferences = self.household.preferences
         preferences = preferences(self.p) if callable(preferences) else preferences
@@ -164,7 +166,7 @@ class Year:
                 probabilities = _checked(step, probabilities)
             else:
                 probabilities = self.probabilities(step)
-                value = jnp.sum(probabilities * value, axis=0)
+                value = expectation(probabilities, value)
             by_step.insert(0, probabilities)
         return value, by_step
 
@@ -236,7 +238,8 @@ class Year:
         assets = self.household.save.name
         steps, saving = self.unfold(states)
         decision = self.decide(rule, saving)
-        marginal_utility = self.preferences.marginal(decision.consumption)
+        # As an exponential it shares the log that utility takes, and costs a third of a power.
+        marginal_utility = jnp.exp(-self.preferences.risk_aversion * jnp.log(decision.consumption))
 
         def value_with(held: Array) -> Array:
             steps, saving = self.unfold(states.setting({assets: held}))
@@ -268,6 +271,16 @@ class Year:
             return prospects.discount * (prospects.survival * if_alive + (1 - prospects.survival) * if_dead)
 
         return jax.tree.map(expected, alive, dead)
+
+
+def expectation(probabilities: Array, values: Array) -> Array:
+    """Over the branches of a stage, which run along the first axis."""
+    # XLA is quick at one large matrix product, but slow at a small one for each state.
+    by_state = any(min(sizes) > 1 for sizes in zip(probabilities.shape[1:], values.shape[1:], strict=True))
+    if by_state and len(values) == len(probabilities) <= _FEW_BRANCHES:
+        return functools.reduce(jnp.add, probabilities * values)
+    shape = jnp.broadcast_shapes(probabilities.shape, values.shape)
+    return sum_of_product([probabilities, values], (1, *shape[1:]))[0]
 
 
 def _checked(step: Step, probabilities: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hetinc.lifecycle import draw_shocks, simulate_agents
+from hetinc.lifecycle.simulation import outcome_at
 from hetinc.models.kaplan.economy import Economy, build_economy, cash
 from hetinc.models.kaplan.parameters import PAPER_GRIDS, Grids, Parameters
 from hetinc.models.kaplan.solver import Solution
@@ -53,9 +54,9 @@ def histories(key: PRNGKeyArray, agents: int, economy: Economy) -> Shocks:
 
     def one_year(kind: Array, year: tuple[Array, Array], rank: tuple[Array, Array]) -> tuple[Array, tuple]:
         (odds, moves), z = year, kind % states
-        return kind - z + _pick(moves[z], rank[0]), (kind, _pick(odds[kind], rank[1]))
+        return kind - z + outcome_at(moves[z], rank[0]), (kind, outcome_at(odds[kind], rank[1]))
 
-    first = jax.vmap(_pick, (None, 0))(economy.shares.cumsum(), draws["kind"])
+    first = jax.vmap(outcome_at, (None, 0))(economy.shares.cumsum(), draws["kind"])
     by_year = (economy.odds.cumsum(1).swapaxes(1, 2), economy.moves.cumsum(2))
     kind, shock = simulate_agents(one_year, first, by_year, (draws["move"], draws["shock"]))
     return Shocks(kind, shock, draws["luck"], _log_probability(economy, kind, shock))
@@ -92,10 +93,6 @@ def decide(
     job = economy.job(year, shock, kind)
     log_c = job.log_consumption(cash(economy.parameters, wealth, saving))
     return log_c, job.log_hours(log_c), saving
-
-
-def _pick(cumulative: Array, rank: Array) -> Array:
-    return jnp.sum(cumulative[:-1] < rank, dtype=jnp.int32)
 
 
 def _log_probability(economy: Economy, kind: Array, shock: Array) -> Array:
