@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from hetinc.lifecycle.diagnostics import euler_errors
 from hetinc.lifecycle.engine.backward import SavingProblem
 from hetinc.lifecycle.engine.distribution import distribution
+from hetinc.lifecycle.engine.envelope import is_contested
 from hetinc.lifecycle.engine.household import Household
 from hetinc.lifecycle.engine.population import Population
 from hetinc.lifecycle.engine.rule import Decision, Rule
@@ -21,6 +22,7 @@ from hetinc.numerics.grids import take
 # Above these, the user is warned.
 _MEAN_EULER_ERROR = 0.01
 _SHARE_OFF_GRID = 1e-3
+_SHARE_FOLDED = 1e-3
 _SHARE_UNABLE_TO_PAY = 1e-5
 _JUMP = 0.01  # in the value of savings, as a share of a year's consumption
 _ROUNDING = 1e-4  # of values, likewise
@@ -36,6 +38,7 @@ class Summary(NamedTuple):
 
     euler_error: ByAge
     off_grid: ByAge
+    folded: ByAge
     unable_to_pay: ByAge
     rounding: ByAge
     jump: ByAge
@@ -54,6 +57,7 @@ def diagnostics(year: Year, sizes: Sequence[int], rules: Rule) -> Population:
         return year.columns(states, decision) | {
             "euler_error": take(errors[states["age"] - ages[0]].ravel(), decision.segment),
             "off_grid": beyond_the_rule | beyond_the_grid,
+            "folded": is_contested(rule.cash, decision.segment, decision.cash),
             "unable_to_pay": consumption < 2 * save.least_consumption,
             "rounding": jnp.finfo(float).eps * jnp.minimum(jnp.abs(decision.value) / money, 1e16),
         }
@@ -66,6 +70,7 @@ def summarise(year: Year, sizes: Sequence[int], rules: Rule) -> Summary:
     return Summary(
         euler_error=population.mean(jnp.abs(population["euler_error"])),
         off_grid=population.mean("off_grid"),
+        folded=population.mean("folded"),
         unable_to_pay=population.mean("unable_to_pay"),
         rounding=population.mean("rounding"),
         jump=_jumps(year, rules),
@@ -167,6 +172,13 @@ def about_summary(household: Household, summary: Summary, method: str) -> list[s
             f"At age {age}, {share:.3%} of households have no cash above their limit, and are given almost "
             "no consumption. Tighten the limit or put a floor under cash. If they could have avoided it, use "
             "more grid points near zero."
+        )
+    share, age = worst(summary.folded)
+    if share > _SHARE_FOLDED:
+        warnings.append(
+            f"At age {age}, the endogenous grid folds for {share:.1%} of households. The upper envelope has "
+            "picked their best choice, so consumption is right, and jumps with cash. But derivatives of "
+            "moments miss the households that cross such a jump: to estimate, use method='vfi'."
         )
     size, age = worst(summary.jump)
     if method == "egm" and size > _JUMP:

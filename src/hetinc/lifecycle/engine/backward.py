@@ -20,7 +20,7 @@ from hetinc.numerics import maximise
 
 Method = Literal["egm", "vfi"]
 _HALVINGS = 40
-_TIE = 1e-4  # a gain in value, as a share of a year's consumption
+_KEPT_BACK = 1e-3  # the share of spare cash that is never saved, since utility has no slope at its floor
 
 
 class _Points(NamedTuple):
@@ -123,53 +123,67 @@ def _by_endogenous_grid(problem: SavingProblem) -> _Points:
 
 
 def _by_value_iteration(problem: SavingProblem) -> _Points:
-    """Try every level of savings at every level of cash, and then look between the best one's neighbours.
+    """Find the best value at each level of cash, and then read consumption from its slope.
 
-    It uses no Euler equation, so it also finds a best choice at which the value of savings jumps.
+    It uses no Euler equation, so it also finds a best choice at which the value of savings jumps. Unlike the
+    maximiser, the value moves continuously with the parameters. So a jump in the policy becomes a ramp across
+    two cells, and derivatives count the households that a change would take across it.
     """
-    budget, grid = problem.budget, problem.grid
-    least_spending = budget.spending(jnp.asarray(budget.least_consumption))
-    cash = grid + least_spending
-    future = problem.continuation(grid)
-    shape = (*problem.shape[:-1], grid.shape[-1])
-    grid, values = jnp.broadcast_to(grid, shape), jnp.broadcast_to(future.value, shape)
+    budget = problem.budget
+    cash = problem.grid + budget.spending(jnp.asarray(budget.least_consumption))
+    future = problem.continuation(problem.grid)
+    value = _best_value(problem, cash, future.value)
+
+    # By the envelope theorem the value's slope is u'(c). It is measured against the slope of the utility of
+    # spending all that is allowed, which makes it exact where the limit binds.
+    most = budget.consumption(cash - problem.prospects.limit)
+    by_cell = jnp.log(jnp.maximum(jnp.diff(value) / jnp.diff(budget.utility(most)), 1))
+    beyond = jnp.maximum(2 * by_cell[..., -1:] - by_cell[..., -2:-1], 0)
+    by_cell = jnp.concatenate([by_cell[..., :1], by_cell, beyond], axis=-1)
+    log_ratio = (by_cell[..., :-1] + by_cell[..., 1:]) / 2
+    consumption = most * jnp.exp(-log_ratio / budget.preferences.risk_aversion)
+
+    savings = jnp.maximum(cash - budget.spending(consumption), problem.prospects.limit)
+    return _Points(cash, savings, consumption, value - budget.utility(consumption), future.horizon)
+
+
+def _best_value(problem: SavingProblem, cash: Array, future: Array) -> Array:
+    """Try every level of savings, whose values are `future`, and then look between the best one's neighbours.
+
+    The cash at each point is just enough to save as much as that point of the grid.
+    """
+    budget = problem.budget
+    size = future.shape[-1]
+    shape = (*problem.shape[:-1], size)
+    grid, future = jnp.broadcast_to(problem.grid, shape), jnp.broadcast_to(future, shape)
 
     def utility(savings: Array) -> Array:
         return budget.utility(budget.consumption(cash - savings))
 
     def point(position: Array) -> tuple[Array, Array]:
-        position = jnp.clip(position, 0, shape[-1] - 1)
-        return jnp.take_along_axis(grid, position, -1), jnp.take_along_axis(values, position, -1)
+        position = jnp.clip(position, 0, size - 1)
+        return jnp.take_along_axis(grid, position, -1), jnp.take_along_axis(future, position, -1)
 
     def total_at(position: Array) -> Array:
-        savings, value = point(position.reshape((1,) * len(shape)))
-        affordable = position <= jnp.arange(shape[-1])
-        return jnp.where(affordable, utility(savings) + value, -jnp.inf)
+        savings, value = point(position)
+        return jnp.where(position <= jnp.arange(size), utility(savings) + value, -jnp.inf)
 
-    best = jax.vmap(total_at)(jnp.arange(shape[-1])).argmax(axis=0)
-    best_savings, best_value = point(best)
+    best = jax.vmap(total_at)(jnp.arange(size).reshape(size, *[1] * len(shape))).argmax(axis=0)
 
     # Between the neighbours, the value of savings is the parabola through three points, in Newton's form.
-    middle = jnp.clip(best, 1, shape[-1] - 2)
+    middle = jnp.clip(best, 1, size - 2)
     (a0, w0), (a1, w1), (a2, w2) = point(middle - 1), point(middle), point(middle + 1)
     slope = (w1 - w0) / (a1 - a0)
     curvature = ((w2 - w1) / (a2 - a1) - slope) / (a2 - a0)
-    nearly_all = best_savings + 0.999 * (grid - best_savings)
+    nearly_all = grid - _KEPT_BACK * (grid - point(best)[0])
     refined = maximise(
         lambda savings: utility(savings) + (savings - a0) * (slope + curvature * (savings - a1)),
         point(best - 1)[0],
         jnp.minimum(point(best + 1)[0], nearly_all),
         steps=_HALVINGS,
     )
-    refined_value = problem.continuation(refined).value
-
     # Beside a jump the parabola misleads, and the point of the grid is the better.
-    loss = utility(best_savings) + best_value - utility(refined) - refined_value
-    consumption = budget.consumption(cash - best_savings)
-    misled = loss > _TIE * consumption * budget.preferences.marginal(consumption)
-    savings = jnp.where(misled, best_savings, refined)
-    value = jnp.where(misled, best_value, refined_value)
-    return _Points(cash, savings, budget.consumption(cash - savings), value, future.horizon)
+    return jnp.maximum(utility(refined) + problem.continuation(refined).value, total_at(best))
 
 
 def _as_rule(problem: SavingProblem, points: _Points, *, may_fold: bool) -> Rule:

@@ -43,6 +43,38 @@ def best_segment(
     return _best_of_each_run(points, cash, value_on, first)
 
 
+def across_kinks(cash: Points, savings: Points, consumption: Points) -> Points:
+    """The points' cash, moved so that the segments on each side of a kink reach across it.
+
+    Consumption that falls over a single cell marks a kink in the value of savings, somewhere in that cell.
+    The cell's own segment joins two unrelated plans, and is wrong. Once its neighbours overlap, it falls and
+    drops out, and the envelope finds the exact cash at which one plan gives way to the other.
+    """
+
+    def before(values: Array) -> Array:
+        return jnp.pad(values[:, :-1], ((0, 0), (1, 0)))
+
+    def after(values: Array) -> Array:
+        return jnp.pad(values[:, 1:], ((0, 0), (0, 1)))
+
+    saved = jnp.diff(savings)
+    rises = (jnp.diff(consumption) > 0) & (saved > 0)
+    kink = (jnp.diff(consumption) < 0) & before(rises) & after(rises)
+    cash_per_saving = jnp.diff(cash) / jnp.where(rises, saved, 1)
+    forward = jnp.where(kink, saved * before(cash_per_saving), 0)
+    backward = jnp.where(kink, saved * after(cash_per_saving), 0)
+    return cash + jnp.pad(forward, ((0, 0), (0, 1))) - jnp.pad(backward, ((0, 0), (1, 0)))
+
+
+def is_contested(points: Points, segment: Segments, cash: Cash) -> Array:
+    """Whether other segments than this one cover `cash`."""
+    most_before = take(jax.lax.cummax(points, axis=1).ravel(), segment)
+    least_after = take(jax.lax.cummin(points, axis=1, reverse=True).ravel(), segment + 1)
+    folds_back = least_after < take(points.ravel(), segment + 1)
+    folded_back = most_before > take(points.ravel(), segment)
+    return (folded_back & (cash < most_before)) | (folds_back & (cash > least_after))
+
+
 def _open_at_the_top(points: Points) -> Points:
     """Let the last rising segment of each row go on to infinity, for cash beyond the grid."""
     position = jnp.arange(points.shape[1])
@@ -120,8 +152,8 @@ def _search(points: Points, cash: Cash, first: Segments, last: Segments) -> Segm
     steps = (points.shape[1] - 2).bit_length()
 
     def halve(step: Array, found: Segments) -> Segments:
-        trial = jnp.minimum(found + (2 ** (steps - 1) >> step), last)
+        trial = jnp.minimum(found + (2 ** (steps - 1) >> jnp.int32(step)), last)
         return jnp.where(take(points.ravel(), trial) <= cash, trial, found)
 
     start = jnp.broadcast_to(first, jnp.broadcast_shapes(first.shape, cash.shape))
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(steps), halve, start, unroll=on_accelerator())
+    return jax.lax.fori_loop(0, steps, halve, start, unroll=on_accelerator())

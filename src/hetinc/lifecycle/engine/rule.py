@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
-from hetinc.lifecycle.engine.envelope import best_segment, only_segment
+from hetinc.lifecycle.engine.envelope import across_kinks, best_segment, only_segment
 from hetinc.lifecycle.engine.saving import Budget
 from hetinc.lifecycle.engine.states import States
 from hetinc.numerics.grids import take
@@ -57,18 +57,17 @@ class Rule(eqx.Module):
     def decide(self, budget: Budget, row: Int[Array, "..."], cash: Array) -> Decision:
         """The best choice with this cash, in states that have this `row` and `budget`."""
         lines = self._lines()
-        points, fixed_lines, fixed_budget, fixed_cash = jax.lax.stop_gradient(
-            (self.cash, lines, budget, cash)
-        )
+        # The search has no derivative: the segment that it finds is evaluated again, with one.
+        rule, fixed_lines, fixed_budget, fixed_cash = jax.lax.stop_gradient((self, lines, budget, cash))
+
+        def value_on(segment: Array) -> Array:
+            return _along(fixed_lines, segment, fixed_budget, fixed_cash).value
+
         if self.may_fold:
-            segment = best_segment(
-                points,
-                row,
-                fixed_cash,
-                lambda tried: _along(fixed_lines, tried, fixed_budget, fixed_cash).value,
-            )
+            points = across_kinks(rule.cash, rule.savings, rule.consumption)
+            segment = best_segment(points, row, fixed_cash, value_on)
         else:
-            segment = only_segment(points, row, fixed_cash)
+            segment = only_segment(rule.cash, row, fixed_cash)
         return _along(lines, checkpoint_name(segment, SEGMENT), budget, cash)
 
     def _lines(self) -> "_Lines":

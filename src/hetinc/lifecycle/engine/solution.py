@@ -141,8 +141,9 @@ class Solution(eqx.Module):
         """The distribution, with columns that say how far to trust it in each state.
 
         `euler_error` is the relative error in consumption, at the middle of the household's cell of the grid.
-        `off_grid` is 1 beyond the top of the grid. `unable_to_pay` is 1 where cash is not above the limit.
-        `rounding` is the least relative change in consumption that the value can show.
+        `off_grid` is 1 beyond the top of the grid. `folded` is 1 where the Euler equation has several
+        solutions. `unable_to_pay` is 1 where cash is not above the limit. `rounding` is the least relative
+        change in consumption that the value can show.
         """
         return accuracy.diagnostics(self._year, self._sizes, self._rules)
 
@@ -163,7 +164,8 @@ def solve(household: Household, parameters: PyTree = None, *, method: Method = "
     Args:
         parameters: the `p` of the household's functions: a dict of numbers and arrays, or any pytree.
         method: `"egm"` uses endogenous grid points, with an upper envelope wherever the grid folds. `"vfi"`
-            is value-function iteration, which is slower and needs a finer grid, but allows jumps in cash.
+            is value-function iteration, whose cost is quadratic in the grid. It allows jumps in cash, and its
+            derivatives stay right where consumption jumps, as it does under a means test.
 
     Returns:
         A `Solution`. Read its `warnings()` before you trust it.

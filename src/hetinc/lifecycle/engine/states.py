@@ -193,8 +193,8 @@ def _advice_on_tracing() -> Iterator[None]:
     except (TypeError, IndexError) as error:
         error.add_note(
             "A household's functions are traced by JAX. Read an array by age with s.by_age(array), and by "
-            "another variable with jnp.asarray(array)[s.name]. Use jnp.where in place of if, and jax.numpy in "
-            "place of numpy and math."
+            "another variable with jnp.asarray(array)[s.name]. Use jnp.where in place of if, and jax.numpy "
+            "in place of numpy and math."
         )
         raise
 

@@ -239,7 +239,7 @@ class Year:
         steps, saving = self.unfold(states)
         decision = self.decide(rule, saving)
         # As an exponential it shares the log that utility takes, and costs a third of a power.
-        marginal_utility = jnp.exp(-self.preferences.risk_aversion * jnp.log(decision.consumption))
+        marginal_utility = jnp.exp(-jnp.log(decision.consumption) * self.preferences.risk_aversion)
 
         def value_with(held: Array) -> Array:
             steps, saving = self.unfold(states.setting({assets: held}))
