@@ -14,6 +14,7 @@ import pandas as pd
 
 from hetinc.data.design import design, least_squares
 from hetinc.data.panel import Panel
+from hetinc.data.regression import regress
 from hetinc.data.table import step
 from hetinc.errors import InputError, require_known
 
@@ -88,19 +89,19 @@ def food_demand(
     (rows,), names = _rows([survey], form, interactions, controls)
     x, z, usable = _regressors(survey, rows, instruments, cells, where)
     weight, width = survey.weight * usable, rows.interactions.shape[1]
-    coefficients, projected = _two_stage(rows.food, x, z, weight)
-    errors = np.where(usable, rows.food - x @ coefficients, 0.0)
-    influence = np.linalg.pinv(projected * np.sqrt(weight)[:, None]) * np.sqrt(weight) * errors
-    table = pd.DataFrame({"estimate": coefficients, "std_error": np.linalg.norm(influence, axis=1)}, names)
+    food = np.where(usable, rows.food, 0.0)
+    fit = regress(food, x, weight, instruments=z)
+    std_errors = np.linalg.norm(fit.influence(), axis=0)
+    table = pd.DataFrame({"estimate": fit.coefficients, "std_error": std_errors}, names)
 
     half = np.random.default_rng(seed).random(len(survey)) < 0.5
-    imputed = rows.inverted(_two_stage(rows.food, x, z, weight * half)[0])[0]
+    imputed = rows.inverted(regress(food, x, weight * half, instruments=z).coefficients)[0]
     both = pd.DataFrame({"actual": survey["log_consumption"], "imputed": imputed})[usable & ~half]
     validation = pd.DataFrame(
         {"mean": both.mean(), "variance": both.var(), "correlation": both.corr()["actual"]}
     )
-    elasticity = rows.inverted(coefficients)[1][usable]
-    strength = pd.Series(_strength(x, z, projected, weight, width), names[:width])
+    elasticity = rows.inverted(fit.coefficients)[1][usable]
+    strength = pd.Series(_strength(x, z, fit.regressors, weight, width), names[:width])
     return Demand(table, strength, (elasticity.min(), elasticity.max()), validation, int(usable.sum()))
 
 
@@ -123,8 +124,8 @@ def impute(
     (surveyed, wanted), _ = _rows([survey, panel], form, interactions, controls)
     x, z, usable = _regressors(survey, surveyed, instruments, cells, where)
     weight, width = survey.weight * usable, surveyed.interactions.shape[1]
-    coefficients, projected = _two_stage(surveyed.food, x, z, weight)
-    imputed, elasticity = wanted.inverted(coefficients)
+    fit = regress(np.where(usable, surveyed.food, 0.0), x, weight, instruments=z)
+    imputed, elasticity = wanted.inverted(fit.coefficients)
     covered = _spanned(surveyed.interactions[usable], wanted.interactions)
     covered &= _spanned(surveyed.controls[usable], wanted.controls)
     known = np.isfinite(imputed) & covered
@@ -133,7 +134,7 @@ def impute(
     low, high = elasticity[known].min(), elasticity[known].max()
     if low < _LEAST_ELASTICITY:
         raise InputError(f"The demand for food cannot be inverted: its budget elasticity falls to {low:.3f}.")
-    weakest = _strength(x, z, projected, weight, width).min()
+    weakest = _strength(x, z, fit.regressors, weight, width).min()
     note = (
         f"Consumption is imputed from food, by a demand fitted to {usable.sum():,} of the survey's "
         f"{len(survey):,} rows. Budget elasticities run from {low:.3f} to {high:.3f}; the least first-stage "
@@ -191,13 +192,6 @@ def _regressors(
             f"Only {usable.sum():,} survey rows are complete: too few for {z.shape[1]} instruments."
         )
     return np.where(usable[:, None], x, 0.0), np.where(usable[:, None], z, 0.0), usable
-
-
-def _two_stage(
-    food: np.ndarray, x: np.ndarray, z: np.ndarray, weight: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    projected = z @ least_squares(z, x, weight)
-    return least_squares(projected, np.nan_to_num(food), weight), projected
 
 
 def _strength(

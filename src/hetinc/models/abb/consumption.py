@@ -14,6 +14,7 @@ import scipy.special
 
 from hetinc.data.panel import Panel
 from hetinc.data.ranks import quantiles, ranks_within
+from hetinc.data.regression import regress
 from hetinc.estimation.optimum import Optimum
 from hetinc.models.abb import filtering, fixed_effect
 from hetinc.models.abb.data import MIN_HOUSEHOLDS, Histories
@@ -26,6 +27,7 @@ from hetinc.runtime.programs import brief_program
 ASSETS = ("wealth", "assets")
 ASSET_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _AGE_RANKS = (0.1, 0.5, 0.9)
+_VANISHING = 1e-15  # of the largest regressor's sum of squares
 _posterior_powers = brief_program(filtering.posterior_powers)
 _posterior_powers_with_zeta = brief_program(fixed_effect.posterior_powers)
 
@@ -94,20 +96,22 @@ def response(spending: Spending, optimum: Optimum) -> pd.DataFrame:
 
     terms, gradients = regressors(problem.space.unpack(optimum.free))
     x = _tensor(terms, own)
-    inverse = np.linalg.pinv(x.T * weight @ x, hermitian=True)
-    coefficients = inverse @ (x.T @ (weight * spending.consumption))
-    residual = weight * (spending.consumption - x @ coefficients)
-    shares = [np.bincount(household, residual * column) for column in gradients @ inverse @ x.T]
+    # With sd_fixed near zero, the terms in zeta vanish, and what rounding leaves of them must not be fitted.
+    squares = np.einsum("i,ij,ij->j", weight, x, x)
+    x[:, squares < _VANISHING * squares.max()] = 0
+    fit = regress(spending.consumption, x, weight)
+    coefficients = fit.coefficients
+    influence = fit.influence(household) @ gradients.T
     on_terms = own @ coefficients.reshape(terms.shape[1], -1).T
 
     def nearby(parameters: Parameters) -> np.ndarray:
         """The responses under another income process, to first order."""
         terms, gradients = regressors(parameters)
         residual = weight * (spending.consumption - np.sum(terms * on_terms, axis=1))
-        return gradients @ (coefficients + inverse @ (terms.T * residual @ own).ravel())
+        return gradients @ (coefficients + fit.inverse @ (terms.T * residual @ own).ravel())
 
     values = gradients @ coefficients
-    errors = np.hypot(np.linalg.norm(shares, axis=1), std_errors(nearby, optimum))
+    errors = np.hypot(np.linalg.norm(influence, axis=0), std_errors(nearby, optimum))
     table = pd.concat([pd.DataFrame(index=[0]), cases.to_frame(index=False)], ignore_index=True)
     return table.assign(response=values, std_error=errors)
 

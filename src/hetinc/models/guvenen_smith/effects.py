@@ -3,16 +3,16 @@
 from typing import Literal, NamedTuple
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float
 
 from hetinc.data.design import design
 from hetinc.data.panel import Panel
+from hetinc.data.regression import regress
 from hetinc.errors import InputError
 
 Effects = Literal["year", "cohort"]
 Columns = Float[np.ndarray, "rows columns"]
-_COLLINEAR = 1e-10
+_CONSTANT = 1e-10  # a weighted sum of squares about the mean
 
 
 class Fitted(NamedTuple):
@@ -53,21 +53,24 @@ def net_of(panel: Panel, values: np.ndarray, kept: Columns, removed: Columns) ->
     """
     seen = np.isfinite(values + kept.sum(axis=1))
     weight = panel.weight[seen]
-    x = np.c_[kept[seen], removed[seen] - np.average(removed[seen], 0, weight)]
-    gram = x.T * weight @ x
-    scale = np.outer(*[np.sqrt(np.where(np.diag(gram) > _COLLINEAR, np.diag(gram), np.inf))] * 2)
-    inverse = np.linalg.pinv(gram / scale, _COLLINEAR, hermitian=True) / scale
-    determined = np.isclose(np.diag(inverse @ gram), 1) | (np.diag(gram) == 0)
-    if not determined[: kept.shape[1]].all():
+    x = np.c_[kept[seen], _centred(removed[seen], weight)]
+    fit = regress(values[seen], x, weight)
+    unidentified = ~fit.identifies(np.eye(kept.shape[1], x.shape[1]))
+    if kept[:, unidentified][seen][weight > 0].any():  # a column with no weight just gets zero
         raise InputError(
             "Age cannot be told from the effects and controls. Leave age out of the controls, and do not "
             "combine years with years of birth."
         )
-    coefficients, residuals = inverse @ (weight * values[seen] @ x), np.full(len(values), np.nan)
-    residuals[seen] = values[seen] - x @ coefficients
-    cells = panel.household[seen], np.arange(len(x))
-    by_household = scipy.sparse.csr_array((weight * residuals[seen], cells), (panel.households, len(x)))
-    return Fitted(coefficients, inverse @ (by_household @ x).T, residuals)
+    residuals = np.full(len(values), np.nan)
+    residuals[seen] = fit.residuals
+    return Fitted(fit.coefficients, fit.influence(panel.household[seen], panel.households).T, residuals)
+
+
+def _centred(columns: Columns, weight: np.ndarray) -> Columns:
+    """The columns less their means. A constant one becomes exactly zero, or its rounding would be fitted."""
+    centred = columns - np.average(columns, 0, weight)
+    centred[:, weight @ centred**2 <= _CONSTANT] = 0
+    return centred
 
 
 def by_age(panel: Panel, values: np.ndarray, of_age: Columns, removed: Columns, hold_age: bool) -> Fitted:
@@ -84,7 +87,7 @@ def by_age(panel: Panel, values: np.ndarray, of_age: Columns, removed: Columns, 
 
     # An error in a removed effect enters the second step as that column's own regression on age.
     seen = np.isfinite(values)
-    centred = removed[seen] - np.average(removed[seen], 0, panel.weight[seen])
+    centred = _centred(removed[seen], panel.weight[seen])
     root_weight = np.sqrt(panel.weight[seen])[:, None]
     passed_on = np.linalg.lstsq(root_weight * of_age[seen], root_weight * centred)[0]
     return Fitted(

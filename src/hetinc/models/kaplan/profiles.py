@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 
 from hetinc.data.design import design
 from hetinc.data.influence import Estimate
 from hetinc.data.panel import Panel
+from hetinc.data.regression import regress
 from hetinc.errors import InputError
 from hetinc.estimation.moments import MIN_COUNT
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, EXPERIENCE, OBSERVED_YEARS
@@ -81,27 +81,20 @@ def profile(panel: Panel, values: np.ndarray, controls: str) -> Profile:
     x = scipy.sparse.hstack(
         [scipy.sparse.eye_array(OBSERVED_YEARS, format="csr")[level], others], format="csr"
     )
-    weighted = x.multiply(weight[:, None]).tocsr()
+    fit = regress(outcome, x, weight)
 
-    gram = (x.T @ weighted).toarray()
-    scale = np.outer(*[1 / np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))] * 2)
-    inverse, rank = scipy.linalg.pinvh(gram * scale, rtol=1e-11, return_rank=True)
-    inverse *= scale
     at_means = np.c_[np.eye(OBSERVED_YEARS), np.tile(weight @ others / weight.sum(), (OBSERVED_YEARS, 1))]
     seen = counts >= MIN_COUNT
-    if (
-        not np.allclose((at_means @ inverse @ gram)[seen], at_means[seen], atol=1e-6)
-        or used.sum() <= 2 * rank
-    ):
+    if not fit.identifies(at_means[seen]).all() or used.sum() <= 2 * fit.rank:
         raise InputError(
             f"These data cannot tell experience from {controls}, as happens with one cohort, one year or few "
             "rows. Choose other effects, such as 'raw', or other controls."
         )
-    coefficients = inverse @ (weighted.T @ outcome)
-    # Scaled for the degrees of freedom, so that their products are unbiased.
-    residuals = (outcome - x @ coefficients) * np.sqrt(used.sum() / (used.sum() - rank))
-    means = np.where(seen, at_means @ coefficients, np.nan)
-    estimate = Estimate.of_rows(
-        means, panel, weighted.multiply(residuals[:, None]), inverse @ at_means.T * seen
+    # Residuals are scaled for the degrees of freedom, so that their products are unbiased.
+    correction = np.sqrt(used.sum() / (used.sum() - fit.rank))
+    estimate = Estimate(
+        values=np.where(seen, at_means @ fit.coefficients, np.nan),
+        scores=correction * fit.scores(panel.household, panel.households),
+        loadings=fit.inverse @ at_means.T * seen,
     )
-    return Profile(estimate, counts, np.where(used, residuals, np.nan))
+    return Profile(estimate, counts, np.where(used, correction * fit.residuals, np.nan))
