@@ -1,20 +1,15 @@
-"""From the last working year on there is no risk, and consumption has a closed form.
-
-Consumption grows at the Euler rate until the limit next binds. Each guess of that date gives a level of
-consumption now, and the lowest is the only one that breaks no limit.
-"""
+"""From the last working year on there is no risk, and consumption has a closed form."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hetinc.lifecycle.riskless import riskless_consumption
 from hetinc.models.guvenen_smith.economy import Economy
 from hetinc.models.guvenen_smith.parameters import RETIRED_YEARS
-from hetinc.numerics.fusion import least
 
-_AHEAD = np.arange(1.0, RETIRED_YEARS + 1)
-_UP_TO = np.tri(RETIRED_YEARS)
+_AHEAD = np.arange(RETIRED_YEARS + 1.0)  # years from now
 
 
 def desired_consumption(
@@ -22,15 +17,15 @@ def desired_consumption(
 ) -> Array:
     """Consumption if this year's limit, alone, were lifted. It is infinite in the last year of life."""
     p = economy.parameters
-    price = p.bond_price**_AHEAD
-    growth = (p.delta / p.bond_price) ** (_AHEAD / p.risk_aversion)
-    credit = price * jnp.roll(economy.retired_limits, -years_retired)
-
-    def level(cash: Array, pension: Array) -> Array:
-        levels = (cash + pension * (_UP_TO @ price) + credit) / (1 + _UP_TO @ (price * growth))
-        return least(jnp.where(years_retired + _AHEAD <= RETIRED_YEARS, levels, jnp.inf))
-
-    return jnp.vectorize(level)(cash, pension)
+    later_limits = jnp.roll(economy.retired_limits, -years_retired)
+    return riskless_consumption(
+        cash - pension,  # here, cash includes this year's income
+        pension,
+        prices=p.bond_price**_AHEAD,
+        growth=(p.delta / p.bond_price) ** (_AHEAD / p.risk_aversion),
+        debt_limits=jnp.pad(later_limits, (1, 0)),  # this year's is not used
+        may_bind=(_AHEAD > 0) & (years_retired + _AHEAD <= RETIRED_YEARS),
+    )
 
 
 def retired_consumption(economy: Economy, savings: Array, pension: Array) -> Float[Array, "retired ..."]:

@@ -9,10 +9,11 @@ from jaxtyping import Array, Float
 
 from hetinc.errors import require_known
 from hetinc.lifecycle.mortality import annuity_prices
+from hetinc.lifecycle.riskless import riskless_consumption
 from hetinc.models.kaplan.asset_grid import invert_on_grid
 from hetinc.models.kaplan.economy import Economy, Year, build_economy, cash, outlay
 from hetinc.models.kaplan.parameters import PAPER_GRIDS, Grids, Parameters
-from hetinc.numerics.fusion import least, tangents_in_turn
+from hetinc.numerics.fusion import tangents_in_turn
 
 Precision = Literal["float64", "float32"]
 
@@ -72,13 +73,16 @@ def over_wages(values: Float[Array, "... kinds"], moves: Float[Array, "z z"]) ->
 def retirement_consumption(p: Parameters, pension: Array, cash: Array, year: Array | int = 0) -> Array:
     """Consumption in a year of retirement, exactly, given `cash`: wealth with its return.
 
-    Annuities remove all risk, so consumption grows at the Euler equation's rate until the borrowing limit
-    next binds. Of all the years in which it might, the one that counts leaves the least to consume.
+    Annuities remove all risk, so the closed form for a riskless household holds at their prices.
     """
     prices = annuity_prices(p.survival, p.gross_return)
     ahead = jnp.arange(len(prices)) - year
-    prices = jnp.where(ahead >= 0, prices / prices[year], 0)
-    credit = -p.borrowing_limit * prices.at[-1].set(0)
-    resources = cash[..., None] + pension[..., None] * prices.cumsum() + credit
-    cost = (1 + p.tau_c) * jnp.cumsum(prices * (p.beta * p.gross_return) ** (ahead / p.gamma))
-    return least(jnp.where(ahead >= 0, resources / jnp.where(ahead >= 0, cost, 1), jnp.inf))
+    spending = riskless_consumption(
+        cash,
+        pension,
+        prices=jnp.where(ahead >= 0, prices / prices[year], 0),
+        growth=(p.beta * p.gross_return) ** (ahead / p.gamma),
+        debt_limits=jnp.full_like(prices, -p.borrowing_limit).at[-1].set(0),
+        may_bind=ahead >= 0,
+    )
+    return spending / (1 + p.tau_c)
