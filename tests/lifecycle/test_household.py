@@ -141,8 +141,8 @@ def test_types_mortality_borrowing_and_a_bequest_meet_their_closed_form():
 @pytest.mark.slow
 @pytest.mark.parametrize(("method", "tolerance"), [("egm", 1e-4), ("vfi", 1e-3)])
 def test_hours_meet_their_first_order_conditions(method, tolerance):
-    wages = np.array([1.0, 4.0, 1.5, 0.0])
-    hours = lc.Hours(lambda p, s: s.by_age(wages), 3.0, 0.5, most=0.8, progressivity=0.15)
+    wages = np.array([1.0, 4.5, 1.5, 0.0])
+    hours = lc.Hours(lambda p, s: s.by_age(wages), 3.0, 0.5, most=0.75, progressivity=0.15)
     household = saver(
         ages=range(4),
         cash=lambda p, s: 1.03 * s.a,
@@ -153,14 +153,14 @@ def test_hours_meet_their_first_order_conditions(method, tolerance):
 
     def path(first):
         consumption = first * (0.96 * 1.03) ** (np.arange(4) / 2)
-        return consumption, np.minimum((0.85 * wages**0.85 / consumption**2 / 3) ** (1 / 2.15), 0.8)
+        return consumption, np.minimum((0.85 * wages**0.85 / consumption**2 / 3) ** (1 / 2.15), 0.75)
 
     def surplus(first):
         consumption, worked = path(first)
         return 0.8 * 1.03 + ((wages * worked) ** 0.85 - consumption) @ 1.03 ** -np.arange(4.0)
 
     consumption, worked = path(brentq(surplus, 0.1, 5))
-    assert worked.max() == 0.8
+    assert worked.max() == 0.75
     population = lc.solve(household, method=method).distribution()
     np.testing.assert_allclose(population.mean("consumption"), consumption, rtol=tolerance)
     np.testing.assert_allclose(population.mean("hours"), worked, rtol=tolerance)

@@ -1,4 +1,7 @@
-"""The life-cycle engine: solve a household's problem backwards, then simulate it forwards."""
+"""The life-cycle engine: declare a `Household`, `solve` it, and follow it through life.
+
+The steps from which a solver of one's own can be built are here too.
+"""
 
 from hetinc.lifecycle import buffer_stock, retirement, self_insurance
 from hetinc.lifecycle.chains import IncomeChain

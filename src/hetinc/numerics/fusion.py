@@ -121,14 +121,6 @@ def running_count(counts: Array) -> Array:
     return jnp.matmul(below, counts, precision="highest").astype(jnp.int32)
 
 
-def least(values: Array) -> Array:
-    """The minimum over the last axis.
-
-    The derivative of `jnp.min` tests for equality, and is NaN where XLA rounds two copies differently.
-    """
-    return jnp.take_along_axis(values, values.argmin(axis=-1, keepdims=True), axis=-1)[..., 0]
-
-
 def diagonal(matrix: Array) -> Array:
     """`jnp.diag` leaves a branch on the platform in the lowered program."""
     return jnp.einsum("ii->i", matrix)
