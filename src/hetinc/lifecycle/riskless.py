@@ -12,13 +12,14 @@ def riskless_consumption(
     growth: Float[Array, " years"],
     debt_limits: Float[Array, " years"],
     may_bind: Bool[ArrayLike, " years"],
+    profile: Float[ArrayLike, "*#years"] = 1.0,
 ) -> Float[Array, "..."]:
-    """This year's consumption, with CRRA utility and a constant pension.
+    """This year's consumption, with CRRA utility and an income of pension * profile_t.
 
     Consumption grows at the Euler equation's rate until a limit next binds. If that is in year T, the budget
     from now to T gives this year's consumption as
 
-        resources(T) = cash + pension * sum_{t <= T} price_t + price_T * debt_limit_T,
+        resources(T) = cash + pension * sum_{t <= T} price_t * profile_t + price_T * debt_limit_T,
         cost(T) = sum_{t <= T} price_t * growth_t,
         c(T) = resources(T) / cost(T).
 
@@ -30,11 +31,12 @@ def riskless_consumption(
         growth: each year's consumption over this year's if no limit binds, (beta R)^(years ahead / gamma).
         debt_limits: the most that may be owed at the end of each year, which is 0 in the last year of life.
         may_bind: the years whose limits count.
+        profile: how income changes from year to year. By default it does not.
 
     Returns:
         The least c(T) over the years that `may_bind`, or infinity if there is none.
     """
-    annuity = jnp.cumsum(prices)
+    annuity = jnp.cumsum(prices * profile)
     credit = prices * debt_limits
     cost = jnp.where(may_bind, jnp.cumsum(prices * growth), 1)  # a past year's would be zero
     candidates = (cash[..., None] + pension[..., None] * annuity + credit) / cost

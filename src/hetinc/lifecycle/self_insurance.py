@@ -21,6 +21,7 @@ from hetinc.lifecycle.engine.stages import Markov, Shock
 from hetinc.lifecycle.engine.states import State
 from hetinc.lifecycle.pensions import annuity_value
 from hetinc.lifecycle.preferences import CRRA
+from hetinc.lifecycle.riskless import riskless_consumption
 from hetinc.numerics import Grid
 
 __all__ = ["Parameters", "Price", "price"]
@@ -100,6 +101,13 @@ class _Outcomes(NamedTuple):
     variances: dict[str, Float[Array, " ages"]]
 
 
+class _Riskless(NamedTuple):
+    """The same `utility`, and mean wealth in each period, in the life without risk."""
+
+    utility: Scalar
+    wealth: Float[Array, " periods"]
+
+
 def price(parameters: Parameters, chain: IncomeChain, *, savings: Grid = SAVINGS) -> Price:
     """The welfare cost of the chain's risk, the wealth that it induces, and how much of it is insured."""
     p = parameters
@@ -110,7 +118,7 @@ def price(parameters: Parameters, chain: IncomeChain, *, savings: Grid = SAVINGS
     later = jax.lax.scan(lambda so_far, step: (so_far @ step,) * 2, staying, chain.transitions)[1]
     from_first = jnp.concatenate([staying[None], later])
 
-    def one_type(gross: Array) -> tuple[_Outcomes, _Outcomes]:
+    def one_type(gross: Array) -> tuple[_Outcomes, _Riskless]:
         income = jnp.maximum(gross, p.income_floor)
         expected = jnp.sum(income * chain.draw_chances, axis=-1)
         pension = jnp.maximum(p.replacement_rate * expected[-1], p.income_floor)
@@ -124,15 +132,12 @@ def price(parameters: Parameters, chain: IncomeChain, *, savings: Grid = SAVINGS
             discount=p.discount**chain.period,
             gross_interest=p.gross_interest**chain.period,
         )
-        riskless = risky._replace(
-            income=certain[..., None],
-            probabilities=jnp.ones_like(certain)[..., None],
-            transitions=jnp.broadcast_to(staying, chain.transitions.shape),
-        )
+        risky = risky.retiring_on(pension, retired)
+        certain_pension = jnp.broadcast_to(from_first[-1] @ pension, (retired, len(pension)))
         mean_income = jnp.mean(certain @ chain.initial)
         return (
-            _outcomes(risky.retiring_on(pension, retired), mean_income, working, savings),
-            _outcomes(riskless.retiring_on(from_first[-1] @ pension, retired), mean_income, working, savings),
+            _outcomes(risky, mean_income, working, savings),
+            _without_risk(risky, jnp.concatenate([certain, certain_pension])),
         )
 
     by_type = jax.lax.map(one_type, jnp.moveaxis(chain.income, 1, 0) / chain.mean_income.mean())
@@ -148,7 +153,7 @@ def price(parameters: Parameters, chain: IncomeChain, *, savings: Grid = SAVINGS
     return Price(
         welfare_cost=1 - certainty_equivalent(risky.utility) / certainty_equivalent(riskless.utility),
         wealth=chain.period * risky.wealth,
-        riskless_wealth=chain.period * riskless.wealth,
+        riskless_wealth=chain.period * riskless.wealth[:working],
         persistent=pass_through("persistent"),
         transitory=pass_through("transitory"),
         off_grid=lost / (risky.wealth[-1] + lost + 1e-12),
@@ -174,6 +179,30 @@ def _outcomes(life: _Life, unit: Scalar, working: int, savings: Grid) -> _Outcom
         covariances={shock: population.covariance(shock, log_consumption) for shock in shocks},
         variances={shock: population.covariance(shock, shock) for shock in shocks},
     )
+
+
+def _without_risk(life: _Life, income: Float[Array, "periods states"]) -> _Riskless:
+    """In closed form, for entrants who get for certain the `income` of their first state."""
+    periods = jnp.arange(len(income))
+
+    def one_period(wealth: Array, period: Array) -> tuple[Array, tuple[Array, Array]]:
+        ahead = periods - period
+        choose = functools.partial(
+            riskless_consumption,
+            pension=jnp.ones(()),
+            prices=jnp.where(ahead >= 0, life.gross_interest ** -ahead.astype(float), 0),
+            growth=(life.discount * life.gross_interest) ** (ahead / life.risk_aversion),
+            debt_limits=jnp.zeros(len(periods)),
+            may_bind=ahead >= 0,
+        )
+        cash = life.gross_interest * wealth
+        consumption = jax.vmap(lambda cash, profile: choose(cash, profile=profile))(cash, income.T)
+        wealth = cash + income[period] - consumption
+        return wealth, (consumption, wealth)
+
+    _, (consumption, wealth) = jax.lax.scan(one_period, jnp.zeros(len(life.initial)), periods)
+    utility = CRRA(life.risk_aversion).utility(consumption) @ life.initial
+    return _Riskless(jnp.average(utility, weights=life.discount**periods), wealth @ life.initial)
 
 
 @functools.lru_cache(maxsize=32)  # the same household is traced only once
