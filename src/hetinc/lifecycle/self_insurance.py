@@ -197,10 +197,10 @@ def _without_risk(life: _Life, income: Float[Array, "periods states"]) -> _Riskl
         )
         cash = life.gross_interest * wealth
         consumption = jax.vmap(lambda cash, profile: choose(cash, profile=profile))(cash, income.T)
-        wealth = cash + income[period] - consumption
-        return wealth, (consumption, wealth)
+        savings = cash + income[period] - consumption
+        return savings, (consumption, savings)
 
-    _, (consumption, wealth) = jax.lax.scan(one_period, jnp.zeros(len(life.initial)), periods)
+    consumption, wealth = jax.lax.scan(one_period, jnp.zeros(len(life.initial)), periods)[1]
     utility = CRRA(life.risk_aversion).utility(consumption) @ life.initial
     return _Riskless(jnp.average(utility, weights=life.discount**periods), wealth @ life.initial)
 
