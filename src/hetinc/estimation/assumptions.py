@@ -34,7 +34,7 @@ def shifted(result: Result, statistics: np.ndarray) -> dict[str, float]:
     """The estimates, to first order, if another assumption gave these `statistics` at today's optimum."""
     optimum = moment_optimum(result)
     change = np.where(optimum.problem.moments.used, statistics[: len(optimum.fitted)] - optimum.fitted, 0.0)
-    shifts = result._gradients @ optimum.sensitivity @ change
+    shifts = optimum.response(result._gradients) @ change
     return {
         name: value - shift for (name, value), shift in zip(result.estimates.items(), shifts, strict=True)
     }

@@ -96,9 +96,10 @@ def fitter(problem: Callable[..., BaseProblem]) -> Callable[..., Result]:
 def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Result:
     """Inference at the end of a search. A `brief` result has no tests, curves or review."""
     optimum = next(kind for base, kind in _OPTIMA.items() if isinstance(problem, base)).of(problem, search)
-    uncertainty, space = optimum.uncertainty, problem.space
+    space = problem.space
     values, gradients = optimum.named()
-    status = verdicts.statuses(problem, values, gradients, optimum.on_bound, uncertainty)
+    status = verdicts.statuses(problem, values, gradients, optimum.on_bound, optimum.uncertainty)
+    loadings, gradients, uncertainty = optimum.with_first_stage(gradients)
     known = dict(zip(values, uncertainty.determined(gradients), strict=True))
     status |= {name: DERIVED if known[name] else NOT_IDENTIFIED for name in values if name not in status}
     errors = dict(zip(values, uncertainty.std_errors(gradients).tolist(), strict=True))
@@ -125,7 +126,7 @@ def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Re
         curves={},
         run={} if brief else _run(problem),
         parameters=optimum.around.origin,
-        _loadings=optimum.around.loadings,
+        _loadings=loadings,
         _gradients=gradients,
         _uncertainty=uncertainty,
         _optimum=optimum,

@@ -70,6 +70,6 @@ def _review(errors: str, review: Callable[[Result], Result] | None, result: Resu
     if errors == "none":
         return result.adding(notes=[_NO_ERRORS])
     optimum = moment_optimum(result)
-    worst = np.abs(result._gradients @ optimum.sensitivity) @ np.sqrt(np.diag(optimum.covariance))
+    worst = np.abs(optimum.response(result._gradients)) @ np.sqrt(np.diag(optimum.covariance))
     table = result.to_frame()[["estimate", "std_error"]].assign(at_worst=worst).dropna()
     return result.adding(warnings=[_UNCORRELATED], tables={"errors at worst": table})

@@ -17,6 +17,7 @@ from hetinc.estimation.overidentification import exact_test, overidentification,
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.search import local_at
 from hetinc.estimation.shares import ByHousehold, HouseholdShares
+from hetinc.estimation.two_step import FirstStageError
 from hetinc.estimation.weight_checks import about_identity, about_optimal
 from hetinc.estimation.weights import weigh
 from hetinc.results.uncertainty import TEST_LEVEL, ChiSquared, Uncertainty
@@ -49,9 +50,12 @@ class MomentOptimum(Optimum):
     def covariance(self) -> np.ndarray:
         """Of the gap between the data's moments and the model's."""
         problem, used = self.problem, self.problem.moments.used
-        covariance = (
-            problem.covariance(self.around.origin) if problem.covariance else problem.moments.covariance
-        )
+        if self._first_stage is not None:
+            covariance = self._first_stage.covariance
+        elif problem.covariance is not None:
+            covariance = problem.covariance(self.around.origin)
+        else:
+            covariance = problem.moments.covariance
         return np.where(np.outer(used, used), covariance, 0.0) * (1 + problem.simulation_noise)
 
     @property
@@ -77,6 +81,30 @@ class MomentOptimum(Optimum):
         inverse = Linearisation.of(self.jacobian, self.weights, self.on_bound, held=True).inverse
         return inverse @ inverse.T @ self._pulls
 
+    def response(self, gradients: np.ndarray) -> np.ndarray:
+        """The derivative in the data's moments of the figures whose gradients are these rows."""
+        return gradients[:, : len(self.point)] @ self.sensitivity
+
+    def with_first_stage(self, gradients: np.ndarray) -> tuple[dict[str, Any], np.ndarray, Uncertainty]:
+        if (error := self._first_stage) is None:
+            return super().with_first_stage(gradients)
+        in_free = self.around.loadings
+        loadings = {}
+        for name, loading in (in_free | error.loadings).items():
+            shape = np.shape(loading)[:-1]
+            free = in_free.get(name, np.zeros((*shape, len(self.point))))
+            first = error.loadings.get(name, np.zeros((*shape, error.size)))
+            loadings[name] = np.concatenate([free, first], axis=-1)
+
+        direct = np.zeros((len(gradients), error.size))
+        for row, name in enumerate(self.problem.calibrated, start=len(self.problem.space.parameters)):
+            direct[row] = error.loadings[name]
+        return (
+            loadings,
+            np.c_[gradients, direct],
+            error.joined_to(self.uncertainty, self._bread[0] @ self._pulls),
+        )
+
     @property
     def newton_step(self) -> np.ndarray:
         """From `point` to the optimum of the linearised problem, whatever the bounds."""
@@ -87,7 +115,7 @@ class MomentOptimum(Optimum):
         shares = self.problem.moments.shares
         if shares is None:
             raise InputError("This needs households, which a table of moments does not hold.")
-        linear = gradients @ self._bread[0] @ self._pulls
+        linear = gradients[:, : len(self.point)] @ self._bread[0] @ self._pulls
         squared = np.zeros_like(linear)
         if self.problem.robust and self._weighted("diagonal"):
             squared = -linear * self.weights * self.gap
@@ -120,11 +148,16 @@ class MomentOptimum(Optimum):
                 *compress(warnings, warnings.values()),
                 *self._about_bounds(test),
                 *self._about_weights(),
+                *(self._first_stage.warnings if self._first_stage else ()),
             ],
             "notes": [*compress(notes, notes.values())],
             "tests": {"overidentification": test} if test else {},
             "curves": {"fit": fit_curves(self.shown_moments, self.fitted)},
         }
+
+    @cached_property
+    def _first_stage(self) -> FirstStageError | None:
+        return self.problem.first_stage(self.around.origin) if self.problem.first_stage else None
 
     @cached_property
     def _linear(self) -> Linearisation:

@@ -38,7 +38,10 @@ class Optimum:
     def of(cls, problem: BaseProblem, search: Search) -> Self:
         if search.status == NOT_FINITE:
             start = ", ".join(f"{p.name} = {p.start:g}" for p in problem.space.free[:15])
-            raise InputError(f"The model or its derivatives are not finite at the starting values ({start}).")
+            message = f"The model or its derivatives are not finite at the starting values ({start})."
+            parameters = problem.space.unpack(problem.space.start)
+            causes = problem.explain(parameters, problem.inputs) if problem.explain else ()
+            raise InputError(" ".join([message, *causes]))
         if not np.isfinite(search.local.jacobian).all():
             raise InputError("The model's derivatives are not finite where the search ended.")
         return cls(problem, *map(np.asarray, (search.x, search.local.outputs, search.local.jacobian)))
@@ -46,6 +49,13 @@ class Optimum:
     @property
     def uncertainty(self) -> Uncertainty:
         raise NotImplementedError
+
+    def with_first_stage(self, gradients: np.ndarray) -> tuple[dict[str, Any], np.ndarray, Uncertainty]:
+        """The fields' loadings, the `gradients` of `named`, and the uncertainty, as a result keeps them.
+
+        A first stage's errors, if the problem has any, are further coordinates after the free parameters.
+        """
+        return self.around.loadings, gradients, self.uncertainty
 
     def moment_table(self) -> pd.DataFrame:
         """See `Result.moments`."""

@@ -16,6 +16,7 @@ from hetinc.errors import InputError
 from hetinc.estimation.moments import MIN_COUNT, Moments
 from hetinc.estimation.objective import Coordinates, Distance, Objective, Statistics
 from hetinc.estimation.parameters import ParameterSpace
+from hetinc.estimation.two_step import FirstStageError
 from hetinc.estimation.weights import Weights, weight_matrix
 from hetinc.estimation.withholding import unsafe
 
@@ -85,6 +86,7 @@ class Reporting:
             from that value to other plausible ones. The fit is repeated at each, so none if `slow`.
         derived: a pure function of `(parameters, inputs)` that names further figures to report.
         review: takes the finished `Result` and adds the model's own warnings, tests, tables and curves.
+        explain: takes `(parameters, inputs)` at which the model is not finite, and says why in sentences.
         samples: the samples as the model prepared them, by name, for their notes and warnings.
         min_cell: the fewest households behind any cell of the data that the result shows.
         chosen: what the options whose default depends on the data came to, for the result's record.
@@ -95,6 +97,7 @@ class Reporting:
     assumptions: Mapping[str, Callable[[float], Sequence[float]]] = field(default_factory=dict)
     derived: Callable[[PyTree, PyTree], dict[str, Scalar]] | None = None
     review: Callable[[Any], Any] | None = None
+    explain: Callable[[PyTree, PyTree], Sequence[str]] | None = None
     samples: Mapping[str, Sample] = field(default_factory=dict)
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
@@ -202,6 +205,8 @@ class Problem(BaseProblem):
             data's values, and `weights` is half its Hessian there.
         covariance: takes the estimate and gives the covariance of the moments for inference, if that
             differs from `moments.covariance`, as it does after a first stage.
+        first_stage: takes the estimate and gives a `FirstStageError`, whose covariance is then the one used.
+            That error also reaches calibrated values, and any function of the parameters.
         corrections: how often a step may be corrected for the bend of the statistics, from their values
             alone. It pays where values cost far less than the Jacobian, or one heavy moment makes a valley.
         simulation_noise: the covariance of the simulated statistics as a share of the data's.
@@ -216,6 +221,7 @@ class Problem(BaseProblem):
     errors: Errors | None = None
     distance: Callable[[Array], Scalar] | None = None
     covariance: Callable[[PyTree], np.ndarray] | None = None
+    first_stage: Callable[[PyTree], FirstStageError] | None = None
     simulation_noise: float = 0.0
     corrections: int = 0
 
@@ -247,7 +253,7 @@ class Problem(BaseProblem):
         return float(np.nansum(np.abs(self.moments.values)))
 
     def for_estimates(self) -> Self:
-        return self.changed(errors="classical")
+        return self.changed(errors="classical", first_stage=None)
 
     def weighted(self, weights: Weights) -> Self:
         return replace(self, weights=weights) if self.distance is None else super().weighted(weights)

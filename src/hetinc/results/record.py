@@ -53,8 +53,8 @@ class Record:
     curves: dict[str, pd.DataFrame]
     run: dict[str, Any]
     parameters: "PyTree"
-    _loadings: dict[str, Any]  # of the fields of `parameters` on the free parameters
-    _gradients: np.ndarray  # of `estimates` on the free parameters
+    _loadings: dict[str, Any]  # of the fields of `parameters` on the free parameters, then any first stage
+    _gradients: np.ndarray  # of `estimates` on the same
     _uncertainty: Uncertainty
     _: KW_ONLY
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)

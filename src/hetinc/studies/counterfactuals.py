@@ -16,12 +16,12 @@ from hetinc.errors import InputError, require_known
 from hetinc.estimation.parameters import with_fields
 from hetinc.estimation.result import Result
 from hetinc.models import MODELS, model_named
+from hetinc.models.custom.counterfactuals import Reform, has_household, with_reforms
 from hetinc.models.synthetic import with_values
 from hetinc.numerics.sizes import require_size
 from hetinc.results.curves import curve
 from hetinc.runtime.plain import fields_of
 
-Reform = Mapping[str, float] | Callable[[PyTree], Mapping[str, Any]]
 MAX_REFORMS = 100
 _AXIS = "years of work"
 _NOTE = "Counterfactuals hold wages and the interest rate fixed, and no reform balances the public budget."
@@ -36,18 +36,28 @@ def counterfactuals(
     "welfare of reforms", in shares of lifetime consumption, and "slopes of welfare", the gain for each unit
     of a parameter that a reform names, at the estimate.
 
+    The fit of a `Model` with a household gains "welfare of reforms" and the curves "profiles under reforms"
+    and "changes under reforms". Its reforms may name any entry of `p`, and it takes no `groups` or `grids`.
+
     Args:
         reforms: by title, the new values of some fields of the model's `Parameters`, or a pure function
             from the parameters to such values, as in `lambda p: {"v_eta": p.v_eta / 2}`.
         groups: the number of equal groups by wealth.
         grids: the model's `Grids`, if not those of the fit.
     """
-    model = model_named(result.model) if result.model.replace("_", "-") in MODELS else None
-    if model is None or not hasattr(model, "consumption_equivalent"):
-        raise InputError(f"Counterfactuals need a structural model, which {result.model} is not.")
     if not result.converged:
         raise InputError("The fit did not converge, so there is no estimate to take counterfactuals from.")
     require_size("The number of reforms", len(reforms or {}), 0, MAX_REFORMS)
+    if has_household(result):
+        if grids is not None:
+            raise InputError("A household has its own grids, so leave the option grids out.")
+        return with_reforms(result, reforms or {}).adding(notes=[_NOTE])
+    model = model_named(result.model) if result.model.replace("_", "-") in MODELS else None
+    if model is None or not hasattr(model, "consumption_equivalent"):
+        raise InputError(
+            f"Counterfactuals need a structural model, which {result.model} is not. A Model of your own "
+            "needs a household, and a result that is fresh from its fit."
+        )
     if grids is None and (sizes := result.run["specification"].get("grids")):
         grids = model.Grids(**sizes)
     options = {} if grids is None else {"grids": grids}

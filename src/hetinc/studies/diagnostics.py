@@ -25,7 +25,7 @@ def sensitivity(result: Result) -> pd.DataFrame:
     """
     converged_optimum(result)
     optimum, known = moment_optimum(result), _with_errors(result)
-    derivatives = result._gradients[known] @ optimum.sensitivity[:, optimum.problem.moments.used]
+    derivatives = optimum.response(result._gradients[known])[:, optimum.problem.moments.used]
     return pd.DataFrame(derivatives.T, columns=np.array(list(result.estimates))[known])
 
 
@@ -93,7 +93,7 @@ def _in_fixed(optimum: MomentOptimum, gradients: np.ndarray, held: list[str]) ->
     if problem.derived is not None:
         loadings = loadings | dict(zip(problem.calibrated, outputs[size:], strict=True))
         direct.append(linearised(problem.derived, ParameterMap(origin, loadings), len(held), arguments)[1])
-    return np.concatenate(direct) - gradients @ optimum.sensitivity @ outputs[:size]
+    return np.concatenate(direct) - optimum.response(gradients) @ outputs[:size]
 
 
 def _weak_directions(result: Result, optimum: MomentOptimum) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from hetinc.estimation.problem import BaseProblem, Problem
 from hetinc.estimation.result import Result, optimum_of
 from hetinc.estimation.search import minimise
 from hetinc.models.custom.model import Model
+from hetinc.models.custom.propagation import without_simulation_noise
 from hetinc.models.synthetic import MAX_ROWS
 from hetinc.numerics.sizes import require_size
 from hetinc.options import call
@@ -65,7 +66,7 @@ def planned_errors(
     panel = model.simulate_panel(parameters, **design, **_shared_options(model, parameters, options))
     problem = model.problem(panel, **options)
     if isinstance(model, Model):
-        problem = replace(problem, covariance=None)
+        problem = without_simulation_noise(problem)
 
     factor = pilot / households
     if isinstance(problem, Problem):

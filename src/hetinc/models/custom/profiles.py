@@ -1,107 +1,133 @@
-"""Moments by age, named as in `"cov(dlog_income, dlog_income[-1])"`, of real and of simulated households."""
+"""A model's moments in its own population, which is an exact distribution or simulated agents."""
 
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from hetinc.data import roles
-from hetinc.data.panel import Panel
-from hetinc.errors import InputError, require_known
-from hetinc.estimation.moments import Moments, cell_moments
+from hetinc.errors import require_known
+from hetinc.lifecycle import Population
+from hetinc.models.custom.names import Moment, Profile
 
-Lives = Mapping[str, Float[Array, "agents ages"]]
-_ARGUMENTS = {"mean": 1, "var": 1, "cov": 2}
-
-
-class Variable(NamedTuple):
-    """A column, `lag` waves earlier. `dlog_X` is the growth of `log_X` from one wave to the next."""
-
-    column: str
-    lag: int
-
-    @property
-    def reach(self) -> int:
-        """How many earlier waves it needs."""
-        return self.lag + self.column.startswith("dlog_")
+ByAge = Float[Array, " ages"]
+ByGroup = Float[Array, " groups"]
 
 
-def variables_of(moment: str) -> tuple[Variable, ...]:
-    """One variable for a mean, and two for a variance or a covariance."""
-    call = re.fullmatch(r"(\w+)\((.*)\)", str(moment).replace(" ", ""))
-    found = [re.fullmatch(r"(\w+)(?:\[-(\d+)\])?", text) for text in call[2].split(",")] if call else []
-    if not call or not all(found) or _ARGUMENTS.get(call[1]) != len(found):
-        raise InputError(
-            f"Cannot read the moment {moment!r}. Write mean(x), var(x) or cov(x, y), where x is a column, "
-            "or x[-1] for its value a wave earlier."
-        )
-    return tuple(Variable(v[1], int(v[2] or 0)) for v in found if v) * (1 + (call[1] == "var"))
+class Column(NamedTuple):
+    """Values, and a 1 where they exist: a log does not at zero. With no `exists`, they do everywhere."""
+
+    values: Array
+    exists: Array | None = None
+
+    def earlier(self, years: int) -> "Column":
+        """It means nothing at ages whose lag is before the first."""
+        exists = None if self.exists is None else jnp.roll(self.exists, years, axis=0)
+        return Column(jnp.roll(self.values, years, axis=0), exists)
 
 
-def columns_in(panel: Panel, names: Sequence[str]) -> list[str]:
-    """The panel's columns from which the named moments are measured."""
-    columns = (variable.column for name in names for variable in variables_of(name))
-    return list(dict.fromkeys(_source(panel, column) for column in columns))
+def column_of(columns: Mapping[str, Array], name: str, span: int) -> Column:
+    """One of the model's columns, or one that follows from them as it would in a `Panel`."""
+    if name in columns:
+        return Column(jnp.asarray(columns[name], float))
+    if name.startswith("dlog_"):
+        now = column_of(columns, name[1:], span)
+        before = now.earlier(span)
+        return Column(now.values - before.values, _product(now.exists, before.exists))
+    if not (sources := roles.sources(name, columns)):
+        require_known("simulated column", name, columns)
+
+    in_logs = bool(roles.split(name)[0])
+    total = jnp.asarray(0.0 if in_logs else 1.0)
+    exists = None
+    for source, power in sources.items():
+        values = jnp.asarray(columns[source], float)
+        if roles.split(source)[0]:
+            values = values if in_logs else jnp.exp(values)
+        elif in_logs or power < 0:
+            # A stand-in of 1 keeps the derivatives finite. The model's own NaN is not hidden.
+            undefined = values <= 0 if in_logs else values == 0
+            exists = _product(exists, jnp.where(undefined, 0.0, 1.0))
+            values = jnp.where(undefined, 1.0, values)
+            values = jnp.log(values) if in_logs else values
+        total = total + power * values if in_logs else total * values**power
+    return Column(total, exists)
 
 
-def measure(panel: Panel, names: Sequence[str], ages: range, span: int) -> Moments:
-    """Each named moment at each age, for waves `span` years apart. The panel has no other ages."""
-    statistics = [variables_of(name) for name in names]
-    values = {str(v): _measured(panel, v, span) for variables in statistics for v in variables}
-    moments = cell_moments(
-        values,
-        [tuple(map(str, variables)) for variables in statistics],
-        cells=pd.DataFrame({"age": ages}),
-        cell=panel["age"].astype(int) - ages[0],
-        household=panel.household,
-        weight=panel.weight,
+def variables_of(population: Population, moment: Moment, span: int) -> tuple[list[Array], Array | None]:
+    """The moment's variables, and a 1 for the households that count. That is None if all do."""
+    variables, conditions = (
+        [column_of(population.columns, v.column, span).earlier(v.lag * span) for v in part]
+        for part in (moment.variables, moment.given)
     )
-    moments = replace(moments, labels=moments.labels.assign(moment=np.repeat(names, len(ages))))
-    reach = [span * max(variable.reach for variable in variables) for variables in statistics]
-    return moments.without(np.greater.outer(reach, np.arange(len(ages))).ravel())
+    indicators = [jnp.where((c.values == 0) | (c.values == 1), c.values, jnp.nan) for c in conditions]
+    counted = _product(*indicators, *(column.exists for column in variables + conditions))
+    return [column.values for column in variables], counted
 
 
-def terms(lives: Lives, name: str, span: int) -> Float[Array, "agents ages"]:
-    """What to average over simulated agents. It means nothing at ages whose lags are before the first."""
-    values = [_earlier(simulated(lives, v.column, span), v.lag * span) for v in variables_of(name)]
-    if len(values) == 1:
-        return values[0]
-    first, second = (x - x.mean(axis=0, keepdims=True) for x in values)
-    return first * second * (len(first) / (len(first) - 1))
+def weights_of_ages(population: Population, counted: Array | None, given: ArrayLike | None) -> ByAge:
+    """The weight of each age in a group: that of the data if it is `given`, or else the model's own."""
+    if given is not None:
+        return jnp.asarray(given)
+    return population.alive if counted is None else population.alive * population.mean(counted)
 
 
-def simulated(lives: Lives, column: str, span: int) -> Float[Array, "agents ages"]:
-    """A column of the simulated lives, or one that follows from them as it would in a `Panel`."""
-    if column in lives:
-        return jnp.asarray(lives[column], float)
-    if column.startswith("dlog_"):
-        logs = simulated(lives, column[1:], span)
-        return logs - _earlier(logs, span)
-    if not (sources := roles.sources(column, lives)):
-        require_known("simulated column", column, lives)
-    logs = sum(
-        (power * (lives[s] if roles.split(s)[0] else jnp.log(lives[s])) for s, power in sources.items()),
-        jnp.zeros(()),
-    )
-    return logs if roles.split(column)[0] else jnp.exp(logs)
+def profile_of(
+    population: Population,
+    profile: Profile,
+    ages: range,
+    age_weights: ArrayLike | None,
+    *,
+    span: int,
+    simulated: bool,
+) -> ByGroup:
+    """The profile's value in each group. It is NaN where the model has no one to match the data with."""
+    moment = profile.moment
+    variables, counted = variables_of(population, moment, span)
+    members = profile.members(ages)
+    age_weights = weights_of_ages(population, counted, age_weights)
+
+    def pooled(by_age: Array) -> ByGroup:
+        return pooled_mean(by_age, members, age_weights)
+
+    if moment.probability is not None:
+        share = jnp.ones(len(ages)) if counted is None else population.mean(counted)
+        # The population weighs the living of each age alike, so each of those who count gets this factor.
+        factor = age_weights / jnp.where(share > 0, share, 1)
+        factor = factor.reshape(-1, *[1] * (variables[0].ndim - 1))
+        quantiles = population.quantile(variables[0], moment.probability, _product(factor, counted), members)
+        return quantiles + pooled(jnp.where(share > 0, 0.0, jnp.nan))
+
+    means = [population.mean(x, counted) for x in variables]
+    if moment.is_mean:
+        return pooled(means[0])
+    within = population.covariance(*variables, counted)
+    if simulated:
+        within = within * _bessel(population, variables[0], counted)
+    if not profile.pooled:
+        return pooled(within)
+    first, second = (jnp.nan_to_num(mean) - jnp.nan_to_num(pooled(mean))[:, None] for mean in means)
+    return pooled(within) + pooled(first * second)
 
 
-def _earlier(values: Array, years: int) -> Array:
-    return jnp.roll(values, years, axis=1)
+def pooled_mean(by_age: Array, members: ArrayLike, age_weights: ArrayLike) -> ByGroup:
+    """Each group's weighted mean over its ages. A NaN at an age with no weight does no harm."""
+    weights = jnp.where(members, age_weights, 0.0)
+    total = weights.sum(axis=1)
+    summed = jnp.sum(weights * jnp.where(weights != 0, by_age, 0.0), axis=1)
+    return jnp.where(total > 0, summed / jnp.where(total > 0, total, 1), jnp.nan)
 
 
-def _source(panel: Panel, column: str) -> str:
-    return column[1:] if column.startswith("dlog_") and column not in panel else column
+def _bessel(population: Population, like: Array, counted: Array | None) -> ByAge:
+    """The correction of a covariance for centring, which is n / (n - 1) for n agents of equal weight."""
+    weights = population.weights(like) * (1 if counted is None else counted)
+    total = weights.sum(axis=1)
+    concentration = jnp.sum(weights**2, axis=1) / jnp.where(total > 0, total, 1) ** 2
+    return 1 / jnp.maximum(1 - concentration, 1e-12)
 
 
-def _measured(panel: Panel, variable: Variable, span: int) -> np.ndarray:
-    source, years = _source(panel, variable.column), variable.lag * span
-    values = panel.lag(source, years) if years else panel[source]
-    if values.dtype == object:
-        raise InputError(f"The column {source!r} holds text, where numbers are needed.")
-    return values if source == variable.column else values - panel.lag(source, years + span)
+def _product(*factors: Array | None) -> Array | None:
+    given = [factor for factor in factors if factor is not None]
+    return functools.reduce(jnp.multiply, given) if given else None

@@ -1,7 +1,5 @@
 """Choose `beta` and `mean_phi` to match wealth at retirement and mean hours, with implicit derivatives."""
 
-import contextlib
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,11 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from hetinc.errors import require_known
+from hetinc.estimation.calibration import Calibration, Found, broyden, calibrated, library_of
 from hetinc.estimation.parameters import with_fields
 from hetinc.models.kaplan.model import Profiles, moments, true_profiles, with_errors
 from hetinc.models.kaplan.parameters import OBSERVED_YEARS, PAPER_GRIDS, Grids, Parameters, Scalar
@@ -23,11 +20,7 @@ from hetinc.models.kaplan.solver import Precision, solve_backwards
 
 CALIBRATED = ("beta", "mean_phi")
 _TOLERANCE = {"float64": 1e-10, "float32": 1e-5}
-# Derivatives bring an exact Newton step with them, which squares the error that the search leaves.
-TOLERANCE_BEFORE_NEWTON = 3e-5
-_MAX_STEPS = 40
 _LONGEST_STEP = {"beta": 0.02, "mean_phi": 2.0}
-_TANGENTS_AT_ONCE = 12
 
 
 class Targets(NamedTuple):
@@ -71,20 +64,25 @@ def calibrate(
         return parameters, moments(parameters, grids=grids, shocks=shocks, precision=precision)
     p, targets = jax.tree.map(lambda x: jnp.asarray(x, float), (parameters, targets))
     start = jax.lax.stop_gradient(jnp.log(jnp.array([getattr(p, name) for name in names])))
-    model = Calibration(names, grids, precision)
-    logs, profiles = _calibrated(model, start, (model.as_felt(p), targets), shocks)
+    model = WealthAndHours(names, grids, precision)
+    logs, profiles = calibrated(model, start, (model.as_felt(p), targets), shocks)
     return model.with_logs(parameters, logs), with_errors(profiles, p)
 
 
 Held = tuple[Parameters, Targets]
-Found = tuple[Any, Profiles]  # the logs of the calibrated values or their gaps, and the true profiles
 
 
 @dataclass(frozen=True)
-class Calibration:
+class WealthAndHours(Calibration):
+    """It solves for the logs of `names`. Its outputs are the true profiles."""
+
     names: tuple[str, ...]
     grids: Grids
     precision: Precision
+
+    @property
+    def tolerance(self) -> float:
+        return _TOLERANCE[self.precision]
 
     def as_felt(self, p: Parameters) -> Parameters:
         """Households feel only the sum of the errors in wages, so one tangent serves for all three errors."""
@@ -101,58 +99,18 @@ class Calibration:
         profiles = true_profiles(solution, shocks, forward_only=True)
         return held[1].gaps(profiles, self.names), profiles
 
-    def search(self, at: Callable[[Any], Found], start: Any, p: Parameters, tolerance: float) -> Found:
-        """Broyden's method, which runs on the host from a NumPy `start`. `at` is called in one place."""
+    def search(
+        self, at: Callable[[Any], Found], start: Any, held: Held, shocks: Shocks | None, tolerance: float
+    ) -> Found:
         xp = library_of(start)
-        longest = np.array([_LONGEST_STEP[name] for name in self.names])
-
-        def improve(state: tuple) -> tuple:
-            logs, step, gaps, jacobian, _, count = state
-            now, profiles = at(logs + step)
-            direction = step / longest**2 / xp.maximum(xp.sum((step / longest) ** 2), 1e-300)
-            jacobian = jacobian + xp.outer(now - gaps - jacobian @ step, direction)
-            wish = -xp.linalg.solve(jacobian, now)
-            return (
-                logs + step,
-                wish / xp.maximum(abs(wish / longest).max(), 1),
-                now,
-                jacobian,
-                profiles,
-                count + 1,
-            )
-
-        def unfinished(state: tuple) -> Any:
-            return (abs(state[2]).max() > tolerance) & (state[5] < _MAX_STEPS)
-
-        blank = Profiles._make([xp.zeros(len(p.wage_profile))] * 7 + [xp.zeros(())] * 2)
-        state = (start, 0 * start, xp.ones_like(start), self._usual_jacobian(p, xp), blank, 0)
-        if xp is jnp:
-            state = jax.lax.while_loop(unfinished, improve, state)
-        else:
-            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                while unfinished(state):
-                    state = improve(state)
-        met = abs(state[2]).max() <= tolerance
-        return jax.tree.map(lambda x: xp.where(met, x, np.nan), (state[0], state[4]))
-
-    def linearised(
-        self, logs: Array, moved: Callable[[Array], Held], point: Array, shocks: Shocks | None
-    ) -> tuple[Found, Found]:
-        """An exact Newton step from `logs`, and the derivatives in each coordinate of `moved(point)`.
-
-        One forward pass serves for the calibrated values and for whatever else moves.
-        """
-        size = len(logs)
-        (gaps, profiles), (of_gaps, derivatives) = _with_derivatives(
-            lambda x: self.at(moved(x[size:]), shocks, x[:size]), jnp.concatenate([logs, point])
-        )
-        response = -jnp.linalg.solve(of_gaps[:size].T, jnp.column_stack([gaps, of_gaps[size:].T])).T
-        return (
-            (
-                logs + response[0],
-                jax.tree.map(lambda x, dx: x + response[0] @ dx[:size], profiles, derivatives),
-            ),
-            (response[1:], jax.tree.map(lambda dx: dx[size:] + response[1:] @ dx[:size], derivatives)),
+        p = held[0]
+        return broyden(
+            at,
+            start,
+            blank=Profiles._make([xp.zeros(len(p.wage_profile))] * 7 + [xp.zeros(())] * 2),
+            longest=np.array([_LONGEST_STEP[name] for name in self.names]),
+            tolerance=tolerance,
+            jacobian=self._usual_jacobian(p, xp),
         )
 
     def _usual_jacobian(self, p: Parameters, xp: Any) -> Any:
@@ -161,44 +119,3 @@ class Calibration:
         jacobian = xp.array([[15 / p.gamma + 15 / p.sigma, 1.15 * hours], [-5.7 * hours, hours]])
         kept = np.array([CALIBRATED.index(name) for name in self.names])
         return jacobian[kept][:, kept]
-
-
-def library_of(array: Any) -> Any:
-    """NumPy for its own arrays, since on the host each call of JAX would compile a program."""
-    return np if isinstance(array, np.ndarray) else jnp
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _calibrated(model: Calibration, start: Array, held: Held, shocks: Any) -> Found:
-    at = functools.partial(model.at, held, shocks)
-    return model.search(at, jnp.asarray(start), held[0], _TOLERANCE[model.precision])
-
-
-@functools.partial(_calibrated.defjvp, symbolic_zeros=True)
-def _implicit_derivative(model: Calibration, primals: tuple, tangents: tuple) -> tuple[Found, Found]:
-    """The tangents meet only a small matrix, so reverse mode needs no more memory than forward mode."""
-    start, held, shocks = primals
-    at = functools.partial(model.at, held, shocks)
-    logs = model.search(at, jnp.asarray(start), held[0], TOLERANCE_BEFORE_NEWTON)[0]
-    leaves, structure = jax.tree.flatten(held)
-    moves = {i: dx for i, dx in enumerate(jax.tree.leaves(tangents[1])) if not isinstance(dx, SymbolicZero)}
-    point, split = ravel_pytree({i: leaves[i] for i in moves})
-
-    def moved(point: Array) -> Held:
-        return jax.tree.unflatten(structure, (dict(enumerate(leaves)) | split(point)).values())
-
-    value, derivatives = model.linearised(logs, moved, point.astype(float), shocks)
-    change = ravel_pytree(moves)[0].astype(float)
-    return value, jax.tree.map(lambda dx: change @ dx, derivatives)
-
-
-def _with_derivatives(function: Callable[[Array], PyTree], point: Array) -> tuple[PyTree, PyTree]:
-    """A function's value, and its derivative in each coordinate along a new first axis."""
-    size = len(point)
-    batches = math.ceil(size / _TANGENTS_AT_ONCE)
-    basis = jnp.eye(batches * math.ceil(size / batches), size).reshape(batches, -1, size)
-    along = jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0))
-    values, derivatives = jax.lax.map(along, basis)
-    return jax.tree.map(lambda x: x[0], values), jax.tree.map(
-        lambda x: jnp.concatenate(x)[:size], derivatives
-    )

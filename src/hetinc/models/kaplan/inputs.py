@@ -8,17 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from hetinc.estimation.calibration import TOLERANCE_BEFORE_NEWTON, Found, library_of
 from hetinc.estimation.objective import Staged
 from hetinc.estimation.parameters import with_fields
-from hetinc.models.kaplan.calibration import (
-    TOLERANCE_BEFORE_NEWTON,
-    Calibration,
-    Found,
-    Held,
-    Targets,
-    calibrate,
-    library_of,
-)
+from hetinc.models.kaplan.calibration import Held, Targets, WealthAndHours, calibrate
 from hetinc.models.kaplan.model import Profiles, compiled_profiles, with_errors
 from hetinc.models.kaplan.parameters import OBSERVED_YEARS, Grids, Parameters
 from hetinc.models.kaplan.simulation import Shocks
@@ -65,7 +58,7 @@ def _linearised(parameters: Parameters, inputs: Inputs, names: tuple[str, ...]) 
     if traced((parameters, inputs)) or not inputs.calibrated:
         return _in_one_program(parameters, inputs, names)
     p, targets = as_arrays((parameters, inputs.targets))
-    model = Calibration(inputs.calibrated, inputs.grids, inputs.precision)
+    model = WealthAndHours(inputs.calibrated, inputs.grids, inputs.precision)
 
     def at(logs: np.ndarray) -> Found:
         solution = compiled_solve(
@@ -75,7 +68,7 @@ def _linearised(parameters: Parameters, inputs: Inputs, names: tuple[str, ...]) 
         return targets.gaps(profiles, model.names), profiles
 
     start = np.log([getattr(p, name) for name in model.names])
-    logs = model.search(at, start, p, TOLERANCE_BEFORE_NEWTON)[0]
+    logs = model.search(at, start, (p, targets), inputs.shocks, TOLERANCE_BEFORE_NEWTON)[0]
     felt = {name: "v_mu_y" if name == "v_mu_h" else name for name in names}
     moving = [name for name in dict.fromkeys(felt.values()) if name != "v_mu_c"]
     fields = tuple(dict.fromkeys([*_USUALLY_FREE, *moving]))
@@ -97,7 +90,7 @@ def _linearised(parameters: Parameters, inputs: Inputs, names: tuple[str, ...]) 
 
 @program
 def _along(
-    model: Calibration,
+    model: WealthAndHours,
     logs: Array,
     held: Held,
     shocks: Shocks | None,

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.two_step import two_step_covariance
 from hetinc.models.kaplan.data import Measured
 from hetinc.models.kaplan.economy import Economy
 from hetinc.models.kaplan.first_stage import FirstStage
@@ -116,8 +117,8 @@ class Propagation:
 
         steps = np.diag(_NUDGE * np.sqrt(np.diag(joint)[size:]))
         jacobian = np.column_stack(in_threads(nudged, steps, nearby.bytes))
-        loadings = np.c_[np.eye(len(jacobian), size), np.r_[-jacobian[:size], jacobian[size:]]]
+        covariance = two_step_covariance(joint, jacobian)
         derivatives = in_threads(nearby.derivative_in, self.assumed, nearby.bytes)
         assumed = {name: x[:size] for name, x in zip(self.assumed, derivatives, strict=True)}
         wage_tilt = nearby.derivative_in_wage_slope()[:size]
-        return Propagated(loadings @ joint @ loadings.T, nearby.profiles, nearby.economy, assumed, wage_tilt)
+        return Propagated(covariance, nearby.profiles, nearby.economy, assumed, wage_tilt)
