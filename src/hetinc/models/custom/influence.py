@@ -12,6 +12,8 @@ from hetinc.models.custom.names import Moment
 
 Rows = Float[np.ndarray, " rows"]
 _WINDOW = 0.3  # as in `Population.quantile`, so that the data and the model are smoothed alike
+_FEWEST_IN_HALF = 40  # effective observations in each half of the window for a standard error
+_WIDEST = 2.5  # how many times wider that window may be than the quantile's own
 
 
 def terms(moment: Moment, values: Sequence[Rows], weight: Rows, age: Int[np.ndarray, " rows"]) -> Rows:
@@ -53,6 +55,9 @@ def _quantile_terms(values: Rows, share: Rows, probability: float) -> Rows:
     kernel_below = 0.5 + u * (45 - 50 * u**2 + 21 * u**4) / 32
     quantile = np.diff(kernel_below, prepend=0.0) @ ordered
 
+    # With few observations in the window, the error would be so noisy that intervals covered too seldom.
+    width = np.clip(_FEWEST_IN_HALF * (share @ share), width, _WIDEST * width)
+    u = np.clip((below - probability) / width, -1, 1)
     kernel = 15 * (3 - 10 * u**2 + 7 * u**4) / 32 / width
     pieces = kernel * np.diff(ordered, append=ordered[-1])
     at_or_above = np.cumsum(pieces[::-1])[::-1]

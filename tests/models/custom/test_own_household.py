@@ -1,0 +1,130 @@
+"""A `Model` of a `Household`."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import hetinc
+from hetinc import InputError, Parameter
+from hetinc.lifecycle import CRRA, Household, LogitChoice, Save, Shock
+from hetinc.numerics import Grid, gauss_hermite
+
+AGES = range(60, 65)
+SURVIVAL = np.array([0.95, 0.9, 0.85, 0.8, 0.0])
+NORMAL = gauss_hermite(5)
+
+# With log utility and no income, consumption is cash over the expected discounted years that remain.
+CAKE = hetinc.Model(
+    [Parameter("beta", 0.8, 0.5, 1.2)],
+    household=Household(
+        ages=AGES,
+        preferences=CRRA(1.0),
+        discount=lambda p, s: p["beta"],
+        survival=lambda p, s: s.by_age(p["survival"]),
+        stages=[Save("a", Grid(0, 12, 30), cash=lambda p, s: p["interest"] * s.a, concave=True)],
+        initial_assets=10.0,
+    ),
+    match=["mean(consumption)"],
+    inputs={"survival": SURVIVAL, "interest": 1.0},
+)
+
+
+def present_weights(beta):
+    return np.cumprod(np.r_[1, beta * SURVIVAL[:-1]])
+
+
+def cake_table(beta=0.9):
+    consumption = 10 * present_weights(beta) / present_weights(beta).sum()
+    pooled = np.average(consumption[1:4], weights=present_weights(1)[1:4])
+    return pd.DataFrame({"first_age": [60, 61], "last_age": [60, 63], "value": [consumption[0], pooled]})
+
+
+def test_a_household_fits_a_table_and_a_second_fit_compiles_nothing(caplog):
+    assert CAKE.fit(cake_table()).estimates["beta"] == pytest.approx(0.9, abs=1e-4)
+    with jax.log_compiles():
+        assert CAKE.fit(cake_table(0.95)).estimates["beta"] == pytest.approx(0.95, abs=1e-4)
+    assert "Compiling" not in caplog.text
+
+
+def test_a_household_that_is_not_finite_says_where():
+    broken = replace(CAKE, inputs={"survival": np.array([0.9, 0.9, 1.5, 0.9, 0.0]), "interest": 1.0})
+    with pytest.raises(InputError, match=r"starting values.*not finite at age 62"):
+        broken.fit(cake_table())
+
+
+def test_the_solutions_warnings_are_the_results():
+    rich = replace(CAKE, inputs={"survival": SURVIVAL, "interest": 3.0})
+    assert any("top of the grid" in warning for warning in rich.fit(cake_table()).warnings)
+
+
+def test_households_leave_a_panel_when_they_die():
+    counts = CAKE.simulate_panel(households=20_000, waves=1).frame["age"].value_counts().sort_index()
+    np.testing.assert_allclose(counts / 4_000, present_weights(1), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_reform_is_worth_what_the_closed_form_says():
+    result = CAKE.fit(cake_table().assign(std_error=0.05))
+    reformed = hetinc.counterfactuals(result, {"interest": {"interest": 1.05}, "patience": {"beta": 1.0}})
+
+    def gain(beta):
+        return 1.05 ** np.average(np.arange(1, 6), weights=present_weights(beta)) - 1
+
+    error = (gain(0.901) - gain(0.899)) / 0.002 * result.std_errors["beta"]
+    table = reformed.tables["welfare of reforms"]
+    np.testing.assert_allclose(table.loc["interest"], [gain(0.9), error], rtol=0.02)
+    assert table.loc["patience"].isna().all() and "same preferences" in reformed.warnings[-1]
+    change = reformed.curves["changes under reforms"].query("series == 'interest' and at == 60").iloc[0]
+    assert change["value"] == pytest.approx(0.05 * cake_table()["value"][0], rel=1e-3)
+
+
+def pay(p, s):
+    return s.work * s.offer
+
+
+WORK = hetinc.Model(
+    [Parameter("cost", 0.3, 0, 3), Parameter("sd", 0.2, 0.05, 1), Parameter("beta", 0.9, 0.5, 1.3)],
+    household=Household(
+        ages=range(60, 64),
+        preferences=CRRA(2.0),
+        discount=lambda p, s: p["beta"],
+        survival=0.95,
+        stages=[
+            Shock("offer", lambda p, s: (jnp.exp(p["sd"] * NORMAL.nodes), NORMAL.weights)),
+            LogitChoice("work", [0, 1], payoff=lambda p, s: -p["cost"] * s.work, scale=0.3),
+            Save("a", Grid(0, 8, 40, bend=1.0), cash=lambda p, s: s.a + pay(p, s) + 0.4),
+        ],
+        initial_assets=1.0,
+        outputs={"pay": pay},
+    ),
+    match=["mean(work)", "var(log_pay | work)", "mean(log_consumption)"],
+)
+TRUTH = {"cost": 0.7, "sd": 0.3, "beta": 1.0}
+
+
+def assert_recovers(result):
+    assert result.converged
+    for name, value in TRUTH.items():
+        assert abs(result.estimates[name] - value) < 3.5 * result.std_errors[name] < 0.25 * value, name
+
+
+@pytest.mark.slow
+def test_a_choice_of_work_is_recovered_with_a_calibrated_discount_factor(tmp_path):
+    panel = WORK.simulate_panel(households=5_000, values=TRUTH, waves=3)
+    result = replace(WORK, calibrate={"beta": "mean(savings)"}).fit(panel)
+    assert_recovers(result)
+    assert result.tests["overidentification"].p_value > 0.01
+    assert hetinc.load(result.save(tmp_path)).std_errors == result.std_errors
+
+
+@pytest.mark.slow
+def test_lags_bring_agents_who_are_drawn_near_the_estimate():
+    model = replace(WORK, match=[*WORK.match, "mean(work | work[-1])"])
+    result = model.fit(WORK.simulate_panel(households=5_000, values=TRUTH, waves=3))
+    assert_recovers(result)
+    assert result.problem.inputs.drawn_at["cost"] == pytest.approx(result.estimates["cost"], abs=0.05)
+    assert any("noise of simulation" in note for note in result.notes)
