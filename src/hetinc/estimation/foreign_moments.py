@@ -69,7 +69,16 @@ def _review(errors: str, review: Callable[[Result], Result] | None, result: Resu
         return result
     if errors == "none":
         return result.adding(notes=[_NO_ERRORS])
-    optimum = moment_optimum(result)
-    worst = np.abs(optimum.response(result._gradients)) @ np.sqrt(np.diag(optimum.covariance))
-    table = result.to_frame()[["estimate", "std_error"]].assign(at_worst=worst).dropna()
+    table = result.to_frame()[["estimate", "std_error"]].assign(at_worst=_errors_at_worst(result)).dropna()
     return result.adding(warnings=[_UNCORRELATED], tables={"errors at worst": table})
+
+
+def _errors_at_worst(result: Result) -> np.ndarray:
+    """If all the table's errors pushed one way, they would add up."""
+    optimum = moment_optimum(result)
+    variances = np.diag(optimum.covariance)
+    if (targets := optimum.first_stage_error) is not None:
+        variances = np.maximum(variances - np.sum(targets.with_gaps**2, axis=1), 0)
+    from_moments = np.abs(optimum.response(result._gradients)) @ np.sqrt(variances)
+    from_targets = np.abs(result._gradients @ result._uncertainty.covariance[:, len(optimum.point) :])
+    return from_moments + from_targets.sum(axis=1)

@@ -47,11 +47,15 @@ class MomentOptimum(Optimum):
         return self.derivatives[: len(self.fitted)] * self.problem.moments.used[:, None]
 
     @cached_property
+    def first_stage_error(self) -> FirstStageError | None:
+        return self.problem.first_stage(self.around.origin) if self.problem.first_stage else None
+
+    @cached_property
     def covariance(self) -> np.ndarray:
         """Of the gap between the data's moments and the model's."""
         problem, used = self.problem, self.problem.moments.used
-        if self._first_stage is not None:
-            covariance = self._first_stage.covariance
+        if self.first_stage_error is not None:
+            covariance = self.first_stage_error.covariance
         elif problem.covariance is not None:
             covariance = problem.covariance(self.around.origin)
         else:
@@ -86,7 +90,7 @@ class MomentOptimum(Optimum):
         return gradients[:, : len(self.point)] @ self.sensitivity
 
     def with_first_stage(self, gradients: np.ndarray) -> tuple[dict[str, Any], np.ndarray, Uncertainty]:
-        if (error := self._first_stage) is None:
+        if (error := self.first_stage_error) is None:
             return super().with_first_stage(gradients)
         in_free = self.around.loadings
         loadings = {}
@@ -148,16 +152,12 @@ class MomentOptimum(Optimum):
                 *compress(warnings, warnings.values()),
                 *self._about_bounds(test),
                 *self._about_weights(),
-                *(self._first_stage.warnings if self._first_stage else ()),
+                *(self.first_stage_error.warnings if self.first_stage_error else ()),
             ],
             "notes": [*compress(notes, notes.values())],
             "tests": {"overidentification": test} if test else {},
             "curves": {"fit": fit_curves(self.shown_moments, self.fitted)},
         }
-
-    @cached_property
-    def _first_stage(self) -> FirstStageError | None:
-        return self.problem.first_stage(self.around.origin) if self.problem.first_stage else None
 
     @cached_property
     def _linear(self) -> Linearisation:

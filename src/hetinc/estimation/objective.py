@@ -79,6 +79,24 @@ def secant_update(
     return jnp.outer(seen, seen) / (step @ seen) - jnp.outer(expected, expected) / (step @ expected)
 
 
+def misfit_curvature(
+    known: Float[Array, "free free"], step: Point, seen: Point, from_misfit: Point
+) -> Float[Array, "free free"]:
+    """The curvature that Gauss-Newton leaves out, by the secant update of Dennis, Gay and Welsch (1981).
+
+    Args:
+        known: the estimate so far.
+        seen: the change in the gradient over `step`.
+        from_misfit: the part of that change which comes from the change in the Jacobian.
+    """
+    shrinkage = jnp.abs(step @ from_misfit) / jnp.maximum(jnp.abs(step @ known @ step), 1e-300)
+    known = known * jnp.minimum(shrinkage, 1)
+    missed = from_misfit - known @ step
+    direction = seen / (seen @ step)
+    spread = jnp.outer(missed, direction)
+    return known + spread + spread.T - (missed @ step) * jnp.outer(direction, direction)
+
+
 class Objective(eqx.Module):
     """What an optimiser needs of any estimator.
 
@@ -139,6 +157,7 @@ class Distance(Objective):
     target: Float[Array, " moments"]
     weights: Float[Array, "moments *moments"]
     corrections: int = 0
+    learns_curvature: bool = False
 
     def __call__(self, point: Point) -> Scalar:
         return self._distance(self.outputs(point))
@@ -156,6 +175,26 @@ class Distance(Objective):
             return self
         values = _predicted(self.calibrated, local, x, trial)
         return eqx.tree_at(lambda self: self.unpack.origin, self, with_fields(self.unpack.origin, values))
+
+    def refined(self, local: Local, before: Local, step: Point) -> Local:
+        """If it `learns_curvature`, with the positive part of what all steps so far show of the misfit's."""
+        if not self.learns_curvature:
+            return super().refined(local, before, step)
+        size = len(self.target)
+        gauss_newton = self._gauss_newton(local.jacobian)
+        gap = jnp.where(jnp.isnan(self.target), 0.0, local.outputs[:size] - self.target)
+        from_misfit = weigh(self.weights, gap) @ (local.jacobian - before.jacobian)[:size]
+        seen = local.gradient - before.gradient
+        known = before.curvature - self._gauss_newton(before.jacobian)
+        added = misfit_curvature(known, step, seen, from_misfit)
+
+        lengths = jnp.sqrt(jnp.diag(gauss_newton))
+        scale = jnp.outer(lengths, lengths)
+        usable = (seen @ step > 0) & jnp.isfinite(added / scale).all()
+        roots, vectors = jnp.linalg.eigh(jnp.where(usable, added / scale, 0.0))
+        positive = (vectors * jnp.maximum(roots, 0)) @ vectors.T * scale
+        curvature = jnp.where(usable, gauss_newton + positive, local.curvature)
+        return eqx.tree_at(lambda m: m.curvature, local, curvature)
 
     def outputs(self, point: Point) -> Outputs:
         staged = isinstance(self.statistics, Staged)
@@ -183,8 +222,11 @@ class Distance(Objective):
     def near(self, outputs: Outputs, jacobian: Float[Array, "outputs free"]) -> Local:
         """The Gauss-Newton model of the distance."""
         value, pull = jax.value_and_grad(self._distance)(outputs)
+        return Local(value, pull @ jacobian / 2, self._gauss_newton(jacobian), outputs, jacobian)
+
+    def _gauss_newton(self, jacobian: Float[Array, "outputs free"]) -> Float[Array, "free free"]:
         matched = jacobian[: len(self.target)]
-        return Local(value, pull @ jacobian / 2, matched.T @ weigh(self.weights, matched), outputs, jacobian)
+        return matched.T @ weigh(self.weights, matched)
 
     def _distance(self, outputs: Outputs) -> Scalar:
         values = outputs[: len(self.target)]

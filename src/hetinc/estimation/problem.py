@@ -209,6 +209,8 @@ class Problem(BaseProblem):
             That error also reaches calibrated values, and any function of the parameters.
         corrections: how often a step may be corrected for the bend of the statistics, from their values
             alone. It pays where values cost far less than the Jacobian, or one heavy moment makes a valley.
+        learns_curvature: whether the search adds up what its steps show of the misfit's curvature. It pays
+            where the model misfits along a ridge, as that of risk aversion and patience.
         simulation_noise: the covariance of the simulated statistics as a share of the data's.
     """
 
@@ -224,6 +226,7 @@ class Problem(BaseProblem):
     first_stage: Callable[[PyTree], FirstStageError] | None = None
     simulation_noise: float = 0.0
     corrections: int = 0
+    learns_curvature: bool = False
 
     @cached_property
     def objective(self) -> Distance:
@@ -243,6 +246,7 @@ class Problem(BaseProblem):
         }
         model: Any = {"statistics": self.statistics, "distance": self.distance, "calibrated": self.calibrated}
         model |= {"corrections": self.corrections, "kinked": self.slow or self.simulation_noise > 0}
+        model["learns_curvature"] = self.learns_curvature and self.distance is None
         return Distance(self.space.unpack, self.box, self.inputs, **model, **arrays)
 
     @property

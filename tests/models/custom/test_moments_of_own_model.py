@@ -105,7 +105,8 @@ def test_a_quantile_on_a_mass_point_is_left_out():
     panel = survey().assign(wealth=lambda p: np.where((p["age"] == 30) & (p["x"] < 1.5), 0, p["wealth"]))
     problem = replace(EXACT, match=["median(wealth)"]).problem(panel)
     assert problem.moments.used.tolist() == [False] + [True] * 5
-    assert "mass point" in problem.warnings[0] and "at age 30" in problem.warnings[0]
+    assert "mass point" in problem.warnings[0]
+    assert "at age 30" in problem.warnings[0]
 
 
 def test_simulated_quantiles_conditions_and_logs_of_zero_recover_the_truth():
@@ -123,7 +124,8 @@ def test_a_table_without_errors_is_weighted_least_squares_and_claims_no_more():
     result = EXACT.fit(table.assign(moment="Mean(x)", weight=values**-2))
     growth, level = np.polyfit([0.5, 2.5, 4.5], values, 1, w=1 / values)
     assert result.estimates == pytest.approx({"level": level, "growth": growth}, rel=1e-4)
-    assert np.isnan(list(result.std_errors.values())).all() and not result.tests
+    assert np.isnan(list(result.std_errors.values())).all()
+    assert not result.tests
     assert any("no errors and no tests" in note for note in result.notes)
 
 
@@ -133,6 +135,9 @@ def test_a_tables_errors_reach_estimates_through_a_target():
     assert result.estimates == pytest.approx({"level": 1.0, "growth": 0.1}, rel=1e-3)
     assert result.std_errors == pytest.approx({"level": 0.3, "growth": 0.5 / 5})
     assert result.covariance["level"]["growth"] == pytest.approx(-(0.3**2) / 5)
+    assert result.tables["errors at worst"]["at_worst"].to_dict() == pytest.approx(
+        {"level": 0.3, "growth": 0.14}
+    )
 
 
 def test_a_calibrated_fit_has_the_errors_of_the_same_fit_uncalibrated():
@@ -238,3 +243,20 @@ def test_mistakes_are_named(changes, message):
 def test_mistakes_in_a_table_are_named(columns, message):
     with pytest.raises(InputError, match=message):
         EXACT.fit(pd.DataFrame(columns))
+
+
+@pytest.mark.slow
+def test_learning_the_misfits_curvature_reaches_the_same_optimum_in_fewer_steps():
+    """Brown and Dennis's function, whose least value is 85822.2 (More, Garbow and Hillstrom 1981)."""
+    t = np.arange(1, 21) / 5
+
+    def brown_dennis(p, _):
+        return (p["a"] + t * p["b"] - np.exp(t)) ** 2 + (p["c"] + p["d"] * np.sin(t) - np.cos(t)) ** 2
+
+    space = hetinc.ParameterSpace([Parameter(*item) for item in zip("abcd", [25, 5, -5, -1], strict=True)])
+    moments = hetinc.Moments(pd.DataFrame({"moment": ["zero"] * 20}), np.zeros(20), np.eye(20))
+    problem = hetinc.Problem(brown_dennis, space, moments, errors="classical")
+    plain, learning = (hetinc.estimate(replace(problem, learns_curvature=flag)) for flag in (False, True))
+    assert learning.converged
+    assert learning.objective == pytest.approx(85822.2, rel=1e-6)
+    assert learning.steps < plain.steps / 2

@@ -77,7 +77,8 @@ def test_a_reform_is_worth_what_the_closed_form_says():
     error = (gain(0.901) - gain(0.899)) / 0.002 * result.std_errors["beta"]
     table = reformed.tables["welfare of reforms"]
     np.testing.assert_allclose(table.loc["interest"], [gain(0.9), error], rtol=0.02)
-    assert table.loc["patience"].isna().all() and "same preferences" in reformed.warnings[-1]
+    assert table.loc["patience"].isna().all()
+    assert "same preferences" in reformed.warnings[-1]
     change = reformed.curves["changes under reforms"].query("series == 'interest' and at == 60").iloc[0]
     assert change["value"] == pytest.approx(0.05 * cake_table()["value"][0], rel=1e-3)
 

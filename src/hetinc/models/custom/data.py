@@ -98,7 +98,9 @@ def _terms(panel: Panel, profile: Profile, ages: range, period: np.ndarray, span
     members = profile.members(ages)
     group = members.argmax(axis=0)[period]
     values = [_column(panel, variable, span) for variable in moment.variables]
-    usable = members.any(axis=0)[period] & (period >= span * moment.reach) & np.isfinite(values).all(axis=0)
+    usable = (
+        (members.sum(axis=0) > 0)[period] & (period >= span * moment.reach) & np.isfinite(values).all(axis=0)
+    )
     for condition in moment.given:
         usable &= _holds(panel, condition, span)
 

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 from jaxtyping import PyTree
@@ -25,7 +25,7 @@ from hetinc.models.custom.synthetic import simulate_panel
 from hetinc.models.custom.tables import as_table
 from hetinc.models.synthetic import with_values
 
-Data = Panel | MomentTable | pd.DataFrame
+Data: TypeAlias = Panel | MomentTable | pd.DataFrame
 _fit = fitter(problem)
 _MOST_DRAWS, _STEPS_A_DRAW = 12, 4
 _ENOUGH_EFFECTIVE = 0.9

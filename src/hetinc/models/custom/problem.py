@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
+from jaxtyping import PyTree
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
@@ -14,6 +15,7 @@ from hetinc.estimation.moment_tables import NO_HOUSEHOLDS, MomentTable
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.recipes import recipe
+from hetinc.estimation.weights import Weights
 from hetinc.models.custom import data
 from hetinc.models.custom.description import Description
 from hetinc.models.custom.first_stage import HOUSEHOLD, SUBSAMPLES, FirstStage, as_arrays
@@ -41,6 +43,7 @@ def problem(
     tie: Mapping[str, str] | None = None,
     bounds: Mapping[str, Sequence[float]] | None = None,
     start: Mapping[str, float] | None = None,
+    weights: Weights | None = None,
     seed: int = 0,
 ) -> Problem:
     """The problem of a `Model`. It stands apart from the class so that other processes can find it.
@@ -60,7 +63,11 @@ def problem(
     space = space.release(free).tie(tie or {}).fix(fix or {})
     space = space.starting_at({**(start or {}), **(drawn_at or {})})
     plan = _Plan(model, targets, space.unpack(space.start), seed)
-    return _from_table(panel, plan) if isinstance(panel, MomentTable) else _from_panel(panel, plan)
+    if isinstance(panel, MomentTable):
+        built = _from_table(panel, plan, own_weights=not isinstance(weights, str | None))
+    else:
+        built = _from_panel(panel, plan)
+    return built if weights is None else built.weighted(weights)
 
 
 def agents_of(model: Description) -> int | None:
@@ -151,13 +158,18 @@ def _from_panel(panel: Panel, plan: _Plan) -> Problem:
     )
 
 
-def _from_table(table: MomentTable, plan: _Plan) -> Problem:
+def _from_table(table: MomentTable, plan: _Plan, *, own_weights: bool) -> Problem:
     model = plan.model
     rows = Table(table, model.match)
     if model.first_stage is not None:
         raise InputError(f"A first stage {NO_HOUSEHOLDS} Or give its results as inputs.")
     targets = plan.target_profiles(1, rows)
     measured, weights = rows.measure(model.match, plan.measured(targets), model.ages)
+    if own_weights and not np.array_equal(measured.matched.values, table.moments.values):
+        raise InputError(
+            "An array of weights needs a table whose rows are all matched, in the order of match. Or give "
+            "the table a column called weight."
+        )
     if weights is not None and model.auxiliary is not None:
         raise InputError("The table's weights are for its own rows, so they cannot serve with auxiliary.")
 
@@ -199,6 +211,7 @@ def _problem(
         calibrated=form.calibrated,
         review=review,
         explain=explain,
+        learns_curvature=form.household is not None,
         notes=[*_notes(form, inputs, has_errors, stage is not None), *measured.notes],
         warnings=measured.warnings,
     )
@@ -214,7 +227,7 @@ def _problem(
     return built
 
 
-def _inputs(plan: _Plan, form: Form, measured: data.Measured, at_first: dict[str, np.ndarray]) -> Inputs:
+def _inputs(plan: _Plan, form: Form, measured: data.Measured, at_first: PyTree) -> Inputs:
     cells = len(measured.matched.values)
     values = np.array([target.value or 0.0 for target in plan.targets])
     values[plan.in_data] = measured.joint.values[cells:]

@@ -28,7 +28,7 @@ class Column(NamedTuple):
         return Column(jnp.roll(self.values, years, axis=0), exists)
 
 
-def column_of(columns: Mapping[str, Array], name: str, span: int) -> Column:
+def column_of(columns: Mapping[str, ArrayLike], name: str, span: int) -> Column:
     """One of the model's columns, or one that follows from them as it would in a `Panel`."""
     if name in columns:
         return Column(jnp.asarray(columns[name], float))
@@ -103,7 +103,7 @@ def profile_of(
     means = [population.mean(x, counted) for x in variables]
     if moment.is_mean:
         return pooled(means[0])
-    within = population.covariance(*variables, counted)
+    within = population.covariance(variables[0], variables[1], counted)
     if simulated:
         within = within * _bessel(population, variables[0], counted)
     if not profile.pooled:

@@ -76,7 +76,7 @@ def _lives(model: Description, parameters: PyTree, households: int, seed: int) -
         if not all(np.isfinite(agents[name]).all() for name in ("consumption", "savings")):
             raise InputError(" ".join(["The household cannot be simulated.", *solution.warnings()]))
         agents = at_ages(agents, model.household, model.ages)
-        return Lives(dict(agents.columns), np.asarray(agents.factors[0]) * households)
+        return Lives(jax.tree.map(np.asarray, agents.columns), np.asarray(agents.factors[0]) * households)
 
     assert model.simulate is not None
     batches: list[Any] = []

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +56,8 @@ def aims_of(targets: Sequence[Target], values: np.ndarray, std_errors: np.ndarra
 
 
 def _target(parameter: Parameter, given: str | tuple, model_ages: range) -> Target:
-    moment, *rest = given if isinstance(given, tuple | list) and given else [given]
+    rest: list[Any] = list(given) if isinstance(given, tuple | list) and given else [given]
+    moment = rest.pop(0)
     ages = rest.pop(0) if rest and isinstance(rest[0], range) else None
     value = rest.pop(0) if rest and isinstance(rest[0], Real) and math.isfinite(rest[0]) else None
     if rest or not isinstance(moment, str):
