@@ -260,3 +260,10 @@ def test_learning_the_misfits_curvature_reaches_the_same_optimum_in_fewer_steps(
     assert learning.converged
     assert learning.objective == pytest.approx(85822.2, rel=1e-6)
     assert learning.steps < plain.steps / 2
+
+
+def test_zeros_earn_a_warning_only_where_a_moment_needs_their_log():
+    panel = survey().assign(pay="work * wealth")
+    for moment, expected in {"mean(log_pay | work)": False, "mean(log_pay)": True}.items():
+        warnings = replace(SIMULATED, match=[moment]).problem(panel).samples["panel"].warnings
+        assert any("no log" in warning for warning in warnings) == expected

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -61,16 +62,17 @@ def with_reforms(result: Result, reforms: Mapping[str, Reform]) -> Result:
             )
 
     def figures(p: PyTree) -> tuple[Array, Array, Array]:
-        before, welfare = _outcomes(p, form)
-        reformed = [_outcomes(_reformed(p, reform), form) for reform in reforms.values()]
-        after = jnp.stack([profiles for profiles, _ in reformed])
+        # The baseline comes first. One loop over all compiles the household only once.
+        economies = [p, *(_reformed(p, reform) for reform in reforms.values())]
+        stacked = jax.tree.map(lambda *values: jnp.stack(values), *economies)
+        levels, welfare = jax.lax.map(lambda economy: _outcomes(economy, form), stacked)
         gains = equivalent_gain(
-            solve(household, p, method=form.method).preferences,
-            utility=welfare.utility,
-            years=welfare.years,
-            welfare_gain=jnp.stack([new.value for _, new in reformed]) - welfare.value,
+            household.preferences(p) if callable(household.preferences) else household.preferences,
+            utility=welfare.utility[0],
+            years=welfare.years[0],
+            welfare_gain=welfare.value[1:] - welfare.value[0],
         )
-        return gains, jnp.concatenate([before[None], after]), after - before[None]
+        return gains, levels, levels[1:] - levels[:1]
 
     (gains, levels, shifts), (gain_errors, level_errors, shift_errors) = result.delta(figures)
     table = pd.DataFrame({"gain": gains, "std_error": gain_errors}, pd.Index(reforms, name="reform"))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from hetinc.data import roles
 from hetinc.data.panel import Panel
 from hetinc.data.spacing import given_span
 from hetinc.errors import InputError
@@ -44,7 +45,22 @@ def prepared(panel: Panel, names: Sequence[str], ages: range, purpose: str) -> P
         panel = panel.keep(f"{first} <= age < {last + 1}", "Outside the model's ages")
     columns = columns_in(panel, names)
     panel.require(columns, purpose)
-    return panel.screened(*columns, over_time=any(parsed(name).reach for name in names))
+    # Before the screening, which adds the logs and so hides the columns that they come from.
+    expected = tuple(f"Values of {name} at or below zero" for name in _zeros_outside_conditions(panel, names))
+    panel = panel.screened(*columns, over_time=any(parsed(name).reach for name in names))
+    return panel.evolve(warnings=tuple(text for text in panel.warnings if not text.startswith(expected)))
+
+
+def _zeros_outside_conditions(panel: Panel, names: Sequence[str]) -> list[str]:
+    """The columns that lack a log only where no moment asks for one, as pay does for those out of work."""
+    harmless: dict[str, bool] = {}
+    for moment in map(parsed, names):
+        counted = np.all([panel[c.column] == 1 for c in moment.given if not c.reach], axis=0)
+        for variable in (variable for variable in moment.variables if roles.split(variable.column)[0]):
+            for source in roles.sources(_source(panel, variable.column), panel.columns):
+                lost = variable.reach > 0 or np.any(counted & (panel.numbers(source) <= 0))
+                harmless[source] = harmless.get(source, True) and not lost
+    return [source for source in harmless if harmless[source]]
 
 
 def columns_in(panel: Panel, names: Sequence[str]) -> list[str]:

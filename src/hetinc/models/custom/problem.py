@@ -180,7 +180,9 @@ def _from_table(table: MomentTable, plan: _Plan, *, own_weights: bool) -> Proble
     built = _problem(
         plan, plan.form(ages, measured.profiles, targets, 1), measured, None, table.errors != "none"
     )
-    return fitted_to(table, built if weights is None else built.weighted(weights))
+    if weights is not None:
+        built = replace(built, weights=weights, notes=[*built.notes, "The table gives the default weights."])
+    return fitted_to(table, built)
 
 
 def _problem(
