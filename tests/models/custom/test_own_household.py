@@ -113,6 +113,15 @@ def assert_recovers(result):
         assert abs(result.estimates[name] - value) < 3.5 * result.std_errors[name] < 0.25 * value, name
 
 
+def test_an_age_at_which_no_one_works_is_left_out():
+    ages = np.repeat(np.arange(60, 64), 20)
+    work = (np.arange(80) % 2) * (ages < 63)
+    panel = hetinc.Panel(pd.DataFrame({"year": 2000, "age": ages, "work": work}))
+    problem = replace(WORK, match=["mean(work)"]).problem(panel)
+    assert problem.moments.used.tolist() == [True, True, True, False]
+    assert "mean(work) at age 63" in problem.warnings[0]
+
+
 @pytest.mark.slow
 def test_a_choice_of_work_is_recovered_with_a_calibrated_discount_factor(tmp_path):
     panel = WORK.simulate_panel(households=5_000, values=TRUTH, waves=3)
