@@ -105,7 +105,7 @@ class _Terms(NamedTuple):
     left_out: dict[str, list[range]]
 
 
-_ON_MASS_POINT = "the quantile sits on a mass point, such as zero wealth, and so does not vary"
+_ON_MASS_POINT = "the quantile sits on a mass point, such as zero wealth"
 _THIN = "they rest on too few households"
 
 
