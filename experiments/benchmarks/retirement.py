@@ -23,11 +23,12 @@ NO_SHOCKS = retirement.Parameters(work_cost=1.0, risk_aversion=1.0, taste_scale=
 
 def ours(p: retirement.Parameters = DEFAULT, points: int | None = None) -> Callable[[], dict]:
     grid = retirement.SAVINGS if points is None else Grid(0.0, 400.0, points, bend=10.0)
-    solution = retirement.solve(p, savings=grid)
-    findings = {"consumption": [solution.consumption(period, CASH).tolist() for period in PERIODS]}
+    findings: dict[str, Any] = {}
 
     def work() -> dict:
-        jax.block_until_ready(retirement.solve(p, savings=grid))
+        solution = jax.block_until_ready(retirement.solve(p, savings=grid))
+        if not findings:  # in the first run alone, which is not timed
+            findings["consumption"] = [solution.consumption(period, CASH).tolist() for period in PERIODS]
         return findings
 
     return work

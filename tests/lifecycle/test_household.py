@@ -332,8 +332,8 @@ def test_euler_errors_are_the_size_of_the_true_errors_and_money_in_dollars_is_to
     )
     cash = np.linspace(0.05, 3, 200)
     error = np.abs(coarse.at(3, cash=cash)["consumption"] / fine.at(3, cash=cash)["consumption"] - 1).max()
-    assert 0.5 < np.abs(coarse.diagnostics()["euler_error"][3]).max() / error < 4
-    assert "misses the Euler equation" in coarse.warnings()[0]
+    assert np.abs(coarse.diagnostics()["consumption_error"][3]).max() == pytest.approx(error, rel=0.5)
+    assert "Euler errors put consumption" in coarse.warnings()[0]
 
     dollars = saver(cash=lambda p, s: s.a + 4e4, grid=Grid(0.0, 1e6, 50), preferences=lc.CRRA(5.0))
     assert "units" in lc.solve(dollars).warnings()[-1]

@@ -22,6 +22,7 @@ from hetinc.runtime.programs import brief_program, small_program
 
 RUNNING, CONVERGED, STALLED, NOT_FINITE = range(4)
 _LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e9
+_PLAIN_STEPS = 12
 _BURST = 100
 
 
@@ -96,7 +97,10 @@ class GaussNewton(Optimiser):
 
     def correct(self, objective: Objective, search: Search, trial: Point) -> Point:
         if isinstance(objective, Distance) and objective.corrections:
-            return corrected(objective, search.x, search.local, search.damping, trial)
+            # Learning the curvature ends most searches soon. One that it does not is in a curved valley.
+            plain_steps = _PLAIN_STEPS if objective.learns_curvature else 0
+            wanted = search.steps >= plain_steps
+            return corrected(objective, search.x, search.local, search.damping, trial, wanted)
         return trial
 
     def redamp(self, agreement: Scalar) -> Scalar:

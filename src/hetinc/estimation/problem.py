@@ -210,7 +210,8 @@ class Problem(BaseProblem):
         corrections: how often a step may be corrected for the bend of the statistics, from their values
             alone. It pays where values cost far less than the Jacobian, or one heavy moment makes a valley.
         learns_curvature: whether the search adds up what its steps show of the misfit's curvature. It pays
-            where the model misfits along a ridge, as that of risk aversion and patience.
+            where the model misfits along a ridge, as that of risk aversion and patience. Any `corrections`
+            then wait for a dozen steps.
         simulation_noise: the covariance of the simulated statistics as a share of the data's.
     """
 

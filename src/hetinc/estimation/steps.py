@@ -72,18 +72,20 @@ class _Correction(NamedTuple):
     worthwhile: Array
 
 
-def corrected(objective: Distance, x: Point, local: Local, damping: Scalar, trial: Point) -> Point:
+def corrected(
+    objective: Distance, x: Point, local: Local, damping: Scalar, trial: Point, wanted: Any
+) -> Point:
     """The step from `x` taken again, allowing for how far the outputs at `trial` lie off their tangent.
 
     It needs no new Jacobian, and brings a step along a curved valley back to the valley's floor. Where the
-    values show that the step gains nothing, it gives `x`.
+    values show that the step gains nothing, it gives `x`. Unless a correction is `wanted`, it gives `trial`.
     """
 
     def again(state: _Correction) -> _Correction:
         return _correct(objective, x, local, damping, state, objective.outputs(state.trial))
 
-    unknown: Any = np.array(np.inf), np.array(True)  # made in NumPy, they cost no compile
-    start = _Correction(trial, x, *unknown)
+    unknown: Any = np.array(np.inf)  # made in NumPy, it costs no compile
+    start = _Correction(trial, x, unknown, wanted)
     return repeat(lambda state: state.worthwhile, again, start, objective.corrections).trial
 
 

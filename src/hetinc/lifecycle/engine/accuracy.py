@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from hetinc.lifecycle.diagnostics import euler_errors
 from hetinc.lifecycle.engine.backward import SavingProblem
@@ -20,7 +20,7 @@ from hetinc.lifecycle.engine.year import Year
 from hetinc.numerics.grids import take
 
 # Above these, the user is warned.
-_MEAN_EULER_ERROR = 0.01
+_MEAN_ERROR = 0.01
 _SHARE_OFF_GRID = 1e-3
 _SHARE_FOLDED = 1e-3
 _SHARE_UNABLE_TO_PAY = 1e-5
@@ -28,6 +28,7 @@ _JUMP = 0.01  # in the value of savings, as a share of a year's consumption
 _ROUNDING = 1e-4  # of values, likewise
 # The change in value over a cell may be this far beyond what the slopes at its ends imply, with no jump.
 _SLOPE_MARGINS = (0.75, 1.5)
+_FEW_ALIVE = 0.01  # ages that fewer reach are not judged
 _NEAR_FLOOR = 1e3  # times the least consumption
 
 ByAge = Float[Array, " ages"]
@@ -36,7 +37,8 @@ ByAge = Float[Array, " ages"]
 class Summary(NamedTuple):
     """Means over households of the columns of `diagnostics`, and the largest jump in the value of savings."""
 
-    euler_error: ByAge
+    alive: ByAge
+    consumption_error: ByAge
     off_grid: ByAge
     folded: ByAge
     unable_to_pay: ByAge
@@ -54,8 +56,12 @@ def diagnostics(year: Year, sizes: Sequence[int], rules: Rule) -> Population:
         beyond_the_grid = decision.savings > year.prospects(states).limit + save.grid.upper
         consumption = decision.consumption
         money = consumption * year.preferences.marginal(consumption)  # the utility of a year's consumption
+        euler_error = take(errors[states["age"] - ages[0]].ravel(), decision.segment)
+        # Consuming more leaves less for next year, which closes part of the gap: this is a Newton step.
+        saved_share = jnp.pad(jnp.diff(rule.savings) / jnp.diff(rule.cash), ((0, 0), (0, 1)))
         return year.columns(states, decision) | {
-            "euler_error": take(errors[states["age"] - ages[0]].ravel(), decision.segment),
+            "euler_error": euler_error,
+            "consumption_error": euler_error * jnp.clip(take(saved_share.ravel(), decision.segment), 0, 1),
             "off_grid": beyond_the_rule | beyond_the_grid,
             "folded": is_contested(rule.cash, decision.segment, decision.cash),
             "unable_to_pay": consumption < 2 * save.least_consumption,
@@ -68,7 +74,8 @@ def diagnostics(year: Year, sizes: Sequence[int], rules: Rule) -> Population:
 def summarise(year: Year, sizes: Sequence[int], rules: Rule) -> Summary:
     population = diagnostics(year, sizes, rules)
     return Summary(
-        euler_error=population.mean(jnp.abs(population["euler_error"])),
+        alive=population.alive,
+        consumption_error=population.mean(jnp.abs(population["consumption_error"])),
         off_grid=population.mean("off_grid"),
         folded=population.mean("folded"),
         unable_to_pay=population.mean("unable_to_pay"),
@@ -149,14 +156,15 @@ def about_summary(household: Household, summary: Summary, method: str) -> list[s
     """A sentence on each figure that is too large."""
     summary = jax.device_get(summary)
     ages, warnings = household.ages, []
-    if not np.isfinite(summary.off_grid + summary.euler_error).all():
-        first = ages[np.argmin(np.isfinite(summary.off_grid + summary.euler_error))]
+    if not np.isfinite(summary.off_grid + summary.consumption_error).all():
+        first = ages[np.argmin(np.isfinite(summary.off_grid + summary.consumption_error))]
         return [
             f"The distribution is first not finite at age {first}. Look at the types, the initial assets, "
             "and this age's cash and stages. Probabilities must sum to 1, and some households must survive."
         ]
 
-    def worst(values: Array) -> tuple[float, int]:
+    def worst(values: ArrayLike) -> tuple[float, int]:
+        values = np.where(summary.alive > _FEW_ALIVE, values, 0)
         return float(values.max()), ages[int(values.argmax())]
 
     share, age = worst(summary.off_grid)
@@ -187,10 +195,10 @@ def about_summary(household: Household, summary: Summary, method: str) -> list[s
             "consumption, as at an asset test. The Euler equation misses choices at such a jump: "
             "use method='vfi', or smooth the test."
         )
-    error, age = worst(summary.euler_error)
-    if error > _MEAN_EULER_ERROR:
+    error, age = worst(summary.consumption_error)
+    if error > _MEAN_ERROR:
         warnings.append(
-            f"At age {age}, consumption misses the Euler equation by {error:.1%} on average. Use more grid "
+            f"At age {age}, Euler errors put consumption {error:.1%} off on average. Use more grid "
             "points, or a smaller bend. Households that sit at a jump or a kink of their budget also count."
         )
     rounding, age = worst(summary.rounding)

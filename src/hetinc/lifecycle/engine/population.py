@@ -1,6 +1,7 @@
 """Households at every age, as weighted points, and their moments."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from hetinc.errors import InputError, require_known
 
 Variable = str | Array
+Points = TypeVar("Points", Array, np.ndarray)
 ByAge = Float[Array, " ages"]
 _WINDOW = 0.3  # of the distance from a quantile's probability to the nearer of 0 and 1
 
@@ -19,7 +21,8 @@ class Population(eqx.Module):
     """The households alive at each age: either their exact distribution, or simulated agents.
 
     A variable is the name of a column, or an array computed from columns, such as
-    `jnp.log(population["consumption"])`. A condition, `given`, is a variable that is 1 or 0.
+    `jnp.log(population["consumption"])`. A condition, `given`, is a variable that is 1 or 0, and multiplies
+    the weights.
 
     Attributes:
         columns: each variable's values, with ages along the first axis. Agents run along a second. A
@@ -145,12 +148,25 @@ def _pooled(values: Array, weights: Array, ages: ArrayLike) -> tuple[Array, Arra
     return values[members].reshape(groups, -1), (shares[..., None] * weights[members]).reshape(groups, -1)
 
 
+def half_window(probability: float) -> float:
+    """How far on either side of its own probability a quantile is averaged."""
+    return _WINDOW * min(probability, 1 - probability)
+
+
+def kernel(u: Points) -> Points:
+    """The weight of a quantile at u half windows from the middle, between -1 and 1. It has no variance."""
+    return 15 * (3 - 10 * u**2 + 7 * u**4) / 32
+
+
+def kernel_below(u: Points) -> Points:
+    """The integral of `kernel` from -1 to u."""
+    return 0.5 + u * (45 - 50 * u**2 + 21 * u**4) / 32
+
+
 def _quantile(values: Array, weights: Array, probability: float) -> Array:
     order = jnp.argsort(jax.lax.stop_gradient(values))
     total = weights.sum()
     share_below = jnp.cumsum(weights[order]) / jnp.where(total > 0, total, 1)
-    u = jnp.clip((share_below - probability) / (_WINDOW * min(probability, 1 - probability)), -1, 1)
-    # The integral of the kernel (15/32) (3 - 10 u^2 + 7 u^4), from -1.
-    kernel_below = 0.5 + u * (45 - 50 * u**2 + 21 * u**4) / 32
-    quantile = jnp.diff(kernel_below, prepend=0.0) @ values[order]
+    position = jnp.clip((share_below - probability) / half_window(probability), -1, 1)
+    quantile = jnp.diff(kernel_below(position), prepend=0.0) @ values[order]
     return jnp.where(total > 0, quantile, jnp.nan)

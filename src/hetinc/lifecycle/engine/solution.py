@@ -140,10 +140,16 @@ class Solution(eqx.Module):
     def diagnostics(self) -> Population:
         """The distribution, with columns that say how far to trust it in each state.
 
-        `euler_error` is the relative error in consumption, at the middle of the household's cell of the grid.
-        `off_grid` is 1 beyond the top of the grid. `folded` is 1 where the Euler equation has several
-        solutions. `unable_to_pay` is 1 where cash is not above the limit. `rounding` is the least relative
-        change in consumption that the value can show.
+        Returns:
+            A `Population` with these further columns:
+
+            - `euler_error`: the relative gap between consumption and what the Euler equation asks for, at the
+              middle of the household's cell of the grid;
+            - `consumption_error`: the relative error in consumption that this implies;
+            - `off_grid`: 1 beyond the top of the grid;
+            - `folded`: 1 where the Euler equation has several solutions;
+            - `unable_to_pay`: 1 where cash is not above the limit;
+            - `rounding`: the least relative change in consumption that the value can show.
         """
         return accuracy.diagnostics(self._year, self._sizes, self._rules)
 

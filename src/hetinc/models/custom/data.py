@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from hetinc.data import roles
@@ -15,6 +16,7 @@ from hetinc.estimation.moments import MIN_COUNT, Moments, clustered_means, requi
 from hetinc.models.custom import influence
 from hetinc.models.custom.names import Profile, Variable, in_words, labels_of, parsed
 
+_ROUNDING = 1e-12
 _FEWEST_BEYOND = 5  # observations on the thinner side of a quantile
 
 
@@ -71,9 +73,20 @@ def columns_in(panel: Panel, names: Sequence[str]) -> list[str]:
 
 
 def measure(
-    panel: Panel, profiles: tuple[Profile, ...], targets: tuple[Profile, ...], ages: range, span: int
+    panel: Panel,
+    profiles: tuple[Profile, ...],
+    targets: tuple[Profile, ...],
+    ages: range,
+    span: int,
+    *,
+    varied: bool,
 ) -> Measured:
-    """Each profile and each target, for waves `span` years apart. The panel has no ages but `ages`."""
+    """Each profile and each target, for waves `span` years apart. The panel has no ages but `ages`.
+
+    Args:
+        varied: leave out a matched cell in which nearly all are alike, as when only a few still work. Its
+            variance cannot be measured, and its weight could swamp all others.
+    """
     both = profiles + targets
     require_few_moments(sum(len(profile.groups) for profile in both))
     for name in columns_in(panel, [profile.name for profile in both]):
@@ -81,7 +94,8 @@ def measure(
             raise InputError(f"{name} is growth over {given} years, but the model's is over {span}.")
 
     period = panel["age"].astype(int) - ages[0]
-    terms = [_terms(panel, profile, ages, period, span) for profile in both]
+    terms = [_terms(panel, profile, ages, period, span, varied) for profile in profiles]
+    terms += [_terms(panel, target, ages, period, span, False) for target in targets]
     for profile, own in zip(both, terms, strict=True):
         _require_some(profile, own, span)
     matched = _moments(panel, profiles, terms[: len(profiles)], period)
@@ -107,9 +121,12 @@ class _Terms(NamedTuple):
 
 _ON_MASS_POINT = "the quantile sits on a mass point, such as zero wealth"
 _THIN = "they rest on too few households"
+_ALIKE = f"fewer than {MIN_COUNT} households differ from the rest"
 
 
-def _terms(panel: Panel, profile: Profile, ages: range, period: np.ndarray, span: int) -> _Terms:
+def _terms(
+    panel: Panel, profile: Profile, ages: range, period: np.ndarray, span: int, varied: bool
+) -> _Terms:
     moment = profile.moment
     members = profile.members(ages)
     group = members.argmax(axis=0)[period]
@@ -124,12 +141,14 @@ def _terms(panel: Panel, profile: Profile, ages: range, period: np.ndarray, span
     rows = rows[np.argsort(group[rows], kind="stable")]
     cells = np.split(rows, np.searchsorted(group[rows], np.arange(1, len(members))))
     weight = panel.weight
-    terms = _Terms(group, np.full(len(panel), np.nan), {_ON_MASS_POINT: [], _THIN: []})
+    terms = _Terms(group, np.full(len(panel), np.nan), {_ON_MASS_POINT: [], _THIN: [], _ALIKE: []})
     for ages_of_cell, cell in zip(profile.groups, cells, strict=True):
         if not len(cell):
             continue
         own = [x[cell] for x in values]
         reason = _unusable(own[0], weight[cell], panel.household[cell], moment.probability)
+        if varied and not reason and any(_alike(x, period[cell], panel.household[cell]) for x in own):
+            reason = _ALIKE
         if reason:
             terms.left_out[reason].append(ages_of_cell)
         else:
@@ -153,11 +172,20 @@ def _unusable(
     return _ON_MASS_POINT if influence.sits_on_mass_point(values, weight, probability) else None
 
 
+def _alike(values: np.ndarray, period: np.ndarray, household: np.ndarray) -> bool:
+    """Whether, of enough households to count, all but a few have the usual value of their age."""
+    usual = pd.Series(values).groupby(period).transform("median").to_numpy()
+    differs = ~np.isclose(values, usual, rtol=_ROUNDING, atol=0)
+    return len(np.unique(household[differs])) < MIN_COUNT <= len(values)
+
+
 def _require_some(profile: Profile, terms: _Terms, span: int) -> None:
     if np.bincount(terms.group, np.isfinite(terms.values)).max() >= MIN_COUNT:
         return
     if terms.left_out[_ON_MASS_POINT]:
         raise InputError(f"{profile.name} cannot be used, because {_ON_MASS_POINT}. Take another quantile.")
+    if terms.left_out[_ALIKE]:
+        raise InputError(f"{profile.name} cannot be used, because at every age {_ALIKE}.")
     advice = f" Growth and lags need an id, and waves {span} year(s) apart." if profile.moment.reach else ""
     raise InputError(f"At no age do enough households have what {profile.name} needs.{advice}")
 

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
+from hetinc.lifecycle.engine.population import half_window, kernel, kernel_below
 from hetinc.models.custom.names import Moment
 
 Rows = Float[np.ndarray, " rows"]
-_WINDOW = 0.3  # as in `Population.quantile`, so that the data and the model are smoothed alike
 _FEWEST_IN_HALF = 40  # effective observations in each half of the window for a standard error
 _WIDEST = 2.5  # how many times wider that window may be than the quantile's own
 
@@ -27,11 +27,6 @@ def terms(moment: Moment, values: Sequence[Rows], weight: Rows, age: Int[np.ndar
         first, second = (x - share @ x for x in values)
         each = first * second * _bessel(share @ share)
     return each if age.min() == age.max() else _within_ages(each, share, age)
-
-
-def half_window(probability: float) -> float:
-    """How far on either side of its own probability a quantile is averaged."""
-    return _WINDOW * min(probability, 1 - probability)
 
 
 def sits_on_mass_point(values: Rows, weight: Rows, probability: float) -> bool:
@@ -52,14 +47,12 @@ def _quantile_terms(values: Rows, share: Rows, probability: float) -> Rows:
     below = np.cumsum(share[order])
     width = half_window(probability)
     u = np.clip((below - probability) / width, -1, 1)
-    kernel_below = 0.5 + u * (45 - 50 * u**2 + 21 * u**4) / 32
-    quantile = np.diff(kernel_below, prepend=0.0) @ ordered
+    quantile = np.diff(kernel_below(u), prepend=0.0) @ ordered
 
     # With few observations in the window, the error would be so noisy that intervals covered too seldom.
     width = np.clip(_FEWEST_IN_HALF * (share @ share), width, _WIDEST * width)
     u = np.clip((below - probability) / width, -1, 1)
-    kernel = 15 * (3 - 10 * u**2 + 7 * u**4) / 32 / width
-    pieces = kernel * np.diff(ordered, append=ordered[-1])
+    pieces = kernel(u) / width * np.diff(ordered, append=ordered[-1])
     at_or_above = np.cumsum(pieces[::-1])[::-1]
     influence = np.empty(len(values))
     influence[order] = pieces @ below - at_or_above

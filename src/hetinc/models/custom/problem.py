@@ -12,7 +12,6 @@ from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.foreign_moments import fitted_to
 from hetinc.estimation.moment_tables import NO_HOUSEHOLDS, MomentTable
-from hetinc.estimation.moments import Moments
 from hetinc.estimation.parameters import ParameterSpace
 from hetinc.estimation.problem import Problem
 from hetinc.estimation.recipes import recipe
@@ -30,7 +29,7 @@ from hetinc.models.custom.tables import Table
 from hetinc.models.custom.targets import Target, aims_of, read_targets
 
 _AGENTS = 10_000
-_ROUNDING = 1e-12  # a standard error below this share of its moment is none
+_CORRECTIONS = 3
 _KINKED_TOLERANCE = 1e-3  # interpolated policies leave small kinks in the objective
 
 
@@ -139,7 +138,9 @@ def _from_panel(panel: Panel, plan: _Plan) -> Problem:
     groups = tuple(ages[first : first + model.age_groups] for first in range(0, len(ages), model.age_groups))
     profiles = tuple(Profile(name, groups) for name in model.match)
     targets = plan.target_profiles(span)
-    measured = data.measure(sample, profiles, plan.measured(targets), ages, span)
+    measured = data.measure(
+        sample, profiles, plan.measured(targets), ages, span, varied=model.household is not None
+    )
 
     stage = None
     if model.first_stage is not None:
@@ -194,7 +195,6 @@ def _problem(
     known = {**model.inputs, **(stage.values if stage else {})}
     inputs = _inputs(plan, form, measured, known | plan.at_first)
     moments = measured.matched
-    warnings = list(measured.warnings)
     jacobian = None
     if form.auxiliary is not None:
         moments, jacobian = of_data(moments, inputs)
@@ -203,9 +203,6 @@ def _problem(
         aimed = {(target.moment, target.groups[0]) for target in plan.measured(list(form.targets))}
         met = [(profile.moment, group) in aimed for profile in form.profiles for group in profile.groups]
         moments = moments.without(np.array(met))
-        if form.household is not None and measured.age_weights is not None:
-            moments, about_constants = _without_constants(moments, form.profiles)
-            warnings += about_constants
     inputs = replace(inputs, kept=moments.used)
 
     estimated = [parameter for parameter in model.parameters if parameter.name not in form.calibrated]
@@ -219,12 +216,13 @@ def _problem(
         calibrated=form.calibrated,
         review=review,
         explain=explain,
-        learns_curvature=form.household is not None,
         notes=[*_notes(form, inputs, has_errors, stage is not None), *measured.notes],
-        warnings=warnings,
+        warnings=measured.warnings,
     )
     if form.moments is None:
         built = replace(built, errors="classical", tolerance=_KINKED_TOLERANCE, slow=True)
+    if form.household is not None:
+        built = replace(built, learns_curvature=True, corrections=_CORRECTIONS)
     if has_errors and form.simulated:
         built = replace(built, covariance=partial(with_simulation_noise, moments.covariance, inputs))
     if has_errors and (stage or form.calibrated):
@@ -233,19 +231,6 @@ def _problem(
         propagation = Propagation(inputs, measured.joint.covariance, loadings, stage, form.simulated)
         built = replace(built, first_stage=propagation)
     return built
-
-
-def _without_constants(moments: Moments, profiles: tuple[Profile, ...]) -> tuple[Moments, list[str]]:
-    """At some ages all are alike, as when no one works any more. Such a moment's weight would be infinite."""
-    constant = moments.std_errors <= _ROUNDING * np.abs(moments.values)
-    if not constant.any() or constant.sum() == moments.used.sum():
-        return moments, []
-    cells = [in_words(profile.name, group) for profile in profiles for group in profile.groups]
-    warning = (
-        f"Moments left out because they do not vary across households: {constant.sum()}, the first being "
-        f"{cells[constant.argmax()]}. Check that the model agrees with the data there."
-    )
-    return moments.without(constant), [warning]
 
 
 def _inputs(plan: _Plan, form: Form, measured: data.Measured, at_first: PyTree) -> Inputs:

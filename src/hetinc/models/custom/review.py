@@ -5,16 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from hetinc.estimation.result import Result
-from hetinc.lifecycle import solve
-from hetinc.models.custom.influence import half_window
+from hetinc.estimation.result import Result, moment_optimum
+from hetinc.estimation.search import local_at
+from hetinc.estimation.weights import weigh
+from hetinc.lifecycle import Solution
+from hetinc.lifecycle.engine.population import half_window
 from hetinc.models.custom.names import in_words
 from hetinc.models.custom.noise import effective_share
 from hetinc.models.custom.profiles import pooled_mean, variables_of, weights_of_ages
-from hetinc.models.custom.statistics import Inputs, cells, population_of
+from hetinc.models.custom.statistics import Inputs, cells, population_of, solution_of
 from hetinc.runtime.programs import brief_program
 
 _FEW_EFFECTIVE = 0.5
+_STEP, _LEAST_SIZE = 0.01, 0.1  # a step is this share of a parameter, or of that size if it is larger
+_WRONG_SLOPE = 0.1
 _cells = brief_program(cells)
 
 
@@ -22,7 +26,8 @@ def review(result: Result) -> Result:
     """The result with the warnings of the solution at the estimate."""
     inputs: Inputs = result.problem.inputs
     form = inputs.form
-    warnings = about_solution(result.parameters, inputs)
+    solution = solution_of(result.parameters, form)
+    warnings = [] if solution is None else solution.warnings()
     if form.agents is not None and (share := effective_share(result.parameters, inputs)) < _FEW_EFFECTIVE:
         warnings.append(
             f"The agents were drawn far from the estimate, and count for only {share:.0%} of their number, "
@@ -33,13 +38,56 @@ def review(result: Result) -> Result:
             f"The search cannot pass points at which no {', '.join(form.calibrated)} within the bounds meets "
             "the targets. If a calibrated value is near a bound, that is why it stopped."
         )
-    return result.adding(warnings=[*warnings, *_about_mass_points(result.parameters, inputs)])
+    if form.household is not None and result.converged:
+        warnings += _about_derivatives(result)
+    return result.adding(warnings=[*warnings, *_about_mass_points(result.parameters, inputs, solution)])
 
 
 def about_solution(parameters: PyTree, inputs: Inputs) -> list[str]:
     """The warnings of the model's household, if it has one."""
-    form = inputs.form
-    return [] if form.household is None else solve(form.household, parameters, method=form.method).warnings()
+    solution = solution_of(parameters, inputs.form)
+    return [] if solution is None else solution.warnings()
+
+
+def _about_derivatives(result: Result) -> list[str]:
+    """Set the Jacobian against differences, since a jump in the policy or a coarse grid can spoil it.
+
+    The search and the standard errors both rest on it. A concave problem has no jumps, so there the check is
+    made only for the sake of standard errors.
+    """
+    optimum = moment_optimum(result)
+    problem = optimum.problem
+    form = problem.inputs.form
+    if form.household.save.concave and np.isnan(list(result.std_errors.values())).all():
+        return []
+
+    def size(change: np.ndarray) -> float:
+        return float(np.sqrt(change @ weigh(optimum.weights, change)))
+
+    doubtful = []
+    for i, parameter in enumerate(problem.space.free):
+        step = _STEP * max(abs(optimum.point[i]), _LEAST_SIZE)
+        if not parameter.lower + step < optimum.point[i] < parameter.upper - step:
+            continue
+        shift = step * np.eye(len(optimum.point))[i]
+        below, above = (local_at(problem, optimum.point + sign * shift) for sign in (-1, 1))
+        moments = slice(len(optimum.fitted))
+        difference = (above.outputs - below.outputs)[moments] / (2 * step)
+        # Simpson's rule, so that mere curvature is not taken for a fault.
+        ends = (below.jacobian + above.jacobian)[moments, i]
+        derivative = (4 * optimum.jacobian[:, i] + ends) / 6
+        used = problem.moments.used
+        if size(used * (difference - derivative)) > _WRONG_SLOPE * size(used * difference):
+            doubtful.append(parameter.name)
+    if not doubtful:
+        return []
+    advice = "use more grid points"
+    if form.method == "egm" and not form.household.save.concave:
+        advice += ", or method='vfi' if consumption can jump, as under a means test"
+    return [
+        f"The moments' derivatives in {', '.join(doubtful)} are over {_WRONG_SLOPE:.0%} away from finite "
+        f"differences, so estimates and standard errors may be off: {advice}."
+    ]
 
 
 def explain(parameters: PyTree, inputs: Inputs) -> list[str]:
@@ -69,7 +117,7 @@ def explain(parameters: PyTree, inputs: Inputs) -> list[str]:
     return causes
 
 
-def _about_mass_points(parameters: PyTree, inputs: Inputs) -> list[str]:
+def _about_mass_points(parameters: PyTree, inputs: Inputs, solution: Solution | None) -> list[str]:
     """A published quantile is not smoothed as the model's is, which matters beside a mass point."""
     form = inputs.form
     profiles = form.profiles + form.targets
@@ -82,7 +130,7 @@ def _about_mass_points(parameters: PyTree, inputs: Inputs) -> list[str]:
         return []
     warnings = []
     for i, shares in zip(
-        published, jax.device_get(_at_the_least(parameters, inputs, published)), strict=True
+        published, jax.device_get(_at_the_least(parameters, inputs, solution, published)), strict=True
     ):
         probability = profiles[i].moment.probability
         assert probability is not None
@@ -96,10 +144,12 @@ def _about_mass_points(parameters: PyTree, inputs: Inputs) -> list[str]:
 
 
 @brief_program
-def _at_the_least(parameters: PyTree, inputs: Inputs, positions: tuple[int, ...]) -> list[Array]:
+def _at_the_least(
+    parameters: PyTree, inputs: Inputs, solution: Solution | None, positions: tuple[int, ...]
+) -> list[Array]:
     """For these profiles, the share of each group that has the least value of its age."""
     form = inputs.form
-    population = population_of(parameters, inputs)
+    population = population_of(parameters, inputs, solution)
     shares = []
     for position in positions:
         profile = (form.profiles + form.targets)[position]

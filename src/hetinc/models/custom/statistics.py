@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.calibration import Calibration, Found, broyden, calibrated
 from hetinc.estimation.moments import Moments
-from hetinc.lifecycle import Household, Population, solve
+from hetinc.lifecycle import Household, Population, Solution, solve
 from hetinc.lifecycle.engine.backward import Method
 from hetinc.models.custom.names import Profile, labels_of
 from hetinc.models.custom.profiles import pooled_mean, profile_of
@@ -109,8 +109,13 @@ def cells(parameters: PyTree, inputs: Inputs) -> Float[Array, " cells+targets"]:
     return jnp.where(jnp.append(inputs.seen, np.ones(len(form.targets), bool)), jnp.concatenate(parts), 0.0)
 
 
-def population_of(parameters: PyTree, inputs: Inputs) -> Population:
-    """The model's households at the ages of the fit."""
+def solution_of(parameters: PyTree, form: Form) -> Solution | None:
+    """That of the model's household, if it has one."""
+    return None if form.household is None else solve(form.household, parameters, method=form.method)
+
+
+def population_of(parameters: PyTree, inputs: Inputs, solution: Solution | None = None) -> Population:
+    """The model's households at the ages of the fit. Give the `solution`, if it is known already."""
     form = inputs.form
     key = jax.random.key(inputs.seed)
     if form.simulate is not None:
@@ -120,7 +125,8 @@ def population_of(parameters: PyTree, inputs: Inputs) -> Population:
         return Population(columns, (jnp.full(shape, 1 / shape[1]),))
 
     assert form.household is not None
-    solution = solve(form.household, parameters, method=form.method)
+    if solution is None:
+        solution = solve(form.household, parameters, method=form.method)
     if form.agents is None:
         population = solution.distribution(last_age=form.ages[-1])
     else:
