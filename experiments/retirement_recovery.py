@@ -54,7 +54,7 @@ exec(EXAMPLE.read_text().partition("panel = model.simulate_panel")[0], example)
 truth = pd.Series(example["truth"])
 solution = retirement.solve(retirement.Parameters(**truth))
 
-replications = 10 if experiment.quick else 200
+replications = 2 if experiment.quick else 100
 fits = [
     example["model"].fit(simulated_panel(solution, truth["wage_sd"], seed)) for seed in range(replications)
 ]

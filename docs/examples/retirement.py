@@ -53,17 +53,18 @@ plt.gca().set(xlabel="cash at 30", ylabel="consumption of one who goes on workin
 plt.legend()
 
 # %%
-# Now estimate it, from a panel of overlapping cohorts in which a fifth of the rows are missing.
+# Now estimate it, from a panel of overlapping cohorts in which a fifth of the rows are missing. The cost of
+# work and the taste shocks are in utils, whose scale moves with risk aversion, so their intervals are in logs.
 
 model = hetinc.Model(
     [
-        Parameter("work_cost", 0.5, 0.05, 3.0),
+        Parameter("work_cost", 0.5, 0.01, 5.0, log_interval=True),
         Parameter("risk_aversion", 1.5, 0.5, 5.0),
-        Parameter("taste_scale", 0.3, 0.02, 2.0),
+        Parameter("taste_scale", 0.3, 0.01, 2.0, log_interval=True),
         Parameter("wage_sd", 0.2, 0.01, 1.0),
     ],
     household=household,
-    match=["mean(work)", "mean(log_consumption)", "cov(work, a)", "var(log_pay | paid)"],
+    match=["mean(work)", "mean(a)", "cov(log_consumption, a)", "var(log_pay | paid)"],
     age_groups=5,
 )
 panel = model.simulate_panel(truth, households=3_000)
