@@ -54,7 +54,7 @@ plt.legend()
 
 # %%
 # Now estimate it, from a panel of overlapping cohorts in which a fifth of the rows are missing. The cost of
-# work and the taste shocks are in utils, whose scale moves with risk aversion, so their intervals are in logs.
+# work and the taste shocks are in utils, whose scale moves with risk aversion: their intervals are in logs.
 
 model = hetinc.Model(
     [

@@ -72,13 +72,6 @@ def test_the_blocks_run_and_print_what_they_show(page, request, capsys):
             Path(word.strip("`:")).write_text(text)
     if page.name == "tutorial.md":
         assert r"$\rho$ & $0.9687$" in Path("wages.tex").read_text()
-    if page.name == "own-model.md":
-        result = namespace["result"]
-        assert blocks(page)[0][2].count("\n") < 80
-        assert result.converged
-        [warning] = result.warnings
-        assert warning.startswith("Weakly determined: bequest.")  # as the page says
-        assert result.tests["overidentification"].p_value > 0.05
 
 
 def test_the_commands_cover_every_source():

@@ -10,7 +10,7 @@ import pytest
 
 import hetinc
 from hetinc import InputError, Parameter
-from hetinc.lifecycle import CRRA, Household, LogitChoice, Save, Shock
+from hetinc.lifecycle import CRRA, Bequest, Household, LogitChoice, PermanentIncome, Save, Shock
 from hetinc.numerics import Grid, gauss_hermite
 
 AGES = range(60, 65)
@@ -138,3 +138,59 @@ def test_lags_bring_agents_who_are_drawn_near_the_estimate():
     assert_recovers(result)
     assert result.problem.inputs.drawn_at["cost"] == pytest.approx(result.estimates["cost"], abs=0.05)
     assert any("noise of simulation" in note for note in result.notes)
+
+
+@pytest.mark.slow
+def test_a_household_with_a_first_stage_fits_the_cex(real_data):
+    """A separate solver with 5,000 simulated agents found a discount factor of 0.957 here, and a good fit."""
+    ages, normal = range(30, 66), gauss_hermite(5)
+
+    def mean_one(sd):
+        return jnp.exp(sd * normal.nodes - sd**2 / 2)
+
+    def income_growth(panel):
+        profile = np.polynomial.Polynomial.fit(panel["age"], panel["log_income"], 4)(np.array(ages))
+        return {"growth": np.exp(np.diff(profile, prepend=profile[0]) + 0.14**2 / 2)}
+
+    household = Household(
+        ages=ages,
+        preferences=CRRA(0.5),
+        discount=lambda p, s: p["discount"],
+        stages=[
+            PermanentIncome(
+                "g", lambda p, s: (s.by_age(p["growth"]) * mean_one(0.14), normal.weights), level="P"
+            ),
+            Shock("y", (mean_one(0.2), normal.weights)),
+            Save("a", Grid(0, 30, 40, bend=0.2), lambda p, s: 1.03 * s.a + s.y, concave=True),
+        ],
+        bequest=Bequest(0.65 / 0.957, 0.01),
+        initial_assets=0.3,
+        outputs={"log_consumption": lambda p, s: jnp.log(p["unit"] * s.P * s.consumption)},
+    )
+    parameters = [Parameter("discount", 0.96, 0.8, 1.1), Parameter("unit", 10_000.0, 1.0)]
+    model = hetinc.Model(
+        parameters, household=household, match=["mean(log_consumption)"], first_stage=income_growth
+    )
+    cex = hetinc.read_panel(real_data / "cex_households.dta", {"consumption": "ndur", "income": "income_at"})
+    result = model.fit(cex.keep("complete == 1 and income > 0").deflate("cpi"))
+    assert result.converged
+    assert result.estimates["discount"] == pytest.approx(0.957, abs=0.002)
+    assert result.tests["overidentification"].p_value > 0.05
+
+
+@pytest.mark.slow
+def test_derivatives_that_miss_the_jumps_of_a_means_test_are_told():
+    household = Household(
+        ages=range(5),
+        preferences=CRRA(2.0),
+        discount=lambda p, s: p["beta"],
+        stages=[
+            Shock("cost", ([0.1, 0.5, 1.5], [0.5, 0.3, 0.2])),
+            Save("a", Grid(0, 8, 200), lambda p, s: jnp.maximum(s.a + 1 - s.cost, p["floor"])),
+        ],
+        initial_assets=(np.linspace(0, 4, 400), np.full(400, 1 / 400)),
+    )
+    parameters = [Parameter("beta", 0.95, 0.5, 1.5), Parameter("floor", 0.6, 0.1, 1)]
+    model = hetinc.Model(parameters, household=household, match=["mean(consumption)", "mean(savings)"])
+    result = model.fit(model.simulate_panel(households=2_000))
+    assert any("derivatives in" in text and "floor" in text and "'vfi'" in text for text in result.warnings)

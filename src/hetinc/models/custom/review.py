@@ -38,7 +38,7 @@ def review(result: Result) -> Result:
             f"The search cannot pass points at which no {', '.join(form.calibrated)} within the bounds meets "
             "the targets. If a calibrated value is near a bound, that is why it stopped."
         )
-    if form.household is not None and result.converged:
+    if form.household is not None:
         warnings += _about_derivatives(result)
     return result.adding(warnings=[*warnings, *_about_mass_points(result.parameters, inputs, solution)])
 
