@@ -121,7 +121,9 @@ def test_simulated_quantiles_conditions_and_logs_of_zero_recover_the_truth():
 def test_a_table_without_errors_is_weighted_least_squares_and_claims_no_more():
     values = np.array([1.0, 1.3, 1.2])
     table = pd.DataFrame({"first_age": [30, 32, 34], "last_age": [31, 33, 35], "value": values})
-    result = EXACT.fit(table.assign(moment="Mean(x)", weight=values**-2))
+    result = EXACT.fit(
+        table.assign(moment="Mean(x)", Weights=values**-2).rename(columns={"last_age": "Last age"})
+    )
     growth, level = np.polyfit([0.5, 2.5, 4.5], values, 1, w=1 / values)
     assert result.estimates == pytest.approx({"level": level, "growth": growth}, rel=1e-4)
     assert np.isnan(list(result.std_errors.values())).all()

@@ -37,7 +37,7 @@ class Table:
                 f"table with the columns {_LAYOUT}."
             )
         self._moments = table.moments
-        self._labels = table.moments.labels.rename(columns=lambda name: str(name).lower())
+        self._labels = table.moments.labels.rename(columns=_spelling)
         self._groups = _groups(self._labels)
         names = self._labels["moment"].tolist()
         if not any(names) and len(match) == 1:
@@ -116,6 +116,12 @@ class Table:
         if not (np.isfinite(weights) & (weights >= 0)).all():
             raise InputError("Every matched row of the table needs a finite weight that is not negative.")
         return weights
+
+
+def _spelling(header: object) -> str:
+    """`First Age` is `first_age`, and `weights` is `weight`."""
+    name = "_".join(str(header).lower().split())
+    return "weight" if name == "weights" else name
 
 
 def _meaning(name: str) -> Moment | None:
