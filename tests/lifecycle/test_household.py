@@ -287,6 +287,14 @@ def test_moments_of_a_population_are_those_of_its_points():
         assert population.covariance("x", "y", "kept")[age] == pytest.approx(expected)
 
 
+def test_a_condition_is_never_taken_for_a_weight():
+    population = lc.Population({"type": np.array([[1.0, 2.0]] * 2)}, (np.ones((2, 2)),))
+    with pytest.raises(InputError, match="must be 0 or 1"):
+        population.mean("type", given="type")
+    assert np.isnan(jax.jit(lambda x: x.quantile("type", 0.5, given="type"))(population)).all()
+    np.testing.assert_array_equal(population.mean("type", given=population["type"] == 2), 2)
+
+
 @pytest.mark.parametrize("probability", [0.1, 0.5, 0.9])
 def test_quantiles_are_unbiased_for_a_lognormal_and_exact_on_a_mass_point(probability):
     normal = np.random.default_rng(0).permutation(norm.ppf((np.arange(4000) + 0.5) / 4000)).reshape(2, -1)
@@ -298,7 +306,11 @@ def test_quantiles_are_unbiased_for_a_lognormal_and_exact_on_a_mass_point(probab
 
 
 def troubled(p, s):
-    return 1.03 * s.a + s.y * jnp.where(s.age < 2, p["early"], p["late"]) + p["benefit"] * (s.a < 1)
+    return (
+        jnp.array([1.0, 1.03])[p["extra"]] * s.a
+        + s.y * jnp.where(s.age < 2, p["early"], p["late"])
+        + p["benefit"] * (s.a < 1)
+    )
 
 
 TROUBLED = saver(
@@ -315,10 +327,12 @@ TROUBLED = saver(
         ({"early": -0.1}, "At age 0, 100.000% of households have no cash"),
         ({"benefit": 0.5}, "the value of savings jumps"),
         ({"probability": 0.6}, "first not finite at age 2"),
+        ({"probability": 0.6}, "At age 3, the probabilities of y .* do not sum to 1"),
+        ({"extra": np.array(2)}, "reads past the end of an array.* index 2 "),
     ],
 )
 def test_each_reason_for_doubt_is_told_with_its_age(changes, expected):
-    p = {"early": 1.0, "late": 1.0, "benefit": 0.0, "probability": 0.5} | changes
+    p = {"early": 1.0, "late": 1.0, "benefit": 0.0, "probability": 0.5, "extra": np.array(1)} | changes
     warnings = lc.solve(TROUBLED, p).warnings()
     assert any(re.search(expected, warning) for warning in warnings) if expected else not warnings
 
@@ -360,6 +374,7 @@ COIN = ([0.0, 1.0], [0.5, 0.5])
         (lambda: saver(lc.Shock("y", COIN), save={"limit": lambda p, s: -s.y}), "limit depends on y"),
         (lambda: saver(lc.Shock("y", ([1, 2], [1.0]))), "2 values, but probabilities"),
         (lambda: saver(lc.Markov("z", ([1, 2], np.eye(3), [0.5, 0.5]))), "transitions of shape"),
+        (lambda: saver(discount=lambda p: 0.9), r"the others take \(p, s\)"),
         (lambda: saver(preferences=lambda p: 2.0), "must be a CRRA"),
     ],
 )
@@ -380,6 +395,7 @@ def test_an_array_cannot_be_read_past_its_end_by_age():
         ({"age": 0, "sick": 0}, "either the assets"),
         ({"age": 0, "a": 1.0}, "position of sick"),
         ({"age": 0, "a": 1.0, "sick": 2}, "sick must be the position"),
+        ({"age": 0, "a": 1.0, "sick": 0.0}, "not the value itself"),
         ({"age": 0, "a": 1.0, "ill": 0}, "Unknown variable"),
     ],
 )

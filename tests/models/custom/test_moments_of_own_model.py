@@ -84,6 +84,17 @@ def test_pooled_conditional_moments_are_numpys():
     assert quantile == pytest.approx(Population({"z": column}, (weights,)).quantile("z", 0.75)[0])
 
 
+def test_a_condition_may_name_a_value():
+    panel = survey()
+    problem = replace(
+        SIMULATED, match=["mean(z | work == 0)", "mean(z | work==1)", "mean(z | work)"]
+    ).problem(panel)
+    for values in problem.moments.values, problem.statistics({"level": 1.0, "growth": 0.1}, problem.inputs):
+        out_of_work, named, plain = np.reshape(values, (3, -1))
+        np.testing.assert_allclose(out_of_work, -9)
+        np.testing.assert_allclose(named, plain)
+
+
 def test_the_error_of_a_median_is_the_textbooks_however_heavy_the_tails():
     draws = np.random.default_rng(0).standard_cauchy(40_000)
     panel = hetinc.Panel(pd.DataFrame({"year": 2000, "age": 30, "x": draws}))

@@ -10,5 +10,6 @@
 | `distribution`, `agents` | follow households forward, exactly or by simulation, into a `population` |
 | `queries` | answers in states that the user names |
 | `accuracy` | Euler errors, and the other reasons to doubt a solution |
+| `audit` | faults in the user's own functions |
 | `solution` | `solve`, and the object that it returns |
 """

@@ -53,7 +53,9 @@ def diagnostics(year: Year, sizes: Sequence[int], rules: Rule) -> Population:
 
     def columns(rule: Rule, states: States, decision: Decision) -> dict[str, Array]:
         beyond_the_rule = decision.cash > take(rule.cash[:, -1], rule.row_of(states))
-        beyond_the_grid = decision.savings > year.prospects(states).limit + save.grid.upper
+        limit = year.prospects(states).limit
+        beyond_the_grid = decision.savings > limit + save.grid.upper
+        least_spending = year.budget(states).spending(jnp.asarray(2 * save.least_consumption))
         consumption = decision.consumption
         money = consumption * year.preferences.marginal(consumption)  # the utility of a year's consumption
         euler_error = take(errors[states["age"] - ages[0]].ravel(), decision.segment)
@@ -64,7 +66,7 @@ def diagnostics(year: Year, sizes: Sequence[int], rules: Rule) -> Population:
             "consumption_error": euler_error * jnp.clip(take(saved_share.ravel(), decision.segment), 0, 1),
             "off_grid": beyond_the_rule | beyond_the_grid,
             "folded": is_contested(rule.cash, decision.segment, decision.cash),
-            "unable_to_pay": consumption < 2 * save.least_consumption,
+            "unable_to_pay": decision.cash - limit < least_spending,
             "rounding": jnp.finfo(float).eps * jnp.minimum(jnp.abs(decision.value) / money, 1e16),
         }
 
@@ -145,11 +147,7 @@ def about_failure(household: Household, rules: Rule) -> str | None:
             f"The endogenous grid folds {where}, so the problem is not concave and its solution is NaN. "
             "Leave out concave=True."
         )
-    return (
-        f"The solution is first not finite {where}, counting back from the last age. Look at this age's "
-        "discount, survival, bequest, limit and Hours, and at the next age's cash and stages. Probabilities "
-        "must lie between 0 and 1 and sum to 1, and every state needs an available option."
-    )
+    return f"The solution is first not finite {where}, counting back from the last age."
 
 
 def about_summary(household: Household, summary: Summary, method: str) -> list[str]:
@@ -185,15 +183,15 @@ def about_summary(household: Household, summary: Summary, method: str) -> list[s
     if share > _SHARE_FOLDED:
         warnings.append(
             f"At age {age}, the endogenous grid folds for {share:.1%} of households. The upper envelope has "
-            "picked their best choice, so consumption is right, and jumps with cash. But derivatives of "
-            "moments miss the households that cross such a jump: to estimate, use method='vfi'."
+            "picked their best choice, and consumption jumps with cash. Derivatives of moments miss the "
+            "households that cross such a jump: to estimate, use method='vfi'."
         )
     size, age = worst(summary.jump)
     if method == "egm" and size > _JUMP:
         warnings.append(
             f"At age {age} the value of savings jumps between two grid points, by {size:.0%} of a year's "
-            "consumption, as at an asset test. The Euler equation misses choices at such a jump: "
-            "use method='vfi', or smooth the test."
+            "consumption. If cash jumps with assets, as at an asset test, the Euler equation misses choices "
+            "there: use method='vfi', or smooth the test. If it does not, use more grid points."
         )
     error, age = worst(summary.consumption_error)
     if error > _MEAN_ERROR:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from hetinc.errors import InputError, require_known
+from hetinc.numerics.fusion import traced
 
 Variable = str | Array
 Points = TypeVar("Points", Array, np.ndarray)
@@ -21,8 +22,8 @@ class Population(eqx.Module):
     """The households alive at each age: either their exact distribution, or simulated agents.
 
     A variable is the name of a column, or an array computed from columns, such as
-    `jnp.log(population["consumption"])`. A condition, `given`, is a variable that is 1 or 0, and multiplies
-    the weights.
+    `jnp.log(population["consumption"])`. A condition, `given`, is a variable that is 1 or 0, such as
+    `population["type"] == 2`.
 
     Attributes:
         columns: each variable's values, with ages along the first axis. Agents run along a second. A
@@ -47,18 +48,20 @@ class Population(eqx.Module):
 
         A distribution's weights serve to take expectations, and some may be slightly negative.
         """
-        return self._weights(self._values(like).shape)
+        shape = self._values(like).shape
+        weights = sum_of_product(self.factors, shape)
+        return weights / weights.sum(axis=range(1, len(shape)), keepdims=True)
 
     def mean(self, x: Variable, given: Variable | None = None) -> ByAge:
         """The mean at each age. It is NaN where no one meets the condition."""
         if given is None:
             return self._total(self._values(x)) / self.alive
-        condition = self._values(given)
+        condition = self._condition(given)
         return _ratio(self._total(self._where(x, given), condition), self._total(condition))
 
     def covariance(self, x: Variable, y: Variable, given: Variable | None = None) -> ByAge:
         """The covariance at each age. Give one variable twice for its variance."""
-        conditions = [] if given is None else [self._values(given)]
+        conditions = [] if given is None else [self._condition(given)]
         share = self._total(*conditions)
 
         def centred(variable: Variable) -> Array:
@@ -85,16 +88,17 @@ class Population(eqx.Module):
             ages: for each group, the weight on the living of each age. As a NumPy array it is faster, since
                 the ages with no weight are then left out.
         """
-        if not 0 < probability < 1:
-            raise InputError(f"A quantile's probability must lie between 0 and 1, not {probability}.")
-        values = self._where(x, given)
-        weights = self._weights(values.shape)
-        if given is not None:
-            weights = weights * self._values(given)
-        values, weights = (v.reshape(len(values), -1) for v in jnp.broadcast_arrays(values, weights))
-        if ages is not None:
-            values, weights = _pooled(values, weights, ages)
-        return jax.vmap(lambda values, weights: _quantile(values, weights, probability))(values, weights)
+        return weighted_quantile(
+            self, x, probability, None if given is None else self._condition(given), ages
+        )
+
+    def _condition(self, given: Variable) -> Array:
+        """A value other than 0 or 1 would act as a weight. Under `jit`, where nothing raises, it is NaN."""
+        values = self._values(given)
+        valid = (values == 0) | (values == 1)
+        if not traced(valid) and not (valid | jnp.isnan(values)).all():
+            raise InputError("A condition must be 0 or 1. Write one such as given=population['type'] == 2.")
+        return jnp.where(valid, values, jnp.nan)
 
     def _values(self, variable: Variable) -> Array:
         values = jnp.asarray(self[variable] if isinstance(variable, str) else variable, float)
@@ -109,13 +113,23 @@ class Population(eqx.Module):
         values = self._values(variable)
         return values if given is None else jnp.where(self._values(given) != 0, values, 0)
 
-    def _weights(self, shape: tuple[int, ...]) -> Array:
-        weights = sum_of_product(self.factors, shape)
-        return weights / weights.sum(axis=range(1, len(shape)), keepdims=True)
-
     def _total(self, *variables: Array) -> ByAge:
         first = self.factors[0]
         return sum_of_product([*self.factors, *variables], (len(first),) + (1,) * (first.ndim - 1)).ravel()
+
+
+def weighted_quantile(
+    population: Population, x: Variable, probability: float, factor: Array | None, ages: ArrayLike | None
+) -> Float[Array, " groups"]:
+    """`Population.quantile`, with the weight of each point multiplied by `factor`."""
+    if not 0 < probability < 1:
+        raise InputError(f"A quantile's probability must lie between 0 and 1, not {probability}.")
+    values = population._where(x, factor)
+    weights = population.weights(values) * (1 if factor is None else factor)
+    values, weights = (v.reshape(len(values), -1) for v in jnp.broadcast_arrays(values, weights))
+    if ages is not None:
+        values, weights = _pooled(values, weights, ages)
+    return jax.vmap(lambda values, weights: _quantile(values, weights, probability))(values, weights)
 
 
 def sum_of_product(factors: Sequence[Array], shape: tuple[int, ...]) -> Array:

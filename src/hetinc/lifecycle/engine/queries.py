@@ -79,7 +79,9 @@ def _at(
     within = {"age": (period >= 0) & (period < len(household.ages))}
 
     def position(name: str, given: Array, size: int) -> Array:
-        within[name] = jnp.all((given >= 0) & (given < size) & (given % 1 == 0))
+        if jnp.issubdtype(given.dtype, jnp.floating):
+            raise InputError(f"{name} must be an integer: the position of a value, and not the value itself.")
+        within[name] = jnp.all((given >= 0) & (given < size))
         return jnp.clip(given.astype(jnp.int32), 0, size - 1)
 
     states = year.without_assets(household.ages[0])

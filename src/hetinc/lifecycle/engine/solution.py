@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from hetinc.errors import InputError, require_known
 from hetinc.lifecycle.engine import accuracy, agents, queries
+from hetinc.lifecycle.engine.audit import about_ingredients
 from hetinc.lifecycle.engine.backward import Method, solve_backwards
 from hetinc.lifecycle.engine.distribution import distribution
 from hetinc.lifecycle.engine.household import Household
@@ -156,12 +157,13 @@ class Solution(eqx.Module):
     def warnings(self) -> list[str]:
         """A sentence on each reason to doubt this solution, with its age. Call it outside `jit`.
 
-        It looks for the first NaN, a folded grid, households off the grid or unable to pay, a jump in the
-        value of savings, and large Euler errors.
+        It looks for ingredients that are not valid, an index out of range, the first NaN, a folded grid,
+        households off the grid or unable to pay, a jump in the value of savings, and large Euler errors.
         """
+        faults = about_ingredients(self.household, self.parameters, self._sizes)
         if failure := accuracy.about_failure(self.household, self._rules):
-            return [failure]
-        return accuracy.about_summary(self.household, _summarise(self), self.method)
+            return [*faults, failure]
+        return faults + accuracy.about_summary(self.household, _summarise(self), self.method)
 
 
 def solve(household: Household, parameters: PyTree = None, *, method: Method = "egm") -> Solution:

@@ -72,7 +72,16 @@ class State:
 
 
 def value_of(ingredient: Ingredient, p: PyTree, s: State) -> Any:
-    return ingredient(p, s) if callable(ingredient) else ingredient
+    if not callable(ingredient):
+        return ingredient
+    try:
+        return ingredient(p, s)
+    except TypeError as error:
+        if error.__traceback__ is None or error.__traceback__.tb_next is not None:
+            raise  # from inside the function, and not from calling it
+        raise InputError(
+            f"Only preferences is a function of p alone: the others take (p, s). {error}"
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -192,9 +201,10 @@ def _advice_on_tracing() -> Iterator[None]:
         yield
     except (TypeError, IndexError) as error:
         error.add_note(
-            "A household's functions are traced by JAX. Read an array by age with s.by_age(array), and by "
-            "another variable with jnp.asarray(array)[s.name]. Use jnp.where in place of if, and jax.numpy "
-            "in place of numpy and math."
+            "A household's functions are traced by JAX. Read an array by age with s.by_age(array), or index "
+            "it with s.period: s.age is a float. Read one by another variable with "
+            "jnp.asarray(array)[s.name], and write that variable's values as integers. Use jnp.where in "
+            "place of if, and jax.numpy in place of numpy and math."
         )
         raise
 

@@ -83,8 +83,10 @@ class Year:
 
         def distribution(p: PyTree, s: State) -> Sequence:
             given = value_of(self.household.initial_assets, p, s)
-            if isinstance(given, Sequence):
-                return jnp.asarray(given[0], float), *given[1:]
+            if isinstance(given, Sequence) and len(given) == 2 and jnp.ndim(jnp.asarray(given[0])) == 1:
+                return jnp.asarray(given[0], float), given[1]
+            if jnp.ndim(jnp.asarray(given)):
+                raise InputError("initial_assets must be one number, or a pair (values, probabilities).")
             return jnp.asarray(given, float)[None], jnp.ones(1)
 
         return [*self.type_stages, Shock(self.household.save.name, distribution)]

@@ -57,7 +57,7 @@ def _zeros_outside_conditions(panel: Panel, names: Sequence[str]) -> list[str]:
     """The columns that lack a log only where no moment asks for one, as pay does for those out of work."""
     harmless: dict[str, bool] = {}
     for moment in map(parsed, names):
-        counted = np.all([panel[c.column] == 1 for c in moment.given if not c.reach], axis=0)
+        counted = np.all([_holds(panel, c, 1) for c in moment.given if not c.reach], axis=0)
         for variable in (variable for variable in moment.variables if roles.split(variable.column)[0]):
             for source in roles.sources(_source(panel, variable.column), panel.columns):
                 lost = variable.reach > 0 or np.any(counted & (panel.numbers(source) <= 0))
@@ -219,9 +219,13 @@ def _column(panel: Panel, variable: Variable, span: int) -> np.ndarray:
 
 
 def _holds(panel: Panel, condition: Variable, span: int) -> np.ndarray:
+    """Whether each row meets the condition."""
     values = _column(panel, condition, span)
+    if condition.equals is not None:
+        return np.isclose(values, condition.equals)
     if not np.isin(np.nan_to_num(values), (0, 1)).all():
         raise InputError(
-            f"The condition {condition.column!r} must be 0 or 1, but the data have other values."
+            f"The condition {condition.column!r} must be 0 or 1, but the data have other values. "
+            f"To pick one, write {condition.column} == 2."
         )
     return values == 1

@@ -40,7 +40,8 @@ class Model(Description):
     Attributes:
         match: the moments to match at each age: `"mean(x)"`, `"var(x)"`, `"cov(x, y)"`, `"median(x)"` or
             `"quantile(x, 0.75)"`. A variable is a column, `dlog_X` for growth since the wave before, or
-            `x[-1]` for a wave earlier. `"mean(x | work)"` is taken among those whose column `work` is 1.
+            `x[-1]` for a wave earlier. `"mean(x | work)"` is taken among those whose column `work` is 1, and
+            `"mean(x | type == 2)"` among those of one type.
         ages: the consecutive ages that the model covers, by default the household's. The data need not have
             them all.
         household: a `hetinc.lifecycle.Household`, whose variables and outputs are the columns.

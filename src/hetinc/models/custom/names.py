@@ -12,15 +12,20 @@ from hetinc.errors import InputError
 _VARIABLES = {"mean": 1, "var": 1, "cov": 2, "median": 1, "quantile": 1}
 _GRAMMAR = (
     "Write mean(x), var(x), cov(x, y), median(x) or quantile(x, 0.75), where x is a column, or x[-1] for its "
-    "value a wave earlier. A column of zeros and ones may follow as a condition, as in mean(x | work)."
+    "value a wave earlier. A condition may follow, as in mean(x | work) for a column of zeros and ones, or "
+    "mean(x | type == 2)."
 )
 
 
 class Variable(NamedTuple):
-    """A column, `lag` waves earlier. `dlog_X` is the growth of `log_X` from one wave to the next."""
+    """A column, `lag` waves earlier. `dlog_X` is the growth of `log_X` from one wave to the next.
+
+    As a condition, it holds where the column is 1, or else where it `equals` a stated value.
+    """
 
     column: str
     lag: int
+    equals: float | None = None
 
     @property
     def reach(self) -> int:
@@ -31,7 +36,7 @@ class Variable(NamedTuple):
 class Moment(NamedTuple):
     """The mean of one variable, its quantile at a `probability`, or the covariance of two.
 
-    It is taken among the households for whom every variable in `given` is 1.
+    It is taken among the households for whom every condition in `given` holds.
     """
 
     variables: tuple[Variable, ...]
@@ -88,8 +93,13 @@ def parsed(name: str) -> Moment:
             raise unreadable
         return Variable(found[1], int(found[2] or 0))
 
+    def condition(text: str) -> Variable:
+        if found := re.fullmatch(r"(.+)==(-?\d*\.?\d+)", text):
+            return variable(found[1])._replace(equals=float(found[2]))
+        return variable(text)
+
     variables = tuple(map(variable, arguments))
-    given = tuple(map(variable, call[3].split(","))) if call[3] else ()
+    given = tuple(map(condition, call[3].split(","))) if call[3] else ()
     return Moment(variables * 2 if kind == "var" else variables, probability, given)
 
 

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from hetinc.data import roles
 from hetinc.errors import require_known
 from hetinc.lifecycle import Population
-from hetinc.models.custom.names import Moment, Profile
+from hetinc.lifecycle.engine.population import weighted_quantile
+from hetinc.models.custom.names import Moment, Profile, Variable
 
 ByAge = Float[Array, " ages"]
 ByGroup = Float[Array, " groups"]
@@ -62,7 +63,9 @@ def variables_of(population: Population, moment: Moment, span: int) -> tuple[lis
         [column_of(population.columns, v.column, span).earlier(v.lag * span) for v in part]
         for part in (moment.variables, moment.given)
     )
-    indicators = [jnp.where((c.values == 0) | (c.values == 1), c.values, jnp.nan) for c in conditions]
+    indicators = [
+        _holds(given, column.values) for given, column in zip(moment.given, conditions, strict=True)
+    ]
     counted = _product(*indicators, *(column.exists for column in variables + conditions))
     return [column.values for column in variables], counted
 
@@ -97,7 +100,9 @@ def profile_of(
         # The population weighs the living of each age alike, so each of those who count gets this factor.
         factor = age_weights / jnp.where(share > 0, share, 1)
         factor = factor.reshape(-1, *[1] * (variables[0].ndim - 1))
-        quantiles = population.quantile(variables[0], moment.probability, _product(factor, counted), members)
+        quantiles = weighted_quantile(
+            population, variables[0], moment.probability, _product(factor, counted), members
+        )
         return quantiles + pooled(jnp.where(share > 0, 0.0, jnp.nan))
 
     means = [population.mean(x, counted) for x in variables]
@@ -118,6 +123,13 @@ def pooled_mean(by_age: Array, members: ArrayLike, age_weights: ArrayLike) -> By
     total = weights.sum(axis=1)
     summed = jnp.sum(weights * jnp.where(weights != 0, by_age, 0.0), axis=1)
     return jnp.where(total > 0, summed / jnp.where(total > 0, total, 1), jnp.nan)
+
+
+def _holds(condition: Variable, values: Array) -> Array:
+    """1 or 0, or NaN if a condition that names no value is neither."""
+    if condition.equals is not None:
+        return jnp.isclose(values, condition.equals).astype(float)
+    return jnp.where((values == 0) | (values == 1), values, jnp.nan)
 
 
 def _bessel(population: Population, like: Array, counted: Array | None) -> ByAge:

@@ -1,5 +1,7 @@
 """What to tell the user about a model's solution: at the estimate, or where it is not finite."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +42,11 @@ def review(result: Result) -> Result:
         )
     if form.household is not None:
         warnings += _about_derivatives(result)
-    return result.adding(warnings=[*warnings, *_about_mass_points(result.parameters, inputs, solution)])
+    warnings += _about_mass_points(result.parameters, inputs, solution)
+    if not result.converged:
+        return result.adding(warnings=warnings)
+    # A fault of the solution is the likely cause of any other warning, so it comes first.
+    return replace(result, warnings=(*warnings, *result.warnings))
 
 
 def about_solution(parameters: PyTree, inputs: Inputs) -> list[str]:

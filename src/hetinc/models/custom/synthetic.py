@@ -60,7 +60,8 @@ def resimulate(
     drawn = in_pattern_of(panel, columns)
 
     # Where a condition fails in the data, an empty cell is no nonresponse: the model decides who has a value.
-    conditions = {variable.column for name in names for variable in parsed(name).given}
+    # A condition such as a type says nothing of why a cell is empty, so only those of zeros and ones count.
+    conditions = {given.column for name in names for given in parsed(name).given if given.equals is None}
     failed = np.any([panel[name] == 0 for name in conditions], axis=0)
     return drawn.changed({name: np.where(failed, x, drawn[name]) for name, x in columns.items()}), None
 
