@@ -1,5 +1,7 @@
 """Moving households onto a grid of assets, from wherever their savings land."""
 
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from hetinc.runtime.devices import on_accelerator
 
 _POWERS = 3  # of wealth, whose sums are kept: 1, wealth and its square
 _NEIGHBOURS = 4
+_FEW_POINTS = 64
 
 
 def deposit(
@@ -38,11 +41,18 @@ def deposit(
     index = grid.locate(wealth).left * kinds + kind
     sums = stored_first(sums_by_cell, mass, wealth, index).reshape(_POWERS, -1, kinds)
 
-    # Cell i, which lies between points i and i + 1, gives to the points from i - 1 to i + 2.
-    padded = jnp.zeros((grid.size + 2, kinds), sums.dtype)
+    if grid.size <= _FEW_POINTS:  # one matrix product then compiles and runs the faster
+        each_sum = np.eye(_POWERS * (grid.size - 1)).reshape(_POWERS, grid.size - 1, -1)
+        return _onto_points(grid, each_sum, np) @ sums.reshape(-1, kinds)
+    return _onto_points(grid, sums, jnp)
+
+
+def _onto_points(grid: Grid, sums: Float[Array | np.ndarray, "powers cells kinds"], xp: ModuleType) -> Array:
+    """Cell i, which lies between points i and i + 1, gives to the points from i - 1 to i + 2."""
+    padded = xp.zeros((grid.size + 2, sums.shape[-1]), sums.dtype)
     for offset, shares in enumerate(_shares(grid)):
-        given = sum(shares[power, :, None] * sums[power] for power in range(_POWERS))
-        padded += jnp.pad(given, ((offset, _NEIGHBOURS - 1 - offset), (0, 0)))
+        given = sum(shares[power, :, None] * part for power, part in enumerate(sums))
+        padded += xp.pad(given, ((offset, _NEIGHBOURS - 1 - offset), (0, 0)))
     return padded[1:-1]
 
 
