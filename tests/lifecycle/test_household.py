@@ -316,6 +316,7 @@ def troubled(p, s):
 TROUBLED = saver(
     lc.Shock("y", lambda p, s: ([0.5, 1.5], [0.5, jnp.where(s.age == 3, p["probability"], 0.5)])),
     cash=troubled,
+    initial_assets=lambda p, s: ([0.0, p["rich"]], [0.5, 0.5]),
 )
 
 
@@ -325,6 +326,7 @@ TROUBLED = saver(
         ({}, None),
         ({"early": 40.0}, "At age 1, .* beyond the top of the grid"),
         ({"early": -0.1}, "At age 0, 100.000% of households have no cash"),
+        ({"rich": 25.0}, "At age 0, initial_assets spread wider than the grid"),
         ({"benefit": 0.5}, "the value of savings jumps"),
         ({"probability": 0.6}, "first not finite at age 2"),
         ({"probability": 0.6}, "At age 3, the probabilities of y .* do not sum to 1"),
@@ -332,7 +334,14 @@ TROUBLED = saver(
     ],
 )
 def test_each_reason_for_doubt_is_told_with_its_age(changes, expected):
-    p = {"early": 1.0, "late": 1.0, "benefit": 0.0, "probability": 0.5, "extra": np.array(1)} | changes
+    p = {
+        "early": 1.0,
+        "late": 1.0,
+        "benefit": 0.0,
+        "rich": 0.0,
+        "probability": 0.5,
+        "extra": np.array(1),
+    } | changes
     warnings = lc.solve(TROUBLED, p).warnings()
     assert any(re.search(expected, warning) for warning in warnings) if expected else not warnings
 

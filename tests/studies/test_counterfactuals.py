@@ -28,6 +28,7 @@ def test_on_hsv_data_bpp_returns_equation_42():
     assert abs(found.estimates["psi"] - truth.transitory[0]) < 3 * found.std_errors["psi"]
 
 
+@pytest.mark.slow
 def test_gains_errors_and_slopes_match_draws_and_differences(result, tmp_path):
     done = hetinc.counterfactuals(hetinc.load(result.save(tmp_path)), REFORMS, groups=3)
     p, table = result.parameters, done.tables["welfare of reforms"]

@@ -211,6 +211,7 @@ def test_quantiles_do_not_depend_on_the_unit_of_weights_or_the_sign_of_values():
     np.testing.assert_allclose(quantiles(values, weight, ranks), -quantiles(-values, 7 * weight, 1 - ranks))
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_over_samples():
     def figures(seed, replications):
         panel = hetinc.Panel(rows(600, range(2000, 2005), seed))

@@ -74,6 +74,7 @@ def test_with_few_cohorts_only_inflation_is_warned_of(cohorts):
     assert "looks like inflation" in warning
 
 
+@pytest.mark.slow
 def test_real_incomes_seldom_draw_the_warning():
     warned = [found_in(drawn(seed, 1 + seed % 8, households=150)).warnings != () for seed in range(200)]
     assert np.mean(warned) <= 0.07

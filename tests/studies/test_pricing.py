@@ -125,6 +125,7 @@ def test_bad_input_is_named(linear, panel):
             call()
 
 
+@pytest.mark.slow
 def test_a_short_life_and_another_panel_are_told(linear, panel):
     [short] = hetinc.price(linear, panel, states=7).warnings[len(linear.warnings) :]
     assert "retires after 12 years" in short
@@ -132,6 +133,7 @@ def test_a_short_life_and_another_panel_are_told(linear, panel):
     assert "not read from the data of the fit" in hetinc.price(linear, other, states=7).warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_price_repeats_that_its_process_is_rejected(linear):
     rejected = linear.adding(tests={"overidentification": ChiSquared(60.0, 20)})
     assert "the data reject" in hetinc.price(rejected, states=7).warnings[len(linear.warnings)]

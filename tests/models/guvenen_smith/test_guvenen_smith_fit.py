@@ -108,6 +108,7 @@ def test_the_moments_can_be_called_plainly(fit):
     assert np.abs((values - fit.problem.moments.values) / fit.problem.moments.std_errors).max() < 4
 
 
+@pytest.mark.slow
 def test_a_fit_resumes_from_its_checkpoint_and_ends_where_an_unbroken_one_does(panel, tmp_path):
     assert not gs.fit(panel, checkpoint=tmp_path, max_steps=1, **SMALL).converged
     resumed, unbroken = gs.fit(panel, checkpoint=tmp_path, **SMALL), gs.fit(panel, **SMALL)

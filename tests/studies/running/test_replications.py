@@ -70,6 +70,7 @@ def wait_for(folder, count):
         time.sleep(0.002)
 
 
+@pytest.mark.slow
 def test_batches_keep_to_their_budget_and_match_the_serial_run(result, serial):
     batch = Batch.within(1e-3, result.problem, COUNT)
     assert 1 < batch.size < COUNT
@@ -114,6 +115,7 @@ assert len(hetinc.shard_agents(np.ones((5, 9)), axis=1).devices()) == 3
 """
 
 
+@pytest.mark.slow
 def test_four_devices_match_one(folder, serial, tmp_path):
     arguments = [sys.executable, "-c", ON_FOUR_DEVICES, folder / "panel.parquet", tmp_path]
     subprocess.run(arguments, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True)

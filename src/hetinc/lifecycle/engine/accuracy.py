@@ -21,7 +21,7 @@ from hetinc.numerics.grids import take
 
 # Above these, the user is warned.
 _MEAN_ERROR = 0.01
-_SHARE_OFF_GRID = 1e-3
+SHARE_OFF_GRID = 1e-3
 _SHARE_FOLDED = 1e-3
 _SHARE_UNABLE_TO_PAY = 1e-5
 _JUMP = 0.01  # in the value of savings, as a share of a year's consumption
@@ -166,7 +166,7 @@ def about_summary(household: Household, summary: Summary, method: str) -> list[s
         return float(values.max()), ages[int(values.argmax())]
 
     share, age = worst(summary.off_grid)
-    if share > _SHARE_OFF_GRID:
+    if share > SHARE_OFF_GRID:
         warnings.append(
             f"At age {age}, {share:.1%} of households are beyond the top of the grid, "
             f"{household.save.grid.upper:g}. Their choices are extrapolated, and the distribution cuts their "

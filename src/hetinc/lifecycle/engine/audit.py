@@ -9,6 +9,7 @@ import numpy as np
 from jax.experimental import checkify
 from jaxtyping import Array, Bool, PyTree
 
+from hetinc.lifecycle.engine.accuracy import SHARE_OFF_GRID
 from hetinc.lifecycle.engine.distribution import HELD_LEVEL, with_level_grown
 from hetinc.lifecycle.engine.household import Household
 from hetinc.lifecycle.engine.rule import Decision
@@ -38,9 +39,24 @@ def _audited(
     def every_age() -> dict[str, Array]:
         year = Year(household, p)
         _ = year.preferences  # not first inside the loop, whose values must not be kept
-        return jax.lax.map(lambda age: _faults(year, sizes, age), jnp.asarray(household.ages, jnp.int32))
+        ages = jnp.asarray(household.ages, jnp.int32)
+        at_entry = {fault: found & (ages == ages[0]) for fault, found in _faults_at_entry(year).items()}
+        return at_entry | jax.lax.map(lambda age: _faults(year, sizes, age), ages)
 
     return checkify.checkify(every_age, checkify.index_checks)()
+
+
+def _faults_at_entry(year: Year) -> dict[str, Array]:
+    household = year.household
+    steps, states = year.unfold(year.without_assets(household.ages[0]), year.entry_stages)
+    assets = states[household.save.name]
+    beyond = year.fold(steps, 1.0 * (assets - assets.min() > household.save.grid.upper))[0].reshape(())
+    return {
+        "the probabilities of a type or of initial_assets are negative or do not sum to 1": jnp.isnan(beyond),
+        "initial_assets spread wider than the grid, and the distribution cuts them off: raise its top": (
+            beyond > SHARE_OFF_GRID
+        ),
+    }
 
 
 def _faults(year: Year, sizes: Sequence[int], age: Array) -> dict[str, Array]:
