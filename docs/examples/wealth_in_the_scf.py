@@ -33,9 +33,9 @@ SURVIVAL = 1 - np.array(DEATHS.split(), float) / 10_000
 
 
 def lognormal(s, sd):
-    """Seven equally likely values with a mean of 1. There is no risk at entry, or in retirement."""
+    """Seven equally likely values with a mean of 1. There is no risk at entry."""
     values = 7 * np.diff(norm.cdf(norm.ppf(np.linspace(0, 1, 8)) - sd))
-    return jnp.where((s.age > 25) & (s.age <= 65), values, 1.0)
+    return jnp.where(s.age > 25, values, 1.0)
 
 
 def permanent(p, s):
@@ -44,7 +44,7 @@ def permanent(p, s):
 
 def transitory(p, s):
     """A worker also has a 5% chance of a bad year, which brings 30% of permanent income."""
-    chance = jnp.where((s.age > 25) & (s.age <= 65), 0.05, 0.0)
+    chance = jnp.where(s.age > 25, 0.05, 0.0)
     usual = lognormal(s, 0.19621) * (1 - 0.3 * chance) / (1 - chance)
     return jnp.append(0.3, usual), jnp.append(chance, jnp.full(7, (1 - chance) / 7))
 
@@ -55,8 +55,8 @@ household = Household(
     discount=lambda p, s: p["discount"],
     survival=lambda p, s: s.by_age(SURVIVAL),
     stages=[
-        PermanentIncome("growth", permanent),
-        Shock("income", transitory),
+        PermanentIncome("growth", permanent, until=65),
+        Shock("income", transitory, until=65),
         Save("a", Grid(0, 60, 32, bend=0.5), cash=lambda p, s: INTEREST * s.a + s.income, concave=True),
     ],
     initial_assets=(np.array([0.17, 0.5, 0.83]) / INTEREST, np.full(3, 1 / 3)),

@@ -199,6 +199,21 @@ def test_permanent_income_as_a_unit_gives_what_it_gives_as_a_state():
         np.testing.assert_allclose(*variances, rtol=2 * tolerance)
 
 
+@pytest.mark.slow
+def test_a_shock_that_ends_is_one_that_takes_its_mean_afterwards():
+    def wealth(sd, **ending):
+        def distribution(p, s):
+            values = jnp.exp(p * NORMAL.nodes)
+            return values if ending else jnp.where(s.age > 2, WEIGHTS @ values, values), WEIGHTS
+
+        stages = lc.PermanentIncome("g", distribution, **ending), lc.Shock("y", distribution, **ending)
+        solution = lc.solve(saver(*stages, cash=lambda p, s: s.a + s.y, bequest=lc.Bequest(2.0)), sd)
+        return jnp.append(solution.distribution().mean("savings"), solution.value())
+
+    found = jax.jvp(lambda sd: wealth(sd, until=2), (0.2,), (1.0,))
+    np.testing.assert_allclose(found, jax.jvp(wealth, (0.2,), (1.0,)), rtol=1e-9)
+
+
 class Crash(lc.Stage):
     name = "crash"
 

@@ -1,7 +1,9 @@
 """What can happen to a household within a year, before it saves."""
 
+import copy
 import functools
 from collections.abc import Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +75,8 @@ class Shock(Stage):
         name: the variable that takes the value drawn.
         distribution: the pair `(values, probabilities)`, or a function of `(p, s)` that gives it. It may
             depend on age and on earlier stages, but the number of values may not.
+        until: the last age with risk, such as the last at work. Later the shock always takes its mean, and
+            those ages are solved much faster.
 
     Example:
         A lognormal shock, with `normal = gauss_hermite(7)`::
@@ -80,9 +84,24 @@ class Shock(Stage):
             Shock("theta", lambda p, s: (jnp.exp(p["sd"] * normal.nodes), normal.weights))
     """
 
-    def __init__(self, name: str, distribution: Ingredient) -> None:
+    def __init__(self, name: str, distribution: Ingredient, *, until: int | None = None) -> None:
         self.name = name
         self.distribution = distribution
+        self.until = until
+        if until is not None and not isinstance(until, int | np.integer):
+            raise InputError(f"until must be an age, as an integer, not {until!r:.60}.")
+
+    def after_risk(self) -> Self:
+        """The same stage for the ages after `until`, where one branch stands for all."""
+
+        def certain(p: PyTree, s: State) -> tuple[Array, Array]:
+            values, probabilities = self._pair(p, s)
+            return values[:1], probabilities.sum(keepdims=True)
+
+        stage = copy.copy(self)
+        stage.distribution = certain
+        stage.until = None
+        return stage
 
     def branches(self, p: PyTree, s: State) -> dict[str, ArrayLike]:
         return {self.name: self._pair(p, s)[0]}
@@ -94,7 +113,10 @@ class Shock(Stage):
         pair = value_of(self.distribution, p, s)
         if not isinstance(pair, Sequence) or len(pair) != 2:
             raise InputError(f"The distribution of {self.name} must be a pair: (values, probabilities).")
-        return jnp.asarray(pair[0]), jnp.asarray(pair[1], float)
+        values, probabilities = jnp.asarray(pair[0]), jnp.asarray(pair[1], float)
+        if self.until is not None and values.ndim == 1 and values.shape == probabilities.shape:
+            values = jnp.where(s.age > self.until, probabilities @ values, values)
+        return values, probabilities
 
 
 class PermanentIncome(Shock):
@@ -108,10 +130,13 @@ class PermanentIncome(Shock):
         name: the variable that takes the gross growth of P since last year. It applies at the first age too.
         distribution: the pair `(growth factors, probabilities)`, or a function of `(p, s)` that gives it.
         level: a name for P itself, if outputs need it. It is 1 before the first age's growth.
+        until: the last age with risk. Later, growth always takes its mean.
     """
 
-    def __init__(self, name: str, distribution: Ingredient, *, level: str | None = None) -> None:
-        super().__init__(name, distribution)
+    def __init__(
+        self, name: str, distribution: Ingredient, *, level: str | None = None, until: int | None = None
+    ) -> None:
+        super().__init__(name, distribution, until=until)
         self.level = level
 
 

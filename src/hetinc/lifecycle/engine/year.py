@@ -18,6 +18,7 @@ from hetinc.lifecycle.engine.stages import PermanentIncome, Shock, Stage
 from hetinc.lifecycle.engine.states import BRANCH, LAST, State, States, value_of
 from hetinc.lifecycle.preferences import CRRA
 from hetinc.numerics.grids import take
+from hetinc.runtime.devices import on_accelerator
 
 _FEW_BRANCHES = 32
 _ROUNDING = 1e-6  # allowed in a probability, or in their sum
@@ -232,19 +233,36 @@ class Year:
         return growth * self.preferences.marginal(growth) * value + horizon * self.preferences.utility(growth)
 
     def at_start(self, rule: Rule, states: States) -> Continuation:
-        """The value of starting the year in `states`, and its slope in assets.
+        """The value of starting the year in `states`, and its slope in assets."""
+        stages = self.household.before_saving
+        fewer = list(stages)
+        last_ages = []
+        for position, stage in enumerate(stages):
+            if isinstance(stage, Shock) and stage.until is not None:
+                fewer[position] = stage.after_risk()
+                last_ages.append(stage.until)
+        if not last_ages or on_accelerator():  # where a branch makes the device wait for the host
+            return self._value_through(stages, rule, states)
+        return jax.lax.cond(
+            states["age"] > max(last_ages),
+            lambda: self._value_through(fewer, rule, states),
+            lambda: self._value_through(stages, rule, states),
+        )
+
+    def _value_through(self, stages: Sequence[Stage], rule: Rule, states: States) -> Continuation:
+        """`at_start`, for a year that has these stages.
 
         The value at the last stage has the slope u'(c) in cash, by the envelope theorem. Differentiating the
         stages around that tangent gives the slope in assets, so no stage has to supply a derivative.
         """
         assets = self.household.save.name
-        steps, saving = self.unfold(states)
+        steps, saving = self.unfold(states, stages)
         decision = self.decide(rule, saving)
         # As an exponential it shares the log that utility takes, and costs a third of a power.
         marginal_utility = jnp.exp(-jnp.log(decision.consumption) * self.preferences.risk_aversion)
 
         def value_with(held: Array) -> Array:
-            steps, saving = self.unfold(states.setting({assets: held}))
+            steps, saving = self.unfold(states.setting({assets: held}), stages)
             tangent = decision.value + marginal_utility * (self.cash(saving) - decision.cash)
             return self.fold(steps, self.in_last_years_units(tangent, rule, saving))[0]
 
