@@ -10,7 +10,7 @@ import pandas as pd
 from guvenen_smith_recovery import QUICK
 from harness import Experiment
 
-from hetinc.estimation.objective import Coordinates
+from hetinc.estimation.objectives.objective import Coordinates
 from hetinc.models import guvenen_smith as gs
 from hetinc.models.guvenen_smith.presets import preset_named
 

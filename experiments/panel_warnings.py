@@ -11,7 +11,7 @@ from harness import DATA, Experiment
 
 import hetinc
 from hetinc.data.coarsening import coarse_amounts
-from hetinc.data.holes import about_edges, about_holes
+from hetinc.data.gaps import about_edges, about_holes
 from hetinc.data.identifiers import doubtful_id
 
 Change = Callable[[pd.DataFrame, np.random.Generator], pd.DataFrame]

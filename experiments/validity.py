@@ -20,7 +20,7 @@ from designs.untidy import PATTERNS, Design, Pattern
 from harness import Experiment, processes
 
 import hetinc
-from hetinc.estimation.specification_tests import HAUSMAN_TEST, SCORE_TEST
+from hetinc.estimation.postestimation.specification_tests import HAUSMAN_TEST, SCORE_TEST
 from hetinc.results.uncertainty import TEST_LEVEL, TEST_OF_FIT, WARNING_LEVEL
 
 SIZE = (0.02, 0.10)

@@ -12,7 +12,7 @@ from pathlib import Path
 from types import ModuleType
 
 from hetinc.estimation.estimate import estimate
-from hetinc.estimation.recipes import shared_options
+from hetinc.estimation.problems.recipes import shared_options
 from hetinc.models import MODELS, model_named
 
 _HEAD = "# Written by tools/stubs.py from __init__.py and the options of the model's problem.\n"

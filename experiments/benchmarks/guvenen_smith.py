@@ -17,7 +17,7 @@ from peers import guvenen_smith as peer
 from race import race, timed
 
 import hetinc
-from hetinc.estimation.search import minimise
+from hetinc.estimation.search.minimise import minimise
 
 FULL, QUICK = 2235, 400  # households
 STARTS = (0, 1)  # seeds

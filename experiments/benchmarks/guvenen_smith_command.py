@@ -13,8 +13,8 @@ from commands import cold_warm_and_fewer, simulated
 from race import race
 
 import hetinc
-from hetinc.estimation.optimisers import CONVERGED
-from hetinc.estimation.search import minimise
+from hetinc.estimation.search.minimise import minimise
+from hetinc.estimation.search.optimisers import CONVERGED
 
 
 def our_search(households: int) -> Callable[[], dict]:

@@ -16,10 +16,10 @@ from kaplan_peer import PARAMETERS, gaps, observed
 from peers import kaplan as peer
 from race import race, timed
 
-from hetinc.estimation.moments import Moments
-from hetinc.estimation.parameters import Parameter, ParameterSpace
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.search import minimise
+from hetinc.estimation.moments.cells import Moments
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.search.minimise import minimise
 from hetinc.models import kaplan
 
 

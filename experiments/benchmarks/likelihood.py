@@ -19,7 +19,7 @@ from harness import peak_megabytes, survey_file
 from race import process, race
 
 import hetinc
-from hetinc.estimation.search import minimise
+from hetinc.estimation.search.minimise import minimise
 
 TRUTH = {"phi": 0.4, "psi": 0.2, "theta": 0.25, "v_perm": 0.03}
 WALK, NOW = np.tri(16)[1:], np.eye(16)[1:]  # from the shocks of 1977-92 to the levels of 1978-92

@@ -14,7 +14,7 @@ import scipy.optimize
 from race import race
 
 from hetinc import Problem, hsv
-from hetinc.estimation.search import minimise
+from hetinc.estimation.search.minimise import minimise
 from hetinc.models.bpp.psid import psid_problem
 
 

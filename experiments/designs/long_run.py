@@ -14,7 +14,7 @@ import scipy.signal
 
 import hetinc
 from designs.untidy import bpp_cells, heavy_tailed, panel_of, rotating
-from hetinc.estimation.problem import BaseProblem
+from hetinc.estimation.problems.problem import BaseProblem
 
 _FIRST_AGE = 25
 _AGES = 51

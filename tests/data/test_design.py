@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hetinc import InputError
-from hetinc.data.design import design
+from hetinc.data.design_matrix import design
 
 COLUMNS = dict(zip(["year", "age", "school"], np.random.default_rng(0).integers(1, 5, (3, 50)), strict=True))
 COLUMNS["region"] = np.array(["N", "S"] * 25, dtype=object)

@@ -7,10 +7,10 @@ import scipy.optimize
 
 from hetinc.errors import InputError
 from hetinc.estimation.estimate import estimate
-from hetinc.estimation.indirect import Auxiliary, cross_products, indirect_problem, regress
-from hetinc.estimation.moments import Moments
-from hetinc.estimation.parameters import Parameter, ParameterSpace
-from hetinc.estimation.problem import Problem
+from hetinc.estimation.moments.cells import Moments
+from hetinc.estimation.problems.indirect import Auxiliary, cross_products, indirect_problem, regress
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
+from hetinc.estimation.problems.problem import Problem
 
 HOUSEHOLDS, PANELS = 2000, 5
 

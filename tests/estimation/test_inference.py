@@ -12,10 +12,10 @@ import scipy.stats
 
 import hetinc
 from hetinc import Moments, Parameter, ParameterSpace, Problem, estimate
-from hetinc.estimation.inference import wald
-from hetinc.estimation.moments import clustered_means
-from hetinc.estimation.overidentification import overidentification, pooled_weights
-from hetinc.estimation.shares import SummedShares
+from hetinc.estimation.inference.overidentification import overidentification, pooled_weights
+from hetinc.estimation.inference.sandwich import wald
+from hetinc.estimation.moments.cells import clustered_means
+from hetinc.estimation.moments.influence import SummedInfluence
 from hetinc.models.kaplan.space import SearchBox
 
 AT = np.linspace(0, 2, 6)
@@ -68,7 +68,7 @@ def test_robust_errors_match_a_bootstrap_under_misfit_and_classical_ones_do_not(
 def test_summed_shares_give_the_same_errors_and_survive_a_pickle(skewed):
     moments = means_of(skewed[:, :4]).join(means_of(skewed[::-1, 4:]))
     stored = pickle.loads(
-        pickle.dumps(moments.with_shares(SummedShares(*moments.shares.crossed(np.eye(6), np.eye(6)))))
+        pickle.dumps(moments.with_shares(SummedInfluence(*moments.shares.crossed(np.eye(6), np.eye(6)))))
     )
     direct, again = (estimate(Problem(exponential, SPACE, m, AT)) for m in (moments, stored))
     assert again.std_errors == pytest.approx(direct.std_errors, rel=1e-9)

@@ -10,7 +10,7 @@ import scipy.special
 
 import hetinc
 from hetinc import Moments, Parameter, ParameterSpace, Problem, estimate
-from hetinc.estimation.inversion import with_inverted_score_test, with_inverted_test
+from hetinc.estimation.postestimation.inversion import with_inverted_score_test, with_inverted_test
 
 X = np.random.default_rng(0).normal(size=(6, 2))
 

@@ -9,8 +9,8 @@ import pytest
 import statsmodels.api as sm
 
 import hetinc
-from hetinc.estimation.likelihood import BaseLikelihood, Curvatures, Deviance, relative
-from hetinc.estimation.parameters import Parameter, ParameterSpace
+from hetinc.estimation.inference.likelihood import BaseLikelihood, Curvatures, Deviance, relative
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=500)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hetinc.estimation import moments
+from hetinc.estimation.moments import cells as moments
 
 
 @pytest.mark.parametrize("kept", [0, 2**22])

@@ -1,7 +1,8 @@
 import pytest
 
 import hetinc
-from hetinc.estimation.plausibility import implausible
+from hetinc.estimation.postestimation.plausibility import implausible
+from hetinc.models.bpp.plausible import PLAUSIBLE
 
 
 @pytest.mark.parametrize(
@@ -15,7 +16,7 @@ from hetinc.estimation.plausibility import implausible
     ],
 )
 def test_only_estimates_beyond_their_meaning_and_their_noise_are_named(name, value, error, status, named):
-    warnings = implausible("bpp", {name: value}, {name: error}, {name: status})
+    warnings = implausible(PLAUSIBLE, {name: value}, {name: error}, {name: status})
     assert [f"{name} = {value:g}," in warning for warning in warnings] == [True] * named
 
 

@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 from hetinc import Moments, Parameter, ParameterSpace, Problem, estimate
-from hetinc.estimation.objective import Staged
-from hetinc.estimation.optimisers import CONVERGED, GaussNewton, begin
-from hetinc.estimation.search import _restored, minimise
+from hetinc.estimation.objectives.objective import Staged
+from hetinc.estimation.search.minimise import _restored, minimise
+from hetinc.estimation.search.optimisers import CONVERGED, GaussNewton, begin
 from hetinc.runtime.devices import schedule
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "search-1"
@@ -42,9 +42,9 @@ def test_a_search_that_the_first_release_saved_resumes(tmp_path):
     assert json.loads((folder / "search.json").read_text())["record"]["version"] == 2
 
 
-def test_a_released_search_of_kaplan_keeps_only_its_point():
+def test_a_checkpoint_of_an_older_objective_keeps_only_its_point():
     stored = json.loads((RELEASED / "search.json").read_text())["record"]
-    search = _restored(valley(model="kaplan"), stored)
+    search = _restored(valley(oldest_checkpoint=2), stored)
     assert (search.x.tolist(), search.steps, search.local.value) == (stored["x"], 0, np.inf)
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from hetinc.estimation.optimisers import advance, begin, optimiser_named
+from hetinc.estimation.search.optimisers import advance, begin, optimiser_named
 from hetinc.models import MODELS, model_named
 
 # Kaplan's agents are a route of their own, in either precision.

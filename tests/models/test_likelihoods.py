@@ -9,8 +9,8 @@ import scipy.stats
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import hetinc
-from hetinc.estimation.parameters import with_fields
-from hetinc.estimation.specification_tests import HAUSMAN_TEST, SCORE_TEST
+from hetinc.estimation.postestimation.specification_tests import HAUSMAN_TEST, SCORE_TEST
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models import model_named
 from hetinc.results.uncertainty import TEST_OF_FIT
 from hetinc.studies.differences import influence_of

@@ -6,7 +6,7 @@ import pytest
 
 import hetinc
 from hetinc import InputError, read_moments
-from hetinc.estimation.given_covariance import rounding_steps
+from hetinc.estimation.moments.external_covariance import rounding_steps
 
 AGES = np.arange(25, 31)
 YOUNG, OLD = np.triu_indices(len(AGES))

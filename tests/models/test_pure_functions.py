@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hetinc import bpp, hsv, income_process
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.problems.parameters import with_fields
 
 KEY, STATE = jax.random.key(0), hsv.State(age=3, year=1, alpha=0.1, kappa=np.array([-0.2, 0.2]))
 SHORT = income_process.Parameters(ages=5)

@@ -9,7 +9,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import hetinc
-from hetinc.estimation.weights import weigh
+from hetinc.estimation.objectives.weights import weigh
 from hetinc.runtime import loaded
 from hetinc.runtime.programs import small_program
 

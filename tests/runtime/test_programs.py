@@ -17,9 +17,9 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import hetinc
-from hetinc.estimation.objective import Coordinates
-from hetinc.estimation.parameters import ParameterMap, with_fields
-from hetinc.estimation.weights import weigh
+from hetinc.estimation.objectives.objective import Coordinates
+from hetinc.estimation.objectives.weights import weigh
+from hetinc.estimation.problems.parameters import ParameterMap, with_fields
 from hetinc.runtime import devices, effort, executables, prefetch, signatures, source
 from hetinc.runtime.programs import brief_program, program, small_program
 

@@ -10,7 +10,7 @@ from hetinc.data.names import column_named
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class BootstrapDraws:
     """Draws with replacement within strata.
 
     Attributes:
@@ -25,7 +25,7 @@ class Draws:
 
     @classmethod
     def of(cls, origin: pd.DataFrame, kept: pd.Index, strata: str | None) -> Self:
-        """From the original rows, and those that the selection `kept`. `Table.resample` has the rules."""
+        """From the original rows, and those that the selection `kept`. `resample` has the rules."""
         household = households_of(origin)
         starts = np.flatnonzero(np.r_[True, np.diff(household) != 0])
         stratum = np.zeros(len(starts), dtype=np.int64)

@@ -12,10 +12,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from hetinc.data.design import design, least_squares
+from hetinc.data.design_matrix import design, least_squares
 from hetinc.data.panel import Panel
 from hetinc.data.regression import regress
-from hetinc.data.table import step
+from hetinc.data.storage import step
 from hetinc.errors import InputError, require_known
 
 _PRICES = "log(price_food) + log(price_alcohol) + log(price_fuel) + log(price_transport)"

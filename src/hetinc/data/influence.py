@@ -56,7 +56,7 @@ def column_means(panel: Panel, columns: np.ndarray) -> Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class FirstStageEstimate:
     """An estimate, and the function from its values to fields of `Parameters` or `Targets`."""
 
     estimate: Estimate

@@ -10,15 +10,15 @@ import pandas as pd
 from hetinc.data import roles
 from hetinc.data.coarsening import coarse_amounts
 from hetinc.data.columns import consolidated
-from hetinc.data.design import design
+from hetinc.data.design_matrix import design
 from hetinc.data.faults import listed
-from hetinc.data.holes import about_edges, about_holes, absent_rows
+from hetinc.data.gaps import about_edges, about_holes, absent_rows
 from hetinc.data.mistakes import likely_mistakes
 from hetinc.data.names import folded, matching
 from hetinc.data.scales import SCALES
 from hetinc.data.screening import Screen
 from hetinc.data.spacing import doubtful_span
-from hetinc.data.table import Table, step
+from hetinc.data.storage import PanelStorage, step
 from hetinc.errors import InputError, require_known
 from hetinc.messages import on_terminal
 from hetinc.runtime.memory import require_memory
@@ -26,7 +26,7 @@ from hetinc.runtime.memory import require_memory
 YEAR_AND_AGE = "C(year) + poly(age, 4)"
 
 
-class Panel(Table):
+class Panel(PanelStorage):
     """A row for each household and year; without an `id`, a repeated cross-section.
 
     `Panel(frame, columns={"id": "person"})` gives roles to columns; `{"weight": None}` ignores one.

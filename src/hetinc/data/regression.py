@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
-from hetinc.data.design import least_squares
+from hetinc.data.design_matrix import least_squares
 
 Column = Float[np.ndarray, " rows"]
 Matrix: TypeAlias = Float[np.ndarray, "rows columns"] | scipy.sparse.csr_array

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from hetinc.data import roles, rules
-from hetinc.data.design import design, least_squares
-from hetinc.data.draws import Draws, households_of
+from hetinc.data.design_matrix import design, least_squares
+from hetinc.data.draws import BootstrapDraws, households_of
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.numerics.sizes import padded_size
@@ -25,8 +25,8 @@ _HOUSEHOLD_BY_HOUSEHOLD = {
 }
 
 
-def draws_of(panel: Panel, strata: str | None) -> Draws:
-    return Draws.of(panel._origin.frame, panel._frame.index, strata)
+def draws_of(panel: Panel, strata: str | None) -> BootstrapDraws:
+    return BootstrapDraws.of(panel._origin.frame, panel._frame.index, strata)
 
 
 def first_stages(panel: Panel) -> dict[str, str] | None:
@@ -84,7 +84,7 @@ def in_waves(panel: Panel) -> np.ndarray:
     return np.hstack([by_household(rows, np.ones(len(rows))) for rows in (original, panel)])
 
 
-class FirstStage(eqx.Module):
+class ReweightedRegression(eqx.Module):
     """A column's regression. `basis` spans the regressors, and is orthonormal in the whole sample."""
 
     basis: Float[ArrayLike, "combinations columns"]

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from hetinc.data.ages import age_from_birth_year
 from hetinc.data.panel import Panel
 from hetinc.data.spacing import growth_spans, span_by_row
-from hetinc.data.table import step
+from hetinc.data.storage import step
 from hetinc.errors import InputError
 
 __all__ = [
@@ -95,8 +96,7 @@ def consistent_age(panel: Panel, *, tolerance: float = 2) -> Panel:
 
     Households with no age, or with one further than `tolerance` years from that, are dropped.
     """
-    born = pd.Series(panel["year"] - panel["age"]).groupby(panel.household).transform("median")
-    age = panel["year"] - np.floor(born.to_numpy())
+    age = age_from_birth_year(panel["year"], panel["age"], panel.household)
     wrong = np.isnan(age) | (np.abs(age - panel["age"]) > tolerance)
     note = f"Ages changed to fit the household's median year of birth: {np.sum(age != panel['age']):,}."
     return _without_households(panel.changed({"age": age}, notes=[note]), wrong, "Inconsistent age")

@@ -7,7 +7,7 @@ import numpy as np
 
 from hetinc.data import roles
 from hetinc.data.faults import listed, shown
-from hetinc.data.table import Table
+from hetinc.data.storage import PanelStorage
 from hetinc.errors import InputError
 from hetinc.messages import with_example
 
@@ -47,7 +47,7 @@ class _Cells:
 class Screen:
     """A `log_` or `dlog_` column, and its growth from each household's last value."""
 
-    def __init__(self, table: Table, name: str) -> None:
+    def __init__(self, table: PanelStorage, name: str) -> None:
         self.name, self.role = name, roles.split(name)[1]
         self.table = table = table.thinned()  # in a register, no few rows can dominate
         self.household, self.weight, values = table.household, table.weight, table.numbers(name)

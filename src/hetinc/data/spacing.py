@@ -3,13 +3,13 @@
 import numpy as np
 
 from hetinc.data.faults import listed
-from hetinc.data.table import Table
+from hetinc.data.storage import PanelStorage
 
 MAX_SPAN = 10
 FAIR_SHARE = 0.2
 
 
-def growth_spans(panel: Table, name: str) -> dict[int, int]:
+def growth_spans(panel: PanelStorage, name: str) -> dict[int, int]:
     """For each year in which `name` has growth, the years that the growth spans.
 
     The span is the survey's own: the shortest that a fair share of households have. A household that
@@ -33,18 +33,18 @@ def growth_spans(panel: Table, name: str) -> dict[int, int]:
     return {year: span for year, span in spans.items() if year not in holes}
 
 
-def span_by_row(panel: Table, spans: dict[int, int]) -> np.ndarray:
+def span_by_row(panel: PanelStorage, spans: dict[int, int]) -> np.ndarray:
     """`spans` for each row, to pass to `Panel.growth`; zero, which gives no growth, in other years."""
     first = panel.years[0]
     return np.array([spans.get(year, 0) for year in range(first, panel.years[-1] + 1)])[panel["year"] - first]
 
 
-def given_span(panel: Table, name: str) -> int:
+def given_span(panel: PanelStorage, name: str) -> int:
     """The years that a `dlog_` column is taken to span: the shortest gap between the file's waves."""
     return int(min(_gaps(panel, _years_with(panel, name)), default=1))
 
 
-def doubtful_span(panel: Table, name: str) -> list[str]:
+def doubtful_span(panel: PanelStorage, name: str) -> list[str]:
     """A `dlog_` column does not say what it spans, so warn where `given_span` may not hold for every row."""
     years, span = _years_with(panel, name), given_span(panel, name)
     taken = f"Each is taken as growth over {span} year(s): give levels if that is wrong."
@@ -61,11 +61,11 @@ def doubtful_span(panel: Table, name: str) -> list[str]:
     return []
 
 
-def _years_with(panel: Table, name: str) -> np.ndarray:
+def _years_with(panel: PanelStorage, name: str) -> np.ndarray:
     return np.unique(panel["year"][np.isfinite(panel.numbers(name))])
 
 
-def _gaps(panel: Table, years: np.ndarray) -> np.ndarray:
+def _gaps(panel: PanelStorage, years: np.ndarray) -> np.ndarray:
     """Since the wave before each year, even if a step has dropped that wave. The first is like the second."""
     waves = panel.waves
     return np.diff(waves)[np.maximum(np.searchsorted(waves, years), 1) - 1] if len(waves) > 1 else years[:0]

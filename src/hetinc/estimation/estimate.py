@@ -15,20 +15,26 @@ import pandas as pd
 
 import hetinc
 from hetinc.errors import require_known
-from hetinc.estimation import verdicts
-from hetinc.estimation.assumptions import refitted, with_sensitivity
-from hetinc.estimation.disclosure import record_of, without_small_counts, without_thin_points
-from hetinc.estimation.likelihood import BaseLikelihood, LikelihoodOptimum
-from hetinc.estimation.minimum_distance import MomentOptimum
-from hetinc.estimation.optimisers import CONVERGED, Search
-from hetinc.estimation.optimum import Optimum
-from hetinc.estimation.plausibility import implausible
-from hetinc.estimation.problem import BaseProblem, Problem
-from hetinc.estimation.quasi_likelihood import GaussianProblem
+from hetinc.estimation.disclosure.samples import record_of, without_thin_points
+from hetinc.estimation.inference.likelihood import BaseLikelihood, LikelihoodOptimum
+from hetinc.estimation.inference.minimum_distance import MomentOptimum
+from hetinc.estimation.inference.optimum import Optimum
+from hetinc.estimation.postestimation.assumptions import refitted, with_sensitivity
+from hetinc.estimation.postestimation.plausibility import implausible
+from hetinc.estimation.postestimation.specification_tests import with_specification_tests
+from hetinc.estimation.postestimation.status import (
+    about_fit,
+    about_parameters,
+    about_search,
+    from_samples,
+    statuses,
+)
+from hetinc.estimation.problems.problem import BaseProblem, Problem
+from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
 from hetinc.estimation.result import Result
-from hetinc.estimation.search import minimise
-from hetinc.estimation.specification_tests import with_specification_tests
-from hetinc.messages import on_terminal
+from hetinc.estimation.search.minimise import minimise
+from hetinc.estimation.search.optimisers import CONVERGED, Search
+from hetinc.messages import as_messages, on_terminal, without_small_counts
 from hetinc.numerics.sizes import require_size
 from hetinc.options import check_options, with_options
 from hetinc.results.curves import yearly_curves
@@ -62,7 +68,7 @@ def estimate(
         require_size("min_cell", min_cell, 1, 10**9)
         problem = problem.changed(min_cell=min_cell)
     result = conclude(problem, minimise(problem, optimiser, max_steps, checkpoint))
-    if result.converged and problem.assumptions:
+    if result.converged and problem.reporting.assumptions:
         result = with_sensitivity(result, refitted(result, optimiser))
     result.run["specification"] |= {"optimiser": optimiser, "max_steps": max_steps}
     for warning in result.warnings:
@@ -98,7 +104,7 @@ def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Re
     optimum = next(kind for base, kind in _OPTIMA.items() if isinstance(problem, base)).of(problem, search)
     space = problem.space
     values, gradients = optimum.named()
-    status = verdicts.statuses(problem, values, gradients, optimum.on_bound, optimum.uncertainty)
+    status = statuses(problem, values, gradients, optimum.on_bound, optimum.uncertainty)
     loadings, gradients, uncertainty = optimum.with_first_stage(gradients)
     known = dict(zip(values, uncertainty.determined(gradients), strict=True))
     status |= {name: DERIVED if known[name] else NOT_IDENTIFIED for name in values if name not in status}
@@ -113,13 +119,13 @@ def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Re
         std_errors={name: error if status[name] in ordinary else np.nan for name, error in errors.items()},
         status=status,
         warnings=(
-            *verdicts.about_search(search),
-            *verdicts.about_parameters(status),
-            *implausible(problem.model, values, errors, status),
-            *verdicts.from_samples(problem, "warnings"),
-            *problem.warnings,
+            *about_search(search),
+            *about_parameters(status),
+            *implausible(problem.reporting.plausible, values, errors, status),
+            *from_samples(problem, "warnings"),
+            *as_messages(problem.reporting.warnings),
         ),
-        notes=(*verdicts.from_samples(problem, "notes"), *problem.notes),
+        notes=(*from_samples(problem, "notes"), *as_messages(problem.reporting.notes)),
         moments=pd.DataFrame() if brief else optimum.moment_table(),
         tests={},
         tables={},
@@ -136,7 +142,7 @@ def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Re
         log_intervals=tuple(p.name for p in space.parameters if p.log_interval),
         headline={
             name: text
-            for of, text in problem.headline.items()
+            for of, text in problem.reporting.headline.items()
             for name in values
             if of in (name, name.partition("[")[0])
         },
@@ -149,14 +155,14 @@ def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Re
         result = with_specification_tests(result)
     if (yearly := yearly_curves(result.estimates, result.std_errors)) is not None:
         result = result.adding(curves={"over time": yearly})
-    if problem.review is not None:
-        result = problem.review(result)
-    return _disclosed(result.adding(warnings=verdicts.about_fit(result)), problem)
+    if problem.reporting.review is not None:
+        result = problem.reporting.review(result)
+    return _disclosed(result.adding(warnings=about_fit(result)), problem)
 
 
 def _disclosed(result: Result, problem: BaseProblem) -> Result:
     """Without the points of figures, and the counts in messages, that rest on too few households."""
-    min_cell = problem.min_cell
+    min_cell = problem.reporting.min_cell
     curves, points = without_thin_points(result.curves, max(min_cell or 0, _FEWEST_SHOWN))
     result = replace(
         result,
@@ -176,9 +182,12 @@ def _disclosed(result: Result, problem: BaseProblem) -> Result:
 
 
 def _run(problem: BaseProblem) -> dict[str, Any]:
-    data = {name: record_of(sample, problem.min_cell) for name, sample in problem.samples.items()}
-    options = problem.recipe.every_option() if problem.recipe else {}
-    defaults = {**problem.chosen, "min_cell": problem.min_cell}
+    data = {
+        name: record_of(sample, problem.reporting.min_cell)
+        for name, sample in problem.reporting.samples.items()
+    }
+    options = problem.resampling.recipe.every_option() if problem.resampling.recipe else {}
+    defaults = {**problem.reporting.chosen, "min_cell": problem.reporting.min_cell}
     if isinstance(problem, Problem):
         defaults["errors"] = "robust" if problem.robust else "classical"
         if isinstance(problem.weights, str):

@@ -1,7 +1,7 @@
 """What a fit returns. Reports load on first use, since their libraries are slow to import."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from hetinc.errors import InputError, require_known
-from hetinc.estimation import inference
-from hetinc.estimation.minimum_distance import MomentOptimum
-from hetinc.estimation.optimum import Optimum, linearised
-from hetinc.estimation.parameters import ParameterMap
-from hetinc.messages import on_terminal
+from hetinc.estimation.inference.minimum_distance import MomentOptimum
+from hetinc.estimation.inference.optimum import Optimum, linearised
+from hetinc.estimation.inference.sandwich import wald
+from hetinc.estimation.problems.parameters import ParameterMap
 from hetinc.report.text import summary
 from hetinc.results.record import NOT_IDENTIFIED, ON_BOUND, Record
 from hetinc.results.storage import save
@@ -59,9 +58,7 @@ class Result(Record):
             raise InputError(
                 "A restriction has no standard error: it is fixed, on a bound or not identified."
             )
-        return inference.wald(
-            values, gradients @ self._uncertainty.covariance @ gradients.T, self._households
-        )
+        return wald(values, gradients @ self._uncertainty.covariance @ gradients.T, self._households)
 
     def save(self, folder: str | Path) -> Path:
         """Write `folder/result.json` atomically; `hetinc.load` reads it."""
@@ -80,7 +77,7 @@ class Result(Record):
         return plot(self, title)
 
     def __repr__(self) -> str:
-        return summary(replace(self, warnings=tuple(map(on_terminal, self.warnings))))
+        return summary(self, examples=True)
 
     def _repr_html_(self) -> str:
         from hetinc.report.page import fragment

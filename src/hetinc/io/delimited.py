@@ -14,7 +14,7 @@ from hetinc.data.faults import shown
 from hetinc.errors import InputError
 from hetinc.io.aligned import aligned_cells, is_aligned
 from hetinc.io.sheet import TITLE_ROWS, Sheet, header_score, require_header, require_width, title_notes
-from hetinc.messages import with_example
+from hetinc.messages import Message, with_example
 
 _SEPARATORS = ",;\t| "
 _MARKS = {  # the little-endian mark of UTF-32 starts with that of UTF-16, so it comes first
@@ -166,7 +166,7 @@ def _padded(header: list[str], rows: list[list[str]], lines: list[str]) -> list[
 
 def _cells(
     contents: bytes, skip: int, separator: str, width: int, above: int
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[Message]]:
     remarks, ragged = [], []
 
     def odd(row: pyarrow.csv.InvalidRow) -> str:

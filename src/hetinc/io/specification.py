@@ -18,7 +18,7 @@ import pandas as pd
 
 from hetinc.data import rules
 from hetinc.data.panel import Panel
-from hetinc.data.table import step
+from hetinc.data.storage import step
 from hetinc.errors import InputError, require_known
 from hetinc.io.reading import File, Reading, read_panel
 from hetinc.options import call

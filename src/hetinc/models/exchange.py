@@ -11,9 +11,9 @@ import pandas as pd
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.disclosure import record_of
-from hetinc.estimation.moment_tables import Account, MomentTable
-from hetinc.estimation.withholding import withheld
+from hetinc.estimation.disclosure.samples import record_of
+from hetinc.estimation.disclosure.withholding import withheld
+from hetinc.estimation.moments.tables import MomentTable, SampleSummary
 from hetinc.io.reading import Codes, Columns, Reading
 from hetinc.models import model_named
 from hetinc.models.moment_reading import read_table
@@ -45,7 +45,7 @@ def measure_moments(model: str, panel: Panel, *, min_cell: int | None = None, **
     if min_cell is not None:
         require_size("min_cell", min_cell, 1, 10**9)
 
-    measured = importlib.import_module(f"hetinc.models.{model.replace('-', '_')}.measured")
+    measured = importlib.import_module(f"hetinc.models.{model.replace('-', '_')}.data_moments")
     own = inspect.signature(measured.measure).parameters
     table = measured.measure(panel, **{name: value for name, value in options.items() if name in own})
     notes = []
@@ -54,7 +54,9 @@ def measure_moments(model: str, panel: Panel, *, min_cell: int | None = None, **
             f"These options shape no moment and are not kept, so give them to fit: {', '.join(others)}."
         )
     moments, warnings = withheld(table.moments, min_cell)
-    samples = {name: Account(record_of(s, None), s.notes, s.warnings) for name, s in table.samples.items()}
+    samples = {
+        name: SampleSummary(record_of(s, None), s.notes, s.warnings) for name, s in table.samples.items()
+    }
     options = {**table.options, "min_cell": min_cell}
     design = table.design
     if "layout" in design:  # each cell's mix of ages, which for a thin one tells of its few households

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jaxtyping import PyTree
 
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.estimation.result import Result
 from hetinc.models import MODELS, model_named
 from hetinc.results.storage import read

@@ -12,10 +12,10 @@ from hetinc.data.columns import plain
 from hetinc.data.expressions import evaluate
 from hetinc.data.names import column_named, folded
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.given_covariance import checked_covariance
-from hetinc.estimation.moment_files import require_covariance
-from hetinc.estimation.moment_tables import Known, MomentTable
-from hetinc.estimation.moments import Moments, require_few_moments
+from hetinc.estimation.moments.cells import Moments, require_few_moments
+from hetinc.estimation.moments.external_covariance import checked_covariance
+from hetinc.estimation.moments.files import require_covariance
+from hetinc.estimation.moments.tables import Known, MomentTable
 from hetinc.io.cells import interpreted
 from hetinc.io.codes import blank_codes, blank_flagged, decode_labels, words
 from hetinc.io.formats import read_sheet

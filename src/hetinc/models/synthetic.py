@@ -13,7 +13,7 @@ from hetinc.data.panel import Panel
 from hetinc.data.roles import ROLES
 from hetinc.data.spacing import MAX_SPAN
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.memory import require_memory
 from hetinc.runtime.plain import fields_of

@@ -23,7 +23,7 @@ class Name(str):
 
 
 @dataclass(frozen=True)
-class Grid:
+class TextTable:
     """Rows of plain text, each a label and then a cell for each result."""
 
     head: Row
@@ -37,14 +37,14 @@ class Grid:
         return [self.head, *self.estimates, *self.facts]
 
 
-def text(grid: Grid) -> str:
+def text(grid: TextTable) -> str:
     head, *body = ["  ".join(row) for row in _padded(grid.rows)]
     rule, split = "-" * len(head), len(grid.estimates)
     lines = [grid.caption, rule, head, rule, *body[:split], rule, *body[split:], rule, grid.note]
     return "\n".join(line.rstrip() for line in lines).lstrip("\n")
 
 
-def markdown(grid: Grid) -> str:
+def markdown(grid: TextTable) -> str:
     head, *body = _padded([[escaping.markdown(cell) for cell in row] for row in grid.rows], least=3)
     rule = ["-" * len(head[0]), *("-" * (len(cell) - 1) + ":" for cell in head[1:])]
     table = "\n".join(f"| {' | '.join(row)} |" for row in (head, rule, *body))
@@ -52,7 +52,7 @@ def markdown(grid: Grid) -> str:
     return "\n\n".join([*caption, table, escaping.markdown(grid.note)])
 
 
-def latex(grid: Grid) -> str:
+def latex(grid: TextTable) -> str:
     """A tabular, in a float if it has a caption; or a longtable, where a float would run off the page."""
     columns, caption = f"{{l{'c' * (len(grid.head) - 1)}}}", rf"\caption{{{escaping.latex(grid.caption)}}}"
     head = [r"\toprule", _latex_row(grid.head, escaping.latex), r"\midrule"]

@@ -12,7 +12,7 @@ import pandas as pd
 from hetinc.errors import InputError, require_known
 from hetinc.report import escaping, layouts
 from hetinc.report.escaping import one_line
-from hetinc.report.layouts import Grid, Name, Row
+from hetinc.report.layouts import Name, Row, TextTable
 from hetinc.report.templating import render
 from hetinc.report.text import is_likelihood
 from hetinc.results.record import WEAK, Record
@@ -30,7 +30,7 @@ _NOTES = {
 class EstimatesTable:
     """What `hetinc.table` gives. It prints as text, and shows as HTML in a notebook."""
 
-    _grid: Grid
+    _grid: TextTable
     _numbers: pd.DataFrame
 
     def to_text(self) -> str:
@@ -97,7 +97,7 @@ def table(
     weak = any(cell.endswith(f"{WEAK})") for row in rows for cell in row[1:])
     note = _NOTES[errors] + " Weak: the error is only rough." * weak
     head = ["", *map(one_line, columns)]
-    grid = Grid(head, rows, _facts(list(columns.values())), one_line(caption), note)
+    grid = TextTable(head, rows, _facts(list(columns.values())), one_line(caption), note)
     numbers = pd.concat(
         [
             frame.assign(converged=columns[heading].converged).reindex(labels).add_prefix(f"{heading} ")

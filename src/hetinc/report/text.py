@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from hetinc.messages import with_code
 from hetinc.report.escaping import is_labelled
 from hetinc.results.record import FIXED, Record
 from hetinc.results.uncertainty import TEST_LEVEL, TEST_OF_FIT, ChiSquared
@@ -17,15 +18,19 @@ _TITLES, _COLUMNS = {"slopes of welfare": "gradient of welfare"}, {"slope": "der
 _WRITTEN_ONLY = ("replications", "simulated objectives")
 
 
-def summary(result: Record) -> str:
-    """The answer first: what was fitted to what, the headline figures, the fit, and the warnings."""
+def summary(result: Record, *, examples: bool = False) -> str:
+    """The answer first: what was fitted to what, the headline figures, the fit, and the warnings.
+
+    The warnings' `examples` from the data are for a terminal, and never for a file.
+    """
+    warnings = [with_code(warning, example=examples) for warning in result.warnings]
     lead, others = estimates(result)
     samples = [f"{name.capitalize()}: {sample_size(sample)}" for name, sample in result.run["data"].items()]
     sections = [
         "\n".join([f"{result.model}: {outcome(result)}", *samples]),
         _with_meanings(lead),
         "\n".join(fit_of(result)),
-        _bullets(f"WARNINGS ({len(result.warnings)})", result.warnings) or "No warnings.",
+        _bullets(f"WARNINGS ({len(warnings)})", warnings) or "No warnings.",
         _bullets("Notes", result.notes),
         f"Other estimates\n{_text(others)}" if len(others) else "",
         "\n".join(_test(title, test) for title, test in result.tests.items() if title != TEST_OF_FIT),
@@ -105,7 +110,10 @@ def _test(title: str, test: ChiSquared) -> str:
 
 
 def _bullets(title: str, sentences: Sequence[str]) -> str:
-    items = [textwrap.fill(text, WIDTH, initial_indent="- ", subsequent_indent="  ") for text in sentences]
+    items = [
+        textwrap.fill(text, WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+        for text in sentences
+    ]
     return "\n".join([title, *items]) if items else ""
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.special
 
 from hetinc.errors import InputError
+from hetinc.messages import Message, as_messages
 from hetinc.results.uncertainty import ChiSquared, Uncertainty
 
 if TYPE_CHECKING:  # it would import JAX, which drawing a figure does not need
@@ -45,8 +46,8 @@ class Record:
     estimates: dict[str, float]
     std_errors: dict[str, float]
     status: dict[str, str]
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
+    warnings: tuple[Message, ...]
+    notes: tuple[Message, ...]
     moments: pd.DataFrame
     tests: dict[str, ChiSquared]
     tables: dict[str, pd.DataFrame]
@@ -60,6 +61,11 @@ class Record:
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     log_intervals: tuple[str, ...] = ()
     headline: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # A user's own review may give plain strings.
+        object.__setattr__(self, "warnings", as_messages(self.warnings))
+        object.__setattr__(self, "notes", as_messages(self.notes))
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates, standard errors, intervals at `level` and status, a row for each name.
@@ -121,8 +127,8 @@ class Record:
         """A copy with more findings, which print, save and appear in the report with the rest."""
         return replace(
             self,
-            warnings=(*self.warnings, *warnings),
-            notes=(*self.notes, *notes),
+            warnings=(*self.warnings, *as_messages(warnings)),
+            notes=(*self.notes, *as_messages(notes)),
             tests={**self.tests, **(tests or {})},
             tables={**self.tables, **(tables or {})},
             curves={**self.curves, **(curves or {})},

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hetinc.errors import InputError
+from hetinc.messages import message_records, restored_messages
 from hetinc.results.record import Record
 from hetinc.results.uncertainty import ChiSquared, Uncertainty
 from hetinc.runtime.files import write_text
@@ -31,6 +32,7 @@ def save(result: Record, folder: Path) -> Path:
             name: getattr(result, name)
             for name in ("warnings", "notes", "objective", "steps", "ranges", "log_intervals", "headline")
         },
+        **message_records(result.warnings, result.notes),
         **result.run,
         "tests": {title: {**vars(test), "p_value": test.p_value} for title, test in result.tests.items()},
         "moments": _stored(result.moments),
@@ -82,8 +84,8 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
             if name in document["estimates"]
         },
         log_intervals=tuple(map(str, document.get("log_intervals", ()))),
-        warnings=tuple(document["warnings"]),
-        notes=tuple(document["notes"]),
+        warnings=restored_messages(document["warnings"], document),
+        notes=restored_messages(document["notes"], document),
         moments=_frame(document["moments"]),
         tests={
             title: ChiSquared(float(_numbers(test["statistic"])), test["degrees"])

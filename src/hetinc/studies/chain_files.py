@@ -9,6 +9,7 @@ import pandas as pd
 
 from hetinc.errors import InputError
 from hetinc.lifecycle import IncomeChain
+from hetinc.messages import message_records, restored_messages, with_code
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.files import user_path, write_text
 from hetinc.runtime.plain import plain
@@ -49,6 +50,7 @@ class Discretised:
             "period": self.chain.period,
             "report": plain(self.report.to_dict("index")),
             "warnings": self.warnings,
+            **plain(message_records(self.warnings)),
             **{name: np.asarray(getattr(self.chain, name)).tolist() for name in _AXES},
         }
         lines = [f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items()]
@@ -61,7 +63,7 @@ class Discretised:
             f"{len(self.chain.type_chances)} types, {states} states, {draws} draws"
         )
         table = self.report.to_string(float_format="{:z.4f}".format, index_names=False)
-        return "\n".join([head, table, *(f"Warning: {warning}" for warning in self.warnings)])
+        return "\n".join([head, table, *(f"Warning: {with_code(warning)}" for warning in self.warnings)])
 
 
 def load_chain(path: str | Path) -> Discretised:
@@ -73,7 +75,12 @@ def load_chain(path: str | Path) -> Discretised:
         version = document["format"]
         if version == FORMAT:
             report = pd.DataFrame.from_dict(document["report"], "index", float).rename_axis("moment")
-            return Discretised(str(document["model"]), _chain(document), report, tuple(document["warnings"]))
+            return Discretised(
+                str(document["model"]),
+                _chain(document),
+                report,
+                restored_messages(document["warnings"], document),
+            )
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Array, PyTree
 
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.estimation.result import Result
 from hetinc.models import MODELS, model_named
 from hetinc.models.custom.counterfactuals import Reform, has_household, with_reforms

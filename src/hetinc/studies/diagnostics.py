@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from hetinc.estimation.minimum_distance import MomentOptimum
-from hetinc.estimation.optimum import linearised
-from hetinc.estimation.parameters import ParameterMap
+from hetinc.estimation.inference.minimum_distance import MomentOptimum
+from hetinc.estimation.inference.optimum import linearised
+from hetinc.estimation.problems.parameters import ParameterMap
 from hetinc.estimation.result import Result, converged_optimum, moment_optimum
 from hetinc.results.record import SENSITIVITY
 
@@ -90,9 +90,11 @@ def _in_fixed(optimum: MomentOptimum, gradients: np.ndarray, held: list[str]) ->
         return np.hstack([_in_fixed(optimum, gradients, [name]) for name in held])
     outputs = np.where(np.isfinite(outputs), outputs, np.nan)
     direct = [swapped.expansion[1], outputs[size:]]
-    if problem.derived is not None:
-        loadings = loadings | dict(zip(problem.calibrated, outputs[size:], strict=True))
-        direct.append(linearised(problem.derived, ParameterMap(origin, loadings), len(held), arguments)[1])
+    if problem.reporting.derived is not None:
+        loadings = loadings | dict(zip(problem.search.calibrated, outputs[size:], strict=True))
+        direct.append(
+            linearised(problem.reporting.derived, ParameterMap(origin, loadings), len(held), arguments)[1]
+        )
     return np.concatenate(direct) - optimum.response(gradients) @ outputs[:size]
 
 

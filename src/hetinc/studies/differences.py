@@ -11,7 +11,7 @@ import pandas as pd
 import scipy.special
 
 from hetinc.data.panel import Panel
-from hetinc.estimation.optimum import Optimum
+from hetinc.estimation.inference.optimum import Optimum
 
 
 class Influence(NamedTuple):
@@ -28,7 +28,7 @@ def influence_of(optimum: Optimum, names: Sequence[str]) -> Influence:
     rows = {name: row for row, name in enumerate(values) if name in names and estimated[row]}
     by_sample = optimum.influence(gradients[list(rows.values())])
     frames = {}
-    for (sample, panel), own in zip(optimum.problem.samples.items(), by_sample, strict=True):
+    for (sample, panel), own in zip(optimum.problem.reporting.samples.items(), by_sample, strict=True):
         frames[sample] = pd.DataFrame(own.values, _ids(cast(Panel, panel))[own.households], list(rows))
     return Influence(pd.Series(values)[list(rows)], pd.concat(frames))
 

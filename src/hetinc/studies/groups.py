@@ -12,7 +12,7 @@ import scipy.linalg
 from hetinc.data.names import matching
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.inference import wald
+from hetinc.estimation.inference.sandwich import wald
 from hetinc.estimation.result import Result
 from hetinc.results.uncertainty import ChiSquared
 

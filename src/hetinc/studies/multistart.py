@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.stats import qmc
 
 from hetinc.estimation.estimate import estimate
-from hetinc.estimation.optimum import Optimum
-from hetinc.estimation.problem import BaseProblem
+from hetinc.estimation.inference.optimum import Optimum
+from hetinc.estimation.problems.problem import BaseProblem
 from hetinc.estimation.result import Result, optimum_of
 from hetinc.numerics.sizes import require_size
 from hetinc.results.record import FIXED

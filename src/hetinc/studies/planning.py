@@ -11,12 +11,13 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from hetinc.errors import InputError
-from hetinc.estimation import verdicts
 from hetinc.estimation.estimate import conclude
-from hetinc.estimation.moments import MIN_COUNT
-from hetinc.estimation.problem import BaseProblem, Problem
+from hetinc.estimation.moments.cells import MIN_COUNT
+from hetinc.estimation.postestimation.status import about_parameters, statuses
+from hetinc.estimation.problems.problem import BaseProblem, Problem
 from hetinc.estimation.result import Result, optimum_of
-from hetinc.estimation.search import minimise
+from hetinc.estimation.search.minimise import minimise
+from hetinc.messages import as_messages
 from hetinc.models.custom.model import Model
 from hetinc.models.custom.propagation import without_simulation_noise
 from hetinc.models.synthetic import MAX_ROWS
@@ -78,7 +79,7 @@ def planned_errors(
     for warning in result.warnings:
         logging.getLogger("hetinc").warning("%s: %s", result.model, warning)
     # Only a model's review knows the whole error of what it calibrates.
-    table = result.to_frame().drop(index=list(problem.calibrated))
+    table = result.to_frame().drop(index=list(problem.search.calibrated))
     return table[["estimate", "std_error", "status"]].rename(columns={"estimate": "value"})
 
 
@@ -95,9 +96,9 @@ def _shared_options(model: Any, parameters: PyTree, options: Mapping[str, Any]) 
 
 def _planned_from_moments(problem: Problem, factor: float) -> Result:
     """The fit with the pilot's own weights, and `factor` times the sampling variance of its moments."""
-    problem = replace(problem, simulation_noise=0.0, errors="classical")
-    own = problem.covariance or (lambda _: problem.moments.covariance)
-    scaled = replace(problem, covariance=lambda parameters: factor * own(parameters))
+    problem = problem.changed(simulation_noise=0.0, errors="classical")
+    own = problem.inference.covariance or (lambda _: problem.moments.covariance)
+    scaled = problem.changed(covariance=lambda parameters: factor * own(parameters))
     return conclude(scaled, minimise(problem), brief=True).adding(warnings=_thin(problem, factor))
 
 
@@ -108,12 +109,12 @@ def _planned_from_likelihood(problem: BaseProblem, factor: float) -> Result:
     pilot = conclude(problem, minimise(problem), brief=True)
     uncertainty = replace(pilot._uncertainty, covariance=factor * pilot._uncertainty.covariance)
     on_bound = optimum_of(pilot).on_bound
-    status = verdicts.statuses(problem, pilot.estimates, pilot._gradients, on_bound, uncertainty)
+    status = statuses(problem, pilot.estimates, pilot._gradients, on_bound, uncertainty)
     return replace(
         pilot,
         std_errors={name: np.sqrt(factor) * error for name, error in pilot.std_errors.items()},
         status=pilot.status | status,
-        warnings=(*verdicts.about_parameters(status), *problem.warnings),
+        warnings=(*about_parameters(status), *as_messages(problem.reporting.warnings)),
         _uncertainty=uncertainty,
     )
 

@@ -12,11 +12,11 @@ from jaxtyping import ArrayLike, PyTree
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.delta import STEP, errors_by_differences
 from hetinc.estimation.estimate import conclude
+from hetinc.estimation.inference.delta import STEP, errors_by_differences
+from hetinc.estimation.postestimation.status import clear_rejection
 from hetinc.estimation.result import Result
-from hetinc.estimation.search import minimise
-from hetinc.estimation.verdicts import clear_rejection
+from hetinc.estimation.search.minimise import minimise
 from hetinc.lifecycle import IncomeChain, self_insurance
 from hetinc.lifecycle.chains import STATES
 from hetinc.models import income_process
@@ -191,8 +191,8 @@ def _data(result: Result, panel: Panel | None) -> tuple[Panel | None, str]:
     """The panel, if it has incomes by age, and the name of what was fitted."""
     if panel is not None and not isinstance(panel, Panel):
         raise InputError(f"The panel must be a hetinc.Panel, not a {type(panel).__name__}.")
-    if panel is None and result._optimum is not None and result.problem.recipe is not None:
-        panel = result.problem.recipe.panel
+    if panel is None and result._optimum is not None and result.problem.resampling.recipe is not None:
+        panel = result.problem.resampling.recipe.panel
     if result.model != _LINEAR and panel is None:
         raise InputError(
             "A saved result holds no data to fit the Gaussian process to: call price(result, panel)."

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.problem import BaseProblem
+from hetinc.estimation.problems.problem import BaseProblem
 from hetinc.estimation.result import Result, converged_optimum
 from hetinc.numerics.sizes import require_size
 from hetinc.results.curves import curve
@@ -69,7 +69,7 @@ def profile(
     title = f"profile of {' and '.join(axes)}"
     # Kinks may stop a search short by the root of the tolerance, in the units that `Objective` defines.
     unit = problem.objective.unit_at(result.objective)
-    if table["rise"].min() < -2 * np.sqrt(problem.tolerance) * unit and all(
+    if table["rise"].min() < -2 * np.sqrt(problem.search.tolerance) * unit and all(
         result.status[name] != FIXED for name in axes
     ):
         warnings.append(f"The {title} goes below the fit's objective, which is no global minimum.")

@@ -11,8 +11,9 @@ import pandas as pd
 import scipy.special
 
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.moment_tables import NO_HOUSEHOLDS, MomentTable
-from hetinc.estimation.problem import BaseProblem, Problem, Recipe, Sample
+from hetinc.estimation.moments.tables import NO_HOUSEHOLDS, MomentTable
+from hetinc.estimation.problems.problem import BaseProblem, Problem
+from hetinc.estimation.problems.settings import Recipe, Sample
 from hetinc.estimation.result import Result, converged_optimum
 from hetinc.numerics.sizes import require_size
 from hetinc.results.record import FIXED, INTERPOLATED, NOT_IDENTIFIED
@@ -60,18 +61,18 @@ def bootstrap(
     """
     _require_plan(replications, seed)
     runner, optimum = Runner(executor, checkpoint, memory).like(result), converged_optimum(result)
-    problem, recipe = optimum.problem, optimum.problem.recipe
+    problem, recipe = optimum.problem, optimum.problem.resampling.recipe
     if recipe is None:
         raise InputError("The bootstrap must rebuild the problem: decorate its function with hetinc.recipe.")
     if isinstance(recipe.panel, MomentTable):
         raise InputError(f"The bootstrap {NO_HOUSEHOLDS}")
     draw: Draw = partial(_resampled, recipe, strata)
     if parametric:
-        if problem.resimulate is None:
+        if problem.resampling.resimulate is None:
             raise InputError(f"The model {result.model} offers no parametric bootstrap.")
         if strata is not None:
             raise InputError("A parametric bootstrap draws from the model, so it has no strata.")
-        draw = partial(problem.resimulate, result.parameters)
+        draw = partial(problem.resampling.resimulate, result.parameters)
     elif strata is not None:
         draw(0)  # a mistaken column is refused now, not counted as a failure of every replication
     start = {p.name: value for p, value in zip(problem.space.free, optimum.free.tolist(), strict=True)}

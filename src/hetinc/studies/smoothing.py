@@ -10,10 +10,10 @@ from jaxtyping import Array, PyTree
 from hetinc.data.histories import Histories, Pattern, Window
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.gaussian import GaussianForm
-from hetinc.estimation.quasi_likelihood import GaussianProblem
+from hetinc.estimation.objectives.gaussian import GaussianForm
+from hetinc.estimation.objectives.whitening import whitening
+from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
 from hetinc.estimation.result import Result, converged_optimum
-from hetinc.estimation.whitening import whitening
 from hetinc.runtime.programs import program
 
 
@@ -29,7 +29,7 @@ def smooth(result: Result) -> pd.DataFrame:
     problem = converged_optimum(result).problem
     if not isinstance(problem, GaussianProblem):
         raise InputError('Smoothing needs a fit of bpp, hsv or income-process with method="likelihood".')
-    histories, panel = problem.histories, cast(Panel, problem.samples["panel"])
+    histories, panel = problem.histories, cast(Panel, problem.reporting.samples["panel"])
     columns: dict[str, np.ndarray] = {}
     cohort, shape = None, (len(histories.values), histories.waves)
     for pattern in histories.patterns():

@@ -7,7 +7,7 @@ import pytest
 
 import hetinc
 from hetinc import InputError, Panel, bpp
-from hetinc.estimation.moments import Moments
+from hetinc.estimation.moments.cells import Moments
 from hetinc.models.bpp.closed_form import instrumental
 from hetinc.models.bpp.data import Growth
 from hetinc.models.bpp.psid import psid_problem

@@ -12,7 +12,7 @@ from scipy.stats import norm
 
 import hetinc
 from hetinc import InputError, Parameter
-from hetinc.estimation.calibration import broyden
+from hetinc.estimation.problems.calibration import broyden
 from hetinc.lifecycle import Population
 
 AGES = range(30, 36)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hetinc.models.guvenen_smith.auxiliary import _at_mean_rank, auxiliary
-from hetinc.models.guvenen_smith.design import Design, Sample, observed_rows
+from hetinc.models.guvenen_smith.survey_pattern import ObservedLogs, SurveyPattern, observed_rows
 
 AGES, HOUSEHOLDS, GROUPS = 20, 300, [(0, 9), (9, 20)]
 
@@ -28,9 +28,11 @@ def test_the_regressions_equal_a_loop_over_rows_with_weights_and_missing_consump
     rng = np.random.default_rng(step)
     y, c, ratio = rng.normal(size=(3, AGES, HOUSEHOLDS)) + rng.normal(size=(3, 1, HOUSEHOLDS))
     weight = (rng.uniform(size=y.shape) < 0.6) * rng.uniform(0.5, 2, y.shape)
-    seen = Sample(weight, weight * (rng.uniform(size=y.shape) < 0.8), weight)
-    design = Design(seen, observed_rows(seen, GROUPS, None), 0.0, 0.002, step, "mean", False, True, False)
-    ours = eqx.filter_jit(auxiliary)((Sample(y, c, ratio), design), jnp.ones(HOUSEHOLDS)).vector()
+    seen = ObservedLogs(weight, weight * (rng.uniform(size=y.shape) < 0.8), weight)
+    design = SurveyPattern(
+        seen, observed_rows(seen, GROUPS, None), 0.0, 0.002, step, "mean", False, True, False
+    )
+    ours = eqx.filter_jit(auxiliary)((ObservedLogs(y, c, ratio), design), jnp.ones(HOUSEHOLDS)).vector()
 
     def filled(x, known):
         x = x - np.average(y, axis=1, weights=weight)[:, None]

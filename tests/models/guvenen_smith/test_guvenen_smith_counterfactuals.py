@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pytest
 
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models import guvenen_smith as gs
 
 SIZES = {"agents": 5000, "grids": gs.Grids(slope=5, persistent=5, cash=16, nodes=3)}

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hetinc import Panel, rules
-from hetinc.data.table import step
+from hetinc.data.storage import step
 from hetinc.models.guvenen_smith import problem
 from hetinc.models.guvenen_smith.data import AGE_GROUPS, about_lost_growth, observe
 from hetinc.models.guvenen_smith.life_cycle import against_model, against_survey, missed_growth

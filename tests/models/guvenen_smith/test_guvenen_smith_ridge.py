@@ -6,12 +6,14 @@ import pytest
 from hetinc.models import guvenen_smith as gs
 from hetinc.models.guvenen_smith.economy import profile_covariance
 from hetinc.models.guvenen_smith.parameters import Parameters
-from hetinc.models.guvenen_smith.ridge import Covariances
+from hetinc.models.guvenen_smith.ridge import CovarianceCoordinates
 
 # Over sigma_alpha, sigma_beta, corr_alpha_beta, rho and lam.
 LOWER, UPPER = np.array([0.01, 0.0005, -0.95, 0.05, 0.0]), np.array([1.0, 0.045, 0.95, 1.0, 1.0])
 POSITION = np.arange(5)
-COORDINATES = Covariances(LOWER, UPPER, is_sigma=POSITION < 2, is_corr=POSITION == 2, is_lam=POSITION == 4)
+COORDINATES = CovarianceCoordinates(
+    LOWER, UPPER, is_sigma=POSITION < 2, is_corr=POSITION == 2, is_lam=POSITION == 4
+)
 POINTS = np.random.default_rng(0).uniform(LOWER, UPPER * [1, 1, 1, 1, 0.8], (20, 5))
 
 

@@ -10,7 +10,7 @@ import hetinc
 from hetinc.data.influence import joint_covariance
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.lifecycle.counterfactuals import Insurance
 from hetinc.models import kaplan
 from hetinc.models.kaplan.presets import published

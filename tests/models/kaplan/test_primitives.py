@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.lifecycle.lotteries import deposit
 from hetinc.models import kaplan
 from hetinc.models.kaplan.asset_grid import invert_on_grid

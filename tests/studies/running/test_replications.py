@@ -20,9 +20,9 @@ from distributed import Client, LocalCluster
 import hetinc
 from hetinc import InputError, bpp
 from hetinc.cli.main import main
-from hetinc.estimation import search
 from hetinc.estimation.estimate import fitter
-from hetinc.estimation.weights import weigh
+from hetinc.estimation.objectives.weights import weigh
+from hetinc.estimation.search import minimise as search
 from hetinc.runtime.programs import small_program
 from hetinc.studies import resampling
 from hetinc.studies.running import cluster

@@ -8,7 +8,7 @@ import pytest
 import hetinc
 from hetinc import bpp, rules
 from hetinc.data.reweighting import draws_of
-from hetinc.models.bpp.reweighted import Covariances
+from hetinc.models.bpp.reweighted import ReweightedCovariances
 from hetinc.runtime import devices
 from hetinc.studies import resampling
 from hetinc.studies.running import replications, reweighted
@@ -49,7 +49,7 @@ PANELS = {
 def test_the_moments_of_counts_are_those_of_the_resampled_rows(rows, kind):
     panel, compared = PANELS[kind](rows), 0
     problem = bpp.problem(panel)
-    measure, draws = Covariances.of(problem), draws_of(panel, None)
+    measure, draws = ReweightedCovariances.of(problem), draws_of(panel, None)
     both = jax.jit(lambda counts: (*measure(counts), measure.pattern(counts)))
     usual = both(np.ones(measure.shape[0]))[2]
     for seed in range(6):
@@ -77,7 +77,7 @@ def test_the_moments_of_counts_are_those_of_the_resampled_rows(rows, kind):
     ],
 )
 def test_a_step_that_looks_at_other_households_needs_the_rows(rows, step):
-    assert Covariances.of(bpp.problem(step(hetinc.Panel(rows)))) is None
+    assert ReweightedCovariances.of(bpp.problem(step(hetinc.Panel(rows)))) is None
 
 
 @pytest.fixture

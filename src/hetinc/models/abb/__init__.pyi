@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from hetinc.data.panel import Panel
-from hetinc.estimation.problem import Errors
+from hetinc.estimation.objectives.weights import Weights
+from hetinc.estimation.problems.settings import Errors
 from hetinc.estimation.result import Result
-from hetinc.estimation.weights import Weights
 from hetinc.models.abb.model import moments, simulate, solve
 from hetinc.models.abb.parameters import Parameters
 from hetinc.models.abb.presets import PRESETS

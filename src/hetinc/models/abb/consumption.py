@@ -15,9 +15,9 @@ import scipy.special
 from hetinc.data.panel import Panel
 from hetinc.data.ranks import quantiles, ranks_within
 from hetinc.data.regression import regress
-from hetinc.estimation.optimum import Optimum
+from hetinc.estimation.inference.optimum import Optimum
 from hetinc.models.abb import filtering, fixed_effect
-from hetinc.models.abb.data import MIN_HOUSEHOLDS, Histories
+from hetinc.models.abb.data import MIN_HOUSEHOLDS, IncomeSample
 from hetinc.models.abb.filtering import Layout
 from hetinc.models.abb.fixed_effect import FixedEffectLayout
 from hetinc.models.abb.likelihood import std_errors
@@ -36,14 +36,14 @@ _posterior_powers_with_zeta = brief_program(fixed_effect.posterior_powers)
 class Spending:
     """The `rows` of `histories` that have consumption and, if there is such a column, assets."""
 
-    histories: Histories
+    histories: IncomeSample
     rows: np.ndarray
     consumption: np.ndarray
     asset_rank: np.ndarray | None
 
 
 def prepare_spending(
-    histories: Histories, assets: str | None, first_stage: str | None
+    histories: IncomeSample, assets: str | None, first_stage: str | None
 ) -> tuple[Spending | None, Panel]:
     """And the panel, with its notes on what was done."""
     panel, rows = histories.panel, histories.rows

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hetinc.data.design import least_squares
+from hetinc.data.ages import age_from_birth_year
+from hetinc.data.design_matrix import least_squares
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.models.abb.filtering import Lanes, Layout, working_bytes
@@ -19,7 +20,7 @@ _LANES_ROUND = 32  # so that bootstrap samples mostly share one compiled program
 
 
 @dataclass(frozen=True, eq=False)
-class Histories:
+class IncomeSample:
     """The `rows` of `panel` that have an income, an age and a weight, in its order.
 
     Attributes:
@@ -113,7 +114,7 @@ class Histories:
         return Layout(lanes, Cohorts(ages, share, present / present.sum()), edges, households)  # type: ignore[arg-type]
 
 
-def prepare(panel: Panel, variable: str | None, first_stage: str | None) -> Histories:
+def prepare(panel: Panel, variable: str | None, first_stage: str | None) -> IncomeSample:
     panel.require(["id", "age"], "ABB")
     variable = variable or default_variable(panel)
     name = f"log_{variable}"
@@ -132,17 +133,16 @@ def prepare(panel: Panel, variable: str | None, first_stage: str | None) -> Hist
         )
 
     year = panel["year"][rows]
-    births = year - panel["age"][rows]
-    birth = np.round(births[np.lexsort((births, household))][np.cumsum(waves) - waves // 2 - 1])[household]
-    age = (year - birth).astype(int)
+    reported_age = panel["age"][rows]
+    age = age_from_birth_year(year, reported_age, household, birth_year="lower median").astype(int)
     if np.ptp(age) >= MAX_AGES:
         raise InputError(f"Ages run from {age.min()} to {age.max()}. Is one of them a code for missing?")
-    if odd := len(np.unique(household[np.abs(births - birth) > 2])):
+    if odd := len(np.unique(household[np.abs(age - reported_age) > 2])):
         warning = f"Households whose age strays over two years from the calendar, and is set by it: {odd:,}."
         panel = panel.changed(warnings=[warning])
     period = int(np.gcd.reduce(np.diff(year)[np.diff(household) == 0]))
     income = panel[name][rows] - np.average(panel[name][rows], weights=panel.weight[rows])
-    histories = Histories(panel, name, rows, income, raw[rows] - income, household, age, period)
+    histories = IncomeSample(panel, name, rows, income, raw[rows] - income, household, age, period)
     if len(histories.successive) < MIN_HOUSEHOLDS:
         raise InputError(
             f"The gaps between waves make the period {period} year(s), but only {len(histories.successive)} "

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hetinc.estimation.objective import Coordinates
-from hetinc.estimation.parameters import ParameterSpace
+from hetinc.estimation.objectives.objective import Coordinates
+from hetinc.estimation.problems.parameters import ParameterSpace
 from hetinc.models.abb.filtering import (
     Layout,
     change_along,

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from hetinc.estimation.optimum import Optimum
+from hetinc.estimation.inference.optimum import Optimum
 from hetinc.estimation.result import Result, optimum_of
-from hetinc.estimation.search import minimise
+from hetinc.estimation.search.minimise import minimise
 from hetinc.models.abb.fixed_effect import LEAST_SD
 from hetinc.models.abb.pilot import LONG_HISTORY
 from hetinc.results.record import INVERTED, ON_BOUND

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from hetinc.estimation.likelihood import BaseLikelihood, Curvatures, Deviance, relative
-from hetinc.estimation.objective import Coordinates, Local, Point, secant_update
-from hetinc.estimation.optimum import Optimum
-from hetinc.estimation.parameters import ParameterSpace
-from hetinc.estimation.search import local_at
+from hetinc.estimation.inference.likelihood import BaseLikelihood, Curvatures, Deviance, relative
+from hetinc.estimation.inference.optimum import Optimum
+from hetinc.estimation.objectives.objective import Coordinates, Point, QuadraticModel, secant_update
+from hetinc.estimation.problems.parameters import ParameterSpace
+from hetinc.estimation.search.minimise import local_at
 from hetinc.models.abb import filtering, fixed_effect
 from hetinc.models.abb.filtering import Layout, working_bytes
 from hetinc.models.abb.fixed_effect import FixedEffectLayout, VarianceCoordinates
@@ -50,7 +50,7 @@ class FilterDeviance(Deviance):
         terms, rough = self._parts(point)
         return -2 * self.weight @ terms + rough @ rough
 
-    def local(self, point: Point) -> Local:
+    def local(self, point: Point) -> QuadraticModel:
         """The scores' outer product is the curvature. In the Jacobian's place goes the same product with
         squared weights, so that inference needs no program of its own. The penalty counts there as a prior,
         so errors allow for its pull on the estimates.
@@ -61,7 +61,7 @@ class FilterDeviance(Deviance):
         near = self.near(value, gradient, weighted.T @ scores + bends.T @ bends)
         return replace(near, outputs=gradient, jacobian=weighted.T @ weighted + bends.T @ bends)
 
-    def refined(self, local: Local, before: Local, step: Point) -> Local:
+    def refined(self, local: QuadraticModel, before: QuadraticModel, step: Point) -> QuadraticModel:
         """Near the peak, secant (BFGS) updates build on each other, as in Fletcher and Xu's hybrid.
 
         One outlying household can make a ridge that the scores' outer product does not show.

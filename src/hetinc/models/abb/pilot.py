@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 from hetinc.errors import InputError
-from hetinc.models.abb.data import MIN_HOUSEHOLDS, Histories
+from hetinc.models.abb.data import MIN_HOUSEHOLDS, IncomeSample
 
 MIN_WAVES_FIXED = 4
 _RHOS = np.linspace(0.1, 0.98, 45)
@@ -27,7 +27,7 @@ class Pilot(NamedTuple):
     rho: float
 
 
-def fit_pilot(histories: Histories) -> Pilot:
+def fit_pilot(histories: IncomeSample) -> Pilot:
     """Match the autocovariances of income by least squares, with no variance below zero."""
     _require_long_histories(histories)
     lags, covariances, counts = _autocovariances(histories)
@@ -43,7 +43,7 @@ def fit_pilot(histories: Histories) -> Pilot:
     return best._replace(v_eps=max(best.v_eps, _LEAST_TRANSITORY_SHARE * growth_variance))
 
 
-def posterior_share(histories: Histories, pilot: Pilot) -> float:
+def posterior_share(histories: IncomeSample, pilot: Pilot) -> float:
     """The standard deviation of zeta given a long history, as a share of that in the population.
 
     To err on the narrow side, it takes zeta to vary as much as income itself.
@@ -55,7 +55,7 @@ def posterior_share(histories: Histories, pilot: Pilot) -> float:
     return float(1 / np.sqrt(1 + precision * histories.deviation(histories.income) ** 2))
 
 
-def _autocovariances(histories: Histories) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _autocovariances(histories: IncomeSample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lags in waves, from zero up, the autocovariance at each, and the weighted count behind it.
 
     Each is the variance less half the mean square of growth over that lag. Unlike a mean of products, that
@@ -80,7 +80,7 @@ def _autocovariances(histories: Histories) -> tuple[np.ndarray, np.ndarray, np.n
     return lags, variance - squares[lags] / counts[lags] / 2, counts[lags]
 
 
-def _require_long_histories(histories: Histories) -> None:
+def _require_long_histories(histories: IncomeSample) -> None:
     long = int(np.sum(np.bincount(histories.household) >= MIN_WAVES_FIXED))
     if long < MIN_HOUSEHOLDS:
         raise InputError(

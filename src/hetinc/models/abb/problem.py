@@ -8,11 +8,17 @@ from jaxtyping import Scalar
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.parameters import Parameter, ParameterSpace
-from hetinc.estimation.recipes import recipe
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
+from hetinc.estimation.problems.recipes import recipe
+from hetinc.estimation.problems.settings import (
+    PlausibleRange,
+    Reporting,
+    Resampling,
+    SearchSettings,
+)
 from hetinc.estimation.result import Result
 from hetinc.models.abb.consumption import Spending, prepare_spending
-from hetinc.models.abb.data import Histories, prepare
+from hetinc.models.abb.data import IncomeSample, prepare
 from hetinc.models.abb.filtering import Layout
 from hetinc.models.abb.fixed_effect import FixedEffectLayout, VarianceCoordinates, even_rule
 from hetinc.models.abb.interval import with_interval
@@ -20,9 +26,9 @@ from hetinc.models.abb.likelihood import FilterLikelihood
 from hetinc.models.abb.model import POINTS, moments
 from hetinc.models.abb.parameters import AGE_DEGREE, DEGREE, Parameters
 from hetinc.models.abb.pilot import Pilot, fit_pilot, posterior_share
+from hetinc.models.abb.postestimation import review
 from hetinc.models.abb.presets import PAPERS_FIRST_STAGE, PRESETS
 from hetinc.models.abb.quantiles import KNOT_RANKS
-from hetinc.models.abb.review import review
 from hetinc.models.abb.synthetic import resimulate
 from hetinc.numerics.sizes import require_size
 
@@ -39,6 +45,9 @@ _POINTS_FIXED = 60  # each node's filter takes time in the square of this
 _NODE_SPACING = 2.0  # in posterior standard deviations of zeta: a normal peak is then integrated to 1.5%
 _WEAK_SD_FIXED = 0.1
 _PENALISED = "The log-likelihood includes the penalty on the spreads."
+_PLAUSIBLE = (
+    PlausibleRange(("persistence",), -0.5, 1.5, "mean persistence lies from 0 to 1", "the fitted column"),
+)
 
 
 @recipe
@@ -89,30 +98,36 @@ def problem(
         histories.weight,
         penalty,
         model="abb",
-        headline=_HEADLINE | _FIXED_HEADLINE if fixed_effect else _HEADLINE,
-        coordinates=VarianceCoordinates.of if fixed_effect else None,
-        derived=_persistence,
-        tolerance=1e-2,
-        slow=True,
-        chosen={"points": len(layout.edges) - 1},
-        samples={"panel": panel},
-        review=partial(_review, histories, spending, seed),
-        resimulate=partial(resimulate, histories, layout.lanes),
-        notes=[
-            f"Persistence is per {histories.period}-year wave, at the mean age. Its corners are at ranks "
-            "1/12 and 11/12 of the past and of the shock.",
-            "The test of fit counts moves of income by level and size, in the data and in the model.",
-            *[_PENALISED] * (penalty > 0),
-        ],
+        search=SearchSettings(
+            coordinates=VarianceCoordinates.of if fixed_effect else None,
+            tolerance=1e-2,
+            slow=True,
+            kinked=True,
+        ),
+        reporting=Reporting(
+            plausible=_PLAUSIBLE,
+            headline=_HEADLINE | _FIXED_HEADLINE if fixed_effect else _HEADLINE,
+            derived=_persistence,
+            chosen={"points": len(layout.edges) - 1},
+            samples={"panel": panel},
+            review=partial(_review, histories, spending, seed),
+            notes=[
+                f"Persistence is per {histories.period}-year wave, at the mean age. Its corners are at ranks "
+                "1/12 and 11/12 of the past and of the shock.",
+                "The test of fit counts moves of income by level and size, in the data and in the model.",
+                *[_PENALISED] * (penalty > 0),
+            ],
+        ),
+        resampling=Resampling(resimulate=partial(resimulate, histories, layout.lanes)),
     )
 
 
-def _review(histories: Histories, spending: Spending | None, seed: int, result: Result) -> Result:
+def _review(histories: IncomeSample, spending: Spending | None, seed: int, result: Result) -> Result:
     reviewed = review(histories, spending, seed, result)
     return with_interval(reviewed, histories.deviation(histories.income))
 
 
-def _layout(histories: Histories, pilot: Pilot | None, points: int | None) -> Layout:
+def _layout(histories: IncomeSample, pilot: Pilot | None, points: int | None) -> Layout:
     if pilot is None:
         return histories.layout(POINTS if points is None else points)
     points = _POINTS_FIXED if points is None else points
@@ -123,7 +138,7 @@ def _layout(histories: Histories, pilot: Pilot | None, points: int | None) -> La
     return FixedEffectLayout(plain.lanes, plain.cohorts, edges, plain.households, even_rule(spacing))
 
 
-def _scale(histories: Histories, pilot: Pilot | None) -> float:
+def _scale(histories: IncomeSample, pilot: Pilot | None) -> float:
     """The standard deviation of eta + eps. The floor is for a pilot that overstates the fixed effect."""
     sd_income = histories.deviation(histories.income)
     if pilot is None:
@@ -131,7 +146,7 @@ def _scale(histories: Histories, pilot: Pilot | None) -> float:
     return max((pilot.v_eta + pilot.v_eps) ** 0.5, sd_income / 2)
 
 
-def _space(histories: Histories, degree: int, age_degree: int, pilot: Pilot | None) -> ParameterSpace:
+def _space(histories: IncomeSample, degree: int, age_degree: int, pilot: Pilot | None) -> ParameterSpace:
     """The parameters to estimate. They include a fixed effect if there is a `pilot`."""
     age, income = histories.age, histories.income
     scale = _scale(histories, pilot)

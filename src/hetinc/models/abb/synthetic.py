@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.models.abb.data import Histories
+from hetinc.models.abb.data import IncomeSample
 from hetinc.models.abb.filtering import Lanes
 from hetinc.models.abb.model import draw
 from hetinc.models.abb.parameters import Parameters
@@ -60,12 +60,14 @@ def simulate_panel(
     return long_panel(years, {"age": ages[step], "log_income": np.take_along_axis(income.T, step, 1)}, seen)
 
 
-def residual_incomes(histories: Histories, lanes: Lanes, parameters: Parameters, seed: int) -> np.ndarray:
+def residual_incomes(histories: IncomeSample, lanes: Lanes, parameters: Parameters, seed: int) -> np.ndarray:
     """A draw from the model for each of the histories' rows, with a new fixed effect for each household."""
     return _drawn(parameters, seed, lanes.age, lanes.entering)[histories.cells]
 
 
-def resimulate(histories: Histories, lanes: Lanes, parameters: Parameters, seed: int) -> tuple[Panel, None]:
+def resimulate(
+    histories: IncomeSample, lanes: Lanes, parameters: Parameters, seed: int
+) -> tuple[Panel, None]:
     """A draw from the model with the rows and empty cells of the data."""
     income = np.full(len(histories.panel), np.nan)
     income[histories.rows] = histories.removed + residual_incomes(histories, lanes, parameters, seed)

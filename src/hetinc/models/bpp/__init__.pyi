@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Literal
 
 from hetinc.data.panel import Panel
-from hetinc.estimation.moment_tables import MomentTable
-from hetinc.estimation.problem import Errors
+from hetinc.estimation.moments.tables import MomentTable
+from hetinc.estimation.objectives.weights import Weights
+from hetinc.estimation.problems.settings import Errors
 from hetinc.estimation.result import Result
-from hetinc.estimation.weights import Weights
 from hetinc.models.bpp.closed_form import closed_form, self_insurance
 from hetinc.models.bpp.model import Aggregation, Layout, Parameters, moments, simulate, solve
 from hetinc.models.bpp.presets import PRESETS

@@ -15,12 +15,14 @@ from jaxtyping import Array, Float, ScalarLike
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.moments import MIN_COUNT, Moments, clustered_means
-from hetinc.estimation.parameters import Parameter, ParameterSpace
-from hetinc.estimation.problem import Problem
+from hetinc.estimation.moments.cells import MIN_COUNT, Moments, clustered_means
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.settings import Reporting
 from hetinc.estimation.result import Result
 from hetinc.models.bpp import model
 from hetinc.models.bpp.changes import changes, shifted, yearly_weights
+from hetinc.models.bpp.plausible import PLAUSIBLE
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.plain import fields_of
 
@@ -68,9 +70,7 @@ def problem(measured: Moments, ma: int) -> Problem:
         ParameterSpace(parameters),
         measured,
         model="bpp",
-        headline=headline,
-        review=_review,
-        notes=[note],
+        reporting=Reporting(plausible=PLAUSIBLE, headline=headline, review=_review, notes=[note]),
     )
 
 

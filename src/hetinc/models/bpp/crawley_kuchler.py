@@ -15,12 +15,19 @@ from jaxtyping import Array, Float
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.foreign_labels import first_present, relabelled, require_no_correlations, whole_numbers
-from hetinc.estimation.moments import Moments, clustered_means
-from hetinc.estimation.parameters import Parameter, ParameterSpace
-from hetinc.estimation.problem import Problem
+from hetinc.estimation.moments.cells import Moments, clustered_means
+from hetinc.estimation.moments.external_labels import (
+    first_present,
+    relabelled,
+    require_no_correlations,
+    whole_numbers,
+)
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.settings import Reporting
 from hetinc.models.bpp.changes import calendar_of, changes, yearly_weights
 from hetinc.models.bpp.model import Parameters
+from hetinc.models.bpp.plausible import PLAUSIBLE
 from hetinc.numerics.sizes import require_size
 
 SPANS = (3, 4, 5)
@@ -90,11 +97,14 @@ def problem(measured: Moments) -> Problem:
         labelled.with_shares(measured.shares),
         (1.0 * span, spending),
         model="bpp",
-        headline={
-            "phi": "the response of spending to permanent income",
-            "psi": "the response of spending to transitory income, within two years",
-        },
-        notes=[_ASSUMES],
+        reporting=Reporting(
+            plausible=PLAUSIBLE,
+            headline={
+                "phi": "the response of spending to permanent income",
+                "psi": "the response of spending to transitory income, within two years",
+            },
+            notes=[_ASSUMES],
+        ),
     )
 
 

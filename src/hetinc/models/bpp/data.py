@@ -8,7 +8,7 @@ import pandas as pd
 from hetinc.data.panel import Panel
 from hetinc.data.spacing import given_span, growth_spans, span_by_row
 from hetinc.errors import InputError
-from hetinc.estimation.moments import MIN_COUNT, Moments, clustered_means, require_few_moments
+from hetinc.estimation.moments.cells import MIN_COUNT, Moments, clustered_means, require_few_moments
 
 Intervals = list[tuple[int, int]]
 

@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from hetinc.data.histories import Histories, Window
 from hetinc.data.panel import Panel
-from hetinc.estimation.gaussian import LEAST_VARIANCE, GaussianForm
-from hetinc.estimation.parameters import with_fields
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.quasi_likelihood import GaussianProblem
+from hetinc.estimation.objectives.gaussian import LEAST_VARIANCE, GaussianForm
+from hetinc.estimation.problems.parameters import with_fields
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
 from hetinc.models.bpp.data import Growth
 from hetinc.models.bpp.model import Layout, Parameters, covariance
 from hetinc.runtime.plain import fields_of
@@ -20,7 +20,7 @@ from hetinc.runtime.plain import fields_of
 _ROLES = ("income", "consumption")
 
 
-class Form(GaussianForm):
+class BPPCovariance(GaussianForm):
     """`layout` covers every wave. `position` puts each year of its calendar on that of the parameters."""
 
     layout: Layout
@@ -75,7 +75,7 @@ def as_likelihood(problem: Problem, panel: Panel, growth: Growth) -> GaussianPro
     income, consumption = map(rows, _ROLES, levels)
     years = np.shape(problem.inputs.income)[1]
     last = max(end for _, end in growth.income + growth.consumption)
-    form = Form(
+    form = BPPCovariance(
         replace(problem.inputs, income=income, consumption=consumption),
         np.clip(calendar - last + years - 1, 0, years - 1),
     )

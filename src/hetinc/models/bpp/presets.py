@@ -6,7 +6,7 @@ import numpy as np
 
 from hetinc.data.spacing import listed
 from hetinc.errors import InputError
-from hetinc.estimation.parameters import Parameter, yearly
+from hetinc.estimation.problems.parameters import Parameter, yearly
 from hetinc.models.bpp.data import Growth
 from hetinc.models.bpp.model import Layout, annual_layout
 

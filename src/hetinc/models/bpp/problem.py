@@ -11,18 +11,20 @@ import numpy as np
 from hetinc.data.panel import Panel
 from hetinc.data.spacing import listed
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.foreign_moments import fitted_to
-from hetinc.estimation.moment_tables import MomentTable
-from hetinc.estimation.parameters import Parameter, ParameterSpace, yearly
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.quasi_likelihood import GaussianProblem
-from hetinc.estimation.recipes import recipe
+from hetinc.estimation.moments.tables import MomentTable
+from hetinc.estimation.problems.external_moments import fitted_to
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace, yearly
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
+from hetinc.estimation.problems.recipes import recipe
+from hetinc.estimation.problems.settings import InferenceSettings, Reporting
 from hetinc.estimation.result import Result
 from hetinc.models.bpp import commault, crawley_kuchler, presets
 from hetinc.models.bpp.data import Growth
+from hetinc.models.bpp.data_moments import growth_in, measure
 from hetinc.models.bpp.likelihood import as_likelihood
-from hetinc.models.bpp.measured import growth_in, measure
 from hetinc.models.bpp.model import Aggregation, Layout, Parameters, moments
+from hetinc.models.bpp.plausible import PLAUSIBLE
 from hetinc.models.bpp.pooling import error_pools, shock_pools
 from hetinc.models.bpp.synthetic import resimulate
 from hetinc.numerics.sizes import require_size
@@ -102,7 +104,7 @@ def problem(
         built = replace(built, space=replace(built.space, parameters=parameters))
     if not isinstance(prepared := table.samples.get("panel"), Panel):
         return built
-    built = replace(built, resimulate=partial(resimulate, prepared, growth, built.inputs))
+    built = built.changed(resimulate=partial(resimulate, prepared, growth, built.inputs))
     return as_likelihood(built, prepared, growth) if method == "likelihood" else built
 
 
@@ -171,15 +173,18 @@ def from_growth(
         ParameterSpace(parameters, Parameters(theta=np.zeros(ma))),
         growth.moments,
         layout,
-        errors="classical" if preset else None,
         model="bpp",
-        headline=_HEADLINE,
-        assumptions={"v_mu_y": _more_error_in_income},
-        derived=_long_run if lagged and not breaks else None,
-        review=_review,
-        chosen={"method": "minimum-distance", "ma": ma},
-        notes=notes,
-        warnings=[_AS_PUBLISHED] * (preset == "bpp2008-as-published") + [_LAGGED] * lagged,
+        inference=InferenceSettings(errors="classical" if preset else None),
+        reporting=Reporting(
+            plausible=PLAUSIBLE,
+            headline=_HEADLINE,
+            assumptions={"v_mu_y": _more_error_in_income},
+            derived=_long_run if lagged and not breaks else None,
+            review=_review,
+            chosen={"method": "minimum-distance", "ma": ma},
+            notes=notes,
+            warnings=[_AS_PUBLISHED] * (preset == "bpp2008-as-published") + [_LAGGED] * lagged,
+        ),
     )
 
 

@@ -3,14 +3,13 @@
 experiments/bpp_demo_moments.py computes them. They hold no household's record.
 """
 
-from dataclasses import replace
 from importlib.resources import files
 
 import numpy as np
 import pandas as pd
 
-from hetinc.estimation.moments import Moments
-from hetinc.estimation.problem import Problem
+from hetinc.estimation.moments.cells import Moments
+from hetinc.estimation.problems.problem import Problem
 from hetinc.models.bpp.data import Growth
 from hetinc.models.bpp.presets import CONSUMPTION_YEARS, INCOME_YEARS
 from hetinc.models.bpp.problem import from_growth
@@ -33,4 +32,4 @@ def psid_problem() -> Problem:
         [(y - 1, y) for y in years.tolist()] for years in (INCOME_YEARS, CONSUMPTION_YEARS)
     )
     problem = from_growth(Growth(income, consumption, moments), preset="bpp2008")
-    return replace(problem, notes=[CREDIT, *problem.notes])
+    return problem.changed(notes=[CREDIT, *problem.reporting.notes])

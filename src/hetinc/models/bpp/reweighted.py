@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hetinc.data.panel import Panel
-from hetinc.data.reweighting import Counts, FirstStage, by_household, first_stages, in_waves
+from hetinc.data.reweighting import Counts, ReweightedRegression, by_household, first_stages, in_waves
 from hetinc.data.spacing import FAIR_SHARE, MAX_SPAN
-from hetinc.estimation.moments import MIN_COUNT
-from hetinc.estimation.problem import Problem
+from hetinc.estimation.moments.cells import MIN_COUNT
+from hetinc.estimation.problems.problem import Problem
 from hetinc.models.bpp import data, model
 
 
@@ -21,7 +21,7 @@ class _Growth(eqx.Module):
     values: Float[ArrayLike, "households years"]
     seen: Float[ArrayLike, "households years"]
     differences: Float[ArrayLike, "years growth"]
-    first_stage: FirstStage | None
+    first_stage: ReweightedRegression | None
 
     @classmethod
     def of(cls, panel: Panel, role: str, formulas: dict[str, str], annual_only: bool) -> Self:
@@ -30,7 +30,7 @@ class _Growth(eqx.Module):
         years = np.arange(panel.years[0], panel.years[-1] + 1)[:, None]
         differences = 1.0 * (years == end) - (years == start) * name.startswith("log_")
         values, seen = (by_household(panel, x) for x in (panel[name], 1.0 * np.isfinite(panel[name])))
-        stage = FirstStage.of(panel, name, formulas[name]) if name in formulas else None
+        stage = ReweightedRegression.of(panel, name, formulas[name]) if name in formulas else None
         return cls(values, seen, differences, stage)
 
     def __call__(self, counts: Counts) -> tuple[Array, Array]:
@@ -51,7 +51,7 @@ class _Growth(eqx.Module):
         return jnp.concatenate([chosen, sizes > 0, sizes >= MIN_COUNT])
 
 
-class Covariances(eqx.Module):
+class ReweightedCovariances(eqx.Module):
     """What `data.measure` gives for a resample, first stages and all, less the moments' correlations."""
 
     income: _Growth
@@ -61,12 +61,16 @@ class Covariances(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
-        panel = problem.samples.get("panel")
-        if problem.statistics is not model.moments or problem.recipe is None or not isinstance(panel, Panel):
+        panel = problem.reporting.samples.get("panel")
+        if (
+            problem.statistics is not model.moments
+            or problem.resampling.recipe is None
+            or not isinstance(panel, Panel)
+        ):
             return None
         if (formulas := first_stages(panel)) is None:
             return None
-        annual_only = "preset" in problem.recipe.options
+        annual_only = "preset" in problem.resampling.recipe.options
         dy, dc = (_Growth.of(panel, role, formulas, annual_only) for role in ("income", "consumption"))
         ends = np.hstack([dy.differences, dc.differences]).argmax(axis=0)
         roots = np.sqrt(by_household(panel, panel.weight))[:, ends] if "weight" in panel else None

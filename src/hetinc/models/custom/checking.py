@@ -12,9 +12,9 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, PyTree
 
 from hetinc.errors import InputError
-from hetinc.estimation.objective import Statistics
-from hetinc.estimation.parameters import Parameter, ParameterMap, ParameterSpace
-from hetinc.estimation.problem import Problem
+from hetinc.estimation.objectives.objective import Statistics
+from hetinc.estimation.problems.parameters import Parameter, ParameterMap, ParameterSpace
+from hetinc.estimation.problems.problem import Problem
 
 # A long step, so that it crosses the jumps of simulated agents, and a short one in case that gives NaN.
 _STEPS = (1e-2, 1e-5)

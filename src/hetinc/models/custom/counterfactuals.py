@@ -15,10 +15,10 @@ from hetinc.estimation.result import Result
 from hetinc.lifecycle import Household, LogitChoice, equivalent_gain, solve
 from hetinc.lifecycle.engine.solution import Welfare
 from hetinc.lifecycle.engine.states import State, value_of
-from hetinc.models.custom.names import Profile
+from hetinc.models.custom.names import MomentByAge
+from hetinc.models.custom.postestimation import about_solution
 from hetinc.models.custom.profiles import profile_of
-from hetinc.models.custom.review import about_solution
-from hetinc.models.custom.statistics import Form, Inputs, at_ages
+from hetinc.models.custom.statistics import Inputs, ModelStructure, at_ages
 from hetinc.models.synthetic import with_values
 from hetinc.results.curves import curve
 
@@ -39,11 +39,13 @@ def with_reforms(result: Result, reforms: Mapping[str, Reform]) -> Result:
     assert household is not None
     if not reforms or _BASELINE in reforms:
         raise InputError(f"Give one or more reforms of the household, none of them called {_BASELINE!r}.")
-    ages = result.problem.recipe.options["model"].ages
+    ages = result.problem.resampling.recipe.options["model"].ages
     names = [profile.name for profile in inputs.form.profiles if not profile.moment.reach]
     names += ["mean(consumption)", f"mean({household.save.name})"]
     each_age = tuple(range(age, age + 1) for age in ages)
-    form = replace(inputs.form, ages=ages, profiles=tuple(Profile(n, each_age) for n in dict.fromkeys(names)))
+    form = replace(
+        inputs.form, ages=ages, profiles=tuple(MomentByAge(n, each_age) for n in dict.fromkeys(names))
+    )
 
     warnings = []
     comparable = []
@@ -101,7 +103,7 @@ def with_reforms(result: Result, reforms: Mapping[str, Reform]) -> Result:
     )
 
 
-def _outcomes(parameters: PyTree, form: Form) -> tuple[Array, Welfare]:
+def _outcomes(parameters: PyTree, form: ModelStructure) -> tuple[Array, Welfare]:
     """The profiles of the exact distribution, as rows, and an entrant's welfare."""
     assert form.household is not None
     solution = solve(form.household, parameters, method=form.method)

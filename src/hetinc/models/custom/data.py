@@ -12,16 +12,16 @@ from hetinc.data import roles
 from hetinc.data.panel import Panel
 from hetinc.data.spacing import given_span
 from hetinc.errors import InputError
-from hetinc.estimation.moments import MIN_COUNT, Moments, clustered_means, require_few_moments
+from hetinc.estimation.moments.cells import MIN_COUNT, Moments, clustered_means, require_few_moments
 from hetinc.models.custom import influence
-from hetinc.models.custom.names import Profile, Variable, in_words, labels_of, parsed
+from hetinc.models.custom.names import MomentByAge, Variable, in_words, labels_of, parsed
 
 _ROUNDING = 1e-12
 _FEWEST_BEYOND = 5  # observations on the thinner side of a quantile
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class DataMoments:
     """What a panel or a table says.
 
     Attributes:
@@ -31,7 +31,7 @@ class Measured:
             age. A table has none.
     """
 
-    profiles: tuple[Profile, ...]
+    profiles: tuple[MomentByAge, ...]
     matched: Moments
     joint: Moments
     age_weights: Float[np.ndarray, "profiles ages"] | None = None
@@ -74,13 +74,13 @@ def columns_in(panel: Panel, names: Sequence[str]) -> list[str]:
 
 def measure(
     panel: Panel,
-    profiles: tuple[Profile, ...],
-    targets: tuple[Profile, ...],
+    profiles: tuple[MomentByAge, ...],
+    targets: tuple[MomentByAge, ...],
     ages: range,
     span: int,
     *,
     varied: bool,
-) -> Measured:
+) -> DataMoments:
     """Each profile and each target, for waves `span` years apart. The panel has no ages but `ages`.
 
     Args:
@@ -108,7 +108,7 @@ def measure(
             if groups:
                 first = in_words(profile.name, groups[0])
                 warnings.append(f"Moments left out because {reason}: {len(groups)}, the first being {first}.")
-    return Measured(profiles, matched, joint, np.array(age_weights), warnings=warnings)
+    return DataMoments(profiles, matched, joint, np.array(age_weights), warnings=warnings)
 
 
 class _Terms(NamedTuple):
@@ -125,7 +125,7 @@ _ALIKE = f"fewer than {MIN_COUNT} households differ from the rest"
 
 
 def _terms(
-    panel: Panel, profile: Profile, ages: range, period: np.ndarray, span: int, varied: bool
+    panel: Panel, profile: MomentByAge, ages: range, period: np.ndarray, span: int, varied: bool
 ) -> _Terms:
     moment = profile.moment
     members = profile.members(ages)
@@ -179,7 +179,7 @@ def _alike(values: np.ndarray, period: np.ndarray, household: np.ndarray) -> boo
     return len(np.unique(household[differs])) < MIN_COUNT <= len(values)
 
 
-def _require_some(profile: Profile, terms: _Terms, span: int) -> None:
+def _require_some(profile: MomentByAge, terms: _Terms, span: int) -> None:
     if np.bincount(terms.group, np.isfinite(terms.values)).max() >= MIN_COUNT:
         return
     if terms.left_out[_ON_MASS_POINT]:
@@ -190,7 +190,9 @@ def _require_some(profile: Profile, terms: _Terms, span: int) -> None:
     raise InputError(f"At no age do enough households have what {profile.name} needs.{advice}")
 
 
-def _moments(panel: Panel, profiles: tuple[Profile, ...], terms: list[_Terms], period: np.ndarray) -> Moments:
+def _moments(
+    panel: Panel, profiles: tuple[MomentByAge, ...], terms: list[_Terms], period: np.ndarray
+) -> Moments:
     offsets = np.cumsum([0, *(len(profile.groups) for profile in profiles)])[:-1]
     weight = panel.weight
 

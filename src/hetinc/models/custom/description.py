@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.parameters import Parameter, ParameterSpace
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
 from hetinc.lifecycle import Household
 from hetinc.lifecycle.engine.backward import Method
 from hetinc.models.custom.first_stage import as_arrays
@@ -22,7 +22,7 @@ _THE_HOUSEHOLDS = range(0)  # the default of ages, which stands for the househol
 
 
 @dataclass(frozen=True, eq=False)
-class Description:
+class ModelDefinition:
     """The fields of a `Model`, which documents them."""
 
     parameters: Sequence[Parameter]

@@ -14,8 +14,8 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.moments import Moments
-from hetinc.estimation.shares import HouseholdShares
+from hetinc.estimation.moments.cells import Moments
+from hetinc.estimation.moments.influence import HouseholdInfluence
 
 SUBSAMPLES = 200  # which leaves a noise of about 5% in a standard error
 HOUSEHOLD = "household_of_first_stage"  # a column that follows households from the panel into the sample
@@ -39,7 +39,7 @@ def as_arrays(values: Mapping[str, ArrayLike], source: str) -> dict[str, np.ndar
 
 
 @dataclass(frozen=True, eq=False)
-class FirstStage:
+class UserFirstStage:
     """The `function` of a `panel`, the `values` that it gave, and the `moments` of the panel's `sample`."""
 
     function: Callable[[Panel], Mapping[str, ArrayLike]]
@@ -84,7 +84,7 @@ class FirstStage:
 
     def _influence_of(self, gone: Bool[np.ndarray, "subsamples households"]) -> np.ndarray:
         shares = self.moments.shares
-        assert isinstance(shares, HouseholdShares)
+        assert isinstance(shares, HouseholdInfluence)
         in_panel = np.zeros(self.sample.households, int)
         in_panel[self.sample.household] = self.sample[HOUSEHOLD]
         order = in_panel[shares.households]

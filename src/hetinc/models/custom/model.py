@@ -11,14 +11,14 @@ from jaxtyping import PyTree
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.estimate import estimate, fitter
-from hetinc.estimation.minimum_distance import MomentOptimum
-from hetinc.estimation.moment_tables import MomentTable
-from hetinc.estimation.optimisers import NOT_FINITE, RUNNING
-from hetinc.estimation.parameters import ParameterSpace
-from hetinc.estimation.problem import Problem
+from hetinc.estimation.inference.minimum_distance import MomentOptimum
+from hetinc.estimation.moments.tables import MomentTable
+from hetinc.estimation.problems.parameters import ParameterSpace
+from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.result import Result
-from hetinc.estimation.search import minimise
-from hetinc.models.custom.description import Description
+from hetinc.estimation.search.minimise import minimise
+from hetinc.estimation.search.optimisers import NOT_FINITE, RUNNING
+from hetinc.models.custom.description import ModelDefinition
 from hetinc.models.custom.noise import effective_share
 from hetinc.models.custom.problem import agents_of, problem
 from hetinc.models.custom.synthetic import simulate_panel
@@ -32,7 +32,7 @@ _ENOUGH_EFFECTIVE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
-class Model(Description):
+class Model(ModelDefinition):
     """A model of your own: a `household`, or one pure JAX function, `moments` or `simulate`.
 
     Each of those gets the parameters `p` as a dict.
@@ -118,7 +118,7 @@ def _with_agents_near_the_estimate(
             break
         optimum = MomentOptimum.of(pilot, search)
         start = {parameter.name: parameter.start for parameter in optimum.space.free}
-        drawn_at = start | {name: float(optimum.around.origin[name]) for name in pilot.calibrated}
+        drawn_at = start | {name: float(optimum.around.origin[name]) for name in pilot.search.calibrated}
         options = options | {"start": start, "drawn_at": drawn_at}
         share = float(effective_share(optimum.around.origin, pilot.inputs))
         if share > 1 - 1e-9 or (share > _ENOUGH_EFFECTIVE and search.status != RUNNING):

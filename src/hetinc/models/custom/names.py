@@ -52,7 +52,7 @@ class Moment(NamedTuple):
         return max(variable.reach for variable in self.variables + self.given)
 
 
-class Profile(NamedTuple):
+class MomentByAge(NamedTuple):
     """One moment in each of some `groups` of consecutive ages."""
 
     name: str
@@ -103,7 +103,7 @@ def parsed(name: str) -> Moment:
     return Moment(variables * 2 if kind == "var" else variables, probability, given)
 
 
-def labels_of(profiles: tuple[Profile, ...]) -> pd.DataFrame:
+def labels_of(profiles: tuple[MomentByAge, ...]) -> pd.DataFrame:
     """A row for each group of each profile. A group of several ages is drawn at its middle."""
     names = [profile.name for profile in profiles for _ in profile.groups]
     first, last = np.transpose([(group[0], group[-1]) for profile in profiles for group in profile.groups])

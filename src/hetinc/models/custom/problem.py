@@ -10,22 +10,23 @@ from jaxtyping import PyTree
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.foreign_moments import fitted_to
-from hetinc.estimation.moment_tables import NO_HOUSEHOLDS, MomentTable
-from hetinc.estimation.parameters import ParameterSpace
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.recipes import recipe
-from hetinc.estimation.weights import Weights
+from hetinc.estimation.moments.tables import NO_HOUSEHOLDS, MomentTable
+from hetinc.estimation.objectives.weights import Weights
+from hetinc.estimation.problems.external_moments import fitted_to
+from hetinc.estimation.problems.parameters import ParameterSpace
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.recipes import recipe
+from hetinc.estimation.problems.settings import Reporting, SearchSettings
 from hetinc.models.custom import data
-from hetinc.models.custom.description import Description
-from hetinc.models.custom.first_stage import HOUSEHOLD, SUBSAMPLES, FirstStage, as_arrays
-from hetinc.models.custom.names import Profile, in_words, parsed
+from hetinc.models.custom.description import ModelDefinition
+from hetinc.models.custom.first_stage import HOUSEHOLD, SUBSAMPLES, UserFirstStage, as_arrays
+from hetinc.models.custom.names import MomentByAge, in_words, parsed
 from hetinc.models.custom.noise import with_simulation_noise
+from hetinc.models.custom.postestimation import explain, review
 from hetinc.models.custom.propagation import Propagation
-from hetinc.models.custom.review import explain, review
-from hetinc.models.custom.statistics import Form, Inputs, of_data, statistics
+from hetinc.models.custom.statistics import Inputs, ModelStructure, of_data, statistics
 from hetinc.models.custom.synthetic import resimulate
-from hetinc.models.custom.tables import Table
+from hetinc.models.custom.tables import PublishedMoments
 from hetinc.models.custom.targets import Target, aims_of, read_targets
 
 _AGENTS = 10_000
@@ -37,7 +38,7 @@ _KINKED_TOLERANCE = 1e-3  # interpolated policies leave small kinks in the objec
 def problem(
     panel: Panel | MomentTable,
     *,
-    model: Description,
+    model: ModelDefinition,
     drawn_at: Mapping[str, float] | None = None,
     fix: Mapping[str, float] | None = None,
     free: Sequence[str] = (),
@@ -71,7 +72,7 @@ def problem(
     return built if weights is None else built.weighted(weights)
 
 
-def agents_of(model: Description) -> int | None:
+def agents_of(model: ModelDefinition) -> int | None:
     """How many of the household to simulate, if any. A distribution has no lags, and so no growth."""
     if model.household is None or model.agents is not None:
         return model.agents
@@ -84,7 +85,7 @@ def agents_of(model: Description) -> int | None:
 class _Plan:
     """A model, the `targets` that this fit calibrates to, and the values of its parameters `at_first`."""
 
-    model: Description
+    model: ModelDefinition
     targets: list[Target]
     at_first: dict[str, np.ndarray]
     seed: int
@@ -94,9 +95,11 @@ class _Plan:
         """Whether each target is measured in the data."""
         return [target.value is None for target in self.targets]
 
-    def form(self, ages: range, profiles: tuple[Profile, ...], targets: list[Profile], span: int) -> Form:
+    def form(
+        self, ages: range, profiles: tuple[MomentByAge, ...], targets: list[MomentByAge], span: int
+    ) -> ModelStructure:
         model = self.model
-        return Form(
+        return ModelStructure(
             ages=ages,
             profiles=profiles,
             targets=tuple(targets),
@@ -110,7 +113,7 @@ class _Plan:
             auxiliary=model.auxiliary,
         )
 
-    def target_profiles(self, span: int, table: Table | None = None) -> list[Profile]:
+    def target_profiles(self, span: int, table: PublishedMoments | None = None) -> list[MomentByAge]:
         """Each target at its stated ages, or else at those of its row of a `table`, or else at all."""
         profiles = []
         for target in self.targets:
@@ -120,10 +123,10 @@ class _Plan:
                 ages = table.only_group_of(target.moment)
             if not (ages and set(ages) <= set(possible)):
                 raise InputError(f"The target {target.moment} needs ages within {possible}, unlike {ages}.")
-            profiles.append(Profile(target.moment, (ages,)))
+            profiles.append(MomentByAge(target.moment, (ages,)))
         return profiles
 
-    def measured(self, targets: list[Profile]) -> tuple[Profile, ...]:
+    def measured(self, targets: list[MomentByAge]) -> tuple[MomentByAge, ...]:
         return tuple(target for target, in_data in zip(targets, self.in_data, strict=True) if in_data)
 
 
@@ -136,7 +139,7 @@ def _from_panel(panel: Panel, plan: _Plan) -> Problem:
     span = 1 if model.moments is not None else int(np.gcd.reduce(np.diff(sample.years))) or 1
 
     groups = tuple(ages[first : first + model.age_groups] for first in range(0, len(ages), model.age_groups))
-    profiles = tuple(Profile(name, groups) for name in model.match)
+    profiles = tuple(MomentByAge(name, groups) for name in model.match)
     targets = plan.target_profiles(span)
     measured = data.measure(
         sample, profiles, plan.measured(targets), ages, span, varied=model.household is not None
@@ -149,13 +152,14 @@ def _from_panel(panel: Panel, plan: _Plan) -> Problem:
             raise InputError(f"{both[0]} is both an input and a result of the first stage. Keep one of them.")
         known = {name: x.astype(float) for name, x in known.items() if name not in plan.at_first}
         stage = (
-            FirstStage(model.first_stage, known, panel, sample, measured.joint, plan.seed) if known else None
+            UserFirstStage(model.first_stage, known, panel, sample, measured.joint, plan.seed)
+            if known
+            else None
         )
 
     built = _problem(plan, plan.form(ages, profiles, targets, span), measured, stage)
     can_draw = model.moments is None and stage is None
-    return replace(
-        built,
+    return built.changed(
         samples={"panel": sample},
         resimulate=partial(resimulate, model, sample, names, span) if can_draw else None,
     )
@@ -163,7 +167,7 @@ def _from_panel(panel: Panel, plan: _Plan) -> Problem:
 
 def _from_table(table: MomentTable, plan: _Plan, *, own_weights: bool) -> Problem:
     model = plan.model
-    rows = Table(table, model.match)
+    rows = PublishedMoments(table, model.match)
     if model.first_stage is not None:
         raise InputError(f"A first stage {NO_HOUSEHOLDS} Or give its results as inputs.")
     targets = plan.target_profiles(1, rows)
@@ -184,12 +188,18 @@ def _from_table(table: MomentTable, plan: _Plan, *, own_weights: bool) -> Proble
         plan, plan.form(ages, measured.profiles, targets, 1), measured, None, table.errors != "none"
     )
     if weights is not None:
-        built = replace(built, weights=weights, notes=[*built.notes, "The table gives the default weights."])
+        built = built.changed(
+            weights=weights, notes=[*built.reporting.notes, "The table gives the default weights."]
+        )
     return fitted_to(table, built)
 
 
 def _problem(
-    plan: _Plan, form: Form, measured: data.Measured, stage: FirstStage | None, has_errors: bool = True
+    plan: _Plan,
+    form: ModelStructure,
+    measured: data.DataMoments,
+    stage: UserFirstStage | None,
+    has_errors: bool = True,
 ) -> Problem:
     model = plan.model
     known = {**model.inputs, **(stage.values if stage else {})}
@@ -213,27 +223,29 @@ def _problem(
         moments,
         inputs,
         model=model.name,
-        calibrated=form.calibrated,
-        review=review,
-        explain=explain,
-        notes=[*_notes(form, inputs, has_errors, stage is not None), *measured.notes],
-        warnings=measured.warnings,
+        search=SearchSettings(calibrated=form.calibrated),
+        reporting=Reporting(
+            review=review,
+            explain=explain,
+            notes=[*_notes(form, inputs, has_errors, stage is not None), *measured.notes],
+            warnings=measured.warnings,
+        ),
     )
     if form.moments is None:
-        built = replace(built, errors="classical", tolerance=_KINKED_TOLERANCE, slow=True)
+        built = built.changed(errors="classical", tolerance=_KINKED_TOLERANCE, slow=True, kinked=True)
     if form.household is not None:
-        built = replace(built, learns_curvature=True, corrections=_CORRECTIONS)
+        built = built.changed(learns_curvature=True, corrections=_CORRECTIONS)
     if has_errors and form.simulated:
-        built = replace(built, covariance=partial(with_simulation_noise, moments.covariance, inputs))
+        built = built.changed(covariance=partial(with_simulation_noise, moments.covariance, inputs))
     if has_errors and (stage or form.calibrated):
         to_statistics = np.eye(len(moments.values)) if jacobian is None else jacobian
         loadings = scipy.linalg.block_diag(to_statistics, np.eye(len(form.targets))[:, plan.in_data])
         propagation = Propagation(inputs, measured.joint.covariance, loadings, stage, form.simulated)
-        built = replace(built, first_stage=propagation)
+        built = built.changed(first_stage=propagation)
     return built
 
 
-def _inputs(plan: _Plan, form: Form, measured: data.Measured, at_first: PyTree) -> Inputs:
+def _inputs(plan: _Plan, form: ModelStructure, measured: data.DataMoments, at_first: PyTree) -> Inputs:
     cells = len(measured.matched.values)
     values = np.array([target.value or 0.0 for target in plan.targets])
     values[plan.in_data] = measured.joint.values[cells:]
@@ -253,7 +265,7 @@ def _inputs(plan: _Plan, form: Form, measured: data.Measured, at_first: PyTree) 
     )
 
 
-def _notes(form: Form, inputs: Inputs, has_errors: bool, has_first_stage: bool) -> list[str]:
+def _notes(form: ModelStructure, inputs: Inputs, has_errors: bool, has_first_stage: bool) -> list[str]:
     notes = [f"Measured by age: {', '.join(profile.name for profile in form.profiles)}."]
     if any(profile.moment.probability for profile in form.profiles + form.targets):
         notes.append("Quantiles of a panel, and of a household or agents, are smoothed over those nearby.")

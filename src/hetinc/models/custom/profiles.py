@@ -11,7 +11,7 @@ from hetinc.data import roles
 from hetinc.errors import require_known
 from hetinc.lifecycle import Population
 from hetinc.lifecycle.engine.population import weighted_quantile
-from hetinc.models.custom.names import Moment, Profile, Variable
+from hetinc.models.custom.names import Moment, MomentByAge, Variable
 
 ByAge = Float[Array, " ages"]
 ByGroup = Float[Array, " groups"]
@@ -79,7 +79,7 @@ def weights_of_ages(population: Population, counted: Array | None, given: ArrayL
 
 def profile_of(
     population: Population,
-    profile: Profile,
+    profile: MomentByAge,
     ages: range,
     age_weights: ArrayLike | None,
     *,

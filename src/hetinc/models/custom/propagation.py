@@ -8,10 +8,10 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float, PyTree
 
-from hetinc.estimation.calibration import with_derivatives
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.two_step import FirstStageError, two_step_covariance
-from hetinc.models.custom.first_stage import FirstStage
+from hetinc.estimation.inference.two_step import FirstStageError, two_step_covariance
+from hetinc.estimation.problems.calibration import with_derivatives
+from hetinc.estimation.problems.problem import Problem
+from hetinc.models.custom.first_stage import UserFirstStage
 from hetinc.models.custom.noise import simulation_noise
 from hetinc.models.custom.statistics import Inputs, statistics
 from hetinc.runtime.programs import brief_program
@@ -34,7 +34,7 @@ class Propagation:
     inputs: Inputs
     covariance: Float[np.ndarray, "measured measured"]
     loadings: Float[np.ndarray, "statistics+targets measured"]
-    stage: FirstStage | None
+    stage: UserFirstStage | None
     simulated: bool
 
     def __call__(self, parameters: PyTree) -> FirstStageError:
@@ -85,12 +85,10 @@ class Propagation:
 
 def without_simulation_noise(problem: Problem) -> Problem:
     """A `Model`'s problem whose `covariance` holds all of the data's error, and nothing else."""
-    if not isinstance(problem.first_stage, Propagation):
-        return replace(problem, covariance=None)
-    propagation = replace(problem.first_stage, simulated=False)
-    return replace(
-        problem, first_stage=None, covariance=lambda parameters: propagation(parameters).covariance
-    )
+    if not isinstance(problem.inference.first_stage, Propagation):
+        return problem.changed(covariance=None)
+    propagation = replace(problem.inference.first_stage, simulated=False)
+    return problem.changed(first_stage=None, covariance=lambda parameters: propagation(parameters).covariance)
 
 
 def _roots(covariance: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,11 +12,11 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.calibration import Calibration, Found, broyden, calibrated
-from hetinc.estimation.moments import Moments
+from hetinc.estimation.moments.cells import Moments
+from hetinc.estimation.problems.calibration import Calibration, Found, broyden, calibrated
 from hetinc.lifecycle import Household, Population, Solution, solve
 from hetinc.lifecycle.engine.backward import Method
-from hetinc.models.custom.names import Profile, labels_of
+from hetinc.models.custom.names import MomentByAge, labels_of
 from hetinc.models.custom.profiles import pooled_mean, profile_of
 from hetinc.runtime.programs import small_program
 
@@ -27,7 +27,7 @@ MIN_AGENTS = 10
 
 
 @dataclass(frozen=True)
-class Form:
+class ModelStructure:
     """All that shapes a fit's programs. Two fits with equal forms share them.
 
     Attributes:
@@ -37,8 +37,8 @@ class Form:
     """
 
     ages: range
-    profiles: tuple[Profile, ...]
-    targets: tuple[Profile, ...]
+    profiles: tuple[MomentByAge, ...]
+    targets: tuple[MomentByAge, ...]
     calibrated: tuple[str, ...]
     span: int
     moments: Callable[[PyTree], Profiles] | None
@@ -72,7 +72,7 @@ class Inputs(eqx.Module):
         drawn_at: the parameters at which a household's agents are drawn.
     """
 
-    form: Form = eqx.field(static=True)
+    form: ModelStructure = eqx.field(static=True)
     seen: Bool[ArrayLike, " cells"]
     age_weights: tuple[Float[ArrayLike, " ages"] | None, ...]
     aims: Aims
@@ -109,7 +109,7 @@ def cells(parameters: PyTree, inputs: Inputs) -> Float[Array, " cells+targets"]:
     return jnp.where(jnp.append(inputs.seen, np.ones(len(form.targets), bool)), jnp.concatenate(parts), 0.0)
 
 
-def solution_of(parameters: PyTree, form: Form) -> Solution | None:
+def solution_of(parameters: PyTree, form: ModelStructure) -> Solution | None:
     """That of the model's household, if it has one."""
     return None if form.household is None else solve(form.household, parameters, method=form.method)
 
@@ -210,7 +210,9 @@ class _ToTargets(Calibration):
         )
 
 
-def _from_closed_form(given: Profiles, profile: Profile, ages: range, age_weights: ArrayLike | None) -> Array:
+def _from_closed_form(
+    given: Profiles, profile: MomentByAge, ages: range, age_weights: ArrayLike | None
+) -> Array:
     name = profile.name
     if not isinstance(given, Mapping):
         raise InputError(f"moments must return a dict of profiles, not a {type(given).__name__}.")

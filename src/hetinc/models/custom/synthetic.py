@@ -12,7 +12,7 @@ from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.lifecycle import solve
 from hetinc.models.custom.data import columns_in
-from hetinc.models.custom.description import Description
+from hetinc.models.custom.description import ModelDefinition
 from hetinc.models.custom.names import parsed
 from hetinc.models.custom.profiles import column_of
 from hetinc.models.custom.statistics import at_ages, lives_of
@@ -31,7 +31,7 @@ class Lives(NamedTuple):
 
 
 def simulate_panel(
-    model: Description, parameters: PyTree, households: int, seed: int, waves: int, spacing: int
+    model: ModelDefinition, parameters: PyTree, households: int, seed: int, waves: int, spacing: int
 ) -> Panel:
     """Overlapping cohorts, whose members leave the panel when they die."""
     years = survey_years(_FIRST_YEAR, waves, spacing, households)
@@ -46,7 +46,7 @@ def simulate_panel(
 
 
 def resimulate(
-    model: Description, panel: Panel, names: Sequence[str], span: int, parameters: PyTree, seed: int
+    model: ModelDefinition, panel: Panel, names: Sequence[str], span: int, parameters: PyTree, seed: int
 ) -> tuple[Panel, None]:
     """The panel's rows with the model's outcomes, for the parametric bootstrap."""
     lives = _lives(model, parameters, panel.households, seed)
@@ -66,7 +66,7 @@ def resimulate(
     return drawn.changed({name: np.where(failed, x, drawn[name]) for name, x in columns.items()}), None
 
 
-def _lives(model: Description, parameters: PyTree, households: int, seed: int) -> Lives:
+def _lives(model: ModelDefinition, parameters: PyTree, households: int, seed: int) -> Lives:
     if model.moments is not None:
         raise InputError(f"The model {model.name} gives only moments, so it cannot draw a panel.")
     require_size("households", households, 1, MAX_ROWS // len(model.ages))

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from hetinc.errors import InputError
-from hetinc.estimation.moment_tables import MomentTable
-from hetinc.estimation.moments import Moments
+from hetinc.estimation.moments.cells import Moments
+from hetinc.estimation.moments.tables import MomentTable
 from hetinc.io.reading import Reading
-from hetinc.models.custom.data import Measured
-from hetinc.models.custom.names import Moment, Profile, in_words, labels_of, parsed
+from hetinc.models.custom.data import DataMoments
+from hetinc.models.custom.names import Moment, MomentByAge, in_words, labels_of, parsed
 from hetinc.models.moment_reading import read_table
 
 _LAYOUT = "moment, age (or first_age and last_age) and value, and optionally std_error and weight"
@@ -27,7 +27,7 @@ def as_table(frame: pd.DataFrame) -> MomentTable:
     return read_table(frame, None, Reading())
 
 
-class Table:
+class PublishedMoments:
     """The rows of a table, each as a moment and a group of ages."""
 
     def __init__(self, table: MomentTable, match: Sequence[str]) -> None:
@@ -45,8 +45,8 @@ class Table:
         self._meanings = [_meaning(name) for name in names]
 
     def measure(
-        self, match: Sequence[str], targets: tuple[Profile, ...], ages: range
-    ) -> tuple[Measured, np.ndarray | None]:
+        self, match: Sequence[str], targets: tuple[MomentByAge, ...], ages: range
+    ) -> tuple[DataMoments, np.ndarray | None]:
         """The rows that `match` names and those of the `targets`; and the former's weights, if it has any."""
         profiles = []
         rows: list[int] = []
@@ -61,12 +61,12 @@ class Table:
                 )
             if outside := len(found) - len(inside):
                 warnings.append(f"Rows of {name} left out for ages that the model lacks: {outside}.")
-            profiles.append(Profile(name, tuple(self._groups[row] for row in inside)))
+            profiles.append(MomentByAge(name, tuple(self._groups[row] for row in inside)))
             rows += inside
 
         all_rows = rows + [self._row_of(target) for target in targets]
         unused = sum(row not in all_rows for row in np.flatnonzero(self._moments.used))
-        measured = Measured(
+        measured = DataMoments(
             tuple(profiles),
             self._taken(tuple(profiles), rows),
             self._taken((*profiles, *targets), all_rows),
@@ -93,13 +93,13 @@ class Table:
             raise InputError(f"The table has several rows for {in_words(name, repeated[0])}. Keep one.")
         return rows
 
-    def _row_of(self, target: Profile) -> int:
+    def _row_of(self, target: MomentByAge) -> int:
         for row in self._rows_of(target.name):
             if self._groups[row] == target.groups[0]:
                 return row
         raise InputError(f"The table has no row for the target {in_words(target.name, target.groups[0])}.")
 
-    def _taken(self, profiles: tuple[Profile, ...], rows: list[int]) -> Moments:
+    def _taken(self, profiles: tuple[MomentByAge, ...], rows: list[int]) -> Moments:
         moments = self._moments
         return replace(
             moments,

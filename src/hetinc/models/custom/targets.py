@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.parameters import Parameter
+from hetinc.estimation.problems.parameters import Parameter
 from hetinc.models.custom.names import parsed
 from hetinc.models.custom.statistics import Aims
 

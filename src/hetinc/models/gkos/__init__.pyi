@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from hetinc.data.panel import Panel
-from hetinc.estimation.problem import Errors
+from hetinc.estimation.objectives.weights import Weights
+from hetinc.estimation.problems.settings import Errors
 from hetinc.estimation.result import Result
-from hetinc.estimation.weights import Weights
 from hetinc.models.gkos.chain import solve
 from hetinc.models.gkos.model import Lives, moments, simulate
 from hetinc.models.gkos.nonemployment import nonemployment_risk

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from hetinc.data.design import design, least_squares
+from hetinc.data.ages import age_from_birth_year
+from hetinc.data.design_matrix import design, least_squares
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.moments import Moments, clustered_means
-from hetinc.models.gkos.design import LAGS, Table, tables
+from hetinc.estimation.moments.cells import Moments, clustered_means
 from hetinc.models.gkos.expectations import ANY, POSITIVE, ZERO
+from hetinc.models.gkos.moment_set import LAGS, MomentGroup, tables
 from hetinc.models.gkos.process import DOLLARS, FIRST_AGE
 
 PURPOSE = "The GKOS process"
@@ -22,7 +23,7 @@ _FEWEST_PAIRS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Histories:
+class EarningsSample:
     """Households by years of work.
 
     Attributes:
@@ -79,7 +80,9 @@ class Histories:
         seen = np.all([_ahead(self.seen[households], offset) for offset in offsets], axis=0)
         return seen * _ahead(self.weight[households], offsets[-1])
 
-    def _sums(self, table: Table, households: np.ndarray, centre: float) -> Iterator[tuple[np.ndarray, ...]]:
+    def _sums(
+        self, table: MomentGroup, households: np.ndarray, centre: float
+    ) -> Iterator[tuple[np.ndarray, ...]]:
         """For each span, each household's weighted sum in each moment, and its weight there."""
         logs, zero = self.logs[households] - centre, self.zero[households]
         holds = {ANY: np.ones_like(zero), ZERO: zero, POSITIVE: np.isfinite(logs)}
@@ -99,7 +102,7 @@ class Histories:
             yield tuple(np.moveaxis(x, 1, 0).reshape(len(logs), -1) for x in (total, cosine[table.among]))
 
 
-def histories(panel: Panel, name: str, first_stage: str | None, last_age: int) -> Histories:
+def histories(panel: Panel, name: str, first_stage: str | None, last_age: int) -> EarningsSample:
     panel.require(["id", "age", f"log_{name}"], PURPOSE)
     panel = panel.screened()
     age, inside = _age(panel), _of_age(last_age, panel)
@@ -130,10 +133,10 @@ def histories(panel: Panel, name: str, first_stage: str | None, last_age: int) -
         return matrix
 
     weight = panel.weight * (np.isfinite(logs) | zero)
-    return Histories(panel, year, wide(logs - np.log(DOLLARS), np.nan), wide(zero, 0), wide(weight, 0))
+    return EarningsSample(panel, year, wide(logs - np.log(DOLLARS), np.nan), wide(zero, 0), wide(weight, 0))
 
 
-def year_effects(data: Histories) -> tuple[float, float]:
+def year_effects(data: EarningsSample) -> tuple[float, float]:
     """How far mean log earnings range over the years, given age, and the error of the thinnest year."""
     logs = data.logs[data.panel.household, data.year]
     effects = _effects(data.panel, logs, data.year, "C(year)")
@@ -148,8 +151,7 @@ def _of_age(last_age: int, panel: Panel) -> np.ndarray:
 
 def _age(panel: Panel) -> np.ndarray:
     """Interview dates move, so ages are counted from each household's median year of birth."""
-    born = pd.Series(panel["year"] - panel["age"]).groupby(panel.household).transform("median")
-    return panel["year"] - np.ceil(born.to_numpy())
+    return age_from_birth_year(panel["year"], panel["age"], panel.household, birth_year="round up")
 
 
 def _effects(panel: Panel, logs: np.ndarray, year: np.ndarray, formula: str) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hetinc.lifecycle import draw_shocks
-from hetinc.models.gkos.design import LAGS, Design, tables
 from hetinc.models.gkos.expectations import expectations
+from hetinc.models.gkos.moment_set import LAGS, MomentSet, tables
 from hetinc.models.gkos.process import (
     DOLLARS,
     Parameters,
@@ -41,7 +41,7 @@ class Lives(NamedTuple):
     weight: Float[Array, "households ages"]
 
 
-def moments(parameters: Parameters, design: Design | None = None) -> Float[Array, " moments"]:
+def moments(parameters: Parameters, design: MomentSet | None = None) -> Float[Array, " moments"]:
     """The moments that a fit matches: those of `problem(panel).inputs`, or by default of whole lives.
 
     They are NaN where `p_z` moves with age or z, as in `model4`.
@@ -97,9 +97,9 @@ def simulate(parameters: Parameters, key: PRNGKeyArray, households: int) -> Live
     return jax.tree.map(jnp.transpose, lives)
 
 
-def _whole_lives(ages: int) -> Design:
+def _whole_lives(ages: int) -> MomentSet:
     lags, shares = tuple(lag for lag in LAGS if lag < ages), []
     for table in tables(lags, ages):
         inside = (np.arange(ages) + table.probes.offsets[:, -1:] < ages)[:, :, None] * table.bands
         shares.append(inside / np.maximum(inside.sum(axis=1, keepdims=True), 1))
-    return Design(shares, np.array(_CENTRE), lags, POINTS)
+    return MomentSet(shares, np.array(_CENTRE), lags, POINTS)

@@ -7,21 +7,22 @@ from functools import partial
 import numpy as np
 import scipy.special
 
-from hetinc.data.design import least_squares
+from hetinc.data.design_matrix import least_squares
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.moments import Moments
-from hetinc.estimation.parameters import Parameter, ParameterSpace
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.recipes import recipe
-from hetinc.estimation.weights import weight_matrix
-from hetinc.models.gkos.data import Histories, histories
-from hetinc.models.gkos.design import SLOWEST, Design
+from hetinc.estimation.moments.cells import Moments
+from hetinc.estimation.objectives.weights import weight_matrix
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.recipes import recipe
+from hetinc.estimation.problems.settings import InferenceSettings, Reporting, Resampling, SearchSettings
+from hetinc.models.gkos.data import EarningsSample, histories
 from hetinc.models.gkos.expectations import MAX_LAM
 from hetinc.models.gkos.model import POINTS, moments
+from hetinc.models.gkos.moment_set import SLOWEST, MomentSet
+from hetinc.models.gkos.postestimation import review
 from hetinc.models.gkos.presets import ABSENT, BENCHMARK, printed
 from hetinc.models.gkos.process import DOLLARS, FIRST_AGE, Parameters
-from hetinc.models.gkos.review import review
 from hetinc.models.gkos.synthetic import resimulate
 from hetinc.models.income_process.data import default_variable
 from hetinc.numerics.sizes import require_size
@@ -125,20 +126,22 @@ def problem(
         moments,
         _space(data, free),
         measured,
-        Design(data.shares(lags), np.array(centre), lags, points),
+        MomentSet(data.shares(lags), np.array(centre), lags, points),
         weights=_weights(measured),
-        corrections=1,
         model="gkos",
-        headline={name: meaning for name, meaning in _HEADLINE.items() if name in free},
-        tolerance=5e-7,
-        slow=True,
-        review=partial(review, data, first_stage is None),
-        resimulate=partial(resimulate, data, name),
-        sizes={"lags": lags, "typical": typical},
-        chosen={"variable": name, "lags": lags, "typical": typical},
-        samples={"panel": data.panel},
-        notes=notes,
-        warnings=warnings,
+        search=SearchSettings(corrections=1, tolerance=5e-7, slow=True, kinked=True),
+        inference=InferenceSettings(default_errors="classical"),
+        reporting=Reporting(
+            headline={name: meaning for name, meaning in _HEADLINE.items() if name in free},
+            review=partial(review, data, first_stage is None),
+            chosen={"variable": name, "lags": lags, "typical": typical},
+            samples={"panel": data.panel},
+            notes=notes,
+            warnings=warnings,
+        ),
+        resampling=Resampling(
+            resimulate=partial(resimulate, data, name), sizes={"lags": lags, "typical": typical}
+        ),
     )
 
 
@@ -159,7 +162,7 @@ def _weights(measured: Moments) -> np.ndarray:
     return weight_matrix("diagonal", measured) * np.where(variances, _WEIGHT_OF_VARIANCES, 1.0)
 
 
-def _space(data: Histories, free: list[str]) -> ParameterSpace:
+def _space(data: EarningsSample, free: list[str]) -> ParameterSpace:
     positive = np.isfinite(data.logs) * data.weight
     totals = positive.sum(axis=0)
     means = np.nansum(data.logs * positive, axis=0) / np.where(totals > 0, totals, 1.0)

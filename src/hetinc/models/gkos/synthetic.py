@@ -7,7 +7,7 @@ import numpy as np
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.models.gkos.data import Histories
+from hetinc.models.gkos.data import EarningsSample
 from hetinc.models.gkos.model import simulate
 from hetinc.models.gkos.presets import BENCHMARK, published
 from hetinc.models.gkos.process import FIRST_AGE, Parameters, check
@@ -50,7 +50,7 @@ def simulate_panel(
     return panel.changed(warnings=[warning] * bool(capped))
 
 
-def resimulate(data: Histories, name: str, parameters: Parameters, seed: int) -> tuple[Panel, None]:
+def resimulate(data: EarningsSample, name: str, parameters: Parameters, seed: int) -> tuple[Panel, None]:
     """A draw from the process with the rows and empty cells of the data."""
     panel = data.panel
     return in_pattern_of(

@@ -5,9 +5,9 @@ from hetinc.models.guvenen_smith.counterfactuals import consumption_equivalent, 
 from hetinc.models.guvenen_smith.linear_quadratic import linear_quadratic
 from hetinc.models.guvenen_smith.model import moments
 from hetinc.models.guvenen_smith.parameters import Grids, Parameters
+from hetinc.models.guvenen_smith.postestimation import inequality
 from hetinc.models.guvenen_smith.presets import PRESETS
 from hetinc.models.guvenen_smith.problem import problem
-from hetinc.models.guvenen_smith.review import inequality
 from hetinc.models.guvenen_smith.simulation import draw, simulate
 from hetinc.models.guvenen_smith.solver import solve
 from hetinc.models.guvenen_smith.synthetic import simulate_panel

@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import Literal
 
 from hetinc.data.panel import Panel
-from hetinc.estimation.problem import Errors
+from hetinc.estimation.objectives.weights import Weights
+from hetinc.estimation.problems.settings import Errors
 from hetinc.estimation.result import Result
-from hetinc.estimation.weights import Weights
 from hetinc.models.guvenen_smith.counterfactuals import consumption_equivalent, insurance, mpc, welfare
 from hetinc.models.guvenen_smith.effects import Effects
 from hetinc.models.guvenen_smith.linear_quadratic import linear_quadratic
 from hetinc.models.guvenen_smith.model import moments
 from hetinc.models.guvenen_smith.parameters import Grids, Parameters
+from hetinc.models.guvenen_smith.postestimation import inequality
 from hetinc.models.guvenen_smith.presets import PRESETS
 from hetinc.models.guvenen_smith.problem import problem
-from hetinc.models.guvenen_smith.review import inequality
 from hetinc.models.guvenen_smith.simulation import draw, simulate
 from hetinc.models.guvenen_smith.solver import solve
 from hetinc.models.guvenen_smith.synthetic import simulate_panel

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hetinc.estimation.indirect import Auxiliary, cross_products, regress
-from hetinc.models.guvenen_smith.design import INCOME, Design, Matrix, Sample
+from hetinc.estimation.problems.indirect import Auxiliary, cross_products, regress
+from hetinc.models.guvenen_smith.survey_pattern import INCOME, Matrix, ObservedLogs, SurveyPattern
 from hetinc.numerics import Cell, Grid, multilinear, smooth_indicator, smooth_quantile
 from hetinc.numerics.fusion import stored_first
 from hetinc.numerics.grids import take
@@ -15,7 +15,9 @@ from hetinc.numerics.interpolation import interpolate_rows, take_from_rows
 _LOGS, _RANKS = Grid(-4.0, 4.0, 321), Grid(0.005, 0.995, 100)
 
 
-def auxiliary(data: tuple[Sample, Design], household_weights: Float[Array, " households"]) -> Auxiliary:
+def auxiliary(
+    data: tuple[ObservedLogs, SurveyPattern], household_weights: Float[Array, " households"]
+) -> Auxiliary:
     """Both regressions in each age group, the median of wealth over income, and income's dispersion.
 
     Mean income by age is taken from income and consumption alike, so consumption keeps its own profile.
@@ -49,7 +51,7 @@ def auxiliary(data: tuple[Sample, Design], household_weights: Float[Array, " hou
     return Auxiliary(regressions, jnp.concatenate(extra))
 
 
-def _products(filled: Array, root_weights: Array, design: Design) -> Float[Array, "chunks k k"]:
+def _products(filled: Array, root_weights: Array, design: SurveyPattern) -> Float[Array, "chunks k k"]:
     """Of the terms of `CONSUMPTION` and then consumption, or of those of `INCOME` and then income."""
     (ages, households), step, (y, *c) = design.seen.income.shape, design.spacing, filled
     table = jnp.concatenate([y, *_distant(y[2 * step : -2 * step], 3 * step), *c, jnp.ones_like(y[:ages])])
@@ -94,7 +96,9 @@ def _at_mean_rank(x: Matrix, cells: Array, weights: Array, bandwidth: Array) -> 
     return stored_first(at_ranks, quantiles, total / jnp.maximum(count, 1))
 
 
-def _filled(x: Matrix, seen: Matrix, row_weights: Array, design: Design) -> Float[Array, "padded households"]:
+def _filled(
+    x: Matrix, seen: Matrix, row_weights: Array, design: SurveyPattern
+) -> Float[Array, "padded households"]:
     """With unseen cells filled in, and the ages beyond each end that leads and lags reach."""
     if design.fill == "rank":
         cells = design.rows.cell.ravel()

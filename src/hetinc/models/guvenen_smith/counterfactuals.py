@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.lifecycle import CRRA, equivalent_gain, mean_by_wealth
 from hetinc.lifecycle.counterfactuals import Insurance
 from hetinc.models.guvenen_smith.economy import Beliefs, log_income_variance

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
+from hetinc.data.ages import age_from_birth_year
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.models.guvenen_smith.design import Design, Sample
 from hetinc.models.guvenen_smith.effects import Columns, Effects, has_controls, nuisance, without_effects
 from hetinc.models.guvenen_smith.income_profile import IncomeProfile, fit_profile
 from hetinc.models.guvenen_smith.parameters import FIRST_AGE, LAST_AGE, Parameters
+from hetinc.models.guvenen_smith.survey_pattern import ObservedLogs, SurveyPattern
 from hetinc.models.guvenen_smith.wealth import WealthOver, measured_ratio
 from hetinc.runtime.memory import require_memory
 
@@ -49,8 +49,8 @@ class Observed(NamedTuple):
 
     panel: Panel
     age: np.ndarray
-    sample: Sample
-    seen: Sample
+    sample: ObservedLogs
+    seen: ObservedLogs
     first_age: int
     groups: tuple[tuple[int, int], ...]
     spacing: int
@@ -146,7 +146,7 @@ def observe(
     require_memory(24 * centred.shape[1] * ages * panel.households, "Removing the controls", "Use fewer.")
     removed = np.zeros((centred.shape[1], ages, panel.households))
     removed[:, age - first, panel.household] = centred.T
-    layout = Sample(*values), Sample(*weights), first, tuple(pairwise(bounds)), spacing
+    layout = ObservedLogs(*values), ObservedLogs(*weights), first, tuple(pairwise(bounds)), spacing
     return Observed(panel, age, *layout, profile, removed, influence, source)
 
 
@@ -179,8 +179,7 @@ def _usable(youngest: int, too_old: int, panel: Panel) -> np.ndarray:
 
 def _steady_age(panel: Panel) -> np.ndarray:
     """Reported ages stutter with the interview date, so each household keeps its median year of birth."""
-    birth = pd.Series(panel["year"] - panel["age"]).groupby(panel.household).transform("median")
-    return panel["year"] - np.floor(birth.to_numpy())
+    return age_from_birth_year(panel["year"], panel["age"], panel.household)
 
 
 def padded(matrices: PyTree, households: int) -> PyTree:
@@ -190,7 +189,11 @@ def padded(matrices: PyTree, households: int) -> PyTree:
     )
 
 
-def with_other_effects(removed: Array, data: tuple[Sample, Design], errors: Array) -> tuple[Sample, Design]:
+def with_other_effects(
+    removed: Array, data: tuple[ObservedLogs, SurveyPattern], errors: Array
+) -> tuple[ObservedLogs, SurveyPattern]:
     """The data, had the effects in income and then in consumption been larger by `errors`."""
     (sample, design), shifts = data, jnp.tensordot(errors.reshape(2, len(removed)), removed, 1)
-    return Sample(sample.income - shifts[0], sample.consumption - shifts[1], sample.wealth_ratio), design
+    return ObservedLogs(
+        sample.income - shifts[0], sample.consumption - shifts[1], sample.wealth_ratio
+    ), design

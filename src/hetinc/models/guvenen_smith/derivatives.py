@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from hetinc.estimation.parameters import with_fields
-from hetinc.models.guvenen_smith.design import Sample
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models.guvenen_smith.economy import Economy
 from hetinc.models.guvenen_smith.model import Inputs, estimates, mean_over_panels, shocks_of, true_sample
 from hetinc.models.guvenen_smith.parameters import WORKING_YEARS, Grids, Parameters, as_arrays
 from hetinc.models.guvenen_smith.solver import Ahead, Solution, before_choice, euler_step
+from hetinc.models.guvenen_smith.survey_pattern import ObservedLogs
 from hetinc.models.guvenen_smith.transitions import Moves, Table
 from hetinc.numerics.fusion import each_direction, or_else
 from hetinc.runtime.programs import brief_program, program
@@ -54,13 +54,13 @@ def _in_one_panel(shared: tuple[Inputs, Solved], panel: ArrayLike) -> tuple[Arra
     inputs, (solution, d_economy, d_policy, d_errors) = shared
     shocks, p = shocks_of(inputs, panel), solution.economy.parameters
 
-    def measured(true: Sample, errors: dict[str, Array]) -> Array:
+    def measured(true: ObservedLogs, errors: dict[str, Array]) -> Array:
         return estimates(inputs.design, shocks, true, with_fields(p, errors))
 
     true, through_lives = jax.linearize(partial(true_sample, inputs.design, shocks), solution)
     values, through_survey = jax.linearize(measured, true, {name: getattr(p, name) for name in d_errors})
 
-    def d_true(i: Array) -> Sample:
+    def d_true(i: Array) -> ObservedLogs:
         return through_lives(Solution(jax.tree.map(lambda x: x[i], d_economy), inputs.grids, d_policy[:, i]))
 
     def derivative(direction: tuple[Array, dict[str, Array]]) -> Array:

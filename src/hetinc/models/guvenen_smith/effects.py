@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hetinc.data.design import design
+from hetinc.data.design_matrix import design
 from hetinc.data.panel import Panel
 from hetinc.data.regression import regress
 from hetinc.errors import InputError

@@ -15,7 +15,7 @@ _FEWEST = 10  # rows at an age or in a year
 _MISSED_GROWTH = 0.25
 
 
-class Profile(NamedTuple):
+class DataProfile(NamedTuple):
     at: np.ndarray
     value: np.ndarray
     std_error: np.ndarray
@@ -91,7 +91,7 @@ def _at_work(age: np.ndarray) -> np.ndarray:
 
 def _profile(
     panel: Panel, values: np.ndarray, by: np.ndarray, removed: Columns | None = None, hold_age: bool = True
-) -> tuple[Profile, np.ndarray]:
+) -> tuple[DataProfile, np.ndarray]:
     """Means with errors clustered by household, and the squared residuals. Thin cells are left out."""
     levels, cells = dummies(np.where(np.isfinite(values), by, np.nan))
     full = cells.sum(axis=0) >= _FEWEST
@@ -100,6 +100,8 @@ def _profile(
     try:
         fitted = by_age(panel, values, cells, cells[:, :0] if removed is None else removed, hold_age)
     except (InputError, ZeroDivisionError):  # no cell is full, or the effects take up all of one: no curve
-        return Profile(*np.zeros((4, 0))), np.full(len(values), np.nan)
+        return DataProfile(*np.zeros((4, 0))), np.full(len(values), np.nan)
     errors = np.linalg.norm(fitted.influence[: len(levels)], axis=1)
-    return Profile(levels, fitted.coefficients[: len(levels)], errors, cells.sum(axis=0)), fitted.residuals**2
+    return DataProfile(
+        levels, fitted.coefficients[: len(levels)], errors, cells.sum(axis=0)
+    ), fitted.residuals**2

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from hetinc.models.guvenen_smith.auxiliary import auxiliary
-from hetinc.models.guvenen_smith.design import Design, Sample
 from hetinc.models.guvenen_smith.parameters import Grids, Parameters
 from hetinc.models.guvenen_smith.simulation import Shocks, draw, measurement_errors, simulate_by_age
 from hetinc.models.guvenen_smith.solver import Solution, solve
+from hetinc.models.guvenen_smith.survey_pattern import ObservedLogs, SurveyPattern
 from hetinc.models.guvenen_smith.wealth import with_interest
 from hetinc.numerics.sizes import padded_size
 from hetinc.numerics.tasks import mean_of_tasks
@@ -25,7 +25,7 @@ BYTES_A_CELL = 200  # of one panel's working arrays, and again for each derivati
 class Inputs(NamedTuple):
     """`shocks` are panels by years by households. Only the first `panels` of them are simulated."""
 
-    design: Design
+    design: SurveyPattern
     shocks: Shocks
     grids: Grids
     panels: Int[Array | np.ndarray, ""]
@@ -70,19 +70,21 @@ def _estimates_in(shared: tuple[Inputs, Solution], panel: ArrayLike) -> Float[Ar
     return estimates(inputs.design, shocks, true, solution.economy.parameters)
 
 
-def true_sample(design: Design, shocks: Shocks, solution: Solution) -> Sample:
+def true_sample(design: SurveyPattern, shocks: Shocks, solution: Solution) -> ObservedLogs:
     """One panel at the data's ages, before any measurement error."""
     lives = simulate_by_age(solution, shocks)
     denominator = lives.income
     if design.wealth_over == "total":
         denominator = with_interest(lives.income, lives.wealth, solution.economy.parameters.bond_price)
     columns = jnp.log(lives.income), jnp.log(lives.consumption), lives.wealth / denominator
-    return Sample(*(column[-len(design.seen.income) :].astype(float) for column in columns))
+    return ObservedLogs(*(column[-len(design.seen.income) :].astype(float) for column in columns))
 
 
-def estimates(design: Design, shocks: Shocks, true: Sample, p: Parameters) -> Float[Array, " statistics"]:
+def estimates(
+    design: SurveyPattern, shocks: Shocks, true: ObservedLogs, p: Parameters
+) -> Float[Array, " statistics"]:
     """The auxiliary model's, on what a survey would record of one panel."""
     ages, households = true.income.shape
     income, consumption = (error[-ages:] for error in measurement_errors(p, shocks))
     measured = true.income + income, true.consumption + consumption, true.wealth_ratio * jnp.exp(-income)
-    return auxiliary((Sample(*measured), design), jnp.ones(households)).vector()
+    return auxiliary((ObservedLogs(*measured), design), jnp.ones(households)).vector()

@@ -11,10 +11,17 @@ import numpy as np
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.indirect import FirstStage, indirect_problem
-from hetinc.estimation.objective import Staged
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.recipes import recipe
+from hetinc.estimation.objectives.objective import Staged
+from hetinc.estimation.problems.indirect import FirstStageInfluence, indirect_problem
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.recipes import recipe
+from hetinc.estimation.problems.settings import (
+    InferenceSettings,
+    PlausibleRange,
+    Reporting,
+    Resampling,
+    SearchSettings,
+)
 from hetinc.models.guvenen_smith.auxiliary import auxiliary
 from hetinc.models.guvenen_smith.data import (
     AGE_GROUPS,
@@ -24,7 +31,6 @@ from hetinc.models.guvenen_smith.data import (
     with_other_effects,
 )
 from hetinc.models.guvenen_smith.derivatives import linearised
-from hetinc.models.guvenen_smith.design import Design, observed_rows
 from hetinc.models.guvenen_smith.effects import Effects
 from hetinc.models.guvenen_smith.model import ROUGH_PANELS, Inputs, draw_panels, moments
 from hetinc.models.guvenen_smith.parameters import (
@@ -35,10 +41,11 @@ from hetinc.models.guvenen_smith.parameters import (
     Parameters,
     require_admissible,
 )
+from hetinc.models.guvenen_smith.postestimation import review
 from hetinc.models.guvenen_smith.presets import default_options, preset_named
-from hetinc.models.guvenen_smith.review import review
 from hetinc.models.guvenen_smith.simulation import MAX_AGENTS
 from hetinc.models.guvenen_smith.space import idle, parameter_space, search_box
+from hetinc.models.guvenen_smith.survey_pattern import SurveyPattern, observed_rows
 from hetinc.models.guvenen_smith.synthetic import resimulate
 from hetinc.models.guvenen_smith.wealth import ASSET_SHARE, WealthOver, without_asset_share
 from hetinc.numerics.sizes import padded_size, require_size
@@ -57,6 +64,18 @@ _HEADLINE = {
     "psi": "how much lenders count on future earnings",
 }
 _BYTES_A_CELL, _BYTES_A_DRAW = 1500, 64
+_PLAUSIBLE = (
+    PlausibleRange(
+        ("sigma_y",), 0.0, 0.8, "error in logs seldom has a standard deviation above 0.5", "income"
+    ),
+    PlausibleRange(
+        ("sigma_c", "sigma_c0"),
+        0.0,
+        1.2,
+        "error in logs seldom has a standard deviation above 0.5",
+        "consumption",
+    ),
+)
 
 
 @recipe
@@ -192,7 +211,7 @@ def problem(
             "fill='mean', whose regressions depend on second moments alone."
         )
     form = data.spacing, method, income_only, wealth, dispersion_weight > 0, wealth_over
-    design = Design(seen, rows, np.array(level), np.array(bandwidth), *form)
+    design = SurveyPattern(seen, rows, np.array(level), np.array(bandwidth), *form)
     notes.append(
         f"Leads and lags go in {data.spacing}-year steps; unseen ones take the household's {method}."
     )
@@ -200,7 +219,7 @@ def problem(
     shocks = shard_agents(draw_panels(seed, panels, households, years, precision), axis=-1)
     inputs = Inputs(design, shocks, sizes, np.array(panels))
     one_panel = inputs._replace(panels=np.array(1))
-    first_stage = FirstStage(
+    first_stage = FirstStageInfluence(
         data.influence,
         partial(data.profile.jacobian, one_panel),
         eqx.Partial(with_other_effects, padded(data.removed, slots)),
@@ -220,23 +239,30 @@ def problem(
         extra_weights=[wealth_weight] * wealth + [dispersion_weight] * (design.dispersion * len(data.groups)),
         given=given,
         model="guvenen-smith",
-        coordinates=partial(search_box, defaults.get("lam_at_limit", False)),
         rough_inputs=inputs._replace(panels=np.array(min(panels, ROUGH_PANELS))),
         first_stage=first_stage,
-        sizes={"capacity": rows.cell.size, "fill": method},
-        chosen={
-            "age_groups": edges,
-            "effects": effects,
-            "hold_age": hold_age,
-            "fill": method,
-            "income_only": income_only,
-            "wealth_over": wealth_over,
-        },
-        slow=True,
-        headline={name: text for name, text in _HEADLINE.items() if name not in fixed},
-        review=partial(review, data),
-        resimulate=partial(resimulate, without_asset_share(data.panel), data.age, sizes),
-        samples={"panel": data.panel},
-        notes=notes,
-        warnings=warnings,
+        search=SearchSettings(
+            coordinates=partial(search_box, defaults.get("lam_at_limit", False)), slow=True, kinked=True
+        ),
+        inference=InferenceSettings(default_errors="classical"),
+        reporting=Reporting(
+            plausible=_PLAUSIBLE,
+            chosen={
+                "age_groups": edges,
+                "effects": effects,
+                "hold_age": hold_age,
+                "fill": method,
+                "income_only": income_only,
+                "wealth_over": wealth_over,
+            },
+            headline={name: text for name, text in _HEADLINE.items() if name not in fixed},
+            review=partial(review, data),
+            samples={"panel": data.panel},
+            notes=notes,
+            warnings=warnings,
+        ),
+        resampling=Resampling(
+            sizes={"capacity": rows.cell.size, "fill": method},
+            resimulate=partial(resimulate, without_asset_share(data.panel), data.age, sizes),
+        ),
     )

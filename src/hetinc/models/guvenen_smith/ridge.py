@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from hetinc.estimation.inversion import Vector
-from hetinc.estimation.problem import Problem
+from hetinc.estimation.postestimation.inversion import Vector
+from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.result import Result
 
 _SIGMAS = ("sigma_alpha", "sigma_beta")
@@ -17,7 +17,7 @@ _MOST_LAM = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Covariances:
+class CovarianceCoordinates:
     """The search's coordinates, but with the variances and the covariance of alpha and beta.
 
     The autocovariances of income are linear in those three, so the ridge is nearly straight. These are
@@ -37,7 +37,7 @@ class Covariances:
         return all(p.lower >= 0 and p.upper < np.inf and result.estimates[p.name] > 0 for p in sigmas)
 
     @classmethod
-    def of(cls, problem: Problem) -> "Covariances":
+    def of(cls, problem: Problem) -> "CovarianceCoordinates":
         names = np.array([p.name for p in problem.space.free])
         box = problem.objective.box
         return cls(

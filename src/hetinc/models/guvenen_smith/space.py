@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from hetinc.estimation.objective import Coordinates
-from hetinc.estimation.parameters import Parameter, ParameterSpace
+from hetinc.estimation.objectives.objective import Coordinates
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
 from hetinc.models.guvenen_smith.parameters import ADMISSIBLE, Parameters
 
 # The bounds of the search, and the standard error above which a parameter is called weak.

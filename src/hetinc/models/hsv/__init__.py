@@ -1,7 +1,6 @@
 """Heathcote, Storesletten and Violante, "Consumption and Labor Supply with Partial Insurance"."""
 
 from hetinc.estimation.estimate import fitter
-from hetinc.models.hsv.answers import pass_through
 from hetinc.models.hsv.counterfactuals import (
     consumption_equivalent,
     insurance,
@@ -10,6 +9,7 @@ from hetinc.models.hsv.counterfactuals import (
     revenue,
     welfare,
 )
+from hetinc.models.hsv.decompositions import pass_through
 from hetinc.models.hsv.equilibrium import (
     State,
     allocate,

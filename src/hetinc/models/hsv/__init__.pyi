@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Literal
 
 from hetinc.data.panel import Panel
-from hetinc.estimation.moment_tables import MomentTable
-from hetinc.estimation.problem import Errors
+from hetinc.estimation.moments.tables import MomentTable
+from hetinc.estimation.objectives.weights import Weights
+from hetinc.estimation.problems.settings import Errors
 from hetinc.estimation.result import Result
-from hetinc.estimation.weights import Weights
-from hetinc.models.hsv.answers import pass_through
 from hetinc.models.hsv.counterfactuals import (
     consumption_equivalent,
     insurance,
@@ -20,6 +19,7 @@ from hetinc.models.hsv.counterfactuals import (
     welfare,
 )
 from hetinc.models.hsv.data import Family
+from hetinc.models.hsv.decompositions import pass_through
 from hetinc.models.hsv.equilibrium import (
     State,
     allocate,

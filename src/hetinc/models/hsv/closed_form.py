@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from hetinc.estimation.moments import Moments
+from hetinc.estimation.moments.cells import Moments
 
 Covariances = Float[np.ndarray, "intervals variables variables"]
 W, H, C = range(3)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar, ScalarLike
 
 from hetinc.errors import require_known
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.lifecycle import CRRA, draw_shocks, equivalent_gain, mean_by_wealth
 from hetinc.lifecycle.counterfactuals import Insurance
-from hetinc.models.hsv.answers import pass_through, stationary
+from hetinc.models.hsv.decompositions import pass_through, stationary
 from hetinc.models.hsv.equilibrium import State, allocate, propensity_to_consume, wealth
 from hetinc.models.hsv.model import Parameters, life_cycle_layout, moments
 from hetinc.models.hsv.synthetic import WORKING_YEARS

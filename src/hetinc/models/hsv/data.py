@@ -10,7 +10,7 @@ import pandas as pd
 from hetinc.data.panel import YEAR_AND_AGE, Panel
 from hetinc.data.spacing import growth_spans, span_by_row
 from hetinc.errors import InputError
-from hetinc.estimation.moments import Moments, cell_moments, require_few_moments
+from hetinc.estimation.moments.cells import Moments, cell_moments, require_few_moments
 from hetinc.models.hsv.model import Layout, pair_index
 
 Family = Literal["individual", "complementary", "insurable", "uninsurable"]

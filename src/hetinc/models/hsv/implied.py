@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from hetinc.estimation.moments import Moments
+from hetinc.estimation.moments.cells import Moments
 from hetinc.results.curves import curve
 
 _PAIRS = {"var(y)": ("w", "h"), "corr(w, h)": ("w", "h"), "corr(c, w)": ("c", "w"), "corr(c, h)": ("c", "h")}

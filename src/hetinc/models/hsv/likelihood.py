@@ -9,9 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from hetinc.data.histories import Histories, Window, entry_years
 from hetinc.data.panel import Panel
-from hetinc.estimation.gaussian import LEAST_VARIANCE, GaussianForm
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.quasi_likelihood import GaussianProblem
+from hetinc.estimation.objectives.gaussian import LEAST_VARIANCE, GaussianForm
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
 from hetinc.models.hsv.data import Cells
 from hetinc.models.hsv.equilibrium import accumulated, in_year
 from hetinc.models.hsv.model import Parameters, solve
@@ -24,7 +24,7 @@ _UNCENTRED = (
 )
 
 
-class Form(GaussianForm):
+class HSVCovariance(GaussianForm):
     """Series start in `first_year`. There are two `variables` without consumption, and three with it."""
 
     first_year: Int[ArrayLike, ""]
@@ -88,10 +88,10 @@ def as_likelihood(
     if len(samples) > 1:
         samples = [samples[0].changed({"log_consumption": np.nan}), samples[1]]
     histories = Histories.of(samples, columns, [False] * len(columns), entries)
-    form = Form(np.asarray(cells.calendar[0]), len(columns))
+    form = HSVCovariance(np.asarray(cells.calendar[0]), len(columns))
     built = GaussianProblem.like(problem, form, histories, [*notes[0], *[_SURVEY] * (len(samples) > 1)])
     uncentred = dict.fromkeys(c for s in samples for c in columns if c in s and _has_means(s, c))
-    return built.changed(warnings=[*built.warnings, *map(_UNCENTRED.format, uncentred)])
+    return built.changed(warnings=[*built.reporting.warnings, *map(_UNCENTRED.format, uncentred)])
 
 
 def _has_means(sample: Panel, column: str) -> bool:

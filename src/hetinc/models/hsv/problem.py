@@ -1,7 +1,6 @@
 """HSV as an estimation problem."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -9,18 +8,30 @@ import jax
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.foreign_moments import fitted_to
-from hetinc.estimation.moment_tables import MomentTable
-from hetinc.estimation.moments import Moments
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.quasi_likelihood import GaussianProblem
-from hetinc.estimation.recipes import recipe
-from hetinc.estimation.weights import Weights
-from hetinc.models.hsv.answers import ASSUMPTIONS, HEADLINE, derived, derived_before, derived_both, review
+from hetinc.estimation.moments.cells import Moments
+from hetinc.estimation.moments.tables import MomentTable
+from hetinc.estimation.objectives.weights import Weights
+from hetinc.estimation.postestimation.plausibility import level_variances, shock_variances
+from hetinc.estimation.problems.external_moments import fitted_to
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
+from hetinc.estimation.problems.recipes import recipe
+from hetinc.estimation.problems.settings import (
+    Reporting,
+    SearchSettings,
+)
 from hetinc.models.hsv.closed_form import starting_values
 from hetinc.models.hsv.data import Family, paper_weights
+from hetinc.models.hsv.data_moments import BRACKET, CellStructure, labelled, measure
+from hetinc.models.hsv.decompositions import (
+    ASSUMPTIONS,
+    HEADLINE,
+    derived,
+    derived_before,
+    derived_both,
+    review,
+)
 from hetinc.models.hsv.likelihood import as_likelihood
-from hetinc.models.hsv.measured import BRACKET, Design, labelled, measure
 from hetinc.models.hsv.model import moments
 from hetinc.models.hsv.presets import preset_named
 from hetinc.models.hsv.space import FrischCoordinates, parameter_space
@@ -29,6 +40,12 @@ from hetinc.models.hsv.synthetic import resimulate
 _NO_CONSUMPTION = (
     "There are no consumption data, so v_phi_alpha is held at 0. Unless two of v_mu_y, v_mu_h and v_zeta are "
     "fixed (Proposition 3), gamma and sigma rest only on how the variances change over time."
+)
+_PLAUSIBLE = (
+    shock_variances("v_omega", "v_eta", "v_theta", "v_mu_y", columns="wages"),
+    shock_variances("v_mu_h", columns="hours"),
+    shock_variances("v_mu_c", columns="consumption"),
+    level_variances("v_alpha0", "v_kappa0", columns="wages"),
 )
 
 
@@ -78,7 +95,7 @@ def problem(
         data, design = _given(table, method, shaping)
     else:
         table = measure(panel, survey=survey, preset=preset, **shaping)
-        data, design = table.moments, Design.stored(table.design)
+        data, design = table.moments, CellStructure.stored(table.design)
     published, cells, waves = preset_named(preset), design.cells, design.waves
     source, entry_age = design.consumption, cells.entry_age
     has_consumption = source != "nowhere"
@@ -112,32 +129,36 @@ def problem(
         design.layout,
         weights=paper_weights(data) if isinstance(chosen, str) and chosen == "paper" else chosen,
         model="hsv",
-        headline=HEADLINE,
-        chosen={"entry_age": entry_age, "cohort_effects": cohort_effects, "weights": chosen},
-        assumptions=ASSUMPTIONS,
-        coordinates=FrischCoordinates.of,
-        derived=derived if stationary else by_year,
-        review=partial(review, cells, design.by_age, has_consumption, last_span),
-        notes=[
-            f"Cells are {cells.width}-year age brackets from {entry_age}, the age of entry, in each year.",
-            f"Consumption comes from {source}. Variances before {waves[0]} are held at that year's.",
-            *published.notes,
-            *["No one enters in the last wave, so means and pass-through leave it out."] * closed,
-        ],
-        warnings=warnings + [_NO_CONSUMPTION] * (not has_consumption),
+        search=SearchSettings(coordinates=FrischCoordinates.of),
+        reporting=Reporting(
+            plausible=_PLAUSIBLE,
+            headline=HEADLINE,
+            chosen={"entry_age": entry_age, "cohort_effects": cohort_effects, "weights": chosen},
+            assumptions=ASSUMPTIONS,
+            derived=derived if stationary else by_year,
+            review=partial(review, cells, design.by_age, has_consumption, last_span),
+            notes=[
+                f"Cells are {cells.width}-year age brackets from {entry_age}, the age of entry, in each "
+                "year.",
+                f"Consumption comes from {source}. Variances before {waves[0]} are held at that year's.",
+                *published.notes,
+                *["No one enters in the last wave, so means and pass-through leave it out."] * closed,
+            ],
+            warnings=warnings + [_NO_CONSUMPTION] * (not has_consumption),
+        ),
     )
     built = fitted_to(table, built)
     if isinstance(panel, MomentTable):
         return built
     samples: Any = table.samples
-    built = replace(built, resimulate=partial(resimulate, samples, entry_age))
+    built = built.changed(resimulate=partial(resimulate, samples, entry_age))
     if method != "likelihood":
         return built
     likelihood = as_likelihood(built, [*samples.values()], cells, has_consumption)
     return likelihood if weights is None else likelihood.weighted(weights)
 
 
-def _given(table: MomentTable, method: str, shaping: dict[str, Any]) -> tuple[Moments, Design]:
+def _given(table: MomentTable, method: str, shaping: dict[str, Any]) -> tuple[Moments, CellStructure]:
     defaults = {"bracket": BRACKET, "family": "individual"}
     asked = {name: value for name, value in shaping.items() if value != defaults.get(name)}
     if table.model is None:  # these two then describe the table
@@ -145,4 +166,4 @@ def _given(table: MomentTable, method: str, shaping: dict[str, Any]) -> tuple[Mo
     table.require("hsv", likelihood=method == "likelihood", **asked)
     if table.model is None:
         return labelled(table, shaping["bracket"], shaping["entry_age"])
-    return table.moments, Design.stored(table.design)
+    return table.moments, CellStructure.stored(table.design)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hetinc.data.spacing import listed
-from hetinc.estimation.objective import Coordinates
-from hetinc.estimation.parameters import Parameter, ParameterSpace, yearly
+from hetinc.estimation.objectives.objective import Coordinates
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace, yearly
 from hetinc.models.hsv.model import Parameters
 
 _SHOCKS, _AT_ENTRY = ("v_omega", "v_eta", "v_theta"), ("v_alpha0", "v_kappa0", "v_phi")

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Literal
 
 from hetinc.data.panel import Panel
-from hetinc.estimation.moment_tables import MomentTable
-from hetinc.estimation.problem import Errors
+from hetinc.estimation.moments.tables import MomentTable
+from hetinc.estimation.objectives.weights import Weights
+from hetinc.estimation.problems.settings import Errors
 from hetinc.estimation.result import Result
-from hetinc.estimation.weights import Weights
 from hetinc.models.income_process.model import Chains, Parameters, moments, simulate, solve
 from hetinc.models.income_process.presets import PRESETS
 from hetinc.models.income_process.problem import problem

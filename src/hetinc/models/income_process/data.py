@@ -10,7 +10,7 @@ import scipy.sparse
 from hetinc.data import roles
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.moments import Moments, clustered_means, require_few_moments
+from hetinc.estimation.moments.cells import Moments, clustered_means, require_few_moments
 from hetinc.models.income_process.model import Layout
 
 _AGE_BAND = 10

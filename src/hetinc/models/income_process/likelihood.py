@@ -6,15 +6,15 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from hetinc.data.histories import Histories, Window, entry_years
 from hetinc.errors import InputError
-from hetinc.estimation.gaussian import LEAST_VARIANCE, GaussianForm
-from hetinc.estimation.parameters import with_fields
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.quasi_likelihood import GaussianProblem
+from hetinc.estimation.objectives.gaussian import LEAST_VARIANCE, GaussianForm
+from hetinc.estimation.problems.parameters import with_fields
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
 from hetinc.models.income_process.data import Autocovariances, is_given_as_growth
 from hetinc.models.income_process.model import Parameters, covariance_parts, ma_derivative
 
 
-class Form(GaussianForm):
+class IncomeCovariance(GaussianForm):
     """The calendar starts in `first_year`. If the panel gives growth, `span` has that of each year."""
 
     first_year: Int[ArrayLike, ""]
@@ -81,4 +81,6 @@ def as_likelihood(problem: Problem, data: Autocovariances, name: str) -> Gaussia
         panel = panel.changed({column: np.where(year - entry[household] >= data.span, data.values, np.nan)})
     differenced = data.span is not None and span is None
     histories = Histories.of([panel], [column], [differenced], [entry])
-    return GaussianProblem.like(problem, Form(np.asarray(data.calendar[0]), span), histories, notes)
+    return GaussianProblem.like(
+        problem, IncomeCovariance(np.asarray(data.calendar[0]), span), histories, notes
+    )

@@ -11,7 +11,6 @@ P90-P10 then differs from the data's only if the first does, and the rank correl
 does. Those are what `z` tests.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -19,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from hetinc.estimation.delta import errors_by_differences
-from hetinc.estimation.problem import Problem
+from hetinc.estimation.inference.delta import errors_by_differences
+from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.result import Result
 from hetinc.models import long_run
 from hetinc.models.income_process.data import Autocovariances, is_given_as_growth
@@ -52,13 +51,13 @@ class _Estimate(NamedTuple):
 def with_long_run_risk(problem: Problem, data: Autocovariances | None, name: str) -> Problem:
     """The problem, whose review then also checks long-run risk. `data` is None in a fit to moments alone."""
     if data is None:
-        return replace(problem, notes=[*problem.notes, _NO_PANEL])
-    return replace(problem, review=partial(_review, problem, data, name))
+        return problem.changed(notes=[*problem.reporting.notes, _NO_PANEL])
+    return problem.changed(review=partial(_review, problem, data, name))
 
 
 def _review(problem: Problem, data: Autocovariances, name: str, result: Result) -> Result:
-    if problem.review is not None:
-        result = problem.review(result)
+    if problem.reporting.review is not None:
+        result = problem.reporting.review(result)
     incomes = _incomes(data, name)
     horizons, notes = long_run.paired(incomes.rows)
     horizons = [pairs for pairs in horizons if pairs.years < data.ages]

@@ -11,20 +11,25 @@ from jaxtyping import Array
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.foreign_moments import fitted_to
-from hetinc.estimation.moment_tables import MomentTable
-from hetinc.estimation.moments import Moments
-from hetinc.estimation.parameters import Parameter, ParameterSpace, yearly
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.quasi_likelihood import GaussianProblem
-from hetinc.estimation.recipes import recipe
+from hetinc.estimation.moments.cells import Moments
+from hetinc.estimation.moments.tables import MomentTable
+from hetinc.estimation.objectives.weights import Weights
+from hetinc.estimation.postestimation.plausibility import level_variances, shock_variances
+from hetinc.estimation.problems.external_moments import fitted_to
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace, yearly
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
+from hetinc.estimation.problems.recipes import recipe
+from hetinc.estimation.problems.settings import (
+    PlausibleRange,
+    Reporting,
+)
 from hetinc.estimation.result import Result
-from hetinc.estimation.weights import Weights
 from hetinc.models.income_process import model
 from hetinc.models.income_process.data import Autocovariances
+from hetinc.models.income_process.data_moments import YEARS_TO_SETTLE, LagStructure, labelled, tabulated
 from hetinc.models.income_process.likelihood import as_likelihood
 from hetinc.models.income_process.long_run import with_long_run_risk
-from hetinc.models.income_process.measured import YEARS_TO_SETTLE, Design, labelled, tabulated
 from hetinc.models.income_process.model import DEGREES, Layout, Parameters, age_profile
 from hetinc.models.income_process.presets import published
 from hetinc.models.income_process.synthetic import resimulate
@@ -47,6 +52,14 @@ _EXPLOSIVE = (
     "between households, or for age effects. Try slopes=True, eta_age, or persistent='random-walk'."
 )
 _DEFAULTS = {"persistent": "ar1", "transitory": "iid", "eps_age": 0, "min_count": 10}
+_PLAUSIBLE = (
+    shock_variances("v_eta", columns="the fitted column"),
+    shock_variances("v_eps", columns="the fitted column", highest=2.0),
+    level_variances("v_alpha", "v_z0", columns="the fitted column"),
+    PlausibleRange(
+        ("v_beta",), -np.inf, 0.01, "growth rates seldom differ by 0.1 a year", "the fitted column"
+    ),
+)
 
 
 @recipe
@@ -97,7 +110,7 @@ def problem(
         moments, design = _given(table, method, preset, shaping)
     else:
         table, data = tabulated(panel, preset, shaping)
-        moments, design = table.moments, Design.stored(table.design)
+        moments, design = table.moments, LagStructure.stored(table.design)
     given: dict[str, Any] = {
         "persistent": persistent,
         "transitory": transitory,
@@ -113,11 +126,13 @@ def problem(
     name = table.options.get("variable", "income")
     note = f"Fitted to {'growth' if design.growth else 'levels'} of log {name}, in annual units."
     measured_with = {option: table.options.get(option) for option in shaping}
-    built = fitted_to(table, replace(built, notes=[note, *built.notes], chosen=chosen | measured_with))
+    built = fitted_to(
+        table, built.changed(notes=[note, *built.reporting.notes], chosen=chosen | measured_with)
+    )
     built = with_long_run_risk(built, data, name)
     if data is None:
         return built
-    built = replace(built, resimulate=partial(resimulate, data, name))
+    built = built.changed(resimulate=partial(resimulate, data, name))
     if method != "likelihood":
         return built
     likelihood = as_likelihood(built, data, name)
@@ -126,7 +141,7 @@ def problem(
 
 def _given(
     table: MomentTable, method: str, preset: str | None, shaping: dict[str, Any]
-) -> tuple[Moments, Design]:
+) -> tuple[Moments, LagStructure]:
     if table.model is None:
         growth, first_age, longest = (shaping.pop(name) for name in ("growth", "first_age", "max_lag"))
         table.require("income-process", likelihood=method == "likelihood", **shaping)
@@ -137,17 +152,17 @@ def _given(
     implied = {} if preset == table.options.get("preset") else published(preset)[0]
     asked = {name: implied.get(name) if value is None else value for name, value in shaping.items()}
     table.require("income-process", likelihood=method == "likelihood", **asked)
-    return table.moments, Design.stored(table.design)
+    return table.moments, LagStructure.stored(table.design)
 
 
 def from_autocovariances(data: Autocovariances, **options: Any) -> Problem:
     """The problem for autocovariances that are already measured. The options are those of `fit`."""
-    return replace(_problem(data.moments, Design.of(data), **options), samples={"panel": data.panel})
+    return _problem(data.moments, LagStructure.of(data), **options).changed(samples={"panel": data.panel})
 
 
 def _problem(
     measured: Moments,
-    design: Design,
+    design: LagStructure,
     *,
     persistent: str = "ar1",
     transitory: str = "iid",
@@ -201,11 +216,14 @@ def _problem(
         design.layout,
         weights=weights,
         model="income-process",
-        headline={name: text for name, text in _HEADLINE.items() if name in moving},
-        derived=_transitory_split if passing else None,
-        assumptions={} if walk or not design.clock else {"v_z0": partial(_unequal_start, variance)},
-        review=partial(_review, design),
-        notes=notes,
+        reporting=Reporting(
+            plausible=_PLAUSIBLE,
+            headline={name: text for name, text in _HEADLINE.items() if name in moving},
+            derived=_transitory_split if passing else None,
+            assumptions={} if walk or not design.clock else {"v_z0": partial(_unequal_start, variance)},
+            review=partial(_review, design),
+            notes=notes,
+        ),
     )
 
 
@@ -214,7 +232,7 @@ def _unequal_start(variance: float, assumed: float) -> list[float]:
     return [assumed + float(f"{variance / 4:.1g}")]
 
 
-def _variances(design: Design, variance: float) -> list[Parameter]:
+def _variances(design: LagStructure, variance: float) -> list[Parameter]:
     eta, eps = Parameter("v_eta", variance / 15, 0.0), Parameter("v_eps", variance / 4, 0.0)
     if not len(waves := design.waves):
         return [eta, eps]
@@ -245,7 +263,7 @@ def is_impossible(p: Parameters) -> bool:
     return bool(p.cov_alpha_beta**2 > p.v_alpha * p.v_beta)
 
 
-def _review(design: Design, result: Result) -> Result:
+def _review(design: LagStructure, result: Result) -> Result:
     p = result.parameters
     if is_impossible(p):
         result = result.adding(warnings=[IMPOSSIBLE])

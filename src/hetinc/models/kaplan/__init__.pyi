@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Literal
 
 from hetinc.data.panel import Panel
-from hetinc.estimation.problem import Errors
+from hetinc.estimation.objectives.weights import Weights
+from hetinc.estimation.problems.settings import Errors
 from hetinc.estimation.result import Result
-from hetinc.estimation.weights import Weights
 from hetinc.models.kaplan.calibration import Targets, calibrate
 from hetinc.models.kaplan.checks import check as check
 from hetinc.models.kaplan.counterfactuals import (

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hetinc.errors import require_known
-from hetinc.estimation.calibration import Calibration, Found, broyden, calibrated, library_of
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.problems.calibration import Calibration, Found, broyden, calibrated, library_of
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models.kaplan.model import Profiles, moments, true_profiles, with_errors
 from hetinc.models.kaplan.parameters import OBSERVED_YEARS, PAPER_GRIDS, Grids, Parameters, Scalar
 from hetinc.models.kaplan.simulation import Shocks

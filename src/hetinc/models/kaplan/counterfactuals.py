@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar
 
 from hetinc.errors import require_known
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.lifecycle import CRRA, equivalent_gain, mean_by_wealth, pass_through
 from hetinc.lifecycle.counterfactuals import Insurance
 from hetinc.lifecycle.mortality import annuity_prices

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data.panel import Panel
-from hetinc.estimation.moments import Moments
-from hetinc.estimation.parameters import with_fields
-from hetinc.models.kaplan.data import Measured, title
+from hetinc.estimation.moments.cells import Moments
+from hetinc.estimation.problems.parameters import with_fields
+from hetinc.models.kaplan.data import DataMoments, title
 from hetinc.models.kaplan.decompositions import hours_margins, labour_wedge, wealth_statistics
 from hetinc.models.kaplan.facts import (
     UNEMPLOYMENT,
@@ -31,7 +31,7 @@ _PARTS = "parts of var(log wage)"
 
 
 def figures(
-    p: Parameters, measured: Measured, stage: FirstStage, held: frozenset[str], grids: Grids, seed: int
+    p: Parameters, measured: DataMoments, stage: FirstStage, held: frozenset[str], grids: Grids, seed: int
 ) -> dict[str, pd.DataFrame]:
     panel, lives = measured.samples["panel"], lives_of(p, _AGENTS, seed, grids)
     simulated = _cross_section(reports_of(p, jax.tree.map(lambda x: x[:_SURVEYED], lives), seed))

@@ -9,7 +9,7 @@ import pandas as pd
 from hetinc.data.influence import Estimate, joint_covariance
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.moments import Moments
+from hetinc.estimation.moments.cells import Moments
 from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS, TIME_ENDOWMENT, WEEKS
 from hetinc.models.kaplan.profiles import (
     Effects,
@@ -30,7 +30,7 @@ _ROLES = {"c": "consumption", "h": "hours", "w": "wage"}
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class DataMoments:
     """Profiles by the name of their moment, and the samples that they came from.
 
     Attributes:
@@ -154,7 +154,7 @@ def measure(
     effects: Effects,
     controls: str | None,
     time_endowment: float,
-) -> Measured:
+) -> DataMoments:
     """The `needed` profiles, and any others that the columns allow."""
     purpose = "Kaplan's model" + " with no survey" * ("survey" not in samples)
     samples[_source("mean_c", samples)].require(["log_consumption"], purpose)
@@ -176,7 +176,7 @@ def measure(
     values = np.where(kept, growth.values, np.nan)
     profiles["mean_c"] = replace(consumption, estimate=replace(growth, values=values))
     wages, wage_variance = (profiles.pop(name) for name in _OF_WAGES)
-    return Measured(samples, profiles, wages, wage_variance, base)
+    return DataMoments(samples, profiles, wages, wage_variance, base)
 
 
 def _source(moment: str, samples: dict[str, Panel]) -> str:

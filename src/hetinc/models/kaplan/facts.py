@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.moments import MIN_COUNT
+from hetinc.estimation.moments.cells import MIN_COUNT
 from hetinc.messages import prefixed
 from hetinc.models.kaplan.data import all_profiles, prepare, time_unemployed, title
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, EXPERIENCE, OBSERVED_YEARS, WEEKS

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hetinc.data.influence import Block, Estimate, column_means, joint_covariance, linear_field
+from hetinc.data.influence import Estimate, FirstStageEstimate, column_means, joint_covariance, linear_field
 from hetinc.data.panel import Panel
-from hetinc.estimation.minimum_distance import MomentOptimum
-from hetinc.estimation.moments import Moments
-from hetinc.estimation.optimisers import CONVERGED
-from hetinc.estimation.parameters import ParameterSpace
-from hetinc.estimation.search import minimise
+from hetinc.estimation.inference.minimum_distance import MomentOptimum
+from hetinc.estimation.moments.cells import Moments
+from hetinc.estimation.problems.parameters import ParameterSpace
+from hetinc.estimation.search.minimise import minimise
+from hetinc.estimation.search.optimisers import CONVERGED
 from hetinc.models.income_process.data import Autocovariances
 from hetinc.models.income_process.model import age_profile
 from hetinc.models.income_process.problem import from_autocovariances
@@ -36,7 +36,7 @@ _CUT_BY_EXPERIENCE = (
 class FirstStage:
     """`wage_fit` is that of the wage process, if it was estimated: its moments and the model's values."""
 
-    blocks: list[Block] = field(default_factory=list)
+    blocks: list[FirstStageEstimate] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     wage_fit: tuple[Moments, np.ndarray] | None = None
@@ -108,18 +108,18 @@ def first_stage(
     return stage
 
 
-def _smoothed(name: str, measured: Profile) -> Block:
+def _smoothed(name: str, measured: Profile) -> FirstStageEstimate:
     """A quartic through a profile, flat beyond the levels of experience that are seen."""
     ends = np.flatnonzero(measured.seen)[[0, -1]]
     basis = np.polynomial.legendre.legvander(np.interp(np.arange(len(EXPERIENCE)), ends, [-1, 1]), 4)
     root = np.sqrt(measured.counts * measured.seen)
     projection = np.linalg.pinv(basis[:OBSERVED_YEARS] * root[:, None]) * root
-    return Block(measured.estimate.mapped(projection), partial(linear_field, name, basis))
+    return FirstStageEstimate(measured.estimate.mapped(projection), partial(linear_field, name, basis))
 
 
-def _mean_hours(hours: Profile) -> Block:
+def _mean_hours(hours: Profile) -> FirstStageEstimate:
     mean = hours.estimate.mapped(hours.seen[None] / hours.seen.sum())
-    return Block(mean, partial(linear_field, "mean_log_hours", np.ones(1)))
+    return FirstStageEstimate(mean, partial(linear_field, "mean_log_hours", np.ones(1)))
 
 
 def _wage_fields(space: ParameterSpace, x: np.ndarray) -> dict[str, Any]:
@@ -146,7 +146,9 @@ def _add_wage_process(stage: FirstStage, panel: Panel, wages: Profile, fix: Mapp
     stage.wage_fit = problem.moments, optimum.fitted
     influence = scipy.sparse.csr_array(data.influence(optimum.sensitivity))
     stage.blocks.append(
-        Block(Estimate(optimum.free, influence, np.eye(len(optimum.free))), partial(_wage_fields, space))
+        FirstStageEstimate(
+            Estimate(optimum.free, influence, np.eye(len(optimum.free))), partial(_wage_fields, space)
+        )
     )
 
 
@@ -161,4 +163,4 @@ def _add_unemployment(stage: FirstStage, panel: Panel) -> None:
     if _spell_fields(length.values)["spell_sd"] ** 2 < length.values[1] - length.values[0] ** 2 - 1e-9:
         stage.notes.append("Spells vary more than two equally likely lengths can, so spell_sd is cut to fit.")
     incidence = profile(panel, np.where(np.isfinite(lost), lost > 0, np.nan), "1")
-    stage.blocks += [_smoothed("incidence", incidence), Block(length, _spell_fields)]
+    stage.blocks += [_smoothed("incidence", incidence), FirstStageEstimate(length, _spell_fields)]

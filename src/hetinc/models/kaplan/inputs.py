@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from hetinc.estimation.calibration import TOLERANCE_BEFORE_NEWTON, Found, library_of
-from hetinc.estimation.objective import Staged
-from hetinc.estimation.parameters import with_fields
+from hetinc.estimation.objectives.objective import Staged
+from hetinc.estimation.problems.calibration import TOLERANCE_BEFORE_NEWTON, Found, library_of
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models.kaplan.calibration import Held, Targets, WealthAndHours, calibrate
 from hetinc.models.kaplan.model import Profiles, compiled_profiles, with_errors
 from hetinc.models.kaplan.parameters import OBSERVED_YEARS, Grids, Parameters

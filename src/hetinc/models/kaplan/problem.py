@@ -10,19 +10,26 @@ import numpy as np
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.parameters import with_fields
-from hetinc.estimation.problem import Problem
-from hetinc.estimation.recipes import recipe
+from hetinc.estimation.postestimation.plausibility import shock_variances
+from hetinc.estimation.problems.parameters import with_fields
+from hetinc.estimation.problems.problem import Problem
+from hetinc.estimation.problems.recipes import recipe
+from hetinc.estimation.problems.settings import (
+    InferenceSettings,
+    Reporting,
+    Resampling,
+    SearchSettings,
+)
 from hetinc.models.kaplan.calibration import CALIBRATED, PAPER_TARGETS
 from hetinc.models.kaplan.checks import RANGES, check
-from hetinc.models.kaplan.data import MOMENTS, Measured, measure, prepare, title
+from hetinc.models.kaplan.data import MOMENTS, DataMoments, measure, prepare, title
 from hetinc.models.kaplan.first_stage import first_stage
 from hetinc.models.kaplan.inputs import Inputs, statistics
 from hetinc.models.kaplan.parameters import PAPER_GRIDS, TIME_ENDOWMENT, Grids, Parameters
+from hetinc.models.kaplan.postestimation import ASSUMED, Review
 from hetinc.models.kaplan.presets import Preset, published
 from hetinc.models.kaplan.profiles import default_controls
 from hetinc.models.kaplan.propagation import Propagation
-from hetinc.models.kaplan.review import ASSUMED, Review
 from hetinc.models.kaplan.simulation import draw
 from hetinc.models.kaplan.space import parameter_space, search_box
 from hetinc.models.kaplan.synthetic import MAX_HOUSEHOLDS, as_arrays, resimulate
@@ -40,6 +47,11 @@ _HEADLINE = {
 }
 _TOLERANCE = 1e-3  # 0.05 of a standard error, about the roughness that piecewise-linear policies leave
 _draw = brief_program(draw)
+_PLAUSIBLE = (
+    shock_variances("v_mu_y", columns="wages"),
+    shock_variances("v_mu_h", columns="hours"),
+    shock_variances("v_mu_c", columns="consumption"),
+)
 
 
 @recipe
@@ -99,7 +111,7 @@ def problem(
     )
     check(with_values(Parameters(), spec.values | fix))
 
-    def measured_on(panel: Panel, survey: Panel | None) -> Measured:
+    def measured_on(panel: Panel, survey: Panel | None) -> DataMoments:
         return measure(prepare(panel, survey), spec.moments, spec.effects, controls, time_endowment)
 
     measured = measured_on(panel, survey)
@@ -149,19 +161,29 @@ def problem(
         inputs,
         weights=weights,
         model="kaplan",
-        coordinates=search_box,
-        calibrated=calibrated,
-        covariance=propagation.covariance,
-        simulation_noise=0.0 if agents is None else float(np.mean(hours.counts[hours.seen])) / agents,
-        tolerance=_TOLERANCE,
-        slow=True,
-        review=Review(propagation, spec.effects, seed),
-        headline={name: meaning for name, meaning in _HEADLINE.items() if name in estimated},
-        resimulate=partial(resimulate, samples, grids, time_endowment),
-        chosen={"moments": spec.moments, "effects": spec.effects},
-        samples=samples,
-        notes=[*notes, *stage.notes],
-        warnings=stage.warnings,
+        search=SearchSettings(
+            coordinates=search_box,
+            calibrated=calibrated,
+            tolerance=_TOLERANCE,
+            slow=True,
+            kinked=True,
+            oldest_checkpoint=2,
+        ),
+        inference=InferenceSettings(
+            covariance=propagation.covariance,
+            simulation_noise=0.0 if agents is None else float(np.mean(hours.counts[hours.seen])) / agents,
+            default_errors="classical",
+        ),
+        reporting=Reporting(
+            plausible=_PLAUSIBLE,
+            review=Review(propagation, spec.effects, seed),
+            headline={name: meaning for name, meaning in _HEADLINE.items() if name in estimated},
+            chosen={"moments": spec.moments, "effects": spec.effects},
+            samples=samples,
+            notes=[*notes, *stage.notes],
+            warnings=stage.warnings,
+        ),
+        resampling=Resampling(resimulate=partial(resimulate, samples, grids, time_endowment)),
     )
 
 

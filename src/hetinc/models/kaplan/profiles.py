@@ -6,12 +6,12 @@ from typing import Literal
 import numpy as np
 import scipy.sparse
 
-from hetinc.data.design import design
+from hetinc.data.design_matrix import design
 from hetinc.data.influence import Estimate
 from hetinc.data.panel import Panel
 from hetinc.data.regression import regress
 from hetinc.errors import InputError
-from hetinc.estimation.moments import MIN_COUNT
+from hetinc.estimation.moments.cells import MIN_COUNT
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, EXPERIENCE, OBSERVED_YEARS
 
 Effects = Literal["year", "cohort", "raw"]

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hetinc.estimation.parameters import with_fields
-from hetinc.estimation.two_step import two_step_covariance
-from hetinc.models.kaplan.data import Measured
+from hetinc.estimation.inference.two_step import two_step_covariance
+from hetinc.estimation.problems.parameters import with_fields
+from hetinc.models.kaplan.data import DataMoments
 from hetinc.models.kaplan.economy import Economy
 from hetinc.models.kaplan.first_stage import FirstStage
 from hetinc.models.kaplan.inputs import Inputs, stacked
@@ -87,7 +87,7 @@ class Propagated(NamedTuple):
 class Propagation:
     """`held` names what the user fixed, which has no sampling error."""
 
-    measured: Measured
+    measured: DataMoments
     stage: FirstStage
     inputs: Inputs
     held: frozenset[str]

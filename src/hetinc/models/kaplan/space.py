@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from hetinc.estimation.objective import Coordinates
-from hetinc.estimation.parameters import Parameter, ParameterSpace
+from hetinc.estimation.objectives.objective import Coordinates
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
 from hetinc.models.kaplan.checks import RANGES
 from hetinc.models.kaplan.parameters import Parameters
 from hetinc.models.kaplan.presets import Preset

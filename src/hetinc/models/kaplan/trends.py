@@ -17,7 +17,7 @@ from hetinc.data.influence import Estimate
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.result import Result, moment_optimum
-from hetinc.models.kaplan.data import Measured, all_profiles, covariance_across_samples, title
+from hetinc.models.kaplan.data import DataMoments, all_profiles, covariance_across_samples, title
 from hetinc.models.kaplan.parameters import OBSERVED_YEARS, TIME_ENDOWMENT
 from hetinc.models.kaplan.profiles import Effects, Profile
 
@@ -80,7 +80,7 @@ def _tilt(first: Profile, second: Profile) -> Estimate:
     )
 
 
-def with_trends(result: Result, measured: Measured, effects: Effects, wage_tilt: np.ndarray) -> Result:
+def with_trends(result: Result, measured: DataMoments, effects: Effects, wage_tilt: np.ndarray) -> Result:
     """Add the trends and the shifts that they cause, and a warning if they decide a headline figure.
 
     That takes a significant trend, and a shift larger than the figure's standard error.
@@ -114,7 +114,7 @@ def with_trends(result: Result, measured: Measured, effects: Effects, wage_tilt:
     return result.adding(warnings=[_warning(trends, shifts["shift"][shifts["decisive"]], effects)])
 
 
-def _tilted_moments(measured: Measured, moments: tuple[str, ...]) -> Float[np.ndarray, "moments profiles"]:
+def _tilted_moments(measured: DataMoments, moments: tuple[str, ...]) -> Float[np.ndarray, "moments profiles"]:
     """How the stacked moments change as each profile in turn gets steeper by one."""
     columns = []
     for name in moments:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-from hetinc.data.influence import Block, Estimate, column_means, linear_field
+from hetinc.data.influence import Estimate, FirstStageEstimate, column_means, linear_field
 from hetinc.data.panel import Panel
 from hetinc.models.kaplan.model import WEALTH_RANK
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, FLAT_AT_THE_END, RETIREMENT_AGE
@@ -42,7 +42,9 @@ def _initial_wealth_fields(spread: float, x: np.ndarray) -> dict[str, Any]:
     }
 
 
-def initial_wealth(panel: Panel, wealth: np.ndarray, wage: np.ndarray, v_alpha: float) -> Block | None:
+def initial_wealth(
+    panel: Panel, wealth: np.ndarray, wage: np.ndarray, v_alpha: float
+) -> FirstStageEstimate | None:
     """From experience 3 or, if that has too few rows, from up to experience 5 as in the paper."""
     level = level_of(panel)
     windows = [np.isfinite(wealth + wage) & (level <= last) for last in range(_YOUNG_LEVELS)]
@@ -59,13 +61,13 @@ def initial_wealth(panel: Panel, wealth: np.ndarray, wage: np.ndarray, v_alpha: 
     columns = np.column_stack([wealth < 0, wealth > 0, *tails, score * wage])
     spread = np.sqrt(max(v_alpha, 1e-6)) * max(np.mean(score[young] ** 2), 1e-6)
 
-    return Block(
+    return FirstStageEstimate(
         column_means(panel, np.where(young[:, None], columns, np.nan)),
         partial(_initial_wealth_fields, spread),
     )
 
 
-def retirement_wealth(panel: Panel, wealth: np.ndarray) -> Block | None:
+def retirement_wealth(panel: Panel, wealth: np.ndarray) -> FirstStageEstimate | None:
     """A quantile regression on age near retirement, smoothed so that it has an influence function.
 
     Not on experience: in a sample that stops at 60, only men with little schooling reach 40 years of it.
@@ -90,4 +92,4 @@ def retirement_wealth(panel: Panel, wealth: np.ndarray) -> Block | None:
     below = scipy.special.expit((x @ line - y) / bandwidth)
     curvature = x.T @ (x * (weight * below * (1 - below) / bandwidth)[:, None])
     estimate = Estimate.of_rows(line[:1], panel, scores(line), np.linalg.inv(curvature)[:, :1])
-    return Block(estimate, partial(linear_field, "retirement_wealth", np.ones(1)))
+    return FirstStageEstimate(estimate, partial(linear_field, "retirement_wealth", np.ones(1)))

@@ -88,7 +88,7 @@ def _latex(table: pd.DataFrame) -> str:
     cells = _cells(table).rename(columns=dict(zip(STATISTICS, _HEADINGS, strict=True)))
     head = [sentence(name.replace("_", " ")) for name in cells]
     return layouts.latex(
-        layouts.Grid(head, cells.to_numpy().tolist(), [], "", "Bootstrap errors in parentheses.")
+        layouts.TextTable(head, cells.to_numpy().tolist(), [], "", "Bootstrap errors in parentheses.")
     )
 
 

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hetinc.data.design import least_squares
+from hetinc.data.design_matrix import least_squares
 from hetinc.data.ranks import quantiles, ranks_within, rows_by
-from hetinc.estimation.dominance import Leaders
+from hetinc.estimation.disclosure.dominance import Leaders
 
 AGE_BAND = 5
 MIN_CELL = 50  # observations, below which a group is left out

@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.disclosure import without_small_counts
+from hetinc.messages import without_small_counts
 from hetinc.models.income_process.data import default_variable
 from hetinc.numerics.sizes import require_size
 from hetinc.options import check_options

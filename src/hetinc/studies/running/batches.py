@@ -1,7 +1,7 @@
 """Many searches in one program: under `vmap` on each device, and sharded over the devices."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from hetinc.estimation.optimisers import Search, advance, after, begin, optimiser_named
-from hetinc.estimation.problem import BaseProblem, Problem
-from hetinc.estimation.search import WARM_UP_STEPS
+from hetinc.estimation.problems.problem import BaseProblem, Problem
+from hetinc.estimation.search.minimise import WARM_UP_STEPS
+from hetinc.estimation.search.optimisers import Search, advance, after, begin, optimiser_named
 from hetinc.runtime.devices import AXIS, mesh
 
 _MOST_ON_A_DEVICE = 64  # a kill loses the batch under way, and its slowest search holds up the rest
@@ -78,7 +78,7 @@ class Batch:
 
 
 def _stages(problem: BaseProblem) -> list[BaseProblem]:
-    return [replace(problem, **problem.warm_up), problem] if problem.warm_up else [problem]
+    return [problem.changed(**problem.search.warm_up), problem] if problem.search.warm_up else [problem]
 
 
 def _split(problem: BaseProblem, before: Search | None = None) -> tuple[list[Any], Hashable]:

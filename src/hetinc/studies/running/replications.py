@@ -14,10 +14,10 @@ from tqdm.auto import tqdm
 
 from hetinc.errors import InputError, saved_text
 from hetinc.estimation.estimate import conclude
-from hetinc.estimation.optimisers import Search
-from hetinc.estimation.problem import BaseProblem
+from hetinc.estimation.problems.problem import BaseProblem
 from hetinc.estimation.result import Result, optimum_of
-from hetinc.estimation.search import minimise
+from hetinc.estimation.search.minimise import minimise
+from hetinc.estimation.search.optimisers import Search
 from hetinc.runtime.checkpoints import Checkpoint
 from hetinc.runtime.plain import plain
 from hetinc.studies.running.batches import Batch

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hetinc.data.draws import Draws
+from hetinc.data.draws import BootstrapDraws
 from hetinc.data.panel import Panel
 from hetinc.data.reweighting import draws_of
-from hetinc.estimation.objective import Distance
-from hetinc.estimation.optimisers import CONVERGED, Search, advance, begin, optimiser_named
-from hetinc.estimation.problem import BaseProblem, Problem
-from hetinc.models.bpp.reweighted import Covariances
+from hetinc.estimation.objectives.objective import Distance
+from hetinc.estimation.problems.problem import BaseProblem, Problem
+from hetinc.estimation.search.optimisers import CONVERGED, Search, advance, begin, optimiser_named
+from hetinc.models.bpp.reweighted import ReweightedCovariances
 from hetinc.runtime.devices import batch_size, on_accelerator, threads_for
 from hetinc.runtime.programs import program
 from hetinc.studies.running.replications import Make, Record
@@ -37,18 +37,22 @@ class Reweighted:
     """Replications of `problem`, whose space starts at the estimate. `seed` gives each one's seed."""
 
     problem: Problem
-    measure: Covariances
-    draws: Draws
+    measure: ReweightedCovariances
+    draws: BootstrapDraws
     seed: Callable[[int], int]
 
     @classmethod
     def of(cls, problem: BaseProblem, strata: str | None, seed: Callable[[int], int]) -> Self | None:
-        if not isinstance(problem, Problem) or not isinstance(problem.weights, str) or problem.recipe is None:
+        if (
+            not isinstance(problem, Problem)
+            or not isinstance(problem.weights, str)
+            or problem.resampling.recipe is None
+        ):
             return None
-        panel = problem.recipe.panel
+        panel = problem.resampling.recipe.panel
         if problem.weights == "optimal" or not isinstance(panel, Panel):
             return None
-        measure = Covariances.of(problem)
+        measure = ReweightedCovariances.of(problem)
         return None if measure is None else cls(problem, measure, draws_of(panel, strata), seed)
 
     def records(self, make: Make, numbers: list[int], max_steps: int) -> Iterator[tuple[int, Record]]:
@@ -58,7 +62,7 @@ class Reweighted:
         problem, (households, years) = self.problem, self.measure.shape
         size, bytes_each = _ACCELERATOR_BLOCK if on_accelerator() else _BLOCK, 200.0 * households * years
         fixed = jax.device_put(self.measure), problem.objective, begin(problem.objective, problem.space.start)
-        options = problem.derived, problem.weights == "diagonal", batch_size(size, bytes_each)
+        options = problem.reporting.derived, problem.weights == "diagonal", batch_size(size, bytes_each)
 
         def fitted(block: list[int]) -> list[tuple[int, dict[str, Any]]]:
             counts = np.ones((size, households), np.int32)
@@ -94,7 +98,7 @@ def _agrees(fit: dict[str, Any], problem: BaseProblem) -> bool:
 
 @program
 def _replications(
-    measure: Covariances,
+    measure: ReweightedCovariances,
     objective: Distance,
     start: Search,
     derived: Callable[..., dict[str, Array]] | None,

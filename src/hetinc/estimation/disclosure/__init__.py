@@ -1,0 +1,1 @@
+"""Step 7: keeping single households out of what is shown or saved."""

@@ -1,0 +1,1 @@
+"""Step 5: standard errors and tests at the minimum."""

@@ -1,0 +1,1 @@
+"""Step 6: what is checked and added once the estimates and their errors are known."""

@@ -1,0 +1,1 @@
+"""Step 4: the search for the objective's minimum."""
