@@ -1,3 +1,5 @@
+"""The warning about estimates far outside any sensible range."""
+
 import pytest
 
 import hetinc
@@ -15,12 +17,14 @@ from hetinc.models.bpp.plausible import PLAUSIBLE
         ("phi", 3.0, float("nan"), "fixed", False),
     ],
 )
-def test_only_estimates_beyond_their_meaning_and_their_noise_are_named(name, value, error, status, named):
+def test_only_an_estimate_clearly_outside_its_plausible_range_is_named(name, value, error, status, named):
     warnings = implausible(PLAUSIBLE, {name: value}, {name: error}, {name: status})
-    assert [f"{name} = {value:g}," in warning for warning in warnings] == [True] * named
+    expected = [("implausible", [f"{name} = {value:g}"])] if named else []
+    assert [(warning.code, warning.data["estimates"]) for warning in warnings] == expected
 
 
 def test_consumption_in_other_units_ends_in_a_warning():
     rows = hetinc.bpp.simulate_panel(households=2_000, seed=3, waves=6).frame
     scaled = hetinc.Panel(rows.eval("log_consumption = 4 * log_consumption"))
-    assert any(warning.startswith("Implausible: phi") for warning in hetinc.bpp.fit(scaled).warnings)
+    warnings = [warning for warning in hetinc.bpp.fit(scaled).warnings if warning.code == "implausible"]
+    assert any(warning.data["estimates"][0].startswith("phi") for warning in warnings)

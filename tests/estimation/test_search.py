@@ -1,4 +1,4 @@
-"""The search itself: its steps, its two schedules and its checkpoints."""
+"""The search itself: its steps, its forms for a CPU and for an accelerator, and its checkpoints."""
 
 import json
 import shutil
@@ -55,15 +55,18 @@ def test_corrections_follow_a_narrow_valley_in_fewer_steps():
     assert corrected.steps < plain.steps / 2
 
 
-def test_a_rejected_step_is_not_tried_again():
-    problem, method = valley(), GaussNewton()
-    first = method.step(
-        problem.objective, replace(begin(problem.objective, problem.space.start), damping=1e-10)
-    )
+def test_a_rejected_step_is_followed_by_a_clearly_shorter_one():
+    problem = valley()
+    method = GaussNewton()
+    undamped = replace(begin(problem.objective, problem.space.start), damping=1e-10)
+    first = method.step(problem.objective, undamped)
     second = method.step(problem.objective, first)
-    np.testing.assert_array_equal(second.x, first.x)
-    long, short = (np.linalg.norm(method.propose(problem.objective, s) - s.x) for s in (first, second))
-    assert short < 0.75 * long
+    np.testing.assert_array_equal(second.x, first.x)  # so the step was rejected
+
+    def next_step_length(search):
+        return np.linalg.norm(method.propose(problem.objective, search) - search.x)
+
+    assert next_step_length(second) < 0.75 * next_step_length(first)
 
 
 def banana_by_hand(p, inputs, names):
@@ -71,21 +74,35 @@ def banana_by_hand(p, inputs, names):
     return banana(p, inputs), {name: derivatives[name] for name in names}
 
 
-@pytest.mark.parametrize("upper", [3.0, 0.5])
-def test_schedules_and_stages_take_the_same_steps(upper):
-    problem = valley(upper=upper, corrections=2)
-    expected, staged = (
-        minimise(problem),
-        minimise(replace(problem, statistics=Staged(banana, banana_by_hand))),
-    )
+@pytest.fixture(scope="module", params=[3.0, 0.5], ids=["interior", "on bound"])
+def problem_and_search(request):
+    problem = valley(upper=request.param, corrections=2)
+    return problem, minimise(problem)
+
+
+def assert_same_search(search, expected):
+    assert (search.steps, search.status) == (expected.steps, CONVERGED)
+    np.testing.assert_allclose(search.x, expected.x, atol=1e-9)
+
+
+def test_statistics_with_their_own_jacobian_take_the_same_steps(problem_and_search):
+    problem, expected = problem_and_search
+    staged = replace(problem, statistics=Staged(banana, banana_by_hand))
+    assert_same_search(minimise(staged), expected)
+
+
+def test_the_form_for_an_accelerator_takes_the_same_steps(problem_and_search):
+    problem, expected = problem_and_search
     with schedule("accelerator"):
-        accelerated = minimise(problem)
-        program = str(jax.make_jaxpr(lambda search: GaussNewton().step(problem.objective, search))(expected))
+        assert_same_search(minimise(problem), expected)
+
+
+def test_a_step_on_an_accelerator_has_no_branch_or_open_ended_loop(problem_and_search):
+    problem, search = problem_and_search
+    with schedule("accelerator"):
+        program = str(jax.make_jaxpr(lambda search: GaussNewton().step(problem.objective, search))(search))
     assert "cond[" not in program
     assert "while[" not in program
-    for search in (staged, accelerated):
-        assert (search.steps, search.status) == (expected.steps, CONVERGED)
-        np.testing.assert_allclose(search.x, expected.x, atol=1e-9)
 
 
 def test_calibration_starts_from_its_predicted_value():
@@ -93,8 +110,8 @@ def test_calibration_starts_from_its_predicted_value():
     problem = replace(problem, space=replace(problem.space, template={"k": -2.0}))
     start = begin(problem.objective, problem.space.start)
     local = replace(start.local, jacobian=np.ones((4, 2)))
-    warmed = problem.objective.warmed(local, start.x, start.x + 0.1)
-    assert float(warmed.unpack.origin["k"]) == pytest.approx(-2 * np.exp(-0.1))
+    objective = problem.objective.with_guesses(local, start.x, start.x + 0.1)
+    assert float(objective.unpack.origin["k"]) == pytest.approx(-2 * np.exp(-0.1))
 
 
 def test_a_checkpoint_does_not_outlive_an_edit_of_the_model(tmp_path):

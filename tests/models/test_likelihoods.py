@@ -1,4 +1,7 @@
-"""Each model is written out again here as loadings on independent shocks, which share no code with it."""
+"""The Gaussian likelihood of the three linear models.
+
+Each model is written out again here as loadings on independent shocks, which share no code with it.
+"""
 
 import jax
 import numpy as np
@@ -77,23 +80,25 @@ def income_process(p, entry):
 
 
 def loadings(model, values, entry):
+    """Each variable in each wave as a combination of standardised shocks, for a cohort's year of entry."""
     every_year = {"bpp": bpp, "hsv": hsv, "income-process": income_process}[model](values, entry)
     return np.array(every_year)[:, YEARS - CALENDAR[0]]
 
 
-def drawn(model, households=3000, **values):
+def simulated_panel(model, households=3000, **values):
     """Annual and then biennial waves, t(6) shocks, weights, a fifth of rows missing, and some empty cells."""
-    rng, frames, columns = np.random.default_rng(1), [], COLUMNS[model]
+    rng = np.random.default_rng(1)
+    columns = COLUMNS[model]
+    size = households // 5
+    frames = []
     truth = TRUTH[model] | values
     for number, entry in enumerate([1981, 1985, 1988, 1990, 1993]):
-        matrix, size = loadings(model, truth, entry)[: len(columns)], households // 5
+        matrix = loadings(model, truth, entry)[: len(columns)]
         values = np.einsum("vts,hs->htv", matrix, rng.standard_t(6, (size, matrix.shape[2])) / np.sqrt(1.5))
         values += rng.normal(0, 3, (size, 1, len(columns))) * (model == "bpp")
         frame = pd.DataFrame(values.reshape(-1, len(columns)), columns=[f"log_{name}" for name in columns])
-        frame["id"], frame["year"] = (
-            np.repeat(number * size + np.arange(size), len(YEARS)),
-            np.tile(YEARS, size),
-        )
+        frame["id"] = np.repeat(number * size + np.arange(size), len(YEARS))
+        frame["year"] = np.tile(YEARS, size)
         frame["weight"] = np.repeat(rng.uniform(1, 3, size), len(YEARS))
         frames.append(frame.assign(age=25 + frame["year"] - entry).query("age >= 25"))
     frame = pd.concat(frames, ignore_index=True).sample(frac=0.8, random_state=rng)
@@ -104,7 +109,9 @@ def drawn(model, households=3000, **values):
 @pytest.fixture(scope="module")
 def fits():
     def fit(model):
-        return model_named(model).fit(drawn(model), method="likelihood", first_stage="0", **OPTIONS[model])
+        return model_named(model).fit(
+            simulated_panel(model), method="likelihood", first_stage="0", **OPTIONS[model]
+        )
 
     return {model: fit(model) for model in TRUTH}
 
@@ -120,22 +127,29 @@ def histories(result):
 
 
 def contrasts(values, differenced):
+    """The matrix that takes a household's cells to its observations."""
     picks = [np.eye(len(YEARS))[np.isfinite(row)] for row in values]
     return scipy.linalg.block_diag(*(np.diff(rows, axis=0) if differenced else rows for rows in picks))
 
 
 @pytest.mark.parametrize("model", TRUTH)
-def test_the_truth_is_recovered_from_an_unbalanced_heavy_tailed_panel(fits, model, tmp_path):
+def test_the_truth_is_recovered_from_an_unbalanced_heavy_tailed_panel(fits, model):
     result = fits[model]
     assert result.converged
     for name, value in TRUTH[model].items():
         assert abs(result.estimates[name] - value) < 3.2 * result.std_errors[name], name
-    assert hetinc.load(result.save(tmp_path)).estimates == result.estimates
+
+
+@pytest.mark.parametrize("model", TRUTH)
+def test_a_saved_fit_keeps_its_estimates(fits, model, tmp_path):
+    assert hetinc.load(fits[model].save(tmp_path)).estimates == fits[model].estimates
 
 
 @pytest.mark.parametrize("model", TRUTH)
 def test_the_likelihood_is_that_of_a_dense_multivariate_normal(fits, model):
-    result, terms, weights = fits[model], [], []
+    result = fits[model]
+    terms = []
+    weights = []
     matrices = {entry: loadings(model, result.estimates, entry) for entry in range(1981, 1994)}
     for _, entry, weight, values in histories(result):
         if len(contrast := contrasts(values, model == "bpp")):
@@ -150,33 +164,42 @@ def test_the_likelihood_is_that_of_a_dense_multivariate_normal(fits, model):
     )
 
 
-def test_the_hessian_and_the_gradient_are_those_of_the_objective(fits):
-    problem, point = fits["income-process"].problem, fits["income-process"]._optimum.point * 1.05
-    gradient = jax.jit(jax.grad(problem.objective))
+@pytest.fixture(scope="module")
+def gradient(fits):
+    """Of the income process's objective, by reverse-mode differentiation."""
+    return jax.jit(jax.grad(fits["income-process"].problem.objective))
+
+
+def test_the_hessian_is_that_of_the_objective(fits, gradient):
+    result = fits["income-process"]
+    point = result._optimum.point * 1.05
     by_differences = [(gradient(point + step) - gradient(point - step)) / 4e-6 for step in 1e-6 * np.eye(4)]
-    np.testing.assert_allclose(problem.curvatures(point).hessian, by_differences, rtol=1e-5)
-    assert np.abs(gradient(point / 1.05)).max() < 1e-3 * np.abs(gradient(point)).max()
+    np.testing.assert_allclose(result.problem.curvatures(point).hessian, by_differences, rtol=1e-5)
+
+
+def test_the_gradient_of_the_objective_vanishes_at_the_estimate(fits, gradient):
+    point = fits["income-process"]._optimum.point
+    assert np.abs(gradient(point)).max() < 1e-3 * np.abs(gradient(point * 1.05)).max()
 
 
 def kalman(result, entry, values):
     """The model's state-space form in statsmodels, and the parts as combinations of its states."""
-    p, years = result.estimates, np.arange(entry, 1998)
+    p = result.estimates
+    years = np.arange(entry, 1998)
     observed = np.full((len(years), len(values)), np.nan)
     observed[YEARS[entry <= YEARS] - entry] = values.T[entry <= YEARS]
     if result.model == "income-process":  # alpha, z, eps
         form = MLEModel(observed, k_states=3)
-        form["design"], form["transition"], form["selection"] = (
-            np.ones((1, 3)),
-            np.diag([1, p["rho"], 0]),
-            np.eye(3),
-        )
+        form["design"] = np.ones((1, 3))
+        form["transition"] = np.diag([1, p["rho"], 0])
+        form["selection"] = np.eye(3)
         form["state_cov"] = np.diag([0, p["v_eta"], p["v_eps"]])
         form.initialize_known(np.zeros(3), np.diag([p["v_alpha"], p["v_eta"], p["v_eps"]]))
         return form, {"permanent": [1, 1, 0], "transitory": [0, 0, 1]}
-    form = MLEModel(
-        observed, k_states=4, k_posdef=3
-    )  # permanent income and consumption, eps, last year's eps
-    form["design"], form["obs_cov"] = [[1, 0, 1, p["theta"]], [0, 1, 0, 0]], np.diag([0, p["v_u"]])
+    # The states are permanent income, permanent consumption, eps, and last year's eps.
+    form = MLEModel(observed, k_states=4, k_posdef=3)
+    form["design"] = [[1, 0, 1, p["theta"]], [0, 1, 0, 0]]
+    form["obs_cov"] = np.diag([0, p["v_u"]])
     form["transition"] = [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 1, 0]]
     form["selection"] = [[1, 0, 0], [p["phi"], p["psi"], 1], [0, 1, 0], [0, 0, 0]]
     form["state_cov"] = np.diag([p["v_perm"], p["v_tran"], p["v_xi"]])
@@ -189,7 +212,8 @@ def test_the_smoother_equals_that_of_statsmodels(fits, model):
     table = hetinc.smooth(fits[model]).set_index(["id", "year"])
     for household, entry, _, values in list(histories(fits[model]))[::150]:
         form, parts = kalman(fits[model], entry, values)
-        theirs, ours = form.ssm.smooth(), table.loc[household]
+        theirs = form.ssm.smooth()
+        ours = table.loc[household]
         for name, mix in parts.items():
             variance = np.einsum("i,ijt,j->t", mix, theirs.smoothed_state_cov, mix)
             np.testing.assert_allclose(
@@ -203,8 +227,10 @@ def test_the_uninsurable_part_of_a_wage_is_its_conditional_mean(fits):
     table = hetinc.smooth(result).set_index(["id", "year"])
     for household, entry, _, values in list(histories(result))[::300]:
         *cells, alpha = loadings("hsv", result.estimates, entry)
-        contrast, ours = contrasts(values, False), table.loc[household]
-        inverse, waves = np.linalg.pinv(contrast @ np.vstack(cells)), YEARS.searchsorted(ours.index)
+        contrast = contrasts(values, False)
+        inverse = np.linalg.pinv(contrast @ np.vstack(cells))
+        ours = table.loc[household]
+        waves = YEARS.searchsorted(ours.index)
         mean = alpha @ inverse @ contrast @ np.nan_to_num(values).ravel()
         unexplained = alpha - alpha @ inverse @ contrast @ np.vstack(cells)
         np.testing.assert_allclose(ours["uninsurable"], mean[waves], atol=1e-9)
@@ -221,7 +247,8 @@ def test_a_true_model_passes_all_three_tests(fits, model):
 
 @pytest.mark.parametrize("model", TRUTH)
 def test_the_influence_functions_give_the_standard_errors(fits, model):
-    result, names = fits[model], list(TRUTH[model])
+    result = fits[model]
+    names = list(TRUTH[model])
     influence = influence_of(result._optimum, names).households
     np.testing.assert_allclose(
         np.sqrt((influence**2).sum())[names], pd.Series(result.std_errors)[names], 1e-6
@@ -249,44 +276,66 @@ def test_the_score_tests_direction_is_the_derivative_in_one_more_term(fits, mode
     np.testing.assert_allclose(observed @ found @ observed.T, observed @ expected @ observed.T, atol=1e-10)
 
 
-def test_a_missing_moving_average_is_told_with_its_remedy():
-    panel = drawn("income-process", further=(1, 0.6), rho=0.95, v_eta=0.01, v_eps=0.08)
-    result = hetinc.income_process.fit(panel, method="likelihood", first_stage="0")
-    assert abs(result.estimates["rho"] - 0.95) > 3 * result.std_errors["rho"]
-    assert max(result.tests[title].p_value for title in (SCORE_TEST, HAUSMAN_TEST)) < 0.01
-    for words in ('transitory="ma1"', "minimum distance disagree"):
-        assert sum(words in warning for warning in result.warnings) == 1
+@pytest.fixture(scope="module")
+def panel_with_ma1():
+    return simulated_panel("income-process", further=(1, 0.6), rho=0.95, v_eta=0.01, v_eps=0.08)
 
-    mended = hetinc.income_process.fit(panel, method="likelihood", first_stage="0", transitory="ma1")
+
+@pytest.fixture(scope="module")
+def fit_without_ma1(panel_with_ma1):
+    return hetinc.income_process.fit(panel_with_ma1, method="likelihood", first_stage="0")
+
+
+def test_a_missing_moving_average_biases_persistence(fit_without_ma1):
+    assert abs(fit_without_ma1.estimates["rho"] - 0.95) > 3 * fit_without_ma1.std_errors["rho"]
+
+
+def test_the_score_test_warns_of_a_missing_moving_average_with_its_remedy(fit_without_ma1):
+    assert fit_without_ma1.tests[SCORE_TEST].p_value < 0.01
+    [warning] = [w for w in fit_without_ma1.warnings if w.code == "moving-average-missing"]
+    assert warning.data["lag"] == 1
+    assert 'transitory="ma1"' in warning.data["remedy"]
+
+
+def test_the_hausman_test_warns_when_a_moving_average_is_missing(fit_without_ma1):
+    assert fit_without_ma1.tests[HAUSMAN_TEST].p_value < 0.01
+    assert [warning.code for warning in fit_without_ma1.warnings].count("estimators-disagree") == 1
+
+
+def test_adding_the_moving_average_mends_the_fit(panel_with_ma1):
+    mended = hetinc.income_process.fit(panel_with_ma1, method="likelihood", first_stage="0", transitory="ma1")
     assert abs(mended.estimates["rho"] - 0.95) < 3 * mended.std_errors["rho"]
     assert min(test.p_value for test in mended.tests.values()) > 0.01
 
 
-def test_what_needs_moments_says_so(fits):
+def test_diagnose_refuses_a_likelihood(fits):
     with pytest.raises(hetinc.InputError, match="a likelihood matches none"):
         hetinc.diagnose(fits["bpp"])
-    for model in TRUTH:
-        with pytest.raises(hetinc.InputError, match="weights is for moments"):
-            model_named(model).problem(drawn(model, 500), method="likelihood", weights="identity")
 
 
-def test_means_left_in_hsv_are_told():
-    panel = drawn("hsv").assign(log_hours="log_hours + 7")
-    told = {
+@pytest.mark.parametrize("model", TRUTH)
+def test_a_likelihood_refuses_a_weighting_matrix(model):
+    with pytest.raises(hetinc.InputError, match="weights is for moments"):
+        model_named(model).problem(simulated_panel(model, 500), method="likelihood", weights="identity")
+
+
+def test_hsv_warns_of_means_that_the_first_stage_left_in():
+    panel = simulated_panel("hsv").assign(log_hours="log_hours + 7")
+    warnings = {
         stage: hetinc.hsv.problem(panel, method="likelihood", first_stage=stage).warnings
         for stage in ("0", None)
     }
-    assert [text.split()[0] for text in told["0"] if "takes for risk" in text] == ["log_hours"]
-    assert not any("takes for risk" in text for text in told[None])
+    assert [text.split()[0] for text in warnings["0"] if "takes for risk" in text] == ["log_hours"]
+    assert not any("takes for risk" in text for text in warnings[None])
 
 
 @pytest.mark.slow
-def test_the_bootstrap_profiles_groups_and_counterfactuals_work_on_it(fits):
+def test_the_usual_studies_work_on_a_fit_by_likelihood(fits):
     result = hetinc.profile(hetinc.bootstrap(fits["income-process"], 30), "rho", points=3)
     table = result.tables["bootstrap"]
     np.testing.assert_allclose(table["bootstrap_error"], table["sandwich_error"], rtol=0.4)
     assert result.tables["profile of rho"]["rise"].round(4).gt(0).tolist() == [True, False, True]
-    panel = drawn("income-process").assign(odd="id % 2")
+    panel = simulated_panel("income-process").assign(odd="id % 2")
     groups = hetinc.fit_groups(hetinc.income_process.fit, panel, "odd", method="likelihood", first_stage="0")
     assert hetinc.equality_test(groups, ["rho", "v_eta"]).p_value > 0.01
     welfare = hetinc.counterfactuals(fits["hsv"], {"safe": {"v_omega": 0.0}}).tables["welfare of reforms"]
@@ -295,7 +344,7 @@ def test_the_bootstrap_profiles_groups_and_counterfactuals_work_on_it(fits):
 
 @pytest.mark.slow
 def test_a_survey_gives_the_consumption_that_the_panel_lacks():
-    panel = hetinc.Panel(drawn("hsv").frame.drop(columns="log_consumption"))
+    panel = hetinc.Panel(simulated_panel("hsv").frame.drop(columns="log_consumption"))
     survey = hetinc.hsv.simulate_panel(households=3000, waves=17, values=TRUTH["hsv"]).frame.query(
         "year >= 1990"
     )
@@ -310,7 +359,7 @@ def test_a_survey_gives_the_consumption_that_the_panel_lacks():
     ("sample", "variances"),
     [("levels_bridged", "bpp2008"), pytest.param("growth", "constant", marks=pytest.mark.slow)],
 )
-def test_bpps_panel_gives_the_independent_fit(real_data, sample, variances):
+def test_the_fit_to_bpps_panel_matches_an_independent_program(real_data, sample, variances):
     table = pd.read_csv(real_data / "bpp_likelihood_expected.csv")
     expected = table[(table["sample"] == sample) & (table["variances"] == variances)]
     options = {"preset": "bpp2008"} if variances == "bpp2008" else {"stationary": True}

@@ -22,7 +22,7 @@ def result():
     return bpp.fit(bpp.simulate_panel(households=1_500, waves=5), stationary=True)
 
 
-def test_a_result_comes_back_whole(result, tmp_path):
+def test_a_saved_result_loads_unchanged(result, tmp_path):
     loaded = hetinc.load(result.save(tmp_path))
     assert str(loaded) == str(result)
     pd.testing.assert_frame_equal(loaded.to_frame(), result.to_frame())
@@ -33,21 +33,23 @@ def test_a_result_comes_back_whole(result, tmp_path):
     )
 
 
-def test_format_1_opens():
+def test_a_result_of_format_1_still_works():
     loaded = hetinc.load(FIXTURES / "result-1.json")
     stored = json.loads((FIXTURES / "result-1.json").read_text())
     assert loaded.estimates == stored["estimates"]
     assert loaded.delta(lambda p: p.v_xi)[1] == pytest.approx(stored["std_errors"]["v_xi"])
     assert len(loaded.plot().axes) == loaded.curves["fit"]["panel"].nunique()
-    assert Checkpoint(FIXTURES / "checkpoint-1", {"model": "bpp"}).records["000000"]["estimates"] == {
-        "phi": 0.5
-    }
+
+
+def test_a_checkpoint_of_format_1_still_opens():
+    checkpoint = Checkpoint(FIXTURES / "checkpoint-1", {"model": "bpp"})
+    assert checkpoint.records["000000"]["estimates"] == {"phi": 0.5}
 
 
 @pytest.mark.parametrize(
     ("text", "message"), [('{"format": 2}', "Upgrade"), ('{"format": 1, "mo', "not a whole")]
 )
-def test_other_files_are_refused(tmp_path, text, message):
+def test_a_file_of_a_later_format_or_cut_short_is_refused(tmp_path, text, message):
     (tmp_path / "result.json").write_text(text)
     with pytest.raises(InputError, match=message):
         hetinc.load(tmp_path)
@@ -91,7 +93,7 @@ def test_replications_do_not_depend_on_how_they_ran(result, tmp_path):
         pd.testing.assert_frame_equal(draws(executor=pool), serial, atol=1e-8)
 
 
-def test_another_runs_checkpoint_is_refused_and_left(result, tmp_path):
+def test_another_runs_checkpoint_is_refused_without_being_changed(result, tmp_path):
     folder = Path(shutil.copytree(FIXTURES / "checkpoint-1", tmp_path / "checkpoint"))
     before = {path: path.read_text() for path in folder.iterdir()}
     with pytest.raises(InputError, match="another run"):

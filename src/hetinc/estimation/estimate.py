@@ -1,11 +1,13 @@
-"""From a `Problem` to a `Result`: search, then inference, then an honest account of both."""
+"""From a `Problem` to a `Result`: search, optimum, inference, postestimation and disclosure.
+
+`estimate` is the way in. It runs the search and hands the last point to `conclude`, which takes the other
+steps in the order in which they stand in this file. The package's `__init__.py` maps the folder of each step.
+"""
 
 import functools
-import importlib.metadata
 import inspect
 import logging
-import platform
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,40 +15,39 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import hetinc
 from hetinc.errors import require_known
-from hetinc.estimation.disclosure.samples import record_of, without_thin_points
+from hetinc.estimation.disclosure.samples import without_thin_points
 from hetinc.estimation.inference.likelihood import BaseLikelihood, LikelihoodOptimum
 from hetinc.estimation.inference.minimum_distance import MomentOptimum
 from hetinc.estimation.inference.optimum import Optimum
-from hetinc.estimation.postestimation.assumptions import refitted, with_sensitivity
+from hetinc.estimation.postestimation.assumptions import refit_under_assumptions, with_sensitivity
 from hetinc.estimation.postestimation.plausibility import implausible
-from hetinc.estimation.postestimation.specification_tests import with_specification_tests
 from hetinc.estimation.postestimation.status import (
-    about_fit,
     about_parameters,
-    about_search,
-    from_samples,
+    convergence_warnings,
+    rejection_warnings,
+    sample_notes,
+    sample_warnings,
     statuses,
 )
-from hetinc.estimation.problems.problem import BaseProblem, Problem
-from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
+from hetinc.estimation.problems.parameters import ParameterSpace
+from hetinc.estimation.problems.problem import BaseProblem
 from hetinc.estimation.result import Result
+from hetinc.estimation.run_record import run_record
 from hetinc.estimation.search.minimise import minimise
 from hetinc.estimation.search.optimisers import CONVERGED, Search
-from hetinc.messages import as_messages, on_terminal, without_small_counts
+from hetinc.messages import Count, Message, as_messages, on_terminal, without_small_counts
 from hetinc.numerics.sizes import require_size
 from hetinc.options import check_options, with_options
 from hetinc.results.curves import yearly_curves
 from hetinc.results.record import DERIVED, ESTIMATED, NOT_IDENTIFIED, TIED, WEAK
-from hetinc.runtime.devices import current_device
-from hetinc.runtime.plain import plain
 
 logger = logging.getLogger("hetinc")
-_FEWEST_SHOWN = 3  # households behind a point of any figure; of two, each could work out the other's
-_OPTIMA: dict[type[BaseProblem], type[Optimum]] = {Problem: MomentOptimum, BaseLikelihood: LikelihoodOptimum}
+_FEWEST_SHOWN = 3  # households behind a point of any figure; of two, each could work out the other's value
+_HAS_STD_ERROR = (ESTIMATED, WEAK, DERIVED, TIED)  # the statuses that come with an ordinary standard error
 
 
+# Each entry of `Args` is copied into the docstring of every model's `fit`, so `problem` is not among them.
 def estimate(
     problem: BaseProblem,
     *,
@@ -55,25 +56,177 @@ def estimate(
     checkpoint: str | Path | None = None,
     min_cell: int | None = None,
 ) -> Result:
-    """Solve a problem, and log the result's warnings.
+    """Estimate the parameters of a problem, with their standard errors and tests of the model.
+
+    `problem` is a `Problem` of your own, or what a model's `problem` function returns. Its objective, which
+    is a GMM (minimum-distance) criterion or minus twice a log-likelihood, is minimised within the
+    parameters' bounds. Standard errors are then computed by the sandwich formula, the model is tested, and
+    each warning is also sent to the `hetinc` logger.
 
     Args:
-        optimiser: `"gauss-newton"`, `"lbfgs"` or `"adam"`.
-        max_steps: the limit on the search.
+        optimiser: `"gauss-newton"` (Levenberg-Marquardt within the bounds), `"lbfgs"` or `"adam"`.
+        max_steps: the most steps that the search may take, counting those that it rejects.
         checkpoint: a folder in which a slow fit saves each step, and from which it resumes.
-        min_cell: leave out of tables and figures each cell of the data that has fewer households, or that
-            one or two dominate. The estimates still use them.
+        min_cell: leave out of tables and figures each cell of the data that has fewer households than this,
+            or that one or two households dominate. The estimates still use those cells.
+
+    Returns:
+        A `Result`. A search that fails to converge raises no error: `converged` is then false, and the
+        first warning says why.
+
+    Raises:
+        InputError: if every parameter is fixed, the weights do not exist, or the model is not finite at
+            the starting values.
+
+    Example:
+        >>> panel = hetinc.bpp.simulate_panel(households=1_000, waves=5)
+        >>> problem = hetinc.bpp.problem(panel, stationary=True)
+        >>> result = hetinc.estimate(problem)
+        >>> result.converged, result.status["phi"]
+        (True, 'estimated')
     """
     if min_cell is not None:
         require_size("min_cell", min_cell, 1, 10**9)
         problem = problem.changed(min_cell=min_cell)
-    result = conclude(problem, minimise(problem, optimiser, max_steps, checkpoint))
+
+    search = minimise(problem, optimiser, max_steps, checkpoint)
+    result = conclude(problem, search)
+
+    # This part of postestimation searches again, so it needs the optimiser, which `conclude` does not know.
     if result.converged and problem.reporting.assumptions:
-        result = with_sensitivity(result, refitted(result, optimiser))
+        result = with_sensitivity(result, refit_under_assumptions(result, optimiser))
     result.run["specification"] |= {"optimiser": optimiser, "max_steps": max_steps}
     for warning in result.warnings:
         logger.warning("%s: %s", problem.model, on_terminal(warning))
     return result
+
+
+def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Result:
+    """Turn a finished search into a `Result`, without logging its warnings.
+
+    Args:
+        search: the state in which `minimise` left the search of this problem.
+        brief: stop after inference. The result then has estimates, standard errors, statuses and the
+            warnings about those, but no moments, tests, tables, curves or record of the run. It suits a
+            bootstrap replication. Small counts in its messages are not hidden, so do not save it.
+    """
+    optimum = _optimum(problem, search)
+    result = _inference(optimum, search)
+    if brief:
+        return result
+    result = _postestimation(result, optimum)
+    return _disclosure(result, problem)
+
+
+def _optimum(problem: BaseProblem, search: Search) -> Optimum:
+    """The problem linearised where the search ended, in the class that knows its estimator's formulas."""
+    if isinstance(problem, BaseLikelihood):
+        return LikelihoodOptimum.of(problem, search)
+    return MomentOptimum.of(problem, search)
+
+
+def _inference(optimum: Optimum, search: Search) -> Result:
+    """A result with every estimate, its standard error and its status, and the warnings about those."""
+    problem = optimum.problem
+    values, gradients = optimum.named()
+    status = statuses(problem, values, gradients, optimum.on_bound, optimum.uncertainty)
+
+    # From here on, the sampling error of any first stage counts too.
+    loadings, gradients, uncertainty = optimum.with_first_stage(gradients)
+    identified = dict(zip(values, uncertainty.determined(gradients), strict=True))
+    errors = dict(zip(values, uncertainty.std_errors(gradients).tolist(), strict=True))
+    for name in values:
+        if name not in status:  # a calibrated value or a derived figure, and not a parameter
+            status[name] = DERIVED if identified[name] else NOT_IDENTIFIED
+
+    warnings = (
+        *convergence_warnings(search),
+        *about_parameters(status),
+        *implausible(problem.reporting.plausible, values, errors, status),
+        *sample_warnings(problem),
+        *as_messages(problem.reporting.warnings),
+    )
+    return Result(
+        model=problem.model,
+        converged=bool(search.status == CONVERGED),
+        objective=float(search.local.value),
+        steps=int(search.steps),
+        estimates={name: values[name] if identified[name] else np.nan for name in values},
+        std_errors={name: errors[name] if status[name] in _HAS_STD_ERROR else np.nan for name in values},
+        status=status,
+        warnings=warnings,
+        notes=(*sample_notes(problem), *as_messages(problem.reporting.notes)),
+        moments=pd.DataFrame(),
+        tests={},
+        tables={},
+        curves={},
+        run={},
+        parameters=optimum.around.origin,
+        _loadings=loadings,
+        _gradients=gradients,
+        _uncertainty=uncertainty,
+        _optimum=optimum,
+        ranges=_ranges(problem.space),
+        log_intervals=tuple(p.name for p in problem.space.parameters if p.log_interval),
+        headline=_headline(problem.reporting.headline, list(values)),
+    )
+
+
+def _postestimation(result: Result, optimum: Optimum) -> Result:
+    """The result with its moments, the record of the run, the estimator's tests and the model's additions."""
+    problem = optimum.problem
+    result = replace(result, moments=optimum.moment_table(), run=run_record(problem))
+    result = optimum.findings(result).added_to(result)
+
+    over_time = yearly_curves(result.estimates, result.std_errors)
+    if over_time is not None:
+        result = result.adding(curves={"over time": over_time})
+    if problem.reporting.review is not None:
+        result = problem.reporting.review(result)
+    # Last, because the model's own postestimation may supply the test of fit.
+    return result.adding(warnings=rejection_warnings(result))
+
+
+def _disclosure(result: Result, problem: BaseProblem) -> Result:
+    """The result without the points of figures, and the counts in messages, that rest on few households.
+
+    Under `min_cell`, the table of moments already lacks its unsafe rows. A note says how much is not shown.
+    """
+    min_cell = problem.reporting.min_cell
+    curves, hidden_points = without_thin_points(result.curves, max(min_cell or 0, _FEWEST_SHOWN))
+    result = replace(
+        result,
+        curves=curves,
+        notes=without_small_counts(result.notes, min_cell),
+        warnings=without_small_counts(result.warnings, min_cell),
+    )
+    if min_cell is None:
+        return result
+    note = Message(
+        "cells-not-shown",
+        "Cells with under {min_cell:,} households, or that one or two dominate, are not shown: {moments:,} "
+        "of the moments, and {points:,} other points of figures. The estimates and tests still use them.",
+        min_cell=min_cell,
+        moments=Count(problem.moment_count() - len(result.moments)),
+        points=Count(hidden_points),
+    )
+    return result.adding(notes=[note])
+
+
+def _ranges(space: ParameterSpace) -> dict[str, tuple[float, float]]:
+    """The lower and upper bound of each parameter that has at least one finite bound."""
+    return {p.name: (p.lower, p.upper) for p in space.parameters if np.isfinite([p.lower, p.upper]).any()}
+
+
+def _headline(meanings: Mapping[str, str], names: list[str]) -> dict[str, str]:
+    """The meaning of each headline figure among `names`. A key such as `v` stands for every `v[year]`."""
+    headline = {}
+    for key, meaning in meanings.items():
+        for name in names:
+            field = name.partition("[")[0]
+            if key in (name, field):
+                headline[name] = meaning
+    return headline
 
 
 def fitter(problem: Callable[..., BaseProblem]) -> Callable[..., Result]:
@@ -97,113 +250,3 @@ def fitter(problem: Callable[..., BaseProblem]) -> Callable[..., Result]:
     fit.__annotations__ = {**fit.__annotations__, "return": Result}
     fit.__signature__ = signature  # type: ignore[attr-defined]
     return fit
-
-
-def conclude(problem: BaseProblem, search: Search, *, brief: bool = False) -> Result:
-    """Inference at the end of a search. A `brief` result has no tests, curves or review."""
-    optimum = next(kind for base, kind in _OPTIMA.items() if isinstance(problem, base)).of(problem, search)
-    space = problem.space
-    values, gradients = optimum.named()
-    status = statuses(problem, values, gradients, optimum.on_bound, optimum.uncertainty)
-    loadings, gradients, uncertainty = optimum.with_first_stage(gradients)
-    known = dict(zip(values, uncertainty.determined(gradients), strict=True))
-    status |= {name: DERIVED if known[name] else NOT_IDENTIFIED for name in values if name not in status}
-    errors = dict(zip(values, uncertainty.std_errors(gradients).tolist(), strict=True))
-    ordinary = (ESTIMATED, WEAK, DERIVED, TIED)
-    result = Result(
-        model=problem.model,
-        converged=bool(search.status == CONVERGED),
-        objective=float(search.local.value),
-        steps=int(search.steps),
-        estimates={name: value if known[name] else np.nan for name, value in values.items()},
-        std_errors={name: error if status[name] in ordinary else np.nan for name, error in errors.items()},
-        status=status,
-        warnings=(
-            *about_search(search),
-            *about_parameters(status),
-            *implausible(problem.reporting.plausible, values, errors, status),
-            *from_samples(problem, "warnings"),
-            *as_messages(problem.reporting.warnings),
-        ),
-        notes=(*from_samples(problem, "notes"), *as_messages(problem.reporting.notes)),
-        moments=pd.DataFrame() if brief else optimum.moment_table(),
-        tests={},
-        tables={},
-        curves={},
-        run={} if brief else _run(problem),
-        parameters=optimum.around.origin,
-        _loadings=loadings,
-        _gradients=gradients,
-        _uncertainty=uncertainty,
-        _optimum=optimum,
-        ranges={
-            p.name: (p.lower, p.upper) for p in space.parameters if np.isfinite([p.lower, p.upper]).any()
-        },
-        log_intervals=tuple(p.name for p in space.parameters if p.log_interval),
-        headline={
-            name: text
-            for of, text in problem.reporting.headline.items()
-            for name in values
-            if of in (name, name.partition("[")[0])
-        },
-    )
-    if brief:
-        return result
-
-    result = result.adding(**optimum.findings())
-    if isinstance(problem, GaussianProblem):
-        result = with_specification_tests(result)
-    if (yearly := yearly_curves(result.estimates, result.std_errors)) is not None:
-        result = result.adding(curves={"over time": yearly})
-    if problem.reporting.review is not None:
-        result = problem.reporting.review(result)
-    return _disclosed(result.adding(warnings=about_fit(result)), problem)
-
-
-def _disclosed(result: Result, problem: BaseProblem) -> Result:
-    """Without the points of figures, and the counts in messages, that rest on too few households."""
-    min_cell = problem.reporting.min_cell
-    curves, points = without_thin_points(result.curves, max(min_cell or 0, _FEWEST_SHOWN))
-    result = replace(
-        result,
-        curves=curves,
-        notes=without_small_counts(result.notes, min_cell),
-        warnings=without_small_counts(result.warnings, min_cell),
-    )
-    if min_cell is None:
-        return result
-    moments = getattr(problem, "moments", None)
-    hidden = 0 if moments is None else moments.used.sum() - len(result.moments)
-    note = (
-        f"Cells with under {min_cell:,} households, or that one or two dominate, are not shown: {hidden:,} "
-        f"of the moments, and {points:,} other points of figures. The estimates and tests still use them."
-    )
-    return result.adding(notes=[note])
-
-
-def _run(problem: BaseProblem) -> dict[str, Any]:
-    data = {
-        name: record_of(sample, problem.reporting.min_cell)
-        for name, sample in problem.reporting.samples.items()
-    }
-    options = problem.resampling.recipe.every_option() if problem.resampling.recipe else {}
-    defaults = {**problem.reporting.chosen, "min_cell": problem.reporting.min_cell}
-    if isinstance(problem, Problem):
-        defaults["errors"] = "robust" if problem.robust else "classical"
-        if isinstance(problem.weights, str):
-            defaults.setdefault("weights", problem.weights)
-    options |= {name: value for name, value in defaults.items() if options.get(name) is None}
-    return {
-        "specification": plain(options),
-        "seed": int(options.get("seed", 0)),
-        "versions": dict(_versions()),
-        "device": current_device().device_kind,
-        "data_hash": "+".join(sample["hash"] for sample in data.values()) or None,
-        "data": plain(data),
-    }
-
-
-@functools.cache
-def _versions() -> dict[str, str]:
-    libraries = {name: importlib.metadata.version(name) for name in ("jax", "equinox", "numpy", "pandas")}
-    return {"hetinc": hetinc.__version__, "python": platform.python_version(), **libraries}

@@ -1,4 +1,7 @@
-"""The plain record of a fit: numbers and text, with no data and no model behind them."""
+"""The plain record of a fit: numbers and text, with no data and no model behind them.
+
+It is all that `storage` saves and that `report` draws. `Result`, which users see, is its subclass.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -15,25 +18,42 @@ from hetinc.results.uncertainty import ChiSquared, Uncertainty
 if TYPE_CHECKING:  # it would import JAX, which drawing a figure does not need
     from jaxtyping import PyTree
 
-ESTIMATED, FIXED, TIED, INTERPOLATED = "estimated", "fixed", "tied", "interpolated"
-ON_BOUND, NOT_IDENTIFIED, WEAK, DERIVED = "on bound", "not identified", "weak", "derived"
-INVERTED = "test of each value of {}"  # the title of a table of z statistics, which then gives the intervals
+# The statuses of an estimate.
+ESTIMATED = "estimated"
+WEAK = "weak"  # estimated, but its standard error is large or a bound is near, so its interval is rough
+ON_BOUND = "on bound"
+NOT_IDENTIFIED = "not identified"
+FIXED = "fixed"
+TIED = "tied"  # set equal to another parameter
+INTERPOLATED = "interpolated"  # a weighted sum of its neighbours, for a year with no data
+DERIVED = "derived"  # not a parameter, but calibrated or computed from them
+
+# Titles of tables.
+INVERTED = "test of each value of {}"  # the z statistic of each value of a name, which gives its intervals
 SENSITIVITY = "sensitivity to moments"  # the one table that is also drawn
+
+_LARGEST_LOG_MARGIN = 50.0  # of an interval in logs, so that its exponential cannot overflow
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
     """Estimates, their uncertainty, and everything needed to judge and repeat the fit.
 
+    The docstring of `Result` describes these fields for users, at more length.
+
     Attributes:
-        estimates, std_errors: by name, derived figures included. An estimate is NaN where the moments do
-            not determine it; an error is NaN where there is no ordinary one.
-        status: by name: estimated, weak, fixed, tied, interpolated, on bound, not identified or derived.
-        warnings: reasons to doubt the numbers. notes: what was done to get them.
+        model, converged, objective, steps: the model's name, and how its search ended.
+        estimates, std_errors, status: by name, derived figures included. An estimate is NaN if it is not
+            identified, and a standard error is NaN where there is no ordinary one.
+        warnings, notes: reasons to doubt the numbers, and what was done to get them.
         moments: each moment's labels, its value in the `data`, its `std_error` and the `model`'s value.
         tests, tables, curves: by title. Curves are what `plot` draws.
         run: the specification, seed, versions and data.
         parameters: the model's own `Parameters` at the estimate, for its pure functions.
+        _loadings: the derivative of each field of `parameters` that moves, in the sources of sampling error.
+            Those are the free parameters, followed by the errors of any first stage.
+        _gradients: the derivative of each of `estimates` in the same sources, a row for each.
+        _uncertainty: the covariance of those sources.
         ranges: the least and the greatest value of each name that has limits.
         log_intervals: the names whose intervals are symmetric in logs.
         headline: the few names that answer the model's question, each with its meaning in words.
@@ -54,8 +74,8 @@ class Record:
     curves: dict[str, pd.DataFrame]
     run: dict[str, Any]
     parameters: "PyTree"
-    _loadings: dict[str, Any]  # of the fields of `parameters` on the free parameters, then any first stage
-    _gradients: np.ndarray  # of `estimates` on the same
+    _loadings: dict[str, Any]
+    _gradients: np.ndarray
     _uncertainty: Uncertainty
     _: KW_ONLY
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
@@ -63,14 +83,23 @@ class Record:
     headline: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        # A user's own review may give plain strings.
+        # A user's own postestimation may give plain strings.
         object.__setattr__(self, "warnings", as_messages(self.warnings))
         object.__setattr__(self, "notes", as_messages(self.notes))
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates, standard errors, intervals at `level` and status, a row for each name.
+        """Tabulate every estimate with its standard error, its confidence interval and its status.
 
-        An interval stops at the ends of its parameter's range, so it is one-sided on a bound.
+        An interval is the estimate plus or minus a normal quantile times the standard error. For a name in
+        `log_intervals` that is done in logs, and for a name with a table `test of each value of ...` the
+        interval has the values that this test does not reject. Every interval stops at the ends of its
+        parameter's range, so it is one-sided for an estimate on a bound.
+
+        Args:
+            level: the confidence level of the intervals, between 0 and 1.
+
+        Returns:
+            A row for each name, with the columns `estimate`, `std_error`, `lower`, `upper` and `status`.
         """
         if not 0 < level < 1:
             raise InputError(f"The level of an interval is between 0 and 1, not {level}.")
@@ -79,40 +108,11 @@ class Record:
         return frame.assign(lower=lower, upper=upper, status=pd.Series(self.status))
 
     @property
-    def _households(self) -> int:
-        return sum(sample["households"] for sample in self.run.get("data", {}).values())
-
-    def _intervals(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        names = list(self.estimates)
-        estimates, errors = (
-            np.array([of[name] for name in names]) for of in (self.estimates, self.std_errors)
-        )
-        if (
-            bound := np.array([self.status[name] == ON_BOUND and name in self.ranges for name in names])
-        ).any():
-            errors[bound] = self._uncertainty.std_errors(self._gradients[bound])
-        margin = scipy.special.ndtri((1 + level) / 2) * errors
-        least, most = np.transpose([self.ranges.get(name, (-np.inf, np.inf)) for name in names])
-        # Where the objective is flat at the bound, as for a deviation at zero, nothing limits the other side.
-        margin[bound & np.isnan(margin)] = np.inf
-        ends, logs = (
-            estimates + np.outer([-1, 1], margin),
-            np.isin(names, self.log_intervals) & (estimates > 0),
-        )
-        relative = np.minimum(margin[logs] / estimates[logs], 50.0)
-        ends[:, logs] = estimates[logs] * np.exp(np.outer([-1, 1], relative))
-        for i, name in enumerate(names):
-            if (test := self.tables.get(INVERTED.format(name))) is not None:
-                ends[:, i] = np.interp(
-                    scipy.special.ndtri((1 + level) / 2) * np.r_[-1, 1], test["z"], test.index
-                )
-        return np.maximum(ends[0], least), np.minimum(ends[1], most)
-
-    @property
     def covariance(self) -> pd.DataFrame:
-        """The covariance of the estimates that have a standard error."""
-        kept = np.isfinite(list(self.std_errors.values()))
-        names, gradients = np.array(list(self.estimates))[kept], self._gradients[kept]
+        """The sampling covariance matrix of the estimates that have a standard error, labelled by name."""
+        has_error = np.isfinite(list(self.std_errors.values()))
+        names = np.array(list(self.estimates))[has_error]
+        gradients = self._gradients[has_error]
         return pd.DataFrame(gradients @ self._uncertainty.covariance @ gradients.T, names, names)
 
     def adding(
@@ -124,7 +124,17 @@ class Record:
         tables: Mapping[str, pd.DataFrame] | None = None,
         curves: Mapping[str, pd.DataFrame] | None = None,
     ) -> Self:
-        """A copy with more findings, which print, save and appear in the report with the rest."""
+        """Copy the result with further findings, which are then printed, saved and reported with the rest.
+
+        Args:
+            warnings, notes: sentences, or `Message` objects, to put after those that are there.
+            tests: chi-squared tests by title, such as one that `wald` returns.
+            tables: DataFrames by title.
+            curves: by title, DataFrames for `plot` to draw, with the columns of those in `curves`.
+
+        Returns:
+            The new result. A test, table or curve replaces any that has the same title.
+        """
         return replace(
             self,
             warnings=(*self.warnings, *as_messages(warnings)),
@@ -134,8 +144,52 @@ class Record:
             curves={**self.curves, **(curves or {})},
         )
 
+    @property
+    def _households(self) -> int:
+        """The households of all samples together, or zero if the record of the run names no sample."""
+        return sum(sample["households"] for sample in self.run.get("data", {}).values())
+
+    def _intervals(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper ends of the intervals that `to_frame` describes, in its order."""
+        names = list(self.estimates)
+        estimates = np.array([self.estimates[name] for name in names])
+        critical = scipy.special.ndtri((1 + level) / 2)
+        margin = critical * self._errors_for_intervals()
+        lower = estimates - margin
+        upper = estimates + margin
+
+        in_logs = np.isin(names, self.log_intervals) & (estimates > 0)
+        log_margin = np.minimum(margin[in_logs] / estimates[in_logs], _LARGEST_LOG_MARGIN)
+        lower[in_logs] = estimates[in_logs] * np.exp(-log_margin)
+        upper[in_logs] = estimates[in_logs] * np.exp(log_margin)
+
+        for i, name in enumerate(names):
+            inverted_test = self.tables.get(INVERTED.format(name))
+            if inverted_test is not None:
+                lower[i], upper[i] = np.interp([-critical, critical], inverted_test["z"], inverted_test.index)
+
+        least, most = np.transpose([self.ranges.get(name, (-np.inf, np.inf)) for name in names])
+        return np.maximum(lower, least), np.minimum(upper, most)
+
+    def _errors_for_intervals(self) -> np.ndarray:
+        """The standard errors, where an estimate on a bound has the one that it would have if it were free.
+
+        That is infinite if the objective is flat at the bound, as it is for a standard deviation at zero.
+        Nothing then limits the interval's other side.
+        """
+        errors = np.array([self.std_errors[name] for name in self.estimates], dtype=float)
+        on_bound = np.array(
+            [self.status[name] == ON_BOUND and name in self.ranges for name in self.estimates]
+        )
+        if on_bound.any():
+            if_free = self._uncertainty.std_errors(self._gradients[on_bound])
+            errors[on_bound] = np.where(np.isnan(if_free), np.inf, if_free)
+        return errors
+
 
 def drawable(result: Record) -> dict[str, pd.DataFrame]:
-    """The frame behind each of a result's figures, by title."""
-    tables = {title: table for title, table in result.tables.items() if title == SENSITIVITY}
-    return {title: frame for title, frame in (result.curves | tables).items() if frame.size}
+    """The DataFrame behind each figure that a result can draw, by title. Empty ones are left out."""
+    frames = dict(result.curves)
+    if SENSITIVITY in result.tables:
+        frames[SENSITIVITY] = result.tables[SENSITIVITY]
+    return {title: frame for title, frame in frames.items() if frame.size}

@@ -1,10 +1,14 @@
 """Maximum likelihood, for any model that gives each household a log density.
 
-The objective is minus twice the log-likelihood. The density need not be the true one, so errors are the
-sandwich of household scores.
+It has three parts: `Deviance` is the objective, `BaseLikelihood` the problem, and `LikelihoodOptimum` the
+inference. A model subclasses the first two.
+
+The density need not be the true one, so the covariance of the estimates is the sandwich H^-1 B H^-1. H is
+minus the Hessian of the log-likelihood, and B the sum over households of the outer product of the weighted
+score. A household's score is the gradient of its log density.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -15,50 +19,84 @@ from jaxtyping import Array, Float, PyTree, Scalar
 
 from hetinc.errors import InputError
 from hetinc.estimation.inference.optimum import Optimum
-from hetinc.estimation.inference.sandwich import sandwich
+from hetinc.estimation.inference.sandwich import NO_EFFECT, sandwich
 from hetinc.estimation.moments.influence import ByHousehold
 from hetinc.estimation.objectives.objective import Objective, Point, QuadraticModel
 from hetinc.estimation.objectives.weights import Weights
+from hetinc.estimation.postestimation.findings import Findings
 from hetinc.estimation.problems.problem import BaseProblem
 from hetinc.estimation.search.optimisers import Search
+from hetinc.messages import Message
+from hetinc.results.record import Record
 from hetinc.results.uncertainty import Uncertainty
 
-_RANK_TOLERANCE = 1e-12  # on eigenvalues of the scores' correlation
+_RANK_TOLERANCE = 1e-12  # on eigenvalues of the scores' correlation matrix
 _LEAST_CURVATURE = 0.1  # of the Hessian over the information, at a point that a bound holds off the peak
-_NO_HESSIAN = (
+_NOT_CONCAVE = Message(
+    "likelihood-not-concave",
     "The likelihood is not concave where the search ended, as can happen on a bound, so the errors use the "
-    "information in place of the Hessian."
+    "information in place of the Hessian.",
 )
 
 
 class Deviance(Objective):
-    """Minus twice a log-likelihood."""
+    """Minus twice a log-likelihood, which puts its differences on the scale of a chi-squared statistic.
+
+    A subclass gives `__call__`, and a `local` that ends in a call of `near`.
+    """
 
     def unit_at(self, value: Scalar | float) -> Scalar:
-        return self.unit + 1e-5 * jnp.abs(value)  # or the tolerance is below a large sum's rounding
+        """`unit`, widened in a large sample so that the tolerance stays above the rounding of the sum."""
+        return self.unit + 1e-5 * jnp.abs(value)
 
     @staticmethod
     def near(log_likelihood: Scalar, score: Point, information: Float[Array, "free free"]) -> QuadraticModel:
+        """The quadratic approximation of the deviance at a point. It has no outputs and no Jacobian.
+
+        Args:
+            log_likelihood, score: the log-likelihood there, and its gradient.
+            information: a positive semi-definite approximation to minus its Hessian.
+        """
         return QuadraticModel(
-            -2 * log_likelihood, -score, information, jnp.zeros(0), jnp.zeros((0, len(score)))
+            value=-2 * log_likelihood,
+            gradient=-score,
+            curvature=information,
+            outputs=jnp.zeros(0),
+            jacobian=jnp.zeros((0, len(score))),
         )
 
 
 class Curvatures(NamedTuple):
-    """Minus the log-likelihood's Hessian, if it is known, and the sum of weighted scores' outer products."""
+    """The two matrices of the sandwich H^-1 B H^-1.
 
-    hessian: np.ndarray | None
-    score_products: np.ndarray
+    Attributes:
+        hessian: H, minus the Hessian of the log-likelihood. If it is None, the information takes its place.
+        score_products: B, the sum over households of the outer product of the weighted score.
+    """
+
+    hessian: Float[np.ndarray, "free free"] | None
+    score_products: Float[np.ndarray, "free free"]
+
+
+class FitToMoments(NamedTuple):
+    """The model's moments beside the data's: the table for `Result.moments`, and curves by title."""
+
+    table: pd.DataFrame
+    curves: dict[str, pd.DataFrame]
 
 
 class _Whitened(NamedTuple):
-    """The likelihood in units that make the scores' outer product the identity.
+    """The likelihood in new coordinates, in which B, the scores' outer product, is the identity.
 
-    Directions in which no score moves are left out.
+    Directions in which no household's score moves are left out, so there may be fewer coordinates than free
+    parameters.
 
     Attributes:
-        root: a square root of that outer product. basis: the step in the parameters for each new unit.
-        curvature: minus the Hessian in the new units, or the information if that was `not_concave`.
+        root: a square root of B, with `root.T @ root = B`. It takes a step in the parameters to the new
+            coordinates.
+        basis: the step in the parameters for a unit of each new coordinate.
+        curvature: minus the Hessian in the new coordinates, or the information where that takes its place.
+        not_concave: whether the Hessian was known, but had to be set aside.
     """
 
     root: Float[np.ndarray, "rank free"]
@@ -68,36 +106,51 @@ class _Whitened(NamedTuple):
 
 
 class BaseLikelihood(BaseProblem):
-    """A problem whose objective is a `Deviance`. A subclass, which is a dataclass, gives the density."""
+    """A problem whose objective is a `Deviance`. A subclass, which is a dataclass, gives the density.
+
+    In the methods, a `point` has the free parameters in the coordinates of the search.
+    """
 
     @property
     def households(self) -> int:
+        """The number of households in the likelihood, which is the sample size of BIC."""
         raise NotImplementedError
 
     def curvatures(self, point: np.ndarray) -> Curvatures:
+        """Minus the log-likelihood's Hessian, and the sum of the weighted scores' outer products."""
         raise NotImplementedError
 
-    def scores(self, point: np.ndarray, loadings: np.ndarray) -> list[ByHousehold]:
-        """For each sample, `loadings` times every household's weighted score."""
+    def scores(self, point: np.ndarray, loadings: Float[np.ndarray, "figures free"]) -> list[ByHousehold]:
+        """For each sample, `loadings` times every household's weighted score, with a row for a household."""
         raise NotImplementedError
 
-    def goodness(self, parameters: PyTree) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-        """A table for `Result.moments`, and curves, that set the model beside the data."""
-        return pd.DataFrame(), {}
+    def fit_to_moments(self, parameters: PyTree) -> FitToMoments:
+        """Set the model's moments at these parameters beside the data's. By default there are none."""
+        return FitToMoments(pd.DataFrame(), {})
+
+    def specification_tests(self, optimum: "LikelihoodOptimum", result: Record) -> Findings:
+        """Test the model at the `optimum`, whose estimates are in `result`. By default there is no test."""
+        return Findings()
 
     def weighted(self, weights: Weights) -> Self:
+        """Refuse a weighting matrix, since a likelihood has none."""
         raise InputError(
             "The option weights is for moments, and a likelihood matches none. To weight households, give "
             "the panel a weight column."
         )
 
     def _frame(self) -> tuple[Any, ...]:
-        """The fields that every objective starts with."""
-        return self.space.unpack, self.box, self.inputs, np.asarray(1.0), np.asarray(self.search.tolerance)
+        """The first arguments of any `Deviance`: `unpack`, `box`, `inputs`, `unit` and `tolerance`."""
+        unit = np.asarray(1.0)  # a deviance is already on the scale of a chi-squared
+        return self.space.unpack, self.box, self.inputs, unit, np.asarray(self.search.tolerance)
 
 
-def relative(weight: np.ndarray) -> np.ndarray:
-    """Weights whose positive entries average one, so that the log-likelihood has the sample's scale."""
+def relative(weight: Float[np.ndarray, " households"]) -> Float[np.ndarray, " households"]:
+    """Scale weights so that the positive ones average one, which gives a log-likelihood the sample's scale.
+
+    Raises:
+        InputError: if no weight is positive.
+    """
     if not (weight > 0).any():
         raise InputError("No household has both a positive weight and a value that the likelihood can use.")
     return weight / weight[weight > 0].mean()
@@ -105,73 +158,124 @@ def relative(weight: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodOptimum(Optimum):
-    """The peak of a likelihood. `information` is the search's curvature there, which is never negative."""
+    """The point at which the search of a likelihood ended, with its standard errors and criteria.
+
+    Attributes:
+        log_likelihood: its value there.
+        information: the search's last curvature, a positive semi-definite stand-in for minus the Hessian.
+    """
 
     problem: BaseLikelihood
     log_likelihood: float = np.nan
-    information: Any = None
+    information: Float[np.ndarray, "free free"] = field(default_factory=lambda: np.zeros((0, 0)))
 
     @classmethod
     def of(cls, problem: BaseProblem, search: Search) -> Self:
-        plain: Any = vars(super().of(problem, search))
-        return cls(
-            **plain | {"log_likelihood": -search.local.value / 2, "information": search.local.curvature}
+        """The optimum at the end of this search, with the log-likelihood and the information found there."""
+        return replace(
+            super().of(problem, search),
+            log_likelihood=-float(search.local.value) / 2,
+            information=np.asarray(search.local.curvature),
         )
 
     @cached_property
-    def _whitened(self) -> _Whitened:
-        hessian, products = self.problem.curvatures(self.point)
-        if not np.isfinite(products).all() or not products.any():
-            raise InputError("The households' scores are all zero, or not finite, where the search ended.")
-        lengths = np.sqrt(np.diag(products))
-        lengths = np.where(lengths > 1e-11 * lengths.max(), lengths, 0.0)
-        scale = 1 / np.where(lengths > 0, lengths, np.inf)
-        roots, vectors = np.linalg.eigh(products * np.outer(scale, scale))
-        kept = roots > _RANK_TOLERANCE * roots[-1]
-        roots, vectors = np.sqrt(roots[kept]), vectors[:, kept]
-        root, basis = (vectors * roots).T * lengths, scale[:, None] * vectors / roots
-        information = basis.T @ self.information @ basis
-        if hessian is None:
-            return _Whitened(root, basis, information, False)
-        hessian = basis.T @ (hessian + hessian.T) @ basis / 2
-        spare = hessian - _LEAST_CURVATURE * self.on_bound.any() * information
-        concave = np.isfinite(spare).all() and np.linalg.eigvalsh(spare)[0] > 0
-        return _Whitened(root, basis, hessian if concave else information, not concave)
-
-    @cached_property
     def uncertainty(self) -> Uncertainty:
-        # To first order this is minimum distance on the whitened scores, with the curvature for weights.
-        root, _, curvature, _ = self._whitened
-        inverse = np.linalg.pinv(curvature, hermitian=True)
-        return sandwich(root, curvature, inverse @ inverse, self.on_bound)[0]
+        """The sandwich H^-1 B H^-1, for minus the Hessian H and the scores' outer product B.
 
-    def influence(self, gradients: np.ndarray) -> list[ByHousehold]:
-        _, basis, curvature, _ = self._whitened
-        inverse_hessian = basis @ np.linalg.pinv(curvature, hermitian=True) @ basis.T
+        It is computed as the sandwich of GMM, so that bounds and lack of identification are treated alike.
+        With G for the root of B, W for the whitened curvature and S = W^-2, G'WG is H and G'WSWG is B.
+        """
+        whitened = self._whitened
+        inverse = self._inverse_curvature
+        return sandwich(whitened.root, whitened.curvature, inverse @ inverse, self.on_bound).uncertainty
+
+    def influence(self, gradients: Float[np.ndarray, "figures free"]) -> list[ByHousehold]:
+        """For each sample, every household's influence on the figures whose gradients are these rows.
+
+        A household moves the estimates by the inverse of minus the Hessian, times its weighted score.
+        """
+        basis = self._whitened.basis
+        inverse_hessian = basis @ self._inverse_curvature @ basis.T
         return self.problem.scores(self.point, gradients @ inverse_hessian)
 
-    @cached_property
-    def _goodness(self) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-        return self.problem.goodness(self.around.origin)
-
     def moment_table(self) -> pd.DataFrame:
-        return self._goodness[0]
+        """`Result.moments`: the moments that the problem shows beside its estimate, if it has any."""
+        return self._fit_to_moments.table
 
-    def findings(self) -> dict[str, Any]:
-        _, _, curvature, given_up = self._whitened
-        deviance, size, households = -2 * self.log_likelihood, len(curvature), self.problem.households
+    def findings(self, result: Record) -> Findings:
+        """The table `likelihood`, the problem's curves of fit, and its specification tests of `result`."""
+        own = Findings(
+            notes=[_NOT_CONCAVE] if self._whitened.not_concave else [],
+            tables={"likelihood": self._information_criteria()},
+            curves=self._fit_to_moments.curves,
+        )
+        return own.join(self.problem.specification_tests(self, result))
+
+    def _information_criteria(self) -> pd.DataFrame:
+        """The log-likelihood with AIC, BIC and TIC. Only identified directions count as parameters."""
+        deviance = -2 * self.log_likelihood
+        parameters = len(self._whitened.curvature)
+        households = self.problem.households
         figures = {
             "log_likelihood": self.log_likelihood,
             "households": households,
-            "parameters": size,
-            "AIC": deviance + 2 * size,
-            "BIC": deviance + np.log(households) * size,
-            # Takeuchi's criterion is AIC with a penalty that holds when the density is not the true one.
-            "TIC": deviance + 2 * np.trace(np.linalg.pinv(curvature, hermitian=True)),
+            "parameters": parameters,
+            "AIC": deviance + 2 * parameters,
+            "BIC": deviance + np.log(households) * parameters,
+            # Takeuchi's criterion has trace(H^-1 B) for AIC's count, which holds under a wrong density too.
+            "TIC": deviance + 2 * np.trace(self._inverse_curvature),
         }
-        table = pd.Series(figures, dtype=float).rename_axis("figure").to_frame("value")
-        return {
-            "notes": [_NO_HESSIAN] * given_up,
-            "tables": {"likelihood": table},
-            "curves": self._goodness[1],
-        }
+        return pd.Series(figures, dtype=float).rename_axis("figure").to_frame("value")
+
+    @cached_property
+    def _fit_to_moments(self) -> FitToMoments:
+        """The problem's moments at the estimate, computed once for both the table and the curves."""
+        return self.problem.fit_to_moments(self.around.origin)
+
+    @cached_property
+    def _whitened(self) -> _Whitened:
+        """The curvature to use for standard errors, in coordinates that make B the identity.
+
+        That is minus the Hessian if it is known and positive definite, and otherwise the information. On a
+        bound the point need not be a peak, so there it must also exceed a tenth of the information.
+        """
+        hessian, score_products = self.problem.curvatures(self.point)
+        root, basis = _root_and_basis(score_products)
+        information = basis.T @ self.information @ basis
+        if hessian is None:
+            return _Whitened(root, basis, information, not_concave=False)
+
+        hessian = basis.T @ (hessian + hessian.T) @ basis / 2
+        least_share = _LEAST_CURVATURE if self.on_bound.any() else 0.0
+        margin = hessian - least_share * information
+        if np.isfinite(margin).all() and np.linalg.eigvalsh(margin)[0] > 0:
+            return _Whitened(root, basis, hessian, not_concave=False)
+        return _Whitened(root, basis, information, not_concave=True)
+
+    @cached_property
+    def _inverse_curvature(self) -> Float[np.ndarray, "rank rank"]:
+        """H^-1, in the coordinates that make B the identity."""
+        return np.linalg.pinv(self._whitened.curvature, hermitian=True)
+
+
+def _root_and_basis(
+    score_products: Float[np.ndarray, "free free"],
+) -> tuple[Float[np.ndarray, "rank free"], Float[np.ndarray, "free rank"]]:
+    """For the scores' outer product B: a root R with R'R = B, and a basis K with K'BK = I.
+
+    Both come from the eigenvectors of the scores' correlation matrix, so that the rank does not depend on the
+    parameters' units.
+    """
+    if not np.isfinite(score_products).all() or not score_products.any():
+        raise InputError("The households' scores are all zero, or not finite, where the search ended.")
+    lengths = np.sqrt(np.diag(score_products))
+    lengths = np.where(lengths > NO_EFFECT * lengths.max(), lengths, 0.0)
+    scale = 1 / np.where(lengths > 0, lengths, np.inf)
+
+    eigenvalues, eigenvectors = np.linalg.eigh(score_products * np.outer(scale, scale))
+    kept = eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]
+    square_roots = np.sqrt(eigenvalues[kept])
+    directions = eigenvectors[:, kept]
+    root = (directions * square_roots).T * lengths
+    basis = scale[:, None] * directions / square_roots
+    return root, basis

@@ -1,83 +1,172 @@
-"""Large-sample inference for minimum distance, from the Jacobian of the moments."""
+"""The sandwich formula of GMM and the Wald test, as matrix algebra that needs no problem.
+
+G is the Jacobian of the model's moments in the free parameters, W the weighting matrix (or its diagonal, as a
+vector), and S the moments' covariance. G'WG may be singular, since some parameters may not be identified.
+Every inverse here is then a pseudo-inverse, and the directions that are not identified are reported.
+"""
 
 import logging
 from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from hetinc.estimation.objectives.weights import weigh
 from hetinc.results.uncertainty import NULL_TOLERANCE, ChiSquared, Uncertainty
 
 RANK_TOLERANCE = 1e-7  # on singular values of the Jacobian, once its columns have length one
-_FEW_RESTRICTIONS, _HOUSEHOLDS_FOR_EACH = 3, 2_000
+NO_EFFECT = 1e-11  # a column that is shorter than this share of the longest is taken to be zero
 _LEAST_CURVATURE = 0.2  # of the objective in any direction, as a share of what it would be with no misfit
 
+# A Wald test is trusted with up to so many restrictions, or with so many households for each.
+_FEW_RESTRICTIONS = 3
+_HOUSEHOLDS_PER_RESTRICTION = 2_000
 
-def whitened(jacobian: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A square root of `G'WG` with columns of length one (or zero), and the scale that makes it so."""
-    basis, triangle = np.linalg.qr(jacobian)  # squaring G itself would lose half the digits of its rank
-    roots, vectors = np.linalg.eigh(basis.T @ weigh(weights, basis))
-    root = (vectors * np.sqrt(np.where(roots > 1e-15 * roots[-1], roots, 0.0))).T @ triangle
+
+class ScaledRoot(NamedTuple):
+    """A square root of G'WG in units that do not depend on those of the parameters.
+
+    Attributes:
+        root: R, with R'R = D G'WG D for D = diag(scale). A column has length one, or is zero for a parameter
+            that moves no moment.
+        scale: one over the square root of the diagonal of G'WG. A parameter that moves no moment gets the
+            least scale of the others.
+    """
+
+    root: Float[np.ndarray, "_ free"]
+    scale: Float[np.ndarray, " free"]
+
+
+class Bread(NamedTuple):
+    """The inverse of half the objective's Hessian, and whether that was so flat that it had to be floored."""
+
+    matrix: Float[np.ndarray, "free free"]
+    nearly_flat: bool
+
+
+class Sandwich(NamedTuple):
+    """The classical covariance of the estimates, and their derivative in the data's moments."""
+
+    uncertainty: Uncertainty
+    sensitivity: Float[np.ndarray, "free moments"]
+
+
+def scaled_root(jacobian: Float[np.ndarray, "moments free"], weights: np.ndarray) -> ScaledRoot:
+    """Find a square root of G'WG without forming that product, which would lose half the digits of G.
+
+    With the QR factorisation G = QT, the root is (Q'WQ)^(1/2) T. Its columns are then scaled to length one.
+    """
+    basis, triangle = np.linalg.qr(jacobian)
+    eigenvalues, eigenvectors = np.linalg.eigh(basis.T @ weigh(weights, basis))
+    eigenvalues = np.where(eigenvalues > 1e-15 * eigenvalues[-1], eigenvalues, 0.0)  # the rest is rounding
+    root = (eigenvectors * np.sqrt(eigenvalues)).T @ triangle
+
     lengths = np.linalg.norm(root, axis=0)
-    moves = lengths > 1e-11 * lengths.max()
-    scale = 1 / np.where(moves, lengths, lengths.max() or 1.0)
-    return root * scale * moves, scale
+    has_effect = lengths > NO_EFFECT * lengths.max()
+    scale = 1 / np.where(has_effect, lengths, lengths.max() or 1.0)
+    return ScaledRoot(root * scale * has_effect, scale)
 
 
 class Linearisation(NamedTuple):
-    """How the optimum moves with the data: `inverse @ inverse.T` is `(G'WG)^-1`, where that exists."""
+    """The inverse of G'WG as far as it exists, and the directions in which it does not.
 
-    inverse: np.ndarray
-    null_space: np.ndarray
-    scale: np.ndarray
+    Attributes:
+        inverse_root: K, with K K' = (G'WG)^-1. Its row is zero for a parameter that is held, or that moves no
+            moment.
+        null_space: a column for each direction in which no moment moves, in units of `scale`.
+        scale: one over the square root of the diagonal of G'WG.
+    """
+
+    inverse_root: Float[np.ndarray, "free _"]
+    null_space: Float[np.ndarray, "free directions"]
+    scale: Float[np.ndarray, " free"]
 
     @classmethod
     def of(
-        cls, jacobian: np.ndarray, weights: np.ndarray, on_bound: np.ndarray, held: np.ndarray | bool
+        cls,
+        jacobian: Float[np.ndarray, "moments free"],
+        weights: np.ndarray,
+        on_bound: Bool[np.ndarray, " free"],
+        held: Bool[np.ndarray, " free"] | bool,
     ) -> Self:
-        """Parameters on a bound move with the rest, unless they are `held`.
+        """Invert G'WG over the parameters that may move.
 
-        Even then, one that only sits at the end of a ridge moves: holding it would pass the rest of the
-        ridge off as determined.
+        Args:
+            on_bound: which parameters are on a bound.
+            held: which of those to treat as fixed, or one answer for all. Even so, one that is not identified
+                moves. It only happens to be at the end of a flat ridge, and holding it would make the other
+                parameters of that ridge look identified.
         """
-        root, scale = whitened(jacobian, weights)
-        flat = on_bound & ~root.any(axis=0)  # such as a standard deviation at zero
-        _, singular, directions = np.linalg.svd(np.r_[root, np.diag(1.0 * flat)])
-        null_space = directions[singular < RANK_TOLERANCE * max(singular[0], 1.0)].T
-        moving = ~(on_bound & held) | (np.linalg.norm(null_space, axis=1) > NULL_TOLERANCE)
-        moving &= root.any(axis=0)  # or rounding leaves a flat parameter a variance of 1e-35, and no interval
-        inverse = np.linalg.pinv(root * moving, rcond=RANK_TOLERANCE) * (scale * moving)[:, None]
-        return cls(inverse, null_space, scale)
+        root, scale = scaled_root(jacobian, weights)
+        has_effect = root.any(axis=0)
 
-    def bread(self, bend: np.ndarray) -> tuple[np.ndarray, bool]:
-        """The inverse of `G'WG - bend`, and whether that was so nearly flat that it had to be held up."""
-        roots, vectors = np.linalg.eigh(np.eye(len(bend)) - self.inverse.T @ bend @ self.inverse)
-        half = self.inverse @ vectors / np.sqrt(np.maximum(roots, _LEAST_CURVATURE))
-        return half @ half.T, bool(roots[0] < _LEAST_CURVATURE)
+        # A standard deviation at zero has no first-order effect, but its bound pins it down. A further row
+        # for each such parameter keeps it out of the null space.
+        flat_on_bound = on_bound & ~has_effect
+        _, singular_values, directions = np.linalg.svd(np.r_[root, np.diag(1.0 * flat_on_bound)])
+        null_space = directions[singular_values < RANK_TOLERANCE * max(singular_values[0], 1.0)].T
+        not_identified = np.linalg.norm(null_space, axis=1) > NULL_TOLERANCE
+
+        # Without `has_effect`, rounding would leave a flat parameter a variance of 1e-35, and no interval.
+        moving = (~(on_bound & held) | not_identified) & has_effect
+        inverse_root = np.linalg.pinv(root * moving, rcond=RANK_TOLERANCE) * (scale * moving)[:, None]
+        return cls(inverse_root, null_space, scale)
+
+    def bread(self, misfit_curvature: Float[np.ndarray, "free free"]) -> Bread:
+        """Invert G'WG - C, where C is the curvature that comes from misfit, as K (I - K'CK)^-1 K'.
+
+        The eigenvalues of I - K'CK are floored at 0.2, so that a noisy C cannot make the errors explode.
+        """
+        root = self.inverse_root
+        relative_curvature = np.eye(len(misfit_curvature)) - root.T @ misfit_curvature @ root
+        eigenvalues, eigenvectors = np.linalg.eigh(relative_curvature)
+        half = root @ eigenvectors / np.sqrt(np.maximum(eigenvalues, _LEAST_CURVATURE))
+        return Bread(half @ half.T, nearly_flat=bool(eigenvalues[0] < _LEAST_CURVATURE))
 
 
 def sandwich(
-    jacobian: np.ndarray, weights: np.ndarray, covariance: np.ndarray, on_bound: np.ndarray
-) -> tuple[Uncertainty, np.ndarray]:
-    """The classical sandwich, and the sensitivity `(G'WG)^-1 G'W` of the estimates to the moments.
+    jacobian: Float[np.ndarray, "moments free"],
+    weights: np.ndarray,
+    covariance: Float[np.ndarray, "moments moments"],
+    on_bound: Bool[np.ndarray, " free"],
+) -> Sandwich:
+    """The classical sandwich of GMM, from the Jacobian G, the weights W and the moments' covariance S::
 
-    A parameter on its bound is as uncertain as if it were free, so it does not shrink the others' errors.
+        sensitivity = (G'WG)^-1 G'W
+        covariance of the estimates = sensitivity S sensitivity'
+
+    A parameter that is `on_bound` is as uncertain as if it were free, so it does not shrink others' errors.
     """
-    linear = Linearisation.of(jacobian, weights, on_bound, held=False)
-    sensitivity = linear.inverse @ linear.inverse.T @ weigh(weights, jacobian).T
-    return Uncertainty(sensitivity @ covariance @ sensitivity.T, linear.null_space, linear.scale), sensitivity
+    linearisation = Linearisation.of(jacobian, weights, on_bound, held=False)
+    root = linearisation.inverse_root
+    sensitivity = root @ root.T @ weigh(weights, jacobian).T
+    of_estimates = sensitivity @ covariance @ sensitivity.T
+    return Sandwich(Uncertainty(of_estimates, linearisation.null_space, linearisation.scale), sensitivity)
 
 
-def wald(values: np.ndarray, covariance: np.ndarray, households: int | None = None) -> ChiSquared:
-    """Test that `values` are zero. Redundant restrictions do not count as degrees of freedom."""
-    spread = np.sqrt(np.maximum(np.diag(covariance), np.finfo(float).tiny ** 0.5))
-    roots, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
-    kept = roots > 1e-10 * roots[-1]
-    if households and kept.sum() > _FEW_RESTRICTIONS and households < _HOUSEHOLDS_FOR_EACH * kept.sum():
+def wald(
+    values: Float[np.ndarray, " restrictions"],
+    covariance: Float[np.ndarray, "restrictions restrictions"],
+    households: int | None = None,
+) -> ChiSquared:
+    """The Wald test that estimates r with covariance V are all zero, whose statistic is r' V^-1 r.
+
+    If V is singular, its pseudo-inverse is used, and redundant restrictions add no degree of freedom.
+
+    Args:
+        households: the sample's size. If it is given and is small for so many restrictions, a warning is
+            logged.
+    """
+    least_variance = np.finfo(float).tiny ** 0.5  # so that the product of two does not underflow
+    std_errors = np.sqrt(np.maximum(np.diag(covariance), least_variance))
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / np.outer(std_errors, std_errors))
+    independent = eigenvalues > 1e-10 * eigenvalues[-1]
+    degrees = int(independent.sum())
+    if households and degrees > _FEW_RESTRICTIONS and households < _HOUSEHOLDS_PER_RESTRICTION * degrees:
         logging.getLogger("hetinc").warning(
-            f"A Wald test of {kept.sum()} restrictions on {households:,} households can reject two or three "
+            f"A Wald test of {degrees} restrictions on {households:,} households can reject two or three "
             "times too often when shocks are heavy-tailed. Test fewer at once, or ask for a smaller p-value."
         )
-    return ChiSquared(
-        float(np.sum((vectors.T @ (values / spread))[kept] ** 2 / roots[kept])), int(kept.sum())
-    )
+    components = eigenvectors.T @ (values / std_errors)
+    statistic = np.sum(components[independent] ** 2 / eigenvalues[independent])
+    return ChiSquared(float(statistic), degrees)

@@ -1,7 +1,8 @@
-"""How the sampling error of a first stage reaches the second (Newey and McFadden 1994, section 6).
+"""How the sampling error of a first stage reaches the second, as in Newey and McFadden (1994).
 
-With e for the error of the data's moments, d for that of the first stage, and D for the derivative of the
-model's moments in the first stage, the gap between the data and the model has the error e - D d.
+A first stage is anything that is estimated beforehand and then taken as given, such as an income process.
+Write e for the error of the data's moments, d for that of the first stage, and D for the derivative of the
+model's moments in the first stage. The gap between the data and the model then has the error e - D d.
 """
 
 from dataclasses import dataclass
@@ -18,9 +19,12 @@ def two_step_covariance(
 ) -> Float[np.ndarray, "outputs outputs"]:
     """The covariance of the gaps between the data's moments and the model's, followed by any other outputs.
 
+    The gaps have the error e - D d, where e is that of the data's moments and d that of the first stage. Any
+    other output of the model, such as a calibrated value, has the error D d for its own row of D.
+
     Args:
-        joint: the covariance of the data's moments, followed by the first stage.
-        jacobian: the derivative in the first stage of the model's moments, followed by its other outputs.
+        joint: the covariance of e followed by d.
+        jacobian: D, the derivative in the first stage of the model's moments, followed by its other outputs.
     """
     moments = len(joint) - jacobian.shape[1]
     on_moments = np.eye(len(jacobian), moments)
@@ -31,10 +35,10 @@ def two_step_covariance(
 
 @dataclass(frozen=True, eq=False)
 class FirstStageError:
-    """The error of all that was measured before a fit, as some independent errors z with a variance of one.
+    """The sampling error of all that was measured before a fit, as a vector z with covariance I.
 
     Attributes:
-        covariance: of the gaps between the data's moments and the model's.
+        covariance: of the gaps between the data's moments and the model's, the first stage's error included.
         with_gaps: the covariance of those gaps with z.
         loadings: the derivative in z of each field of the parameters that moves, calibrated ones included.
         warnings: on any error that could not be measured.
@@ -47,10 +51,16 @@ class FirstStageError:
 
     @property
     def size(self) -> int:
+        """The length of z."""
         return self.with_gaps.shape[1]
 
     def joined_to(self, free: Uncertainty, sensitivity: Float[np.ndarray, "free moments"]) -> Uncertainty:
-        """The uncertainty of the free parameters followed by z, given their `sensitivity` to the gaps."""
+        """The joint uncertainty of the free parameters followed by z.
+
+        Args:
+            free: that of the free parameters alone.
+            sensitivity: their derivative in the gaps, through which they are correlated with z.
+        """
         cross = sensitivity @ self.with_gaps
         return Uncertainty(
             covariance=np.block([[free.covariance, cross], [cross.T, np.eye(self.size)]]),

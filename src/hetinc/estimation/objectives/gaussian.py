@@ -1,49 +1,59 @@
-"""The Gaussian log-likelihood of whole histories, from each pattern's count and cross-products.
+"""The Gaussian log-likelihood of households' whole histories, as an objective for the search.
 
-A pattern's observations are `A y`, for a matrix A that picks and differences the cells y. They are
-N(0, A S A'), where S is the model's covariance of the cells.
+A cell is one variable in one wave, and the model gives the covariance S of a cohort's cells. A household's
+observations y are its cells times a matrix A, which picks those that it has and takes any differences. So y
+has the covariance V = A S A', and a household with weight w and n observations adds::
+
+    -w (n log(2 pi) + log det V + y' V^-1 y) / 2
+
+to the log-likelihood. Households with the same A share V, and `blocks.py` packs them together.
 """
 
-import itertools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree, Scalar
+from jaxtyping import Array, Float, PyTree, Scalar
 
-from hetinc.data.histories import NO_CELL, Histories, Window
+from hetinc.data.histories import NO_CELL, Window
 from hetinc.estimation.inference.likelihood import Deviance
+from hetinc.estimation.objectives.blocks import Block
 from hetinc.estimation.objectives.objective import Point, QuadraticModel
 
-LEAST_VARIANCE = 1e-6
-_SLOT_COST, _BLOCK_COST = 4, 30  # of a factorisation and of the model's Jacobian, in rows of a root
-_MOST_ROWS = 512  # in a block, so that it stays in the processor's cache
+LEAST_VARIANCE = 1e-6  # the floor on the transitory variance in `GaussianForm.ma_derivative`
 
 
 class GaussianForm(eqx.Module):
-    """What a model gives: the covariance of a cohort's cells, which are laid out as in `Histories`."""
+    """What a linear model supplies in order to be fitted by the Gaussian likelihood, smoothed and tested.
+
+    In each method, `window` has a cohort's year of entry and the years of its waves. Cells run over those
+    waves for one variable after another, as in `Histories`.
+    """
 
     def covariance(self, parameters: PyTree, window: Window) -> Float[Array, "cells cells"]:
+        """The model's covariance of the cohort's cells."""
         raise NotImplementedError
 
     def parts(self, parameters: PyTree, window: Window) -> dict[str, Float[Array, "waves cells"]]:
-        """For the smoother: each part of the first variable, and its covariance with the cells.
+        """For the smoother: the covariance of the cells with each part of the first variable, by its name.
 
         A part must be uncorrelated with the rest of that variable. `"permanent"` holds any unknown level.
         """
         raise NotImplementedError
 
     def ma_order(self, parameters: PyTree) -> int:
-        """The last lag at which a transitory shock still has an effect of its own."""
+        """The order of the moving average: the last lag at which a transitory shock has its own effect."""
         raise NotImplementedError
 
     def ma_derivative(self, parameters: PyTree, window: Window, lag: int) -> Float[Array, "cells cells"]:
-        """The derivative of `covariance` in a moving-average coefficient that is zero, at this `lag`.
+        """The derivative of `covariance` in a moving-average coefficient at this `lag`, where that is zero.
 
-        The transitory variance counts as at least `LEAST_VARIANCE`. A missing term can push it to zero,
-        where the derivative would vanish just when its direction is needed.
+        The score test for a missing term uses it. The transitory variance must count as at least
+        `LEAST_VARIANCE`. A missing term can push that variance to zero, where the derivative would vanish
+        just when its direction is needed.
         """
         raise NotImplementedError
 
@@ -56,21 +66,34 @@ class GaussianForm(eqx.Module):
         raise NotImplementedError
 
 
-class Block(NamedTuple):
-    """Slots of one cohort. Each has a pattern, and some rows of a root of that pattern's cross-products.
+class _Expansion(NamedTuple):
+    """A log-likelihood, its gradient, and the average information, which stands in for minus its Hessian."""
 
-    A pattern with many rows fills several slots, the first of which has its households' total `weight`.
+    log_likelihood: Scalar
+    score: Point
+    information: Float[Array, "free free"]
+
+
+class _WhitenedBlock(NamedTuple):
+    """A block's log-likelihood and its data in whitened units, where L L' = V is a slot's Cholesky factor.
+
+    Attributes:
+        whitener: L^-1 A.
+        rows: L^-1 times each row of the slot's square root. A row enters every sum as a household's y would.
     """
 
-    window: Window
-    end: Int[ArrayLike, "slots observations"]
-    start: Int[ArrayLike, "slots observations"]
-    weight: Float[ArrayLike, " slots"]
-    root: Float[ArrayLike, "slots rows observations"]
+    log_likelihood: Scalar
+    whitener: Float[Array, "slots observations cells"]
+    rows: Float[Array, "slots rows observations"]
 
 
 class GaussianDeviance(Deviance):
-    """Its curvature is the average information, which is never negative and needs no traces."""
+    """Minus twice the Gaussian log-likelihood.
+
+    Attributes:
+        form: the model, which gives the covariance of the cells.
+        blocks: the data, as `pack_histories` stacks them.
+    """
 
     form: GaussianForm
     blocks: Block
@@ -78,92 +101,78 @@ class GaussianDeviance(Deviance):
     def __call__(self, point: Point) -> Scalar:
         parameters = self.parameters(point)
 
-        @jax.checkpoint
+        @jax.checkpoint  # so that a reverse-mode gradient does not keep every block's factors in memory
         def log_likelihood(block: Block) -> Scalar:
-            return _whitened(self.form.covariance(parameters, block.window), block)[0]
+            return _whiten(self.form.covariance(parameters, block.window), block).log_likelihood
 
-        return -2 * self._summed(log_likelihood, jnp.zeros(()))
+        return -2 * self._sum_over_blocks(log_likelihood, jnp.zeros(()))
 
     def local(self, point: Point) -> QuadraticModel:
-        def expansion(block: Block) -> tuple[Scalar, Point, Array]:
-            def covariance(point: Point) -> tuple[Array, Array]:
-                return (self.form.covariance(self.parameters(point), block.window),) * 2
+        """The deviance with its exact gradient, and with the average information for its curvature.
 
-            jacobian, cells = jax.jacfwd(covariance, has_aux=True)(point)
-            log_likelihood, whitener, white = _whitened(cells, block)
-            solved = white @ whitener
-            precision = jnp.einsum("soc,sod->cd", whitener * jnp.reshape(block.weight, (-1, 1, 1)), whitener)
-            pull = jnp.einsum("src,srd->cd", solved, solved) - precision
-            moved = jnp.einsum("soc,srcp->sorp", whitener, jnp.einsum("srd,dcp->srcp", solved, jacobian))
-            moved = moved.reshape(-1, len(point))
-            return log_likelihood, jnp.tensordot(pull, jacobian) / 2, moved.T @ moved / 2
+        With V_p for the derivative of V in parameter p, a household with weight w adds::
 
-        zeros = jnp.zeros(()), jnp.zeros(len(point)), jnp.zeros((len(point), len(point)))
-        return self.near(*self._summed(expansion, zeros))
+            score[p]          = w (y' V^-1 V_p V^-1 y - trace(V^-1 V_p)) / 2
+            information[p, q] = w y' V^-1 V_p V^-1 V_q V^-1 y / 2
 
-    def _summed(self, function: Any, zeros: PyTree) -> PyTree:
+        That is the average of the observed and the expected information if V is linear in the parameters.
+        Unlike the first it is always positive semi-definite, and unlike the second it needs no traces.
+        """
+        size = len(point)
+        zeros = _Expansion(jnp.zeros(()), jnp.zeros(size), jnp.zeros((size, size)))
+        total = self._sum_over_blocks(lambda block: self._expansion(point, block), zeros)
+        return self.near(total.log_likelihood, total.score, total.information)
+
+    def _expansion(self, point: Point, block: Block) -> _Expansion:
+        """One block's part in `local`. Indices: s slot, r row, o observation, c and d cells, p parameter."""
+
+        def covariance_twice(point: Point) -> tuple[Array, Array]:
+            """One copy is differentiated, and `jacfwd` hands back the other."""
+            covariance = self.form.covariance(self.parameters(point), block.window)
+            return covariance, covariance
+
+        jacobian, covariance = jax.jacfwd(covariance_twice, has_aux=True)(point)
+        log_likelihood, whitener, rows = _whiten(covariance, block)
+
+        solved = rows @ whitener  # A' V^-1 y, for each row y
+        weighted_whitener = whitener * jnp.reshape(block.weight, (-1, 1, 1))
+        expected = jnp.einsum("soc,sod->cd", weighted_whitener, whitener)  # the sum of w A' V^-1 A
+        observed = jnp.einsum("src,srd->cd", solved, solved)
+        excess = observed - expected  # twice the log-likelihood's derivative in the covariance of the cells
+
+        in_cells = jnp.einsum("srd,dcp->srcp", solved, jacobian)
+        whitened = jnp.einsum("soc,srcp->sorp", whitener, in_cells)  # L^-1 V_p V^-1 y
+        whitened = whitened.reshape(-1, len(point))
+        return _Expansion(log_likelihood, jnp.tensordot(excess, jacobian) / 2, whitened.T @ whitened / 2)
+
+    def _sum_over_blocks(self, function: Callable[[Block], PyTree], zeros: PyTree) -> PyTree:
+        """Add up `function(block)`, which has the shape of `zeros`. Blocks that only pad are skipped."""
+
         def add(total: PyTree, block: Block) -> tuple[PyTree, None]:
-            filled = jnp.asarray(block.end)[0, 0] != NO_CELL
-            return jax.tree.map(jnp.add, total, jax.lax.cond(filled, function, lambda _: zeros, block)), None
+            has_data = jnp.asarray(block.end)[0, 0] != NO_CELL
+            term = jax.lax.cond(has_data, function, lambda _: zeros, block)
+            return jax.tree.map(jnp.add, total, term), None
 
-        return jax.lax.scan(add, zeros, self.blocks)[0]
+        total, _ = jax.lax.scan(add, zeros, self.blocks)
+        return total
 
 
-def _whitened(cells: Array, block: Block) -> tuple[Scalar, Array, Array]:
-    """The block's log-likelihood, and `L^-1 A` and `L^-1` times the root's rows, for `L L' = A S A'`."""
-    contrast = jax.nn.one_hot(block.end, len(cells)) - jax.nn.one_hot(block.start, len(cells))
-    seen = jnp.not_equal(block.end, NO_CELL)
-    padding = jnp.eye(seen.shape[1]) * ~seen[:, None]
-    factor = jax.lax.linalg.cholesky(contrast @ cells @ contrast.mT + padding, symmetrize_input=False)
-    both = jnp.concatenate([contrast, jnp.swapaxes(block.root, 1, 2)], axis=2)
+def _whiten(covariance: Float[Array, "cells cells"], block: Block) -> _WhitenedBlock:
+    """Factorise each slot's V = A S A', given the `covariance` S of the cells, and whiten the slot's rows."""
+    cells = len(covariance)
+    selection = jax.nn.one_hot(block.end, cells) - jax.nn.one_hot(block.start, cells)  # A; `NO_CELL` gives 0
+    is_observed = jnp.not_equal(block.end, NO_CELL)
+    # A padded observation is zero. With a variance of one it adds nothing, and keeps V invertible.
+    padding = jnp.eye(is_observed.shape[1]) * ~is_observed[:, None]
+    factor = jax.lax.linalg.cholesky(selection @ covariance @ selection.mT + padding, symmetrize_input=False)
+
+    # One triangular solve serves A and the rows together.
+    both = jnp.concatenate([selection, jnp.swapaxes(block.root, 1, 2)], axis=2)
     both = jax.lax.linalg.triangular_solve(factor, both, left_side=True, lower=True)
-    whitener, white = both[..., : len(cells)], both[..., len(cells) :].mT
-    constant = jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)) + seen * np.log(2 * np.pi) / 2
-    return -constant.sum(axis=1) @ block.weight - jnp.sum(white**2) / 2, whitener, white
+    whitener = both[..., :cells]
+    rows = both[..., cells:].mT
 
-
-def packed(histories: Histories, weight: np.ndarray) -> Block:
-    """Blocks of one shape, stacked. They never hold more rows than there are households, but for padding."""
-    patterns = [pattern for pattern in histories.patterns() if len(pattern.end)]
-    cohort = np.array([pattern.cohort for pattern in patterns])
-    ranks = np.array([min(len(pattern.households), len(pattern.end)) for pattern in patterns])
-    slots, rows = _cheapest_shape(cohort, ranks)
-    needed = -(-ranks // rows)
-    by_cohort = np.bincount(cohort, needed).astype(int)
-    blocks = -(-by_cohort // slots)
-    spare = blocks * slots - by_cohort
-    firsts = np.cumsum(needed) - needed + (np.cumsum(spare) - spare)[cohort]
-
-    # Rounding the number of blocks up lets bootstrap samples share one compiled program.
-    step = max(8, 2 ** (int(blocks.sum()).bit_length() - 2))
-    total, width = -(-blocks.sum() // step) * step, int(histories.observations.max())
-    end, start = np.full((2, total * slots, width), NO_CELL, np.int16)
-    count, root = np.zeros(total * slots), np.zeros((total * slots * rows, width))
-    for pattern, first, length, rank in zip(patterns, firsts, needed, ranks, strict=True):
-        size, own = len(pattern.end), weight[pattern.households]
-        end[first : first + length, :size], start[first : first + length, :size] = pattern.end, pattern.start
-        count[first] = own.sum()
-        weighted = histories.observed(pattern) * np.sqrt(own)[:, None]
-        root[first * rows : first * rows + rank, :size] = (
-            np.linalg.qr(weighted, mode="r") if len(own) > size else weighted
-        )
-    owner = np.pad(np.repeat(np.arange(len(blocks)), blocks), (0, total - blocks.sum()))
-    return Block(
-        Window(*(np.asarray(field)[owner] for field in histories.windows)),
-        end.reshape(total, slots, width),
-        start.reshape(total, slots, width),
-        count.reshape(total, slots),
-        root.reshape(total, slots, rows, width),
-    )
-
-
-def _cheapest_shape(cohort: np.ndarray, ranks: np.ndarray) -> tuple[int, int]:
-    """The slots in a block and the rows in a slot that waste the least work on padding."""
-
-    def cost(shape: tuple[int, int]) -> float:
-        slots, rows = shape
-        blocks = np.ceil(np.bincount(cohort, -(-ranks // rows)) / slots).sum()
-        return blocks * (_BLOCK_COST + slots * (_SLOT_COST + rows))
-
-    shapes = itertools.product([1, 4, 16, 64], [1, 4, 16, 64])
-    return min((shape for shape in shapes if shape[0] * shape[1] <= _MOST_ROWS), key=cost)
+    # Over a slot's observations, these add up to (log det V + n log(2 pi)) / 2.
+    log_normaliser = jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)) + is_observed * np.log(2 * np.pi) / 2
+    log_likelihood = -log_normaliser.sum(axis=1) @ block.weight - jnp.sum(rows**2) / 2
+    return _WhitenedBlock(log_likelihood, whitener, rows)

@@ -1,4 +1,8 @@
-"""The function that optimisers minimise, as a pytree: new data or values never recompile it."""
+"""The function that optimisers minimise, and its quadratic approximation near a point.
+
+`Objective` is the interface that the optimisers in `search` use, and `Distance` is its form for GMM (minimum
+distance). An objective is a pytree whose data are arrays, so new data or values never recompile a search.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree, Scalar
+from jaxtyping import Array, Bool, Float, PyTree, Scalar
 
 from hetinc.errors import InputError
 from hetinc.estimation.objectives.weights import weigh
@@ -16,19 +20,27 @@ from hetinc.estimation.problems.parameters import ParameterMap, with_fields
 from hetinc.runtime.plain import fields_of
 from hetinc.runtime.programs import small_program
 
-Point = Float[Array, " free"]
+Point = Float[Array, " free"]  # an entry for each free parameter, in the coordinates of the search
 Outputs = Float[Array, " outputs"]  # the model's statistics, then any calibrated values
-Statistics = Callable[[PyTree, PyTree], Outputs]
+Statistics = Callable[[PyTree, PyTree], Outputs]  # a model, called as `statistics(parameters, inputs)`
+
+# A BFGS update is trusted if the curvature that a step shows, over that predicted, lies between these.
+_LEAST_CURVATURE_RATIO = 0.7
+_MOST_CURVATURE_RATIO = 2
+_MOST_LOG_CHANGE = 2  # in the guess of a calibrated value, from one point to the next
 
 
 @dataclass(frozen=True)
 class Staged:
-    """Statistics that bring their own Jacobian, and compile their own stages.
+    """A model's statistics that come with their own Jacobian, and that compile their own stages.
 
-    A search calls them outside `jit` where it can, so the rest of the fit reuses their programs.
+    It can be called like any `Statistics`. The search calls it outside `jit` where it can, so that its
+    stages stay separate programs, which the rest of the fit then reuses.
 
     Attributes:
-        linearised: from `(parameters, inputs, names)` to the values and their derivative in each named field.
+        values: from `(parameters, inputs)` to the outputs.
+        linearised: from `(parameters, inputs, names)` to the outputs, and a dict of their derivatives in
+            each of the scalar fields that `names` lists.
     """
 
     values: Statistics
@@ -39,22 +51,41 @@ class Staged:
 
 
 class Coordinates(eqx.Module):
-    """The box in which to search. Subclass it where the admissible set is a box only after a change."""
+    """The coordinates in which the search moves, and the box that bounds them.
+
+    In this class they are the free parameters themselves. A model subclasses it if its admissible set is a
+    box only after a change of variables, or if its moments are nearer linear in other variables.
+
+    Attributes:
+        lower, upper: vectors with the bounds of each coordinate, which may be infinite.
+    """
 
     lower: Any
     upper: Any
 
     def from_free(self, x: Any) -> Any:
+        """The point of the search at which the free parameters have the values `x`."""
         return x
 
     def to_free(self, point: Any) -> Any:
+        """The free parameters' values at a point of the search. JAX must be able to differentiate it."""
         return point
 
 
 class QuadraticModel(eqx.Module):
-    """The objective near a point: `value + 2 gradient @ d + d @ curvature @ d` at a step `d` from it.
+    """The objective Q to second order around a point x::
 
-    As is usual in least squares, the gradient and the curvature are those of half the objective.
+        Q(x + step) = value + 2 gradient' step + step' curvature step
+
+    As is usual in least squares, the gradient and the curvature are those of half the objective. Checkpoints
+    store these fields by name.
+
+    Attributes:
+        value: the objective at x.
+        gradient: exact.
+        curvature: a positive semi-definite approximation to the Hessian, such as that of Gauss-Newton.
+        outputs, jacobian: the model's statistics and calibrated values at x, and their derivatives in x.
+            A likelihood leaves them empty, or keeps there what its own inference needs.
     """
 
     value: Scalar
@@ -64,141 +95,179 @@ class QuadraticModel(eqx.Module):
     jacobian: Float[Array, "outputs free"]
 
     def gain(self, step: Point) -> Scalar:
+        """The fall in the objective that this approximation predicts for a step."""
         return -step @ (2 * self.gradient + self.curvature @ step)
 
     @property
-    def finite(self) -> Array:
+    def finite(self) -> Bool[Array, ""]:
+        """Whether the value, the gradient and the curvature are all finite."""
         return jnp.isfinite(self.value + self.gradient.sum() + self.curvature.sum())
 
 
 def secant_update(
     curvature: Float[Array, "free free"], step: Point, seen: Point
 ) -> Float[Array, "free free"]:
-    """What BFGS adds to `curvature`, once a `step` is `seen` to change the gradient by so much."""
-    expected = curvature @ step
-    return jnp.outer(seen, seen) / (step @ seen) - jnp.outer(expected, expected) / (step @ expected)
+    """What the BFGS update adds to an approximate Hessian H, after a step s changed the gradient by y::
+
+        y y' / (s' y) - H s s' H / (s' H s)
+
+    The updated matrix satisfies the secant equation, H s = y.
+
+    Args:
+        curvature: H.
+        step: s.
+        seen: y, the gradient after the step less the gradient before it.
+    """
+    predicted = curvature @ step
+    return jnp.outer(seen, seen) / (step @ seen) - jnp.outer(predicted, predicted) / (step @ predicted)
 
 
 def misfit_curvature(
-    known: Float[Array, "free free"], step: Point, seen: Point, from_misfit: Point
+    previous: Float[Array, "free free"], step: Point, gradient_change: Point, from_misfit: Point
 ) -> Float[Array, "free free"]:
-    """The curvature that Gauss-Newton leaves out, by the secant update of Dennis, Gay and Welsch (1981).
+    """Update the part of the Hessian that Gauss-Newton leaves out, as Dennis, Gay and Welsch (1981) do.
+
+    That part, A, is the sum of the moments' Hessians, each times its weighted gap. In the symbols below::
+
+        B = A min(1, |s' z| / |s' A s|)      # shrunk first, since misfit fades as the search goes on
+        r = z - B s
+        new A = B + (r y' + y r') / (y' s) - (r' s) y y' / (y' s)^2
 
     Args:
-        known: the estimate so far.
-        seen: the change in the gradient over `step`.
-        from_misfit: the part of that change which comes from the change in the Jacobian.
+        previous: A, the estimate so far.
+        step: s, the last step.
+        gradient_change: y, the change in the gradient over that step.
+        from_misfit: z, the part of y that comes from the change in the Jacobian. The new A has A s = z.
     """
-    shrinkage = jnp.abs(step @ from_misfit) / jnp.maximum(jnp.abs(step @ known @ step), 1e-300)
-    known = known * jnp.minimum(shrinkage, 1)
-    missed = from_misfit - known @ step
-    direction = seen / (seen @ step)
-    spread = jnp.outer(missed, direction)
-    return known + spread + spread.T - (missed @ step) * jnp.outer(direction, direction)
+    shrinkage = jnp.abs(step @ from_misfit) / jnp.maximum(jnp.abs(step @ previous @ step), 1e-300)
+    shrunk = previous * jnp.minimum(shrinkage, 1)
+    residual = from_misfit - shrunk @ step
+    direction = gradient_change / (gradient_change @ step)
+    rank_one = jnp.outer(residual, direction)
+    return shrunk + rank_one + rank_one.T - (residual @ step) * jnp.outer(direction, direction)
 
 
 class Objective(eqx.Module):
-    """What an optimiser needs of any estimator.
+    """What an optimiser needs of any estimator. A subclass gives `__call__` and `local`.
 
-    `unit` is the value that sampling error adds for each degree of freedom, which gives `tolerance` a scale.
-    A `kinked` objective, such as a simulated one, has gradients that jump a little from point to point.
+    Attributes:
+        unpack: from the free parameters' values to the model's parameters.
+        box: the coordinates of the search, and their bounds.
+        inputs: everything else that the model needs.
+        unit: what sampling error adds to the objective for each degree of freedom. The objective over this
+            is on the scale of a chi-squared statistic, whatever the weights.
+        tolerance: the predicted gain, in those units, below which the search has converged.
+        kinked: whether the gradient jumps a little from point to point, as that of a simulation does.
     """
 
     unpack: ParameterMap
     box: Coordinates
     inputs: PyTree
-    unit: Scalar
-    tolerance: Scalar
+    unit: Float[Array | np.ndarray, ""]
+    tolerance: Float[Array | np.ndarray, ""]
     kinked: bool = eqx.field(default=False, kw_only=True)
 
     # By identity, so that `jax.jit(objective)` works although arrays have no hash.
-    __hash__, __eq__ = object.__hash__, object.__eq__
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__
 
     def __call__(self, point: Point) -> Scalar:
+        """The objective's value at a point of the search."""
         raise NotImplementedError
 
     def local(self, point: Point) -> QuadraticModel:
+        """The objective's value, gradient and approximate curvature at a point of the search."""
         raise NotImplementedError
 
+    @property
+    def staged(self) -> bool:
+        """Whether the model compiles its own stages, so that the search should not put it under `jit`."""
+        return False
+
     def parameters(self, point: Point) -> PyTree:
+        """The model's parameters at a point of the search."""
         return self.unpack(self.box.to_free(point))
 
     def first_outputs(self) -> np.ndarray:
-        """What stands for `Local.outputs` before the first evaluation."""
+        """What stands for `QuadraticModel.outputs`, with the right length, before the first evaluation."""
         return np.zeros(0)
 
-    def warmed(self, local: QuadraticModel, x: Point, trial: Point) -> Self:
-        """This objective, made ready for `trial` with what is known at `x`."""
+    def with_guesses(self, local: QuadraticModel, x: Point, trial: Point) -> Self:
+        """This objective, with starting guesses at `trial` for anything that the model solves for itself.
+
+        The guesses are extrapolated from `local`, the approximation at `x`. Most objectives need none.
+        """
         return self
 
     def refined(self, local: QuadraticModel, before: QuadraticModel, step: Point) -> QuadraticModel:
-        """`local` after one secant (BFGS) update, if the gradients show a plausible curvature along `step`.
+        """Improve the curvature of `local` by what the last step shows, with one BFGS update.
 
-        Gauss-Newton and the information both leave out the curvature that comes from misfit.
+        Gauss-Newton and the information matrix both leave out the curvature that comes from misfit. The
+        update is skipped if the objective is kinked, or if the curvature along the step is far from that
+        predicted.
+
+        Args:
+            local: the approximation after the step.
+            before: the approximation before it.
+            step: the move from one to the other, which is zero if the search did not move.
         """
         if self.kinked:
             return local
-        expected, seen = local.curvature @ step, local.gradient - before.gradient
-        plausible = (step @ seen > 0.7 * step @ expected) & (step @ seen < 2 * step @ expected)
-        update = secant_update(local.curvature, step, seen)
-        return eqx.tree_at(lambda m: m.curvature, local, local.curvature + jnp.where(plausible, update, 0))
+        predicted_change = local.curvature @ step
+        gradient_change = local.gradient - before.gradient
+        along_step = step @ gradient_change
+        not_too_flat = along_step > _LEAST_CURVATURE_RATIO * step @ predicted_change
+        not_too_curved = along_step < _MOST_CURVATURE_RATIO * step @ predicted_change
+        trusted = not_too_flat & not_too_curved
+        update = secant_update(local.curvature, step, gradient_change)
+        return eqx.tree_at(lambda m: m.curvature, local, local.curvature + jnp.where(trusted, update, 0))
 
-    def unit_at(self, value: Scalar | float) -> Scalar:
-        """`unit`, widened by any misfit that `value` shows."""
+    def unit_at(self, value: Scalar | float) -> Float[Array | np.ndarray, ""]:
+        """The scale on which to judge a change in the objective from this value. Here it is `unit` itself."""
         return self.unit
 
 
 class Distance(Objective):
-    """The distance from a model's statistics to the data's. `Problem` describes the fields."""
+    """The GMM (minimum-distance) criterion, for the model's statistics m, the data's d and weights W::
+
+        Q = (m - d)' W (m - d)
+
+    Attributes:
+        statistics: the model, from `(parameters, inputs)` to m followed by any calibrated values.
+        distance: a function of m that replaces the quadratic form, or None.
+        calibrated: the names of the scalar fields that the model solves for itself.
+        target: d, with NaN for a moment that is left out.
+        weights: W, or its diagonal as a vector. With a `distance`, it is half that function's Hessian at d.
+        corrections: how many times the search may correct a step for the curvature of the statistics.
+        learns_curvature: whether `refined` builds up the curvature that Gauss-Newton leaves out.
+    """
 
     statistics: Statistics
     distance: Callable[[Float[Array, " moments"]], Scalar] | None
     calibrated: tuple[str, ...]
-    target: Float[Array, " moments"]
-    weights: Float[Array, "moments *moments"]
+    target: Float[Array | np.ndarray, " moments"]
+    weights: Float[Array | np.ndarray, "moments *moments"]
     corrections: int = 0
     learns_curvature: bool = False
 
     def __call__(self, point: Point) -> Scalar:
-        return self._distance(self.outputs(point))
+        return self._criterion(self.outputs(point))
 
-    def first_outputs(self) -> np.ndarray:
-        origin = fields_of(self.unpack.origin)
-        return np.r_[np.zeros(len(self.target)), [origin[name] for name in self.calibrated]]
+    def local(self, point: Point) -> QuadraticModel:
+        """The Gauss-Newton approximation at a point of the search, from one pass through the model."""
+        return self.near(*self.linearise(point))
 
-    def unit_at(self, value: Scalar | float) -> Scalar:
-        return self.unit + value / len(self.target)
-
-    def warmed(self, local: QuadraticModel, x: Point, trial: Point) -> Self:
-        """Calibration starts from the values that `local` predicts."""
-        if not self.calibrated:
-            return self
-        values = _predicted(self.calibrated, local, x, trial)
-        return eqx.tree_at(lambda self: self.unpack.origin, self, with_fields(self.unpack.origin, values))
-
-    def refined(self, local: QuadraticModel, before: QuadraticModel, step: Point) -> QuadraticModel:
-        """If it `learns_curvature`, with the positive part of what all steps so far show of the misfit's."""
-        if not self.learns_curvature:
-            return super().refined(local, before, step)
-        size = len(self.target)
-        gauss_newton = self._gauss_newton(local.jacobian)
-        gap = jnp.where(jnp.isnan(self.target), 0.0, local.outputs[:size] - self.target)
-        from_misfit = weigh(self.weights, gap) @ (local.jacobian - before.jacobian)[:size]
-        seen = local.gradient - before.gradient
-        known = before.curvature - self._gauss_newton(before.jacobian)
-        added = misfit_curvature(known, step, seen, from_misfit)
-
-        lengths = jnp.sqrt(jnp.diag(gauss_newton))
-        scale = jnp.outer(lengths, lengths)
-        usable = (seen @ step > 0) & jnp.isfinite(added / scale).all()
-        roots, vectors = jnp.linalg.eigh(jnp.where(usable, added / scale, 0.0))
-        positive = (vectors * jnp.maximum(roots, 0)) @ vectors.T * scale
-        curvature = jnp.where(usable, gauss_newton + positive, local.curvature)
-        return eqx.tree_at(lambda m: m.curvature, local, curvature)
+    @property
+    def staged(self) -> bool:
+        """Whether the statistics are `Staged`."""
+        return isinstance(self.statistics, Staged)
 
     def outputs(self, point: Point) -> Outputs:
-        staged = isinstance(self.statistics, Staged)
-        parameters = _unpacked(self.unpack, self.box, point)[0] if staged else self.parameters(point)
+        """The model's statistics at a point of the search, followed by any calibrated values."""
+        if self.staged:  # outside `jit`, one small program is quicker than its operations one by one
+            parameters, _ = _parameters_and_loadings(self.unpack, self.box, point)
+        else:
+            parameters = self.parameters(point)
         outputs = self.statistics(parameters, self.inputs)
         if jnp.shape(outputs) != (len(self.target) + len(self.calibrated),):
             raise InputError(
@@ -207,52 +276,119 @@ class Distance(Objective):
         return outputs
 
     def linearise(self, point: Point) -> tuple[Outputs, Float[Array, "outputs free"]]:
-        """The model's outputs and their Jacobian, in one forward-mode pass."""
+        """The model's outputs at a point of the search, and their Jacobian, in one forward-mode pass."""
         if isinstance(self.statistics, Staged):
-            parameters, loadings = _unpacked(self.unpack, self.box, point)
+            parameters, loadings = _parameters_and_loadings(self.unpack, self.box, point)
             outputs, derivatives = self.statistics.linearised(parameters, self.inputs, tuple(loadings))
-            return outputs, _chained(derivatives, loadings)
-        jacobian, outputs = jax.jacfwd(lambda point: (self.outputs(point),) * 2, has_aux=True)(point)
-        return outputs, jacobian
+            return outputs, _chain_rule(derivatives, loadings)
 
-    def local(self, point: Point) -> QuadraticModel:
-        return self.near(*self.linearise(point))
+        def outputs_twice(point: Point) -> tuple[Outputs, Outputs]:
+            """One copy is differentiated, and `jacfwd` hands back the other."""
+            outputs = self.outputs(point)
+            return outputs, outputs
+
+        jacobian, outputs = jax.jacfwd(outputs_twice, has_aux=True)(point)
+        return outputs, jacobian
 
     @small_program
     def near(self, outputs: Outputs, jacobian: Float[Array, "outputs free"]) -> QuadraticModel:
-        """The Gauss-Newton model of the distance."""
-        value, pull = jax.value_and_grad(self._distance)(outputs)
-        return QuadraticModel(value, pull @ jacobian / 2, self._gauss_newton(jacobian), outputs, jacobian)
+        """The Gauss-Newton approximation at a point where the model has these outputs and this Jacobian G.
+
+        For the quadratic form, its gradient is G'W(m - d) and its curvature G'WG.
+        """
+        value, gradient_in_outputs = jax.value_and_grad(self._criterion)(outputs)
+        gradient = gradient_in_outputs @ jacobian / 2
+        return QuadraticModel(value, gradient, self._gauss_newton(jacobian), outputs, jacobian)
+
+    def first_outputs(self) -> np.ndarray:
+        """Zeros for the statistics, followed by the starting guess of each calibrated value."""
+        fields = fields_of(self.unpack.origin)
+        return np.r_[np.zeros(len(self.target)), [fields[name] for name in self.calibrated]]
+
+    def unit_at(self, value: Scalar | float) -> Float[Array | np.ndarray, ""]:
+        """`unit` plus the objective's value per moment, so that more misfit allows a looser tolerance."""
+        return self.unit + value / len(self.target)
+
+    def with_guesses(self, local: QuadraticModel, x: Point, trial: Point) -> Self:
+        """This objective, with each calibrated field at the value that `local`, at `x`, predicts for `trial`.
+
+        The model starts its calibration from those fields.
+        """
+        if not self.calibrated:
+            return self
+        guesses = _predict_calibrated(self.calibrated, local, x, trial)
+        origin = with_fields(self.unpack.origin, guesses)
+        return eqx.tree_at(lambda objective: objective.unpack.origin, self, origin)
+
+    def refined(self, local: QuadraticModel, before: QuadraticModel, step: Point) -> QuadraticModel:
+        """Improve the curvature of `local` by what the `step` from `before` shows.
+
+        With `learns_curvature`, it becomes G'WG plus the positive part of the misfit's curvature, as all
+        steps so far have measured that. Otherwise it gets one BFGS update, as any objective does.
+        """
+        if not self.learns_curvature:
+            return super().refined(local, before, step)
+        size = len(self.target)
+        gauss_newton = self._gauss_newton(local.jacobian)
+        weighted_gap = weigh(self.weights, self._gap(local.outputs[:size]))
+        from_misfit = weighted_gap @ (local.jacobian - before.jacobian)[:size]
+        gradient_change = local.gradient - before.gradient
+        previous = before.curvature - self._gauss_newton(before.jacobian)
+        misfit = misfit_curvature(previous, step, gradient_change, from_misfit)
+
+        # Negative eigenvalues are dropped, in the units in which G'WG has ones on its diagonal.
+        lengths = jnp.sqrt(jnp.diag(gauss_newton))
+        scale = jnp.outer(lengths, lengths)
+        usable = (gradient_change @ step > 0) & jnp.isfinite(misfit / scale).all()
+        eigenvalues, eigenvectors = jnp.linalg.eigh(jnp.where(usable, misfit / scale, 0.0))
+        positive_part = (eigenvectors * jnp.maximum(eigenvalues, 0)) @ eigenvectors.T * scale
+        curvature = jnp.where(usable, gauss_newton + positive_part, local.curvature)
+        return eqx.tree_at(lambda m: m.curvature, local, curvature)
+
+    def _gap(self, statistics: Float[Array, " moments"]) -> Float[Array, " moments"]:
+        """The model's statistics less the data's, with zero for a moment that is left out."""
+        return jnp.where(jnp.isnan(self.target), 0.0, statistics - self.target)
 
     def _gauss_newton(self, jacobian: Float[Array, "outputs free"]) -> Float[Array, "free free"]:
-        matched = jacobian[: len(self.target)]
-        return matched.T @ weigh(self.weights, matched)
+        """G'WG, where G is the Jacobian without its rows of calibrated values."""
+        of_moments = jacobian[: len(self.target)]
+        return of_moments.T @ weigh(self.weights, of_moments)
 
-    def _distance(self, outputs: Outputs) -> Scalar:
-        values = outputs[: len(self.target)]
+    def _criterion(self, outputs: Outputs) -> Scalar:
+        """The objective's value where the model has these outputs."""
+        statistics = outputs[: len(self.target)]
         if self.distance is not None:
-            return self.distance(values)
-        gap = jnp.where(jnp.isnan(self.target), 0.0, values - self.target)
+            return self.distance(statistics)
+        gap = self._gap(statistics)
         return gap @ weigh(self.weights, gap)
 
 
 @small_program
-def _predicted(
+def _predict_calibrated(
     calibrated: tuple[str, ...], local: QuadraticModel, x: Point, trial: Point
 ) -> dict[str, Scalar]:
-    """The last outputs at `trial`, extrapolated in logs so that they keep their signs."""
-    known, change = (v[-len(calibrated) :] for v in (local.outputs, local.jacobian @ (trial - x)))
-    guess = known * jnp.exp(jnp.clip(change / jnp.where(known == 0, 1, known), -2, 2))
-    return dict(zip(calibrated, guess, strict=True))
+    """Extrapolate the calibrated values from `x` to `trial`, in logs so that they keep their signs."""
+    last_rows = slice(-len(calibrated), None)
+    changes = local.jacobian @ (trial - x)
+    values = local.outputs[last_rows]
+    log_change = changes[last_rows] / jnp.where(values == 0, 1, values)
+    guesses = values * jnp.exp(jnp.clip(log_change, -_MOST_LOG_CHANGE, _MOST_LOG_CHANGE))
+    return dict(zip(calibrated, guesses, strict=True))
 
 
 @small_program
-def _unpacked(unpack: ParameterMap, box: Coordinates, point: Point) -> tuple[PyTree, dict[str, Point]]:
-    """The model's parameters, and the gradient in `point` of each field that moves."""
+def _parameters_and_loadings(
+    unpack: ParameterMap, box: Coordinates, point: Point
+) -> tuple[PyTree, dict[str, Point]]:
+    """The model's parameters at a point of the search, and the gradient there of each field that moves."""
     jacobian = jax.jacfwd(box.to_free)(point)
-    return unpack(box.to_free(point)), {name: loading @ jacobian for name, loading in unpack.loadings.items()}
+    parameters = unpack(box.to_free(point))
+    return parameters, {name: loading @ jacobian for name, loading in unpack.loadings.items()}
 
 
 @small_program
-def _chained(derivatives: dict[str, Outputs], loadings: dict[str, Point]) -> Float[Array, "outputs free"]:
-    return jnp.stack([derivatives[name] for name in loadings], 1) @ jnp.stack([*loadings.values()])
+def _chain_rule(derivatives: dict[str, Outputs], loadings: dict[str, Point]) -> Float[Array, "outputs free"]:
+    """The outputs' Jacobian in the point, from their derivative in each field and each field's gradient."""
+    outputs_in_fields = jnp.stack([derivatives[name] for name in loadings], 1)
+    fields_in_point = jnp.stack([*loadings.values()])
+    return outputs_in_fields @ fields_in_point

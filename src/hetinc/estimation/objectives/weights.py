@@ -1,20 +1,37 @@
-"""Weighting matrices. A diagonal one is kept as a vector."""
+"""The weighting matrix W of the GMM criterion g'Wg, where g is the gap between the data and the model.
+
+A diagonal matrix is kept as a vector throughout, and `weigh` multiplies by either form.
+"""
 
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.moments.cells import Moments
 
-Weights = str | np.ndarray
+Weights = str | np.ndarray  # as a user gives them: a name, a vector or a matrix
+
+_ZERO_EIGENVALUE = 1e-10  # an eigenvalue below this share of the largest counts as zero
 
 
-def weight_matrix(weights: Weights, moments: Moments) -> np.ndarray:
-    """`"identity"`, `"diagonal"`, `"optimal"` or the user's own, with zeros for moments left out."""
+def weight_matrix(weights: Weights, moments: Moments) -> Float[np.ndarray, "moments *moments"]:
+    """Build the weighting matrix, with zeros for the moments that are left out.
+
+    Args:
+        weights: `"identity"`, `"diagonal"` for the inverse of each moment's variance, `"optimal"` for the
+            inverse of the moments' covariance, or the user's own vector or matrix.
+
+    Returns:
+        A matrix for optimal weights or the user's own matrix, and otherwise the diagonal as a vector.
+
+    Raises:
+        InputError: if the inverse does not exist, or the user's own weights are not valid.
+    """
     used = moments.used
     if not isinstance(weights, str):
-        return _given(weights, used)
+        return _checked(weights, used)
     require_known("weights", weights, ["identity", "diagonal", "optimal"])
     if weights == "identity":
         return 1.0 * used
@@ -27,24 +44,39 @@ def weight_matrix(weights: Weights, moments: Moments) -> np.ndarray:
         )
     if weights == "diagonal":
         return used / variances
+
+    # The correlation matrix is inverted, so that the test of rank does not depend on the moments' units.
     scale = np.sqrt(np.outer(variances[used], variances[used]))
-    roots, vectors = np.linalg.eigh(moments.covariance[np.ix_(used, used)] / scale)
-    if roots[0] < 1e-10 * roots[-1]:
+    correlation = moments.covariance[np.ix_(used, used)] / scale
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    if eigenvalues[0] < _ZERO_EIGENVALUE * eigenvalues[-1]:
         raise InputError(
             f"The covariance of the {used.sum()} moments is singular, so optimal weights do not exist. "
             "Use diagonal weights, or more households."
         )
     matrix = np.zeros_like(moments.covariance)
-    matrix[np.ix_(used, used)] = (vectors / roots) @ vectors.T / scale
+    matrix[np.ix_(used, used)] = (eigenvectors / eigenvalues) @ eigenvectors.T / scale
     return matrix
 
 
 def weigh(weights: Any, values: Any) -> Any:
-    """`W @ values`, for NumPy or JAX arrays."""
+    """Multiply by the weighting matrix, to give `W @ values`. It takes NumPy or JAX arrays.
+
+    Args:
+        weights: W, or its diagonal as a vector.
+        values: a vector, or a matrix with a row for each moment.
+    """
     return weights @ values if weights.ndim == 2 else (weights * values.T).T
 
 
-def _given(weights: np.ndarray, used: np.ndarray) -> np.ndarray:
+def inverse_variances(variances: Float[np.ndarray, " moments"]) -> Float[np.ndarray, " moments"]:
+    """Diagonal weights of one over each variance, with zero for a moment that does not vary."""
+    varies = variances > 0
+    return varies / np.where(varies, variances, 1.0)
+
+
+def _checked(weights: np.ndarray, used: Bool[np.ndarray, " moments"]) -> np.ndarray:
+    """A user's own weights, with zeros for unused moments. They must be symmetric positive semi-definite."""
     try:
         matrix = np.asarray(weights, dtype=float)
     except (TypeError, ValueError):
@@ -52,15 +84,11 @@ def _given(weights: np.ndarray, used: np.ndarray) -> np.ndarray:
     size = len(used)
     if matrix.shape not in ((size,), (size, size)):
         raise InputError(f"There are {size} moments, but the weights have shape {matrix.shape}.")
-    matrix = np.where(used if matrix.ndim == 1 else np.outer(used, used), matrix, 0.0)
+    is_diagonal = matrix.ndim == 1
+    matrix = np.where(used if is_diagonal else np.outer(used, used), matrix, 0.0)
     if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T, atol=1e-9 * np.abs(matrix).max()):
         raise InputError("Weights must be finite and symmetric.")
-    roots = matrix if matrix.ndim == 1 else np.linalg.eigvalsh(matrix)
-    if roots.max() <= 0 or roots.min() < -1e-10 * roots.max():
+    eigenvalues = matrix if is_diagonal else np.linalg.eigvalsh(matrix)
+    if eigenvalues.max() <= 0 or eigenvalues.min() < -_ZERO_EIGENVALUE * eigenvalues.max():
         raise InputError("Weights must be positive semi-definite, and not all zero.")
     return matrix
-
-
-def inverse_variances(variances: np.ndarray) -> np.ndarray:
-    """Zero for a moment that does not vary."""
-    return (variances > 0) / np.where(variances > 0, variances, 1.0)

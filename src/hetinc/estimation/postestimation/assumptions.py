@@ -1,39 +1,64 @@
-"""How far the headline figures rest on values that the model assumes."""
+"""How far the headline figures rest on values that the model assumes and does not estimate.
 
-from collections.abc import Mapping
+There are two ways to find the estimates under another assumed value. `refit_under_assumptions` fits the model
+again, and `shifted` is a first-order approximation for a model that is too slow for that. `with_sensitivity`
+reports the outcome of either.
+"""
+
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.estimation.problems.problem import BaseProblem
 from hetinc.estimation.result import Result, moment_optimum, optimum_of
 from hetinc.estimation.search.minimise import minimise
 from hetinc.estimation.search.optimisers import CONVERGED
+from hetinc.messages import Message
 from hetinc.runtime.plain import fields_of
 
-TITLE = "sensitivity to assumed values"
-Refits = Mapping[tuple[str, float], Mapping[str, float]]  # by the assumption's name and its other value
+TITLE = "sensitivity to assumed values"  # of the table
+
+# From an assumed field's name and another value for it, to all the estimates under that value.
+Refits = Mapping[tuple[str, float], Mapping[str, float]]
 
 
-def refitted(result: Result, optimiser: str) -> Refits:
-    """The estimates under each of the problem's `assumptions` that the fit holds, where it converges."""
-    optimum, refits = optimum_of(result), {}
-    problem, space = optimum.problem, optimum.space
-    estimated = {p.field for p in space.parameters if not p.fixed}
-    for name, others in problem.reporting.assumptions.items():
-        for value in [] if name in estimated else others(float(fields_of(result.parameters)[name])):
-            other = _assuming(problem.changed(space=space, warm_up=None), name, value)
-            if (search := minimise(other, optimiser)).status == CONVERGED:
-                refits[name, value] = type(optimum).of(other, search).named()[0]
+def refit_under_assumptions(result: Result, optimiser: str) -> Refits:
+    """Fit the model again at each other value in the problem's `assumptions`, starting from the estimate.
+
+    An assumption is skipped if this fit estimates that field, and a value if its search does not converge.
+    """
+    optimum = optimum_of(result)
+    problem = optimum.problem.changed(space=optimum.space, warm_up=None)
+    estimated_fields = {parameter.field for parameter in problem.space.parameters if not parameter.fixed}
+    refits = {}
+    for name, other_values in problem.reporting.assumptions.items():
+        if name in estimated_fields:
+            continue
+        for value in other_values(_assumed_value(result, name)):
+            changed = _assuming(problem, name, value)
+            search = minimise(changed, optimiser)
+            if search.status == CONVERGED:
+                refits[name, value] = type(optimum).of(changed, search).named().values
     return refits
 
 
-def shifted(result: Result, statistics: np.ndarray) -> dict[str, float]:
-    """The estimates, to first order, if another assumption gave these `statistics` at today's optimum."""
+def shifted(result: Result, statistics: Float[np.ndarray, " outputs"]) -> dict[str, float]:
+    """Approximate the estimates under another assumption to first order, without fitting again.
+
+    If the assumption raises the model's moments by dm, the estimates move as if the data's had fallen by dm.
+    That is by -(G'WG)^-1 G'W dm, for the Jacobian G and the weights W.
+
+    Args:
+        result: a fit by minimum distance.
+        statistics: the model's moments under the other assumption, at the result's estimate.
+    """
     optimum = moment_optimum(result)
-    change = np.where(optimum.problem.moments.used, statistics[: len(optimum.fitted)] - optimum.fitted, 0.0)
+    change = statistics[: len(optimum.fitted)] - optimum.fitted
+    change = np.where(optimum.problem.moments.used, change, 0.0)
     shifts = optimum.response(result._gradients) @ change
     return {
         name: value - shift for (name, value), shift in zip(result.estimates.items(), shifts, strict=True)
@@ -41,34 +66,62 @@ def shifted(result: Result, statistics: np.ndarray) -> dict[str, float]:
 
 
 def with_sensitivity(result: Result, refits: Refits) -> Result:
-    """Add a table of the headline figures under other assumptions, if any moves by more than its error."""
+    """Report each assumption under which some headline figure moves by more than its standard error.
+
+    Returns:
+        The result with a note on each such assumption, and one table of the headline figures at each of their
+        values. Nothing is added if no assumption matters that much.
+    """
     names = [name for name in result.headline if np.isfinite(result.std_errors[name])]
-    here, errors = (pd.Series(values)[names] for values in (result.estimates, result.std_errors))
-    tables, notes = [], []
+    estimates = pd.Series(result.estimates)[names]
+    std_errors = pd.Series(result.std_errors)[names]
+    notes = []
+    tables = []
     for assumed in dict.fromkeys(name for name, _ in refits):
-        own = float(fields_of(result.parameters)[assumed])
-        rows = {value: refit for (name, value), refit in refits.items() if name == assumed} | {own: here}
-        table = pd.DataFrame({value: pd.Series(row)[names] for value, row in rows.items()}).T.sort_index()
-        moves = (table - here).abs().max() / errors
-        if moved := moves.index[moves > 1].tolist():
-            spans = "; ".join(f"{name} is {_listed(table[name])}" for name in moved)
-            notes.append(
-                f"{assumed} is assumed to be {own:g}, and that matters by more than the standard errors "
-                f"show. At {_listed(table.index)}, {spans}."
+        assumed_value = _assumed_value(result, assumed)
+        by_value = {
+            value: pd.Series(refit)[names] for (name, value), refit in refits.items() if name == assumed
+        }
+        by_value[assumed_value] = estimates
+        table = pd.DataFrame(by_value).T.sort_index()  # a row for each value, and a column for each figure
+
+        largest_change = (table - estimates).abs().max() / std_errors
+        sensitive = largest_change.index[largest_change > 1].tolist()
+        if not sensitive:
+            continue
+        notes.append(
+            Message(
+                "assumption-matters",
+                "{name} is assumed to be {value:g}, and that matters by more than the standard errors "
+                "show. At {values}, {effects}.",
+                name=assumed,
+                value=assumed_value,
+                values=_in_words(table.index),
+                effects="; ".join(f"{name} is {_in_words(table[name])}" for name in sensitive),
             )
-            tables.append(table.rename(lambda value, assumed=assumed: f"{assumed} = {value:g}"))
-    return result.adding(
-        notes=notes, tables={TITLE: pd.concat(tables).rename_axis("assumed")} if tables else {}
-    )
+        )
+        tables.append(table.set_axis([f"{assumed} = {value:g}" for value in table.index]))
+    if not tables:
+        return result
+    return result.adding(notes=notes, tables={TITLE: pd.concat(tables).rename_axis("assumed")})
+
+
+def _assumed_value(result: Result, name: str) -> float:
+    """The value that a scalar field of the model's parameters has in this fit."""
+    return float(fields_of(result.parameters)[name])
 
 
 def _assuming(problem: BaseProblem, name: str, value: float) -> BaseProblem:
+    """The problem with another value for one field, which is a fixed parameter or only in the template."""
     space = problem.space
     if name in space.names:
-        return problem.changed(space=space.bound({name: (-np.inf, np.inf)}).fix({name: value}))
-    return problem.changed(space=replace(space, template=with_fields(space.template, {name: value})))
+        unbounded = space.bound({name: (-np.inf, np.inf)})
+        return problem.changed(space=unbounded.fix({name: value}))
+    template = with_fields(space.template, {name: value})
+    return problem.changed(space=replace(space, template=template))
 
 
-def _listed(values: pd.Series | pd.Index) -> str:
-    *first, last = (f"{value:.4g}" for value in values)
-    return f"{', '.join(first)} and {last}"
+def _in_words(values: Iterable[float]) -> str:
+    """Two or more numbers as a sentence lists them: "0, 0.1 and 0.2"."""
+    *others, last = (f"{value:.4g}" for value in values)
+    return f"{', '.join(others)} and {last}"

@@ -1,53 +1,84 @@
-"""What to tell the user about a fit, in sentences."""
+"""Each parameter's status, and the warnings that any fit can earn, whatever its model and estimator."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from hetinc.estimation.problems.parameters import Parameter
 from hetinc.estimation.problems.problem import BaseProblem
 from hetinc.estimation.search.optimisers import RUNNING, STALLED, Search
 from hetinc.messages import Message, prefixed
 from hetinc.results.record import ESTIMATED, FIXED, INTERPOLATED, NOT_IDENTIFIED, ON_BOUND, TIED, WEAK, Record
 from hetinc.results.uncertainty import TEST_OF_FIT, WARNING_LEVEL, ChiSquared, Uncertainty
 
-_NEAR = 1.96  # standard errors from a bound
+_NEAR_BOUND = 1.96  # standard errors: any nearer, and the 95% interval would pass the bound
 
 
 def statuses(
     problem: BaseProblem,
     values: Mapping[str, float],
-    gradients: np.ndarray,
-    bound: np.ndarray,
+    gradients: Float[np.ndarray, "names free"],
+    bound: Bool[np.ndarray, " free"],
     uncertainty: Uncertainty,
 ) -> dict[str, str]:
-    """Each parameter's standing, given which of the free ones are on a `bound`."""
+    """Give each parameter of the problem its status, by name. Derived figures get none here.
+
+    The first of these that applies is the status: fixed, not identified, interpolated (tied to several
+    others), on bound, tied, weak and estimated.
+
+    Args:
+        values: the estimates by name.
+        gradients: their derivatives in the free parameters. The problem's parameters have the first rows.
+        bound: which free parameters are on a bound.
+        uncertainty: the sampling error of the free parameters.
+    """
     space = problem.space
     gradients = gradients[: len(space.parameters)]
-    known, errors = uncertainty.determined(gradients), uncertainty.std_errors(gradients)
-    rows = zip(space.parameters, space.expansion[1], known, errors, strict=True)
+    identified = uncertainty.determined(gradients)
+    errors = uncertainty.std_errors(gradients)
+    _, names_in_free = space.expansion
+
     status = {}
-    for p, weights, determined, error in rows:
-        if not weights.any():
-            status[p.name] = FIXED
-        elif not determined:
-            status[p.name] = NOT_IDENTIFIED
-        elif p.tied and len(p.tied) > 1:
-            status[p.name] = INTERPOLATED
-        elif bound[weights != 0].all():
-            status[p.name] = ON_BOUND
-        elif p.tied:
-            status[p.name] = TIED
+    for row, parameter in enumerate(space.parameters):
+        name = parameter.name
+        depends_on = names_in_free[row] != 0  # which free parameters move this one
+        if not depends_on.any():
+            status[name] = FIXED
+        elif not identified[row]:
+            status[name] = NOT_IDENTIFIED
+        elif parameter.tied and len(parameter.tied) > 1:
+            status[name] = INTERPOLATED
+        elif bound[depends_on].all():
+            status[name] = ON_BOUND
+        elif parameter.tied:
+            status[name] = TIED
+        elif _is_weak(parameter, values[name], errors[row], kinked=problem.search.kinked):
+            status[name] = WEAK
         else:
-            limit = (p.upper - p.lower) / 4 if p.weak_above is None else p.weak_above
-            # Closed-form moments are linear in a variance, so its interval holds right up to the bound.
-            curved = problem.search.kinked or np.isfinite(p.upper - p.lower)
-            near = min(values[p.name] - p.lower, p.upper - values[p.name]) < _NEAR * error
-            status[p.name] = WEAK if error > limit or (curved and near) else ESTIMATED
+            status[name] = ESTIMATED
     return status
 
 
+def _is_weak(parameter: Parameter, value: float, std_error: float, *, kinked: bool) -> bool:
+    """Whether an estimate's standard error is large, or a bound is near where the model is not linear.
+
+    Large is above the parameter's `weak_above`, or by default above a quarter of its range.
+    """
+    width = parameter.upper - parameter.lower
+    largest_error = width / 4 if parameter.weak_above is None else parameter.weak_above
+    # A parameter with only one bound is taken to be a variance. Closed-form moments are linear in that, so
+    # its interval holds right up to the bound.
+    nonlinear = kinked or np.isfinite(width)
+    near_bound = min(value - parameter.lower, parameter.upper - value) < _NEAR_BOUND * std_error
+    return bool(std_error > largest_error or (nonlinear and near_bound))
+
+
 def about_parameters(status: Mapping[str, str]) -> list[Message]:
-    """A warning for each status that limits what an estimate means, naming the parameters that have it."""
+    """A warning for each status that limits what an estimate means, naming the parameters that have it.
+
+    Those statuses are not identified, on bound, weak and interpolated. `status` has each name's.
+    """
 
     def names_with(wanted: str) -> list[str]:
         return [name for name in status if status[name] == wanted]
@@ -89,7 +120,7 @@ def about_parameters(status: Mapping[str, str]) -> list[Message]:
     return warnings
 
 
-def about_search(search: Search) -> list[Message]:
+def convergence_warnings(search: Search) -> list[Message]:
     """A warning if the search did not converge, with the reason."""
     if search.status == RUNNING:
         cause = f"it reached its limit of {int(search.steps)} steps (raise max_steps)"
@@ -107,14 +138,15 @@ def about_search(search: Search) -> list[Message]:
 
 
 def clear_rejection(result: Record) -> ChiSquared | None:
-    """The test of fit, if it rejects the model at `WARNING_LEVEL`."""
+    """The overidentification test if the fit converged and it rejects the model at 1%, and otherwise None."""
     test = result.tests.get(TEST_OF_FIT)
     return test if test and result.converged and test.p_value < WARNING_LEVEL else None
 
 
-def about_fit(result: Record) -> list[Message]:
+def rejection_warnings(result: Record) -> list[Message]:
     """A warning if the overidentification test clearly rejects the model."""
-    if (test := clear_rejection(result)) is None:
+    test = clear_rejection(result)
+    if test is None:
         return []
     return [
         Message(
@@ -126,8 +158,22 @@ def about_fit(result: Record) -> list[Message]:
     ]
 
 
-def from_samples(problem: BaseProblem, kind: str) -> Iterable[Message]:
-    """The samples' notes or warnings, each under its sample's name when there are several."""
+def sample_warnings(problem: BaseProblem) -> list[Message]:
+    """The warnings of the problem's samples, each after its sample's name if there are several."""
+    warnings = []
     for name, sample in problem.reporting.samples.items():
-        prefix = f"{name.capitalize()}: " if len(problem.reporting.samples) > 1 else ""
-        yield from (prefixed(prefix, sentence) for sentence in getattr(sample, kind))
+        warnings += [prefixed(_sample_prefix(problem, name), warning) for warning in sample.warnings]
+    return warnings
+
+
+def sample_notes(problem: BaseProblem) -> list[Message]:
+    """The notes of the problem's samples, each after its sample's name if there are several."""
+    notes = []
+    for name, sample in problem.reporting.samples.items():
+        notes += [prefixed(_sample_prefix(problem, name), note) for note in sample.notes]
+    return notes
+
+
+def _sample_prefix(problem: BaseProblem, name: str) -> str:
+    """A label such as "Survey: " if the problem has several samples, and nothing if it has one."""
+    return f"{name.capitalize()}: " if len(problem.reporting.samples) > 1 else ""

@@ -1,4 +1,8 @@
-"""A problem's optional settings, in four groups: one for each part of estimation that reads them."""
+"""A problem's optional settings, in four groups: one for each part of estimation that reads them.
+
+The models build these groups directly. A user gives each setting by name to `Problem`, whose docstring
+therefore describes them all as well.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -16,18 +20,27 @@ Errors = Literal["robust", "classical"]
 
 
 class Sample(Protocol):
-    """What estimation needs of a `Panel`."""
+    """What estimation needs of the data, which are a `Panel` or a `MomentTable`."""
 
     @property
-    def notes(self) -> tuple[str, ...]: ...
+    def notes(self) -> tuple[str, ...]:
+        """What was done in reading and preparing the sample."""
+
     @property
-    def warnings(self) -> tuple[str, ...]: ...
-    def resample(self, seed: int, strata: str | None = None) -> "Sample": ...
-    def provenance(self) -> dict[str, Any]: ...
+    def warnings(self) -> tuple[str, ...]:
+        """Any reasons to doubt the sample."""
+
+    def resample(self, seed: int, strata: str | None = None) -> "Sample":
+        """A bootstrap sample: households drawn with replacement, within each value of the column `strata`."""
+
+    def provenance(self) -> dict[str, Any]:
+        """The sample's source, size, hash and steps of selection, for the record of a run."""
 
 
 class PlausibleRange(NamedTuple):
-    """The values that some parameters can sensibly take. An estimate beyond them casts doubt on the data.
+    """The values that some parameters can sensibly take. An estimate beyond them suggests faulty data.
+
+    Unlike a bound, it does not restrict the search: it only earns a warning.
 
     Attributes:
         fields: the parameters' names, without any year.
@@ -45,7 +58,16 @@ class PlausibleRange(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """How a problem was made from its samples, so that it can be made again from others."""
+    """How a problem was made from its samples, so that the bootstrap can make it again from others.
+
+    Attributes:
+        build: the function that made it, called as `build(panel, **options)`.
+        panel: the main sample.
+        survey: a second, independent sample, if the model takes one.
+        options: the options that the user gave, apart from `survey`.
+        sizes: further options, with which another sample gets arrays of the same shapes as this one, so that
+            nothing is compiled again.
+    """
 
     build: Callable[..., Any]
     panel: Sample
@@ -55,14 +77,17 @@ class Recipe:
 
     def every_option(self) -> dict[str, Any]:
         """The options that were given, and the defaults of the others. A second sample is not among them."""
-        own = list(inspect.signature(self.build).parameters.values())[1:]
-        defaults = {option.name: option.default for option in own if option.default is not option.empty}
+        _panel, *options = inspect.signature(self.build).parameters.values()
+        defaults = {option.name: option.default for option in options if option.default is not option.empty}
         defaults.pop("survey", None)
         return {**defaults, **self.options}
 
     def on(self, panel: Sample, survey: Sample | None) -> Any:
-        given = {} if survey is None else {"survey": survey}
-        return self.build(panel, **{**self.sizes, **self.options, **given})
+        """Build the problem again from these samples, with the same options."""
+        options = {**self.sizes, **self.options}
+        if survey is not None:
+            options["survey"] = survey
+        return self.build(panel, **options)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,20 +95,24 @@ class SearchSettings:
     """How the objective is minimised.
 
     Attributes:
-        warm_up: other values for some of the problem's fields, which make a cheaper or better behaved one.
-            The search solves that first, and goes on from its optimum.
-        coordinates: takes the final space and gives the box to search in, if not that of its bounds.
-        calibrated: scalar fields that the model solves for itself and appends to its output. Each
-            evaluation gets the last values as its guess, and the result reports them.
-        tolerance: the gain, in units of chi-squared, below which the search stops.
+        warm_up: other values for some of the problem's fields, which make a cheaper or better behaved
+            problem. The search solves that one first, and goes on from its optimum.
+        coordinates: takes the final `ParameterSpace`, and gives the coordinates in which to search. The
+            default is the free parameters themselves, within their bounds.
+        calibrated: scalar fields of the parameters that the model solves for itself, and appends to its
+            statistics. Each evaluation gets a guess from the one before, and the result reports the values.
+        tolerance: the search stops once a full step promises to lower the objective by less than this, in
+            units of a chi-squared statistic.
         slow: whether one step takes long enough to deserve a progress bar and a checkpoint.
         kinked: whether the model is simulated or solved on a grid, so that its derivatives jump a little
-            from point to point. Curvature is then measured over long steps, and never from successive ones.
-        corrections: how often a step may be corrected for the curvature of the statistics, from their values
-            alone. It pays where values cost far less than the Jacobian, or one heavy moment makes a valley.
-        learns_curvature: whether the search adds up what its steps show of the misfit's curvature. It pays
-            where the model misfits along a ridge, as that of risk aversion and patience. Any `corrections`
-            then wait for a dozen steps.
+            from point to point. Second derivatives are then measured over long steps, and the search makes
+            no BFGS updates.
+        corrections: how many times a step may be corrected for the curvature of the statistics, from their
+            values alone. It pays where values cost far less than the Jacobian, or where one heavily weighted
+            moment makes a narrow, curved valley.
+        learns_curvature: whether the search estimates, from its own steps, the part of the Hessian that
+            Gauss-Newton leaves out. It pays where the model misfits along a ridge, such as that of risk
+            aversion and patience. Any `corrections` then begin only after a dozen steps.
         oldest_checkpoint: the oldest version of a checkpoint's record that was written for this objective.
             Of an older one, only the parameters' values are used.
     """
@@ -104,14 +133,16 @@ class InferenceSettings:
     """How the standard errors of minimum distance are computed.
 
     Attributes:
-        errors: the user's choice. `"robust"` errors allow for misfit and for the noise of estimated weights,
-            and take a Jacobian for each parameter. `"classical"` ones are the usual sandwich of GMM.
+        errors: the user's choice. `"classical"` errors are the usual sandwich of GMM, which takes the model
+            to be true. `"robust"` ones also allow for misfit and for the sampling error of estimated weights,
+            and cost one more Jacobian for each free parameter.
         default_errors: the model's choice, which holds unless the user makes one.
-        covariance: takes the estimate and gives the covariance of the moments for inference, if that
-            differs from `moments.covariance`, as it does after a first stage.
-        first_stage: takes the estimate and gives a `FirstStageError`, whose covariance is then the one used.
-            That error also reaches calibrated values, and any function of the parameters.
-        simulation_noise: the covariance of the simulated statistics as a share of the data's.
+        covariance: takes the estimated parameters, and gives the covariance of the moments to use for
+            inference. It is needed if that differs from `moments.covariance`, as it does after a first stage.
+        first_stage: takes the estimated parameters, and gives a `FirstStageError`. Its covariance is then the
+            one used, and its error also reaches calibrated values and any function of the parameters.
+        simulation_noise: the covariance of the simulated statistics as a share of the data's, such as 1/10
+            for ten simulated panels of the data's size. The covariance is multiplied by one plus this.
     """
 
     errors: Errors | None = None
@@ -130,14 +161,15 @@ class Reporting:
         plausible: ranges outside which an estimate earns a warning.
         assumptions: scalar fields that the model holds at an assumed value, each with a function
             from that value to other plausible ones. The fit is repeated at each, so a slow model has none.
-        derived: a pure function of `(parameters, inputs)` that names further figures to report.
-        review: the model's postestimation. It takes the finished `Result`, and adds its own warnings, tests,
-            tables and curves.
+        derived: a pure function of `(parameters, inputs)` that gives further figures to report, by name.
+        review: the model's postestimation. It takes the finished `Result`, and returns it with the model's
+            own warnings, tests, tables and curves added.
         explain: takes `(parameters, inputs)` at which the model is not finite, and says why in sentences.
-        samples: the samples as the model prepared them, by name, for their notes and warnings.
-        notes, warnings: what was done in building the problem, and any reasons to doubt it.
+        samples: the samples as the model prepared them, by name, for their notes, warnings and provenance.
+        notes: what was done in building the problem.
+        warnings: any reasons for doubt that were found in building it.
         min_cell: the fewest households behind any cell of the data that the result shows.
-        chosen: what the options whose default depends on the data came to, for the result's record.
+        chosen: the values taken by options whose default depends on the data, for the record of the run.
     """
 
     headline: Mapping[str, str] = field(default_factory=dict)
@@ -159,9 +191,10 @@ class Resampling:
 
     Attributes:
         recipe: the function, samples and options that made it. `hetinc.recipe` fills this in.
-        resimulate: takes `(parameters, seed)` and gives `(panel, survey)` drawn from the model in the
-            pattern of the data, for the parametric bootstrap.
-        sizes: options of the recipe with which another sample gets arrays of these shapes, and so no compile.
+        resimulate: takes `(parameters, seed)`, and gives `(panel, survey)` drawn from the model with the
+            data's pattern of missing values, for the parametric bootstrap.
+        sizes: options of the recipe with which another sample gets arrays of the same shapes as this one, so
+            that nothing is compiled again.
     """
 
     recipe: Recipe | None = None
@@ -169,6 +202,7 @@ class Resampling:
     sizes: Mapping[str, Any] = field(default_factory=dict)
 
 
+# The field of a problem that holds each group, and the group that holds each setting.
 GROUPS: dict[str, type] = {
     "search": SearchSettings,
     "inference": InferenceSettings,

@@ -1,39 +1,61 @@
-"""Bounded optimisers, as pure steps on one `Search` state: they run under `jit` and `vmap`.
+"""Bounded optimisers. Each is a pure step from one `Search` to the next, which runs under `jit` and `vmap`.
 
-All share one test of convergence. A full Gauss-Newton step within the bounds must promise to lower the
-objective by less than `tolerance` units of sampling error, so the point is within about
-`sqrt(tolerance)` standard errors of the optimum. Where kinks stop all progress before that, a promise
-below `sqrt(tolerance)` is enough.
+They differ in how they propose a trial point, and all share one test of convergence. A full Gauss-Newton
+step within the bounds must promise to lower the objective by less than `tolerance` units of sampling error.
+The point is then within about `sqrt(tolerance)` standard errors of the optimum. Where kinks stop all progress
+before that, a promised gain below `sqrt(tolerance)` is enough.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, Scalar
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, Scalar
 
 from hetinc.errors import require_known
 from hetinc.estimation.objectives.objective import Distance, Objective, Point, QuadraticModel
 from hetinc.estimation.search.steps import (
-    corrected,
+    corrected_trial,
     damped_step,
     halving_damping,
     marquardt_scale,
-    onto_bounds,
+    take_step,
 )
 from hetinc.numerics.fusion import or_else, selected, traced
 from hetinc.runtime.programs import brief_program, small_program
 
-RUNNING, CONVERGED, STALLED, NOT_FINITE = range(4)
-_LEAST_DAMPING, _MOST_DAMPING = 1e-10, 1e9
-_PLAIN_STEPS = 12
-_BURST = 100
+if TYPE_CHECKING:
+    import optax
+
+# The status of a search. Checkpoints store these numbers.
+RUNNING = 0  # it has not ended, or it ran out of steps
+CONVERGED = 1
+STALLED = 2  # no step lowers the objective, although the gradient says that one should
+NOT_FINITE = 3  # the objective or its derivatives are not finite at the starting values
+
+# Damping is relative to a curvature with ones on its diagonal, so a damping of one about halves a step.
+_FIRST_DAMPING = 1e-3
+_DAMPING_AFTER_WARM_UP = 1e-5
+_LEAST_DAMPING = 1e-10
+_MOST_DAMPING = 1e9
+
+_STEPS_BEFORE_CORRECTIONS = 12  # for an objective that learns its curvature
+_UPDATES_PER_STEP = 100  # of a first-order optimiser
+_SHORTEST_LINE_STEP = 1e-9  # as a share of the full step of L-BFGS
 
 
 class Search(eqx.Module):
-    """Where a search stands. `steps` counts evaluations of the local model, rejected ones too."""
+    """Where a search stands. Checkpoints store these fields by name.
+
+    Attributes:
+        x: the best point so far, in the coordinates of the search.
+        local: the objective's quadratic approximation at that point.
+        damping: the Levenberg-Marquardt damping of the next step. The higher, the shorter the step.
+        steps: the steps so far, rejected ones included. The first only evaluates the starting point.
+        status: `RUNNING`, `CONVERGED`, `STALLED` or `NOT_FINITE`.
+    """
 
     x: Point
     local: QuadraticModel
@@ -43,138 +65,217 @@ class Search(eqx.Module):
 
 
 class Optimiser(eqx.Module):
-    """Proposes trial points. `step` takes one if it is finite and better, and otherwise damps the next."""
+    """A method of search. A subclass proposes trial points, and `step` accepts or rejects them."""
 
     def propose(self, objective: Objective, search: Search) -> Point:
+        """The next point to try, within the bounds."""
         raise NotImplementedError
 
     def correct(self, objective: Objective, search: Search, trial: Point) -> Point:
+        """Improve a proposed point before its derivatives are computed. By default it stays as it is."""
         return trial
 
-    def redamp(self, agreement: Scalar) -> Scalar:
-        """The factor on the damping after a step that gained this share of what the local model promised."""
+    def damping_factor(self, gain_ratio: Scalar) -> Scalar:
+        """The factor on the damping after an accepted step, given its actual over its predicted gain."""
         return jnp.asarray(0.5)
 
     def step(self, objective: Objective, search: Search) -> Search:
-        """Pure, like its parts. Called outside `jit`, it runs each part as a program of its own."""
-        proposed = self._proposed(objective.warmed(search.local, search.x, search.x), search)
-        objective = objective.warmed(search.local, search.x, proposed)
+        """Propose a point, evaluate it, move there if it is finite and better, and test for convergence.
+
+        It is a pure function. Called outside `jit`, it runs each of its parts as a program of its own.
+        """
+        proposed = self._next_point(objective.with_guesses(search.local, search.x, search.x), search)
+        objective = objective.with_guesses(search.local, search.x, proposed)
         trial = self.correct(objective, search, proposed)
-        known = not traced(trial) and search.steps > 0 and np.array_equal(trial, search.x)
-        local = search.local if known else objective.local(trial)
-        return self._judged(objective, search, proposed, trial, local)
+        # A correction that finds no gain gives back the current point. Outside `jit`, that saves a Jacobian.
+        already_evaluated = not traced(trial) and search.steps > 0 and np.array_equal(trial, search.x)
+        at_trial = search.local if already_evaluated else objective.local(trial)
+        return self._accept_or_reject(objective, search, proposed, trial, at_trial)
 
     @brief_program
-    def _proposed(self, objective: Objective, search: Search) -> Point:
-        begun = search.steps > 0
-        return jnp.where(begun, or_else(begun, 0.0, lambda: self.propose(objective, search)), search.x)
+    def _next_point(self, objective: Objective, search: Search) -> Point:
+        """The starting point itself on the first step, and what `propose` gives on any other."""
+        has_begun = search.steps > 0
+        proposed = or_else(has_begun, 0.0, lambda: self.propose(objective, search))
+        return jnp.where(has_begun, proposed, search.x)
 
     @small_program
-    def _judged(
-        self, objective: Objective, search: Search, proposed: Point, trial: Point, local: QuadraticModel
+    def _accept_or_reject(
+        self, objective: Objective, search: Search, proposed: Point, trial: Point, at_trial: QuadraticModel
     ) -> Search:
-        first, step = search.steps == 0, proposed - search.x
-        gain, hoped = search.local.value - local.value, search.local.gain(step)
-        better = local.finite & (gain > 0)
-        shorter = jnp.maximum(10 * search.damping, halving_damping(objective, search.x, search.local, step))
-        damping = jnp.select(
-            [first, better], [search.damping, search.damping * self.redamp(gain / hoped)], shorter
-        )
-        damping = jnp.maximum(damping, _LEAST_DAMPING)
-        x, local = selected(better, (trial, local), (search.x, search.local))
+        """The next state of the search, once the objective is known at the trial point.
 
-        unit, tolerance = objective.unit_at(local.value), objective.tolerance
-        promise = jnp.abs(local.gain(damped_step(objective, x, local, _LEAST_DAMPING))) / unit
-        futile = (damping > _MOST_DAMPING) | ((damping > 1) & (jnp.abs(hoped) / unit < tolerance / 100))
-        stuck = ~better & futile
-        converged = promise < jnp.where(stuck, jnp.sqrt(tolerance), tolerance)
-        status = jnp.select([first & ~better, converged, stuck], [NOT_FINITE, CONVERGED, STALLED], RUNNING)
-        local = objective.refined(local, search.local, jnp.where(better & ~first, trial - search.x, 0.0))
+        Args:
+            proposed: the point before any correction. The predicted gain is that of the step to it.
+            trial: the point that was evaluated.
+            at_trial: the quadratic approximation there.
+        """
+        is_first = search.steps == 0
+        step = proposed - search.x
+        gain = search.local.value - at_trial.value
+        predicted_gain = search.local.gain(step)
+        accepted = at_trial.finite & (gain > 0)
+
+        if_rejected = jnp.maximum(
+            10 * search.damping, halving_damping(objective, search.x, search.local, step)
+        )
+        if_accepted = search.damping * self.damping_factor(gain / predicted_gain)
+        damping = jnp.select([is_first, accepted], [search.damping, if_accepted], if_rejected)
+        damping = jnp.maximum(damping, _LEAST_DAMPING)
+        x, local = selected(accepted, (trial, at_trial), (search.x, search.local))
+
+        converged, stuck = _stopping_tests(objective, x, local, damping, predicted_gain, accepted)
+        not_finite = (
+            is_first & ~accepted
+        )  # a search starts with an infinite value, which any finite one beats
+        status = jnp.select([not_finite, converged, stuck], [NOT_FINITE, CONVERGED, STALLED], RUNNING)
+
+        step_taken = jnp.where(accepted & ~is_first, trial - search.x, 0.0)
+        local = objective.refined(local, search.local, step_taken)
         return Search(x, local, damping, search.steps + 1, status.astype(search.status.dtype))
 
 
+def _stopping_tests(
+    objective: Objective,
+    x: Point,
+    local: QuadraticModel,
+    damping: Scalar,
+    predicted_gain: Scalar,
+    accepted: Bool[Array, ""],
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the search has converged at `x`, and whether it is stuck there.
+
+    It has converged if an undamped step promises to gain less than the tolerance. It is stuck if the last
+    step was rejected, and damping has made steps too short to matter. A stuck search counts as converged
+    under the looser tolerance `sqrt(tolerance)`.
+
+    Args:
+        local: the quadratic approximation at `x`.
+        damping: that of the next step.
+        predicted_gain, accepted: what the last step promised, and whether it was taken.
+    """
+    unit = objective.unit_at(local.value)
+    tolerance = objective.tolerance
+    full_step = damped_step(objective, x, local, _LEAST_DAMPING)
+    remaining_gain = jnp.abs(local.gain(full_step)) / unit
+
+    negligible = jnp.abs(predicted_gain) / unit < tolerance / 100
+    too_short = (damping > _MOST_DAMPING) | ((damping > 1) & negligible)
+    stuck = ~accepted & too_short
+    converged = remaining_gain < jnp.where(stuck, jnp.sqrt(tolerance), tolerance)
+    return converged, stuck
+
+
 class GaussNewton(Optimiser):
-    """Levenberg-Marquardt steps on exact derivatives, solved within the bounds."""
+    """Levenberg-Marquardt: damped Gauss-Newton steps on exact derivatives, solved within the bounds."""
 
     def propose(self, objective: Objective, search: Search) -> Point:
-        return onto_bounds(
-            objective, search.x, damped_step(objective, search.x, search.local, search.damping)
-        )
+        """The minimum, within the bounds, of the damped quadratic approximation."""
+        step = damped_step(objective, search.x, search.local, search.damping)
+        return take_step(objective, search.x, step)
 
     def correct(self, objective: Objective, search: Search, trial: Point) -> Point:
-        if isinstance(objective, Distance) and objective.corrections:
-            # Learning the curvature ends most searches soon. One that it does not is in a curved valley.
-            plain_steps = _PLAIN_STEPS if objective.learns_curvature else 0
-            wanted = search.steps >= plain_steps
-            return corrected(objective, search.x, search.local, search.damping, trial, wanted)
-        return trial
+        """Correct the step for the curvature of the statistics, if the problem asks for `corrections`."""
+        if not (isinstance(objective, Distance) and objective.corrections):
+            return trial
+        # Learning the curvature ends most searches soon. One that it does not end is in a curved valley.
+        uncorrected_steps = _STEPS_BEFORE_CORRECTIONS if objective.learns_curvature else 0
+        wanted = search.steps >= uncorrected_steps
+        return corrected_trial(objective, search.x, search.local, search.damping, trial, wanted)
 
-    def redamp(self, agreement: Scalar) -> Scalar:
-        return jnp.select([agreement > 0.75, agreement > 0.25], [0.1, 1.0], 4.0)
+    def damping_factor(self, gain_ratio: Scalar) -> Scalar:
+        """Damp less after a step that gained over 3/4 of its prediction, and more after one below 1/4."""
+        return jnp.select([gain_ratio > 0.75, gain_ratio > 0.25], [0.1, 1.0], 4.0)
 
 
 class FirstOrder(Optimiser):
-    """A burst of projected Optax updates for each step, in units that the curvature's diagonal sets."""
+    """An optimiser from Optax, which needs only gradients. One step of the search is 100 of its updates.
 
-    def transformation(self) -> Any:
-        """An Optax `GradientTransformation`. Few fits need that library, so it loads only here."""
+    The updates are made in the units in which the curvature has ones on its diagonal, and each is projected
+    onto the bounds. The optimiser's memory starts afresh at every step of the search.
+    """
+
+    def transformation(self) -> "optax.GradientTransformation":
+        """What turns gradients into directions. Few fits need Optax, so it is imported only here."""
         raise NotImplementedError
 
-    def moved(
-        self, objective: Objective, search: Search, x: Point, value: Scalar, step: Point, i: Any
+    def move(
+        self, objective: Objective, search: Search, x: Point, value: Scalar, step: Point, update: Array
     ) -> Point:
+        """Choose how far to go along one update's direction, and give the new point.
+
+        Args:
+            search: the state before the first of these updates.
+            x, value: the point before this update, and the objective there.
+            step: the direction, as a full step.
+            update: the number of this update within the step of the search, from zero.
+        """
         raise NotImplementedError
 
     def propose(self, objective: Objective, search: Search) -> Point:
+        """The point that a run of updates reaches from the search's own."""
         scale = marquardt_scale(search.local)
         transformation = self.transformation()
 
-        def update(carry: tuple[Point, Any], i: Array) -> tuple[tuple[Point, Any], None]:
+        def update_once(carry: tuple[Point, PyTree], update: Array) -> tuple[tuple[Point, PyTree], None]:
             x, memory = carry
             value, gradient = jax.value_and_grad(objective)(x)
-            pinned = ((x <= objective.box.lower) & (gradient > 0)) | (
-                (x >= objective.box.upper) & (gradient < 0)
-            )
-            gradient = jnp.where(pinned | ~jnp.isfinite(gradient), 0.0, gradient * scale)
-            direction, memory = transformation.update(gradient, memory, x / scale)
-            step = jnp.where(pinned | ~jnp.isfinite(direction), 0.0, -direction * scale)
-            return (self.moved(objective, search, x, value, step, i), memory), None
+            binds_below = (x <= objective.box.lower) & (gradient > 0)
+            binds_above = (x >= objective.box.upper) & (gradient < 0)
+            binding = binds_below | binds_above
+            gradient = jnp.where(binding | ~jnp.isfinite(gradient), 0.0, gradient * scale)
+            uphill, memory = transformation.update(gradient, memory, x / scale)
+            step = jnp.where(binding | ~jnp.isfinite(uphill), 0.0, -uphill * scale)
+            return (self.move(objective, search, x, value, step, update), memory), None
 
-        return jax.lax.scan(update, (search.x, transformation.init(search.x)), jnp.arange(_BURST))[0][0]
+        start = (search.x, transformation.init(search.x))
+        (x, _), _ = jax.lax.scan(update_once, start, jnp.arange(_UPDATES_PER_STEP))
+        return x
 
 
 class LBFGS(FirstOrder):
-    """Optax's L-BFGS directions, with a backtracking search along their projection."""
+    """Optax's limited-memory BFGS directions, with a backtracking line search."""
 
-    def transformation(self) -> Any:
+    def transformation(self) -> "optax.GradientTransformation":
+        """L-BFGS, which remembers the last 20 updates."""
         import optax
 
         return optax.scale_by_lbfgs(memory_size=20)
 
-    def moved(
-        self, objective: Objective, search: Search, x: Point, value: Scalar, step: Point, i: Any
+    def move(
+        self, objective: Objective, search: Search, x: Point, value: Scalar, step: Point, update: Array
     ) -> Point:
-        def fails(length: Scalar) -> Array:
-            return ~(objective(onto_bounds(objective, x, length * step)) <= value) & (length > 1e-9)
+        """Quarter the step until the objective is no higher than `value`. Stay at `x` if it never is."""
 
-        length = jax.lax.while_loop(fails, lambda length: length / 4, jnp.asarray(1.0))
-        return jnp.where(length > 1e-9, onto_bounds(objective, x, length * step), x)
+        def too_long(length: Scalar) -> Bool[Array, ""]:
+            no_worse = objective(take_step(objective, x, length * step)) <= value  # false for NaN
+            return ~no_worse & (length > _SHORTEST_LINE_STEP)
+
+        length = jax.lax.while_loop(too_long, lambda length: length / 4, jnp.asarray(1.0))
+        return jnp.where(length > _SHORTEST_LINE_STEP, take_step(objective, x, length * step), x)
 
 
 class Adam(FirstOrder):
-    """Optax's Adam. Its rate follows the distance still to go, and falls to zero over each burst."""
+    """Optax's Adam, with a learning rate that follows the distance still to go."""
 
-    def transformation(self) -> Any:
+    def transformation(self) -> "optax.GradientTransformation":
+        """Adam, with so small an `eps` that its steps do not depend on the objective's units."""
         import optax
 
         return optax.scale_by_adam(eps=1e-30)
 
-    def moved(
-        self, objective: Objective, search: Search, x: Point, value: Scalar, step: Point, i: Any
+    def move(
+        self, objective: Objective, search: Search, x: Point, value: Scalar, step: Point, update: Array
     ) -> Point:
-        ahead = damped_step(objective, search.x, search.local, 1e-3) / marquardt_scale(search.local)
-        rate = jnp.abs(ahead).max() / 20 * (1 - i / _BURST) / (1 + search.damping)
-        trial = onto_bounds(objective, x, rate * step)
+        """Step by the learning rate, or stay at `x` if the objective would not be finite.
+
+        The rate starts at a twentieth of the longest component of a Gauss-Newton step, or less after
+        rejections, and falls linearly to zero over the updates.
+        """
+        gauss_newton_step = damped_step(objective, search.x, search.local, _FIRST_DAMPING)
+        distance_to_go = jnp.abs(gauss_newton_step / marquardt_scale(search.local)).max()
+        rate = distance_to_go / 20 * (1 - update / _UPDATES_PER_STEP) / (1 + search.damping)
+        trial = take_step(objective, x, rate * step)
         return jnp.where(jnp.isfinite(objective(trial)), trial, x)
 
 
@@ -182,28 +283,52 @@ OPTIMISERS = {"gauss-newton": GaussNewton(), "lbfgs": LBFGS(), "adam": Adam()}
 
 
 def optimiser_named(name: str) -> Optimiser:
+    """The optimiser that a user's option names. Raises `InputError` for an unknown name."""
     require_known("optimiser", name, OPTIMISERS)
     return OPTIMISERS[name]
 
 
-def begin(objective: Objective, x: np.ndarray) -> Search:
-    """A search from the free values `x` that has evaluated nothing. Made in NumPy, it costs no compile."""
-    outputs, size = objective.first_outputs(), len(x)
-    local: Any = (np.array(np.inf), np.zeros(size), np.eye(size), outputs, np.zeros((len(outputs), size)))
-    counters: Any = (np.array(1e-3), np.array(0), np.array(RUNNING))
-    point: Any = np.clip(np.asarray(objective.box.from_free(x)), objective.box.lower, objective.box.upper)
-    return Search(point, QuadraticModel(*local), *counters)
+def begin(objective: Objective, x: Float[np.ndarray, " free"]) -> Search:
+    """A new search that has evaluated nothing yet, from the free parameters' values `x`.
+
+    Its approximation is a placeholder with an infinite value, so that the first step accepts the starting
+    point if the objective is finite there.
+    """
+    size = len(x)
+    outputs = objective.first_outputs()
+    arrays: dict[str, Any] = {
+        "value": np.array(np.inf),
+        "gradient": np.zeros(size),
+        "curvature": np.eye(size),
+        "outputs": outputs,
+        "jacobian": np.zeros((len(outputs), size)),
+    }
+    point = np.clip(np.asarray(objective.box.from_free(x)), objective.box.lower, objective.box.upper)
+    return _new_search(point, QuadraticModel(**arrays), _FIRST_DAMPING)
 
 
 def after(warm_up: Search) -> Search:
-    """A new search from where another ended. That is near the optimum, so it needs little damping."""
+    """A new search from the point where another ended, which is near the optimum and needs little damping.
+
+    It keeps the other's outputs, as guesses of any calibrated values, but evaluates the point again.
+    """
     local = eqx.tree_at(lambda local: local.value, warm_up.local, np.array(np.inf))
-    counters: Any = (np.array(1e-5), np.array(0), np.array(RUNNING))
-    return Search(warm_up.x, local, *counters)
+    return _new_search(warm_up.x, local, _DAMPING_AFTER_WARM_UP)
 
 
-def advance(optimiser: Optimiser, objective: Objective, search: Search, until: Any) -> Search:
-    """Step until the search ends or has made `until` steps in all."""
+def _new_search(point: Float[ArrayLike, " free"], local: QuadraticModel, damping: float) -> Search:
+    """A running search with no steps behind it. Its arrays are made in NumPy, which compiles nothing."""
+    arrays: dict[str, Any] = {
+        "x": point,
+        "damping": np.array(damping),
+        "steps": np.array(0),
+        "status": np.array(RUNNING),
+    }
+    return Search(local=local, **arrays)
+
+
+def advance(optimiser: Optimiser, objective: Objective, search: Search, until: Int[ArrayLike, ""]) -> Search:
+    """Step until the search ends or has made `until` steps in all, as one loop that JAX can compile."""
     return jax.lax.while_loop(
         lambda search: (search.status == RUNNING) & (search.steps < until),
         lambda search: optimiser.step(objective, search),
