@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
-from typing import NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -124,7 +124,7 @@ class GaussianProblem(BaseLikelihood):
     @cached_property
     def objective(self) -> GaussianDeviance:
         """Minus twice the log-likelihood, as a function of a point of the search."""
-        fields = (*self._frame(), self.form, self.blocks)
+        fields: tuple[Any, ...] = (*self._frame(), self.form, self.blocks)
         return GaussianDeviance(*fields)
 
     def by_minimum_distance(self, space: ParameterSpace) -> Problem:

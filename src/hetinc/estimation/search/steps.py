@@ -91,9 +91,9 @@ def marquardt_scale(local: QuadraticModel) -> Point:
 
     A parameter that has no effect on the objective gets a scale of one.
     """
-    curvatures = diagonal(local.curvature)
-    has_effect = curvatures > 1e-30 * curvatures.max()
-    return jax.lax.rsqrt(jnp.where(has_effect, curvatures, 1.0))
+    own_curvature = diagonal(local.curvature)
+    has_effect = own_curvature > 1e-30 * own_curvature.max()
+    return jax.lax.rsqrt(jnp.where(has_effect, own_curvature, 1.0))
 
 
 def _damping_scale(objective: Objective, x: Point, local: QuadraticModel) -> Point:
