@@ -15,6 +15,7 @@ CASES = [*((name, {}) for name in MODELS), ("kaplan", {"agents": 1_000, "precisi
 
 
 def calls_on_cuda(function, *arguments):
+    """The names of the external routines that the function calls, once it is lowered for CUDA."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
 
@@ -29,7 +30,7 @@ def calls_on_cuda(function, *arguments):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "options"), CASES)
-def test_the_objective_and_its_gradient_lower(name, options):
+def test_a_fit_lowers_for_cuda_with_no_call_to_the_host(name, options):
     model = model_named(name)
     problem = model.problem(model.simulate_panel(households=1_500, waves=11), **options)
     search = begin(problem.objective, problem.space.start)

@@ -1,5 +1,8 @@
+"""A file of moments stands in for its panel, and says what it cannot do."""
+
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +31,7 @@ def panels():
 
 @pytest.fixture(scope="module")
 def direct(panels):
+    """Each model's fit to its panel itself."""
     return {model: model_named(model).fit(panels[model], **OPTIONS[model]) for model in OPTIONS}
 
 
@@ -55,53 +59,118 @@ def test_a_fit_from_the_file_is_the_direct_one(panels, direct, model, tmp_path):
 @pytest.mark.parametrize(
     "model", ["bpp", *(pytest.param(model, marks=pytest.mark.slow) for model in ("hsv", "income-process"))]
 )
-def test_a_shuffled_table_with_its_covariance_gives_the_same_estimates(direct, model):
+def test_a_shuffled_table_with_its_covariance_gives_the_same_fit(direct, model):
     moments = direct[model].problem.moments
     order = np.random.default_rng(0).permutation(moments.used.sum())
     covariance = moments.covariance[np.ix_(*[np.flatnonzero(moments.used)[order]] * 2)]
     table = hetinc.read_moments(direct[model].moments.iloc[order], covariance)
-    ours, theirs = numbers(model_named(model).fit(table, **OPTIONS[model])), numbers(direct[model]).dropna()
+    from_table = numbers(model_named(model).fit(table, **OPTIONS[model]))
+    from_panel = numbers(direct[model]).dropna()
     slack = 0.15 if model == "hsv" else 1e-3  # a table does not give the mix of ages in a bracket
-    assert ((ours - theirs)["estimate"].abs() / theirs["std_error"]).max() < slack
-    np.testing.assert_allclose(ours["std_error"].dropna(), theirs["std_error"], rtol=0.25)
+    assert ((from_table - from_panel)["estimate"].abs() / from_panel["std_error"]).max() < slack
+    np.testing.assert_allclose(from_table["std_error"].dropna(), from_panel["std_error"], rtol=0.25)
 
 
-def test_standard_errors_alone_give_a_bound_and_none_give_none(direct):
-    frame = direct["bpp"].moments
-    partial = hetinc.bpp.fit(hetinc.read_moments(frame), stationary=True)
-    assert partial.estimates == pytest.approx(direct["bpp"].estimates, abs=1e-5)
-    assert any("uncorrelated" in warning for warning in partial.warnings)
-    assert (partial.tables["errors at worst"]["at_worst"] > numbers(direct["bpp"])["std_error"]).all()
-    bare = hetinc.bpp.fit(hetinc.read_moments(frame.drop(columns="std_error")), stationary=True)
-    equal = hetinc.bpp.fit(hetinc.read_moments(frame), stationary=True, weights="identity")
-    assert bare.estimates == pytest.approx(equal.estimates, abs=1e-5)
-    assert not partial.tests
-    assert not bare.tests
-    assert bare.to_frame()[["std_error", "lower"]].isna().all(axis=None)
-    assert "no errors" in repr(bare)
+def codes(messages):
+    return [message.code for message in messages]
 
 
-def test_small_cells_and_households_leave_no_trace(panels, tmp_path):
+@pytest.fixture(scope="module")
+def with_std_errors(direct):
+    """A fit to a table that has standard errors but no covariance."""
+    return hetinc.bpp.fit(hetinc.read_moments(direct["bpp"].moments), stationary=True)
+
+
+@pytest.fixture(scope="module")
+def with_values_alone(direct):
+    table = hetinc.read_moments(direct["bpp"].moments.drop(columns="std_error"))
+    return hetinc.bpp.fit(table, stationary=True)
+
+
+def test_standard_errors_alone_give_the_direct_estimates(direct, with_std_errors):
+    assert with_std_errors.estimates == pytest.approx(direct["bpp"].estimates, abs=1e-5)
+
+
+def test_standard_errors_alone_earn_a_warning(with_std_errors):
+    assert "moments-taken-as-uncorrelated" in codes(with_std_errors.warnings)
+
+
+def test_the_errors_at_worst_exceed_the_true_ones(direct, with_std_errors):
+    at_worst = with_std_errors.tables["errors at worst"]["at_worst"]
+    assert (at_worst > numbers(direct["bpp"])["std_error"]).all()
+
+
+def test_a_table_without_a_covariance_gives_no_tests(with_std_errors, with_values_alone):
+    assert not with_std_errors.tests
+    assert not with_values_alone.tests
+
+
+def test_values_alone_are_weighted_equally(direct, with_values_alone):
+    equal = hetinc.bpp.fit(hetinc.read_moments(direct["bpp"].moments), stationary=True, weights="identity")
+    assert with_values_alone.estimates == pytest.approx(equal.estimates, abs=1e-5)
+
+
+def test_values_alone_give_no_errors(with_values_alone):
+    assert with_values_alone.to_frame()[["std_error", "lower"]].isna().all(axis=None)
+
+
+def test_the_summary_says_why_values_alone_give_no_errors(with_values_alone):
+    [note] = [note for note in with_values_alone.notes if note.code == "moments-without-errors"]
+    assert note in " ".join(repr(with_values_alone).split())
+
+
+class Disclosure(NamedTuple):
+    """One panel's moments, as measured without `min_cell`, and as read from a file made with it."""
+
+    whole: hetinc.MomentTable
+    stored: hetinc.MomentTable
+    min_cell: int
+
+
+@pytest.fixture(scope="module")
+def disclosure(panels, tmp_path_factory):
+    """All ids start with 7654 or just above. One household has a wrong age, and three rows have no hours."""
     frame = panels["hsv"].frame
     odd = frame.index[frame["id"].map(frame["id"].value_counts()) == 5][2]
     frame.loc[odd, "age"] = 79 - frame.loc[odd, "age"]
     frame.loc[frame.index[-3:], "log_hours"] = np.nan
     panel = hetinc.Panel(frame.assign(id=frame["id"] + 7_654_000))
     whole = hetinc.measure_moments("hsv", panel)
-    least = int(np.median(whole.moments.counts[whole.moments.used]))
-    assert "7654" in repr(whole).replace(",", "")
-    path = hetinc.measure_moments("hsv", panel, min_cell=least).save(tmp_path / "moments.json")
-    stored, small = hetinc.read_moments(path), whole.moments.counts < least
-    np.testing.assert_array_equal(stored.moments.used, ~small)
-    assert not stored.moments.covariance[small].any()
-    assert not stored.moments.counts[small].any()
-    assert not stored.moments.shares.third[:, small].any()
-    # Some households pass from one bracket to the next, but fewer than a whole cell holds.
-    labels, shown = stored.moments.labels, np.nonzero(stored.moments.covariance)
-    assert "Covariances set to zero" in repr(stored)
-    np.testing.assert_array_equal(*(labels["age"].to_numpy()[side] for side in shown))
-    assert "7654" not in repr(stored).replace(",", "")
-    assert f"log_hours, left out of its moments: fewer than {least}." in repr(stored)
+    min_cell = int(np.median(whole.moments.counts[whole.moments.used]))
+    path = tmp_path_factory.mktemp("disclosure") / "moments.json"
+    hetinc.measure_moments("hsv", panel, min_cell=min_cell).save(path)
+    return Disclosure(whole, hetinc.read_moments(path), min_cell)
+
+
+def test_thin_moments_leave_no_trace_in_the_file(disclosure):
+    stored = disclosure.stored.moments
+    thin = disclosure.whole.moments.counts < disclosure.min_cell
+    np.testing.assert_array_equal(stored.used, ~thin)
+    assert not stored.covariance[thin].any()
+    assert not stored.counts[thin].any()
+    assert not stored.shares.third[:, thin].any()
+
+
+def test_covariances_between_age_brackets_are_withheld(disclosure):
+    """Some households pass from one bracket to the next, but fewer than a whole cell holds."""
+    stored = disclosure.stored
+    ages = stored.moments.labels["age"].to_numpy()
+    row, column = np.nonzero(stored.moments.covariance)
+    np.testing.assert_array_equal(ages[row], ages[column])
+    assert "thin-covariances-withheld" in codes(stored.warnings)
+
+
+def test_a_printed_table_gives_the_codes_of_its_warnings(disclosure):
+    assert "[thin-covariances-withheld]" in repr(disclosure.stored)
+
+
+def test_an_id_is_printed_but_not_saved(disclosure):
+    assert "7654" in repr(disclosure.whole).replace(",", "")
+    assert "7654" not in repr(disclosure.stored).replace(",", "")
+
+
+def test_a_small_count_in_a_note_is_not_saved(disclosure):
+    assert f"log_hours, left out of its moments: fewer than {disclosure.min_cell}." in repr(disclosure.stored)
 
 
 @pytest.mark.parametrize(
@@ -155,7 +224,7 @@ def test_a_bad_table_is_refused(direct, change, message):
         hetinc.bpp.fit(hetinc.read_moments(change(direct["bpp"].moments)))
 
 
-def test_format_1_opens(direct):
+def test_a_stored_file_of_format_1_can_still_be_fitted():
     result = hetinc.bpp.fit(hetinc.read_moments(FIXTURE), stationary=True)
     assert abs(result.estimates["phi"] - hetinc.bpp.Parameters().phi) < 3 * result.std_errors["phi"]
     assert result.run["data"]["panel"]["households"] == 2000
@@ -163,15 +232,15 @@ def test_format_1_opens(direct):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("kind", "walk", "passing"), [("levels", 0.00368, 0.00328), ("changes", 0.01180, 0.00501)]
+    ("kind", "with_ma1", "with_preset"), [("levels", 0.00368, 0.00328), ("changes", 0.01180, 0.00501)]
 )
-def test_the_norwegian_moments_give_the_independent_figures(real_data, kind, walk, passing):
+def test_the_norwegian_moments_give_the_independent_figures(real_data, kind, with_ma1, with_preset):
     table = hetinc.read_moments(
         *(real_data / f"moments/norway_{kind}_{part}.csv" for part in ("moments", "omega"))
     )
     for options, expected in [
-        ({"persistent": "random-walk", "transitory": "ma1"}, walk),
-        ({"preset": "crawley-holm-tretvoll"}, passing),
+        ({"persistent": "random-walk", "transitory": "ma1"}, with_ma1),
+        ({"preset": "crawley-holm-tretvoll"}, with_preset),
     ]:
         result = hetinc.income_process.fit(table, growth=kind == "changes", **options)
         assert round(result.estimates["v_eta"], 5) == expected

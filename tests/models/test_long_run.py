@@ -34,6 +34,7 @@ def blank(request):
 
 
 def checked(result, households=1_000, scale=1.0, **model):
+    """The result, checked against copies from a process that differs from the data's by these options."""
     rng = np.random.default_rng(0)
     rows = unbalanced(rng, households, range(0, 12, 2))
     copies = scale * np.array([incomes(rng, rows, **model) for _ in range(4)])
@@ -62,10 +63,10 @@ def test_statistics_under_whole_weights_are_those_of_repeated_rows():
     expected = scipy.stats.spearmanr(*repeated).statistic
     assert long_run.rank_correlation(before, after, weight) == pytest.approx(expected, abs=1e-5)
     expected = np.ptp(np.quantile(repeated[1] - repeated[0], [0.1, 0.9]))
-    assert long_run.spread(after - before, weight) == pytest.approx(expected, rel=2e-3)
+    assert long_run.p90_p10(after - before, weight) == pytest.approx(expected, rel=2e-3)
 
 
-def test_standard_errors_match_the_spread_over_weighted_samples():
+def test_standard_errors_match_the_standard_deviation_over_weighted_samples():
     rng = np.random.default_rng(0)
     rows = unbalanced(rng, 400, range(6))
     rows = rows._replace(weight=rng.uniform(0.2, 3, 400)[rows.household])
@@ -73,24 +74,36 @@ def test_standard_errors_match_the_spread_over_weighted_samples():
     found = []
     for _ in range(400):
         income = incomes(rng, rows)
-        before, after = income[pairs.earlier], income[pairs.later]
+        before = income[pairs.earlier]
+        after = income[pairs.later]
         spread = long_run.spread_with_error(after - before, pairs)
         found.append([spread, long_run.rank_correlation_with_error(before, after, pairs)])
     values, errors = np.transpose(found)
     np.testing.assert_allclose(errors.mean(axis=1), values.std(axis=1), rtol=0.1)
 
 
-def test_the_true_process_gets_a_table_and_a_figure_but_no_warning(blank):
-    result = checked(blank)
-    assert result.tables[TITLE].loc[SPREAD].index.tolist() == [2, 4, 6, 10]
-    assert [axes.get_title() for axes in result.plot(TITLE).axes] == [SPREAD, RANK_CORRELATION]
-    assert not result.warnings
+@pytest.fixture(scope="module")
+def true_process(blank):
+    return checked(blank)
+
+
+def test_the_table_has_the_horizons_of_the_panel(true_process):
+    assert true_process.tables[TITLE].loc[SPREAD].index.tolist() == [2, 4, 6, 10]
+
+
+def test_the_figure_has_a_panel_for_each_statistic(true_process):
+    assert [axes.get_title() for axes in true_process.plot(TITLE).axes] == [SPREAD, RANK_CORRELATION]
+
+
+def test_the_true_process_gets_no_warning(true_process):
+    assert not true_process.warnings
 
 
 def test_a_process_that_takes_fixed_differences_for_risk_is_told_of_the_fixed_effect(blank):
     [warning] = checked(blank, fixed=0.3, walk=0.1).warnings
-    assert "P90-P10 of growth over 10 years" in warning
-    assert "fixed_effect=True" in warning
+    assert warning.code == "long-run-risk-missed"
+    assert "P90-P10 of growth over 10 years" in warning.data["gaps"]
+    assert warning.data["remedy"] == "fixed_effect=True"
 
 
 def test_an_option_that_the_fit_has_is_not_offered(blank):
@@ -101,21 +114,32 @@ def test_an_option_that_the_fit_has_is_not_offered(blank):
 
 def test_a_loaded_result_repeats_the_warning(blank, tmp_path):
     result = replace(checked(blank, fixed=0.3, walk=0.1), model="income-process")
-    assert long_run.long_run_warnings(hetinc.load(result.save(tmp_path))) == long_run.long_run_warnings(
-        result
-    )
-    assert long_run.long_run_warnings(result)
+    warnings = long_run.long_run_warnings(result)
+    assert warnings
+    assert long_run.long_run_warnings(hetinc.load(result.save(tmp_path))) == warnings
+
+
+def test_a_result_without_the_table_has_no_warning(blank):
     assert not long_run.long_run_warnings(blank)
 
 
-def test_a_significant_gap_that_is_small_is_no_warning(blank):
-    result = checked(blank, households=25_000, scale=1.03)
-    assert result.tables[TITLE]["z"].abs().max() > 4
-    assert not result.warnings
-    assert "on a random 83% of the households" in result.notes[0]
+@pytest.fixture(scope="module")
+def large_panel(blank):
+    """The model's incomes are 3% too dispersed, which so many households can detect."""
+    return checked(blank, households=25_000, scale=1.03)
 
 
-def test_a_panel_too_small_for_the_check_says_so(blank):
+def test_a_significant_gap_that_is_small_is_no_warning(large_panel):
+    assert large_panel.tables[TITLE]["z"].abs().max() > 4
+    assert not large_panel.warnings
+
+
+def test_a_large_panel_says_what_share_of_it_was_used(large_panel):
+    note = large_panel.notes[0]
+    assert (note.code, note.data) == ("long-run-risk-subsample", {"percent": 83})
+
+
+def test_a_panel_too_small_for_the_check_gets_a_note_in_place_of_the_table(blank):
     result = checked(blank, households=60)
     assert TITLE not in result.tables
-    assert "Long-run risk is not checked" in result.notes[0]
+    assert result.notes[0].code == "long-run-risk-too-few-households"

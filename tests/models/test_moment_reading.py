@@ -7,6 +7,7 @@ import pytest
 import hetinc
 from hetinc import InputError, read_moments
 from hetinc.estimation.moments.external_covariance import rounding_steps
+from hetinc.messages import as_messages
 
 AGES = np.arange(25, 31)
 YOUNG, OLD = np.triu_indices(len(AGES))
@@ -28,7 +29,9 @@ def fit(table, **options):
 
 
 def warnings_of(table, model=hetinc.income_process, **options):
-    return " ".join([*table.warnings, *model.problem(table, **options).warnings])
+    """The data of each warning, by its code, from reading a table and from building a model's problem."""
+    warnings = [*table.warnings, *model.problem(table, **options).warnings]
+    return {warning.code: warning.data for warning in as_messages(warnings)}
 
 
 @pytest.fixture(scope="module")
@@ -132,7 +135,8 @@ def test_headers_in_capitals_give_the_same_fit():
 
 def test_an_unused_column_is_named_until_it_has_a_role_or_is_left_out():
     frame = TABLE.assign(spread=ERRORS)
-    assert "not used: spread" in warnings_of(read_moments(frame), growth=False)
+    warnings = warnings_of(read_moments(frame), growth=False)
+    assert warnings["moment-columns-without-role"]["columns"] == ["spread"]
     assert not warnings_of(read_moments(frame, columns={"spread": None}), growth=False)
     named = read_moments(frame, columns={"std_error": "spread"})
     assert not warnings_of(named, growth=False)
@@ -143,7 +147,8 @@ def test_row_numbers_and_a_title_in_every_row_earn_only_a_note():
     frame = TABLE.assign(row=np.arange(len(TABLE)), country="Norway")
     problem = hetinc.income_process.problem(read_moments(frame), growth=False)
     assert not problem.warnings
-    assert "Columns of the table that are not used: row, country." in problem.notes
+    notes = {note.code: note.data for note in as_messages(problem.notes)}
+    assert notes["moment-columns-ignored"] == {"columns": ["row", "country"]}
 
 
 def test_calendar_years_are_refused_for_levels_unless_they_follow_a_cohort(exact):
@@ -163,9 +168,10 @@ def test_growth_by_calendar_year_is_taken_as_stationary():
     assert "calendar year" in result.warnings[0]
 
 
-def test_years_with_two_digits_are_doubted():
+def test_years_with_two_digits_earn_a_warning():
     table = read_moments(TABLE.assign(age1=TABLE["age1"] + 54, age2=TABLE["age2"] + 54))
-    assert "read as ages, 79-84" in warnings_of(table, growth=False)
+    warnings = hetinc.income_process.problem(table, growth=False).warnings
+    assert "read as ages, 79-84" in " ".join(warnings)
 
 
 def test_growth_cannot_contradict_the_names_of_the_moments():
@@ -201,7 +207,8 @@ def test_a_clean_table_has_no_warning_in_any_model(case):
 
 def test_every_model_names_an_unused_column(case):
     frame, model, options = case
-    assert "not used: horizon" in warnings_of(read_moments(frame.assign(horizon=2)), model, **options)
+    warnings = warnings_of(read_moments(frame.assign(horizon=2)), model, **options)
+    assert warnings["moment-columns-without-role"]["columns"] == ["horizon"]
 
 
 def test_every_model_refuses_correlations(case):
@@ -210,10 +217,11 @@ def test_every_model_refuses_correlations(case):
         model.problem(read_moments(frame.assign(value=np.where(variances_in(frame), 1.0, 0.3))), **options)
 
 
-def test_correlations_beside_variances_are_doubted():
-    deviations = np.sqrt(np.diag(AUTOCOVARIANCES))
-    mixed = TABLE["value"].where(YOUNG == OLD, TABLE["value"] / (deviations[YOUNG] * deviations[OLD]))
-    assert "If they are correlations" in warnings_of(read_moments(TABLE.assign(value=mixed)), growth=False)
+def test_correlations_beside_variances_earn_a_warning():
+    sd = np.sqrt(np.diag(AUTOCOVARIANCES))
+    mixed = TABLE["value"].where(YOUNG == OLD, TABLE["value"] / (sd[YOUNG] * sd[OLD]))
+    table = read_moments(TABLE.assign(value=mixed))
+    assert "moments-look-like-correlations" in warnings_of(table, growth=False)
 
 
 def test_every_model_refuses_several_groups_until_one_is_selected(case):
@@ -231,6 +239,10 @@ def test_a_covariance_may_cover_all_the_rows_or_the_selected_ones():
     for covariance in (np.kron(np.diag([1, 3]), COVARIANCE), 3 * COVARIANCE):
         table = read_moments(both, covariance, select="group == 'rich'")
         np.testing.assert_allclose(table.moments.covariance, 3 * COVARIANCE)
+
+
+def test_a_condition_that_selects_no_row_is_refused():
+    both = pd.concat([TABLE.assign(group="poor"), TABLE.assign(group="rich")])
     with pytest.raises(InputError, match="selects none"):
         read_moments(both, select="group == 'middle'")
 
@@ -244,18 +256,36 @@ def test_a_matrix_of_correlations_needs_standard_errors():
     )
 
 
-def test_a_covariance_in_another_order_than_the_standard_errors_is_doubted():
+def test_rounded_standard_errors_agree_with_their_covariance():
     assert not read_moments(TABLE.assign(se=ERRORS.round(3)), COVARIANCE).warnings
-    assert "order of its rows" in read_moments(TABLE.assign(se=ERRORS), COVARIANCE[::-1, ::-1]).warnings[0]
 
 
-def test_a_rounded_covariance_gives_errors_but_no_test(exact, tmp_path):
-    table = read_moments(read_moments(TABLE, COVARIANCE.round(6)).save(tmp_path / "moments.json"))
-    result = fit(table)
-    assert result.std_errors["v_eta"] == pytest.approx(exact.std_errors["v_eta"], rel=0.1)
-    assert sum("rounded" in warning for warning in result.warnings) == 1
+def test_a_covariance_in_another_order_than_the_standard_errors_earns_a_warning():
+    table = read_moments(TABLE.assign(se=ERRORS), COVARIANCE[::-1, ::-1])
+    assert table.warnings[0].code == "moment-errors-disagree"
+
+
+@pytest.fixture(scope="module")
+def rounded(tmp_path_factory):
+    """A fit with a covariance of six decimals, whose table was saved and read again."""
+    path = read_moments(TABLE, COVARIANCE.round(6)).save(tmp_path_factory.mktemp("rounded") / "moments.json")
+    return fit(read_moments(path))
+
+
+def test_a_rounded_covariance_gives_nearly_the_exact_errors(exact, rounded):
+    assert rounded.std_errors["v_eta"] == pytest.approx(exact.std_errors["v_eta"], rel=0.1)
+
+
+def test_a_rounded_covariance_is_warned_of_once(rounded):
+    assert [warning.code for warning in rounded.warnings].count("moment-covariance-rounded") == 1
+
+
+def test_a_rounded_covariance_gives_no_test(exact, rounded):
     assert exact.tests
-    assert not result.tests
+    assert not rounded.tests
+
+
+def test_a_finely_rounded_covariance_earns_no_warning():
     assert not read_moments(TABLE, COVARIANCE.round(9)).warnings
 
 

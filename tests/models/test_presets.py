@@ -7,7 +7,7 @@ from hetinc.models.synthetic import with_preset
 
 
 @pytest.mark.parametrize(("model", "name"), [(bpp, "v_perm"), (hsv, "v_omega")], ids=["bpp", "hsv"])
-def test_parameters_count_beside_a_preset_that_sets_the_years(model, name):
+def test_parameters_still_apply_beside_a_preset_that_sets_only_the_years(model, name):
     calm, risky = (
         model.simulate_panel(model.Parameters(**{name: v}), preset=model.PRESETS[0], households=50, waves=4)
         for v in (0.001, 0.05)

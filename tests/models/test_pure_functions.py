@@ -10,8 +10,10 @@ import pytest
 from hetinc import bpp, hsv, income_process
 from hetinc.estimation.problems.parameters import with_fields
 
-KEY, STATE = jax.random.key(0), hsv.State(age=3, year=1, alpha=0.1, kappa=np.array([-0.2, 0.2]))
+KEY = jax.random.key(0)
+STATE = hsv.State(age=3, year=1, alpha=0.1, kappa=np.array([-0.2, 0.2]))
 SHORT = income_process.Parameters(ages=5)
+# For each case: the parameters, the field whose derivative is checked, and functions of the parameters.
 CASES = {
     "bpp": (
         bpp.Parameters(),
@@ -60,18 +62,23 @@ CASES = {
 def test_plain_calls_agree_with_jit_vmap_and_grad(case):
     parameters, name, functions = CASES[case]
 
-    def sizes(parameters):
+    def sums_of_squares(parameters):
+        """One number for each function, which depends on all of its output."""
         outputs = [jax.tree.leaves(function(parameters)) for function in functions]
         return jnp.array([sum(jnp.sum(jnp.square(leaf)) for leaf in leaves) for leaves in outputs])
 
-    plain = np.asarray(sizes(parameters))
-    np.testing.assert_allclose(sizes(jax.tree.map(np.asarray, parameters)), plain, rtol=1e-12)
+    plain = np.asarray(sums_of_squares(parameters))
+    np.testing.assert_allclose(sums_of_squares(jax.tree.map(np.asarray, parameters)), plain, rtol=1e-12)
+
+    def total_and_parts(parameters):
+        parts = sums_of_squares(parameters)
+        return parts @ (1 / (1 + plain)), parts
 
     # All fields are traced and differentiated, and the three points give a central difference in one.
     value = getattr(parameters, name)
     points = [with_fields(parameters, {name: value * factor}) for factor in (1, 1 + 1e-5, 1 - 1e-5)]
     stacked = jax.tree.map(lambda *leaves: np.array(leaves, float), *points)
-    with_total = jax.grad(lambda p: ((each := sizes(p)) @ (1 / (1 + plain)), each), has_aux=True)
+    with_total = jax.grad(total_and_parts, has_aux=True)
     gradients, values = jax.device_get(jax.jit(jax.vmap(with_total))(stacked))
     np.testing.assert_allclose(values[0], plain, rtol=1e-9, atol=1e-20)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients))
@@ -80,9 +87,10 @@ def test_plain_calls_agree_with_jit_vmap_and_grad(case):
 
 
 @pytest.mark.parametrize("method", ["minimum-distance", "likelihood"])
-def test_an_objective_takes_a_numpy_point_plainly_and_transformed(method):
+def test_an_objective_called_plainly_agrees_with_jit_vmap_and_grad(method):
     problem = bpp.problem(bpp.simulate_panel(households=200, waves=4), method=method, stationary=True)
-    objective, point = problem.objective, problem.space.start
+    objective = problem.objective
+    point = problem.space.start
     step = 1e-6 * np.eye(len(point))[0]
     both = jax.jit(jax.vmap(jax.value_and_grad(objective)))
     values, gradients = jax.device_get(both(np.array([point, point + step, point - step])))

@@ -2,6 +2,7 @@
 
 import json
 import re
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from click.testing import CliRunner
 import hetinc
 from hetinc.cli.main import main
 from hetinc.errors import saved_text
-from hetinc.messages import on_terminal, without_ids
+from hetinc.messages import restored_messages, without_ids
 
 FIRST_ID = 7_700_000
 ANY_ID = r"(?<![\d.])7,?70\d,?\d{3}(?!\d)"
@@ -137,70 +138,122 @@ def test_only_ids_that_a_condition_singles_out_are_withheld(condition, saved):
     assert without_ids(condition, ["id"]) == saved
 
 
-def test_a_fit_under_min_cell_shows_no_thin_or_dominated_cell_and_keeps_its_estimates():
+class WithAndWithout(NamedTuple):
+    """One output, made `whole` and then made `safe` by `min_cell`."""
+
+    whole: Any
+    safe: Any
+
+
+@pytest.fixture(scope="module")
+def fits():
+    """Row 7 has an outlier, and row 20 has no income."""
     rows = clean_rows(1)
     rows.loc[7, "income"] *= 3_000
     rows.loc[20, "income"] = np.nan
     panel = hetinc.Panel(rows)
-    whole, safe = (hetinc.income_process.fit(panel, min_cell=least) for least in (None, 60))
-    assert safe.estimates == whole.estimates
-    assert whole.moments["count"].min() < 60 <= safe.moments["count"].min()
-
-    outliers_cell = f"lag == 0 and age == {rows['age'][7]}"
-    assert whole.moments.query(outliers_cell)["count"].item() > 60
-    assert safe.moments.query(outliers_cell).empty
-    drawn = safe.curves["fit"].query("panel == 'var(y)' and series == 'data'")
-    assert drawn["at"].tolist() == safe.moments.query("lag == 0")["age"].tolist()
-    assert any(note.endswith("left out of its moments: fewer than 60.") for note in safe.notes)
-    assert any(f"{len(whole.moments) - len(safe.moments)} of the moments" in note for note in safe.notes)
+    return WithAndWithout(hetinc.income_process.fit(panel), hetinc.income_process.fit(panel, min_cell=60))
 
 
-def test_dynamics_under_min_cell_withholds_thin_cells_and_the_quantiles_of_thin_tails():
+def test_min_cell_leaves_the_estimates_of_a_fit_as_they_are(fits):
+    assert fits.safe.estimates == fits.whole.estimates
+
+
+def test_a_fit_under_min_cell_shows_no_thin_moment(fits):
+    assert fits.whole.moments["count"].min() < 60 <= fits.safe.moments["count"].min()
+
+
+def test_a_fit_under_min_cell_shows_no_dominated_moment(fits):
+    outliers_cell = f"lag == 0 and age == {clean_rows(1)['age'][7]}"
+    assert fits.whole.moments.query(outliers_cell)["count"].item() > 60
+    assert fits.safe.moments.query(outliers_cell).empty
+
+
+def test_a_fit_under_min_cell_draws_only_the_moments_that_it_shows(fits):
+    drawn = fits.safe.curves["fit"].query("panel == 'var(y)' and series == 'data'")
+    assert drawn["at"].tolist() == fits.safe.moments.query("lag == 0")["age"].tolist()
+
+
+def test_a_fit_under_min_cell_hides_small_counts_in_its_notes(fits):
+    assert any(note.endswith("left out of its moments: fewer than 60.") for note in fits.safe.notes)
+
+
+def test_a_fit_under_min_cell_says_how_many_moments_it_hides(fits):
+    hidden = len(fits.whole.moments) - len(fits.safe.moments)
+    assert any(f"{hidden} of the moments" in note for note in fits.safe.notes)
+
+
+@pytest.fixture(scope="module")
+def dynamics_tables():
     panel = hetinc.Panel(clean_rows(2))
-    whole, safe = (hetinc.income_dynamics(panel, min_cell=least, replications=2) for least in (None, 20))
-    assert (
-        whole.tables["density of growth"]["count"].min()
-        < 20
-        <= safe.tables["density of growth"]["count"].min()
-    )
+    whole = hetinc.income_dynamics(panel, replications=2)
+    safe = hetinc.income_dynamics(panel, min_cell=20, replications=2)
+    return WithAndWithout(whole.tables, safe.tables)
+
+
+def test_dynamics_under_min_cell_withholds_thin_bins(dynamics_tables):
+    whole, safe = (tables["density of growth"]["count"] for tables in dynamics_tables)
+    assert whole.min() < 20 <= safe.min()
+
+
+def test_dynamics_under_min_cell_withholds_only_the_quantiles_of_thin_tails(dynamics_tables):
     # A year has about 490 households: 49 beyond P90, and 12 beyond P97.5.
-    before, after = (found.tables["growth by year"].loc[1] for found in (whole, safe))
-    assert after[["crow_siddiqui", "crow_siddiqui_error"]].isna().all(axis=None)
-    assert after["p90_p10"].equals(before["p90_p10"])
-    assert safe.tables["growth"].loc[1, "crow_siddiqui"] == whole.tables["growth"].loc[1, "crow_siddiqui"]
+    whole, safe = (tables["growth by year"].loc[1] for tables in dynamics_tables)
+    assert safe[["crow_siddiqui", "crow_siddiqui_error"]].isna().all(axis=None)
+    assert safe["p90_p10"].equals(whole["p90_p10"])
+    whole_pooled, safe_pooled = (tables["growth"].loc[1, "crow_siddiqui"] for tables in dynamics_tables)
+    assert safe_pooled == whole_pooled
 
 
 def with_a_jump(factor, households=3_000):
+    """A panel in which one household's income is multiplied by `factor` from 1993 on."""
     rows = clean_rows(3, households)
     rich = (rows["id"] == rows["id"].value_counts().idxmax()) & (rows["year"] >= 1993)
     return hetinc.Panel(rows.assign(income=rows["income"].mask(rich, factor * rows["income"])))
 
 
-def test_a_jump_can_be_read_from_a_plain_file_of_moments_which_says_so_but_not_under_min_cell(tmp_path):
-    files = {}
-    for least in (None, 20):
-        moments = hetinc.measure_moments("bpp", with_a_jump(20), min_cell=least)
-        files[least] = json.loads(moments.save(tmp_path / "moments.json").read_text())
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """The JSON of the moments of a panel in which one income jumps twentyfold."""
 
-    plain = files[None]
-    fourth = np.array([row[-1] for row in plain["fourth"]])
+    def saved(min_cell):
+        moments = hetinc.measure_moments("bpp", with_a_jump(20), min_cell=min_cell)
+        return json.loads(moments.save(tmp_path_factory.mktemp("jump") / "moments.json").read_text())
+
+    return WithAndWithout(saved(None), saved(20))
+
+
+def warning_codes(file):
+    return [warning.code for warning in restored_messages(file["warnings"], file)]
+
+
+def test_a_jump_can_be_read_from_a_file_of_moments_made_without_min_cell(files):
+    file = files.whole
+    fourth = np.array([row[-1] for row in file["fourth"]])
     i = np.argmax(fourth)
-    jump = np.sqrt(fourth[i] / plain["third"][i][i] * plain["counts"][i] + plain["values"][i])
+    # If one household's influence function u dominates both sums, their ratio is u^4 / u^3 = u.
+    influence = fourth[i] / file["third"][i][i]
+    jump = np.sqrt(influence * file["counts"][i] + file["values"][i])
     assert jump == pytest.approx(np.log(20), abs=0.7)
-    assert any("One household dominates" in warning for warning in plain["warnings"])
 
-    assert not np.any(files[20]["third"])
-    assert not np.concatenate(files[20]["fourth"]).any()
-    assert any("Third and fourth powers are withheld" in warning for warning in files[20]["warnings"])
+
+def test_a_file_of_moments_that_exposes_a_household_says_so(files):
+    assert "moments-expose-household" in warning_codes(files.whole)
+
+
+def test_min_cell_withholds_the_powers_that_would_expose_a_household(files):
+    assert not np.any(files.safe["third"])
+    assert not np.concatenate(files.safe["fourth"]).any()
+    assert "higher-powers-withheld" in warning_codes(files.safe)
 
 
 def test_an_ordinary_file_of_moments_has_no_warning_of_dominance():
-    panel = hetinc.bpp.simulate_panel(households=3_000, waves=5)
-    assert not any("dominates" in on_terminal(text) for text in hetinc.measure_moments("bpp", panel).warnings)
+    table = hetinc.measure_moments("bpp", hetinc.bpp.simulate_panel(households=3_000, waves=5))
+    assert "moments-expose-household" not in [warning.code for warning in table.warnings]
 
 
 @pytest.mark.parametrize("factor", [1, 30, 1e9])
-def test_under_min_cell_no_moment_or_covariance_is_dominated_and_the_others_are_exact(factor):
+def test_under_min_cell_exactly_the_dominated_moments_and_covariances_change(factor):
     """Against each household's contributions, worked out here from the rows."""
     panel = with_a_jump(factor, households=1_000).with_logs("income", "consumption")
     safe = hetinc.measure_moments("bpp", panel, first_stage="0", min_cell=20).moments
@@ -210,15 +263,16 @@ def test_under_min_cell_no_moment_or_covariance_is_dominated_and_the_others_are_
     first, second = np.triu_indices(growth.shape[1])
     terms = growth[:, first] * growth[:, second]
     counts = np.isfinite(terms).sum(axis=0)
-    shares = np.nan_to_num(terms - np.nanmean(terms, axis=0)) / counts
+    influence = np.nan_to_num(terms - np.nanmean(terms, axis=0)) / counts
 
     def by_size(contributions):
+        """The contributions with the largest first, and whether each sum is dominated."""
         ordered = np.take_along_axis(contributions, np.argsort(-np.abs(contributions), axis=0), axis=0)
         largest = np.abs(ordered[:2]).cumsum(axis=0) / np.abs(ordered).sum(axis=0)
         return ordered, (largest[0] > 0.5) | (largest[1] > 0.8)
 
     np.testing.assert_array_equal(safe.used, ~by_size(np.nan_to_num(terms))[1])
-    ordered, dominated = by_size(shares[:, :, None] * shares[:, None, :])
+    ordered, dominated = by_size(influence[:, :, None] * influence[:, None, :])
     ordered[:2] = np.where(dominated, np.sign(ordered[:2]) * np.abs(ordered[2]), ordered[:2])
     expected = ordered.sum(axis=0) * np.outer(safe.used, safe.used)
     np.testing.assert_allclose(safe.covariance, expected, rtol=1e-6, atol=1e-14)

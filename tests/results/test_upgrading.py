@@ -33,7 +33,7 @@ def test_default_answers_are_those_of_this_version(result):
 
 
 @pytest.mark.parametrize("model", ["bpp", "income_process"])
-def test_a_stored_specification_has_the_defaults_and_repeats_the_fit(model, panel, result, tmp_path):
+def test_a_stored_specification_is_complete_enough_to_repeat_the_fit(model, panel, result, tmp_path):
     fit = result if model == "bpp" else hetinc.income_process.fit(panel, growth=True)
     specification = hetinc.load(fit.save(tmp_path)).run["specification"]
     own = {"ma": 1, "lagged": False} if model == "bpp" else {"transitory": "iid", "weights": "count"}
@@ -42,10 +42,13 @@ def test_a_stored_specification_has_the_defaults_and_repeats_the_fit(model, pane
     assert again.to_frame().equals(fit.to_frame())
 
 
-def test_a_checkpoint_records_its_version_and_says_when_another_wrote_it(tmp_path, caplog):
+def test_a_checkpoint_of_this_version_is_recognised_as_such(tmp_path, caplog):
     Checkpoint(tmp_path, {"model": "bpp"}).write("000000", {})
     assert Checkpoint(tmp_path, {"model": "bpp"}).versions == {hetinc.__version__}
     assert not caplog.text
+
+
+def test_a_checkpoint_says_when_another_version_wrote_it(caplog):
     assert Checkpoint(FIXTURES / "checkpoint-1", {"model": "bpp"}).records
     assert "holds work of hetinc 0.1.0" in caplog.text
 
@@ -60,25 +63,25 @@ def test_a_tilde_is_the_home_folder(result, tmp_path, monkeypatch):
     assert [path.name for path in tmp_path.iterdir()] == ["home"]
 
 
-def test_dynamics_locks_its_folder_and_sets_a_users_file_aside(tmp_path, monkeypatch):
+@pytest.fixture
+def run_dynamics(tmp_path, monkeypatch):
+    """A function that runs `hetinc dynamics` into the test's folder, without its slow figures."""
     monkeypatch.setattr("hetinc.report.figures.png", lambda figure: b"")
     monkeypatch.setattr("hetinc.studies.dynamics.findings.Dynamics.plot", lambda *_: None)
+    file = str(FIXTURES / "simulated-panel.csv")
+    return lambda: CliRunner().invoke(main, ["dynamics", file, "--replications", "0", "--out", str(tmp_path)])
+
+
+def test_dynamics_sets_a_users_file_aside_once(run_dynamics, tmp_path):
     (tmp_path / "growth.csv").write_text("mine")
-    command = [
-        "dynamics",
-        str(FIXTURES / "simulated-panel.csv"),
-        "--replications",
-        "0",
-        "--out",
-        str(tmp_path),
-    ]
     for _ in range(2):
-        assert CliRunner().invoke(main, command).exit_code == 0
+        assert run_dynamics().exit_code == 0
     assert [path.read_text() for path in tmp_path.glob("*.yours*")] == ["mine"]
 
-    other = filelock.FileLock(tmp_path / ".hetinc-lock")
-    with other:
-        assert "Another run of hetinc" in CliRunner().invoke(main, command).output
+
+def test_dynamics_refuses_a_folder_that_another_run_has_locked(run_dynamics, tmp_path):
+    with filelock.FileLock(tmp_path / ".hetinc-lock"):
+        assert "Another run of hetinc" in run_dynamics().output
 
 
 def test_running_out_of_memory_is_not_called_damage(monkeypatch):

@@ -1,19 +1,26 @@
 """Long-run risk: how far incomes drift apart as years pass, in the data and in a fitted process.
 
-The price of risk rests on horizons far longer than those that dominate a fit. So every income process is set
-beside its data, on the same pairs of rows, by two statistics that no outlier moves: P90-P10 of the growth of
-log income, and the rank correlation between a household's incomes at the two dates.
+The welfare cost of income risk rests on horizons far longer than those that dominate a fit. So every income
+process is compared with its data, on the same pairs of rows, by two statistics that no outlier moves:
+
+- P90-P10 of growth: the 90th less the 10th percentile of the change in log income between two dates;
+- the rank correlation between a household's incomes at those dates.
+
+`abb` and `gkos` simulate their side, and call `against_copies`. `income_process` computes its own `Gap`s from
+the statistics here, and calls `with_gaps`.
 """
 
+import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from hetinc.data.ranks import quantiles, ranks_within
 from hetinc.estimation.result import Result
+from hetinc.messages import Message
 from hetinc.results.curves import curve
 from hetinc.results.record import FIXED, Record
 
@@ -21,15 +28,19 @@ TITLE = "long-run risk"
 SPREAD = "P90-P10 of growth"
 RANK_CORRELATION = "rank correlation"
 
-_HORIZONS = (1, 2, 3, 5, 10, 14, 20, 30)
+_HORIZONS = (1, 2, 3, 5, 10, 14, 20, 30)  # in years
 _FEWEST_HOUSEHOLDS = 100  # at a horizon
 _MOST_ROWS = 100_000  # by then, sampling error is well below any gap that matters
-_SIMULATED_ROWS = 200_000
+_SIMULATED_ROWS = 200_000  # the aim, over all simulated copies of a panel
 _MOST_COPIES = 20
 
-# A gap is clear if it is both significant and large.
+# Hall and Sheather's bandwidth for P10 or P90, at a level of 5%, is this times n^(-1/3).
+_BANDWIDTH_FACTOR = 0.35
+_WIDEST_BANDWIDTH = 0.09  # which keeps 0.1 less the bandwidth above zero
+
+# A gap between the model and the data is clear if it is both significant and large.
 _CRITICAL_Z = 3.0  # Bonferroni's bound at 5%, for the sixteen gaps that a table has at most
-_LARGE_SPREAD_GAP = 0.05  # as a share of the data's value, which is a tenth of the variance
+_LARGE_SPREAD_GAP = 0.05  # as a share of the data's P90-P10; it amounts to a tenth of the variance
 _LARGE_CORRELATION_GAP = 0.03
 
 
@@ -37,8 +48,11 @@ class Rows(NamedTuple):
     """The rows of a panel, sorted by household and then by year.
 
     Attributes:
-        weight: zero for a row that is not to be used.
-        history: only rows of one history are paired. It is the household, unless gaps break its series.
+        household: each row's household, numbered from zero.
+        year: each row's year.
+        weight: its sampling weight, which is zero for a row that is not to be used.
+        history: increasing numbers of the unbroken series within which rows may be paired. With None, each
+            household is one history. A panel of growth needs more, since a gap loses the level of income.
     """
 
     household: Int[np.ndarray, " rows"]
@@ -48,7 +62,14 @@ class Rows(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """The positions of rows that are `years` apart in one history. A pair has its later row's weight."""
+    """All the pairs of rows that are the same number of years apart within one history.
+
+    Attributes:
+        years: the horizon.
+        earlier, later: the positions of each pair's two rows.
+        household: each pair's household.
+        weight: each pair's weight, which is that of its later row.
+    """
 
     years: int
     earlier: Int[np.ndarray, " pairs"]
@@ -56,32 +77,42 @@ class Pairs(NamedTuple):
     household: Int[np.ndarray, " pairs"]
     weight: Float[np.ndarray, " pairs"]
 
-    def where(self, kept: np.ndarray) -> "Pairs":
+    def where(self, kept: Bool[np.ndarray, " pairs"]) -> "Pairs":
+        """Return only the pairs for which `kept` is True."""
         return Pairs(
             self.years, self.earlier[kept], self.later[kept], self.household[kept], self.weight[kept]
         )
 
     @property
     def households(self) -> int:
+        """The number of households that have at least one pair."""
         return int(np.count_nonzero(np.bincount(self.household)))
 
-    def mean(self, values: np.ndarray) -> float:
+    def mean(self, values: Float[np.ndarray, " pairs"]) -> float:
+        """Return the weighted mean over the pairs."""
         return float(np.average(values, weights=self.weight))
 
     def std_error(self, influence: Float[np.ndarray, " pairs"]) -> float:
-        """The standard error of a statistic with this influence function, clustered by household."""
+        """Return the standard error, clustered by household, of a statistic with this influence function.
+
+        It is `sqrt(sum of s_i^2) / (sum of weights)`, where s_i is the sum over the pairs of household i of
+        the weight times the centred influence function.
+        """
         centred = influence - self.mean(influence)
         by_household = np.bincount(self.household, self.weight * centred)
         return float(np.linalg.norm(by_household) / self.weight.sum())
 
 
 class Gap(NamedTuple):
-    """A row of the table.
+    """One statistic at one horizon, in the data and the model: a row of the table "long-run risk".
 
     Attributes:
-        std_error: of the data's value.
-        model_error: the noise in the model's value, from simulating or from rescaling.
-        z: model less data, in standard errors of that gap.
+        statistic: `SPREAD` or `RANK_CORRELATION`.
+        years: the horizon.
+        households: how many are observed that many years apart.
+        data, std_error: the statistic in the data, and its standard error.
+        model, model_error: the model's value, and the noise in it from simulating or from rescaling the data.
+        z: the model's value less the data's, in standard errors of that gap.
     """
 
     statistic: str
@@ -94,78 +125,90 @@ class Gap(NamedTuple):
     z: float
 
 
-def paired(rows: Rows) -> tuple[list[Pairs], list[str]]:
-    """Pair the rows at a few horizons, from the shortest to the longest that enough households have.
+def paired(rows: Rows) -> tuple[list[Pairs], list[Message]]:
+    """Pair each household's rows at a few horizons, of those at which at least 100 households are observed.
+
+    The horizons are 1, 2, 3, 5, 10, 14, 20 and 30 years. If the panel lacks one, as a biennial panel does,
+    the next longer one that it has is taken, or else its longest.
 
     Returns:
         The pairs at each horizon, and a note if the panel is so large that only a sample of it is used.
     """
-    used, notes = _sampled(rows)
+    used, notes = _rows_to_use(rows)
     history = rows.household if rows.history is None else rows.history
     year = rows.year[used].astype(int)
-    span = int(np.ptp(year)) if len(year) else 0
-    # Histories lie so far apart on this line that no horizon reaches from one into the next.
-    place = history[used] * (2 * span + 1) + year
+    longest = int(np.ptp(year)) if len(year) else 0
+    # One sorted key for history and year. Histories lie so far apart in it that no horizon reaches the next.
+    key = history[used] * (2 * longest + 1) + year
 
-    possible = []
-    for years in range(1, span + 1):
-        partner = np.searchsorted(place, place + years).clip(max=len(place) - 1)
-        found = place[partner] == place + years
-        later = used[partner[found]]
-        pairs = Pairs(years, used[found], later, rows.household[later], rows.weight[later])
+    available = []
+    for years in range(1, longest + 1):
+        partner = np.searchsorted(key, key + years).clip(max=len(key) - 1)
+        has_partner = key[partner] == key + years
+        later = used[partner[has_partner]]
+        pairs = Pairs(years, used[has_partner], later, rows.household[later], rows.weight[later])
         if pairs.households >= _FEWEST_HOUSEHOLDS:
-            possible.append(pairs)
-    if not possible:
+            available.append(pairs)
+    if not available:
         return [], notes
-    # Each of the usual horizons, or else the next longer one that the panel has, or else its longest.
-    chosen = np.searchsorted([pairs.years for pairs in possible], _HORIZONS).clip(max=len(possible) - 1)
-    return [possible[i] for i in np.unique(chosen)], notes
+    chosen = np.searchsorted([pairs.years for pairs in available], _HORIZONS).clip(max=len(available) - 1)
+    return [available[i] for i in np.unique(chosen)], notes
 
 
-def _sampled(rows: Rows) -> tuple[np.ndarray, list[str]]:
-    """The positions of the usable rows, or in a large panel those of a random sample of households."""
+def _rows_to_use(rows: Rows) -> tuple[np.ndarray, list[Message]]:
+    """Return the positions of the rows with weight. A large panel gives a random sample, and a note."""
     usable = np.flatnonzero(rows.weight > 0)
     if len(usable) <= _MOST_ROWS:
         return usable, []
     share = _MOST_ROWS / len(usable)
-    drawn = np.random.default_rng(0).random(rows.household.max() + 1) < share
-    note = f"Long-run risk is measured on a random {100 * share:.2g}% of the households."
-    return usable[drawn[rows.household[usable]]], [note]
+    household_is_drawn = np.random.default_rng(0).random(rows.household.max() + 1) < share
+    note = Message(
+        "long-run-risk-subsample",
+        "Long-run risk is measured on a random {percent:.2g}% of the households.",
+        percent=100 * share,
+    )
+    return usable[household_is_drawn[rows.household[usable]]], [note]
 
 
-def spread(growth: np.ndarray, weight: np.ndarray) -> float:
-    """P90-P10."""
-    low, high = quantiles(growth, weight, [0.1, 0.9])
-    return float(high - low)
+def p90_p10(growth: Float[np.ndarray, " pairs"], weight: Float[np.ndarray, " pairs"]) -> float:
+    """Return the weighted 90th percentile of `growth` less its 10th."""
+    p10, p90 = quantiles(growth, weight, [0.1, 0.9])
+    return float(p90 - p10)
 
 
-def spread_with_error(growth: np.ndarray, pairs: Pairs) -> tuple[float, float]:
-    """P90-P10, and its standard error.
+def spread_with_error(growth: Float[np.ndarray, " pairs"], pairs: Pairs) -> tuple[float, float]:
+    """Return P90-P10 of the pairs' growth, and its standard error clustered by household.
 
-    A quantile's influence function is -1{growth <= quantile} / density, up to a constant. One over the
-    density is the slope of the quantile function, taken over Hall and Sheather's bandwidth.
+    Up to a constant, the influence function of a quantile q is `-1{growth <= q} / density(q)`. One over the
+    density is the slope of the quantile function, which is taken as a central difference over the bandwidth
+    of Hall and Sheather (1988).
     """
-    bandwidth = min(0.35 * len(growth) ** (-1 / 3), 0.09)
-    ranks = np.add.outer([-bandwidth, 0.0, bandwidth], [0.1, 0.9])
-    below, (low, high), above = quantiles(growth, pairs.weight, ranks)
-    slope_low, slope_high = (above - below) / (2 * bandwidth)
-    influence = slope_low * (growth <= low) - slope_high * (growth <= high)
-    return float(high - low), pairs.std_error(influence)
+    bandwidth = min(_BANDWIDTH_FACTOR * len(growth) ** (-1 / 3), _WIDEST_BANDWIDTH)
+    probabilities = np.add.outer([-bandwidth, 0.0, bandwidth], [0.1, 0.9])
+    just_below, (p10, p90), just_above = quantiles(growth, pairs.weight, probabilities)
+    slope_at_p10, slope_at_p90 = (just_above - just_below) / (2 * bandwidth)
+    influence = slope_at_p10 * (growth <= p10) - slope_at_p90 * (growth <= p90)
+    return float(p90 - p10), pairs.std_error(influence)
 
 
 def rank_correlation(before: np.ndarray, after: np.ndarray, weight: np.ndarray) -> float:
-    """Spearman's correlation, which is 12 E[u v] - 3 for ranks u and v between 0 and 1."""
-    return float(12 * np.average(_ranks(before, weight) * _ranks(after, weight), weights=weight) - 3)
+    """Return Spearman's correlation of incomes at two dates: `12 E[u v] - 3`, for their ranks u and v."""
+    u = _ranks(before, weight)
+    v = _ranks(after, weight)
+    return float(12 * np.average(u * v, weights=weight) - 3)
 
 
 def rank_correlation_with_error(before: np.ndarray, after: np.ndarray, pairs: Pairs) -> tuple[float, float]:
-    """Spearman's correlation, and its standard error.
+    """Return Spearman's correlation of the pairs' incomes, and its standard error clustered by household.
 
-    A pair moves E[u v] by its own product, and by raising the rank of every income above its own.
+    The correlation is `12 E[u v] - 3`, for the ranks u and v. A pair i moves E[u v] by its own product, and
+    also by raising the rank of every income above its own. So up to a constant its influence function is::
+
+        12 (u_i v_i + E[v 1{u > u_i}] + E[u 1{v > v_i}])
     """
     u = _ranks(before, pairs.weight)
     v = _ranks(after, pairs.weight)
-    # E[v 1{u is above this pair's}] and its mirror image. Ranks have a mean of a half.
+    # Under the weights w v, a pair's rank is E[v 1{u <= u_i}] / E[v], and E[v] is a half.
     through_u = (1 - _ranks(before, pairs.weight * v)) / 2
     through_v = (1 - _ranks(after, pairs.weight * u)) / 2
     influence = 12 * (u * v + through_u + through_v)
@@ -173,67 +216,103 @@ def rank_correlation_with_error(before: np.ndarray, after: np.ndarray, pairs: Pa
 
 
 def _ranks(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Return each value's weighted rank among them all, between 0 and 1."""
     return ranks_within(np.zeros(len(values)), values, weight)
 
 
 def copies_needed(rows: int) -> int:
-    """How often to simulate a panel of so many rows, for the simulation to add little noise."""
-    return min(-(-_SIMULATED_ROWS // min(rows, _MOST_ROWS)), _MOST_COPIES)
+    """Return how many copies of a panel with so many rows to simulate, for them to add little noise."""
+    rows_used = min(rows, _MOST_ROWS)
+    return min(math.ceil(_SIMULATED_ROWS / rows_used), _MOST_COPIES)
 
 
 def against_copies(
     result: Result, rows: Rows, income: Float[np.ndarray, " rows"], copies: Float[np.ndarray, "copies rows"]
 ) -> Result:
-    """Add long-run risk to the fit of a process that claims the whole distribution of income.
+    """Compare the long-run risk of the data with that of panels simulated from the fitted process.
+
+    This suits a process that describes the whole distribution of income. The estimates are taken as known.
 
     Args:
-        income: residual log income, which is NaN in a year without any.
-        copies: the same, simulated from the fit. Each has its own years without income.
+        result: the fit.
+        rows: the panel's rows.
+        income: residual log income in each row, which is NaN in a year without any.
+        copies: the same, simulated several times from the fit. Each copy has its own years without income.
+
+    Returns:
+        The result with the table, the figure and any warning that `with_gaps` adds.
     """
     horizons, notes = paired(rows)
     gaps = []
     for pairs in horizons:
-        seen = pairs.where(np.isfinite(income[pairs.earlier] + income[pairs.later]))
-        simulated_before = copies[:, pairs.earlier]
-        simulated_after = copies[:, pairs.later]
-        earning = np.isfinite(simulated_before + simulated_after)
-        if seen.households < _FEWEST_HOUSEHOLDS or not earning.any():
-            continue
-        before = income[seen.earlier]
-        after = income[seen.later]
-        in_data = {
-            SPREAD: spread_with_error(after - before, seen),
-            RANK_CORRELATION: rank_correlation_with_error(before, after, seen),
-        }
-        weight = np.broadcast_to(pairs.weight, earning.shape)[earning]
-        in_model = {
-            SPREAD: spread((simulated_after - simulated_before)[earning], weight),
-            RANK_CORRELATION: rank_correlation(simulated_before[earning], simulated_after[earning], weight),
-        }
-        for statistic, (data, std_error) in in_data.items():
-            model = in_model[statistic]
-            model_error = std_error / np.sqrt(len(copies))
-            z = z_score(model - data, np.hypot(std_error, model_error))
-            gaps.append(Gap(statistic, pairs.years, seen.households, data, std_error, model, model_error, z))
+        gaps += _gaps_at_horizon(pairs, income, copies)
     return with_gaps(result, gaps, notes)
 
 
+def _gaps_at_horizon(
+    pairs: Pairs, income: Float[np.ndarray, " rows"], copies: Float[np.ndarray, "copies rows"]
+) -> list[Gap]:
+    """Compare both statistics at one horizon, or neither if too few households have income at both dates."""
+    observed = pairs.where(np.isfinite(income[pairs.earlier] + income[pairs.later]))
+    simulated_before = copies[:, pairs.earlier]
+    simulated_after = copies[:, pairs.later]
+    earning = np.isfinite(simulated_before + simulated_after)
+    if observed.households < _FEWEST_HOUSEHOLDS or not earning.any():
+        return []
+
+    before = income[observed.earlier]
+    after = income[observed.later]
+    in_data = {
+        SPREAD: spread_with_error(after - before, observed),
+        RANK_CORRELATION: rank_correlation_with_error(before, after, observed),
+    }
+    weight = np.broadcast_to(pairs.weight, earning.shape)[earning]
+    in_model = {
+        SPREAD: p90_p10((simulated_after - simulated_before)[earning], weight),
+        RANK_CORRELATION: rank_correlation(simulated_before[earning], simulated_after[earning], weight),
+    }
+
+    gaps = []
+    for statistic, (data, std_error) in in_data.items():
+        model = in_model[statistic]
+        model_error = std_error / np.sqrt(len(copies))  # each copy is taken to be as noisy as the data
+        z = z_score(model - data, np.hypot(std_error, model_error))
+        gaps.append(Gap(statistic, pairs.years, observed.households, data, std_error, model, model_error, z))
+    return gaps
+
+
 def z_score(gap: float, std_error: float) -> float:
-    """NaN where there is no standard error, as when most incomes never change."""
+    """Return the gap in standard errors. It is NaN if there is no error, as when few incomes ever change."""
     return gap / std_error if std_error > 0 else np.nan
 
 
 def with_gaps(result: Result, gaps: list[Gap], notes: Iterable[str]) -> Result:
-    """The result with the table and the figure "long-run risk", and a warning if a gap is clear."""
-    # P10 and P90 each have a tenth of the households beyond them.
-    fewest = max(_FEWEST_HOUSEHOLDS, 10 * (result.run["specification"].get("min_cell") or 0))
+    """Return the result with the table and the figure "long-run risk", and a warning if a gap is clear.
+
+    Args:
+        result: the fit.
+        gaps: the table's rows. Those with too few households are dropped, and if none is left, the result
+            gets only a note that says so.
+        notes: on how the gaps were measured.
+    """
+    # P10 and P90 each have a tenth of the households beyond them, and that tenth must reach `min_cell`.
+    min_cell = result.run["specification"].get("min_cell") or 0
+    fewest = max(_FEWEST_HOUSEHOLDS, 10 * min_cell)
     gaps = [gap for gap in gaps if gap.households >= fewest]
     if not gaps:
-        note = f"Long-run risk is not checked: no horizon has {fewest:,} households with income."
+        note = Message(
+            "long-run-risk-too-few-households",
+            "Long-run risk is not checked: no horizon has {minimum:,} households with income.",
+            minimum=fewest,
+        )
         return result.adding(notes=[note])
+
     table = pd.DataFrame(gaps).sort_values(["statistic", "years"])
-    large = np.where(table["statistic"] == SPREAD, _LARGE_SPREAD_GAP * table["data"], _LARGE_CORRELATION_GAP)
-    table["clear_gap"] = (table["z"].abs() > _CRITICAL_Z) & ((table["model"] - table["data"]).abs() > large)
+    is_spread = table["statistic"] == SPREAD
+    threshold = np.where(is_spread, _LARGE_SPREAD_GAP * table["data"], _LARGE_CORRELATION_GAP)
+    is_large = (table["model"] - table["data"]).abs() > threshold
+    is_significant = table["z"].abs() > _CRITICAL_Z
+    table["clear_gap"] = is_significant & is_large
 
     lines = []
     for statistic, own in table.groupby("statistic"):
@@ -247,28 +326,40 @@ def with_gaps(result: Result, gaps: list[Gap], notes: Iterable[str]) -> Result:
     return result.adding(warnings=long_run_warnings(result))
 
 
-def long_run_warnings(result: Record) -> list[str]:
-    """The warning, if any, that the column `clear_gap` of a fit's table calls for. The fit may be loaded."""
+def long_run_warnings(result: Record) -> list[Message]:
+    """Return a warning if a fit's table "long-run risk" has a clear gap, and otherwise an empty list.
+
+    The warning quotes each statistic at the longest horizon with a clear gap. It is made from the table
+    alone, so it also serves a result that was loaded from a file.
+    """
     if TITLE not in result.tables:
         return []
     table = result.tables[TITLE].reset_index()
     clear = table[table["clear_gap"]]
     if clear.empty:
         return []
-    longest = clear.groupby("statistic").tail(1)
-    misses = [
-        f"the {row['statistic']} over {row['years']} year{'' if row['years'] == 1 else 's'} is "
-        f"{row['model']:.2f} in the model and {row['data']:.2f} ({row['std_error']:.2f}) in the data"
-        for row in longest.to_dict("records")
-    ]
-    return [
-        f"The process misses long-run risk: {', and '.join(misses)}. A price of risk would be off too. "
-        + _advice(result)
-    ]
+    clauses = []
+    for row in clear.groupby("statistic").tail(1).to_dict("records"):
+        horizon = "1 year" if row["years"] == 1 else f"{row['years']} years"
+        clauses.append(
+            f"the {row['statistic']} over {horizon} is {row['model']:.2f} in the model and "
+            f"{row['data']:.2f} ({row['std_error']:.2f}) in the data"
+        )
+    untried = _untried_options(result)
+    remedy = "another process, or multistart, since one that does not fit may have several optima"
+    if untried:
+        remedy = " or ".join(untried)
+    warning = Message(
+        "long-run-risk-missed",
+        "The process misses long-run risk: {gaps}. A price of risk would be off too. Try {remedy}.",
+        gaps=", and ".join(clauses),
+        remedy=remedy,
+    )
+    return [warning]
 
 
-def _advice(result: Record) -> str:
-    """Name the options that loosen the long run, apart from those that the fit already has."""
+def _untried_options(result: Record) -> list[str]:
+    """Return the model's options that make it more flexible at long horizons, and that this fit lacks."""
     untried = []
     if result.model == "income-process":
         if result.status["rho"] == FIXED:
@@ -281,6 +372,4 @@ def _advice(result: Record) -> str:
         untried.append("fixed_effect=True")
     elif result.model == "gkos" and "sd_beta" not in result.estimates:
         untried.append('preset="model6"')
-    if untried:
-        return f"Try {' or '.join(untried)}."
-    return "Try another process, or multistart, since one that does not fit may have several optima."
+    return untried

@@ -1,1 +1,6 @@
-"""Step 1: the data's moments and their sampling error, measured from a panel or read from a table."""
+"""Step 1 of estimation: the data moments and their sampling covariance.
+
+`cells` measures moments from a panel, with the help of `terms`, and `influence` keeps the households'
+influence functions. `tables` holds moments without their panel, and `files` stores them as JSON.
+`external_labels` and `external_covariance` check a table of moments that another program made.
+"""

@@ -1,117 +1,167 @@
-"""A covariance of moments that came from elsewhere, and may be rounded, or be one of correlations."""
+"""Checks and repairs of a covariance of moments that another program computed.
+
+Such a matrix may hold correlations, may be in another order than its table, and is often rounded, which can
+make it singular. `models.moment_reading` reads it, and passes it through `checked_covariance`.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 
 from hetinc.errors import InputError
+from hetinc.messages import Count, Message
+
+Matrix = Float[np.ndarray, "moments moments"]
+StdErrors = Float[np.ndarray, " moments"]
 
 _MOST_DIGITS = 9  # a matrix with more significant digits than these counts as exact
-_AGREEMENT = 0.05  # how far a table's standard errors may be from the matrix's, apart from their rounding
+_RELATIVE_AGREEMENT = 0.05  # how far a table's standard errors may be from the matrix's, beyond any rounding
+
+_SCALED_CORRELATIONS = Message(
+    "moment-correlations-scaled",
+    "The matrix holds the moments' correlations, so it was scaled by their standard errors.",
+)
+_ROUNDED = Message(
+    "moment-covariance-rounded",
+    "The covariance of the moments is rounded to too few digits to be inverted. So there is no test of "
+    "fit, optimal weights are not to be trusted, and the standard errors are rough. Export it with all "
+    "its digits.",
+)
 
 
 @dataclass(frozen=True)
-class GivenCovariance:
-    """The matrix to use, whether it is too `rounded` to be inverted, and what to tell the user."""
+class CheckedCovariance:
+    """A user's covariance of moments, once it is checked.
 
-    matrix: np.ndarray
+    Attributes:
+        matrix: the covariance to use.
+        rounded: whether it is rounded too coarsely to be inverted.
+        notes, warnings: what was done to it, and what may be wrong with it.
+    """
+
+    matrix: Matrix
     rounded: bool
-    notes: list[str]
-    warnings: list[str]
+    notes: list[Message]
+    warnings: list[Message]
 
 
-def checked_covariance(matrix: np.ndarray, std_errors: np.ndarray | None) -> GivenCovariance:
-    """Check the covariance of the moments that have a value, against their `std_errors` if these are known.
+def checked_covariance(matrix: Matrix, std_errors: StdErrors | None) -> CheckedCovariance:
+    """Check a user's covariance of moments, and repair it where that is safe.
 
-    A matrix of correlations is scaled by the standard errors. One that rounding has left with negative
-    eigenvalues gets zeros in their place.
+    A matrix of correlations is scaled by the standard errors. If rounding alone could account for the
+    smallest eigenvalue, the matrix counts as rounded, and any negative eigenvalue is set to zero.
+
+    Args:
+        matrix: the covariance, or the correlations, of the moments that have a value.
+        std_errors: the table's standard errors of those moments, or None if it has none.
+
+    Raises:
+        InputError: if the matrix cannot be a covariance, or holds correlations with nothing to scale them by.
     """
     if not np.isfinite(matrix).all() or (np.diag(matrix) < 0).any():
         raise InputError("The covariance of the moments must be finite, with no negative variance.")
     steps = rounding_steps(matrix)
     notes = []
     if len(matrix) > 1 and np.allclose(np.diag(matrix), 1.0, rtol=0, atol=1e-6):
-        if std_errors is None:
-            raise InputError(
-                "The covariance has ones on its diagonal, so it is a matrix of correlations. Give the "
-                "covariance itself, or add the column std_error to the table."
-            )
-        if not np.isfinite(std_errors).all():
-            raise InputError("A matrix of correlations needs a std_error for every moment with a value.")
-        matrix = matrix * np.outer(std_errors, std_errors)
-        steps = steps * np.outer(std_errors, std_errors)
-        notes.append("The matrix holds the moments' correlations, so it was scaled by their standard errors.")
+        to_covariances = _scale_for_correlations(std_errors)
+        matrix = matrix * to_covariances
+        steps = steps * to_covariances
+        notes.append(_SCALED_CORRELATIONS)
 
-    warnings = [] if std_errors is None else _about_disagreement(matrix, steps, std_errors)
+    warnings = [] if std_errors is None else _disagreement_warnings(matrix, steps, std_errors)
     variances = np.diag(matrix)
     if steps.any() and (variances == 0).any():
         raise InputError(
             f"The covariance is rounded so far that {np.sum(variances == 0):,} moments have a variance of "
             "zero. Export it with all its digits."
         )
-    deviations = np.sqrt(np.where(variances > 0, variances, 1.0))
-    scale = np.outer(deviations, deviations)
-    if not np.allclose(matrix / scale, matrix.T / scale, rtol=0, atol=1e-6):
+    sd = np.sqrt(np.where(variances > 0, variances, 1.0))
+    scale = np.outer(sd, sd)
+    correlation = matrix / scale
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
         raise InputError("The covariance of the moments is not symmetric.")
-    eigenvalues, vectors = np.linalg.eigh(matrix / scale)
-    noise = _noise_in_eigenvalues(steps / scale)
-    if noise == 0 or abs(eigenvalues[0]) > noise:
-        return GivenCovariance(matrix, False, notes, warnings)
 
-    repaired = (vectors * eigenvalues.clip(min=0)) @ vectors.T
-    lengths = np.sqrt(np.diag(repaired))
-    repaired = repaired / np.outer(lengths, lengths) * scale
-    warnings.append(
-        "The covariance of the moments is rounded to too few digits to be inverted. So there is no test of "
-        "fit, optimal weights are not to be trusted, and the standard errors are rough. Export it with all "
-        "its digits."
-    )
-    return GivenCovariance((repaired + repaired.T) / 2, True, notes, warnings)
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    rounding_noise = _noise_in_eigenvalues(steps / scale)
+    if rounding_noise == 0 or abs(eigenvalues[0]) > rounding_noise:
+        return CheckedCovariance(matrix, rounded=False, notes=notes, warnings=warnings)
+
+    # Drop the negative eigenvalues, and then rescale, so that each moment keeps its variance.
+    clipped = (eigenvectors * eigenvalues.clip(min=0)) @ eigenvectors.T
+    clipped_sd = np.sqrt(np.diag(clipped))
+    repaired = clipped / np.outer(clipped_sd, clipped_sd) * scale
+    symmetric = (repaired + repaired.T) / 2
+    return CheckedCovariance(symmetric, rounded=True, notes=notes, warnings=[*warnings, _ROUNDED])
+
+
+def _scale_for_correlations(std_errors: StdErrors | None) -> Matrix:
+    """Return the products of standard errors that turn correlations into covariances. All must be known."""
+    if std_errors is None:
+        raise InputError(
+            "The covariance has ones on its diagonal, so it is a matrix of correlations. Give the "
+            "covariance itself, or add the column std_error to the table."
+        )
+    if not np.isfinite(std_errors).all():
+        raise InputError("A matrix of correlations needs a std_error for every moment with a value.")
+    return np.outer(std_errors, std_errors)
 
 
 def rounding_steps(numbers: np.ndarray) -> np.ndarray:
-    """The unit of each number's last digit, if all have few decimals or few significant digits; else zero.
+    """Detect how some numbers were rounded, and return the unit of each one's last digit.
 
-    Zeros count as exact, since they mostly stand for independent samples.
+    Two ways of rounding are tried: to a fixed number of decimals, and to a fixed number of significant
+    digits. If both fit, the coarser step counts. So 0.123 and 0.045 both have the step 0.001.
+
+    Returns:
+        An array of the same shape. It is all zero if the numbers are not rounded. A number that is zero
+        counts as exact, since it mostly stands for the covariance of independent samples.
     """
     nonzero = numbers != 0
     steps = np.zeros(numbers.shape)
     if not nonzero.any():
         return steps
-    sizes = np.abs(numbers[nonzero])
-    exponents = np.floor(np.log10(sizes) + 1e-12)
-    for leading in (exponents.max(), exponents):  # a fixed number of decimals, and of significant digits
+    magnitudes = np.abs(numbers[nonzero])
+    exponents = np.floor(np.log10(magnitudes) + 1e-12)
+    # Fixed decimals count digits from the largest number's first, and significant digits from each one's own.
+    for first_digit in (exponents.max(), exponents):
         for digits in range(1, _MOST_DIGITS + 1):
-            step = 10.0 ** (leading - digits + 1)
-            if np.allclose(sizes / step, np.round(sizes / step), rtol=1e-13, atol=0):
+            step = 10.0 ** (first_digit - digits + 1)
+            multiples = magnitudes / step
+            if np.allclose(multiples, np.round(multiples), rtol=1e-13, atol=0):
                 steps[nonzero] = np.maximum(steps[nonzero], step)
                 break
     return steps
 
 
-def _noise_in_eigenvalues(steps: np.ndarray) -> float:
-    """How far rounding to these steps may move an eigenvalue of a correlation matrix.
+def _noise_in_eigenvalues(steps: Matrix) -> float:
+    """Return how far rounding its entries to these steps may move an eigenvalue of a correlation matrix.
 
-    A rounding error is uniform, with a variance of step^2 / 12. A symmetric matrix of such errors has a
-    norm of about twice the root of a row's summed variances (Wigner's semicircle).
+    A rounding error is uniform, with a variance of step^2 / 12. By Wigner's semicircle law, a symmetric
+    matrix of such errors has a norm of about twice the square root of a row's summed variances.
     """
     if not np.triu(steps, k=1).any():  # a diagonal matrix can be inverted however it was rounded
         return 0.0
-    return float(2 * np.sqrt(np.sum(steps**2 / 12, axis=1).max()))
+    variance_by_row = np.sum(steps**2 / 12, axis=1)
+    return float(2 * np.sqrt(variance_by_row.max()))
 
 
-def _about_disagreement(matrix: np.ndarray, steps: np.ndarray, std_errors: np.ndarray) -> list[str]:
-    """A warning if the matrix's diagonal is not the table's squared standard errors, as in another order."""
+def _disagreement_warnings(matrix: Matrix, steps: Matrix, std_errors: StdErrors) -> list[Message]:
+    """Warn if the matrix implies other standard errors than the table's, as when their orders differ."""
     known = np.isfinite(std_errors)
     in_table = std_errors[known]
     in_matrix = np.sqrt(np.diag(matrix))[known]
     rounding_of_matrix = np.sqrt(np.diag(matrix) + np.diag(steps))[known] - in_matrix
-    slack = _AGREEMENT * in_matrix + rounding_steps(in_table) + rounding_of_matrix
-    differing = int(np.sum(np.abs(in_table - in_matrix) > slack))
+    tolerance = _RELATIVE_AGREEMENT * in_matrix + rounding_steps(in_table) + rounding_of_matrix
+    differing = np.sum(np.abs(in_table - in_matrix) > tolerance)
     if not differing:
         return []
-    return [
-        f"The standard errors in the table differ from the covariance's for {differing:,} of "
-        f"{len(in_table):,} moments. The covariance is used: check that it belongs to this table, and has "
-        "the order of its rows."
-    ]
+    warning = Message(
+        "moment-errors-disagree",
+        "The standard errors in the table differ from the covariance's for {differing:,} of {moments:,} "
+        "moments. The covariance is used: check that it belongs to this table, and has the order of its "
+        "rows.",
+        differing=Count(differing),
+        moments=Count(len(in_table)),
+    )
+    return [warning]

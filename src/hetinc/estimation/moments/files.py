@@ -1,4 +1,8 @@
-"""`moments.json`: a table of moments as versioned JSON. Reading one runs no code."""
+"""The file `moments.json`: the fields of a `MomentTable`, as versioned JSON. Reading one runs no code.
+
+Symmetric matrices are stored as their lower triangles. The entry `seal` is a hash of the entries that say
+what the moments are, so that an edit to those is noticed.
+"""
 
 import hashlib
 import json
@@ -17,15 +21,23 @@ from hetinc.messages import message_records, restored_messages
 from hetinc.runtime.files import write_text
 from hetinc.runtime.plain import plain
 
-KIND, FORMAT = "hetinc moments", 1
-_SEALED = ("model", "errors", "options", "labels", "design")
+KIND = "hetinc moments"
+FORMAT = 1
+_SEALED_KEYS = ("model", "errors", "options", "labels", "design")
+_LOWEST_EIGENVALUE = -1e-2  # of the moments' correlations; it is below zero to leave room for rounding
 
 
 def write(fields: Mapping[str, Any], path: Path) -> Path:
-    """Write the fields of a `MomentTable`."""
+    """Write a file of moments atomically, with one line for each entry, and return its path.
+
+    Args:
+        fields: the fields of a `MomentTable`, with each sample as a dict of its record, notes and warnings.
+        path: where to write.
+    """
     moments: Moments = fields["moments"]
-    with_messages = [fields, *fields["samples"].values()]
-    messages = [part[kind] for part in with_messages for kind in ("notes", "warnings")]
+    messages = []
+    for table_or_sample in (fields, *fields["samples"].values()):
+        messages += [table_or_sample["notes"], table_or_sample["warnings"]]
     document = plain(
         {
             "kind": KIND,
@@ -41,66 +53,72 @@ def write(fields: Mapping[str, Any], path: Path) -> Path:
         }
     )
     document["seal"] = _seal(document)
-    document["covariance"] = _triangle(moments.covariance)
-    if isinstance(shares := moments.shares, SummedInfluence):
-        document |= {"third": shares.third.tolist(), "fourth": _triangle(shares.fourth)}
+    document["covariance"] = _lower_triangle(moments.covariance)
+    if isinstance(moments.shares, SummedInfluence):
+        document["third"] = moments.shares.third.tolist()
+        document["fourth"] = _lower_triangle(moments.shares.fourth)
     lines = [f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items()]
     return write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def read(path: Path) -> dict[str, Any]:
+    """Read a file of moments, and return the fields that `write` was given.
+
+    Raises:
+        InputError: if the file is unreadable, damaged, of another kind or of another format.
+    """
     try:
         document = json.loads(path.read_text(encoding="utf-8-sig"))
         if not isinstance(document, dict) or document.get("kind") != KIND:
             raise InputError("it was not written by `hetinc moments`")
-        if (version := document["format"]) == FORMAT:
-            return _fields(document)
+        version = document["format"]
+        if version == FORMAT:
+            return _table_fields(document)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    # An `InputError` is a `ValueError`, so the clauses that are raised here and below complete this sentence.
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"{path} is not a whole file of moments: {cause}.") from error
     raise InputError(f"{path} has format {version!r}, but this hetinc reads format {FORMAT}. Upgrade hetinc.")
 
 
-def require_covariance(moments: Moments, *, whole: bool = True) -> None:
-    """Refuse numbers that no sample could have given. One that is not `whole` has had entries withheld."""
+def require_valid_moments(moments: Moments, *, semi_definite: bool = True) -> None:
+    """Raise an `InputError` for values or a covariance that no sample could have given.
+
+    Args:
+        moments: those that were read from a file or a table.
+        semi_definite: whether the covariance must be positive semi-definite. It need not be once `min_cell`
+            has set some of its entries to zero.
+    """
     if not moments.used.any() or np.isinf(moments.values).any():
         raise InputError("The moments must be finite numbers, and not all empty.")
     covariance = moments.covariance[np.ix_(moments.used, moments.used)]
-    if not np.isfinite(covariance).all() or (np.diag(covariance) < 0).any():
+    variances = np.diag(covariance)
+    if not np.isfinite(covariance).all() or (variances < 0).any():
         raise InputError("The covariance of the moments must be finite, with no negative variance.")
-    spread = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1.0))
-    correlation = covariance / np.outer(spread, spread)
+    sd = np.sqrt(np.where(variances > 0, variances, 1.0))
+    correlation = covariance / np.outer(sd, sd)
     if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
         raise InputError("The covariance of the moments is not symmetric.")
-    if whole and np.linalg.eigvalsh(correlation)[0] < -1e-2:  # which leaves room for rounded figures
+    if semi_definite and np.linalg.eigvalsh(correlation)[0] < _LOWEST_EIGENVALUE:
         raise InputError(
             "The covariance of the moments is not positive semi-definite, by more than its rounding "
             "explains. Look for a wrong entry, or for entries that come from different samples."
         )
 
 
-def _fields(document: dict[str, Any]) -> dict[str, Any]:
-    # A wrong index in the design would give wrong numbers and no error.
+def _table_fields(document: dict[str, Any]) -> dict[str, Any]:
+    """Check a file's JSON, and turn it into the fields of a `MomentTable`."""
+    # Without the seal, a wrong index in the design would give wrong numbers and no error.
     if document["seal"] != _seal(document):
         raise InputError("its labels, options or design were changed after it was written")
-    values = np.array(document["values"], dtype=float)
-    counts = None if document["counts"] is None else np.array(document["counts"], int).reshape(values.shape)
-    households = None if document["households"] is None else int(document["households"])
-    labels = pd.DataFrame(document["labels"])
-    moments = Moments(labels, values, _symmetric(document, "covariance"), counts, households)
-    require_covariance(moments, whole=document["options"].get("min_cell") is None)
-    if "third" in document:
-        sums = np.array([document["third"], _symmetric(document, "fourth")], dtype=float)
-        if sums.shape[1:] != moments.covariance.shape or not np.isfinite(sums).all():
-            raise InputError("its third and fourth moments do not match its covariance")
-        moments = moments.with_shares(SummedInfluence(*sums))
+    moments = _stored_moments(document)
     for sample in document["samples"].values():
-        if {*sample} != {"record", "notes", "warnings"} or {"hash", "rows", "selection"} - {
-            *sample["record"]
-        }:
+        has_its_parts = set(sample) == {"record", "notes", "warnings"}
+        if not (has_its_parts and {"hash", "rows", "selection"} <= set(sample["record"])):
             raise InputError("the account of a sample is incomplete")
+
     fields = {name: document[name] for name in ("model", "errors", "options", "design", "samples")}
     for kind in ("notes", "warnings"):
         fields[kind] = restored_messages(document[kind], document)
@@ -109,18 +127,41 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     return fields | {"moments": moments}
 
 
-def _triangle(matrix: np.ndarray) -> list[list[float]]:
+def _stored_moments(document: Mapping[str, Any]) -> Moments:
+    """Return a file's moments, with the sums of third and fourth powers if it has them."""
+    values = np.array(document["values"], dtype=float)
+    counts = None if document["counts"] is None else np.array(document["counts"], int).reshape(values.shape)
+    households = None if document["households"] is None else int(document["households"])
+    labels = pd.DataFrame(document["labels"])
+    moments = Moments(labels, values, _symmetric_matrix(document, "covariance"), counts, households)
+    require_valid_moments(moments, semi_definite=document["options"].get("min_cell") is None)
+    if "third" not in document:
+        return moments
+
+    powers = np.array([document["third"], _symmetric_matrix(document, "fourth")], dtype=float)
+    if powers.shape[1:] != moments.covariance.shape or not np.isfinite(powers).all():
+        raise InputError("its third and fourth moments do not match its covariance")
+    third, fourth = powers
+    return moments.with_shares(SummedInfluence(third, fourth))
+
+
+def _lower_triangle(matrix: np.ndarray) -> list[list[float]]:
+    """Return each row of a matrix up to and including the diagonal."""
     return [row[: i + 1].tolist() for i, row in enumerate(matrix)]
 
 
-def _symmetric(document: Mapping[str, Any], key: str) -> np.ndarray:
-    size = len(document[key])
-    if [len(row) for row in document[key]] != list(range(1, size + 1)):
+def _symmetric_matrix(document: Mapping[str, Any], key: str) -> np.ndarray:
+    """Return the symmetric matrix whose lower triangle is stored under `key`."""
+    rows = document[key]
+    size = len(rows)
+    if [len(row) for row in rows] != list(range(1, size + 1)):
         raise InputError(f"its {key} is not a lower triangle")
     lower = np.zeros((size, size))
-    lower[np.tril_indices(size)] = np.concatenate(document[key])
+    lower[np.tril_indices(size)] = np.concatenate(rows)
     return lower + np.tril(lower, -1).T
 
 
 def _seal(document: Mapping[str, Any]) -> str:
-    return hashlib.sha256(json.dumps([document[key] for key in _SEALED], sort_keys=True).encode()).hexdigest()
+    """Return the SHA-256 hash of the entries that must not be edited."""
+    sealed = json.dumps([document[key] for key in _SEALED_KEYS], sort_keys=True)
+    return hashlib.sha256(sealed.encode()).hexdigest()

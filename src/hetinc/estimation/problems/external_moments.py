@@ -1,34 +1,49 @@
-"""Fits to a table of moments, whose sampling error may be known only in part."""
+"""Fits to a `MomentTable` in the place of a panel, whose sampling error may be known only in part.
+
+A model builds its problem from the table as usual, and passes it through `fitted_to`. The result then reports
+no standard error and no test that the table cannot support.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 
-from hetinc.estimation.moments.external_labels import ForeignMoments
-from hetinc.estimation.moments.tables import MomentTable
+from hetinc.estimation.moments.external_labels import ExternalMoments
+from hetinc.estimation.moments.tables import KnownErrors, MomentTable
 from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.result import Result, moment_optimum
+from hetinc.messages import Message
 
-_UNCORRELATED = (
+_PLACEHOLDER_VARIANCE = 1e-6  # of each moment, as a share of their mean square, where no error is known
+
+_UNCORRELATED = Message(
+    "moments-taken-as-uncorrelated",
     "Only the moments' standard errors are known, so the errors here take the moments as uncorrelated, which "
-    "they seldom are. The table 'errors at worst' holds for any correlation."
+    "they seldom are. The table 'errors at worst' holds for any correlation.",
 )
-_NO_ERRORS = (
+_NO_ERRORS = Message(
+    "moments-without-errors",
     "The moments came with no covariance or standard errors, so there are no errors and no tests, and "
-    "weights that need them are equal weights."
+    "weights that need them are equal weights.",
 )
 
 
 def fitted_to(table: MomentTable, problem: Problem) -> Problem:
-    """A problem that was built from `table`, with its account, and claiming no more than the table knows."""
+    """Adapt a problem to the table of moments that it was built from.
+
+    The problem takes over the table's samples, notes and warnings. For a table that hetinc did not measure,
+    its postestimation also removes whatever rests on more than the table knows of its sampling error. If the
+    table knows nothing of that, diagonal and optimal weights become equal weights.
+    """
     notes: list[str] = []
     warnings: list[str] = []
-    if table.samples:  # a table without any is itself the fit's sample, and is reported as that
+    if table.samples:  # a table without any is itself the fit's sample, and its messages are reported as that
         notes += table.notes
         warnings += table.warnings
-    if isinstance(problem.moments, ForeignMoments):
+    if isinstance(problem.moments, ExternalMoments):
         notes += problem.moments.notes
         warnings += problem.moments.warnings
     problem = problem.changed(
@@ -36,48 +51,72 @@ def fitted_to(table: MomentTable, problem: Problem) -> Problem:
         notes=[*notes, *problem.reporting.notes],
         warnings=[*warnings, *problem.reporting.warnings],
     )
-    if table.model is not None:
+    measured_by_hetinc = table.model is not None
+    if measured_by_hetinc:
         return problem
-    problem = problem.changed(review=partial(_review, table.errors, problem.reporting.review))
+
+    problem = problem.changed(review=partial(_postestimation, table.errors, problem.reporting.review))
     if table.errors != "none":
         return problem
+
     if isinstance(problem.weights, str) and problem.weights in ("diagonal", "optimal"):
         problem = replace(problem, weights="identity")
-    # The search needs a scale for its tolerance. The review removes all else that rests on this guess.
-    variances = np.full(len(problem.moments.values), 1e-6 * np.nanmean(problem.moments.values**2))
-    return problem.changed(
-        moments=replace(problem.moments, covariance=np.diag(variances)), errors="classical"
-    )
+    # The search needs a scale for its tolerance. `_postestimation` removes all else that rests on this guess.
+    values = problem.moments.values
+    variances = np.full(len(values), _PLACEHOLDER_VARIANCE * np.nanmean(values**2))
+    moments = replace(problem.moments, covariance=np.diag(variances))
+    return problem.changed(moments=moments, errors="classical")
 
 
-def _review(errors: str, review: Callable[[Result], Result] | None, result: Result) -> Result:
-    if errors == "none":
-        result = replace(
-            result,
-            std_errors=dict.fromkeys(result.std_errors, np.nan),
-            moments=result.moments.assign(std_error=np.nan),
-            curves={title: curve.assign(std_error=np.nan) for title, curve in result.curves.items()},
-            _uncertainty=replace(result._uncertainty, covariance=0 * result._uncertainty.covariance),
-        )
-    result = result if review is None else review(result)
-    result = replace(result, run={**result.run, "data": {}})
-    if errors == "covariance":
+def _postestimation(
+    known: KnownErrors, models_own: Callable[[Result], Result] | None, result: Result
+) -> Result:
+    """Run the model's own postestimation, and keep only the inference that the `known` errors support."""
+    if known == "none":
+        result = _without_std_errors(result)
+    if models_own is not None:
+        result = models_own(result)
+    result = replace(result, run={**result.run, "data": {}})  # there is no sample of households to describe
+    if known == "covariance":
         return result
+
     result = replace(result, tests={})
-    if errors == "rounded covariance":  # the table has its own warning of that
+    if known == "rounded covariance":  # the table has its own warning of that
         return result
-    if errors == "none":
+    if known == "none":
         return result.adding(notes=[_NO_ERRORS])
-    table = result.to_frame()[["estimate", "std_error"]].assign(at_worst=_errors_at_worst(result)).dropna()
+    table = result.to_frame()[["estimate", "std_error"]]
+    table = table.assign(at_worst=_worst_case_std_errors(result)).dropna()
     return result.adding(warnings=[_UNCORRELATED], tables={"errors at worst": table})
 
 
-def _errors_at_worst(result: Result) -> np.ndarray:
-    """If all the table's errors pushed one way, they would add up."""
+def _without_std_errors(result: Result) -> Result:
+    """Return the result with NaN for every standard error: of its estimates, its moments and its curves."""
+    return replace(
+        result,
+        std_errors=dict.fromkeys(result.std_errors, np.nan),
+        moments=result.moments.assign(std_error=np.nan),
+        curves={title: curve.assign(std_error=np.nan) for title, curve in result.curves.items()},
+        _uncertainty=replace(result._uncertainty, covariance=0 * result._uncertainty.covariance),
+    )
+
+
+def _worst_case_std_errors(result: Result) -> Float[np.ndarray, " estimates"]:
+    """Return the largest standard error that each estimate can have, for any correlation of the moments.
+
+    To first order, an estimate's error is the sum over moments of `d_j e_j`, where e_j is the error of moment
+    j and d_j is the estimate's derivative in it. Its standard deviation is largest when all those terms are
+    perfectly correlated, and is then the sum of `abs(d_j) sd(e_j)`. A calibration target from the table adds
+    a term of the same kind.
+    """
     optimum = moment_optimum(result)
     variances = np.diag(optimum.covariance)
-    if (targets := optimum.first_stage_error) is not None:
-        variances = np.maximum(variances - np.sum(targets.with_gaps**2, axis=1), 0)
+    target_errors = optimum.first_stage_error
+    if target_errors is not None:  # their part of the variances is counted separately, below
+        variances = np.maximum(variances - np.sum(target_errors.with_gaps**2, axis=1), 0)
     from_moments = np.abs(optimum.response(result._gradients)) @ np.sqrt(variances)
-    from_targets = np.abs(result._gradients @ result._uncertainty.covariance[:, len(optimum.point) :])
-    return from_moments + from_targets.sum(axis=1)
+
+    # After the free parameters, this covariance has a column for each target's error, scaled to variance one.
+    covariance_with_targets = result._uncertainty.covariance[:, len(optimum.point) :]
+    from_targets = np.abs(result._gradients @ covariance_with_targets).sum(axis=1)
+    return from_moments + from_targets

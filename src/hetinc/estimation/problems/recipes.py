@@ -1,4 +1,9 @@
-"""Recipes: functions from a panel to a problem, which all take the same further options."""
+"""Recipes: functions that build an estimation problem from a panel.
+
+Each model's `problem` is a recipe. The decorator here gives them all the same options for fixing, tying and
+bounding parameters. It also records in the problem how it was built, so that the bootstrap can build it again
+from another sample.
+"""
 
 import functools
 import inspect
@@ -27,25 +32,58 @@ def shared_options(
     errors: Errors | None = None,
     seed: int = 0,
 ) -> None:
-    """The options that every recipe takes. A bare name such as `v_omega` stands for all of its years.
+    """Declare the options that every recipe takes. This is never called: `recipe` reads its signature.
+
+    A field's bare name, such as `v_omega`, stands for all of its years.
 
     Args:
-        fix: parameters and the values to hold them at.
-        free: parameters that the model holds, to be estimated.
-        tie: parameters and the others that they must equal.
-        bounds: parameters and their `(lower, upper)` limits.
-        start: parameters and their starting values.
-        weights: of the moments: `"identity"`, `"diagonal"`, `"optimal"`, or your own vector or matrix.
-        errors: `"robust"` to misfit, which is the default unless the model is simulated, or `"classical"`.
-        seed: for any simulation.
+        fix: parameters that are not to be estimated, each with the value to hold it at.
+        free: parameters that the model holds fixed by default, and that are to be estimated.
+        tie: parameters, each with the name of another that it must equal.
+        bounds: parameters, each with the `(lower, upper)` limits of its estimate.
+        start: parameters, each with the value at which the search starts.
+        weights: the weighting matrix of the moments: `"identity"`, `"diagonal"` (one over each moment's
+            variance), `"optimal"` (the inverse of their covariance), or your own vector or matrix.
+        errors: `"robust"` standard errors allow for a misspecified model and for estimated weights, and are
+            the default unless the model is simulated. `"classical"` ones are the usual sandwich of GMM.
+        seed: the seed of any random draws that the model simulates with.
     """
 
 
 def recipe(build: Callable[..., P]) -> Callable[..., P]:
-    """Decorate a function from a panel to a `Problem`, so that the bootstrap can call it again.
+    """Decorate a function that builds a `Problem` from a panel, so that it works like a built-in model's.
 
-    The decorated function also takes `fix`, `free`, `tie`, `bounds`, `start`, `weights`, `errors` and `seed`,
-    and passes on those that `build` itself names.
+    The problem then remembers its function, samples and options, so `hetinc.bootstrap` can build it again
+    from each resampled panel.
+
+    The decorated function also takes the options `fix`, `free`, `tie`, `bounds`, `start`, `weights`, `errors`
+    and `seed`, as every model's `fit` does. Those that `build` itself names are passed on to it. Once the
+    problem is built, its parameters are bounded, freed, tied, fixed and given their starts, in that order. An
+    option that is None counts as not given.
+
+    Args:
+        build: a function of a panel, and of any options of its own, that returns a problem. An option called
+            `survey` is a second sample. If the first argument is annotated as `Panel`, a `MomentTable` is
+            refused in its place.
+
+    Returns:
+        A function `(panel, **options)` that checks the options, and returns the problem.
+
+    Example:
+        >>> @hetinc.recipe
+        ... def mean_wage(panel):
+        ...     moments = hetinc.cell_moments(
+        ...         {"w": panel["log_wage"]},
+        ...         [("w",)],
+        ...         cells=pd.DataFrame(index=[0]),
+        ...         cell=np.zeros(len(panel), int),
+        ...         household=panel.household,
+        ...         weight=panel.weight,
+        ...     )
+        ...     space = hetinc.ParameterSpace([hetinc.Parameter("mean", 0.0)])
+        ...     return hetinc.Problem(lambda p, inputs: p["mean"] * np.ones(1), space, moments)
+        >>> mean_wage(hetinc.hsv.simulate_panel(households=200), start={"mean": 0.5}).space.start
+        array([0.5])
     """
     own = inspect.signature(build).parameters
     shared = inspect.signature(shared_options).parameters
