@@ -13,7 +13,8 @@ from hetinc import InputError, Panel, read_panel
 from hetinc.io.writing import write_panel
 
 
-def drawn(rng):
+def random_rows(rng):
+    """A small unbalanced panel, with empty cells in columns of numbers, flags and words."""
     rows = pd.MultiIndex.from_product([range(1, 13), range(1998, 2003)], names=["id", "year"]).to_frame(False)
     size = len(rows)
     return rows.assign(
@@ -26,6 +27,7 @@ def drawn(rng):
 
 
 def each(convert):
+    """A function that converts a column cell by cell."""
     return lambda column: column.astype(object).map(convert, na_action="ignore")
 
 
@@ -38,6 +40,7 @@ def as_type(*dtypes):
 
 
 def blank(column):
+    """As text with stray spaces, in which an empty cell is a space."""
     return column.map(" {} ".format, na_action="ignore").fillna(" ")
 
 
@@ -96,7 +99,7 @@ def test_every_type_in_every_format_gives_one_panel(ending, tmp_path):
     types = RICH if ending in (None, "parquet", "feather") else COMMON
     offsets = rng.integers(100, size=len(types))
     for turn in range(max(map(len, types.values()))):  # so that each type has a turn
-        rows = drawn(rng)
+        rows = random_rows(rng)
         chosen = {
             name: ways[(at + turn) % len(ways)]
             for (name, ways), at in zip(types.items(), offsets, strict=True)
@@ -114,7 +117,7 @@ def test_every_type_in_every_format_gives_one_panel(ending, tmp_path):
 
 
 @pytest.mark.parametrize("convert", [each(Decimal), *as_type("category", "float32", "Float32")])
-def test_a_code_matches_whatever_type_holds_it(convert, tmp_path):
+def test_a_code_for_missing_matches_whatever_type_holds_it(convert, tmp_path):
     rows = pd.DataFrame({"id": [1, 2, 3], "year": 1990, "pay": convert(pd.Series([5, 99_999_999, 7]))})
     rows.to_parquet(path := tmp_path / "panel.parquet")
     np.testing.assert_array_equal(read_panel(path, missing=[99_999_999])["pay"], [5, np.nan, 7])
@@ -137,7 +140,7 @@ def test_long_ids_stay_apart_beside_an_empty_one(convert, tmp_path):
     assert Panel(rows).households == read_panel(tmp_path / "panel.parquet").households == 2
 
 
-def test_columns_of_any_type_are_carried_along_and_written_for_stata(tmp_path, caplog):
+def test_columns_of_any_type_survive_a_round_trip_from_parquet_through_stata(tmp_path, caplog):
     odd = {"key": [b"\xff\x01", None], "list": [[1], [2, 3]], "const": [Decimal("1.5"), None]}
     odd |= {"flag": [True, None], "ratio": [np.inf, 1.0], "day": pd.period_range("2001", periods=2, freq="D")}
     pd.DataFrame({"id": [10**17 + 1, 10**17 + 2], "year": 1990, **odd}).to_parquet(tmp_path / "panel.parquet")
@@ -150,11 +153,11 @@ def test_columns_of_any_type_are_carried_along_and_written_for_stata(tmp_path, c
     assert "'const', so it is written as '_const'" in caplog.text
 
 
-def test_a_duration_is_no_amount_of_money():
+def test_durations_are_refused_as_income():
     with pytest.raises(InputError, match="'income' holds durations"):
         Panel(pd.DataFrame({"year": 1990, "income": pd.to_timedelta([5], "h")}))
 
 
 def test_roles_may_be_in_a_frames_index():
-    rows = drawn(np.random.default_rng(0))
+    rows = random_rows(np.random.default_rng(0))
     pd.testing.assert_frame_equal(Panel(rows.set_index(["id", "year"])).frame, Panel(rows).frame)

@@ -1,3 +1,5 @@
+"""Formulas combine terms, and refuse signs that look like arithmetic."""
+
 import re
 
 import numpy as np
@@ -11,7 +13,7 @@ COLUMNS["region"] = np.array(["N", "S"] * 25, dtype=object)
 
 
 @pytest.mark.parametrize(
-    ("formula", "mend"),
+    ("formula", "remedy"),
     [
         *((f"C(year) + age + {square}", "I(age**2)") for square in ("age**2", "age^2", "age*age", "age:age")),
         ("(age - 1)**3", "I(age**3)"),
@@ -24,8 +26,8 @@ COLUMNS["region"] = np.array(["N", "S"] * 25, dtype=object)
         ("I(age^2)", "with **"),
     ],
 )
-def test_arithmetic_that_a_formula_would_ignore_is_refused(formula, mend):
-    with pytest.raises(InputError, match=re.escape(mend)):
+def test_arithmetic_that_a_formula_would_ignore_is_refused(formula, remedy):
+    with pytest.raises(InputError, match=re.escape(remedy)):
         design(formula, COLUMNS.__getitem__)
 
 
@@ -33,5 +35,5 @@ def test_arithmetic_that_a_formula_would_ignore_is_refused(formula, mend):
     ("formula", "width"),
     [("(age + school)**2", 4), ("age * school - age", 3), ("region / age", 4), ("age + I(age**2) - 1", 2)],
 )
-def test_the_algebra_of_terms_stays(formula, width):
+def test_signs_that_combine_terms_give_the_usual_number_of_regressors(formula, width):
     assert design(formula, COLUMNS.__getitem__).matrix.shape[1] == width

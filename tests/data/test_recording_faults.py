@@ -1,4 +1,4 @@
-"""Ids that link strangers, bands, top codes and absent years are named; clean panels raise no alarm."""
+"""Ids that link different households, bands, top codes and absent years get warnings; clean panels none."""
 
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from hetinc.data.reweighting import draws_of
 from hetinc.io.specification import Specification
 
 
-def drawn(seed=0, households=400):
+def balanced_rows(seed=0, households=400):
     """A balanced panel of log income: a fixed effect, and a random walk and noise with heavy tails."""
     random = np.random.default_rng(seed)
     rows = pd.MultiIndex.from_product([range(households), range(2001, 2009)], names=["id", "year"])
@@ -26,7 +26,7 @@ def drawn(seed=0, households=400):
 
 def incomes(seed=0, households=400):
     """Heavy tails, and a seventh of the rows lost at random."""
-    rows = drawn(seed, households).sample(frac=0.85, random_state=seed).sort_index()
+    rows = balanced_rows(seed, households).sample(frac=0.85, random_state=seed).sort_index()
     return rows[["id", "year", "age"]].assign(income=np.exp(rows["log_income"]))
 
 
@@ -39,36 +39,47 @@ def renumbered(rows, waves):
     return rows
 
 
-def warnings_of(panel):
-    return " ".join(panel.warnings)
+def data_by_code(messages):
+    return {message.code: message.data for message in messages}
 
 
 @pytest.mark.parametrize("dropped", [[], ["age"]])
 @pytest.mark.parametrize(
     ("waves", "where"), [(range(2002, 2009), "from wave to wave"), ([2005], "into 2005")]
 )
-def test_an_id_that_links_strangers_is_named_with_the_column_that_does_not(dropped, waves, where):
+def test_an_id_that_links_different_households_is_told_from_the_column_that_does_not(dropped, waves, where):
     rows = renumbered(incomes(), waves).drop(columns=dropped)
     (warning,) = Panel(rows).warnings
-    assert f"does not follow households {where}:" in warning
-    assert "--column id=person" in warning
+    assert (warning.code, warning.data["where"], warning.data["column"]) == (
+        "wrong-id-column",
+        where,
+        "person",
+    )
     assert not Panel(rows, {"id": "person"}).warnings
-    assert "No other column" in Panel(rows.drop(columns="person")).warnings[0]
 
 
-def test_one_cohort_is_judged_by_its_incomes():
+@pytest.mark.parametrize("dropped", [[], ["age"]])
+@pytest.mark.parametrize("waves", [range(2002, 2009), [2005]])
+def test_such_an_id_gets_a_warning_even_if_no_column_is_better(dropped, waves):
+    rows = renumbered(incomes(), waves).drop(columns=["person", *dropped])
+    assert Panel(rows).warnings[0].code == "id-links-different-households"
+
+
+def test_the_id_of_one_cohort_is_judged_by_its_incomes():
     rows = renumbered(incomes().eval("age = year - 1970"), range(2002, 2009))
-    assert "--column id=person" in Panel(rows).warnings[0]
+    warning = Panel(rows).warnings[0]
+    assert (warning.code, warning.data["column"]) == ("wrong-id-column", "person")
 
 
 def test_badly_reported_ages_are_not_blamed_on_the_id():
     rows = incomes()
     rows["age"] += np.random.default_rng(0).integers(-4, 5, len(rows))
-    assert "does not follow" not in warnings_of(Panel(rows))
+    assert not {"wrong-id-column", "id-links-different-households"} & set(data_by_code(Panel(rows).warnings))
 
 
 def test_the_real_interview_number_is_told_from_the_person(real_data):
-    assert "--column id=person" in warnings_of(hetinc.read_panel(real_data / "bps_raw.dta"))
+    warnings = data_by_code(hetinc.read_panel(real_data / "bps_raw.dta").warnings)
+    assert warnings["wrong-id-column"]["column"] == "person"
 
 
 def test_dynamics_and_describe_name_a_cap_and_the_years_that_have_it():
@@ -76,17 +87,24 @@ def test_dynamics_and_describe_name_a_cap_and_the_years_that_have_it():
     rows["income"] = rows["income"].clip(upper=np.where(rows["year"] > 2005, 60_000, np.inf))
     for found in (hetinc.income_dynamics(Panel(rows), replications=0), hetinc.describe(Panel(rows))):
         (warning,) = found.warnings
-        assert warning.startswith("In 2006-2008,")
-        assert "top code" in warning
+        assert (warning.code, warning.data["years"]) == ("amounts-top-coded", "2006-2008")
 
 
-def test_a_cap_is_seen_through_equivalising_but_not_once_its_rows_are_gone():
+@pytest.fixture(scope="module")
+def capped_and_equivalised():
     rows = incomes()
     rows = rows.assign(income=rows["income"].clip(upper=70_000), size=1 + rows["id"] / 100)
-    panel = Panel(rows.eval("raw = income")).equivalise("square-root", "income", adults="size")
-    assert "top code" in warnings_of(panel.with_logs("income"))
-    assert "top code" in warnings_of(panel.with_logs("income").resample(0))
-    assert not panel.keep("raw < 70000").with_logs("income").warnings
+    return Panel(rows.eval("raw = income")).equivalise("square-root", "income", adults="size")
+
+
+def test_a_cap_is_seen_through_equivalising(capped_and_equivalised):
+    panel = capped_and_equivalised.with_logs("income")
+    assert "amounts-top-coded" in data_by_code(panel.warnings)
+    assert "amounts-top-coded" in data_by_code(panel.resample(0).warnings)
+
+
+def test_a_cap_gets_no_warning_once_its_rows_are_dropped(capped_and_equivalised):
+    assert not capped_and_equivalised.keep("raw < 70000").with_logs("income").warnings
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -106,32 +124,51 @@ def test_contractual_hours_are_neither_bands_nor_a_cap():
 
 def careers(households=600):
     """Every year has a row. Work is lost more often when earnings are low."""
-    rows = drawn(households=households)
+    rows = balanced_rows(households=households)
     lost = np.random.default_rng(1).random(len(rows)) < 0.25 * (rows["log_income"] < 10.3) + 0.02
     columns = {"earnings": np.exp(rows["log_income"]).mask(lost, 0), "weight": 1.0 + rows["id"] % 3}
     columns |= {"sex": np.where(rows["id"] % 2, "f", "m"), "cpi": 1.02 ** (rows["year"] - 2001)}
     return rows[["id", "year", "age"]].assign(**columns)
 
 
-def test_absent_years_without_work_get_a_warning_where_zeros_matter():
-    panel = Panel(careers().query("earnings > 0"))
-    assert "--fill-zeros earnings" in warnings_of(hetinc.gkos.problem(panel).samples["panel"])
-    assert "--fill-zeros earnings" in warnings_of(hetinc.income_dynamics(panel, replications=0))
-    assert not panel.residual_logs(["earnings"]).warnings
-    assert not panel.fill_zeros("earnings", edges=True).screened_with_zeros("earnings").warnings
+@pytest.fixture(scope="module")
+def register():
+    """The rows of `careers` that have earnings."""
+    return Panel(careers().query("earnings > 0"))
 
 
-def test_filling_the_inside_alone_warns_if_histories_also_end_in_spells_without_work():
-    rows = careers()
-    assert "--fill-edges" in warnings_of(Panel(rows.query("earnings > 0")).fill_zeros("earnings"))
-    at_random = rows.query("year <= 2004 + id % 5")
-    assert not Panel(at_random).fill_zeros("earnings").warnings
+def test_absent_years_without_work_get_a_warning_where_zeros_matter(register):
+    for found in (
+        hetinc.gkos.problem(register).samples["panel"],
+        hetinc.income_dynamics(register, replications=0),
+    ):
+        assert data_by_code(found.warnings)["holes-beside-low-amounts"]["column"] == "earnings"
 
 
-def test_random_holes_get_a_note_and_holes_beside_zeros_nothing():
-    assert "taken as nonresponse" in " ".join(Panel(incomes()).screened_with_zeros("income").notes)
+def test_absent_years_without_work_get_no_warning_where_only_logs_are_used(register):
+    assert not register.residual_logs(["earnings"]).warnings
+
+
+def test_absent_years_without_work_get_no_warning_once_filled(register):
+    assert not register.fill_zeros("earnings", edges=True).screened_with_zeros("earnings").warnings
+
+
+def test_filling_the_inside_alone_warns_if_histories_also_end_in_spells_without_work(register):
+    assert "edges-at-low-amounts" in data_by_code(register.fill_zeros("earnings").warnings)
+
+
+def test_filling_the_inside_alone_does_not_warn_if_histories_end_at_random():
+    assert not Panel(careers().query("year <= 2004 + id % 5")).fill_zeros("earnings").warnings
+
+
+def test_random_holes_get_a_note():
+    assert "holes-taken-as-nonresponse" in data_by_code(Panel(incomes()).screened_with_zeros("income").notes)
+
+
+def test_holes_get_no_message_if_the_file_has_its_zeros():
     panel = Panel(careers().sample(frac=0.8, random_state=0)).screened_with_zeros("earnings")
-    assert "holes" not in " ".join(panel.notes + panel.warnings)
+    codes = set(data_by_code(panel.notes + panel.warnings))
+    assert not codes & {"holes-taken-as-nonresponse", "holes-beside-low-amounts"}
 
 
 def inside_histories(rows):
@@ -149,13 +186,24 @@ def test_filling_gives_back_the_rows_that_were_left_out(waves):
     assert whole.selection["remaining"].tolist() == [len(absent), len(whole)]
 
 
-def test_filling_invents_no_other_amount_and_leaves_empty_cells_and_dropped_rows_alone():
+@pytest.fixture(scope="module")
+def filled():
+    """A household with an empty cell in 2002, a row that was dropped in 2003, and no row in 2004."""
     rows = pd.DataFrame({"id": "a", "year": [2001, 2002, 2003, 2005], "log_earnings": [1, np.nan, 9, 2]})
     rows = pd.concat([rows, pd.DataFrame({"id": "b", "year": range(2001, 2006), "log_earnings": 1.0})])
     rows = rows.assign(consumption=5.0, rent=np.arange(9))
-    filled = Panel(rows).keep("rent != 2").fill_zeros("earnings").frame.query("id == 'a'")
+    return Panel(rows).keep("rent != 2").fill_zeros("earnings").frame.query("id == 'a'")
+
+
+def test_filling_does_not_bring_back_a_row_that_a_step_dropped(filled):
     assert filled["year"].tolist() == [2001, 2002, 2004, 2005]
+
+
+def test_filling_puts_a_zero_in_the_absent_year_and_not_in_the_empty_cell(filled):
     np.testing.assert_allclose(filled["earnings"], [np.e, np.nan, 0, np.e**2])
+
+
+def test_filling_invents_no_other_amount(filled):
     assert filled.iloc[2][["consumption", "rent", "log_earnings"]].isna().all()
 
 

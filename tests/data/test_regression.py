@@ -37,6 +37,7 @@ def data():
 
 
 def clustered(data, x):
+    """The fit of statsmodels, with errors clustered by household."""
     options = {"groups": data.household, "use_correction": False}
     return sm.WLS(data.y, x, data.weight).fit(cov_type="cluster", cov_kwds=options)
 
@@ -47,7 +48,7 @@ def covariance(influence):
 
 @storage
 @method
-def test_coefficients_and_robust_and_clustered_errors_match_statsmodels(data, stored, two_stage):
+def test_weighted_least_squares_matches_statsmodels(data, stored, two_stage):
     x = stored(data.x)
     fit = regress(data.y, x, data.weight, instruments=x if two_stage else None)
     robust = sm.WLS(data.y, data.x, data.weight).fit(cov_type="HC0")
@@ -62,7 +63,9 @@ def test_coefficients_and_robust_and_clustered_errors_match_statsmodels(data, st
 def test_two_stage_least_squares_matches_statsmodels_and_the_sandwich(data):
     fit = regress(data.y, data.x, data.weight, instruments=data.z)
     root = np.sqrt(data.weight)
-    y, x, z = data.y * root, data.x * root[:, None], data.z * root[:, None]
+    y = data.y * root
+    x = data.x * root[:, None]
+    z = data.z * root[:, None]
     expected = IV2SLS(y, x, z).fit()
     assert_allclose(fit.coefficients, expected.params, rtol=1e-9)
     assert_allclose(fit.residuals * root, expected.resid, atol=1e-9)

@@ -1,5 +1,6 @@
 """Each kind of fault, in each model: the clean panel's moments, or a message that names the cause."""
 
+import re
 from functools import partial
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import pytest
 
 import hetinc
 from hetinc import InputError, Panel, bpp, hsv, income_process
-from hetinc.messages import on_terminal
+from hetinc.messages import example_of
 from hetinc.models.guvenen_smith.data import observe
 from hetinc.models.kaplan import data as kaplan
 
@@ -31,9 +32,10 @@ PROBLEMS = {
 MODELS = [*PROBLEMS, "guvenen-smith", "kaplan"]
 
 
-def drawn(seed=0, years=range(2001, 2009), households=300, tails=np.inf):
+def random_rows(seed=0, years=range(2001, 2009), households=300, tails=np.inf):
     """A random walk with a variance of 0.02 a year, and noise with one of 0.04, in each of four logs."""
-    rng, years = np.random.default_rng(seed), np.asarray(years)
+    rng = np.random.default_rng(seed)
+    years = np.asarray(years)
     rows = pd.MultiIndex.from_product([range(households), years], names=["id", "year"]).to_frame(False)
     rows["age"] = 25 + rows["id"] % 28 + rows["year"] - years[0]
     for role, mean in MEANS.items():
@@ -57,7 +59,12 @@ def used_by(model):
     return "log_wage" if model in ("hsv", "kaplan") else "log_income"
 
 
+def data_by_code(messages):
+    return {message.code: message.data for message in messages}
+
+
 def growth_of(rows):
+    """Differences of successive rows in place of the levels, as a user might compute them."""
     changes = {f"dlog_{role}": rows.groupby("id")[f"log_{role}"].diff() for role in ("income", "consumption")}
     return rows[["id", "year", "age"]].assign(**changes)
 
@@ -65,16 +72,17 @@ def growth_of(rows):
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("where", ["year == 2001", "year == 2004 or age > 50"])
 def test_rows_with_no_weight_count_as_absent(model, where):
-    rows = drawn().eval("weight = 1 + id % 3")
+    rows = random_rows().eval("weight = 1 + id % 3")
     weightless = prepared(model, rows.assign(weight=rows["weight"].mask(rows.eval(where), 0)))
     pd.testing.assert_frame_equal(weightless.frame, prepared(model, rows[~rows.eval(where)]).frame)
-    assert "has any weight" in weightless.warnings[0]
+    assert weightless.warnings[0].code == "years-without-weight"
 
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("inflation", [0, 0.03])
 def test_a_log_that_never_changes_is_refused(model, inflation):
-    rows, name = drawn(), used_by(model)
+    rows = random_rows()
+    name = used_by(model)
     rows[name] = rows.groupby("id")[name].transform("first") + inflation * (rows["year"] - 2001)
     with pytest.raises(InputError, match=f"ever changes.*{name}"):
         prepared(model, rows)
@@ -82,44 +90,77 @@ def test_a_log_that_never_changes_is_refused(model, inflation):
         Panel(rows).residualise(f"{name} ~ C(year) + age")
 
 
+# The rows to change, their new value, the warning's code, some of its data, and a pattern in its example.
 FAULTS = [
-    ("id == 7 and year == 2003", "0", "{} is exactly 0 in 1 rows"),
-    ("id % 40 == 1 and year == 2003", "-2", "--missing {}=-2"),
-    ("id == 7 and year == 2003", "{} + 6.9", "growth in {}.*for id 7 in 200[34]"),
-    ("id % 100 == 7", "{} + 6.9", "variance of {}[.] "),
-    ("year == 2005", "2.34", "In 2005, {} is the same for every household"),
-    ("year == 2005", "before", "In 2005, {} shows no change at all"),
-    ("year == 2005", "before + 0.03 + id / 1e5", "In 2005, growth in {} varies far less"),
-    ("year == 2005", "{} + 1.9 * (id % 2)", "In 2005-2006, growth in {} varies far more"),
+    ("id == 7 and year == 2003", "0", "rare-missing-code", {"rows": 1}, "{} is exactly 0 in 1 rows"),
+    ("id % 40 == 1 and year == 2003", "-2", "rare-missing-code", {}, "--missing {}=-2"),
+    ("id == 7 and year == 2003", "{} + 6.9", "outliers-dominate-growth", {}, "for id 7 in 200[34]"),
+    ("id % 100 == 7", "{} + 6.9", "outliers-dominate-levels", {}, ""),
+    ("year == 2005", "2.34", "constant-in-year", {"years": "2005"}, ""),
+    ("year == 2005", "before", "values-carried-forward", {"years": "2005"}, ""),
+    (
+        "year == 2005",
+        "before + 0.03 + id / 1e5",
+        "unusual-spread-of-growth",
+        {"years": "2005", "direction": "less"},
+        "",
+    ),
+    (
+        "year == 2005",
+        "{} + 1.9 * (id % 2)",
+        "unusual-spread-of-growth",
+        {"years": "2005-2006", "direction": "more"},
+        "",
+    ),
 ]
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_each_fault_is_named_and_a_clean_panel_has_none(model):
-    rows, name = drawn(), used_by(model)
-    assert not prepared(model, rows).warnings
-    rows["before"] = rows[name].shift()
-    for where, value, message in FAULTS:
-        faulty = rows.assign(**{name: rows[name].mask(rows.eval(where), rows.eval(value.format(name)))})
-        printed = pd.Series(map(on_terminal, prepared(model, faulty).warnings))
-        assert printed.str.contains(message.format(name)).any(), message
+def test_a_clean_panel_gets_no_warning(model):
+    assert not prepared(model, random_rows()).warnings
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_every_model_names_bands_and_a_cap_that_changes_by_year(model):
-    rows, name = drawn(), used_by(model)
+def test_each_fault_gets_its_warning(model):
+    rows = random_rows()
+    name = used_by(model)
+    rows["before"] = rows[name].shift()
+    for where, value, code, data, example in FAULTS:
+        faulty = rows.assign(**{name: rows[name].mask(rows.eval(where), rows.eval(value.format(name)))})
+        expected = {"column": name, **data}
+        assert any(
+            warning.code == code
+            and expected.items() <= warning.data.items()
+            and re.search(example.format(name), example_of(warning))
+            for warning in prepared(model, faulty).warnings
+        ), code
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_bands_get_a_warning_and_are_not_taken_for_a_top_code(model):
+    rows = random_rows()
+    name = used_by(model)
     midpoints = rows[name].groupby(pd.qcut(rows[name], 9, labels=False)).transform("median")
-    banded = " ".join(prepared(model, rows.assign(**{name: midpoints})).warnings)
-    assert f"{name} takes only 9 values" in banded
-    assert "top code" not in banded
+    warnings = data_by_code(prepared(model, rows.assign(**{name: midpoints})).warnings)
+    assert warnings["amounts-in-bands"] == {"years": "2001-2008", "column": name, "bands": 9}
+    assert "amounts-top-coded" not in warnings
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_top_code_that_changes_by_year_gets_a_warning(model):
+    rows = random_rows()
+    name = used_by(model)
     cap = rows.groupby("year")[name].transform("quantile", 0.9)
-    (capped,) = prepared(model, rows.assign(**{name: rows[name].clip(upper=cap)})).warnings
-    assert f"In 2001-2008, 10.0% of the values of {name} are heaped at the top" in capped
+    (warning,) = prepared(model, rows.assign(**{name: rows[name].clip(upper=cap)})).warnings
+    assert warning.code == "amounts-top-coded"
+    assert warning.data == {"years": "2001-2008", "share": 0.1, "column": name}
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_heavy_tails_holes_and_rounding_raise_no_alarm(seed):
-    rows = drawn(seed, [2001, 2002, 2003, 2005, 2007, 2009], 100 * (1 + seed), tails=4).round(2 + seed % 3)
+    rows = random_rows(seed, [2001, 2002, 2003, 2005, 2007, 2009], 100 * (1 + seed), tails=4).round(
+        2 + seed % 3
+    )
     rows = rows.assign(weight=np.random.default_rng(seed).lognormal(0, 1, len(rows)))
     rows = rows.sample(frac=0.7, random_state=seed)
     assert not Panel(rows).residual_logs(list(MEANS)).warnings
@@ -128,61 +169,94 @@ def test_heavy_tails_holes_and_rounding_raise_no_alarm(seed):
 
 
 def test_a_wage_of_one_is_no_code_among_the_logs_that_follow_from_it():
-    rows = drawn().eval("wage = exp(log_wage - 2.8)").drop(columns="log_wage")
+    rows = random_rows().eval("wage = exp(log_wage - 2.8)").drop(columns="log_wage")
     rows.loc[::50, "wage"] = 1.0
     assert not prepared("hsv", rows).warnings
 
 
 def test_a_code_among_the_weights_is_named():
-    rows = drawn().assign(weight=1.5)
+    rows = random_rows().assign(weight=1.5)
     rows.loc[9, "weight"] = 99_999
-    assert "one is 99999, for id 1 in 2002" in on_terminal(prepared("bpp", rows).warnings[0])
+    warning = prepared("bpp", rows).warnings[0]
+    assert warning.code == "few-rows-dominate-weight"
+    assert "one is 99999, for id 1 in 2002" in example_of(warning)
 
 
 @pytest.mark.parametrize(
-    ("change", "name", "message"),
+    ("change", "name", "code"),
     [
-        (lambda rows: rows.rename(columns={"log_wage": "wage"}), "log_wage", "looks like logs"),
+        (lambda rows: rows.rename(columns={"log_wage": "wage"}), "log_wage", "levels-look-like-logs"),
         (
             lambda rows: rows.eval("log_wage = exp(log_wage)").query("log_wage < 45"),
             "log_wage",
-            "like levels",
+            "logs-look-like-levels",
         ),
-        (lambda rows: growth_of(rows).eval("dlog_income = 100 * dlog_income"), "dlog_income", "per cent"),
+        (
+            lambda rows: growth_of(rows).eval("dlog_income = 100 * dlog_income"),
+            "dlog_income",
+            "growth-not-in-logs",
+        ),
     ],
 )
-def test_a_column_in_another_form_than_its_role_is_named(change, name, message):
-    assert any(message in warning for warning in Panel(change(drawn())).screened(name).warnings)
+def test_a_column_in_another_form_than_its_role_is_named(change, name, code):
+    assert code in data_by_code(Panel(change(random_rows())).screened(name).warnings)
 
 
-@pytest.mark.parametrize("problem", [bpp.problem, income_process.problem])
-def test_inflation_in_given_growth_is_removed_by_a_formula_or_else_named(problem):
-    real = growth_of(drawn())
-    nominal = Panel(real.eval("dlog_income = dlog_income + 0.02 + 0.01 * (year % 2)"))
-    assert not problem(Panel(real)).samples["panel"].warnings
-    assert "Mean growth in dlog_income is not zero" in problem(nominal).samples["panel"].warnings[0]
-    removed, clean = (problem(panel, first_stage="C(year)") for panel in (nominal, Panel(real)))
+growth_models = pytest.mark.parametrize("problem", [bpp.problem, income_process.problem])
+
+
+@pytest.fixture(scope="module")
+def real_growth():
+    return Panel(growth_of(random_rows()))
+
+
+@pytest.fixture(scope="module")
+def nominal_growth():
+    return Panel(growth_of(random_rows()).eval("dlog_income = dlog_income + 0.02 + 0.01 * (year % 2)"))
+
+
+@growth_models
+def test_given_growth_gets_a_warning_only_if_it_has_inflation(problem, real_growth, nominal_growth):
+    assert not problem(real_growth).samples["panel"].warnings
+    warning = problem(nominal_growth).samples["panel"].warnings[0]
+    assert (warning.code, warning.data["column"]) == ("mean-growth-not-zero", "dlog_income")
+
+
+@growth_models
+def test_year_effects_remove_inflation_from_given_growth(problem, real_growth, nominal_growth):
+    removed = problem(nominal_growth, first_stage="C(year)")
+    clean = problem(real_growth, first_stage="C(year)")
     np.testing.assert_allclose(removed.moments.values, clean.moments.values, atol=1e-12)
     assert not removed.samples["panel"].warnings
+
+
+@growth_models
+def test_a_first_stage_for_given_growth_must_name_known_columns(problem, nominal_growth):
     with pytest.raises(InputError, match="Unknown column 'size'"):
-        problem(nominal, first_stage="size")
+        problem(nominal_growth, first_stage="size")
 
 
-def test_a_first_stage_that_leaves_inflation_in_levels_is_named():
-    nominal = Panel(drawn().eval("log_income = log_income + 0.04 * (year - 2001)"))
-    assert "Mean growth in log_income" in nominal.residual_logs(["income"], "poly(age, 2)").warnings[0]
+def test_a_first_stage_that_leaves_inflation_in_levels_gets_a_warning():
+    nominal = Panel(random_rows().eval("log_income = log_income + 0.04 * (year - 2001)"))
+    warning = nominal.residual_logs(["income"], "poly(age, 2)").warnings[0]
+    assert (warning.code, warning.data["column"]) == ("mean-growth-not-zero", "log_income")
 
 
 @pytest.mark.parametrize("model", ["bpp", "income-process"])
-def test_given_growth_over_unlike_spans_is_named(model):
-    mixed = growth_of(drawn(years=[2001, 2002, 2003, 2004, 2006, 2008]))
-    assert "unevenly spaced" in prepared(model, mixed).warnings[0]
-    skipping = growth_of(drawn().query("not (id < 30 and year == 2004)"))
-    assert "a wave which the household missed: 30" in prepared(model, skipping).warnings[0]
+def test_given_growth_over_uneven_spans_gets_a_warning(model):
+    mixed = growth_of(random_rows(years=[2001, 2002, 2003, 2004, 2006, 2008]))
+    assert prepared(model, mixed).warnings[0].code == "growth-over-uneven-spans"
+
+
+@pytest.mark.parametrize("model", ["bpp", "income-process"])
+def test_given_growth_across_a_missed_wave_is_counted_in_a_warning(model):
+    skipping = growth_of(random_rows().query("not (id < 30 and year == 2004)"))
+    warning = prepared(model, skipping).warnings[0]
+    assert (warning.code, warning.data["values"]) == ("growth-across-missed-wave", 30)
 
 
 def test_a_step_that_drops_waves_does_not_lengthen_given_growth():
-    panel = Panel(growth_of(drawn())).keep("year % 2 == 0")
+    panel = Panel(growth_of(random_rows())).keep("year % 2 == 0")
     assert "(over 1 year)" in bpp.problem(panel).notes[0]
 
 
@@ -196,7 +270,7 @@ def test_a_step_that_drops_waves_does_not_lengthen_given_growth():
     ],
 )
 def test_the_variable_that_was_given_is_fitted(kept, columns, fitted):
-    rows = drawn().eval("x = log_wage")
+    rows = random_rows().eval("x = log_wage")
     rows["change"] = rows["dlog_income"] = growth_of(rows)["dlog_income"]
     assert fitted in income_process.problem(Panel(rows[["id", "year", "age", *kept]], columns)).notes[0]
 
@@ -209,6 +283,6 @@ def test_the_variable_that_was_given_is_fitted(kept, columns, fitted):
     ],
 )
 def test_waves_five_to_eight_years_apart_give_annual_variances(fit, permanent, transitory):
-    result = fit(Panel(drawn(1, [1990, 1995, 2003, 2009, 2016], 2_000)))
+    result = fit(Panel(random_rows(1, [1990, 1995, 2003, 2009, 2016], 2_000)))
     for name, truth in {permanent: 0.02, transitory: 0.04}.items():
         assert abs(result.estimates[name] - truth) < 3 * result.std_errors[name] < truth / 2

@@ -1,4 +1,8 @@
-"""Ages that rise with the calendar. Reported ones need not, since the date of the interview moves."""
+"""Ages that rise by exactly one each calendar year.
+
+Reported ages need not do so. The date of the interview moves around a respondent's birthday, so that
+successive annual waves may report 40, 40 and 42. A life-cycle model needs one age for each year of life.
+"""
 
 from typing import Literal
 
@@ -14,18 +18,25 @@ def age_from_birth_year(
     *,
     birth_year: Literal["round down", "round up", "lower median"] = "round down",
 ) -> Float[np.ndarray, " rows"]:
-    """Each row's year less its household's year of birth, which is the median of `year - reported_age`.
+    """Compute each row's age as its year less its household's year of birth.
+
+    The year of birth is the median of `year - reported_age` over the household's rows.
 
     Args:
-        year, reported_age, household: of each row. A reported age may be NaN.
+        year: each row's calendar year.
+        reported_age: each row's age as the survey gives it, or NaN.
+        household: each row's household number.
         birth_year: how a median that lies between two years is made whole. `"lower median"` takes the
             earlier of the two middle values. The models differ in this, and their estimates rest on it.
 
     Returns:
         The ages, which are NaN for a household that never reports one.
     """
-    implied = pd.Series(year - reported_age).groupby(household)
+    implied_birth_years = pd.Series(year - reported_age).groupby(household)
     if birth_year == "lower median":
-        return year - np.round(implied.transform("quantile", 0.5, interpolation="lower").to_numpy())
-    median = implied.transform("median").to_numpy()
-    return year - (np.floor(median) if birth_year == "round down" else np.ceil(median))
+        lower_median = implied_birth_years.transform("quantile", 0.5, interpolation="lower").to_numpy()
+        return year - np.round(lower_median)
+    median = implied_birth_years.transform("median").to_numpy()
+    if birth_year == "round down":
+        return year - np.floor(median)
+    return year - np.ceil(median)

@@ -1,6 +1,7 @@
-"""Warnings about amounts that were recorded coarsely: in bands, or with a cap at the top.
+"""Warnings about amounts that were recorded coarsely: in bands, or with a top code (a cap on high values).
 
-Each year is judged alone, since bands and caps move with the survey's design and with deflating.
+Both hide part of each household's changes, and so bias the variances of shocks. Each year is judged alone,
+since bands and caps move with the survey's design and with deflating. `Panel.mistakes_in` calls this.
 """
 
 import numpy as np
@@ -8,69 +9,100 @@ import numpy as np
 from hetinc.data import roles
 from hetinc.data.faults import listed
 from hetinc.data.ranks import rows_by
+from hetinc.messages import Count, Message
 
-_MOST_BANDS = 30
-_ROWS_IN_A_BAND = 10  # on average; with fewer, rounding in a small sample would look the same
-_SHARE_AT_CAP = 0.01  # of a year's rows; fewer hardly move a variance
-_FEWEST_AT_CAP = 10  # over all years
-_NEIGHBOURS = 5  # the values below the highest, which show how much respondents round
-_MOST_ROWS = 300_000
+_MAX_BANDS = 30
+_MIN_ROWS_PER_BAND = 10  # on average; with fewer, rounding in a small sample would look the same
+_MIN_SHARE_AT_CAP = 0.01  # of a year's rows; fewer hardly move a variance
+_MIN_ROWS_AT_CAP = 10  # over all years
+_NEIGHBOURS = 5  # how many values below the highest are used to see how much respondents round
+_MAX_ROWS = 300_000  # a larger panel is judged by a sample of its rows
 _HEAPED_BY_NATURE = ("hours", "weeks_unemployed")  # by contracts, and by the length of a year
 
 
-def coarse_amounts(name: str, values: np.ndarray, year: np.ndarray) -> list[str]:
-    """About a column of amounts or of their logs."""
+def coarse_amounts(name: str, values: np.ndarray, year: np.ndarray) -> list[Message]:
+    """Warn if a column of amounts, or of their logs, seems to be in bands or top-coded.
+
+    Args:
+        name: the column's name. Growth rates, hours and weeks of unemployment are never judged.
+        values: the column. Empty cells are ignored, and so are amounts at or below zero.
+        year: each row's year.
+
+    Returns:
+        At most one warning about the years in bands, and one about the other years that have a top code.
+    """
     prefix, role = roles.split(name)
     if prefix == "dlog_" or role in _HEAPED_BY_NATURE:
         return []
     usable = np.flatnonzero(np.isfinite(values) if prefix else values > 0)
-    if len(usable) > _MOST_ROWS:  # at random, since a stride could fall in step with the years
-        usable = np.unique(np.random.default_rng(0).choice(usable, _MOST_ROWS))
+    if len(usable) > _MAX_ROWS:  # at random, since every n-th row could fall in step with the years
+        usable = np.unique(np.random.default_rng(0).choice(usable, _MAX_ROWS))
     values = values[usable]
-    counts = {int(when): _counts(values[rows]) for when, rows in rows_by(year[usable]).items()}
-    counts = {when: count for when, count in counts.items() if len(count) > 1}  # a constant is another fault
 
-    if _is_banded(_counts(values)):  # which a sample that is small in each year shows only as a whole
-        banded = counts
+    by_year = {}
+    for wave, rows in rows_by(year[usable]).items():
+        frequencies = _frequencies(values[rows])
+        if len(frequencies) > 1:  # a constant is another fault, which `screening` reports
+            by_year[int(wave)] = frequencies
+
+    if _is_banded(_frequencies(values)):  # a sample that is small in each year shows bands only as a whole
+        banded = by_year
     else:
-        banded = {when: count for when, count in counts.items() if _is_banded(count)}
-    exact = {when: count for when, count in counts.items() if when not in banded}
-    return _about_bands(name, banded) + _about_cap(name, exact)
+        banded = {wave: frequencies for wave, frequencies in by_year.items() if _is_banded(frequencies)}
+    not_banded = {wave: frequencies for wave, frequencies in by_year.items() if wave not in banded}
+    return _band_warnings(name, banded) + _top_code_warnings(name, not_banded)
 
 
-def _counts(values: np.ndarray) -> np.ndarray:
-    """How often each value occurs, from the lowest to the highest."""
+def _frequencies(values: np.ndarray) -> np.ndarray:
+    """Count how often each distinct value occurs, from the lowest value to the highest."""
     return np.unique(values, return_counts=True)[1]
 
 
-def _is_banded(counts: np.ndarray) -> bool:
-    return bool(len(counts) <= _MOST_BANDS and counts.sum() >= _ROWS_IN_A_BAND * len(counts))
+def _is_banded(frequencies: np.ndarray) -> bool:
+    """Whether there are few distinct values, with many rows to each."""
+    distinct = len(frequencies)
+    return bool(distinct <= _MAX_BANDS and frequencies.sum() >= _MIN_ROWS_PER_BAND * distinct)
 
 
-def _about_bands(name: str, counts: dict[int, np.ndarray]) -> list[str]:
-    if not counts:
+def _band_warnings(name: str, banded: dict[int, np.ndarray]) -> list[Message]:
+    """Warn of the years in `banded`, which has the `_frequencies` of each, if there are any."""
+    if not banded:
         return []
-    bands = max(map(len, counts.values()))
-    return [
-        f"In {listed(list(counts))}, {name} takes only {bands} values a year, so it seems to be in bands. "
+    warning = Message(
+        "amounts-in-bands",
+        "In {years}, {column} takes only {bands} values a year, so it seems to be in bands. "
         "Changes within a band are hidden and those across its edge are exaggerated, which biases variances "
-        "and pass-through, even with midpoints. Use exact amounts."
-    ]
+        "and pass-through, even with midpoints. Use exact amounts.",
+        years=listed(list(banded)),
+        column=name,
+        bands=Count(max(map(len, banded.values()))),
+    )
+    return [warning]
 
 
-def _about_cap(name: str, counts: dict[int, np.ndarray]) -> list[str]:
-    """A cap heaps rows on a year's highest value, well beyond what rounding heaps on the values below it."""
+def _top_code_warnings(name: str, by_year: dict[int, np.ndarray]) -> list[Message]:
+    """Warn of years whose highest value is far more frequent than the values just below it.
+
+    Respondents' rounding heaps rows on many values, so only a heap over twice as high as those counts as a
+    top code. `by_year` has the `_frequencies` of each year.
+    """
     capped = {}
-    for when, count in counts.items():
-        rounding = count[-1 - _NEIGHBOURS : -1].max()
-        if count[-1] > 2 * rounding and count[-1] >= _SHARE_AT_CAP * count.sum():
-            capped[when] = count
-    at_cap = sum(count[-1] for count in capped.values())
-    if at_cap < _FEWEST_AT_CAP:
+    for year, frequencies in by_year.items():
+        at_highest = frequencies[-1]
+        heap_from_rounding = frequencies[-1 - _NEIGHBOURS : -1].max()
+        if at_highest > 2 * heap_from_rounding and at_highest >= _MIN_SHARE_AT_CAP * frequencies.sum():
+            capped[year] = frequencies
+    rows_at_cap = sum(frequencies[-1] for frequencies in capped.values())
+    if rows_at_cap < _MIN_ROWS_AT_CAP:
         return []
-    share = at_cap / sum(count.sum() for count in capped.values())
-    return [
-        f"In {listed(list(capped))}, {share:.1%} of the values of {name} are heaped at the top, on the "
+    rows_in_capped_years = sum(frequencies.sum() for frequencies in capped.values())
+    warning = Message(
+        "amounts-top-coded",
+        "In {years}, {share:.1%} of the values of {column} are heaped at the top, on the "
         "year's highest value, which looks like a top code. Changes above the cap are hidden, so variances "
-        "come out too low and kurtosis is wrong. Use uncapped amounts, or a group that seldom reaches it."
-    ]
+        "come out too low and kurtosis is wrong. Use uncapped amounts, or a group that seldom reaches it.",
+        years=listed(list(capped)),
+        share=rows_at_cap / rows_in_capped_years,
+        column=name,
+    )
+    return [warning]

@@ -1,231 +1,294 @@
-"""Design matrices from formulas such as `C(year) + poly(age, 4) + C(education):kids`.
+"""Design matrices from formulas such as `C(year) + poly(age, 4) + C(education):kids`, and least squares.
 
-Formulaic supplies the algebra of terms and the contrasts. The factors themselves are worked out by
-`expressions`, so a formula never runs as code.
+`formulas` parses the text into terms, and Formulaic supplies the dummies and interactions. The factors
+themselves are worked out by `expressions`, so a formula never runs as code.
+
+A first stage usually has few distinct rows of regressors, such as one for each year and age. The matrix holds
+each distinct row once, so that a register with millions of rows needs no large matrix.
 """
 
-import math
-import re
-from collections.abc import Collection
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Factor, Term
+from formulaic.parser.types import Factor, Term
+from jaxtyping import Float, Int
 
-from hetinc.data.expressions import FUNCTIONS, MAX_LENGTH, Lookup, evaluate
+from hetinc.data.expressions import FUNCTIONS, Lookup, evaluate
+from hetinc.data.formulas import refuse_arithmetic, terms_of
 from hetinc.errors import InputError
 from hetinc.messages import with_example
 
-MAX_COLUMNS, MAX_CELLS, MAX_DEGREE = 3_000, 10**9, 12
-_MAX_TERMS = 20_000
+MAX_COLUMNS = 3_000
+MAX_CELLS = 10**9  # 8 GB
+MAX_DEGREE = 12
+COLLINEAR = 1e-11  # a singular value below this share of the largest counts as zero
 
 
 @dataclass(frozen=True)
 class _Categorical:
+    """The factor `C(values)` or `C(values, base)`: dummies, measured from `base` or else the lowest value."""
+
     values: np.ndarray
     base: Any = None
 
 
 @dataclass(frozen=True)
 class _Polynomial:
+    """The factor `poly(values, degree)`."""
+
     values: np.ndarray
     degree: float
 
 
+_FactorValue: TypeAlias = np.ndarray | _Categorical | _Polynomial
+# A factor as Formulaic takes it: categories, a vector of numbers, or a matrix with a polynomial's columns.
+_EncodedFactor: TypeAlias = pd.Categorical | np.ndarray
+
+_FORMULA_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **FUNCTIONS,
+    "I": lambda x: x,
+    "C": _Categorical,
+    "poly": _Polynomial,
+}
+
+
 @dataclass(frozen=True)
 class DesignMatrix:
-    """Regressors, held once for each distinct combination of the factors.
+    """Regressors, held once for each distinct combination of the factors' values.
+
+    Observation i has the regressors `matrix.iloc[row[i]]`.
 
     Attributes:
-        matrix: a row for each combination. row: each observation's row in it, or -1 if a cell is empty.
+        matrix: a row for each combination, and a named column for each regressor.
+        row: each observation's row of `matrix`, or -1 if one of its factors is empty.
     """
 
     matrix: pd.DataFrame
-    row: np.ndarray
+    row: Int[np.ndarray, " rows"]
 
-    def residuals(self, values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """Of weighted least squares. Rows with no weight get none, since the fit may say nothing of them."""
-        matrix, row = self.matrix.to_numpy(), self.row
-        seen = np.isfinite(values) & (row >= 0) & (weight > 0)
-        totals = np.bincount(row[seen], weight[seen], len(matrix))
-        sums = np.bincount(row[seen], (weight * values)[seen], len(matrix))
-        fitted = matrix @ least_squares(matrix, sums / np.where(totals > 0, totals, 1.0), totals)
-        return np.where(seen, values - fitted[row], np.nan)
+    def residuals(
+        self, values: Float[np.ndarray, " rows"], weight: Float[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " rows"]:
+        """Regress `values` on the regressors by weighted least squares, and return the residuals.
+
+        The regression is run on the mean of each combination, weighted by the combination's total weight.
+        That gives the same coefficients as a regression on all the rows.
+
+        Returns:
+            The residuals, with NaN where the value or a factor is empty. A row with no weight gets NaN too,
+            since the fit may say nothing about its category.
+        """
+        matrix = self.matrix.to_numpy()
+        used = np.isfinite(values) & (self.row >= 0) & (weight > 0)
+        total_weight = np.bincount(self.row[used], weight[used], len(matrix))
+        weighted_sum = np.bincount(self.row[used], (weight * values)[used], len(matrix))
+        means = weighted_sum / np.where(total_weight > 0, total_weight, 1.0)
+        fitted = matrix @ least_squares(matrix, means, total_weight)
+        return np.where(used, values - fitted[self.row], np.nan)
 
 
 def design(formula: str, lookup: Lookup) -> DesignMatrix:
-    """The regressors of the right-hand side `formula`, with an intercept unless it says `0 +`."""
-    terms = _terms(formula)
-    functions: dict[str, Any] = {**FUNCTIONS, "I": lambda x: x, "C": _Categorical, "poly": _Polynomial}
-    factors = {
-        factor.expr: lookup(factor.expr)
-        if _is(factor, "lookup")
-        else evaluate(factor.expr, lookup, functions)
-        for term in terms
-        for factor in term.factors
-        if not _is(factor, "literal")
-    }
-    numbers = {name for name, x in factors.items() if isinstance(x, np.ndarray) and x.dtype != object}
-    _refuse_arithmetic(DefaultFormulaParser().get_ast(formula), formula, factors.keys() - numbers)
+    """Build the regressors of a formula.
+
+    Args:
+        formula: a right-hand side, such as `"C(year) + poly(age, 4)"`. It has an intercept unless it says
+            `0 +` or `- 1`.
+        lookup: a function from a column's name to its values, such as `panel.__getitem__`. It must know
+            `"year"`, which gives the number of observations.
+
+    Raises:
+        InputError: if the formula is malformed or too large, or no row has all its columns.
+    """
+    terms = terms_of(formula)
+    factors = _evaluate_factors(terms, lookup)
+    refuse_arithmetic(formula, [name for name, factor in factors.items() if not _is_numeric(factor)])
+
     size = len(lookup("year"))
-    raw = {}
-    for name, factor in factors.items():
-        values = getattr(factor, "values", factor)
-        if not isinstance(values, np.ndarray | np.generic) or values.shape not in ((), (size,)):
-            raise InputError(f"In the formula {formula!r}, {name} does not give one value for each row.")
-        if values is factor and values.dtype == object:
-            _refuse_numbers_as_text(name, values)
-        raw[name] = np.broadcast_to(values, size)
-    row, first = _combinations(list(raw.values()), size)
-    if not len(first):
+    values = {name: _values_by_row(name, factor, size, formula) for name, factor in factors.items()}
+    row, representatives = _distinct_combinations(list(values.values()), size)
+    combinations = len(representatives)
+    if not combinations:
         raise InputError(f"No row has all the columns of the formula {formula!r}.")
-    columns = {name: _column(factors[name], values[first]) for name, values in raw.items()}
 
-    widths = {
-        name: len(c.categories) if isinstance(c, pd.Categorical) else len(c.T) if c.ndim > 1 else 1
-        for name, c in columns.items()
-    }
-    width = sum(
-        np.prod([widths.get(factor.expr, 1) for factor in term.factors], dtype=float) for term in terms
-    )
-    if width > MAX_COLUMNS or width * len(first) > MAX_CELLS:
-        raise InputError(
-            f"The formula {formula!r} needs about {width:,.0f} columns and {len(first):,} distinct rows; "
-            f"the limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Is a continuous column in C()?"
-        )
-    looked_up = [
-        Term([f if _is(f, "literal") else Factor(f.expr, eval_method="lookup") for f in term.factors])
-        for term in terms
-    ]
-    table = pd.DataFrame({name: c for name, c in columns.items() if c.ndim == 1}, index=range(len(first)))
-    context = {name: dict(enumerate(c.T, start=1)) for name, c in columns.items() if c.ndim > 1}
-    matrix = formulaic.Formula(looked_up).get_model_matrix(table, context=context)
-    return DesignMatrix(pd.DataFrame(np.asarray(matrix, dtype=float), columns=list(matrix.columns)), row)
+    encoded = {name: _encoded(factor, values[name][representatives]) for name, factor in factors.items()}
+    _refuse_too_large(terms, encoded, combinations, formula)
+    return DesignMatrix(_model_matrix(terms, encoded, combinations), row)
 
 
-def least_squares(regressors: np.ndarray, outcome: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Weighted least-squares coefficients; the shortest ones where regressors are collinear."""
-    root = np.sqrt(weight)[:, None]
-    scale = np.linalg.norm(regressors * root, axis=0)
+def least_squares(
+    regressors: Float[np.ndarray, "rows columns"],
+    outcome: Float[np.ndarray, "rows *outcomes"],
+    weight: Float[np.ndarray, " rows"],
+) -> Float[np.ndarray, "columns *outcomes"]:
+    """Find the coefficients b that minimise the sum over rows i of w_i (y_i - x_i'b)^2.
+
+    The regressors are first scaled to a length of one, so that their units do not matter. If they are
+    collinear, the solution is the one whose scaled coefficients have the smallest norm. For standard errors,
+    use `regression.regress`.
+
+    Args:
+        regressors: X, with no empty cell.
+        outcome: y, or a matrix with a column for each of several outcomes.
+        weight: w, which may be zero.
+    """
+    root_weight = np.sqrt(weight)[:, None]
+    weighted_regressors = regressors * root_weight
+    weighted_outcomes = (outcome.T * root_weight.T).T.reshape(len(weight), -1)
+    scale = np.linalg.norm(weighted_regressors, axis=0)
     scale[scale == 0] = 1.0
-    solution = np.linalg.lstsq(
-        regressors * root / scale, (outcome.T * root.T).T.reshape(len(root), -1), rcond=1e-11
-    )[0]
-    return (solution / scale[:, None]).reshape(-1, *outcome.shape[1:])
+
+    scaled_coefficients = np.linalg.lstsq(weighted_regressors / scale, weighted_outcomes, rcond=COLLINEAR)[0]
+    coefficients = scaled_coefficients / scale[:, None]
+    return coefficients.reshape(-1, *outcome.shape[1:])
+
+
+def _is_constant(factor: Factor) -> bool:
+    """Whether a factor is a number written in the formula, such as the 1 of the intercept."""
+    return factor.eval_method is Factor.EvalMethod.LITERAL
+
+
+def _is_numeric(factor: _FactorValue) -> bool:
+    """Whether a factor is a plain column of numbers, and not text, `C(...)` or `poly(...)`."""
+    return isinstance(factor, np.ndarray) and factor.dtype != object
+
+
+def _evaluate_factors(terms: list[Term], lookup: Lookup) -> dict[str, _FactorValue]:
+    """Work out each factor of the terms. The keys are the factors' texts, such as `"C(year)"`."""
+    factors: dict[str, _FactorValue] = {}
+    for term in terms:
+        for factor in term.factors:
+            if factor.eval_method is Factor.EvalMethod.LOOKUP:
+                factors[factor.expr] = lookup(factor.expr)
+            elif not _is_constant(factor):
+                factors[factor.expr] = evaluate(factor.expr, lookup, _FORMULA_FUNCTIONS)
+    return factors
+
+
+def _values_by_row(name: str, factor: _FactorValue, size: int, formula: str) -> np.ndarray:
+    """Give the values under a factor, one for each of `size` rows, or refuse the factor."""
+    values = factor.values if isinstance(factor, _Categorical | _Polynomial) else factor
+    if not isinstance(values, np.ndarray | np.generic) or values.shape not in ((), (size,)):
+        raise InputError(f"In the formula {formula!r}, {name} does not give one value for each row.")
+    is_bare_text = values is factor and values.dtype == object
+    if is_bare_text:
+        _refuse_numbers_as_text(name, values)
+    return np.broadcast_to(values, size)
 
 
 def _refuse_numbers_as_text(name: str, values: np.ndarray) -> None:
-    """One stray word makes a column text, and each of its amounts would become a category."""
+    """Refuse text that is mostly numbers.
+
+    One stray word makes a column text, and each of its amounts would then become a category.
+    """
     levels = pd.Series(pd.unique(values.ravel())).dropna().astype(str)
-    numeric = levels.str.fullmatch(r"[-+]?[\d.,]+")
-    if numeric.mean() > 0.5:
+    is_number = levels.str.fullmatch(r"[-+]?[\d.,]+")
+    if is_number.mean() > 0.5:
         raise InputError(
             with_example(
                 f"{name} holds numbers as text. Write C({name}) for categories; otherwise correct it, or see "
                 "--missing and --decimal.",
-                f"one cell is {levels.iloc[numeric.argmin()]!r}.",
+                f"one cell is {levels.iloc[is_number.argmin()]!r}.",
             )
         )
 
 
-def _is(factor: Factor, method: str) -> bool:
-    return factor.eval_method.value == method
+def _distinct_combinations(
+    columns: list[np.ndarray], size: int
+) -> tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " combinations"]]:
+    """Number the distinct combinations of values in `columns`, each of which has `size` rows.
 
-
-def _terms(formula: str) -> list[Term]:
-    if not isinstance(formula, str) or len(formula) > MAX_LENGTH or "~" in formula or "|" in formula:
-        raise InputError(
-            f"{formula!r:.80} must be the right-hand side of a formula, such as 'C(year) + age'."
-        )
-    try:
-        if _most_terms(DefaultFormulaParser().get_ast(formula)) > _MAX_TERMS:
-            raise ValueError(f"its interactions multiply out to more than {_MAX_TERMS:,} terms.")
-        terms: Any = formulaic.Formula(formula)
-        return list(terms)
-    except (
-        FormulaicError,
-        SyntaxError,
-        ValueError,
-        LookupError,
-        TypeError,
-        OverflowError,
-        RecursionError,
-    ) as error:
-        hint = " Arithmetic goes inside I(), as in I(age**2)." * bool(re.search(r"[-*/^]", formula))
-        raise InputError(
-            f"Cannot read the formula {formula!r}: {str(error).splitlines()[0]}{hint}"
-        ) from error
-
-
-def _refuse_arithmetic(node: Any, formula: str, categories: Collection[str]) -> set[str]:
-    """To the algebra of terms, `age**2`, `age*age` and `age - school` are just `age`. Gives the factors."""
-    if not isinstance(node, ASTNode):
-        return set() if node is None or re.fullmatch(r"[\d.]+", str(node)) else {str(node)}
-    sides, symbol = (
-        [_refuse_arithmetic(side, formula, categories) for side in node.args],
-        node.operator.symbol,
-    )
-    left, right = sorted(sides[0].difference(categories)), sorted(sides[-1].difference(categories))
-    meant = None
-    if len(sides) == 2 and left:
-        is_sum = isinstance(node.args[0], ASTNode) and node.args[0].operator.symbol == "+"
-        if symbol in ("**", "^") and not (is_sum and len(sides[0]) > 1):
-            meant = f"{left[0]}**{node.args[1]}"
-        elif symbol in ("*", ":") and (both := [name for name in left if name in right]):
-            meant = f"{both[0]}**2"
-        elif symbol == "/" and len(sides[0]) == 1 and right:
-            meant = f"{left[0]} / {right[0]}"
-        elif symbol == "-" and (absent := [name for name in right if name not in left]):
-            meant = f"{left[-1]} - {absent[0]}"
-    if meant:
-        raise InputError(
-            f"In the formula {formula!r}, {symbol} combines terms and does no arithmetic. Write I({meant}) "
-            "for that, or poly(x, 2) for x and its square."
-        )
-    return set().union(*sides)
-
-
-def _most_terms(node: Any) -> float:
-    """A bound from the syntax tree, since multiplying out twenty factors would take hours."""
-    if not isinstance(node, ASTNode):
-        return 1.0
-    sizes, symbol = [_most_terms(argument) for argument in node.args], node.operator.symbol
-    if symbol in ("**", "^"):
-        return sizes[0] ** float(str(node.args[1]))
-    return {":": math.prod(sizes), "*": math.prod(sizes) + sum(sizes)}.get(symbol, sum(sizes))
-
-
-def _combinations(columns: list[np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's combination of values (-1 with an empty cell), and one row that has each."""
-    key, complete = np.zeros(size, dtype=np.int64), np.ones(size, dtype=bool)
+    Returns:
+        Each row's combination, or -1 if it has an empty cell; and for each combination, one row that has it.
+    """
+    key = np.zeros(size, dtype=np.int64)  # equal in two rows if they agree in all columns so far
+    complete = np.ones(size, dtype=bool)
     for values in columns:
         codes, levels = pd.factorize(values)
-        complete &= (codes >= 0) & (True if values.dtype == object else np.isfinite(values))
-        key = (pd.factorize(key)[0] if key.max() > size else key) * (len(levels) + 1) + codes + 1
+        complete &= codes >= 0
+        if values.dtype != object:
+            complete &= np.isfinite(values)
+        if key.max() > size:  # renumber, so that the next product cannot overflow
+            key = pd.factorize(key)[0]
+        key = key * (len(levels) + 1) + codes + 1
     row = np.full(size, -1)
     row[complete], combinations = pd.factorize(key[complete])
-    example = np.empty(len(combinations), dtype=np.int64)
-    example[row[complete]] = np.flatnonzero(complete)
-    return row, example
+    representatives = np.empty(len(combinations), dtype=np.int64)
+    representatives[row[complete]] = np.flatnonzero(complete)
+    return row, representatives
 
 
-def _column(factor: Any, values: np.ndarray) -> Any:
+def _encoded(factor: _FactorValue, values: np.ndarray) -> _EncodedFactor:
+    """Put a factor's `values`, one for each combination, in the form that Formulaic takes."""
     if isinstance(factor, _Polynomial):
-        if np.ndim(factor.degree) or factor.degree not in range(1, MAX_DEGREE + 1) or values.dtype == object:
-            raise InputError(f"poly takes a numeric column and a degree from 1 to {MAX_DEGREE}.")
-        centred = (values - values.mean()) / (np.ptp(values) / 2 or 1.0)
-        return np.polynomial.legendre.legvander(centred, int(factor.degree))[:, 1:]
-    if not isinstance(factor, _Categorical) and values.dtype != object:
-        return values.astype(float)
+        return _legendre_columns(values, factor.degree)
+    if isinstance(factor, _Categorical):
+        return _categories(values, factor.base)
+    if values.dtype == object:
+        return _categories(values, base=None)
+    return values.astype(float)
+
+
+def _legendre_columns(values: np.ndarray, degree: float) -> Float[np.ndarray, "combinations degree"]:
+    """Evaluate the Legendre polynomials of orders 1 to `degree` at the values, centred and scaled.
+
+    With an intercept they span the same space as the powers of the values, and are far less collinear.
+    """
+    if np.ndim(degree) or degree not in range(1, MAX_DEGREE + 1) or values.dtype == object:
+        raise InputError(f"poly takes a numeric column and a degree from 1 to {MAX_DEGREE}.")
+    half_range = np.ptp(values) / 2 or 1.0
+    centred = (values - values.mean()) / half_range
+    return np.polynomial.legendre.legvander(centred, int(degree))[:, 1:]
+
+
+def _categories(values: np.ndarray, base: Any) -> pd.Categorical:
+    """Make sorted categories, with any `base` moved to the front, where it becomes the omitted dummy."""
     if values.dtype != object and (values == np.round(values)).all():
-        values = values.astype(np.int64)
+        values = values.astype(np.int64)  # so that a dummy is named for 1990, and not for 1990.0
     levels = sorted(set(values.tolist()), key=lambda level: (isinstance(level, str), level))
-    base = factor.base if isinstance(factor, _Categorical) else None
     if base is not None and (np.ndim(base) or np.asarray(base).item() not in levels):
         raise InputError(f"The base category {base} is not among the values {levels[:20]}.")
-    return pd.Categorical(values, categories=sorted(levels, key=lambda level: bool(level != base)))
+    base_first = sorted(levels, key=lambda level: bool(level != base))
+    return pd.Categorical(values, categories=base_first)
+
+
+def _refuse_too_large(
+    terms: list[Term], encoded: dict[str, _EncodedFactor], combinations: int, formula: str
+) -> None:
+    """Refuse a matrix that would be too large, before its memory is taken."""
+    widths = {name: _width(factor) for name, factor in encoded.items()}
+    columns = 0.0
+    for term in terms:
+        columns += np.prod([widths.get(factor.expr, 1) for factor in term.factors], dtype=float)
+    if columns > MAX_COLUMNS or columns * combinations > MAX_CELLS:
+        raise InputError(
+            f"The formula {formula!r} needs about {columns:,.0f} columns and {combinations:,} distinct rows; "
+            f"the limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. Is a continuous column in C()?"
+        )
+
+
+def _width(factor: _EncodedFactor) -> int:
+    """Count the columns that a factor takes, at most."""
+    if isinstance(factor, pd.Categorical):
+        return len(factor.categories)
+    return factor.shape[1] if factor.ndim > 1 else 1
+
+
+def _model_matrix(terms: list[Term], encoded: dict[str, _EncodedFactor], combinations: int) -> pd.DataFrame:
+    """Have Formulaic make the dummies and interactions from factors that are already worked out."""
+
+    def by_lookup(factor: Factor) -> Factor:
+        """Formulaic would run a call such as `C(year)` as Python, so it is told to look that text up."""
+        return factor if _is_constant(factor) else Factor(factor.expr, eval_method="lookup")
+
+    safe_terms = [Term(list(map(by_lookup, term.factors))) for term in terms]
+    vectors = {name: factor for name, factor in encoded.items() if factor.ndim == 1}
+    polynomials = {
+        name: dict(enumerate(factor.T, start=1)) for name, factor in encoded.items() if factor.ndim > 1
+    }
+    table = pd.DataFrame(vectors, index=range(combinations))
+    matrix = formulaic.Formula(safe_terms).get_model_matrix(table, context=polynomials)
+    return pd.DataFrame(np.asarray(matrix, dtype=float), columns=list(matrix.columns))

@@ -1,7 +1,11 @@
-"""Arithmetic and conditions on columns, as written in specification files.
+"""Arithmetic and conditions on columns, such as `food + fout` or `25 <= age <= 54`.
 
-An expression is parsed and interpreted here, and never run as Python: it can name columns and the
-functions below, and nothing else. A name with spaces or dots goes between backticks.
+Users write these in `Panel.keep`, in `Panel.assign`, inside formulas and in specification files. An
+expression is parsed and interpreted here, and never run as Python: it can name columns and the `FUNCTIONS`,
+and nothing else. A name with spaces or dots goes between backticks.
+
+A condition has three values: 1 for true, 0 for false, and NaN for unknown, where a cell is empty. As in SQL,
+"false and unknown" is false, and "true or unknown" is true.
 """
 
 import ast
@@ -15,22 +19,24 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data.names import folded
-from hetinc.data.numerals import EITHER_WAY
+from hetinc.data.numerals import AMBIGUOUS_NUMBER
 from hetinc.errors import InputError, require_known
 
-MAX_LENGTH = 2_000
-Lookup = Callable[[str], np.ndarray]
+MAX_LENGTH = 2_000  # characters in an expression or a formula
+Lookup = Callable[[str], np.ndarray]  # from a column's name to its values
 
 
-def _truth(values: Any) -> np.ndarray:
-    """True where a condition holds; an empty cell satisfies none."""
-    return np.nan_to_num(np.asarray(values, dtype=float)) != 0
+def _is_true(condition: np.ndarray) -> np.ndarray:
+    """True where a condition holds, and False where it is false or unknown."""
+    return np.nan_to_num(np.asarray(condition, dtype=float)) != 0
 
 
-def _where(condition: Any, yes: Any, no: Any) -> np.ndarray:
-    return np.where(pd.isna(condition), np.nan, np.where(_truth(condition), yes, no))
+def _where(condition: np.ndarray, yes: np.ndarray | float, no: np.ndarray | float) -> np.ndarray:
+    """Choose `yes` where the condition holds, `no` where it does not, and NaN where it is unknown."""
+    return np.where(pd.isna(condition), np.nan, np.where(_is_true(condition), yes, no))
 
 
+# NumPy's own functions would take one more argument as the array to write into, so each is wrapped.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": lambda x: np.log(x),
     "exp": lambda x: np.exp(x),
@@ -42,7 +48,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "where": _where,
     "missing": lambda x: 1.0 * pd.isna(x),
 }
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
+_ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -51,7 +57,7 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Mod: np.mod,
     ast.Pow: np.power,
 }
-_COMPARISONS: dict[type, Callable[..., Any]] = {
+_COMPARISONS: dict[type, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,
@@ -69,57 +75,28 @@ def evaluate(
     functions: Mapping[str, Callable[..., Any]] = FUNCTIONS,
     single: Collection[str] = (),
 ) -> Any:
-    """The value of an expression. Conditions are 1, 0, or NaN where an empty cell leaves them open.
+    """Work out an expression on columns.
 
-    Columns whose folded names are in `single` were stored in single precision, and are compared as such.
+    Args:
+        text: the expression, such as `"log(income) - log(size)"`.
+        lookup: a function from a column's name to its values.
+        functions: the functions that the expression may call, by name.
+        single: the folded names of the columns that were stored in single precision. A number that is
+            compared with one of those is rounded as the column was, so `pay == 99999999` finds its rows.
+
+    Returns:
+        An array with a value for each row, or a scalar if the expression names no column. A condition is 1,
+        0, or NaN where an empty cell leaves it unknown. If the whole expression is a call, the result is
+        whatever that function returns.
+
+    Raises:
+        InputError: if the expression is malformed, or uses anything that is not allowed.
     """
     if not isinstance(text, str) or len(text) > MAX_LENGTH:
         raise InputError(f"An expression must be text of at most {MAX_LENGTH:,} characters.")
-    quoted = {f"_quoted_{i}": name for i, name in enumerate(re.findall(r"`([^`]*)`", text))}
-    stand_ins = iter(quoted)
-    source = re.sub(r"`[^`]*`", lambda _: next(stand_ins), text).strip().replace("\n", " ")
-
-    def visit(node: ast.expr) -> Any:
-        match node:
-            case ast.Constant(value=str(value)):
-                return np.array(value, dtype=object)
-            case ast.Constant(value=int(number) | float(number)):
-                return np.float64(number)
-            case ast.Name(id=name):
-                return lookup(quoted.get(name, name))
-            case ast.List(elts=items) | ast.Tuple(elts=items):
-                return np.array([visit(item).item() for item in items], dtype=object)
-            case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return -visit(operand)
-            case ast.UnaryOp(op=ast.Not(), operand=operand):
-                return _where(visit(operand), 0.0, 1.0)
-            case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
-                return _ARITHMETIC[type(op)](_numbers(visit(left)), _numbers(visit(right)))
-            case ast.BinOp(op=ast.BitXor()):
-                raise InputError(f"In {text!r}, write a power with ** and not with ^.")
-            case ast.BoolOp(op=op, values=values):
-                return reduce(_both if isinstance(op, ast.And) else _either, map(visit, values))
-            case ast.Compare(left=left, ops=ops, comparators=rest) if all(
-                type(op) in _COMPARISONS for op in ops
-            ):
-                sides = [visit(side) for side in (left, *rest)]
-                given = [x for side in sides if np.ndim(side) == 0 for x in np.ravel(side)]
-                given += list(sides[-1]) if isinstance(rest[-1], ast.List | ast.Tuple) else []
-                for at, side in enumerate((left, *rest)):
-                    if isinstance(side, ast.Name) and folded(quoted.get(side.id, side.id)) in single:
-                        sides[at] = unrounded(sides[at], [x for x in given if isinstance(x, float)])
-                return reduce(_both, map(_compare, ops, sides, sides[1:]))
-            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-                require_known("function", name, functions)
-                return functions[name](*map(visit, arguments))
-        raise InputError(
-            f"{ast.unparse(node)!r} is not allowed in {text!r}. Use columns, numbers, + - * / **, "
-            f"comparisons, and, or, not, in, and the functions {', '.join(functions)}."
-        )
-
     try:
         with np.errstate(all="ignore"):
-            return visit(ast.parse(source, mode="eval").body)
+            return _Interpreter(text, lookup, functions, single).run()
     except InputError:
         raise
     except (SyntaxError, TypeError, ValueError, OverflowError, RecursionError, MemoryError) as error:
@@ -127,35 +104,119 @@ def evaluate(
 
 
 def unrounded(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
-    """With each of `numbers` in place of its single-precision form, which for 99999999 is 100000000."""
+    """Undo the rounding of some known `numbers` in a column that was stored in single precision.
+
+    Single precision stores the missing code 99999999 as 100000000. Given that code, this turns each
+    100000000 in `values` back into 99999999, so that a test for equality finds it.
+    """
     for number in numbers:
         with np.errstate(over="ignore"):
-            values = np.where(values == float(np.float32(number)), np.float64(number), values)
+            as_stored = float(np.float32(number))
+            values = np.where(values == as_stored, np.float64(number), values)
     return values
 
 
-def _numbers(values: Any) -> np.ndarray:
-    if _is_text(values) and pd.Series(np.ravel(values)).dropna().str.match(EITHER_WAY).any():
+class _Interpreter:
+    """Walks the syntax tree of one expression. The arguments are those of `evaluate`."""
+
+    def __init__(
+        self, text: str, lookup: Lookup, functions: Mapping[str, Callable[..., Any]], single: Collection[str]
+    ) -> None:
+        self.text = text
+        self.lookup = lookup
+        self.functions = functions
+        self.single = single
+        # Python cannot parse a name in backticks, so each gets a placeholder that it can.
+        quoted_names = re.findall(r"`([^`]*)`", text)
+        self.name_of_placeholder = {f"_quoted_{i}": name for i, name in enumerate(quoted_names)}
+
+    def run(self) -> Any:
+        """Parse the text, and compute its value."""
+        placeholders = iter(self.name_of_placeholder)
+        source = re.sub(r"`[^`]*`", lambda _: next(placeholders), self.text)
+        tree = ast.parse(source.strip().replace("\n", " "), mode="eval")
+        return self.value(tree.body)
+
+    def value(self, node: ast.expr) -> Any:
+        """Compute one node of the tree. Any kind of node that has no case here is refused."""
+        match node:
+            case ast.Constant(value=str(word)):
+                return np.array(word, dtype=object)
+            case ast.Constant(value=int(number) | float(number)):
+                return np.float64(number)
+            case ast.Name():
+                return self.lookup(self._column_name(node))
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return np.array([self.value(item).item() for item in items], dtype=object)
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return -self.value(operand)
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                return _where(self.value(operand), 0.0, 1.0)
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _ARITHMETIC:
+                return _ARITHMETIC[type(op)](_as_floats(self.value(left)), _as_floats(self.value(right)))
+            case ast.BinOp(op=ast.BitXor()):
+                raise InputError(f"In {self.text!r}, write a power with ** and not with ^.")
+            case ast.BoolOp(op=op, values=conditions):
+                return reduce(_and if isinstance(op, ast.And) else _or, map(self.value, conditions))
+            case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
+                return self._comparison(node)
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                require_known("function", name, self.functions)
+                return self.functions[name](*map(self.value, arguments))
+        raise InputError(
+            f"{ast.unparse(node)!r} is not allowed in {self.text!r}. Use columns, numbers, + - * / **, "
+            f"comparisons, and, or, not, in, and the functions {', '.join(self.functions)}."
+        )
+
+    def _column_name(self, node: ast.Name) -> str:
+        """The name as the user wrote it, without any backticks."""
+        return self.name_of_placeholder.get(node.id, node.id)
+
+    def _comparison(self, node: ast.Compare) -> np.ndarray:
+        """Compute a comparison, or a chain such as `25 <= age <= 54`, which holds if each link does."""
+        operands = [node.left, *node.comparators]
+        sides = [self.value(operand) for operand in operands]
+
+        constants = [np.ravel(side)[0] for side in sides if np.ndim(side) == 0]
+        if isinstance(operands[-1], ast.List | ast.Tuple):
+            constants.extend(sides[-1])
+        numbers = [constant for constant in constants if isinstance(constant, float)]
+        for position, operand in enumerate(operands):
+            if isinstance(operand, ast.Name) and folded(self._column_name(operand)) in self.single:
+                sides[position] = unrounded(sides[position], numbers)
+
+        links = map(_compare, node.ops, sides, sides[1:])
+        return reduce(_and, links)
+
+
+def _as_floats(values: np.ndarray) -> np.ndarray:
+    """Convert an operand of arithmetic to floats, but refuse text that could be read as two numbers."""
+    if _is_text(values) and pd.Series(np.ravel(values)).dropna().str.match(AMBIGUOUS_NUMBER).any():
         raise ValueError("text such as 1.234 may have a thousands separator, so name the --decimal mark")
     return np.asarray(values, dtype=float)
 
 
-def _compare(op: ast.cmpop, left: Any, right: Any) -> np.ndarray:
-    listed = isinstance(op, ast.In | ast.NotIn)
-    if len({_is_text(left), _is_text(right)}) > 1:
+def _compare(op: ast.cmpop, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Compute one comparison as 1 or 0, or NaN where a side is empty."""
+    if _is_text(left) != _is_text(right):
         raise TypeError("it compares text with a number (quote text, and do not quote numbers)")
-    unknown = pd.isna(left) | (False if listed else pd.isna(right))
+    unknown = pd.isna(left)
+    if not isinstance(op, ast.In | ast.NotIn):  # the right side of `in` is a list, and not a column
+        unknown = unknown | pd.isna(right)
     return np.where(unknown, np.nan, _COMPARISONS[type(op)](left, right))
 
 
-def _is_text(values: Any) -> bool:
-    flat = np.ravel(values)
-    return flat.dtype == object and pd.api.types.infer_dtype(flat, skipna=True) == "string"
+def _is_text(values: np.ndarray) -> bool:
+    """Whether all the cells that are not empty are strings."""
+    cells = np.ravel(values)
+    return cells.dtype == object and pd.api.types.infer_dtype(cells, skipna=True) == "string"
 
 
-def _both(a: Any, b: Any) -> np.ndarray:
+def _and(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """False if either condition is false, else unknown if either is unknown, else true."""
     return np.where((a == 0) | (b == 0), 0.0, _where(a * b, 1.0, 0.0))
 
 
-def _either(a: Any, b: Any) -> np.ndarray:
-    return np.where(_truth(a) | _truth(b), 1.0, a + b)
+def _or(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """True if either condition is true, else unknown if either is unknown, else false."""
+    return np.where(_is_true(a) | _is_true(b), 1.0, a + b)

@@ -1,4 +1,4 @@
-"""Messages that point at a cell or a year."""
+"""The parts of a message that say where a fault is: in which cell of a file, or in which years."""
 
 from collections.abc import Sequence
 
@@ -8,29 +8,47 @@ import pandas as pd
 from hetinc.errors import InputError
 
 ROW = "data row"  # the name of an index that counts a file's rows from one, below its header
+_LONGEST_TEXT = 60  # characters of a cell that a message quotes
 
 
 def shown(value: object) -> str:
+    """Write a cell for a message: a number without a trailing `.0`, or text in quotes and cut short."""
     if isinstance(value, float | np.number):
         return f"{value:.15g}"
-    return repr(value if len(str(value)) <= 60 else f"{str(value)[:57]}...")
+    if len(str(value)) > _LONGEST_TEXT:
+        return repr(str(value)[: _LONGEST_TEXT - 3] + "...")
+    return repr(value)
 
 
 def listed(years: Sequence[int] | np.ndarray) -> str:
-    """Years as text, with runs shortened: `1979-1986, 1990`."""
+    """Write rising years as text, with runs of successive years shortened: `1979-1986, 1990`."""
     runs = np.split(np.asarray(years), np.flatnonzero(np.diff(years) != 1) + 1)
     return ", ".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs)
 
 
 def example(column: pd.Series, wrong: pd.Series | np.ndarray) -> str:
-    """The first cell that is `wrong`, as the subject of a sentence."""
-    at = int(np.argmax(np.asarray(wrong)))
-    return f"In column {column.name!r}, the value {shown(column.iloc[at])} in {ROW} {column.index[at]}"
+    """Start a sentence about the first cell of `column` at which the mask `wrong` is true.
+
+    Returns:
+        Text such as "In column 'age', the value 999 in data row 17".
+    """
+    first = int(np.argmax(np.asarray(wrong)))
+    value = shown(column.iloc[first])
+    return f"In column {column.name!r}, the value {value} in {ROW} {column.index[first]}"
 
 
 def refuse(column: pd.Series, wrong: pd.Series | np.ndarray, fault: str, mend: str | None = None) -> None:
-    """Raise if any cell is `wrong`. The default `mend` is to correct the cell or declare it missing."""
-    if wrong.any():
+    """Raise an `InputError` that points at the first wrong cell of a column, if any cell is wrong.
+
+    Args:
+        column: a named column, whose index numbers the file's rows.
+        wrong: for each cell, whether it is wrong.
+        fault: the rest of the sentence "The value 999 ...", such as "is negative".
+        mend: a sentence on what to do. The default is to correct the cell or to declare its value missing.
+    """
+    if not wrong.any():
+        return
+    if not mend:
         code = shown(column.iloc[int(np.argmax(np.asarray(wrong)))])
-        mend = mend or f"Correct it or, if it means missing, say so with --missing {column.name}={code}."
-        raise InputError(f"{example(column, wrong)} {fault} (rows like it: {int(wrong.sum()):,}). {mend}")
+        mend = f"Correct it or, if it means missing, say so with --missing {column.name}={code}."
+    raise InputError(f"{example(column, wrong)} {fault} (rows like it: {int(wrong.sum()):,}). {mend}")

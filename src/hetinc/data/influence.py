@@ -1,4 +1,10 @@
-"""Estimates that carry each household's part in their sampling error, so that any set has a covariance."""
+"""Estimates that carry their influence functions, so that any set of them has a joint covariance.
+
+A household's influence function is its contribution to an estimate's sampling error: to first order, the
+error is the sum of those over households. Households are independent, so the covariance of two estimates from
+one sample is the sum over households of the product of their influence functions. Kaplan's model uses this to
+carry the error of its first stages into its own standard errors.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,61 +13,97 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from jaxtyping import Float
 
 from hetinc.data.panel import Panel
 
-_CHUNK = 10_000  # households
+_HOUSEHOLDS_AT_ONCE = 10_000  # limits the memory of the dense influence functions
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Some `values`, whose sampling error is the sum over households of `scores @ loadings`."""
+    """A vector of estimates, whose influence functions are the rows of `scores @ loadings`.
 
-    values: np.ndarray
+    They are held as two factors because the scores are mostly zero: a household is seen at few ages.
+
+    Attributes:
+        values: the estimates.
+        scores: a sparse matrix with each household's terms in the estimating equations. In a regression
+            these are the sums of x w e (regressors times weight times residual) over its rows.
+        loadings: the linear map from summed scores to the error in `values`. In a regression it is
+            (X'WX)^-1.
+    """
+
+    values: Float[np.ndarray, " estimates"]
     scores: scipy.sparse.csr_array
-    loadings: np.ndarray
+    loadings: Float[np.ndarray, "scores estimates"]
 
     @classmethod
     def of_rows(cls, values: np.ndarray, panel: Panel, scores: object, loadings: np.ndarray) -> "Estimate":
-        """From scores with a row for each row of the panel."""
+        """Make an estimate from `scores` that have a row for each row of the panel, dense or sparse.
+
+        The scores are summed by household, which clusters the standard errors.
+        """
         rows = np.arange(len(panel))
-        members = scipy.sparse.csr_array((np.ones(len(panel)), (panel.household, rows)))
-        return cls(np.asarray(values), members @ scipy.sparse.csr_array(scores), loadings)
+        sum_by_household = scipy.sparse.csr_array((np.ones(len(panel)), (panel.household, rows)))
+        return cls(np.asarray(values), sum_by_household @ scipy.sparse.csr_array(scores), loadings)
 
     @property
-    def std_errors(self) -> np.ndarray:
+    def std_errors(self) -> Float[np.ndarray, " estimates"]:
+        """The standard errors of the values, clustered by household."""
         return np.sqrt(np.diag(joint_covariance([self])))
 
-    def mapped(self, matrix: np.ndarray) -> "Estimate":
+    def mapped(self, matrix: Float[np.ndarray, "new estimates"]) -> "Estimate":
+        """Give the estimate of `matrix @ values`, with its influence functions. NaN values count as zero."""
         return Estimate(matrix @ np.nan_to_num(self.values), self.scores, self.loadings @ matrix.T)
 
 
-def joint_covariance(estimates: Sequence[Estimate]) -> np.ndarray:
-    """Of estimates from one sample, clustered by household: the limit of the paper's bootstrap."""
+def joint_covariance(estimates: Sequence[Estimate]) -> Float[np.ndarray, "values values"]:
+    """Compute the covariance of several estimates from one sample, with their values stacked in order.
+
+    It is the sum over households h of f_h f_h', where f_h stacks the household's influence functions. That
+    is clustered by household, and is what a bootstrap of households converges to in a large sample.
+    """
     scores = scipy.sparse.hstack([estimate.scores for estimate in estimates], format="csr")
     loadings = scipy.linalg.block_diag(*(estimate.loadings for estimate in estimates))
-    covariance = np.zeros((loadings.shape[1],) * 2)
-    for first in range(0, scores.shape[0], _CHUNK):  # a product of two sparse matrices is far slower
-        errors = scores[first : first + _CHUNK] @ loadings
-        covariance += errors.T @ errors
+    size = loadings.shape[1]
+    covariance = np.zeros((size, size))
+    # Dense blocks are used because a product of two sparse matrices is far slower.
+    for first in range(0, scores.shape[0], _HOUSEHOLDS_AT_ONCE):
+        influence = scores[first : first + _HOUSEHOLDS_AT_ONCE] @ loadings
+        covariance += influence.T @ influence
     return covariance
 
 
-def column_means(panel: Panel, columns: np.ndarray) -> Estimate:
-    """The mean of each column over the rows that have it; zero if none has."""
+def column_means(panel: Panel, columns: Float[np.ndarray, "rows columns"]) -> Estimate:
+    """Estimate the weighted mean of each column over the rows that have it. An empty column gets zero.
+
+    With weights w_i that add up to one, the influence function of row i is w_i (x_i - mean).
+    """
     weight = np.isfinite(columns) * panel.weight[:, None]
-    weight, columns = weight / np.maximum(weight.sum(0), 1e-300), np.nan_to_num(columns)
-    means = np.sum(weight * columns, axis=0)
-    return Estimate.of_rows(means, panel, weight * (columns - means), np.eye(len(means)))
+    weight = weight / np.maximum(weight.sum(0), 1e-300)
+    values = np.nan_to_num(columns)
+    means = np.sum(weight * values, axis=0)
+    return Estimate.of_rows(means, panel, weight * (values - means), np.eye(len(means)))
 
 
 @dataclass(frozen=True, eq=False)
 class FirstStageEstimate:
-    """An estimate, and the function from its values to fields of `Parameters` or `Targets`."""
+    """Something that is estimated before a model's fit, and the inputs of the model that follow from it.
+
+    Attributes:
+        estimate: the estimated values and their influence functions.
+        fields: a function from those values to the fields of the model's `Parameters` or `Targets` that they
+            set, by name. It is also called at nearby values, to pass on the sampling error.
+    """
 
     estimate: Estimate
     fields: Callable[[np.ndarray], dict[str, Any]]
 
 
 def linear_field(name: str, basis: np.ndarray, x: np.ndarray) -> dict[str, Any]:
+    """Set the field `name` to `basis @ x`, where x are a first stage's estimated values.
+
+    With `name` and `basis` bound by `functools.partial`, this serves as `FirstStageEstimate.fields`.
+    """
     return {name: basis @ x}

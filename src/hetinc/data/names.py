@@ -1,4 +1,4 @@
-"""Matching column names, whatever their letter case and spacing."""
+"""Match the name that a user gives with a column's name, whatever their letter case and spacing."""
 
 import functools
 import re
@@ -7,16 +7,31 @@ from collections.abc import Collection
 
 from hetinc.errors import InputError, require_known
 
+_INVISIBLE = "[\u200b\ufeff]"  # a space of no width, and the byte-order mark with which some files start
+_YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"  # 1800 to 2199
+_STUB = r"(?P<stub>[^\W\d].*?)"  # the rest of a header, which starts with a letter or an underscore
+_SEPARATOR = r"[\s_.-]*"
+
 
 @functools.lru_cache(maxsize=2**16)
 def folded(name: str) -> str:
-    """The form in which names are compared: ` Log Income` and `log.income` are both `log_income`."""
-    visible = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFKC", name))
+    """Put a name in the form in which names are compared: lower case, with underscores between words.
+
+    ` Log Income`, `log.income` and `log-income` all become `log_income`.
+    """
+    visible = re.sub(_INVISIBLE, "", unicodedata.normalize("NFKC", name))
     return re.sub(r"[\s.-]+", "_", visible.strip().casefold())
 
 
 def matching(name: str, columns: Collection[str]) -> str | None:
-    """The column that `name` means, if any. An exact match comes first."""
+    """Find the column that `name` means: the one spelt exactly so, or else the one that folds to the same.
+
+    Returns:
+        The column's own name, or None if there is no such column.
+
+    Raises:
+        InputError: if there is no exact match, and two columns differ from `name` only in case or spacing.
+    """
     if name in columns:
         return name
     found = [column for column in columns if folded(column) == folded(name)]
@@ -26,14 +41,21 @@ def matching(name: str, columns: Collection[str]) -> str | None:
 
 
 def column_named(name: str, columns: Collection[str]) -> str:
-    """The column that `name` means; if there is none, the nearest is suggested."""
+    """Find the column that `name` means, in any letter case and spacing.
+
+    Raises:
+        InputError: if there is none. The message suggests the nearest name.
+    """
     name = matching(name, columns) or name
     require_known("column", name, columns)
     return name
 
 
 def year_in(name: str) -> tuple[str, int] | None:
-    """`("income", 1985)` for a wide layout's `income1985`, `income_1985` or `1985 income`."""
-    year, stub = r"(?P<year>(?:1[89]|2[01])\d\d)", r"(?P<stub>[^\W\d].*?)"
-    match = re.fullmatch(rf"{stub}[\s_.-]*{year}", name) or re.fullmatch(rf"{year}[\s_.-]*{stub}", name)
+    """Split a header of a wide file into its variable and its year.
+
+    Returns:
+        `("income", 1985)` for `income1985`, `income_1985` or `1985 income`, and None if there is no year.
+    """
+    match = re.fullmatch(_STUB + _SEPARATOR + _YEAR, name) or re.fullmatch(_YEAR + _SEPARATOR + _STUB, name)
     return (match["stub"], int(match["year"])) if match else None

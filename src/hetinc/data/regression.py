@@ -17,18 +17,24 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
-from hetinc.data.design_matrix import least_squares
+from hetinc.data.design_matrix import COLLINEAR, least_squares
 
 Column = Float[np.ndarray, " rows"]
 Matrix: TypeAlias = Float[np.ndarray, "rows columns"] | scipy.sparse.csr_array
 Combinations = Float[np.ndarray, "combinations columns"]
 
-_COLLINEAR = 1e-11  # of the largest singular value of the matrix that is decomposed
-_UNIDENTIFIED = 1e-5  # of a combination's length
+_UNIDENTIFIED = 1e-5  # a combination with more than this share of its length in the null space is unknown
 
 
 class _Solution(NamedTuple):
-    """`null_space` has the orthonormal directions of b that change no fitted value, in units of 1 / scale."""
+    """What either way of solving least squares returns.
+
+    Attributes:
+        coefficients: b.
+        inverse: (X'WX)^-1, or a generalised inverse if the columns of X are collinear.
+        scale: the weighted length of each column of X, or one for a column of zeros.
+        null_space: orthonormal directions in which `b * scale` can move without changing any fitted value.
+    """
 
     coefficients: Float[np.ndarray, " columns"]
     inverse: Float[np.ndarray, "columns columns"]
@@ -38,12 +44,13 @@ class _Solution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A fitted regression.
+    """A fitted regression, from which its coefficients' influence functions can be computed.
 
     Attributes:
         coefficients: b. Of collinear columns only some combinations mean anything: see `identifies`.
         residuals: y - X b in every row, including those with no weight.
         regressors: X or, with instruments, its fitted values from the first stage.
+        weight: each row's weight, the diagonal of W.
         inverse: (X'WX)^-1 of those regressors; a generalised inverse if they are collinear.
     """
 
@@ -62,7 +69,17 @@ class Regression:
         return columns - redundant
 
     def identifies(self, combinations: Combinations) -> Bool[np.ndarray, " combinations"]:
-        """For each row c, whether c'b is the same for all the coefficients b that fit equally well."""
+        """Tell which linear combinations of the coefficients the data determine.
+
+        With a constant and a full set of dummies, for example, a difference of two dummies' coefficients is
+        determined, but no single one is.
+
+        Args:
+            combinations: a row c for each combination c'b.
+
+        Returns:
+            For each row, whether c'b is the same for all the coefficients b that fit equally well.
+        """
         scaled = combinations / self._scale
         in_null_space = np.linalg.norm(scaled @ self._null_space, axis=1)
         return in_null_space <= _UNIDENTIFIED * np.linalg.norm(scaled, axis=1)
@@ -70,24 +87,31 @@ class Regression:
     def scores(
         self, household: Int[np.ndarray, " rows"] | None = None, households: int | None = None
     ) -> Matrix:
-        """The scores x_i w_i e_i, with a column for each regressor. They are sparse if the regressors are.
+        """Compute the scores x_i w_i e_i: each row's regressors, times its weight and its residual.
 
         Args:
             household: each row's household, counted from zero. If given, scores are summed by household.
             households: how many there are, if the last ones may have no rows in this regression.
+
+        Returns:
+            A row for each observation or household, and a column for each regressor. The matrix is sparse if
+            the regressors are.
         """
         rows = np.arange(len(self.residuals))
         cluster = rows if household is None else household
         shape = (households or cluster.max() + 1, len(rows))
-        by_cluster = scipy.sparse.csr_array((self.weight * self.residuals, (cluster, rows)), shape)
-        return by_cluster @ self.regressors
+        weighted_residuals = scipy.sparse.csr_array((self.weight * self.residuals, (cluster, rows)), shape)
+        return weighted_residuals @ self.regressors
 
     def influence(
         self, household: Int[np.ndarray, " rows"] | None = None, households: int | None = None
     ) -> Float[np.ndarray, "clusters columns"]:
-        """The influence functions of the coefficients, by row or by household, as for `scores`.
+        """Compute the coefficients' influence functions, (X'WX)^-1 x_i w_i e_i. The arguments are `scores`'s.
 
-        The norm of a column is the standard error of its coefficient.
+        Returns:
+            A matrix F with a row for each observation or household, and a column for each coefficient. F'F is
+            the robust covariance of the coefficients, clustered if `household` is given. So the norm of a
+            column is the standard error of its coefficient.
         """
         return self.scores(household, households) @ self.inverse
 
@@ -102,6 +126,9 @@ def regress(
     not matter. A column of zeros gets zero.
 
     Args:
+        outcome: y.
+        regressors: X, dense or sparse. No constant is added.
+        weight: each row's weight, at or above zero.
         instruments: all of them, the exogenous regressors included. With these, sparse input is made dense.
 
     Returns:
@@ -114,9 +141,15 @@ def regress(
         instruments = _dense(instruments)
         projected = instruments @ least_squares(instruments, _dense(regressors), weight)
         solution = _by_qr(outcome, projected, weight)
-    coefficients, inverse, scale, null_space = solution
-    residuals = outcome - regressors @ coefficients
-    return Regression(coefficients, residuals, projected, weight, inverse, scale, null_space)
+    return Regression(
+        coefficients=solution.coefficients,
+        residuals=outcome - regressors @ solution.coefficients,
+        regressors=projected,
+        weight=weight,
+        inverse=solution.inverse,
+        _scale=solution.scale,
+        _null_space=solution.null_space,
+    )
 
 
 def _by_normal_equations(y: Column, x: Matrix, weight: Column) -> _Solution:
@@ -125,7 +158,8 @@ def _by_normal_equations(y: Column, x: Matrix, weight: Column) -> _Solution:
     gram = _dense(x.T @ weighted)
     scale = _one_if_zero(np.sqrt(np.diag(gram)))
     eigenvalues, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    kept = eigenvalues > _COLLINEAR * eigenvalues.max()
+    # Directions with no variation are left out, which gives the generalised inverse.
+    kept = eigenvalues > COLLINEAR * eigenvalues.max()
     root_inverse = vectors[:, kept] / np.sqrt(eigenvalues[kept]) / scale[:, None]
     inverse = root_inverse @ root_inverse.T
     coefficients = inverse @ (weighted.T @ y)
@@ -140,10 +174,11 @@ def _by_qr(y: Column, x: Float[np.ndarray, "rows columns"], weight: Column) -> _
     data = np.c_[x, y]
     data *= np.sqrt(weight)[:, None]
     triangle = np.asarray(np.linalg.qr(data, mode="r"))  # R, and beside it Q' sqrt(W) y
-    r, rotated_y = triangle[:, :-1], triangle[:, -1]
+    r = triangle[:, :-1]
+    rotated_y = triangle[:, -1]
     scale = _one_if_zero(np.linalg.norm(r, axis=0))
     left, singular, right = np.linalg.svd(r / scale)
-    rank = np.count_nonzero(singular > _COLLINEAR * singular.max())
+    rank = np.count_nonzero(singular > COLLINEAR * singular.max())
     root_inverse = right[:rank].T / singular[:rank] / scale[:, None]
     coefficients = root_inverse @ (left[:, :rank].T @ rotated_y)
     return _Solution(coefficients, root_inverse @ root_inverse.T, scale, right[rank:].T)

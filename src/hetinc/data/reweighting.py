@@ -1,7 +1,13 @@
-"""A panel's steps on a resample, without its rows: from how often each household is drawn."""
+"""Repeat a panel's first-stage regressions on a bootstrap resample, without copying any rows.
 
-from collections.abc import Callable
-from typing import Any, Self
+A resample in which a household is drawn k times gives the same estimates as the original sample with that
+household's weight multiplied by k. The arrays then have the same shape in every resample, so that one
+compiled program can do many replications. This works only if every step of the panel either treats each
+household on its own or is a regression. `first_stages` checks that, and `models/bpp/reweighted.py` builds
+moments on the pieces here. Otherwise the bootstrap uses `Panel.resample`.
+"""
+
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,82 +16,139 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from hetinc.data import roles, rules
-from hetinc.data.design_matrix import design, least_squares
+from hetinc.data.design_matrix import COLLINEAR, design, least_squares
 from hetinc.data.draws import BootstrapDraws, households_of
 from hetinc.data.panel import Panel
+from hetinc.data.provenance import RecordedStep
 from hetinc.errors import InputError
 from hetinc.numerics.sizes import padded_size
 
-Counts = Float[Array, " households"]
-# These treat a household alike whoever else is in the sample, so on a resample they change nothing.
+Counts = Float[Array, " households"]  # how often each original household is drawn in one resample
+
+# These treat a household alike whoever else is in the sample, so they need not be repeated on a resample.
 _HOUSEHOLD_BY_HOUSEHOLD = {
-    *(Panel.keep, Panel.assign, Panel.with_logs, Panel.equivalise, Panel.deflate),
-    *(rules.age_range, rules.hours_range, rules.minimum_wage),
-    *(rules.consistent_age, rules.single_earner, rules.seen_often),
+    Panel.keep,
+    Panel.assign,
+    Panel.with_logs,
+    Panel.equivalise,
+    Panel.deflate,
+    rules.age_range,
+    rules.hours_range,
+    rules.minimum_wage,
+    rules.consistent_age,
+    rules.single_earner,
+    rules.seen_often,
 }
+# Added to the diagonal of X'WX. It lets a category be absent from a resample, and is far below the weight of
+# any that is there.
+_RIDGE = 1e-13
 
 
 def draws_of(panel: Panel, strata: str | None) -> BootstrapDraws:
+    """Set up the draws of households that `panel.resample(seed, strata)` makes."""
     return BootstrapDraws.of(panel._origin.frame, panel._frame.index, strata)
 
 
 def first_stages(panel: Panel) -> dict[str, str] | None:
-    """Each residual column's formula; or None if a step, such as imputation, needs the resample's rows."""
+    """Find the regression behind each residual column, if reweighting can repeat all the panel's steps.
+
+    Returns:
+        The right-hand side of the formula, by the name of the column. It is None if the resample's rows are
+        needed: if a step such as imputation pools households, a step other than `with_logs` follows a
+        regression, a column is residualised twice or is also a regressor, or a polynomial lacks its lower
+        terms.
+    """
     formulas: dict[str, str] = {}
-    for function, arguments, keywords in panel._steps:
-        given = [*arguments, *keywords.values()]
-        if function is Panel.residualise:
-            left, _, right = given[0].partition("~")
+    for step in panel._steps:
+        if step.function is Panel.residualise:
+            left, _, right = step.arguments[0].partition("~")
             names = [name.strip() for name in left.split("+")]
             if formulas.keys() & names:
                 return None
             formulas |= dict.fromkeys(names, right.strip())
-        elif not _changes_nothing(function, given) or (formulas and function is not Panel.with_logs):
+            continue
+        may_use_residuals = bool(formulas) and step.function is not Panel.with_logs
+        if may_use_residuals or not _treats_households_apart(step):
             return None
-    used = " ".join(formulas.values()).lower()
-    whole = formulas.keys() == panel.residual and not any(roles.split(name)[1] in used for name in formulas)
-    return formulas if whole and all(_same_span(panel, each) for each in {*formulas.values()}) else None
+
+    if formulas.keys() != panel.residual:
+        return None
+    all_regressors = " ".join(formulas.values()).lower()
+    if any(roles.split(name)[1] in all_regressors for name in formulas):
+        return None
+    if not all(_same_regressors_in_subsample(panel, formula) for formula in set(formulas.values())):
+        return None
+    return formulas
 
 
-def _same_span(panel: Panel, formula: str) -> bool:
-    """Whether a part of the sample gets the same regressors. `poly` is centred, so it needs lower terms."""
+def _treats_households_apart(step: RecordedStep) -> bool:
+    """Whether a step does the same to a household in any sample. A user's own function may not."""
+    uses_mean_prices = step.function is Panel.deflate and isinstance(step.arguments[0], str)
+    takes_a_function = any(map(callable, step.arguments))
+    return step.function in _HOUSEHOLD_BY_HOUSEHOLD and not uses_mean_prices and not takes_a_function
+
+
+def _same_regressors_in_subsample(panel: Panel, formula: str) -> bool:
+    """Whether a formula's regressors span the same space when they are built from a part of the sample.
+
+    `poly` is centred on the sample at hand. A change of centre is absorbed only if the formula also has the
+    lower terms, such as the intercept. That is tried on a random two thirds of the distinct rows.
+    """
     if "poly" not in formula:
         return True
     whole = design(formula, panel.__getitem__)
-    first = np.unique(whole.row, return_index=True)[1][-len(whole.matrix) :]
-    some = np.random.default_rng(0).permutation(first)[: len(first) * 2 // 3 + 1]
+    # One observation for each row of the matrix. The slice leaves out the -1 of incomplete observations.
+    representatives = np.unique(whole.row, return_index=True)[1][-len(whole.matrix) :]
+    subsample = np.random.default_rng(0).permutation(representatives)[: len(representatives) * 2 // 3 + 1]
     try:
-        part = design(formula, lambda name: panel[name][some])
+        part = design(formula, lambda name: panel[name][subsample])
     except InputError:
         return False
-    known, found = (
-        each.matrix.to_numpy()[rows] for each, rows in ((whole, whole.row[some]), (part, part.row))
-    )
-    gaps = found - known @ least_squares(known, found, np.ones(len(some)))
-    return len(some) > known.shape[1] and bool(np.abs(gaps).max() < 1e-8 * np.abs(found).max())
+    from_whole = whole.matrix.to_numpy()[whole.row[subsample]]
+    from_part = part.matrix.to_numpy()[part.row]
+    residuals = from_part - from_whole @ least_squares(from_whole, from_part, np.ones(len(subsample)))
+    has_enough_rows = len(subsample) > from_whole.shape[1]  # or any columns would fit exactly
+    return has_enough_rows and bool(np.abs(residuals).max() < 1e-8 * np.abs(from_part).max())
 
 
-def _changes_nothing(function: Callable[..., Any], given: list[Any]) -> bool:
-    mean_prices = function is Panel.deflate and isinstance(given[0], str)
-    return function in _HOUSEHOLD_BY_HOUSEHOLD and not mean_prices and not any(map(callable, given))
+def by_household(panel: Panel, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "households years"]:
+    """Lay out a value for each of the panel's rows as a matrix of households by calendar years.
 
-
-def by_household(panel: Panel, values: np.ndarray) -> np.ndarray:
-    """A column as the original households, padded with empty ones, by every year; zero where unseen."""
-    household, years = households_of(panel._origin.frame), panel.years
-    matrix = np.zeros((padded_size(household[-1] + 1), years[-1] - years[0] + 1))
-    matrix[household[panel._frame.index], panel["year"] - years[0]] = np.nan_to_num(values)
+    Returns:
+        A row for each household that there was before the steps, as in `Counts`, and then rows of zeros up
+        to `padded_size`, so that similar samples share a compiled program. The columns are all the years
+        from the panel's first to its last. A cell with no row, or with NaN, is zero.
+    """
+    original_household = households_of(panel._origin.frame)
+    years = panel.years
+    matrix = np.zeros((padded_size(original_household[-1] + 1), years[-1] - years[0] + 1))
+    matrix[original_household[panel._frame.index], panel["year"] - years[0]] = np.nan_to_num(values)
     return matrix
 
 
-def in_waves(panel: Panel) -> np.ndarray:
-    """Whether each household has a row in each wave, before the steps and after them."""
+def in_waves(panel: Panel) -> Float[np.ndarray, "households waves"]:
+    """Mark with a one each year in which a household has a row.
+
+    Returns:
+        Two matrices in the layout of `by_household`, side by side: that of the original rows, and that of the
+        rows which the steps kept. `counts @ in_waves(panel)` shows whether a resample has lost a whole wave.
+    """
     original = panel.evolve(_frame=panel._origin.frame)
-    return np.hstack([by_household(rows, np.ones(len(rows))) for rows in (original, panel)])
+    before_steps = by_household(original, np.ones(len(original)))
+    after_steps = by_household(panel, np.ones(len(panel)))
+    return np.hstack([before_steps, after_steps])
 
 
 class ReweightedRegression(eqx.Module):
-    """A column's regression. `basis` spans the regressors, and is orthonormal in the whole sample."""
+    """One column's first-stage regression, ready to be run again with the households reweighted.
+
+    Attributes:
+        basis: a row for each distinct combination of the regressors, padded with zeros. Its columns span the
+            regressors, and are orthonormal under the weights of the whole sample. So X'WX is near the
+            identity in any resample, and the normal equations are accurate.
+        row: each household-year's row of `basis`, in the layout of `by_household`.
+        weight: each household-year's survey weight, or zero if the column is empty there.
+    """
 
     basis: Float[ArrayLike, "combinations columns"]
     row: Int[ArrayLike, "households years"]
@@ -93,22 +156,37 @@ class ReweightedRegression(eqx.Module):
 
     @classmethod
     def of(cls, panel: Panel, name: str, formula: str) -> Self:
+        """Prepare the regression on `formula` by which the panel's column `name` was residualised."""
         regressors = design(formula, panel.__getitem__)
-        row, matrix = np.maximum(regressors.row, 0), regressors.matrix.to_numpy()
+        matrix = regressors.matrix.to_numpy()
+        row = np.maximum(regressors.row, 0)  # a row of -1 has no residual, and so gets no weight
         weight = panel.weight * np.isfinite(panel.numbers(name))
-        root = np.sqrt(np.bincount(row, weight, len(matrix)))[:, None]
-        matrix = matrix / np.maximum(np.linalg.norm(matrix * root, axis=0), np.finfo(float).tiny ** 0.25)
-        _, singular, directions = np.linalg.svd(matrix * root, full_matrices=False)
-        kept = singular > 1e-11 * singular[0]
-        basis = np.where(root > 0, matrix @ directions[kept].T / singular[kept], 0.0)
+        root_weight = np.sqrt(np.bincount(row, weight, len(matrix)))[:, None]
+
+        lengths = np.linalg.norm(matrix * root_weight, axis=0)
+        matrix = matrix / np.maximum(lengths, np.finfo(float).tiny ** 0.25)
+        _, singular_values, directions = np.linalg.svd(matrix * root_weight, full_matrices=False)
+        kept = singular_values > COLLINEAR * singular_values[0]
+        basis = np.where(root_weight > 0, matrix @ directions[kept].T / singular_values[kept], 0.0)
         basis = np.pad(basis, ((0, padded_size(len(basis)) - len(basis)), (0, 0)))
         return cls(basis, by_household(panel, row).astype(np.int32), by_household(panel, weight))
 
-    def residuals(self, values: Array, counts: Counts) -> Float[Array, "households years"]:
-        """`values` may be the whole sample's residuals: they differ from the data by regressors alone."""
-        basis, row = jnp.asarray(self.basis), jnp.asarray(self.row)
+    def residuals(
+        self, values: Float[Array, "households years"], counts: Counts
+    ) -> Float[Array, "households years"]:
+        """Compute the residuals y - X (X'WX)^-1 X'Wy, where W is the survey weight times the count.
+
+        Args:
+            values: y. It may be the whole sample's residuals in place of the raw data: those differ from the
+                data by a combination of the regressors, and so leave the same residuals.
+            counts: how often each household is drawn.
+        """
+        basis = jnp.asarray(self.basis)
+        row = jnp.asarray(self.row)
         weight = self.weight * counts[:, None]
-        totals, sums = (jnp.zeros(len(basis)).at[row].add(terms) for terms in (weight, weight * values))
-        # The ridge lets a category be absent from a resample, and is far below any that is there.
-        gram = basis.T @ (basis * totals[:, None]) + 1e-13 * jnp.eye(basis.shape[1])
-        return values - (basis @ jax.scipy.linalg.solve(gram, sums @ basis, assume_a="pos"))[row]
+        weighted_values = weight * values
+        total_weight = jnp.zeros(len(basis)).at[row].add(weight)
+        weighted_sum = jnp.zeros(len(basis)).at[row].add(weighted_values)
+        gram = basis.T @ (basis * total_weight[:, None]) + _RIDGE * jnp.eye(basis.shape[1])
+        coefficients = jax.scipy.linalg.solve(gram, weighted_sum @ basis, assume_a="pos")
+        return values - (basis @ coefficients)[row]

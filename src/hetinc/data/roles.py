@@ -1,4 +1,9 @@
-"""The roles that columns can play, and how a missing one follows from the others."""
+"""The roles that columns can play, and how a role that has no column follows from the others.
+
+A role is the name by which models ask for a variable, such as `income`. An amount comes in three forms: its
+level `income`, its log `log_income`, and its growth in logs `dlog_income`. A level and a log give each other,
+and any two of wage, hours and earnings give the third. `Panel.__getitem__` applies these rules.
+"""
 
 from collections.abc import Collection
 
@@ -7,8 +12,8 @@ import pandas as pd
 
 from hetinc.data.names import folded, matching
 
-KEYS = ("id", "year", "age", "experience", "weight")
-LOGGABLE = ("wage", "hours", "earnings", "income", "consumption")
+KEYS = ("id", "year", "age", "experience", "weight")  # the roles that describe a row, and are not amounts
+LOGGABLE = ("wage", "hours", "earnings", "income", "consumption")  # the amounts that models take in logs
 PREFIXES = ("", "log_", "dlog_")
 ROLES = (
     *KEYS,
@@ -18,43 +23,64 @@ ROLES = (
     *(f"log_{role}" for role in LOGGABLE),
     *(f"dlog_{role}" for role in LOGGABLE),
 )
-# log earnings = log wage + log hours: each of the three, with the signs of the other two.
-_IDENTITY = {
+# Earnings are the wage times hours. So each of the three is a product of powers of the other two.
+_EARNINGS_IDENTITY = {
     "earnings": {"wage": 1, "hours": 1},
     "wage": {"earnings": 1, "hours": -1},
     "hours": {"earnings": 1, "wage": -1},
 }
+# For the prefix that is wanted, the prefixes of the columns that can supply it, the preferred one first.
+_SUPPLIED_BY = {"": ("", "log_"), "log_": ("log_", ""), "dlog_": ("dlog_",)}
 
 
 def split(name: str) -> tuple[str, str]:
-    """`("log_", "wage")` for `log_wage`; the prefix is empty for a level."""
-    prefix = next((prefix for prefix in ("log_", "dlog_") if name.startswith(prefix)), "")
-    return prefix, name.removeprefix(prefix)
+    """Split a name into its prefix and its variable: `log_wage` into `("log_", "wage")`.
+
+    The prefix is `"log_"`, `"dlog_"`, or empty for a level.
+    """
+    for prefix in ("log_", "dlog_"):
+        if name.startswith(prefix):
+            return prefix, name.removeprefix(prefix)
+    return "", name
 
 
 def sources(name: str, columns: Collection[str]) -> dict[str, int]:
-    """The columns that give `name`, each with its power; empty if there are none."""
-    prefix, base = split(name)
+    """Find the columns from which the variable `name` can be computed.
 
-    def direct(base: str) -> str | None:
-        forms = {"": [base, f"log_{base}"], "log_": [f"log_{base}", base], "dlog_": [f"dlog_{base}"]}[prefix]
-        return next(filter(None, (matching(form, columns) for form in forms)), None)
-
-    if found := direct(base):
-        return {found: 1}
-    others = {direct(other): power for other, power in _IDENTITY.get(base, {}).items()}
-    return {} if None in others else {str(column): power for column, power in others.items()}
+    Returns:
+        Each column with the power, 1 or -1, to which its level enters the variable's level. It is empty if
+        the variable cannot be had. `log_wage` may give `{"wage": 1}`, or `{"earnings": 1, "log_hours": -1}`.
+    """
+    prefix, variable = split(name)
+    if own := _column_of(variable, prefix, columns):
+        return {own: 1}
+    others = {
+        _column_of(other, prefix, columns): power
+        for other, power in _EARNINGS_IDENTITY.get(variable, {}).items()
+    }
+    if None in others:
+        return {}
+    return {str(column): power for column, power in others.items()}
 
 
 def derive(name: str, frame: pd.DataFrame) -> np.ndarray:
-    """The column `name` from its `sources`. It is NaN wherever a log or a ratio does not exist."""
-    in_logs = bool(split(name)[0])
-    total = np.zeros(len(frame)) if in_logs else np.ones(len(frame))
+    """Compute the variable `name` from its `sources`. It is NaN wherever a log or a ratio does not exist."""
+    wanted_in_logs = bool(split(name)[0])
+    result = np.zeros(len(frame)) if wanted_in_logs else np.ones(len(frame))
     with np.errstate(all="ignore"):
         for column, power in sources(name, frame.columns).items():
-            values, is_log = frame[column].to_numpy(float), bool(split(folded(column))[0])
-            if in_logs:
-                total += power * (values if is_log else np.log(values))
+            values = frame[column].to_numpy(float)
+            given_in_logs = bool(split(folded(column))[0])
+            if wanted_in_logs:
+                result += power * (values if given_in_logs else np.log(values))
             else:
-                total *= (np.exp(values) if is_log else values) ** power
-    return np.where(np.isfinite(total), total, np.nan)
+                result *= (np.exp(values) if given_in_logs else values) ** power
+    return np.where(np.isfinite(result), result, np.nan)
+
+
+def _column_of(variable: str, prefix: str, columns: Collection[str]) -> str | None:
+    """Find the column that holds a variable in the form `prefix`, or in a form that converts to it."""
+    for form in _SUPPLIED_BY[prefix]:
+        if column := matching(form + variable, columns):
+            return column
+    return None

@@ -1,4 +1,8 @@
-"""Household equivalence scales, as defined in Kaplan (2012), Appendix C.5."""
+"""Household equivalence scales, as defined in Kaplan (2012), Appendix C.5.
+
+A scale gives a household's number of equivalent adults from its numbers of adults and children. It is one for
+a single adult. `Panel.equivalise` divides consumption by it, so that households of different sizes compare.
+"""
 
 from collections.abc import Callable
 

@@ -1,71 +1,126 @@
-"""Which years to take growth between, in annual, biennial and mixed panels."""
+"""Decide between which years growth is taken, in annual, biennial and mixed panels.
+
+The span of a growth rate is the number of years that it covers. When the user gives levels, `growth_spans`
+chooses a span for each year. When the user gives growth itself, as a `dlog_` column, `given_span` infers its
+span from the file's waves.
+"""
 
 import numpy as np
+from jaxtyping import Int
 
 from hetinc.data.faults import listed
 from hetinc.data.storage import PanelStorage
+from hetinc.messages import Count, Message
 
-MAX_SPAN = 10
-FAIR_SHARE = 0.2
+MAX_SPAN = 10  # years
+FAIR_SHARE = 0.2  # a span is used if it has this share of the households that the commonest span has
+_LONGEST_USUAL_SPAN = 2  # that of a biennial survey
 
 
 def growth_spans(panel: PanelStorage, name: str) -> dict[int, int]:
-    """For each year in which `name` has growth, the years that the growth spans.
+    """Choose, for each year, over how many years the growth of the column `name` is taken.
 
-    The span is the survey's own: the shortest that a fair share of households have. A household that
-    skips a wave has no growth across it. Nor is a hole of over two years bridged between two runs of
-    annual or biennial waves.
+    The span is the survey's own, and the same for all households, so a household that skips a wave has no
+    growth across it. For each possible span, count the households that have values at both its ends. The
+    year's span is the shortest whose count is at least `FAIR_SHARE` of the largest count.
+
+    A break of over two years between two runs of annual or biennial waves is not bridged. BPP's consumption
+    has such a break, since the PSID did not ask about food in two successive waves.
+
+    Returns:
+        The span by the year in which it ends. For waves in 1995, 1996 and 1998 that is `{1996: 1, 1998: 2}`.
     """
-    first, known = panel.years[0], np.isfinite(panel.numbers(name))
-    seen = np.zeros((panel.years[-1] - first + 1, panel.households), dtype=bool)
-    seen[panel["year"] - first, panel.household] = known
+    first_year = panel.years[0]
+    seen = np.zeros((panel.years[-1] - first_year + 1, panel.households), dtype=bool)
+    seen[panel["year"] - first_year, panel.household] = np.isfinite(panel.numbers(name))
     spans = {}
     for end in range(1, len(seen)):
-        reach = range(1, min(end, MAX_SPAN) + 1)
-        pairs = np.array([np.count_nonzero(seen[end] & seen[end - span]) for span in reach])
-        if pairs.any():
-            spans[int(first + end)] = 1 + int(np.argmax(pairs >= FAIR_SHARE * pairs.max()))
-    if not spans or np.median([*spans.values()]) > 2:
+        possible_spans = range(1, min(end, MAX_SPAN) + 1)
+        counts = np.array([np.count_nonzero(seen[end] & seen[end - span]) for span in possible_spans])
+        if counts.any():
+            is_common = counts >= FAIR_SHARE * counts.max()
+            spans[int(first_year + end)] = possible_spans[int(np.argmax(is_common))]
+    return _without_breaks(spans)
+
+
+def _without_breaks(spans: dict[int, int]) -> dict[int, int]:
+    """In a mostly annual or biennial panel, drop each longer span that has a short one at both its ends."""
+    if not spans or np.median(list(spans.values())) > _LONGEST_USUAL_SPAN:
         return spans
-    short = {year: year - span for year, span in spans.items() if span <= 2}
-    joined = {*short, *short.values()}
-    holes = {year for year, span in spans.items() if span > 2 and {year, year - span} <= joined}
-    return {year: span for year, span in spans.items() if year not in holes}
+    years_in_runs = set()
+    for year, span in spans.items():
+        if span <= _LONGEST_USUAL_SPAN:
+            years_in_runs |= {year - span, year}
+    kept = {}
+    for year, span in spans.items():
+        is_break = span > _LONGEST_USUAL_SPAN and {year - span, year} <= years_in_runs
+        if not is_break:
+            kept[year] = span
+    return kept
 
 
-def span_by_row(panel: PanelStorage, spans: dict[int, int]) -> np.ndarray:
-    """`spans` for each row, to pass to `Panel.growth`; zero, which gives no growth, in other years."""
-    first = panel.years[0]
-    return np.array([spans.get(year, 0) for year in range(first, panel.years[-1] + 1)])[panel["year"] - first]
+def span_by_row(panel: PanelStorage, spans: dict[int, int]) -> Int[np.ndarray, " rows"]:
+    """Give each row the span of its year, for `Panel.growth`. Other years get zero, which gives no growth."""
+    first_year = panel.years[0]
+    span_by_year = np.array([spans.get(year, 0) for year in range(first_year, panel.years[-1] + 1)])
+    return span_by_year[panel["year"] - first_year]
 
 
 def given_span(panel: PanelStorage, name: str) -> int:
-    """The years that a `dlog_` column is taken to span: the shortest gap between the file's waves."""
-    return int(min(_gaps(panel, _years_with(panel, name)), default=1))
+    """Infer how many years the user's `dlog_` column spans, which the column itself does not say.
+
+    It is the shortest time since the file's previous wave, among the years in which the column has values.
+    """
+    return int(min(_years_since_last_wave(panel, _years_with(panel, name)), default=1))
 
 
-def doubtful_span(panel: PanelStorage, name: str) -> list[str]:
-    """A `dlog_` column does not say what it spans, so warn where `given_span` may not hold for every row."""
-    years, span = _years_with(panel, name), given_span(panel, name)
-    taken = f"Each is taken as growth over {span} year(s): give levels if that is wrong."
-    if (_gaps(panel, years) > span).any() or min(np.diff(years), default=span) > span:
-        return [
-            f"The years of {name} ({listed(years)}) are unevenly spaced or skip waves, and its values do "
-            f"not say what they span. {taken}"
-        ]
-    # Differences of successive rows leave each household's first row empty, and no other.
-    known, follows = np.isfinite(panel[name]), np.r_[False, np.diff(panel.household) == 0]
-    skipped = known & follows & (np.r_[0, np.diff(panel["year"])] > span)
-    if skipped.any() and not known[~follows].any():
-        return [f"Values of {name} that follow a wave which the household missed: {skipped.sum():,}. {taken}"]
+def doubtful_span(panel: PanelStorage, name: str) -> list[Message]:
+    """Warn if some values of a `dlog_` column may span more years than `given_span` takes them to."""
+    years = _years_with(panel, name)
+    span = given_span(panel, name)
+    waves_are_uneven = (_years_since_last_wave(panel, years) > span).any()
+    column_skips_waves = min(np.diff(years), default=span) > span
+    if waves_are_uneven or column_skips_waves:
+        warning = Message(
+            "growth-over-uneven-spans",
+            "The years of {column} ({years}) are unevenly spaced or skip waves, and its values do not say "
+            "what they span. Each is taken as growth over {span} year(s): give levels if that is wrong.",
+            column=name,
+            years=listed(years),
+            span=span,
+        )
+        return [warning]
+
+    known = np.isfinite(panel[name])
+    is_first_row = np.r_[True, np.diff(panel.household) != 0]
+    after_missed_wave = known & ~is_first_row & (np.r_[0, np.diff(panel["year"])] > span)
+    # If every household's first row is empty, the user probably differenced successive rows, whatever their
+    # years. Otherwise the growth was computed elsewhere, and the rows that lacked it were left out.
+    if after_missed_wave.any() and not known[is_first_row].any():
+        warning = Message(
+            "growth-across-missed-wave",
+            "Values of {column} that follow a wave which the household missed: {values:,}. "
+            "Each is taken as growth over {span} year(s): give levels if that is wrong.",
+            column=name,
+            values=Count(after_missed_wave.sum()),
+            span=span,
+        )
+        return [warning]
     return []
 
 
 def _years_with(panel: PanelStorage, name: str) -> np.ndarray:
+    """Find the years in which the column has any value."""
     return np.unique(panel["year"][np.isfinite(panel.numbers(name))])
 
 
-def _gaps(panel: PanelStorage, years: np.ndarray) -> np.ndarray:
-    """Since the wave before each year, even if a step has dropped that wave. The first is like the second."""
+def _years_since_last_wave(panel: PanelStorage, years: np.ndarray) -> np.ndarray:
+    """For each of `years`, give the time since the file's previous wave, even if a step dropped that wave.
+
+    The first wave has none before it, and is treated like the second. A file of one wave gives no values.
+    """
     waves = panel.waves
-    return np.diff(waves)[np.maximum(np.searchsorted(waves, years), 1) - 1] if len(waves) > 1 else years[:0]
+    if len(waves) == 1:
+        return years[:0]
+    position = np.maximum(np.searchsorted(waves, years), 1)
+    return waves[position] - waves[position - 1]

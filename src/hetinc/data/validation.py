@@ -1,4 +1,9 @@
-"""Turning a user's table into the frame of a `Panel`, or saying exactly why not."""
+"""Turn a user's table into the rows of a `Panel`, or say exactly why that cannot be done.
+
+`PanelStorage` calls three functions in turn. `with_roles` names the columns after their roles, `with_types`
+converts their values, and `validated` checks and sorts the rows. Any selection of rows by the user comes
+before the last, so that it can remove duplicates.
+"""
 
 import re
 from collections.abc import Collection, Mapping
@@ -7,71 +12,108 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hetinc.data.calendar import MAX_YEARS, YEARLY, calendar_years, check_years
-from hetinc.data.columns import EXACT, MISSING, consolidated, is_text, plain
+from hetinc.data.calendar import MAKE_ROWS_YEARLY, MAX_YEARS, calendar_years, check_years
+from hetinc.data.columns import EXACT, MISSING, NUMBER_KINDS, TIME_KINDS, consolidated, is_text, plain
 from hetinc.data.faults import ROW, refuse, shown
 from hetinc.data.names import column_named, folded, matching
 from hetinc.data.roles import PREFIXES, ROLES
 from hetinc.errors import InputError, require_known
+from hetinc.messages import Message
 
 MAX_AGE = 125
-_HOURS_IN = {"hours": 1.0, "weeks_unemployed": 168.0, "age": 8_766.0, "experience": 8_766.0}
 _LARGEST = 1e30  # below the codes that Stata keeps for missing, and safe to raise to the fourth power
+_EXACT_IN_SINGLE = 2**24  # single precision tells whole numbers apart only up to this
+_MAX_MEMBERS = 30  # a column with more values is not taken to number the members of a household
+
+# The roles that may be given as durations, with the unit of each.
+_UNIT_OF_ROLE = {"hours": "hours", "weeks_unemployed": "weeks", "age": "years", "experience": "years"}
+_HOURS_IN_UNIT = {"hours": 1.0, "weeks": 168.0, "years": 8_766.0}
 
 
 class Duplicates(InputError):
     """Some household has two rows in a year."""
 
 
-class Typed(NamedTuple):
-    """Numbers are float64, since narrow integers overflow without a word, and years are calendar years.
+class TypedFrame(NamedTuple):
+    """A user's table after `with_types`.
 
     Attributes:
-        dates: the year column as it was given, if that was not as years.
+        frame: the table, whose index counts the user's rows from one.
+        dates: the year column as it was given, if that was not as years. Errors about duplicates quote it.
         single: the folded names of the columns that were stored in single precision.
+        notes, warnings: what the user should know about the conversion.
     """
 
     frame: pd.DataFrame
     dates: pd.Series | None
     single: frozenset[str]
-    notes: list[str]
-    warnings: list[str]
+    notes: list[Message]
+    warnings: list[Message]
 
 
 def role_columns(names: Collection[str], columns: Mapping[str, str | None]) -> dict[str, str]:
-    """The column that plays each role: the one that `columns` gives it, or else the one of its name."""
+    """Decide which column plays each role: the one that the user names, or else the one with its name.
+
+    Args:
+        names: the names of the table's columns.
+        columns: the user's choices, from a role to a column, or to None if the role is to be ignored.
+
+    Returns:
+        The name of the column, for each role that has one.
+
+    Raises:
+        InputError: if `columns` has an unknown role, or a column that is not in the table.
+    """
     for role in columns:
         require_known("role", role, ROLES)
     chosen = {role: column_named(str(name), names) for role, name in columns.items() if name}
+
     # A level or log that the user names must not lose to another form that happens to be in the file.
-    amounts = {role.removeprefix("log_") for role in chosen}
-    settled = {*columns, *(prefix + amount for amount in amounts for prefix in PREFIXES)}
-    found = {role: matching(role, names) for role in ROLES if role not in settled}
-    return {role: name for role, name in found.items() if name and name not in chosen.values()} | chosen
+    settled = set(columns)
+    for role in chosen:
+        settled.update(prefix + role.removeprefix("log_") for prefix in PREFIXES)
+
+    by_name = {}
+    for role in ROLES:
+        name = None if role in settled else matching(role, names)
+        if name and name not in chosen.values():
+            by_name[role] = name
+    return by_name | chosen
 
 
 def with_roles(frame: pd.DataFrame, columns: Mapping[str, str | None]) -> pd.DataFrame:
-    """Name each role's column after the role. `columns` maps a role to a column, or to nothing to ignore it.
+    """Name each role's column after the role. `columns` is as for `role_columns`.
 
-    A column that is given a role also keeps its own name, unless that is a role's.
+    A column that the user gives a role also keeps its own name, unless that is a role's. A column that has
+    the name of a role and does not play it is dropped.
     """
-    indexed = [name for name in frame.index.names if name not in (None, ROW) and name not in frame]
-    wanted = {*ROLES, *(folded(str(name)) for name in columns.values())}
-    if indexed := [name for name in indexed if folded(str(name)) in wanted]:
-        frame = frame.reset_index(indexed)
+    frame = _with_roles_out_of_index(frame, columns)
     names = [str(name) for name in frame.columns]
     frame = frame.set_axis(names, axis="columns")
-    played = role_columns(list(dict.fromkeys(names)), columns)
-    for name in played.values():
+    column_of_role = role_columns(list(dict.fromkeys(names)), columns)
+    for name in column_of_role.values():
         if names.count(name) > 1:
             raise InputError(f"Two columns are called {name!r}. Rename or remove one.")
-    by_name = {name: role for role, name in played.items() if role not in columns}
-    kept = [name in by_name or folded(name) not in ROLES for name in names] & ~frame.columns.duplicated()
-    chosen = {role: frame[name] for role, name in played.items() if role in columns}
-    return consolidated(frame.loc[:, kept].rename(columns=by_name)).assign(**chosen)
+
+    renamed = {name: role for role, name in column_of_role.items() if role not in columns}
+    copied = {role: frame[name] for role, name in column_of_role.items() if role in columns}
+    kept = [name in renamed or folded(name) not in ROLES for name in names] & ~frame.columns.duplicated()
+    return consolidated(frame.loc[:, kept].rename(columns=renamed)).assign(**copied)
 
 
-def typed(frame: pd.DataFrame, years: Mapping[Any, int] | None) -> Typed:
+def with_types(frame: pd.DataFrame, years: Mapping[Any, int] | None) -> TypedFrame:
+    """Convert the columns of a frame that has its roles: years to calendar years, and numbers to float64.
+
+    Narrower numbers are not kept, since a product of small integers overflows without an error. The id keeps
+    its own type. A column with no role may stay text.
+
+    Args:
+        frame: the result of `with_roles`.
+        years: the user's calendar year for each value of the year column, if any.
+
+    Raises:
+        InputError: if there is no year column or no row, or a role's column has a cell that is not a number.
+    """
     if "year" not in frame:
         raise InputError(
             f"There is no 'year' column among: {', '.join(frame.columns[:20]):.400}. Name it, as in --column "
@@ -82,7 +124,11 @@ def typed(frame: pd.DataFrame, years: Mapping[Any, int] | None) -> Typed:
         raise InputError("There are no rows.")
     if frame.index.name != ROW:
         frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-    columns, single, notes, dates = {}, set(), [], None
+
+    columns = {}
+    single = set()
+    notes = []
+    dates = None
     for name in frame:
         column = plain(frame[name])
         if column.dtype == np.float32:
@@ -90,20 +136,36 @@ def typed(frame: pd.DataFrame, years: Mapping[Any, int] | None) -> Typed:
         if is_text(column) and name in ROLES:
             column = column.mask(column.isin(MISSING))
         if column.dtype.kind == "m":
-            column, note = _in_units(column)
+            column, note = _durations_as_numbers(column)
             notes.append(note)
         if name == "year":
-            given, column = column, calendar_years(column, years)
-            dates = None if column is given else given
+            as_given = column
+            column = calendar_years(as_given, years)
+            dates = None if column is as_given else as_given
         columns[name] = column if name == "id" else _as_numbers(column)
-    rounded = "id" in single and columns["id"].abs().max() > 2**24
-    warning = "Ids above 16,777,216 are stored in single precision, which merges neighbours. Use doubles."
+
+    warnings = []
+    if "id" in single and columns["id"].abs().max() > _EXACT_IN_SINGLE:
+        warning = Message(
+            "ids-in-single-precision",
+            "Ids above 16,777,216 are stored in single precision, which merges neighbours. Use doubles.",
+        )
+        warnings.append(warning)
     frame = consolidated(pd.DataFrame(columns, copy=False))
-    return Typed(frame, dates, frozenset(single), notes, [warning] * bool(rounded))
+    return TypedFrame(frame, dates, frozenset(single), notes, warnings)
 
 
 def validated(frame: pd.DataFrame, dates: pd.Series | None) -> tuple[pd.DataFrame, dict[str, int]]:
-    """The rows of a `typed` frame, sorted by household and year, and those dropped for each reason."""
+    """Check the years, ages and weights of a `TypedFrame`'s frame, and sort its rows by household and year.
+
+    Returns:
+        The rows, indexed from zero; and the number that were dropped for an empty `id`, `year` or `weight`,
+        by the name of that column.
+
+    Raises:
+        InputError: if a value is impossible, or no row is usable.
+        Duplicates: if a household has two rows in a year.
+    """
     check_years(frame["year"])
     if "weight" in frame:
         refuse(frame["weight"], frame["weight"] < 0, "is negative")
@@ -111,87 +173,134 @@ def validated(frame: pd.DataFrame, dates: pd.Series | None) -> tuple[pd.DataFram
         refuse(frame["age"], (frame["age"] < 0) | (frame["age"] > MAX_AGE), f"is not from 0 to {MAX_AGE}")
     if "experience" in frame:
         refuse(frame["experience"], frame["experience"].abs() > MAX_AGE, f"is beyond {MAX_AGE} years")
-
     if "id" in frame and "weight" in frame and frame["weight"].hasnans:
         _refuse_weights_of_one_year(frame)
 
     dropped = {}
     for name in ("id", "year", "weight"):
-        if name in frame and (empty := frame[name].isna()).any():
-            dropped[f"Empty {name}"] = int(empty.sum())
-            frame = frame[~empty]
+        if name in frame and (is_empty := frame[name].isna()).any():
+            dropped[name] = int(is_empty.sum())
+            frame = frame[~is_empty]
     if frame.empty:
-        raise InputError(f"No row is usable ({', '.join(dropped).lower()}).")
+        reasons = ", ".join(f"empty {name}" for name in dropped)
+        raise InputError(f"No row is usable ({reasons}).")
     if "weight" in frame and frame["weight"].max() < 1 / _LARGEST:
         raise InputError("Every weight is zero. Ignore the column with --column weight=")
+
     frame = frame.assign(year=frame["year"].astype(np.int64))
-    return (_sorted(frame, dates) if "id" in frame else frame).reset_index(drop=True), dropped
+    if "id" in frame:
+        frame = _sorted_by_household(_with_tidy_ids(frame), dates)
+    return frame.reset_index(drop=True), dropped
+
+
+def _with_roles_out_of_index(frame: pd.DataFrame, columns: Mapping[str, str | None]) -> pd.DataFrame:
+    """Turn into columns those levels of the index that play a role, as after `set_index(["id", "year"])`."""
+    wanted = {*ROLES, *(folded(str(name)) for name in columns.values())}
+    levels = [name for name in frame.index.names if name not in (None, ROW) and name not in frame]
+    with_role = [name for name in levels if folded(str(name)) in wanted]
+    return frame.reset_index(with_role) if with_role else frame
 
 
 def _refuse_weights_of_one_year(frame: pd.DataFrame) -> None:
-    weighted = frame.loc[frame["weight"].notna(), "year"].dropna().unique()
-    if len(weighted) == 1 and frame["year"].nunique() > 1:
+    """Refuse a panel that has weights in one year only, since rows with no weight are dropped."""
+    years_with_weights = frame.loc[frame["weight"].notna(), "year"].dropna().unique()
+    if len(years_with_weights) == 1 and frame["year"].nunique() > 1:
         raise InputError(
-            f"The column 'weight' has values in {weighted[0]:.0f} only, so every other year would be "
-            "dropped. Give each row a weight, or ignore the column with --column weight="
+            f"The column 'weight' has values in {years_with_weights[0]:.0f} only, so every other year would "
+            "be dropped. Give each row a weight, or ignore the column with --column weight="
         )
 
 
-def _in_units(durations: pd.Series) -> tuple[pd.Series, str]:
+def _durations_as_numbers(durations: pd.Series) -> tuple[pd.Series, Message]:
+    """Express durations in their role's unit, or in hours if they have no role. A note names the unit."""
     name = str(durations.name)
-    if name in ROLES and name not in _HOURS_IN:
+    if name in ROLES and name not in _UNIT_OF_ROLE:
         raise InputError(f"The column {name!r} holds durations, where numbers are needed. Convert it.")
-    unit = {1.0: "hours", 168.0: "weeks"}.get(hours := _HOURS_IN.get(name, 1.0), "years")
-    return durations.dt.total_seconds() / (3_600 * hours), f"The durations in {name} are taken in {unit}."
+    unit = _UNIT_OF_ROLE.get(name, "hours")
+    note = Message(
+        "durations-converted", "The durations in {column} are taken in {unit}.", column=name, unit=unit
+    )
+    return durations.dt.total_seconds() / (3_600 * _HOURS_IN_UNIT[unit]), note
 
 
 def _as_numbers(column: pd.Series) -> pd.Series:
-    is_role = column.name in ROLES
-    if column.dtype.kind not in "biuf":
-        if not is_role:
+    """Convert numbers to float64. A column with a role must hold numbers, and they must be finite."""
+    has_role = column.name in ROLES
+    if column.dtype.kind not in NUMBER_KINDS:
+        if not has_role:
             return column
         text = column.astype(str)
         refuse(text, pd.to_numeric(text, errors="coerce").isna() & column.notna(), "is not a number")
         column = text.where(column.notna())
     column = column.astype(float)
-    if is_role:
+    if has_role:
         refuse(column, np.isinf(column), "is infinite")
         refuse(column, column.abs() > _LARGEST, "is too large to be data")
     return column
 
 
-def _sorted(frame: pd.DataFrame, dates: pd.Series | None) -> pd.DataFrame:
+def _with_tidy_ids(frame: pd.DataFrame) -> pd.DataFrame:
+    """Store ids that are whole numbers as int64, and ids that are dates or durations as text."""
     ids = frame["id"]
-    if ids.dtype.kind in "Mm":
-        frame = frame.assign(id=ids.astype(str))
-    elif ids.dtype.kind in "biuf" and ids.dtype != np.int64 and ids.abs().max() < EXACT:
-        frame = frame.assign(id=ids.astype(np.int64) if (ids == np.floor(ids)).all() else ids)
-    household, year = pd.factorize(frame["id"], sort=True)[0], frame["year"].to_numpy()
+    if ids.dtype.kind in TIME_KINDS:
+        return frame.assign(id=ids.astype(str))
+    is_other_number = ids.dtype.kind in NUMBER_KINDS and ids.dtype != np.int64
+    if is_other_number and ids.abs().max() < EXACT and (ids == np.floor(ids)).all():
+        return frame.assign(id=ids.astype(np.int64))
+    return frame
+
+
+def _sorted_by_household(frame: pd.DataFrame, dates: pd.Series | None) -> pd.DataFrame:
+    """Sort the rows by id and then year, and refuse two rows that have both the same."""
+    household = pd.factorize(frame["id"], sort=True)[0]
+    year = frame["year"].to_numpy()
     key = household * MAX_YEARS + (year - year.min())
     if (np.diff(key) > 0).all():
         return frame
     order = np.argsort(key, kind="stable")
-    if len(repeats := np.flatnonzero(np.diff(key[order]) == 0)):
-        raise Duplicates(_about_duplicates(frame, order[repeats[0] : repeats[0] + 2], len(repeats), dates))
+    repeats = np.flatnonzero(np.diff(key[order]) == 0)
+    if len(repeats):
+        first_pair = frame.iloc[order[repeats[0] : repeats[0] + 2]]
+        raise Duplicates(_duplicates_message(frame, first_pair, len(repeats), dates))
     return frame.iloc[order]
 
 
-def _about_duplicates(frame: pd.DataFrame, pair: np.ndarray, count: int, dates: pd.Series | None) -> str:
-    rows = frame.iloc[pair]
+def _duplicates_message(frame: pd.DataFrame, pair: pd.DataFrame, count: int, dates: pd.Series | None) -> str:
+    """Explain duplicate household-years by their likely cause: monthly rows, or a row for each member.
+
+    Args:
+        frame: all the rows.
+        pair: two rows with the same id and year.
+        count: how many rows repeat an earlier one's id and year.
+        dates: the year column as it was given, if that was not as years.
+    """
     where = (
-        f"id {shown(rows['id'].iloc[0])} has year {rows['year'].iloc[0]} in data rows {rows.index[0]} and "
-        f"{rows.index[1]} (repeated rows: {count:,})"
+        f"id {shown(pair['id'].iloc[0])} has year {pair['year'].iloc[0]} in data rows {pair.index[0]} and "
+        f"{pair.index[1]} (repeated rows: {count:,})"
     )
-    if dates is not None and (written := dates[rows.index]).nunique() > 1:
-        both = " and ".join(written.astype(str))
-        return f"Some rows are less than a year apart: {where}, dated {both}. {YEARLY}"
-    mend = "Keep one row for each household and year."
-    for name in (name for name in frame if name not in ROLES and rows[name].nunique() > 1):
-        if frame[name].nunique() <= 30 and not frame.duplicated(["id", "year", name]).any():
-            if re.search("month|quarter|qtr", folded(name)):
-                return f"Some rows are less than a year apart: {where}, and they differ in {name}. {YEARLY}"
-            values, quoted = rows[name].dropna(), name if name.isidentifier() else f"`{name}`"
-            condition = f"{quoted} == {shown(values.iloc[0] if is_text(values) else values.min())}"
-            mend = f'They differ in {name}. To keep one member or implicate, use --select "{condition}".'
-            break
-    return f"Duplicate household-years: {where}. {mend}"
+    if dates is not None and dates[pair.index].nunique() > 1:
+        both_dates = " and ".join(dates[pair.index].astype(str))
+        return f"Some rows are less than a year apart: {where}, dated {both_dates}. {MAKE_ROWS_YEARLY}"
+
+    name = _column_that_tells_apart(frame, pair)
+    if name is None:
+        return f"Duplicate household-years: {where}. Keep one row for each household and year."
+    if re.search("month|quarter|qtr", folded(name)):
+        return f"Some rows are less than a year apart: {where}, and they differ in {name}. {MAKE_ROWS_YEARLY}"
+    values = pair[name].dropna()
+    quoted = name if name.isidentifier() else f"`{name}`"
+    condition = f"{quoted} == {shown(values.iloc[0] if is_text(values) else values.min())}"
+    return (
+        f"Duplicate household-years: {where}. They differ in {name}. To keep one member or implicate, use "
+        f'--select "{condition}".'
+    )
+
+
+def _column_that_tells_apart(frame: pd.DataFrame, pair: pd.DataFrame) -> str | None:
+    """Find a column with no role and few values that differs in `pair`, and makes every row unique."""
+    for name in frame.columns:
+        if name in ROLES or pair[name].nunique() <= 1:
+            continue
+        if frame[name].nunique() <= _MAX_MEMBERS and not frame.duplicated(["id", "year", name]).any():
+            return name
+    return None
