@@ -1,30 +1,60 @@
-"""The one error that bad input raises."""
+"""`InputError`, the one exception that bad input raises, with two helpers for its messages.
+
+The command line prints an `InputError` as a sentence and exits with status 2.
+"""
 
 import difflib
 from collections.abc import Iterable
 
 from hetinc.messages import on_terminal
 
+_MAX_CHOICES_LISTED = 25
+
 
 class InputError(ValueError):
-    """The data, options or parameter values cannot be used. The message names the cause."""
+    """The data, options or parameter values cannot be used.
+
+    The message names the cause and, where it can, the remedy. It may end with an example from the data,
+    such as a household's id, which is shown on the terminal and never saved in a result. This is a
+    `ValueError`, so code that catches those catches it too.
+
+    Example:
+        >>> try:
+        ...     hetinc.read_panel("absent.csv")
+        ... except hetinc.InputError as error:
+        ...     print(error)
+        Cannot read absent.csv: No such file or directory.
+    """
 
     def __str__(self) -> str:
         return on_terminal(self.args[0]) if len(self.args) == 1 else super().__str__()
 
 
 def saved_text(error: Exception) -> str:
-    """What a result or a file may say of an error: its message, without any example from the data."""
-    return str(error.args[0]) if isinstance(error, InputError) and error.args else str(error)
+    """Give an error's message without any example from the data, so that a result or a file may hold it."""
+    if isinstance(error, InputError) and error.args:
+        return str(error.args[0])
+    return str(error)
 
 
 def require_known(kind: str, name: str, known: Iterable[str]) -> None:
-    """Refuse a `name` that is not among `known`, and suggest the nearest."""
+    """Refuse a name that is not among the known ones.
+
+    Args:
+        kind: what the name is meant to be, such as `"option"` or `"column"`, for the message.
+        name: what the user wrote. It must match exactly.
+        known: the valid names.
+
+    Raises:
+        InputError: with the most similar valid name, if any is close, and a list of the choices.
+    """
     choices = list(known)
     if name in choices:
         return
-    lowered = {str(choice).lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
-    hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
-    listed = ", ".join(map(str, choices[:25])) + (", ..." if len(choices) > 25 else "")
+    by_lower_case = {str(choice).lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(map(str, choices[:_MAX_CHOICES_LISTED]))
+    if len(choices) > _MAX_CHOICES_LISTED:
+        listed += ", ..."
     raise InputError(f"Unknown {kind} {name!r}.{hint} The choices are: {listed or 'none'}.")

@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 import hetinc
-from hetinc.cli.inputs import options_for
+from hetinc.cli.inputs import model_options
 from hetinc.cli.main import main
 from hetinc.io.specification import Specification
 
@@ -47,7 +47,7 @@ def run(command, status=0):
 )
 def test_option_values_are_read_as_their_option_needs(texts, options):
     specification = Specification(model={"fix": {"psi": 0}})
-    assert options_for(hetinc.bpp.fit, specification, texts) == {"fix": {"psi": 0}} | options
+    assert model_options(hetinc.bpp.fit, specification, texts) == {"fix": {"psi": 0}} | options
 
 
 def test_moments_go_out_and_are_fitted_like_the_panel():

@@ -40,7 +40,7 @@ def test_a_fit_is_saved_though_no_one_reads_it(result, tmp_path, monkeypatch):
 
     monkeypatch.setattr(click, "echo", broken)
     monkeypatch.setattr(os, "dup2", lambda *_: None)  # it would silence pytest
-    output.deliver(result, tmp_path)
+    output.save_and_print(result, tmp_path)
     assert hetinc.load(tmp_path).estimates == pytest.approx(result.estimates, nan_ok=True)
     assert "report.html" in visible(tmp_path)
 
@@ -51,7 +51,7 @@ def test_a_fit_is_printed_though_the_disk_is_full(result, tmp_path, monkeypatch,
 
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(hetinc.InputError, match="No space left"):
-        output.deliver(result, tmp_path)
+        output.save_and_print(result, tmp_path)
     assert str(result) in capsys.readouterr().out
 
 
@@ -82,18 +82,18 @@ def test_a_command_outlives_its_pipe_and_its_terminal(tmp_path):
 
 @pytest.mark.parametrize("listed", [True, False], ids=["with a list", "from before there were lists"])
 def test_a_second_run_removes_its_own_old_files_and_no_others(result, tmp_path, listed):
-    output.deliver(result, tmp_path / "fresh")
+    output.save_and_print(result, tmp_path / "fresh")
     first = result.adding(
         tables={"old": TABLE, "edited": TABLE}, curves=hetinc.load(FIXTURES / "result-1.json").curves
     )
-    output.deliver(first, out := tmp_path / "out")
+    output.save_and_print(first, out := tmp_path / "out")
     assert {"old.csv", "fit.png"} <= visible(out)
     own = ["edited.csv", "mine.csv", "mine.png"]
     for name in own:
         (out / name).write_text("my work")
     if not listed:
         (out / LIST).unlink()
-    output.deliver(result, out)
+    output.save_and_print(result, out)
     assert visible(out) == visible(tmp_path / "fresh") | set(own)
 
 

@@ -1,16 +1,32 @@
-"""Flags that several commands share."""
+"""The flags that say how to read a file, and the helpers with which other modules define their flags.
+
+Most of these flags are the arguments of `read_panel`. The parsers here turn their text into its dicts and
+lists. click calls each parser with its context, the option and the text, and only the last is needed.
+"""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import click
 
+Command = Callable[..., None]  # the function behind a command
+Flag = Callable[[Command], Command]  # what `click.option` returns: a decorator that adds one flag
+MAX_SEED = 2**62
 
-def pairs(flag: str, name: str, metavar: str, convert: Callable[[str], Any], help: str) -> Any:
-    """An option whose values arrive as a dict."""
 
-    def parse(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, Any]:
+def name_value_flag(flag: str, name: str, metavar: str, convert: Callable[[str], object], help: str) -> Flag:
+    """Define a flag that may be repeated, as in `--fix phi=0.5 --fix psi=0`, and arrives as one dict.
+
+    Args:
+        flag: what the user types, such as `"--fix"`.
+        name: the command's argument that receives the dict.
+        metavar: the form that `--help` and errors show, such as `"NAME=VALUE"`.
+        convert: `float` or `str`, which is applied to the text after the first equals sign.
+        help: the flag's line in `--help`.
+    """
+
+    def parse(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, object]:
         parsed = {}
         for text in given:
             key, equals, value = (part.strip() for part in text.partition("="))
@@ -25,18 +41,26 @@ def pairs(flag: str, name: str, metavar: str, convert: Callable[[str], Any], hel
     return click.option(flag, name, metavar=metavar, multiple=True, callback=parse, help=help)
 
 
-def reading_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """The flags that say how to read a file. They reach the command as one dict, `reading`."""
+def add_flags(command: Command, flags: Iterable[Flag]) -> Command:
+    """Add flags to a command, so that its `--help` lists them in this order."""
+    for flag in reversed(list(flags)):  # as with stacked decorators, the last one applied is listed first
+        command = flag(command)
+    return command
+
+
+def reading_flags(command: Command) -> Command:
+    """Add the flags that say how to read a file. They reach the command as one dict, `reading`."""
 
     @functools.wraps(command)
-    def gathered(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in _READING}
-        command(**arguments, reading={name: value for name, value in given.items() if value is not None})
+    def with_reading(**arguments: Any) -> None:
+        values = {name: arguments.pop(name) for name in _READING_FLAGS}
+        command(**arguments, reading={name: value for name, value in values.items() if value is not None})
 
-    return functools.reduce(lambda inner, flag: flag(inner), reversed(_READING.values()), gathered)
+    return add_flags(with_reading, _READING_FLAGS.values())
 
 
-def _codes(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, list[str]]:
+def _parse_missing(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, list[str]]:
+    """`--missing -9 --missing age=99` gives `{"*": ["-9"], "age": ["99"]}`."""
     codes: dict[str, list[str]] = {}
     for text in given:
         column, _equals, code = (part.strip() for part in text.rpartition("="))
@@ -44,83 +68,127 @@ def _codes(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dic
     return codes
 
 
-def _separator(_: click.Context, __: click.Parameter, given: str | None) -> str | None:
+def _parse_separator(_: click.Context, __: click.Parameter, given: str | None) -> str | None:
+    """A tab is hard to type in a shell, so the word `tab`, or a backslash and a t, stands for it."""
     return "\t" if given in ("tab", "\\t") else given
 
 
-def _names(_: click.Context, __: click.Parameter, given: str | None) -> list[str] | None:
-    return None if given is None else [name.strip() for name in given.split("," if "," in given else None)]
+def _parse_names(_: click.Context, __: click.Parameter, given: str | None) -> list[str] | None:
+    """Split the names at commas or, if there are none, at spaces."""
+    if given is None:
+        return None
+    names = given.split(",") if "," in given else given.split()
+    return [name.strip() for name in names]
 
 
-def _years(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, int]:
-    found = [pair.rpartition("=") for text in given for pair in text.split(",")]
-    if wrong := ["".join(pair) for pair in found if not (pair[0].strip() and pair[2].strip().isdecimal())]:
-        raise click.BadParameter(f"{wrong[0]!r} must have the form WAVE=YEAR, as in 1=2001,2=2003.")
-    return {wave.strip(): int(year) for wave, _, year in found}
+def _parse_years(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, int]:
+    """`--years 1=2001,2=2003` gives `{"1": 2001, "2": 2003}`."""
+    year_of_wave = {}
+    for text in given:
+        for pair in text.split(","):
+            wave, _equals, year = (part.strip() for part in pair.rpartition("="))
+            if not (wave and year.isdecimal()):
+                raise click.BadParameter(f"{pair!r} must have the form WAVE=YEAR, as in 1=2001,2=2003.")
+            year_of_wave[wave] = int(year)
+    return year_of_wave
 
 
-def _by_year(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> dict[str, dict[str, str]]:
+def _parse_by_year(
+    _: click.Context, __: click.Parameter, given: tuple[str, ...]
+) -> dict[str, dict[str, str]]:
+    """`--by-year age=1999:ER13010,2001:ER17013` gives `{"age": {"1999": "ER13010", "2001": "ER17013"}}`."""
     columns: dict[str, dict[str, str]] = {}
     for text in given:
-        name, _equals, listed = (part.strip() for part in text.partition("="))
-        for year, _colon, column in (pair.partition(":") for pair in listed.split(",")):
-            if not (name and column.strip()):
+        variable, _equals, pairs = (part.strip() for part in text.partition("="))
+        for pair in pairs.split(","):
+            year, _colon, column = (part.strip() for part in pair.partition(":"))
+            if not (variable and column):
                 raise click.BadParameter(f"{text!r} must have the form age=1999:ER13010,2001:ER17013.")
-            columns.setdefault(name, {})[year.strip()] = column.strip()
+            columns.setdefault(variable, {})[year] = column
     return columns
 
 
-_READING = {
-    "columns": pairs(
-        "--column", "columns", "ROLE=NAME", str, "The column that plays a role; no NAME ignores the role."
+# Each flag, under the name of its entry in `reading`.
+_READING_FLAGS: dict[str, Flag] = {
+    "columns": name_value_flag(
+        "--column",
+        "columns",
+        "ROLE=NAME",
+        str,
+        "The file's column for a role, as in id=person or income=faminc. An empty NAME ignores the role.",
     ),
     "missing": click.option(
         "--missing",
         metavar="[COLUMN=]CODE",
         multiple=True,
-        callback=_codes,
-        help="A code for missing, in one column or in all but the id and year.",
+        callback=_parse_missing,
+        help="A value that means missing: in one column, or else in all but the id and year.",
     ),
-    "missing_if": pairs(
-        "--missing-if", "missing_if", "COLUMN=CONDITION", str, "When a column is missing: 'income=flag == 1'."
+    "missing_if": name_value_flag(
+        "--missing-if",
+        "missing_if",
+        "COLUMN=CONDITION",
+        str,
+        "Treat a column as missing where a condition holds, as in 'income=flag == 1'.",
     ),
     "decimal": click.option(
         "--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file does not show it."
     ),
     "separator": click.option(
-        "--separator", metavar="CHARACTER", callback=_separator, help="What parts the cells; 'tab' for a tab."
+        "--separator",
+        metavar="CHARACTER",
+        callback=_parse_separator,
+        help="The character between the cells of a text file. Write 'tab' for a tab.",
     ),
     "encoding": click.option("--encoding", metavar="NAME", help="The code page of the text, such as cp1250."),
-    "sheet": click.option("--sheet", metavar="NAME", help="The sheet of a workbook, or R's data frame."),
-    "header_row": click.option("--header-row", type=click.IntRange(1), metavar="N", help="The header's row."),
+    "sheet": click.option(
+        "--sheet", metavar="NAME", help="The sheet of a workbook, or the data frame of an R workspace."
+    ),
+    "header_row": click.option(
+        "--header-row",
+        type=click.IntRange(1),
+        metavar="N",
+        help="The row that holds the columns' names, counted from 1.",
+    ),
     "names": click.option(
-        "--names", metavar="NAME,...", callback=_names, help="The columns of a file with no header."
+        "--names",
+        metavar="NAME,...",
+        callback=_parse_names,
+        help="The columns' names, in order, for a file with no header.",
     ),
     "select": click.option(
-        "--select", metavar="CONDITION", help="The rows to read, before all checks: 'member == 1'."
+        "--select",
+        metavar="CONDITION",
+        help="Read only the rows where a condition holds, as in 'member == 1'. It comes before all checks.",
     ),
     "years": click.option(
-        "--years", metavar="WAVE=YEAR,...", multiple=True, callback=_years, help="Each wave's calendar year."
+        "--years",
+        metavar="WAVE=YEAR,...",
+        multiple=True,
+        callback=_parse_years,
+        help="The calendar year of each wave, as in 1=2001,2=2003.",
     ),
     "by_year": click.option(
         "--by-year",
         metavar="NAME=YEAR:COLUMN,...",
         multiple=True,
-        callback=_by_year,
+        callback=_parse_by_year,
         help="The column that holds NAME in each year of a wide file.",
     ),
     "wide": click.option(
-        "--wide", metavar="PATTERN", help="A wide file's headers: 'r{year}{name}' for r1income, r2income."
+        "--wide",
+        metavar="PATTERN",
+        help="The pattern of a wide file's headers, as in 'r{year}{name}' for r1income and r2income.",
     ),
     "fill_zeros": click.option(
         "--fill-zeros",
         metavar="NAME",
-        help="Add a row with NAME at zero for each wave inside a history that has none.",
+        help="Where a household has no row for a wave between its first and last, add one with NAME at zero.",
     ),
     "fill_edges": click.option(
         "--fill-edges",
         is_flag=True,
         default=None,
-        help="Also before a household's first row and after its last.",
+        help="With --fill-zeros, also add the waves before a household's first row and after its last.",
     ),
 }

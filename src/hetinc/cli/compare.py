@@ -1,4 +1,4 @@
-"""`hetinc compare`."""
+"""`hetinc compare`: fit several models and estimators to one panel."""
 
 import sys
 from pathlib import Path
@@ -8,17 +8,27 @@ import click
 
 import hetinc
 from hetinc.cli.fit import NOT_CONVERGED
-from hetinc.cli.inputs import sample_flags, samples_in
-from hetinc.cli.output import holding_out
+from hetinc.cli.inputs import read_samples, sample_flags
+from hetinc.cli.output import locks_out_folder
 from hetinc.errors import InputError
 
 
 @click.command()
 @click.argument("file")
 @sample_flags
-@click.option("--model", "models", multiple=True, metavar="NAME", help="Only bpp, hsv or income-process.")
-@click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="A folder for the results.")
-@holding_out
+@click.option(
+    "--model",
+    "models",
+    multiple=True,
+    metavar="NAME",
+    help="Fit only this model: bpp, hsv or income-process. It may be repeated.",
+)
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="A folder for comparison.txt and each method's result.",
+)
+@locks_out_folder
 def compare(
     file: str,
     survey: str | None,
@@ -27,22 +37,30 @@ def compare(
     models: tuple[str, ...],
     out: Path | None,
 ) -> None:
-    """Fit every method that suits the panel in FILE, and set them side by side."""
+    """Fit every method that suits FILE, and compare the estimates.
+
+    The methods are those of the models bpp, hsv and income-process, each with its default options. Any that
+    the panel cannot support is listed with the reason. In a specification, the table [model] may hold only
+    first_stage.
+    """
     from hetinc.io.specification import Specification
     from hetinc.runtime.files import write_text
 
     hetinc.enable_cache()
     specification = Specification.read(spec)
-    if others := sorted(specification.model.keys() - {"first_stage"}):
+    refused = sorted(specification.model.keys() - {"first_stage"})
+    if refused:
         raise InputError(
-            f"Each method has its own options, so [model] may hold only first_stage, not {others[0]}."
+            f"Each method has its own options, so [model] may hold only first_stage, not {refused[0]}."
         )
-    panel, more = samples_in(file, survey, reading, specification)
-    comparison = hetinc.compare(panel, models=models, **more, **specification.model)
+    panel, survey_option = read_samples(file, survey, reading, specification)
+    comparison = hetinc.compare(panel, models=models, **survey_option, **specification.model)
     click.echo(comparison)
-    results = {
-        f"{model} {method}": fit for model, fits in comparison.results.items() for method, fit in fits.items()
-    }
+
+    results = {}
+    for model, result_of_method in comparison.results.items():
+        for method, result in result_of_method.items():
+            results[f"{model} {method}"] = result
     if out is not None:
         for name, result in results.items():
             result.save(out / name.lower().replace(" ", "-"))

@@ -1,18 +1,19 @@
-"""`hetinc fit`."""
+"""`hetinc fit`: read the data, estimate a model, run any studies of the fit, and save the result."""
 
 import inspect
 import shlex
 import shutil
 import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import hetinc
-from hetinc.cli.arguments import pairs
-from hetinc.cli.inputs import option_flags, options_for, sample_flags, samples_in
-from hetinc.cli.output import deliver, holding_out
+from hetinc.cli.arguments import MAX_SEED, name_value_flag
+from hetinc.cli.inputs import model_options, option_flags, read_samples, sample_flags
+from hetinc.cli.output import locks_out_folder, save_and_print
 from hetinc.cli.studies import Studies, study_flags
 from hetinc.errors import InputError
 from hetinc.messages import without_ids
@@ -20,25 +21,44 @@ from hetinc.models import MODELS, model_named
 from hetinc.report.drawing import assisted
 from hetinc.runtime.files import user_path
 
-NOT_CONVERGED = 3
+if TYPE_CHECKING:
+    from hetinc.estimation.result import Result
+    from hetinc.io.specification import Specification
+
+NOT_CONVERGED = 3  # the exit status
 
 
-@click.command(help=f"Fit MODEL ({', '.join(MODELS)}) to the household panel, or the moments, in FILE.")
+@click.command(epilog=f"MODEL is one of: {', '.join(MODELS)}.")
 @click.argument("model")
 @click.argument("file")
 @sample_flags
 @click.option("--moments", is_flag=True, help="FILE is a table of moments. A .json file needs no flag.")
 @click.option(
-    "--covariance", metavar="FILE", help="Of the moments in such a table, in the order of its rows."
+    "--covariance",
+    metavar="FILE",
+    help="The covariance matrix of the moments in such a table, in the order of its rows.",
 )
 @option_flags
-@pairs("--fix", "fix", "NAME=VALUE", float, "Hold a parameter at a value.")
+@name_value_flag("--fix", "fix", "NAME=VALUE", float, "Hold a parameter at a value, and do not estimate it.")
 @study_flags
-@click.option("--seed", type=click.IntRange(0, 2**62), help="For simulation and the bootstrap.")
-@click.option("--min-cell", type=click.IntRange(1), metavar="N", help="Show no cell of under N households.")
-@click.option("--smoothed", metavar="FILE", help="Write each household's permanent and transitory parts.")
-@click.option("--out", type=click.Path(file_okay=False, path_type=Path), help="A folder for the results.")
-@holding_out
+@click.option("--seed", type=click.IntRange(0, MAX_SEED), help="The seed for simulation and the bootstrap.")
+@click.option(
+    "--min-cell",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Show no cell of the data that rests on fewer than N households. The estimates still use it.",
+)
+@click.option(
+    "--smoothed",
+    metavar="FILE",
+    help="With --method likelihood, write each household's permanent and transitory components to this file.",
+)
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="A folder for report.html, result.json, the tables and the figures.",
+)
+@locks_out_folder
 def fit(
     model: str,
     file: str,
@@ -53,6 +73,16 @@ def fit(
     out: Path | None,
     **flags: Any,
 ) -> None:
+    """Estimate MODEL from the panel, or the moments, in FILE.
+
+    This prints the estimates with their standard errors, tests of the model, and any warnings. With --out it
+    also saves them, and an interrupted bootstrap resumes when you give the same command again.
+    'hetinc models' lists the models, and 'hetinc describe FILE' says which of them your panel supports.
+
+    \b
+    Example:
+      hetinc fit bpp psid.dta --column id=person --out results
+    """
     context = click.get_current_context()
     if out is not None:
         context.with_resource(assisted())  # first, since imports leave a core idle
@@ -62,42 +92,36 @@ def fit(
     from hetinc.runtime.prefetch import loading_ahead
 
     hetinc.enable_cache()
-    module, specification = model_named(model), Specification.read(spec)
+    module = model_named(model)
+    specification = Specification.read(spec)
     context.with_resource(loading_ahead(model))
-    options = options_for(module.fit, specification, option, **flags)
-    if studies.diagnose and options.get("method") == "likelihood":
+    options = model_options(module.fit, specification, option, **flags)
+    is_likelihood = options.get("method") == "likelihood"
+    if studies.diagnose and is_likelihood:
         raise InputError("--diagnose is about the moments that a fit matches, and a likelihood matches none.")
-    if smoothed is not None and options.get("method") != "likelihood":
-        raise InputError("--smoothed needs --method likelihood.")
-    if smoothed is not None and user_path(smoothed).resolve() in {
-        user_path(name).resolve() for name in (file, survey or file)
-    }:
-        raise InputError(f"--smoothed would overwrite the data in {smoothed}.")
-    data: Any
+    if smoothed is not None:
+        _check_smoothed_file(smoothed, is_likelihood, data_files=[file, survey or file])
+
+    data: hetinc.Panel | hetinc.MomentTable
     if moments or covariance or Path(file).suffix.lower() == ".json":
         data = hetinc.read_moments(file, covariance, **_flags_for_moments({"survey": survey, **reading}))
-        _require_no_panel(data.options.get("toml"), specification, studies)
+        _refuse_what_needs_a_panel(data.options.get("toml"), specification, studies)
     else:
-        data, more = samples_in(file, survey, reading, specification)
-        options |= more
+        data, survey_option = read_samples(file, survey, reading, specification)
+        options |= survey_option
 
-    id_names = getattr(data, "id_names", ["id"])
-    # Kept until the command ends, so that a bootstrap that resumes need not repeat a long fit.
-    progress = out and out / "checkpoint-fit"
-    with studies.workers() as workers:
-        result = module.fit(data, **{"checkpoint": progress, **options})
-        result.run["command"] = shlex.join(
-            ["hetinc", *(without_ids(word, id_names) for word in sys.argv[1:])]
-        )
-        if specification.text is not None:
-            result.run["specification"]["toml"] = without_ids(specification.text, id_names)
+    # The fit's checkpoint is kept until the command ends, so a bootstrap that resumes need not repeat it.
+    checkpoint = None if out is None else out / "checkpoint-fit"
+    with studies.cluster() as client:
+        result = module.fit(data, **{"checkpoint": checkpoint, **options})
+        _record_command(result, specification, getattr(data, "id_names", ["id"]))
         try:
-            result = studies.of(result, workers, out)
+            result = studies.run(result, client, out)
         except ForeignCheckpoint:
-            _discard(progress)  # or it would shut out the run that the folder belongs to
+            _remove_checkpoint(checkpoint)  # or it would shut out the run that the folder belongs to
             raise
-    deliver(result, out)
-    _discard(progress)
+    save_and_print(result, out)
+    _remove_checkpoint(checkpoint)
     if not result.converged:
         sys.exit(NOT_CONVERGED)
     if smoothed is not None:
@@ -105,27 +129,53 @@ def fit(
         click.echo(f"Wrote {smoothed}, which holds households' records")
 
 
+def _check_smoothed_file(smoothed: str, is_likelihood: bool, data_files: Sequence[str]) -> None:
+    """Refuse `--smoothed` before the fit starts, if the method cannot give it or it names an input file."""
+    if not is_likelihood:
+        raise InputError("--smoothed needs --method likelihood.")
+    if user_path(smoothed).resolve() in {user_path(name).resolve() for name in data_files}:
+        raise InputError(f"--smoothed would overwrite the data in {smoothed}.")
+
+
 def _flags_for_moments(flags: dict[str, Any]) -> dict[str, Any]:
-    """The flags that were given, all of which must be among those that a table of moments takes."""
+    """The flags that were given, as arguments of `read_moments`. Any that it does not take is an error."""
     given = {name: value for name, value in flags.items() if value}
     accepted = inspect.signature(hetinc.read_moments).parameters
-    if others := [f"--{name.replace('_', '-')}" for name in given if name not in accepted]:
-        raise InputError(f"These flags are for a panel, and FILE holds moments: {', '.join(others)}.")
+    refused = [f"--{name.replace('_', '-')}" for name in given if name not in accepted]
+    if refused:
+        raise InputError(f"These flags are for a panel, and FILE holds moments: {', '.join(refused)}.")
     return given
 
 
-def _require_no_panel(measured_with: str | None, specification: Any, studies: Studies) -> None:
-    """Moments are final, so refuse whatever would have changed the sample behind them."""
+def _refuse_what_needs_a_panel(
+    measured_with: str | None, specification: "Specification", studies: Studies
+) -> None:
+    """When the data are moments alone, refuse the bootstrap and any change to the sample behind them.
+
+    A specification that prepares a sample is allowed only if it is the one that the moments were measured
+    with. `measured_with` is that one's text, as `hetinc moments` stored it.
+    """
     if studies.bootstrap:
         raise InputError("The bootstrap needs households, and FILE holds only moments.")
-    steps = specification.panel or specification.survey or specification.imputation
+    prepares_a_sample = specification.panel or specification.survey or specification.imputation
+    if not prepares_a_sample:
+        return
+    text = specification.text or ""
     id_names = ["id", specification.panel.get("columns", {}).get("id") or "id"]
-    if steps and measured_with not in (specification.text, without_ids(specification.text, id_names)):
+    if measured_with not in (text, without_ids(text, id_names)):
         raise InputError(
             "The moments were not measured with this specification's steps. Keep only its [model]."
         )
 
 
-def _discard(progress: Path | None) -> None:
-    if progress is not None:
-        shutil.rmtree(progress, ignore_errors=True)
+def _record_command(result: "Result", specification: "Specification", id_names: Sequence[str]) -> None:
+    """Store the command and the specification in `result.run`, without any household ids that they name."""
+    arguments = [without_ids(argument, id_names) for argument in sys.argv[1:]]
+    result.run["command"] = shlex.join(["hetinc", *arguments])
+    if specification.text is not None:
+        result.run["specification"]["toml"] = without_ids(specification.text, id_names)
+
+
+def _remove_checkpoint(folder: Path | None) -> None:
+    if folder is not None:
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""From flags and a specification to a model's data and options."""
+"""Turn flags and a specification into the data and the options that a model's `fit` takes."""
 
 import inspect
 import tomllib
@@ -9,87 +9,135 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import hetinc
-from hetinc.cli.arguments import pairs, reading_flags
+from hetinc.cli.arguments import Command, add_flags, name_value_flag, reading_flags
 from hetinc.errors import InputError
 
 if TYPE_CHECKING:
     from hetinc.data.panel import Panel
     from hetinc.io.specification import Specification
 
-Command = Callable[..., None]
-
 
 def sample_flags(command: Command) -> Command:
-    """They reach the command as `survey`, `reading` and `spec`."""
+    """Add the flags that define the samples. They reach the command as `survey`, `reading` and `spec`."""
     survey = click.option(
         "--survey", metavar="FILE", help="A repeated cross-section with consumption, such as the CEX."
     )
     spec = click.option(
-        "--spec", metavar="FILE.toml", help="Sample selection, first stage and model options."
+        "--spec",
+        metavar="FILE.toml",
+        help="A specification: the sample selection, the first-stage regression and the model's options.",
     )
-    return survey(reading_flags(spec(command)))
+    return add_flags(command, [survey, reading_flags, spec])
 
 
 def option_flags(command: Command) -> Command:
-    """They reach the command as `method`, `preset` and `option`."""
+    """Add the flags for a model's options. They reach the command as `method`, `preset` and `option`."""
     method = click.option(
-        "--method", metavar="NAME", help="Such as likelihood; the default is minimum-distance."
+        "--method", metavar="NAME", help="The estimator, such as likelihood. The default is minimum-distance."
     )
-    preset = click.option("--preset", metavar="NAME", help="A published specification.")
-    option = pairs(
-        "--option", "option", "NAME=VALUE", str, "Any option of the model's fit: breaks=1985,1990."
+    preset = click.option(
+        "--preset", metavar="NAME", help="A published specification. 'hetinc models MODEL' lists them."
     )
-    return method(preset(option(command)))
+    option = name_value_flag(
+        "--option",
+        "option",
+        "NAME=VALUE",
+        str,
+        "Any option of the model, as in breaks=1985,1990. 'hetinc models MODEL' lists them.",
+    )
+    return add_flags(command, [method, preset, option])
 
 
-def options_for(
-    fit: Callable[..., Any], specification: "Specification", texts: Mapping[str, str], **flags: Any
+def model_options(
+    fit: Callable[..., object], specification: "Specification", option_texts: Mapping[str, str], **flags: Any
 ) -> dict[str, Any]:
-    """Those of the specification, overruled by `--option`, and that by flags of their own."""
-    from hetinc.options import check_options
+    """Gather the keyword arguments for a model's `fit` from their three sources.
 
-    signature, options = inspect.signature(fit), dict(specification.model)
-    for dotted, text in texts.items():
-        name, _, key = dotted.partition(".")
+    The specification's table `[model]` is overruled by `--option`, and that by flags of their own. Where
+    two sources give a dict for one option, such as `fix`, they are merged key by key.
+
+    Args:
+        fit: the model's function, whose annotations say how to read each value of `--option`.
+        specification: the one from `--spec`, or the default.
+        option_texts: the names and unparsed values of `--option`. `fix.phi` names one entry of `fix`.
+        **flags: the values of flags such as `--preset` and `--fix`, which are None or empty if not given.
+
+    Raises:
+        InputError: if `[model]` or `--option` tries to name the panel or the survey.
+    """
+    signature = inspect.signature(fit)
+    options = dict(specification.model)
+    for dotted_name, text in option_texts.items():
+        name, _, key = dotted_name.partition(".")
         name = name.replace("-", "_")
-        readings = [{key: value} if key else value for value in _readings(text)]
-        for value in [*readings, readings[0]]:  # if none suits the option, the fit refuses the first
-            with suppress(InputError):
-                check_options(signature, {name: value})
-                break
-        options[name] = _over(options.get(name), value)
+        candidates = _possible_values(text)
+        if key:
+            candidates = [{key: value} for value in candidates]
+        options[name] = _overruled(options.get(name), _first_suitable(signature, name, candidates))
     if options.keys() & {"panel", "survey"}:
         raise InputError("Files are named on the command line, not in the table [model] or by --option.")
-    given = {name: value for name, value in flags.items() if value not in (None, {})}
-    return options | {name: _over(options.get(name), value) for name, value in given.items()}
+    for name, value in flags.items():
+        if value not in (None, {}):
+            options[name] = _overruled(options.get(name), value)
+    return options
 
 
-def samples_in(
+def read_samples(
     file: str, survey: str | None, reading: dict[str, Any], specification: "Specification"
 ) -> tuple["Panel", dict[str, Any]]:
-    """The panel, and the survey as an option, unless imputation has used it up."""
+    """Read and prepare the panel and any survey, and impute consumption if the specification asks for it.
+
+    Args:
+        file: the panel's file.
+        survey: the file of `--survey`, or None.
+        reading: the flags that say how to read them.
+        specification: the one from `--spec`, or the default.
+
+    Returns:
+        The panel, and the keyword arguments that pass the survey on to a model: `{"survey": ...}`. They
+        are empty if there is no survey, or if it served to impute consumption.
+    """
     from hetinc.options import call
 
     panel, cross_section = specification.samples(file, survey, reading)
-    if not specification.imputation:
-        return panel, {} if cross_section is None else {"survey": cross_section}
-    if survey is None:
-        raise InputError("The specification imputes consumption, which needs --survey.")
-    return call(hetinc.impute, specification.imputation, panel, cross_section), {}
+    if specification.imputation:
+        if survey is None:
+            raise InputError("The specification imputes consumption, which needs --survey.")
+        return call(hetinc.impute, specification.imputation, panel, cross_section), {}
+    if cross_section is None:
+        return panel, {}
+    return panel, {"survey": cross_section}
 
 
-def _readings(text: str) -> list[Any]:
-    """What a value may mean: as in TOML, as bare text, or as a list without its brackets."""
-    return [_value(text), text, [_value(item.strip()) for item in text.strip("[]").split(",")]]
+def _possible_values(text: str) -> list[object]:
+    """What the text of an option may mean, best first: a TOML value, bare text, or a list at its commas."""
+    as_list = [_parse_value(item.strip()) for item in text.strip("[]").split(",")]
+    return [_parse_value(text), text, as_list]
 
 
-def _value(text: str) -> Any:
+def _first_suitable(signature: inspect.Signature, name: str, candidates: list[object]) -> object:
+    """The first candidate that the option `name` accepts; if none, the first, for the fit to refuse."""
+    from hetinc.options import check_options
+
+    for value in candidates:
+        with suppress(InputError):
+            check_options(signature, {name: value})
+            return value
+    return candidates[0]
+
+
+def _parse_value(text: str) -> object:
+    """The text as a TOML value, or else as a number, or else as it is. `True` and `False` count as TOML."""
+    as_toml = text.lower() if text in ("True", "False") else text
     with suppress(tomllib.TOMLDecodeError):
-        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
+        return tomllib.loads(f"value = {as_toml}")["value"]
     with suppress(ValueError):
         return float(text)  # TOML has no .5
     return text
 
 
-def _over(old: Any, new: Any) -> Any:
-    return old | new if isinstance(old, dict) and isinstance(new, dict) else new
+def _overruled(old: object, new: object) -> object:
+    """The `new` value of an option. If both are dicts, the entries that only `old` has are kept."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old | new
+    return new

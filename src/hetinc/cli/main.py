@@ -1,11 +1,10 @@
-"""`hetinc`: the group of commands, and its exit status."""
+"""The program `hetinc`: it gathers the commands, sets up the process, and reports bad input."""
 
 import io
 import logging
 import os
 import sys
 from functools import partial
-from typing import Any
 
 import click
 
@@ -26,11 +25,13 @@ from hetinc.runtime.gpus import require_wanted_gpu
 from hetinc.runtime.source import running_a_command
 from hetinc.runtime.startup import sparing_imports
 
-BAD_INPUT = 2
+BAD_INPUT = 2  # the exit status
 
 
 class _Commands(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
+    """A group of commands in which bad input ends in one sentence and status 2, and not in a traceback."""
+
+    def invoke(self, ctx: click.Context) -> object:
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
@@ -50,9 +51,13 @@ class _Commands(click.Group):
 def main() -> None:
     """Measure income risk, and how much of it households insure.
 
-    Exit status: 0 done; 2 bad input; 3 not converged, with the result still written.
+    To see it work, run 'hetinc demo'. With your own data, start with 'hetinc describe FILE' and go on to
+    'hetinc fit MODEL FILE'. 'hetinc COMMAND --help' explains each command.
+
+    The exit status is 0 on success and 2 for bad input. It is 3 if the search for the estimates did not
+    converge, and the result is then still written.
     """
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would spin against JAX's
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads would compete with JAX's for the cores
     click.get_current_context().with_resource(running_a_command())
     click.get_current_context().with_resource(sparing_imports())
     if "--help" not in sys.argv:

@@ -1,10 +1,14 @@
-"""CSV and its kin, as cells of text."""
+"""Read CSV and other delimited text into a `Sheet` of text cells.
 
-import codecs
+The first lines show the separator and the header's row, and Arrow's CSV parser then reads the rest. Text
+that is lined up with spaces goes to `aligned` instead. No cell is parsed as a number here: `cells` does that.
+"""
+
 import csv
 import re
 from collections.abc import Collection, Iterable, Sequence
 from itertools import islice
+from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -12,19 +16,46 @@ import pyarrow.csv
 
 from hetinc.data.faults import shown
 from hetinc.errors import InputError
-from hetinc.io.aligned import aligned_cells, is_aligned
-from hetinc.io.sheet import TITLE_ROWS, Sheet, header_score, require_header, require_width, title_notes
-from hetinc.messages import Message, with_example
+from hetinc.io.aligned import is_aligned, read_aligned
+from hetinc.io.sheet import (
+    HEADER_SEARCH_ROWS,
+    Sheet,
+    header_score,
+    require_header,
+    require_width,
+    skipped_title_notes,
+)
+from hetinc.io.text_encoding import to_utf8
+from hetinc.messages import Count, Message, with_example
 
-_SEPARATORS = ",;\t| "
-_MARKS = {  # the little-endian mark of UTF-32 starts with that of UTF-16, so it comes first
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
-_HEAD, _BLOCK = 2**21, 2**23
+_SEPARATORS = ",;\t| "  # a tie goes to the first
+_HEAD_BYTES = 2**21  # the header and the separator are found from this much of the file
+_BLOCK_BYTES = 2**23  # Arrow parses this much at a time
+_SAMPLE_LINES = 20  # how many lines are looked at to learn the shape of the rows
+_ALIGNMENT_LINES = 200  # how many are looked at to learn whether they are padded with spaces
+
+
+class _Record(NamedTuple):
+    """One row of cells. It takes several lines if a quoted cell holds line breaks."""
+
+    cells: list[str]
+    line_count: int
+
+
+class _Layout(NamedTuple):
+    """Where the table is among the lines of a file, which are counted from zero.
+
+    Attributes:
+        separator: the character between cells.
+        names: the cells of the header, or the names that the user gave.
+        first_line: the line of the header, or of the first row if there is no header.
+        first_data_line: the line of the first row of data.
+    """
+
+    separator: str
+    names: list[str]
+    first_line: int
+    first_data_line: int
 
 
 def read_delimited(
@@ -33,172 +64,256 @@ def read_delimited(
     encoding: str | None,
     separator: str | None,
     header_row: int | None,
-    given: Sequence[str],
+    given_names: Sequence[str],
 ) -> Sheet:
-    contents, warnings = in_utf8(contents, encoding)
+    """Read delimited text, skipping any titles above the header and remarks among the rows.
+
+    Args:
+        contents: the file's bytes, uncompressed.
+        expected: folded column names by which to recognise the header.
+        encoding: the text's encoding, or None to infer it.
+        separator: the character between cells, or None to infer it.
+        header_row: the header's line, counted from one, or None to find it.
+        given_names: the user's names for the columns, if any. The file is then taken to have no header,
+            unless `header_row` names one for them to replace.
+
+    Raises:
+        InputError: if the file is empty or not text, has no header, or has rows that do not fit the header.
+    """
+    contents, encoding_warnings = to_utf8(contents, encoding)
     if b"\0" in contents:
         raise InputError("It is neither text nor a format that hetinc reads. Save it as CSV.")
-    lines = contents[:_HEAD].splitlines(keepends=True)[: (header_row or TITLE_ROWS) + 20]
-    text = [line.decode(errors="ignore").lstrip("\ufeff") for line in lines]
-    if not any(line.strip() for line in text):
+    lines_wanted = (header_row or HEADER_SEARCH_ROWS) + _SAMPLE_LINES
+    raw_lines = contents[:_HEAD_BYTES].splitlines(keepends=True)[:lines_wanted]
+    lines = [line.decode(errors="ignore").lstrip("\ufeff") for line in raw_lines]
+    if not any(line.strip() for line in lines):
         raise InputError("It is empty.")
-    if header_row and header_row > len(text):
+    if header_row and header_row > len(lines):
         raise InputError(f"It has no row {header_row} to take as the header.")
 
-    marks = separator or _SEPARATORS
-    if given:
-        first = next(row for row, line in enumerate(text) if line.strip() and not line.startswith("#"))
-        start, height = (header_row - 1, 1) if header_row else (first, 0)
-        separator, header = _parting(text, start + height, marks), list(given)
+    separators = separator or _SEPARATORS
+    if given_names:
+        layout = _layout_with_given_names(lines, separators, header_row, given_names)
     else:
-        starts = [header_row - 1] if header_row else range(min(len(text), TITLE_ROWS))
-        options = [(start, mark) for mark in marks for start in starts]
-        scores = {option: header_score(_record(text, *option)[0], expected) for option in options}
-        # Any sentence parts at its spaces, so only known names speak for that separator.
-        start, separator = max(options, key=lambda o: (_rank(scores[o], o[1]), -o[0]))
-        if not scores[start, separator][0]:
-            start = next(row for row in [*range(start, len(text)), start] if text[row].strip() or header_row)
-            mark = _parting(text, start, marks)
-            require_header(_record(text, start, mark)[0], [_record(text, start + 1, mark)[0]])
-        header, height = _record(text, start, separator)
-    skip, notes = sum(map(len, lines[: start + height])), title_notes(start) * bool(height)
-    if is_aligned(text[start : start + 200], separator):
-        cells = aligned_cells(
-            contents[skip:], "" if given else text[start], [name for name in header if name]
-        )
-        return Sheet(cells, separator=separator, notes=notes, warnings=warnings)
-    skips = separator != " "  # where each space parts cells, two make an empty one
-    header = header if given else _record(text, start, separator, skips)[0]
-    below = [_record(text, row, separator, skips)[0] for row in range(start + height, len(text))[:20]]
-    below = [row for row in below if any(map(str.strip, row))]
-    if given and below:
-        require_width(given, len(below[0]) - (len(below[0]) > len(given) and not below[0][-1].strip()))
-    names = _padded(header, below, text[start + height :])
+        layout = _layout_with_header(lines, separators, header_row, expected)
+    data_offset = sum(len(line) for line in raw_lines[: layout.first_data_line])
+    has_header = layout.first_data_line > layout.first_line
+    notes = skipped_title_notes(layout.first_line) if has_header else []
 
-    cells, remarks = _cells(contents, skip, separator, len(names), start + height)
-    for position in range(len(names) if names[: len(header)] != header else len(header), len(names)):
-        if (filled := cells[position].str.strip() != "").any():
-            raise InputError(
-                f"Data row {filled.argmax() + 1} has more cells than the header. Look for decimal commas or "
-                "thousands separators outside quotes, or name the header's row with --header-row."
-            )
-    if contents.find(b'"', skip) >= 0:
-        _refuse_open_quotes(cells, separator)
-    return Sheet(
-        cells.set_axis(names, axis="columns"),
-        separator=separator,
-        notes=notes,
-        warnings=warnings + remarks,
-    )
+    if is_aligned(lines[layout.first_line :][:_ALIGNMENT_LINES], layout.separator):
+        header_line = "" if given_names else lines[layout.first_line]
+        cells = read_aligned(contents[data_offset:], header_line, [name for name in layout.names if name])
+        remark_warnings: list[Message] = []
+    else:
+        cells, remark_warnings = _read_separated(contents, data_offset, lines, layout, given_names)
+    warnings: list[str] = [*encoding_warnings, *remark_warnings]
+    return Sheet(cells, separator=layout.separator, notes=notes, warnings=warnings)
 
 
-def _refuse_open_quotes(cells: pd.DataFrame, separator: str) -> None:
-    """A quote that is never closed makes one cell of the rows that follow, and they would be lost."""
-    mark = rf"\x{ord(separator):02x}"
-    whole_row = rf"[\r\n](?:[^{mark}\r\n]*{mark}){{{min(cells.shape[1] - 1, 50)}}}"
-    for _, column in cells.items():
-        if (swallowed := column.str.contains(whole_row)).any():
-            raise InputError(
-                f"A quote in data row {swallowed.argmax() + 1} takes in the next rows. Close it."
-            )
+def _layout_with_given_names(
+    lines: list[str], separators: str, header_row: int | None, names: Sequence[str]
+) -> _Layout:
+    """The layout when the user names the columns: data start below `header_row`, or else at the top."""
+    filled_lines = (index for index, line in enumerate(lines) if line.strip() and not line.startswith("#"))
+    first_filled_line = next(filled_lines)
+    if header_row:
+        first_line = header_row - 1
+        first_data_line = header_row
+    else:
+        first_line = first_data_line = first_filled_line
+    separator = _separator_from_rows(lines, first_data_line, separators)
+    return _Layout(separator, list(names), first_line, first_data_line)
 
 
-def _parting(lines: list[str], start: int, marks: str) -> str:
-    """With no names to go by: what parts the next rows most. A comma or space may also stand in a cell."""
-    rows = [row for row in range(start, len(lines))[:20] if lines[row].strip()]
-    cells = {mark: min((len(_record(lines, row, mark)[0]) for row in rows), default=0) for mark in marks}
-    return max(marks, key=lambda mark: (cells[mark] > 1 and mark not in ", ", cells[mark]))
+def _layout_with_header(
+    lines: list[str], separators: str, header_row: int | None, expected: Collection[str]
+) -> _Layout:
+    """Find the header and the separator together, as the pair that gives the most `expected` names."""
+    candidate_lines = [header_row - 1] if header_row else range(min(len(lines), HEADER_SEARCH_ROWS))
+    scores = {}
+    for separator in separators:
+        for line in candidate_lines:
+            scores[line, separator] = header_score(_record(lines, line, separator).cells, expected)
+
+    def rank(candidate: tuple[int, str]) -> tuple[int, int, int]:
+        line, separator = candidate
+        score = scores[candidate]
+        if separator == " ":  # any sentence splits at spaces, so only two known names or more count for it
+            return score.known_names - 1, 0, -line
+        return score.known_names, score.text_cells, -line
+
+    line, separator = max(scores, key=rank)
+    if not scores[line, separator].known_names:  # then the best candidate may well be a row of data
+        if not header_row:
+            line = next((index for index in range(line, len(lines)) if lines[index].strip()), line)
+        row_separator = _separator_from_rows(lines, line, separators)
+        next_row = _record(lines, line + 1, row_separator).cells
+        require_header(_record(lines, line, row_separator).cells, [next_row])
+    header = _record(lines, line, separator)
+    return _Layout(separator, header.cells, line, line + header.line_count)
 
 
-def _rank(score: tuple[int, int], separator: str) -> tuple[int, int]:
-    known, words = score
-    return (known - 1, 0) if separator == " " else (known, words)
+def _separator_from_rows(lines: list[str], start: int, separators: str) -> str:
+    """Infer the separator with no names to go by, as the one that splits the rows from `start` on most.
+
+    A comma or a space may also stand inside a cell, so any other separator that splits every row wins.
+    """
+    sample = [index for index in range(start, len(lines))[:_SAMPLE_LINES] if lines[index].strip()]
+
+    def rank(separator: str) -> tuple[bool, int]:
+        fewest_cells = min((len(_record(lines, index, separator).cells) for index in sample), default=0)
+        return fewest_cells > 1 and separator not in ", ", fewest_cells
+
+    return max(separators, key=rank)
 
 
-def in_utf8(contents: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
-    """Digits are alike in all code pages, so an unmarked one can only misspell text, and gets a warning."""
-    marked = next((name for mark, name in _MARKS.items() if contents.startswith(mark)), None)
-    head = contents[:200]
-    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if not marked and high_bytes.count(0) > 0.4 * len(head):
-            marked = name
-    if not marked and not encoding and contents.isascii():
-        return contents.rstrip(b"\x1a"), []
+def _record(lines: list[str], start: int, separator: str, skip_spaces: bool = True) -> _Record:
+    """Parse the row that begins on the line `start`. `skip_spaces` ignores those after a separator."""
+    following: Iterable[str] = islice(lines, start, start + _SAMPLE_LINES)
+    if separator == " ":
+        following = (line.replace("\t", " ") for line in following)
+    reader = csv.reader(following, delimiter=separator, skipinitialspace=skip_spaces)
     try:
-        return contents.decode(marked or encoding or "utf-8").encode(), []
-    except UnicodeDecodeError as error:
-        at, line = error.start, contents.count(b"\n", 0, error.start) + 1
-        if marked or encoding:
-            raise InputError(
-                f"Line {line} is not {marked or encoding} text. Name its --encoding, or save it as UTF-8."
-            ) from None
-    # Byte by byte, since files that were appended to mix UTF-8 with a code page.
-    text = contents.decode(errors="surrogateescape").translate(_WINDOWS)
-    at = len(contents[:at].decode())
-    word = re.findall(r"\w*[^\0-\x7f]\w*", text[max(0, at - 20) : at + 20])[0]
-    warning = (
-        f"The file is not UTF-8 (line {line}), so it was read as cp1252. Numbers do not depend on that, "
-        f"but if {word!r} is misspelt, name the code page, as in --encoding cp1250."
-    )
-    return text.encode(), [warning]
-
-
-def _record(lines: list[str], start: int, separator: str, skips: bool = True) -> tuple[list[str], int]:
-    """The cells that begin on a line, and how many lines they take: a quoted cell may hold line breaks."""
-    following: Iterable[str] = islice(lines, start, start + 20)
-    following = (line.replace("\t", " ") for line in following) if separator == " " else following
-    reader = csv.reader(following, delimiter=separator, skipinitialspace=skips)
-    try:
-        return next(reader), reader.line_num
+        cells = next(reader)
     except csv.Error:
-        return [], 1
+        return _Record([], 1)
+    return _Record(cells, reader.line_num)
 
 
-def _padded(header: list[str], rows: list[list[str]], lines: list[str]) -> list[str]:
-    """A name for each cell of a row: blank for R's row names, and after a separator that ends each row."""
-    width = max(map(len, rows[:1]), default=len(header))
-    if width == len(header) + 1 and rows[0][-1].strip() and re.match(r'"\d+"', lines[0]):
+def _read_separated(
+    contents: bytes, data_offset: int, lines: list[str], layout: _Layout, given_names: Sequence[str]
+) -> tuple[pd.DataFrame, list[Message]]:
+    """Read and check the rows of a file in which every separator ends a cell.
+
+    Args:
+        contents: the whole file in UTF-8, whose data start at the byte `data_offset`.
+        lines: its first lines, decoded.
+
+    Returns:
+        The cells under their names, and a warning if any lines were skipped as remarks.
+    """
+    separator = layout.separator
+    skip_spaces = separator != " "  # where each space ends a cell, two of them enclose an empty one
+    header = list(given_names) or _record(lines, layout.first_line, separator, skip_spaces).cells
+    sample = range(layout.first_data_line, len(lines))[:_SAMPLE_LINES]
+    rows = [_record(lines, index, separator, skip_spaces).cells for index in sample]
+    first_row = next((row for row in rows if any(cell.strip() for cell in row)), None)
+
+    names = header
+    if first_row is not None:
+        if given_names:
+            width = len(first_row)
+            if width > len(given_names) and not first_row[-1].strip():
+                width -= 1  # the row ends with a separator
+            require_width(given_names, width)
+        names = _name_for_each_cell(header, first_row, lines[layout.first_data_line])
+
+    cells, warnings = _parse_rows(contents, data_offset, separator, len(names), layout.first_data_line)
+    if names[: len(header)] == header:  # any further names are blanks that were added on the right
+        _refuse_cells_beyond_header(cells, len(header))
+    if contents.find(b'"', data_offset) >= 0:
+        _refuse_open_quotes(cells, separator)
+    return cells.set_axis(names, axis="columns"), warnings
+
+
+def _name_for_each_cell(header: list[str], first_row: list[str], first_data_line: str) -> list[str]:
+    """Fit the header to the width of the first row, by adding or removing blank names.
+
+    R writes a quoted row number before each row, with no name above it. Other programs end each row, or
+    only the header, with a separator.
+    """
+    width = len(first_row)
+    if width == len(header) + 1 and first_row[-1].strip() and re.match(r'"\d+"', first_data_line):
         return ["", *header]
     while len(header) > width and not header[-1].strip():
         header = header[:-1]
     return header + [""] * (width - len(header))
 
 
-def _cells(
-    contents: bytes, skip: int, separator: str, width: int, above: int
-) -> tuple[pd.DataFrame, list[Message]]:
-    remarks, ragged = [], []
+def _refuse_cells_beyond_header(cells: pd.DataFrame, header_width: int) -> None:
+    """Refuse a row with anything to the right of the header's last name."""
+    for position in range(header_width, cells.shape[1]):
+        is_filled = cells[position].str.strip() != ""
+        if is_filled.any():
+            raise InputError(
+                f"Data row {is_filled.argmax() + 1} has more cells than the header. Look for decimal commas "
+                "or thousands separators outside quotes, or name the header's row with --header-row."
+            )
 
-    def odd(row: pyarrow.csv.InvalidRow) -> str:
+
+def _refuse_open_quotes(cells: pd.DataFrame, separator: str) -> None:
+    """Refuse a quote that is never closed, since it makes one cell of the next rows and they would be lost.
+
+    It shows as a cell that holds a line break and then as many separators as a whole row has.
+    """
+    escaped = rf"\x{ord(separator):02x}"
+    separators_in_a_row = min(cells.shape[1] - 1, 50)  # the cap keeps the regular expression small
+    whole_row = rf"[\r\n](?:[^{escaped}\r\n]*{escaped}){{{separators_in_a_row}}}"
+    for _, column in cells.items():
+        holds_a_row = column.str.contains(whole_row)
+        if holds_a_row.any():
+            raise InputError(
+                f"A quote in data row {holds_a_row.argmax() + 1} takes in the next rows. Close it."
+            )
+
+
+def _parse_rows(
+    contents: bytes, data_offset: int, separator: str, width: int, lines_above: int
+) -> tuple[pd.DataFrame, list[Message]]:
+    """Parse the bytes from `data_offset` on into `width` columns of text, numbered from zero.
+
+    A line with another number of cells is skipped if it is empty or a remark, and refused otherwise. A
+    remark starts with `#` or has no separator, as in "Source: PSID". `lines_above` is the number of lines
+    before the data, so that an error can name a line of the file.
+
+    Returns:
+        The cells, and a warning if there were any remarks.
+    """
+    remarks: list[str] = []
+    ragged_rows: list[pyarrow.csv.InvalidRow] = []
+
+    def on_wrong_width(row: pyarrow.csv.InvalidRow) -> str:
         if not row.text.strip(f'{separator} \t"\xa0'):
             return "skip"
         if row.text.startswith("#") or (row.actual_columns == 1 and len(row.text.splitlines()) == 1):
             remarks.append(row.text)
             return "skip"
-        ragged.append(row)
+        ragged_rows.append(row)
         return "error"
 
     names = [str(position) for position in range(width)]
+    has_data = data_offset < len(contents)
     try:
         table = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(contents).slice(skip) if skip < len(contents) else b"\n"),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK),
-            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True, invalid_row_handler=odd),
+            pa.BufferReader(pa.py_buffer(contents).slice(data_offset) if has_data else b"\n"),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
+            pyarrow.csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, invalid_row_handler=on_wrong_width
+            ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
     except pa.ArrowInvalid:
-        if not ragged:
+        if not ragged_rows:
             raise
-        text, cells = ragged[0].text, ragged[0].actual_columns
-        found = re.compile(rb"(?<![^\r\n])" + re.escape(text.encode()) + rb"(?![^\r\n])").search(
-            contents, skip
-        )
-        line = above + len(contents[skip : found.start() if found else skip].splitlines()) + 1
+        row = ragged_rows[0]
+        line = lines_above + _lines_before(row.text, contents, data_offset) + 1
+        comparison = "more" if row.actual_columns > width else "fewer"
         raise InputError(
-            f"Line {line}, {shown(text)}, has {'more' if cells > width else 'fewer'} cells than the header: "
-            f"{cells} for {width}. Look for a stray quote or {separator!r}, or a file cut short."
+            f"Line {line}, {shown(row.text)}, has {comparison} cells than the header: {row.actual_columns} "
+            f"for {width}. Look for a stray quote or {separator!r}, or a file cut short."
         ) from None
-    skipped = f"Lines skipped as remarks: {len(remarks):,}."
-    warnings = [with_example(skipped, f"one is {shown(text)}.") for text in remarks[:1]]
-    frame = table.to_pandas(types_mapper=pd.ArrowDtype)
-    return frame.set_axis(range(width), axis="columns"), warnings
+
+    cells = table.to_pandas(types_mapper=pd.ArrowDtype).set_axis(range(width), axis="columns")
+    if not remarks:
+        return cells, []
+    warning = Message(
+        "remark-lines-skipped", "Lines skipped as remarks: {lines:,}.", lines=Count(len(remarks))
+    )
+    return cells, [with_example(warning, f"one is {shown(remarks[0])}.")]
+
+
+def _lines_before(line: str, contents: bytes, offset: int) -> int:
+    """How many lines lie between the byte `offset` and the first that equals `line`; 0 if none does."""
+    whole_line = re.compile(rb"(?<![^\r\n])" + re.escape(line.encode()) + rb"(?![^\r\n])")
+    found = whole_line.search(contents, offset)
+    return len(contents[offset : found.start()].splitlines()) if found else 0

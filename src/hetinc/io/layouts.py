@@ -1,4 +1,8 @@
-"""From a file's own layout to named columns, with a row for each household and year."""
+"""Bring a sheet to the long layout: named columns, and a row for each household and year.
+
+A wide file has one row for each household, and a column for each variable and year. `headers` says which
+column is which, and this module stacks the years. The functions here change a `Sheet` in place.
+"""
 
 import re
 from collections import Counter
@@ -15,141 +19,250 @@ from hetinc.data.names import folded, matching
 from hetinc.data.roles import KEYS, ROLES
 from hetinc.errors import InputError
 from hetinc.io import headers
-from hetinc.io.headers import Yearly
+from hetinc.io.headers import ColumnsByWave, Wave
 from hetinc.io.sheet import Sheet
+from hetinc.messages import Message
 from hetinc.runtime.memory import require_memory
+
+_BYTES_PER_LONG_CELL = 16  # eight in the table of its own year, and eight more once the years are stacked
+_SUMMARY_ROW_ID = re.compile(r"(grand_)?total|sum|mean|average")  # as at the foot of a spreadsheet
 
 
 def name_columns(sheet: Sheet) -> None:
-    """Trim the headers, drop columns that have none, and number the rows."""
+    """Trim the columns' names, drop the columns that have none, and number the rows from one.
+
+    The rows keep those numbers to the end, so that an error can point at a row of the file. This also
+    records which columns are stored in single precision.
+
+    Raises:
+        InputError: if two columns have the same name. The names of roles are compared in any letter case.
+    """
     names = [str(name).strip() for name in sheet.cells.columns]
     counts = Counter(folded(name) if folded(name) in ROLES else name for name in names if name)
-    if repeated := [name for name, count in counts.items() if count > 1]:
+    repeated = [name for name, count in counts.items() if count > 1]
+    if repeated:
         raise InputError(f"It has two columns called {repeated[0]!r}. Rename or remove one.")
-    cells = sheet.cells.set_axis(names, axis="columns").loc[:, [bool(name) for name in names]]
+    has_name = [bool(name) for name in names]
+    cells = sheet.cells.set_axis(names, axis="columns").loc[:, has_name]
     sheet.cells = cells.set_axis(pd.RangeIndex(1, len(cells) + 1, name=ROW))
     sheet.single = {name for name, dtype in cells.dtypes.items() if dtype == np.float32}
 
 
-def lengthen(
+def reshape_to_long(
     sheet: Sheet,
     columns: Mapping[str, str | None],
-    given: Mapping[str, Mapping[Any, str]],
+    by_year: Mapping[str, Mapping[Any, str]],
     pattern: str | None = None,
-    waves: Collection[Any] = (),
+    wave_names: Collection[object] = (),
 ) -> list[str]:
-    """Make a wide sheet long, and return the columns that change by year; none if it was long already.
+    """Reshape a wide sheet to long, as Stata's `reshape long` does. A long sheet is left alone.
 
-    A sheet is wide if each year's columns are `given` or follow a `pattern`, or if it has no year column
-    and some name comes with two years or more. `waves` are what the pattern may find in place of a year.
+    A sheet with no year column is wide if the user gives `by_year` or a `pattern`, or if its headers show
+    some variable in two years or more. Columns that belong to no year are repeated in every year.
+
+    Args:
+        sheet: with its columns named. It gains the column `year`, and an `id` if it has none.
+        columns: the column that the user gave to each role.
+        by_year: the user's own list of each variable's column in each year.
+        pattern: the user's pattern for the headers, such as `"r{year}{name}"`.
+        wave_names: what `{year}` may stand for in the pattern, besides digits.
+
+    Returns:
+        The variables that were observed year by year, or an empty list if the sheet was not reshaped.
     """
     cells = sheet.cells
     if columns.get("year") or matching("year", cells.columns):
-        if given or pattern:
+        if by_year or pattern:
             raise InputError("It has a year column, so it is long already and takes no --by-year or --wide.")
         return []
     id_column = matching(columns.get("id") or "id", cells.columns)
-    yearly, also_fixed = _yearly_columns(cells, id_column, columns, given, pattern, waves)
+    yearly, also_repeated = _find_yearly_columns(cells, id_column, columns, by_year, pattern, wave_names)
     if not yearly:
         return []
-    years = sorted(
-        {year for by_year in yearly.values() for year in by_year}, key=lambda y: (len(str(y)), str(y))
-    )
-    varying = {name for by_year in yearly.values() for name in by_year.values()} - also_fixed
-    fixed = consolidated(cells[[name for name in cells.columns if name not in varying]])
-    for stub, by_year in yearly.items():
-        if twin := matching(stub, fixed.columns):
-            raise InputError(f"It has both {twin!r} and {by_year[min(by_year)]!r}. Rename or remove one.")
-        if labelled := [sheet.labels[name] for name in by_year.values() if name in sheet.labels]:
-            sheet.labels[stub] = {code: label for labels in labelled for code, label in labels.items()}
-        for marked in (sheet.single, sheet.uncalculated):
-            marked.update([stub] if marked.intersection(by_year.values()) else [])
-    if id_column in fixed:
-        totals = [
-            bool(re.fullmatch(r"(grand_)?total|sum|mean|average", folded(str(x)))) for x in fixed[id_column]
-        ]
-        refuse(fixed[id_column], np.array(totals), "is not a household", "Remove the row.")
+    distinct_waves: set[Wave] = set().union(*yearly.values())
+    waves = sorted(distinct_waves, key=lambda wave: (len(str(wave)), str(wave)))  # so 9 is before 10
+
+    not_repeated = _headers_in(yearly) - also_repeated
+    repeated = consolidated(cells[[name for name in cells.columns if name not in not_repeated]])
+    for variable, by_wave in yearly.items():
+        if namesake := matching(variable, repeated.columns):
+            raise InputError(f"It has both {namesake!r} and {by_wave[min(by_wave)]!r}. Rename or remove one.")
+        _inherit_column_facts(sheet, variable, by_wave.values())
+    if id_column in repeated:
+        _refuse_summary_rows(repeated[id_column])
     elif "id" not in columns and "id" not in map(folded, yearly):
-        fixed = fixed.assign(id=np.arange(1, len(fixed) + 1))
-        sheet.notes.append("There is no id, so each row is taken as a household.")
+        repeated = repeated.assign(id=np.arange(1, len(repeated) + 1))
+        sheet.notes.append(
+            Message("wide-file-without-id", "There is no id, so each row is taken as a household.")
+        )
 
-    _settle_one_year_keys(sheet, yearly, columns, years)
-    size = 16 * len(cells) * len(years) * (fixed.shape[1] + len(yearly))
-    require_memory(size, "Making it long", "Save only the columns that you need.")
-    pieces = []
-    for year in years:
-        wave = pd.DataFrame({stub: cells[names[year]] for stub, names in yearly.items() if year in names})
-        pieces.append(consolidated(pd.concat([fixed, wave], axis="columns")).assign(year=year))
-    sheet.cells = pd.concat(pieces)
-    sheet.notes.append(f"The file is wide: it has {', '.join(yearly)} by year, {years[0]}-{years[-1]}.")
-    for stub, by_year in yearly.items():
-        if len(by_year) == 1 and folded(stub) in {*ROLES, *(folded(name or "") for name in columns.values())}:
-            sheet.notes.append(f"The column {next(iter(by_year.values()))!r} exists in one year only.")
-    return [stub for stub in yearly if stub not in sheet.counted_from]
-
-
-def _yearly_columns(
-    cells: pd.DataFrame,
-    id_column: str | None,
-    columns: Mapping[str, str | None],
-    given: Mapping[str, Mapping[Any, str]],
-    pattern: str | None,
-    waves: Collection[Any],
-) -> tuple[Yearly, set[str]]:
-    """Each variable's columns by year, and those of them that are also repeated under their own names."""
-    listed: Yearly = {stub: headers.as_given(stub, by_year, cells.columns) for stub, by_year in given.items()}
-    taken = {name for by_year in listed.values() for name in by_year.values()}
-    named = {folded(name) for name in columns.values() if name}
-    wanted = {*ROLES, *named}
-    # A column that is given a role under its whole header, such as weight2008, holds for every year.
-    free = [name for name in cells.columns if name not in taken and folded(name) not in named]
-    if pattern:
-        if given:
-            raise InputError("Give either a pattern (--wide) or each year's columns (--by-year), not both.")
-        return headers.by_pattern(pattern, free, wanted, waves), set()
-
-    inside = headers.by_year_inside(free, named)
-    inside = {stub: by_year for stub, by_year in inside.items() if not matching(stub, cells.columns)}
-    with_year_inside = {name for by_year in inside.values() for name in by_year.values()}
-    found = headers.by_year_at_an_end(name for name in free if name not in with_year_inside)
-    # Beside plainly yearly columns, a condition may name one such as sample_2001_core as it stands.
-    also_fixed = with_year_inside if found or given else set()
-    found |= {stub: by_year for stub, by_year in inside.items() if not matching(stub, found)}
-    if given:  # a survey's own names, such as V1985, may only seem to hold a year
-        return {stub: years for stub, years in found.items() if folded(stub) in wanted} | listed, also_fixed
-    # A long file may have a dummy for each year, and a year column that the user has yet to name.
-    one_row_each = id_column is not None and cells[id_column].is_unique
-    if not any(len(years) > 1 and (one_row_each or folded(stub) in wanted) for stub, years in found.items()):
-        return {}, set()
-    return found, also_fixed
-
-
-def _settle_one_year_keys(
-    sheet: Sheet, yearly: Yearly, columns: Mapping[str, str | None], years: list[Any]
-) -> None:
-    """An id, weight or age that the file has in one year only would cost it every other year.
-
-    Ages follow from that year's, so they are repeated here, and `advance_ages` later moves them.
-    """
-    for role in KEYS:
-        stub = matching(columns.get(role, role) or "", yearly)
-        if stub is None or len(yearly[stub]) > 1 or len(years) == 1:
-            continue
-        ((year, name),) = yearly[stub].items()
-        if role in ("age", "experience"):
-            yearly[stub] = dict.fromkeys(years, name)
-            sheet.counted_from[stub] = year
-            sheet.notes.append(f"The column {name!r} exists in one year only, so {role} is counted from it.")
-        else:
-            ignore = " To ignore it: --column weight=" if role == "weight" else ""
-            raise InputError(
-                f"The column {name!r} exists in one year only, so every other year would have no {role} and "
-                f"be dropped. To use it in all years: --column {role}={name}.{ignore}"
-            )
+    _handle_keys_of_one_year(sheet, yearly, columns, waves)
+    sheet.cells = _stack_waves(cells, repeated, yearly, waves)
+    sheet.notes += _reshaping_notes(yearly, columns, waves)
+    return [variable for variable in yearly if variable not in sheet.age_base_year]
 
 
 def advance_ages(sheet: Sheet, years: Mapping[Any, int]) -> None:
-    """Move ages that were given for one year only with the calendar, once they are numbers."""
-    for name, wave in sheet.counted_from.items():
-        elapsed = calendar_years(sheet.cells["year"], years) - calendar_years(pd.Series([wave]), years)[0]
-        sheet.cells[name] = sheet.cells[name] + elapsed.to_numpy()
+    """Make ages that a wide file gave for one year only rise with the calendar.
+
+    `reshape_to_long` copied them to every year while they were still text. Now that they are numbers::
+
+        age in year t = age in the base year + (t - base year)
+
+    Args:
+        sheet: the long sheet, whose `age_base_year` names the columns to change.
+        years: the calendar year of each wave, if the waves are not years themselves.
+    """
+    for name, base_wave in sheet.age_base_year.items():
+        year_of_row = calendar_years(sheet.cells["year"], years)
+        base_year = calendar_years(pd.Series([base_wave]), years)[0]
+        sheet.cells[name] = sheet.cells[name] + (year_of_row - base_year).to_numpy()
+
+
+def _find_yearly_columns(
+    cells: pd.DataFrame,
+    id_column: str | None,
+    columns: Mapping[str, str | None],
+    by_year: Mapping[str, Mapping[Any, str]],
+    pattern: str | None,
+    wave_names: Collection[object],
+) -> tuple[ColumnsByWave, set[str]]:
+    """Find each variable's column in each year. The arguments are those of `reshape_to_long`.
+
+    Returns:
+        The columns by variable and year, which is empty if the file does not seem wide; and the headers
+        among them that should also be repeated in every year under their own names.
+    """
+    listed = {
+        variable: headers.listed_by_user(variable, own, cells.columns) for variable, own in by_year.items()
+    }
+    listed_headers = _headers_in(listed)
+    named_by_user = {folded(name) for name in columns.values() if name}
+    wanted = {*ROLES, *named_by_user}
+    # A column that is given a role under its whole header, such as weight2008, holds for every year.
+    candidates = [
+        name for name in cells.columns if name not in listed_headers and folded(name) not in named_by_user
+    ]
+    if pattern:
+        if by_year:
+            raise InputError("Give either a pattern (--wide) or each year's columns (--by-year), not both.")
+        return headers.matching_pattern(pattern, candidates, wanted, wave_names), set()
+
+    year_inside = _without_variables(headers.with_year_inside(candidates, named_by_user), cells.columns)
+    inside_headers = _headers_in(year_inside)
+    year_at_an_end = headers.with_year_at_an_end(name for name in candidates if name not in inside_headers)
+    found = year_at_an_end | _without_variables(year_inside, year_at_an_end)
+    # Beside plainly yearly columns, a condition may name one such as sample_2001_core as it stands.
+    also_repeated = inside_headers if year_at_an_end or by_year else set()
+
+    if by_year:  # a survey's own names, such as V1985, may only seem to hold a year
+        found = {variable: by_wave for variable, by_wave in found.items() if folded(variable) in wanted}
+        return found | listed, also_repeated
+    # A long file may have a dummy for each year, and a year column that the user has yet to name. So a
+    # series of columns makes the file wide only if it has a role, or if no household has two rows.
+    one_row_per_household = id_column is not None and cells[id_column].is_unique
+    for variable, by_wave in found.items():
+        if len(by_wave) > 1 and (one_row_per_household or folded(variable) in wanted):
+            return found, also_repeated
+    return {}, set()
+
+
+def _headers_in(yearly: ColumnsByWave) -> set[str]:
+    """The headers of all the variables in all the waves."""
+    return {header for by_wave in yearly.values() for header in by_wave.values()}
+
+
+def _without_variables(yearly: ColumnsByWave, taken_names: Collection[str]) -> ColumnsByWave:
+    """Only the variables whose names match none of `taken_names`."""
+    return {variable: by_wave for variable, by_wave in yearly.items() if not matching(variable, taken_names)}
+
+
+def _inherit_column_facts(sheet: Sheet, variable: str, yearly_headers: Collection[str]) -> None:
+    """Give a variable the value labels, single precision and uncalculated formulas of its yearly columns."""
+    for header in yearly_headers:
+        if header in sheet.single:
+            sheet.single.add(variable)
+        if header in sheet.uncalculated:
+            sheet.uncalculated.add(variable)
+    labels_of_each_year = [sheet.labels[header] for header in yearly_headers if header in sheet.labels]
+    if labels_of_each_year:
+        sheet.labels[variable] = {}
+        for labels in labels_of_each_year:
+            sheet.labels[variable].update(labels)
+
+
+def _refuse_summary_rows(ids: pd.Series) -> None:
+    """Refuse a row whose id is a word such as "Total", which would otherwise count as a household."""
+    is_summary = np.array([bool(_SUMMARY_ROW_ID.fullmatch(folded(str(value)))) for value in ids])
+    refuse(ids, is_summary, "is not a household", "Remove the row.")
+
+
+def _handle_keys_of_one_year(
+    sheet: Sheet, yearly: ColumnsByWave, columns: Mapping[str, str | None], waves: list[Wave]
+) -> None:
+    """Deal with an id, weight, age or experience that the file has in one year only.
+
+    The rows of every other year would lack it and be dropped. An id or a weight is therefore refused. An
+    age or experience is entered in `yearly` for all the waves, and `advance_ages` later adds the years.
+    """
+    for role in KEYS:
+        variable = matching(columns.get(role, role) or "", yearly)
+        if variable is None or len(yearly[variable]) > 1 or len(waves) == 1:
+            continue
+        [(wave, header)] = yearly[variable].items()
+        if role not in ("age", "experience"):
+            how_to_ignore = " To ignore it: --column weight=" if role == "weight" else ""
+            raise InputError(
+                f"The column {header!r} exists in one year only, so every other year would have no {role} "
+                f"and be dropped. To use it in all years: --column {role}={header}.{how_to_ignore}"
+            )
+        yearly[variable] = dict.fromkeys(waves, header)
+        sheet.age_base_year[variable] = wave
+        note = Message(
+            "age-counted-from-one-year",
+            "The column {column!r} exists in one year only, so {role} is counted from it.",
+            column=header,
+            role=role,
+        )
+        sheet.notes.append(note)
+
+
+def _stack_waves(
+    cells: pd.DataFrame, repeated: pd.DataFrame, yearly: ColumnsByWave, waves: list[Wave]
+) -> pd.DataFrame:
+    """Make a table for each wave, from the `repeated` columns and that wave's own, and stack the tables."""
+    long_cells = len(cells) * len(waves) * (repeated.shape[1] + len(yearly))
+    require_memory(
+        _BYTES_PER_LONG_CELL * long_cells, "Making it long", "Save only the columns that you need."
+    )
+    tables = []
+    for wave in waves:
+        own = {variable: cells[by_wave[wave]] for variable, by_wave in yearly.items() if wave in by_wave}
+        table = pd.concat([repeated, pd.DataFrame(own)], axis="columns")
+        tables.append(consolidated(table).assign(year=wave))
+    return pd.concat(tables)
+
+
+def _reshaping_notes(
+    yearly: ColumnsByWave, columns: Mapping[str, str | None], waves: list[Wave]
+) -> list[Message]:
+    """Notes that say which variables were reshaped, and which of those with a role have one year only."""
+    notes = [
+        Message(
+            "wide-file-reshaped",
+            "The file is wide: it has {variables} by year, {first_wave}-{last_wave}.",
+            variables=list(yearly),
+            first_wave=waves[0],
+            last_wave=waves[-1],
+        )
+    ]
+    with_a_role = {*ROLES, *(folded(name or "") for name in columns.values())}
+    for variable, by_wave in yearly.items():
+        if len(by_wave) == 1 and folded(variable) in with_a_role:
+            [header] = by_wave.values()
+            notes.append(
+                Message(
+                    "wide-column-in-one-year", "The column {column!r} exists in one year only.", column=header
+                )
+            )
+    return notes

@@ -1,9 +1,14 @@
-"""A square matrix of numbers from a file, with or without names for its rows and columns."""
+"""Read a square matrix of numbers from a file, such as the covariance matrix of a table of moments.
+
+The file may be in any format that could hold a panel. Unlike a panel it need not have a header, so the
+matrix is found as the block of numbers that is left once titles, names and numbering are taken away.
+"""
 
 import csv
 import io
 from itertools import zip_longest
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,50 +18,63 @@ from hetinc.data.columns import MISSING
 from hetinc.data.faults import shown
 from hetinc.data.numerals import Numerals
 from hetinc.errors import InputError
-from hetinc.io.aligned import split
-from hetinc.io.delimited import in_utf8
-from hetinc.io.formats import read_sheet
-from hetinc.io.packages import READSTAT
-from hetinc.io.unpacking import ZIP, unpacked
+from hetinc.io.aligned import split_at_blanks
+from hetinc.io.formats import TYPED_ENDINGS, read_sheet
+from hetinc.io.text_encoding import to_utf8
+from hetinc.io.unpacking import read_uncompressed
+from hetinc.io.workbooks import WORKBOOK_SIGNATURES
 from hetinc.runtime.memory import require_memory
 
-_WITH_COLUMN_NAMES = (".dta", ".parquet", ".feather", ".rds", ".rda", ".rdata", *READSTAT)
-_WORKBOOKS = (ZIP, b"\xd0\xcf\x11\xe0")
-_SEPARATORS = "\t;|, "
-_BYTES_A_CELL = 150
+_SEPARATORS = "\t;|, "  # a tie goes to the first
+_BYTES_PER_CELL = 150  # each cell is a Python string while the matrix is being found
+
+
+class _CellKinds(NamedTuple):
+    """Two boolean arrays in the shape of some cells. An empty cell is neither a number nor text."""
+
+    is_number: np.ndarray
+    is_text: np.ndarray
 
 
 def read_matrix(path: Path, *, decimal: str | None = None, encoding: str | None = None) -> np.ndarray:
-    """The matrix in any file that could hold a panel. Empty cells are NaN.
+    """Read the one square matrix in a file, leaving out titles, remarks, and row and column labels.
 
-    Titles, remarks, and the names or numbers of rows and columns are left out. One triangle of a symmetric
-    matrix stands for the whole. `decimal` and `encoding` are as for `read_panel`.
+    Args:
+        path: a text file, a workbook, or a file of Stata, SAS, SPSS, R, Parquet or Feather.
+        decimal: the decimal mark of numbers that are written as text, or None to infer it.
+        encoding: the encoding of the text, or None to infer it.
+
+    Returns:
+        An array of shape (n, n), with NaN for empty cells. If the file has only the upper or the lower
+        triangle, the matrix is taken as symmetric and completed.
+
+    Raises:
+        InputError: if the file does not hold exactly one square matrix, or a cell of it is not a number.
     """
-    if _ending(path) in _WITH_COLUMN_NAMES:
-        grids = [read_sheet(path, (), encoding=encoding).cells]
-        decimal = None
+    # The last two endings are checked, for a name such as omega.dta.gz.
+    if any(ending.lower() in TYPED_ENDINGS for ending in path.suffixes[-2:]):
+        tables = [read_sheet(path, (), encoding=encoding).cells]
+        decimal = None  # these formats store numbers as numbers
     else:
-        grids = _grids(path, encoding)
+        tables = _read_without_header(path, encoding)
     try:
-        return _mirrored(_numbers(_only_square([_block(grid) for grid in grids]), decimal))
+        square = _only_square([_numeric_block(table) for table in tables])
+        return _complete_triangle(_parse_numbers(square, decimal))
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
 
 
-def _ending(path: Path) -> str:
-    """That of the format, inside any compression: `.dta` for `omega.dta.gz`."""
-    endings = [ending.lower() for ending in path.suffixes[-2:]]
-    return next((ending for ending in endings if ending in _WITH_COLUMN_NAMES), "")
-
-
-def _grids(path: Path, encoding: str | None) -> list[pd.DataFrame]:
+def _read_without_header(path: Path, encoding: str | None) -> list[pd.DataFrame]:
     """The cells of a text file, or of each sheet of a workbook, with no row taken as a header."""
     try:
-        contents, _ = unpacked(path)
-        if contents.startswith(_WORKBOOKS):
-            book = pd.read_excel(io.BytesIO(contents), None, header=None, dtype=object, engine="calamine")
+        contents, _ = read_uncompressed(path)
+        if contents.startswith(WORKBOOK_SIGNATURES):
+            book = pd.read_excel(
+                io.BytesIO(contents), sheet_name=None, header=None, dtype=object, engine="calamine"
+            )
             return list(book.values())
-        text = in_utf8(contents, encoding)[0].decode().lstrip("\ufeff")
+        contents, _ = to_utf8(contents, encoding)
+        text = contents.decode().lstrip("\ufeff")
     except InputError as error:
         raise InputError(f"Cannot read {path}. {error}") from None
     except MemoryError:
@@ -68,63 +86,69 @@ def _grids(path: Path, encoding: str | None) -> list[pd.DataFrame]:
         raise InputError(f"Cannot read {path}. It is neither text nor a format that hetinc reads.")
 
     lines = [line for line in text.splitlines() if line.strip() and not line.lstrip().startswith("#")]
-    separator = _separator(lines)
-    cells = len(lines) * len(_cells(max(lines, key=len, default=""), separator))
-    require_memory(_BYTES_A_CELL * cells, f"Reading {path.name}", "Pass the matrix as an array, in Python.")
-    return [_grid(lines, separator)]
+    separator = _infer_separator(lines)
+    longest_line = max(lines, key=len, default="")
+    cell_count = len(lines) * len(_split_line(longest_line, separator))
+    require_memory(
+        _BYTES_PER_CELL * cell_count, f"Reading {path.name}", "Pass the matrix as an array, in Python."
+    )
+    return [_split_lines(lines, separator)]
 
 
-def _grid(lines: list[str], separator: str) -> pd.DataFrame:
+def _split_lines(lines: list[str], separator: str) -> pd.DataFrame:
     """The cells of these lines. A short line, such as a title or a row of a triangle, ends in empty ones."""
-    columns = zip_longest(*(_cells(line, separator) for line in lines))
+    columns = zip_longest(*(_split_line(line, separator) for line in lines))
     return pd.DataFrame(np.array(list(columns), dtype=object, ndmin=2).T, dtype=object)
 
 
-def _cells(line: str, separator: str) -> list[str]:
+def _split_line(line: str, separator: str) -> list[str]:
+    """The cells of one line. If the separator is a space, any run of blanks counts as one."""
     if separator == " ":
-        return split(line)
+        return split_at_blanks(line)
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     except csv.Error:  # a long line with no such separator
         return [line]
 
 
-def _separator(lines: list[str]) -> str:
-    """The one that parts the middle lines into the most numbers and the fewest words."""
-    middle = lines[max(len(lines) // 2 - 2, 0) :][:5]
+def _infer_separator(lines: list[str]) -> str:
+    """The separator that splits the five middle lines into the most numbers and the least text."""
+    start = max(len(lines) // 2 - 2, 0)
+    middle_lines = lines[start : start + 5]  # which are far from any titles and footnotes
 
-    def score(separator: str) -> int:
-        cells = _trimmed(_grid(middle, separator))
-        is_number, is_word = _kinds(cells)
-        return int(is_number.sum() - is_word.sum())
+    def numbers_less_text(separator: str) -> int:
+        kinds = _classify(_as_text(_split_lines(middle_lines, separator)))
+        return int(kinds.is_number.sum() - kinds.is_text.sum())
 
-    return max(_SEPARATORS, key=score)
+    return max(_SEPARATORS, key=numbers_less_text)
 
 
-def _trimmed(grid: pd.DataFrame) -> np.ndarray:
-    """The cells as text, and None where they are empty or say that a value is missing."""
-    text = pd.Series(grid.to_numpy(object).ravel(), dtype=object).astype("string").str.strip()
-    return text.mask(text.isin(MISSING)).to_numpy(object, na_value=None).reshape(grid.shape)
+def _as_text(table: pd.DataFrame) -> np.ndarray:
+    """The cells as trimmed text, and None where they are empty or say that a value is missing."""
+    text = pd.Series(table.to_numpy(object).ravel(), dtype=object).astype("string").str.strip()
+    return text.mask(text.isin(MISSING)).to_numpy(object, na_value=None).reshape(table.shape)
 
 
 def _numerals(cells: np.ndarray) -> Numerals:
+    """The ways in which these cells of text, taken row by row, can be read as numbers."""
     return Numerals(pa.chunked_array([pa.array(cells.ravel(), pa.string())]))
 
 
-def _kinds(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which cells are numbers, with either decimal mark, and which are words."""
+def _classify(cells: np.ndarray) -> _CellKinds:
+    """Which cells are numbers, with either decimal mark, and which are other text."""
     numerals = _numerals(cells)
-    is_word = (numerals.misfits(".") & numerals.misfits(",")).reshape(cells.shape)
-    return pd.notna(cells) & ~is_word, is_word
+    is_text = (numerals.misfits(".") & numerals.misfits(",")).reshape(cells.shape)
+    return _CellKinds(is_number=pd.notna(cells) & ~is_text, is_text=is_text)
 
 
-def _block(grid: pd.DataFrame) -> np.ndarray:
-    """The cells that belong to the matrix, without the titles, names and numbering around them."""
-    cells = _trimmed(grid)
-    is_number, is_word = _kinds(cells)
-    names = is_word.sum(axis=0) > np.maximum(is_number.sum(axis=0), len(cells) / 2)
-    rows = is_number[:, ~names].sum(axis=1) > is_word[:, ~names].sum(axis=1)
-    cells = cells[rows][:, ~names]
+def _numeric_block(table: pd.DataFrame) -> np.ndarray:
+    """The cells that belong to the matrix, as text, without the titles, names and numbering around them."""
+    cells = _as_text(table)
+    is_number, is_text = _classify(cells)
+    # A column of row names is text in over half its rows. A row of the matrix has more numbers than text.
+    is_name_column = is_text.sum(axis=0) > np.maximum(is_number.sum(axis=0), len(cells) / 2)
+    is_matrix_row = is_number[:, ~is_name_column].sum(axis=1) > is_text[:, ~is_name_column].sum(axis=1)
+    cells = cells[is_matrix_row][:, ~is_name_column]
     if len(cells) and _is_numbering(cells[0]):
         cells = cells[1:]
     cells = cells[:, pd.notna(cells).any(axis=0)]
@@ -135,12 +159,13 @@ def _block(grid: pd.DataFrame) -> np.ndarray:
 
 def _is_numbering(cells: np.ndarray) -> bool:
     """Whether the numbers among these cells are whole and rising, as R and pandas number rows and columns."""
-    numbers = pd.to_numeric(pd.Series(cells[_kinds(cells)[0]], dtype=object), errors="coerce").to_numpy(float)
+    numeric_cells = pd.Series(cells[_classify(cells).is_number], dtype=object)
+    numbers = pd.to_numeric(numeric_cells, errors="coerce").to_numpy(float)
     return len(numbers) > 1 and bool((numbers == numbers.round()).all() and (np.diff(numbers) > 0).all())
 
 
 def _only_square(blocks: list[np.ndarray]) -> np.ndarray:
-    """Of the blocks of a file's sheets, the one that is a square matrix."""
+    """The one square block among those of a file's sheets. None, or several, is an error."""
     blocks = [block for block in blocks if block.size]
     squares = [block for block in blocks if block.shape[0] == block.shape[1]]
     if len(squares) == 1:
@@ -153,10 +178,12 @@ def _only_square(blocks: list[np.ndarray]) -> np.ndarray:
     raise InputError(f"Its numbers fill {rows:,} rows and {columns:,} columns, which is not a square matrix.")
 
 
-def _numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray:
+def _parse_numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray:
+    """The cells as floats, with the user's decimal mark or else the one that fits the most cells."""
     numerals = _numerals(cells)
-    if decimal is None and len(numerals.marks) == 2 and numerals.has(","):
-        raise InputError("Its commas could be decimal marks or part thousands. Name the --decimal mark.")
+    both_marks_fit = len(numerals.marks) == 2
+    if decimal is None and both_marks_fit and numerals.has(","):
+        raise InputError("Its commas could be decimal marks or separate thousands. Name the --decimal mark.")
     mark = decimal or min(".,", key=lambda mark: numerals.misfits(mark).sum())
     if mark not in numerals.marks:
         row, column = np.argwhere(numerals.misfits(mark).reshape(cells.shape))[0]
@@ -167,9 +194,11 @@ def _numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray:
     return np.array(numerals.values(mark)).reshape(cells.shape)
 
 
-def _mirrored(matrix: np.ndarray) -> np.ndarray:
+def _complete_triangle(matrix: np.ndarray) -> np.ndarray:
     """The whole of a symmetric matrix of which only one triangle is filled. Any other stays as it is."""
-    above = np.triu_indices(len(matrix), k=1)
-    if np.isnan(matrix[above]).all() or np.isnan(matrix.T[above]).all():
+    above_diagonal = np.triu_indices(len(matrix), k=1)
+    upper_is_empty = np.isnan(matrix[above_diagonal]).all()
+    lower_is_empty = np.isnan(matrix.T[above_diagonal]).all()
+    if upper_is_empty or lower_is_empty:
         return np.where(np.isnan(matrix), matrix.T, matrix)
     return matrix

@@ -1,115 +1,142 @@
-"""The files of Stata, SAS and SPSS, and Arrow's Parquet and Feather."""
+"""Read the files of the statistical packages Stata, SAS and SPSS into a `Sheet`, with their value labels.
+
+`dates` converts the columns that hold dates, and `codes` later decides what the labels mean.
+"""
 
 import io
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Protocol, TypeVar
 
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from hetinc.data.columns import EXACT, is_text
+from hetinc.data.columns import is_text
 from hetinc.errors import InputError
-from hetinc.io.dates import dated
+from hetinc.io.dates import apply_time_format
 from hetinc.io.sheet import Sheet
+from hetinc.messages import Message
 
-READSTAT = {".sav": "read_sav", ".xpt": "read_xport", ".sas7bdat": "read_sas7bdat"}
-_TRANSPORT_RECORD = 80
+# The name of pyreadstat's function for each ending.
+SAS_AND_SPSS_READERS = {".sav": "read_sav", ".xpt": "read_xport", ".sas7bdat": "read_sas7bdat"}
+_XPT_RECORD_BYTES = 80  # a SAS transport file is made of whole records of this size
+# The first bytes of files from Stata 14 and later, whose text is UTF-8.
 _UNICODE_STATA = (b"<stata_dta><header><release>118", b"<stata_dta><header><release>119")
 
-
-def read_arrow(contents: bytes, kind: str) -> Sheet:
-    import pyarrow.feather
-    import pyarrow.parquet
-
-    pa.array(pd.period_range("2000", periods=1).array)  # teaches Arrow pandas' periods, or they are counts
-    table = (pyarrow.parquet if kind == ".parquet" else pyarrow.feather).read_table(pa.BufferReader(contents))
-    indexes = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    table = pa.table([_exact(column) for column in table.columns], names=table.column_names)
-    cells = table.to_pandas(date_as_object=False, split_blocks=True)
-    for index in indexes:  # a range is stored as its ends
-        if isinstance(index, dict) and index["name"] is not None and index["name"] not in cells:
-            cells[index["name"]] = range(index["start"], index["stop"], index["step"])
-    return Sheet(cells.loc[:, ~cells.columns.astype(str).str.startswith("__index_level_")], typed=True)
+Cell = TypeVar("Cell")
 
 
-def _exact(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Decimals as the floats that their digits give, and long ids as text where floats would merge them."""
-    decimal = pa.types.is_decimal(column.type)
-    if not (decimal or (pa.types.is_integer(column.type) and column.null_count)):
-        return column
-    if max(abs(end or 0) for end in pc.min_max(column).as_py().values()) >= EXACT:
-        return column.cast(pa.string())
-    return column.cast(pa.string()).cast(pa.float64()) if decimal else column
+class _Metadata(Protocol):
+    """What is used of pyreadstat's description of a file: each column's display format and value labels."""
+
+    original_variable_types: dict[str, str]
+    variable_value_labels: dict[str, dict[float, str]]
 
 
 def read_stata(contents: bytes, encoding: str | None) -> Sheet:
-    """Pandas reads the cells, being the faster; it does not say which column has which labels or format."""
-    import pyreadstat
+    """Read a Stata `.dta` file.
 
-    about, unicode = None, contents.startswith(_UNICODE_STATA)
-    for code_page in [None, "ISO-8859-1"] if unicode else ["ISO-8859-1"]:
-        with suppress(pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError):
-            about = (
-                about or pyreadstat.read_dta(io.BytesIO(contents), metadataonly=True, encoding=code_page)[1]
-            )
+    pandas reads the cells, because it is the faster. It does not say which column has which value labels
+    or display format, so pyreadstat reads those.
+
+    Args:
+        contents: the file's bytes, uncompressed.
+        encoding: the code page of the text in a file from before Stata 14, or None to guess it.
+    """
+    is_unicode = contents.startswith(_UNICODE_STATA)
+    metadata = _stata_metadata(contents, is_unicode)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        cells = pd.read_stata(io.BytesIO(contents), convert_categoricals=False, convert_dates=about is None)
-    if about is None:
-        sheet = Sheet(cells, typed=True, warnings=["The value labels could not be read, so codes are used."])
+        cells = pd.read_stata(
+            io.BytesIO(contents), convert_categoricals=False, convert_dates=metadata is None
+        )
+    if metadata is None:
+        warning = Message("value-labels-unreadable", "The value labels could not be read, so codes are used.")
+        sheet = Sheet(cells, typed=True, warnings=[warning])
     else:
-        sheet = _described(cells, about, "stata")
-    if not unicode or any(warning.category is UnicodeWarning for warning in caught):
-        _recode(sheet, encoding)
+        sheet = _sheet_with_metadata(cells, metadata, "stata")
+    # With this warning, pandas says that a newer file's text was not UTF-8 after all.
+    fell_back_to_latin1 = any(each.category is UnicodeWarning for each in caught)
+    if not is_unicode or fell_back_to_latin1:
+        _correct_code_page(sheet, encoding)
     return sheet
 
 
-def _recode(sheet: Sheet, encoding: str | None) -> None:
-    """Before version 14, Stata kept text in a code page that it did not name. Pandas takes it as Latin-1."""
-    guessed = []
+def read_sas_or_spss(contents: bytes, ending: str, encoding: str | None) -> Sheet:
+    """Read a file of SAS or SPSS.
 
-    def recoded(text: Any) -> Any:
-        if not isinstance(text, str) or text.isascii() or max(text) > "\xff":
+    Args:
+        contents: the file's bytes, uncompressed.
+        ending: the format, as a key of `SAS_AND_SPSS_READERS`.
+        encoding: the code page of the text, or None for the one that the file declares.
+    """
+    import pyreadstat
+
+    if ending == ".xpt" and len(contents) % _XPT_RECORD_BYTES:  # pyreadstat would not notice that it is cut
+        raise EOFError("it ends within a record")
+    read = getattr(pyreadstat, SAS_AND_SPSS_READERS[ending])
+    try:
+        cells, metadata = read(io.BytesIO(contents), encoding=encoding, disable_datetime_conversion=True)
+    except UnicodeDecodeError:
+        raise InputError("Its text is not UTF-8. Name the code page, as in --encoding cp1252.") from None
+    return _sheet_with_metadata(cells, metadata, "spss" if ending == ".sav" else "sas")
+
+
+def _stata_metadata(contents: bytes, is_unicode: bool) -> _Metadata | None:
+    """A Stata file's formats and labels, or None if pyreadstat cannot read them.
+
+    Latin-1 (ISO-8859-1) accepts any bytes, and is what pandas takes for text that is not UTF-8.
+    """
+    import pyreadstat
+
+    code_pages = [None, "ISO-8859-1"] if is_unicode else ["ISO-8859-1"]
+    for code_page in code_pages:
+        with suppress(pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError):
+            _, metadata = pyreadstat.read_dta(io.BytesIO(contents), metadataonly=True, encoding=code_page)
+            return metadata
+    return None
+
+
+def _sheet_with_metadata(cells: pd.DataFrame, metadata: _Metadata, package: str) -> Sheet:
+    """A sheet of these cells, with their dates converted and their value labels attached."""
+    formats = metadata.original_variable_types
+    columns = {name: apply_time_format(column, package, formats.get(name)) for name, column in cells.items()}
+    return Sheet(pd.DataFrame(columns, copy=False), typed=True, labels=dict(metadata.variable_value_labels))
+
+
+def _correct_code_page(sheet: Sheet, encoding: str | None) -> None:
+    """Decode again, in place, the cells, names and labels that were read as Latin-1.
+
+    Before version 14, Stata kept text in a code page that it did not name. With no `encoding` from the
+    user, text is taken as UTF-8 if it is valid as that, and otherwise as cp1252, which gets a note.
+    """
+    guessed_texts: list[str] = []
+
+    def corrected(text: Cell) -> Cell | str:
+        if not isinstance(text, str) or text.isascii() or max(text) > "\xff":  # the last is not Latin-1
             return text
+        stored_bytes = text.encode("latin-1")
         with suppress(UnicodeError):
-            return text.encode("latin-1").decode(encoding or "utf-8")
+            return stored_bytes.decode(encoding or "utf-8")
         if encoding:
             raise InputError(f"Its text, such as {text!r}, is not {encoding}. Name another --encoding.")
-        guessed.append(text.encode("latin-1").decode("cp1252", "replace"))
-        return guessed[-1]
+        guess = stored_bytes.decode("cp1252", "replace")
+        guessed_texts.append(guess)
+        return guess
 
     for name, column in sheet.cells.items():
         if is_text(column):
-            sheet.cells[name] = column.map({text: recoded(text) for text in column.unique()})
-    sheet.cells = sheet.cells.rename(columns=recoded)
-    sheet.notes += [
-        f"The file does not name its code page, so text was read as cp1252. If {text!r} is misspelt, name "
-        "it, as in --encoding cp1250."
-        for text in guessed[:1]
-    ]
-    sheet.labels = {
-        recoded(name): {code: recoded(label) for code, label in labels.items()}
-        for name, labels in sheet.labels.items()
-    }
+            sheet.cells[name] = column.map({text: corrected(text) for text in column.unique()})
+    sheet.cells = sheet.cells.rename(columns=corrected)
+    if guessed_texts:
+        note = Message(
+            "code-page-assumed",
+            "The file does not name its code page, so text was read as cp1252. If {word!r} is misspelt, name "
+            "it, as in --encoding cp1250.",
+            word=guessed_texts[0],
+        )
+        sheet.notes.append(note)
 
-
-def read_readstat(contents: bytes, kind: str, encoding: str | None) -> Sheet:
-    import pyreadstat
-
-    if kind == ".xpt" and len(contents) % _TRANSPORT_RECORD:  # its reader would not notice
-        raise EOFError("it ends within a record")
-    read: Callable[..., Any] = getattr(pyreadstat, READSTAT[kind])
-    try:
-        cells, about = read(io.BytesIO(contents), encoding=encoding, disable_datetime_conversion=True)
-    except UnicodeDecodeError:
-        raise InputError("Its text is not UTF-8. Name the code page, as in --encoding cp1252.") from None
-    return _described(cells, about, "spss" if kind == ".sav" else "sas")
-
-
-def _described(cells: pd.DataFrame, about: Any, package: str) -> Sheet:
-    forms = about.original_variable_types
-    columns = {name: dated(column, package, forms.get(name)) for name, column in cells.items()}
-    return Sheet(pd.DataFrame(columns, copy=False), typed=True, labels=dict(about.variable_value_labels))
+    corrected_labels = {}
+    for name, labels in sheet.labels.items():
+        corrected_labels[corrected(name)] = {code: corrected(label) for code, label in labels.items()}
+    sheet.labels = corrected_labels

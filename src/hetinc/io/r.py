@@ -1,129 +1,208 @@
-"""R's `.rds` and `.RData`. Nothing in them runs: `rdata` only parses."""
+"""Read a data frame from R's `.rds` and `.RData` files into a `Sheet`. No code in such a file is ever run.
+
+`r_stream` first cuts the file down to its data frames. The library `rdata` parses those, and the functions
+here give R's classes of column (factors, dates, labelled values) their meaning.
+"""
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from hetinc.data.columns import EXACT
 from hetinc.errors import InputError
-from hetinc.io.dates import from_seconds, from_years
-from hetinc.io.r_stream import frames_only
-from hetinc.io.sheet import Sheet, chosen_table, header_score
+from hetinc.io.dates import SECONDS_PER_DAY, from_seconds, from_years
+from hetinc.io.r_stream import keep_only_data_frames
+from hetinc.io.sheet import Sheet, choose_table, header_score
+from hetinc.messages import Message
 
-_SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
+R_ENDINGS = (".rds", ".rda", ".rdata")
+_R_ORIGIN = "1970-01-01"  # the date from which R counts days and seconds
+_SECONDS_PER_UNIT = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
+
+_ParsedObject = Any  # a node of rdata's parse tree, whose `value` has a different type for each type in R
+_Attributes = Mapping[str, Any]  # an R object's attributes, such as a factor's levels
 
 
-def read_r(contents: bytes, expected: Collection[str], name: str | None, encoding: str | None) -> Sheet:
+def read_r(contents: bytes, expected: Collection[str], requested: str | None, encoding: str | None) -> Sheet:
+    """Read the data frame that holds the data, from one saved object or from a whole workspace.
+
+    Args:
+        contents: the file's bytes, uncompressed.
+        expected: folded column names by which to recognise the right data frame.
+        requested: the name of the data frame to read, or None to find it. One in a list is `list$name`.
+        encoding: the code page of the text, or None for the one that the file declares, or else UTF-8.
+
+    Raises:
+        InputError: if there is no data frame, several could hold the data, or the text cannot be decoded.
+    """
     import rdata
 
     try:
-        contents = frames_only(contents)
+        contents = keep_only_data_frames(contents)
     except RecursionError:
         raise InputError(
             "It holds an object that is nested too deeply to step over. In R, save the data frame alone, "
             "with saveRDS(x, FILE)."
         ) from None
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")  # of each class that it does not know, such as a tibble's
-        parsed = rdata.parser.parse_data(contents, extension=".rda" if contents[:2] == b"RD" else ".rds")
+        warnings.simplefilter("always")  # rdata warns of each class that it does not know, such as tibble
+        is_workspace = contents.startswith(b"RD")
+        parsed = rdata.parser.parse_data(contents, extension=".rda" if is_workspace else ".rds")
         code_page = encoding or parsed.extra.encoding or "utf-8"
-        converter = rdata.conversion.SimpleConverter(_CLASSES, default_encoding=code_page)
-        found = dict(_frames(parsed.object, converter.convert))
+        converter = rdata.conversion.SimpleConverter(_CONVERTER_OF_CLASS, default_encoding=code_page)
+        sheets = dict(_data_frames_in(parsed.object, converter.convert))
+    # rdata reports text that it cannot decode only in the words of a warning.
     if any("while decoding" in str(warning.message) for warning in caught):
         raise InputError("Its text is not UTF-8. Name the code page, as in --encoding cp1252.")
-    if not found:
+    if not sheets:
         raise InputError("It holds no data frame. In R, save one with saveRDS(as.data.frame(x), FILE).")
-    known = {title: header_score(list(sheet.cells), expected)[0] for title, sheet in found.items()}
-    title = chosen_table(known, name if any(found) else None, "data frame")
-    found[title].notes += [f"Read the data frame {title!r}."] * (len(found) > 1)
-    return found[title]
+
+    known_names = {
+        title: header_score(list(sheet.cells), expected).known_names for title, sheet in sheets.items()
+    }
+    has_titles = any(sheets)  # a data frame that saveRDS wrote by itself has an empty one
+    title = choose_table(known_names, requested if has_titles else None, "data frame")
+    if len(sheets) > 1:
+        sheets[title].notes.append(Message("data-frame-chosen", "Read the data frame {name!r}.", name=title))
+    return sheets[title]
 
 
-def _frames(node: Any, convert: Any, title: str = "") -> Iterator[tuple[str, Sheet]]:
-    """A workspace is a linked list of named objects. Functions and the like are never converted."""
+def _data_frames_in(
+    node: _ParsedObject, convert: Callable[[_ParsedObject], Any], title: str = ""
+) -> Iterator[tuple[str, Sheet]]:
+    """Yield the title and the sheet of each data frame in a parsed object, looking inside named lists too.
+
+    `convert` turns a parsed object into Python's. It is applied only to data frames and names. In R's
+    terms, "LIST" is a chain of (value, rest) pairs with a name on each, as a workspace and an object's
+    attributes are, and "VEC" is an ordinary list, as a data frame is.
+    """
     while node.info.type.name == "LIST":
-        yield from _frames(node.value[0], convert, str(convert(node.tag)))
-        node = node.value[1]
+        value, rest = node.value
+        yield from _data_frames_in(value, convert, str(convert(node.tag)))
+        node = rest
     if node.info.type.name != "VEC" or not node.attributes:
         return
-    attributes, link = {}, node.attributes
-    while link.info.type.name == "LIST":
-        attributes[convert(link.tag)], link = link.value
+
+    attributes = {}
+    pair = node.attributes
+    while pair.info.type.name == "LIST":
+        value, rest = pair.value
+        attributes[convert(pair.tag)] = value
+        pair = rest
     classes = convert(attributes["class"]) if "class" in attributes else ["list"]
     names = [str(name) for name in convert(attributes["names"])] if "names" in attributes else []
     if "data.frame" in classes:
-        yield title, _sheet(names, [convert(column) for column in node.value])
+        yield title, _sheet_of_columns(names, [convert(column) for column in node.value])
     elif "list" in classes:
         for name, item in zip(names, node.value, strict=False):
-            yield from _frames(item, convert, f"{title}${name}".removeprefix("$"))
+            yield from _data_frames_in(item, convert, f"{title}${name}".removeprefix("$"))
 
 
-def _sheet(names: list[str], columns: list[Any]) -> Sheet:
-    """Columns that are themselves tables, or are not data, are left out."""
-    kept = [
-        (name, _series(column))
-        for name, column in zip(names, columns, strict=True)
-        if not isinstance(column, Mapping | None) and getattr(column, "shape", ())[1:] in ((), (1,))
-    ]
-    labels = {name: column.attrs["labels"] for name, column in kept if "labels" in column.attrs}
-    cells = pd.DataFrame(dict(enumerate(column for _, column in kept)))
-    return Sheet(cells.set_axis([name for name, _ in kept], axis="columns"), typed=True, labels=labels)
+def _sheet_of_columns(names: list[str], columns: list[Any]) -> Sheet:
+    """A sheet of a data frame's converted columns, without those that are themselves tables or not data."""
+    kept_names = []
+    kept_columns = []
+    labels = {}
+    for name, column in zip(names, columns, strict=True):
+        is_one_column = getattr(column, "shape", ())[1:] in ((), (1,))
+        if isinstance(column, Mapping | None) or not is_one_column:
+            continue
+        series = _as_series(column)
+        kept_names.append(name)
+        kept_columns.append(series)
+        if "labels" in series.attrs:
+            labels[name] = series.attrs["labels"]
+    cells = pd.DataFrame(dict(enumerate(kept_columns))).set_axis(kept_names, axis="columns")
+    return Sheet(cells, typed=True, labels=labels)
 
 
-def _series(values: Any) -> pd.Series:
+def _as_series(values: ArrayLike) -> pd.Series:
+    """A vector from rdata as a Series, with NaN for R's NA."""
     if isinstance(values, pd.Series):
         return values
     if isinstance(values, list):
         return pd.Series(values, dtype=object)
-    if np.ma.isMaskedArray(values):
+    if isinstance(values, np.ma.MaskedArray):  # integers or logicals with an NA
         values = np.ma.filled(values.astype(float), np.nan)
-    values = np.ravel(np.asarray(values))
-    # R's NA is a signalling NaN, of which NumPy would warn at each use.
-    return pd.Series(np.where(np.isnan(values), np.nan, values) if values.dtype.kind == "f" else values)
+    array = np.ravel(np.asarray(values))
+    if array.dtype.kind == "f":
+        # R's NA is a signalling NaN, of which NumPy would warn at each use.
+        array = np.where(np.isnan(array), np.nan, array)
+    return pd.Series(array)
 
 
-def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Series:
+def _from_factor(codes: ArrayLike, attributes: _Attributes) -> pd.Series:
+    """The text of a factor, whose codes count its levels from one."""
     levels = pd.Series(attributes["levels"], dtype=object)
-    return levels.reindex(_series(codes).fillna(0).astype(int) - 1).reset_index(drop=True)
+    positions = _as_series(codes).fillna(0).astype(int) - 1  # NA becomes -1, which is no level
+    return levels.reindex(positions).reset_index(drop=True)
 
 
-def _instant(seconds: Any, attributes: Mapping[str, Any]) -> pd.Series:
-    """In its own time zone, where the year may differ from Greenwich's."""
+def _from_date(days: ArrayLike, _: _Attributes) -> pd.Series:
+    """Dates from R's count of days."""
+    return from_seconds(_as_series(days) * float(SECONDS_PER_DAY), _R_ORIGIN)
+
+
+def _from_date_time(seconds: ArrayLike, attributes: _Attributes) -> pd.Series:
+    """Times in the column's own time zone, where the year may differ from Greenwich's; else in UTC."""
     zone = str(next(iter(attributes.get("tzone", ())), "")) or "UTC"
-    instants = from_seconds(_series(seconds), "1970-01-01").dt.tz_localize("UTC")
+    times = from_seconds(_as_series(seconds), _R_ORIGIN).dt.tz_localize("UTC")
     try:
-        return instants.dt.tz_convert(zone)
+        return times.dt.tz_convert(zone)
     except (KeyError, ValueError):
-        return instants
+        return times
 
 
-def _long_integers(bits: Any, _: Mapping[str, Any]) -> pd.Series:
-    """The package bit64 keeps them in the bits of doubles."""
+def _from_duration(lengths: ArrayLike, attributes: _Attributes) -> pd.Series:
+    """Durations from R's `difftime`, which names its unit."""
+    seconds_per_unit = float(_SECONDS_PER_UNIT[attributes["units"][0]])
+    return from_seconds(_as_series(lengths) * seconds_per_unit, None)
+
+
+def _from_fractional_years(years: ArrayLike, _: _Attributes) -> pd.Series:
+    """Dates from the months and quarters of the package zoo, which stores April 2001 as 2001.25."""
+    return from_years(_as_series(years))
+
+
+def _from_integer64(bits: ArrayLike, _: _Attributes) -> pd.Series:
+    """The 64-bit integers that the package bit64 keeps in the bits of doubles; as text if very long."""
     numbers = pd.Series(np.asarray(bits, dtype=float).view(np.int64))
-    present = numbers != np.iinfo(np.int64).min
-    return (numbers.astype(str) if (numbers[present].abs() >= EXACT).any() else numbers).where(present)
+    is_present = numbers != np.iinfo(np.int64).min  # which stands for NA
+    if (numbers[is_present].abs() >= EXACT).any():  # floats would merge them
+        numbers = numbers.astype(str)
+    return numbers.where(is_present)
 
 
-def _labelled(values: Any, attributes: Mapping[str, Any]) -> pd.Series:
-    """As haven reads Stata's and SPSS's columns."""
-    column, labels = _series(values), attributes.get("labels")
+def _from_labelled(values: ArrayLike, attributes: _Attributes) -> pd.Series:
+    """A column that the package haven read from Stata or SPSS, with its value labels in `attrs["labels"]`.
+
+    The values and the range that it declares as missing become NaN.
+    """
+    column = _as_series(values)
     column = column.mask(column.isin(np.ravel(attributes.get("na_values", []))))
     if "na_range" in attributes:
         column = column.mask(column.between(*attributes["na_range"]))
-    if names := list(getattr(labels, "coords", {}).values()):
-        column.attrs["labels"] = dict(zip(_series(labels), map(str, names[0].values), strict=True))
+    # The labels are the names of a vector of codes, which rdata gives as the coordinates of an xarray.
+    coordinates = list(getattr(attributes.get("labels"), "coords", {}).values())
+    if coordinates:
+        codes = _as_series(attributes["labels"])
+        column.attrs["labels"] = dict(zip(codes, map(str, coordinates[0].values), strict=True))
     return column
 
 
-_CLASSES: dict[Any, Any] = {
-    "factor": _factor,
-    "Date": lambda days, _: from_seconds(_series(days) * 86_400.0, "1970-01-01"),
-    "POSIXct": _instant,
-    "difftime": lambda span, about: from_seconds(_series(span) * float(_SECONDS[about["units"][0]]), None),
-    "integer64": _long_integers,
-    **dict.fromkeys(["yearmon", "yearqtr"], lambda years, _: from_years(_series(years))),
-    **dict.fromkeys(["haven_labelled", "labelled"], _labelled),
+# rdata calls these with a vector of the class and its attributes.
+_CONVERTER_OF_CLASS: dict[str | bytes, Callable[[ArrayLike, _Attributes], pd.Series]] = {
+    "factor": _from_factor,
+    "Date": _from_date,
+    "POSIXct": _from_date_time,
+    "difftime": _from_duration,
+    "integer64": _from_integer64,
+    "yearmon": _from_fractional_years,
+    "yearqtr": _from_fractional_years,
+    "haven_labelled": _from_labelled,
+    "labelled": _from_labelled,
 }
