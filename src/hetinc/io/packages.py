@@ -6,7 +6,7 @@
 import io
 import warnings
 from contextlib import suppress
-from typing import Protocol, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
 
@@ -16,6 +16,9 @@ from hetinc.io.dates import apply_time_format
 from hetinc.io.sheet import Sheet
 from hetinc.messages import Message
 
+if TYPE_CHECKING:
+    from pyreadstat import metadata_container
+
 # The name of pyreadstat's function for each ending.
 SAS_AND_SPSS_READERS = {".sav": "read_sav", ".xpt": "read_xport", ".sas7bdat": "read_sas7bdat"}
 _XPT_RECORD_BYTES = 80  # a SAS transport file is made of whole records of this size
@@ -23,13 +26,6 @@ _XPT_RECORD_BYTES = 80  # a SAS transport file is made of whole records of this 
 _UNICODE_STATA = (b"<stata_dta><header><release>118", b"<stata_dta><header><release>119")
 
 Cell = TypeVar("Cell")
-
-
-class _Metadata(Protocol):
-    """What is used of pyreadstat's description of a file: each column's display format and value labels."""
-
-    original_variable_types: dict[str, str]
-    variable_value_labels: dict[str, dict[float, str]]
 
 
 def read_stata(contents: bytes, encoding: str | None) -> Sheet:
@@ -81,7 +77,7 @@ def read_sas_or_spss(contents: bytes, ending: str, encoding: str | None) -> Shee
     return _sheet_with_metadata(cells, metadata, "spss" if ending == ".sav" else "sas")
 
 
-def _stata_metadata(contents: bytes, is_unicode: bool) -> _Metadata | None:
+def _stata_metadata(contents: bytes, is_unicode: bool) -> "metadata_container | None":
     """A Stata file's formats and labels, or None if pyreadstat cannot read them.
 
     Latin-1 (ISO-8859-1) accepts any bytes, and is what pandas takes for text that is not UTF-8.
@@ -96,7 +92,7 @@ def _stata_metadata(contents: bytes, is_unicode: bool) -> _Metadata | None:
     return None
 
 
-def _sheet_with_metadata(cells: pd.DataFrame, metadata: _Metadata, package: str) -> Sheet:
+def _sheet_with_metadata(cells: pd.DataFrame, metadata: "metadata_container", package: str) -> Sheet:
     """A sheet of these cells, with their dates converted and their value labels attached."""
     formats = metadata.original_variable_types
     columns = {name: apply_time_format(column, package, formats.get(name)) for name, column in cells.items()}
