@@ -37,10 +37,14 @@ def refusal(command):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_every_model_refuses_a_mistyped_year_and_too_many_households(rows, model):
+def test_every_model_refuses_a_mistyped_year(rows, model):
     rows.loc[5, "year"] = 19850
     rows.to_csv("panel.csv", index=False)
     assert "panel.csv: In column 'year', the value 19850 in data row 6" in refusal(f"fit {model} panel.csv")
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_refuses_to_simulate_too_many_households(model):
     assert "households" in refusal(f"simulate {model} --households 99999999999 --out x.csv")
 
 
@@ -60,7 +64,7 @@ def test_every_model_refuses_a_mistyped_year_and_too_many_households(rows, model
         ("simulate bpp --households 20 --out x.cvs", "Did you mean '.csv'"),
     ],
 )
-def test_bad_flags(command, message):
+def test_a_bad_flag_is_refused_with_its_cause(command, message):
     assert message in refusal(command)
 
 
@@ -78,7 +82,7 @@ def test_bad_flags(command, message):
         (f"steps = [{{ residualise = 'log_income ~ {'*'.join('abcdefghijklmnopqrst')}' }}]", "multiply out"),
     ],
 )
-def test_bad_specifications(line, message):
+def test_a_bad_specification_is_refused_with_its_cause(line, message):
     Path("spec.toml").write_text(f"[panel]\n{line}")
     assert message in refusal("describe panel.csv --spec spec.toml")
 
@@ -97,17 +101,17 @@ def test_a_damaged_file_is_read_or_refused(rows, ending):
     assert {2} <= statuses <= {0, 2}
 
 
-def test_a_text_control_gives_deviations_from_its_groups(rows):
+def test_a_text_control_removes_the_mean_of_each_group(rows):
     logs = np.log(rows["income"])
     residuals = hetinc.read_panel("panel.csv").residualise("log_income ~ region")["log_income"]
     np.testing.assert_allclose(residuals, logs - logs.groupby(rows["region"]).transform("mean"), atol=1e-12)
 
 
-def test_flags_overrule_the_specification_and_go_to_the_file_with_the_column():
+def test_each_file_is_read_with_the_flags_for_its_own_columns():
     Path("a.csv").write_text("hh;year;y\n1;1990;1.234\n1;1991;-9\n")
     Path("b.csv").write_text("year,ndur,age\n1990,5,99\n1990,7,30\n")
     Path("spec.toml").write_text("[panel]\ndecimal = ','\ncolumns = { id = 'y' }", encoding="utf-16")
-    columns = {"id": "hh", "income": "y", "consumption": "ndur"}
+    columns = {"id": "hh", "income": "y", "consumption": "ndur"}  # the id overrules the specification's
     flags = {"columns": columns, "missing": {"income": ["-9"], "age": ["99"]}}
     panel, survey = Specification.read("spec.toml").samples("a.csv", "b.csv", flags)
     np.testing.assert_array_equal(panel["income"], [1234, np.nan])

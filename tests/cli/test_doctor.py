@@ -1,3 +1,5 @@
+"""`hetinc doctor` passes a sound machine, and names wrong answers and an unused GPU."""
+
 import pytest
 from click.testing import CliRunner
 

@@ -52,28 +52,31 @@ def test_a_priced_fit_becomes_a_labelled_table():
 
 def test_a_fit_that_cannot_be_priced_is_kept():
     hetinc.bpp.simulate_panel(households=300, waves=4).frame.to_csv("bpp.csv", index=False)
-    assert "The risk was not priced." in run("fit", "bpp", "bpp.csv", "--price")
+    assert "[risk-not-priced]" in run("fit", "bpp", "bpp.csv", "--price")
 
 
-def test_experience_stands_for_age_or_the_error_says_how_to_make_it():
+def test_dynamics_makes_its_tables_with_experience_for_age():
     assert "Experience stands for age." in run("dynamics", "men.csv", "--replications", 5, "--out", "found")
     kelley = pd.read_csv("found/growth.csv")["kelley"][0]
     assert f"${kelley:.3f}$" in Path("found/growth.tex").read_text()
+
+
+def test_a_model_that_needs_age_says_how_to_make_it_from_experience():
     assert 'assign = { age = "experience' in run("fit", "abb", "men.csv", status=2)
 
 
-def test_choices_are_listed():
+def test_models_lists_an_options_choices():
     assert "ar1|random-" in run("models", "income-process")
 
 
-def test_a_bootstrap_far_above_the_printed_errors_is_told(rows):
+def test_bootstrap_errors_far_above_the_printed_ones_get_a_warning(rows):
     result = hetinc.income_process.fit(
         hetinc.Panel(rows.query("id < 500")), free=["v_z0"], fix={"v_alpha": 0.04}
     )
     understated = replace(result, std_errors=result.std_errors | {"rho": result.std_errors["rho"] / 3})
-    [told] = [text for text in hetinc.bootstrap(understated, 30).warnings if "well above" in text]
-    assert "for rho (" in told
-    assert "v_e" not in told
+    [warning] = [text for text in hetinc.bootstrap(understated, 30).warnings if "well above" in text]
+    assert "for rho (" in warning
+    assert "v_e" not in warning
 
 
 @pytest.mark.slow

@@ -1,3 +1,5 @@
+"""A model's options and methods on the command line: `--option`, moments alone, smoothing and `compare`."""
+
 import shlex
 from pathlib import Path
 
@@ -50,21 +52,36 @@ def test_option_values_are_read_as_their_option_needs(texts, options):
     assert model_options(hetinc.bpp.fit, specification, texts) == {"fix": {"psi": 0}} | options
 
 
-def test_moments_go_out_and_are_fitted_like_the_panel():
-    assert "give them to fit: stationary" in run(
-        "moments bpp panel.csv --option stationary=true --out m.json"
-    )
+@pytest.fixture(scope="module")
+def direct():
+    """The fit to the panel itself."""
+    return hetinc.bpp.fit(hetinc.bpp.simulate_panel(households=2000, waves=5), stationary=True)
+
+
+def test_exported_moments_are_fitted_like_the_panel():
+    printed = run("moments bpp panel.csv --option stationary=true --out m.json")
+    assert "give them to fit: stationary" in printed
     run("fit bpp panel.csv --option stationary=true --out direct")
     run("fit bpp m.json --option stationary=true --out exported")
-    direct, exported = (hetinc.load(folder) for folder in ("direct", "exported"))
-    assert exported.std_errors == pytest.approx(direct.std_errors, rel=1e-9)
+    assert hetinc.load("exported").std_errors == pytest.approx(hetinc.load("direct").std_errors, rel=1e-9)
+
+
+def test_a_table_with_no_covariance_is_said_to_be_taken_as_uncorrelated(direct):
     direct.moments.to_csv("table.csv", index=False)
     assert "uncorrelated" in run("fit bpp table.csv --moments --option stationary=true")
+
+
+def test_a_table_of_two_groups_is_refused_until_one_is_selected(direct):
     pd.concat([direct.moments.assign(g=g) for g in (1, 2)]).to_csv("two.csv", sep=";", decimal=",")
-    assert "holds moments: --years" in run("fit bpp two.csv --moments --years 1=2001", 2)
     assert "several groups" in run("fit bpp two.csv --moments", 2)
     assert "36 of 72" in run("fit bpp two.csv --moments --select g==2 --option stationary=true")
+
+
+def test_moments_refuse_whatever_needs_the_panel(direct):
+    run("moments bpp panel.csv --option stationary=true --out m.json")
+    direct.moments.to_csv("table.csv", index=False)
     Path("spec.toml").write_text('[[panel.steps]]\nkeep = "id > 5"')
+    assert "holds moments: --years" in run("fit bpp table.csv --moments --years 1=2001", 2)
     assert "not measured with this specification" in run("fit bpp m.json --spec spec.toml", 2)
     assert "needs households" in run("fit bpp m.json --bootstrap 5", 2)
     assert "are for a panel" in run("fit bpp m.json --column id=person", 2)
@@ -79,7 +96,7 @@ def test_smoothed_parts_are_written_only_where_asked():
 
 
 @pytest.mark.slow
-def test_compare_fits_what_suits_and_says_why_not_the_rest():
+def test_compare_accounts_for_every_method():
     printed = run("compare panel.csv --model bpp --model hsv --out out")
     assert "Commault: transitory income is a moving average" in printed
     assert "hsv, minimum distance, likelihood: HSV needs" in printed
@@ -103,5 +120,5 @@ def test_compare_fits_what_suits_and_says_why_not_the_rest():
         ("compare panel.csv --model hsv", "No method suits"),
     ],
 )
-def test_mistakes_are_named(command, message):
+def test_a_mistake_is_refused_with_its_cause(command, message):
     assert message in run(command, 2)

@@ -35,6 +35,13 @@ def test_every_option_preset_and_parameter_has_a_line(name):
     assert name in CliRunner().invoke(main, ["models"]).output
 
 
+def test_a_models_page_starts_with_only_the_summary_of_its_docstring(monkeypatch):
+    docstring = "The `bpp`\nmodel.\n\nIts equation is::\n\n    c = phi * zeta\n\nExample:\n    >>> fit(panel)"
+    monkeypatch.setattr(hetinc.bpp, "__doc__", docstring)
+    printed = CliRunner().invoke(main, ["models", "bpp"], catch_exceptions=False).output
+    assert printed.startswith("The bpp model.\n\nOptions")
+
+
 def test_the_answer_is_on_the_first_screen():
     result = hetinc.hsv.fit(hetinc.hsv.simulate_panel(households=2_000, waves=4), bracket=15)
     screen, html = "\n".join(str(result).splitlines()[:25]), result._repr_html_()

@@ -81,7 +81,7 @@ def test_a_command_outlives_its_pipe_and_its_terminal(tmp_path):
 
 
 @pytest.mark.parametrize("listed", [True, False], ids=["with a list", "from before there were lists"])
-def test_a_second_run_removes_its_own_old_files_and_no_others(result, tmp_path, listed):
+def test_a_second_run_removes_only_the_first_runs_unedited_files(result, tmp_path, listed):
     output.save_and_print(result, tmp_path / "fresh")
     first = result.adding(
         tables={"old": TABLE, "edited": TABLE}, curves=hetinc.load(FIXTURES / "result-1.json").curves
@@ -114,7 +114,7 @@ def test_a_stored_list_is_honoured_within_its_folder_alone(result, tmp_path):
     assert ((out / "old.csv").exists(), (tmp_path / "outside.csv").exists()) == (False, True)
 
 
-def test_a_second_run_is_told_while_the_first_holds_the_folder(result, tmp_path):
+def test_a_second_run_is_refused_while_the_first_holds_the_folder(result, tmp_path):
     command = ["fit", "bpp", "absent.csv", "--out", str(tmp_path)]
     with claimed(tmp_path), ThreadPoolExecutor(1) as other:
         outcome = other.submit(CliRunner().invoke, main, command).result()

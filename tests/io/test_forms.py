@@ -1,4 +1,7 @@
-"""One panel, saved in every way that people save one, gives the clean file's estimates."""
+"""One panel, saved in every way that people save one, gives the clean file's estimates.
+
+`form` and `text` each add one way to `FORMS`, and the one test at the end runs them all.
+"""
 
 import zipfile
 
@@ -12,7 +15,12 @@ import xlwt
 from hetinc import bpp, read_panel
 
 AMOUNTS = ["income", "consumption"]
-FORMS = {}
+FORMS = {}  # for each file's name, the function that writes it and the options with which to read it
+WARNINGS = {
+    "cp1252.csv": ["text-not-utf8"],
+    "cp1250.csv": ["text-not-utf8"],
+    "footer.csv": ["remark-lines-skipped"],
+}
 
 
 @pytest.fixture(scope="module")
@@ -32,17 +40,22 @@ def clean(rows, tmp_path_factory):
 
 
 def form(name, write, **options):
+    """Add a file that `write(rows, path)` makes, and that `read_panel` reads with `options`."""
     FORMS[name] = write, options
 
 
 def text(name, change=lambda rows: rows, *, edit=str, saved="utf-8", options=None, **csv):
+    """Add a CSV file: `change` the rows, write them with the options `csv`, and `edit` the text."""
+
     def write(rows, path):
         path.write_bytes(edit(change(rows).to_csv(index=False, **csv)).encode(saved))
 
     form(name, write, **(options or {}))
 
 
-def spelt(pattern, swaps=None):
+def formatted(pattern, swaps=None):
+    """A change that writes the amounts as text by a format `pattern`, and then `swaps` characters."""
+
     def change(rows):
         def spell(value):
             return pattern.format(value).translate(str.maketrans(swaps or {}))
@@ -130,7 +143,7 @@ form("plain.feather", lambda rows, path: rows.to_feather(path))
 form("plain.xlsx", lambda rows, path: rows.to_excel(path, index=False))
 form("title and notes.xlsx", workbook_with_notes)
 form("two sheets.xlsx", two_sheets, sheet="main")
-form("numbers as text.xlsx", lambda rows, path: spelt("{:,.2f}")(rows).to_excel(path, index=False))
+form("numbers as text.xlsx", lambda rows, path: formatted("{:,.2f}")(rows).to_excel(path, index=False))
 form("old.xls", old_workbook)
 form("plain.sas7bdat", pyreadstat.write_sas7bdat)
 form("transport.xpt", lambda rows, path: pyreadstat.write_xport(rows.rename(columns=str.upper), path))
@@ -148,12 +161,12 @@ text("cyrillic.csv", lambda rows: rows.rename(columns={"year": "Год"}), saved
      options={"encoding": "cp1251", "columns": {"year": "год"}})  # fmt: skip
 text("decimal commas.csv", sep=";", decimal=",")
 text("quoted decimal commas.csv", decimal=",")
-text("thousands.csv", spelt("{:,.2f}"))
-text("thousands with points.csv", spelt("{:,.2f}", {",": ".", ".": ","}), sep=";")
-text("thousands with spaces.csv", spelt("{:,.2f} €", {",": "\u202f", ".": ","}), sep=";")
-text("thousands with apostrophes.csv", spelt("{:,.2f}", {",": "'"}), sep=";")
-text("three decimals.csv", spelt("{:.3f}"), sep="\t")
-text("dollars.csv", spelt("${:,.2f}"))
+text("thousands.csv", formatted("{:,.2f}"))
+text("thousands with points.csv", formatted("{:,.2f}", {",": ".", ".": ","}), sep=";")
+text("thousands with spaces.csv", formatted("{:,.2f} €", {",": "\u202f", ".": ","}), sep=";")
+text("thousands with apostrophes.csv", formatted("{:,.2f}", {",": "'"}), sep=";")
+text("three decimals.csv", formatted("{:.3f}"), sep="\t")
+text("dollars.csv", formatted("${:,.2f}"))
 text("headers.csv", lambda rows: rows.rename(columns=lambda name: f" {name.upper()}\xa0"))
 text("named headers.csv", lambda rows: rows.rename(columns={"id": "HH No ", "income": "Net Pay"}),
      options={"columns": {"id": "hh no", "income": "NET_PAY"}})  # fmt: skip
@@ -208,7 +221,7 @@ def test_each_form_gives_the_clean_files_result(name, rows, clean, tmp_path):
     write(rows, tmp_path / name)
     panel = read_panel(tmp_path / name, **options)
     assert (len(panel), panel.households) == (len(rows), 150)
-    assert len(panel.warnings) == (name in ("cp1252.csv", "cp1250.csv", "footer.csv"))
+    assert [warning.code for warning in panel.warnings] == WARNINGS.get(name, [])
     assert np.nansum(panel.evaluate("age * age * income")) == pytest.approx(
         rows.eval("age * age * income").sum()
     )

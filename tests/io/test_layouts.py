@@ -17,6 +17,7 @@ ROWS = pd.DataFrame({"id": np.repeat([1, 2, 3], 2), "year": [1999, 2001] * 3, "a
 ROWS["income"] = [100.5, 20_000, 3, np.nan, 4_000, 50]
 MEMBERS = pd.concat([ROWS.assign(member=2, age=-1), ROWS.assign(member=1)])
 EXTRACT = ROWS.pivot(index="id", columns="year").set_axis(["ER10", "ER17", "V2001", "ER25"], axis="columns")
+# A file's text, and what reads it: arguments of read_panel, flags, and keys of a specification.
 LAYOUTS = [
     (
         MEMBERS.to_csv(index=False),
@@ -61,7 +62,7 @@ def assert_clean(panel):
 
 
 @pytest.mark.parametrize(("text", "arguments", "flags", "keys"), LAYOUTS)
-def test_each_option_in_each_guise(text, arguments, flags, keys, monkeypatch):
+def test_an_argument_a_flag_and_a_key_give_the_same_panel(text, arguments, flags, keys, monkeypatch):
     panels = [read(text, **arguments)]
     monkeypatch.setattr(hetinc, "describe", panels.append)
     Path("spec.toml").write_text(f"[panel]\n{keys}")
@@ -72,14 +73,21 @@ def test_each_option_in_each_guise(text, arguments, flags, keys, monkeypatch):
         assert_clean(panel)
 
 
-def test_members_are_selected_by_the_first_steps_and_counted():
+def test_a_row_for_each_member_is_refused_with_the_flag_that_selects_one():
     members = MEMBERS.assign(age=MEMBERS["age"].abs())
     with pytest.raises(InputError, match=r'differ in member.*--select "member == 1"'):
         read(members.to_csv(index=False))
+
+
+def test_leading_keep_steps_select_members_before_duplicates_are_checked():
+    MEMBERS.assign(age=MEMBERS["age"].abs()).to_csv("panel.txt", index=False)
     Path("spec.toml").write_text("[panel]\nsteps = [{ keep = 'member == 1', name = 'Not the head' }]")
     panel = Specification.read("spec.toml").sample("panel", "panel.txt")
     assert_clean(panel)
     assert panel.selection.to_numpy().tolist() == [["Initial sample", 0, 12], ["Not the head", 6, 6]]
+
+
+def test_members_can_be_selected_from_a_data_frame():
     assert_clean(Panel(MEMBERS, select="member == 1"))
 
 
@@ -100,7 +108,7 @@ def test_members_are_selected_by_the_first_steps_and_counted():
         ROWS.to_csv(index=False, sep="\t", na_rep="NA").replace("id\t", "id\t\t"),
     ],
 )
-def test_columns_that_spaces_line_up(text):
+def test_columns_that_spaces_line_up_are_read(text):
     assert_clean(read(text))
 
 
@@ -108,14 +116,21 @@ def test_an_aligned_name_may_hold_a_space():
     assert read("id  year  log income\n 1  2001       10.25\n")["log_income"] == [10.25]
 
 
-@pytest.mark.parametrize("separator", [",", ";", "\t", " ", "   "])
-def test_a_file_with_no_header_is_named_as_such_and_takes_names(separator):
-    text = ROWS.assign(state="TX").to_csv(index=False, header=False, na_rep="NA").replace(",", separator)
+@pytest.fixture(params=[",", ";", "\t", " ", "   "])
+def text_without_header(request):
+    text = ROWS.assign(state="TX").to_csv(index=False, header=False, na_rep="NA")
+    return text.replace(",", request.param)
+
+
+def test_a_file_with_no_header_is_refused_until_it_has_names(text_without_header):
     with pytest.raises(InputError, match=r"no header.*--names"):
-        read(text)
-    assert_clean(read(text, names=[*ROWS, "state"]))
+        read(text_without_header)
+    assert_clean(read(text_without_header, names=[*ROWS, "state"]))
+
+
+def test_too_few_names_are_refused(text_without_header):
     with pytest.raises(InputError, match=r"5 (columns|cells)"):
-        read(text, names=list(ROWS))
+        read(text_without_header, names=list(ROWS))
 
 
 @pytest.mark.parametrize(

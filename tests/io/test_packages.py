@@ -32,7 +32,7 @@ WRITERS = {"dta": pyreadstat.write_dta, "xpt": pyreadstat.write_xport, "sav": py
         *(("sav", form, (DAYS + 137_775) * 86_400) for form in ("DATE11", "MOYR8", "QYR8")),
     ],
 )
-def test_a_dates_format_gives_its_year_and_a_bad_date_elsewhere_is_no_harm(ending, form, stored, tmp_path):
+def test_a_date_gives_its_year_even_beside_an_impossible_date(ending, form, stored, tmp_path):
     rows = pd.DataFrame({"id": 1, "year": np.array(stored, float), "seen": 9e15})
     WRITERS[ending](rows, path := tmp_path / f"panel.{ending}", variable_format={"year": form, "seen": form})
     assert read_panel(path).years.tolist() == [1999, 2001]
@@ -43,7 +43,13 @@ def test_old_stata_files_take_their_code_page(written, named, tmp_path):
     rows = pd.DataFrame({"year": [1990], "town": "Łódź".encode(written).decode("latin-1")})
     rows.to_stata(tmp_path / "panel.dta", version=114)
     assert read_panel(tmp_path / "panel.dta", encoding=named)["town"][0] == "Łódź"
-    assert ("--encoding" in str(read_panel(tmp_path / "panel.dta"))) == bool(named)
+
+
+@pytest.mark.parametrize(("written", "codes"), [("cp1250", ["code-page-assumed"]), ("utf-8", [])])
+def test_a_guess_at_an_old_stata_files_code_page_is_noted(written, codes, tmp_path):
+    rows = pd.DataFrame({"year": [1990], "town": "Łódź".encode(written).decode("latin-1")})
+    rows.to_stata(tmp_path / "panel.dta", version=114)
+    assert [note.code for note in read_panel(tmp_path / "panel.dta").notes] == codes
 
 
 def test_each_years_labels_decode_that_year_alone(tmp_path):
@@ -85,7 +91,8 @@ def tibble(**columns):
     return r(list(columns.values()), ["tbl_df", "tbl", "data.frame"], names=r(list(columns)))
 
 
-R_HEAD, R_NA = b"X\n" + integers(2, 0x40300, 0x20300), -(2**31)
+R_HEAD = b"X\n" + integers(2, 0x40300, 0x20300)  # the versions of the format and of R
+R_NA = -(2**31)
 
 
 def test_r_classes_keep_their_meaning(tmp_path):
@@ -107,20 +114,36 @@ def test_r_classes_keep_their_meaning(tmp_path):
     expected = [[1999, 41, 1, 5, 1], [2001, np.nan, 1.5, 998, np.nan], [2001, 30, 0.5, np.nan, 0]]
     np.testing.assert_array_equal(panel.frame[["year", "age", "hours", "income", "kids"]], expected)
     assert (panel.households, panel["seen"][0].year, len(panel.keep("missing(town)"))) == (3, 2000, 2)
-    assert "has the label 'Refused'" in panel.warnings[0]
+    assert panel.warnings[0].code == "labelled-code-used-as-number"
+    assert panel.warnings[0].data == {"column": "income", "value": 998, "label": "Refused"}
 
 
-def test_a_workspace_gives_its_one_panel_or_the_one_that_is_named(tmp_path):
-    def workspace(**objects):
-        (tmp_path / "work.RData").write_bytes(b"RDX2\n" + R_HEAD + r_pairs(objects))
-        return tmp_path / "work.RData"
+MEN = tibble(id=r([1]), year=r([1990]))
+WOMEN = tibble(id=r([1]), year=r([1991]))
 
-    men, women = (tibble(id=r([1]), year=r([year])) for year in (1990, 1991))
-    assert read_panel(workspace(n=r([3]), prices=tibble(year=r([1980])), men=men)).years == [1990]
-    assert read_panel(workspace(men=men, women=women), sheet="women").years == [1991]
-    for objects, message in [({"men": men, "women": women}, "--sheet"), ({"n": r([3])}, "no data frame")]:
-        with pytest.raises(InputError, match=message):
-            read_panel(workspace(**objects))
+
+def workspace(folder, **objects):
+    (folder / "work.RData").write_bytes(b"RDX2\n" + R_HEAD + r_pairs(objects))
+    return folder / "work.RData"
+
+
+def test_a_workspace_gives_its_one_panel(tmp_path):
+    path = workspace(tmp_path, n=r([3]), prices=tibble(year=r([1980])), men=MEN)
+    assert read_panel(path).years == [1990]
+
+
+def test_a_workspace_gives_the_data_frame_that_is_named(tmp_path):
+    panel = read_panel(workspace(tmp_path, men=MEN, women=WOMEN), sheet="women")
+    assert panel.years == [1991]
+    assert [(note.code, note.data) for note in panel.notes] == [("data-frame-chosen", {"name": "women"})]
+
+
+@pytest.mark.parametrize(
+    ("objects", "message"), [({"men": MEN, "women": WOMEN}, "--sheet"), ({"n": r([3])}, "no data frame")]
+)
+def test_a_workspace_with_two_panels_or_none_is_refused(objects, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        read_panel(workspace(tmp_path, **objects))
 
 
 def r_symbol(name):
@@ -156,15 +179,13 @@ ENVIRONMENT = integers(4, 0, 250) + r_pairs({"x": integers(5, 252) + r_symbol("y
 def test_a_workspaces_other_objects_are_stepped_over(others, tmp_path):
     panel = tibble(id=r([1, 1]), year=r([1990, 1991]), income=r([5.0, 6.0]))
     for objects in ({**others, "panel": panel}, {"panel": panel, **others}):
-        (tmp_path / "work.RData").write_bytes(b"RDX2\n" + R_HEAD + r_pairs(objects))
-        assert read_panel(tmp_path / "work.RData")["income"].tolist() == [5, 6]
+        assert read_panel(workspace(tmp_path, **objects))["income"].tolist() == [5, 6]
 
 
 def test_a_data_frame_may_refer_to_a_symbol_in_an_object_that_was_stepped_over(tmp_path):
     first = r([1], names=r(["a"]))  # its tag is the second symbol, after the object's own name
     panel = tibble(id=r([1]), year=r([1990])).replace(r_symbol("names"), integers(2 << 8 | 255))
-    (tmp_path / "work.RData").write_bytes(b"RDX2\n" + R_HEAD + r_pairs({"first": first, "panel": panel}))
-    assert read_panel(tmp_path / "work.RData").years == [1990]
+    assert read_panel(workspace(tmp_path, first=first, panel=panel)).years == [1990]
 
 
 def test_an_object_too_deep_to_step_over_is_given_as_the_cause(tmp_path):
@@ -186,29 +207,44 @@ def read(book, folder, **options):
     return read_panel(folder / "panel.xlsx", **options)
 
 
-def test_merged_cells_hold_for_all_their_rows_and_hidden_sheets_give_way(book, tmp_path):
+def test_merged_cells_hold_for_all_their_rows(book, tmp_path):
+    clean = read(book, tmp_path)
+    for cells in ("A2:A3", "D2:D3"):
+        book.active.merge_cells(cells)
+    pd.testing.assert_frame_equal(read(book, tmp_path).frame, clean.frame)
+
+
+def test_a_hidden_sheet_is_read_only_when_it_is_named(book, tmp_path):
     clean = read(book, tmp_path)
     book.copy_worksheet(book.active).sheet_state = "hidden"
     book["Sheet Copy"]["C2"] = 99
-    for cells in ("A2:A3", "D2:D3"):
-        book.active.merge_cells(cells)
     pd.testing.assert_frame_equal(read(book, tmp_path).frame, clean.frame)
     assert read(book, tmp_path, sheet="Sheet Copy")["income"][0] == 99
 
 
-def test_formulas_that_were_never_calculated_are_named(book, tmp_path):
+def test_uncalculated_formulas_in_a_column_with_no_role_get_a_warning(book, tmp_path):
     book.active["D2"] = "=A2"
-    assert "'town' were never calculated" in read(book, tmp_path).warnings[0]
+    [warning] = read(book, tmp_path).warnings
+    assert (warning.code, warning.data) == ("formulas-not-calculated", {"column": "town"})
+
+
+def test_uncalculated_formulas_in_a_column_with_a_role_are_refused(book, tmp_path):
     book.active["C3"] = "=C2+1"
     with pytest.raises(InputError, match="'income' were never calculated"):
         read(book, tmp_path)
+
+
+def test_formulas_with_stored_results_get_no_warning(book, tmp_path):
+    book.active["D2"] = "=A2"
+    book.active["C3"] = "=C2+1"
+    book.save(tmp_path / "panel.xlsx")
     with zipfile.ZipFile(tmp_path / "panel.xlsx") as old, zipfile.ZipFile(tmp_path / "new.xlsx", "w") as new:
         for name in old.namelist():
             new.writestr(name, old.read(name).replace(b"<v />", b"<v>6</v>").replace(b"<v></v>", b"<v>6</v>"))
     assert not read_panel(tmp_path / "new.xlsx").warnings
 
 
-def test_a_workbook_with_no_header_takes_names(book, tmp_path):
+def test_a_workbook_with_no_header_is_refused_until_it_has_names(book, tmp_path):
     book.active.delete_rows(1)
     with pytest.raises(InputError, match="no header"):
         read(book, tmp_path)

@@ -1,3 +1,5 @@
+"""Cells become the right numbers, ids and missing values, and a file that is unclear is refused."""
+
 import gzip
 import zipfile
 
@@ -7,6 +9,7 @@ import pyreadstat
 import pytest
 
 from hetinc import InputError, read_panel
+from hetinc.messages import example_of, without_small_counts
 from hetinc.runtime import memory
 
 CLEAN = "id,year,income\n1,1990,10.5\n1,1991,\n2,1990,30.25\n"
@@ -113,9 +116,13 @@ def test_unclear_files_are_refused(read, content, options, message):
         read(content, **options)
 
 
-def test_a_doubtful_column_with_no_role_stays_text_and_cannot_be_calculated_with(read):
+def test_an_ambiguous_column_with_no_role_gets_a_warning(read):
+    [warning] = read("year;food\n1990;1.234\n").warnings
+    assert (warning.code, warning.data) == ("decimal-mark-ambiguous", {"column": "food"})
+
+
+def test_an_ambiguous_column_cannot_be_calculated_with(read):
     panel = read("year;food\n1990;1.234\n")
-    assert "--decimal" in panel.warnings[0]
     with pytest.raises(InputError, match="--decimal"):
         panel.evaluate("2 * food")
     with pytest.raises(InputError, match="numbers as text"):
@@ -133,23 +140,68 @@ def test_columns_answer_to_any_letter_case(read):
     np.testing.assert_allclose(panel.evaluate("Food * income"), [40, 10])
 
 
-def test_a_shared_code_spares_the_id_and_matches_single_precision(tmp_path):
+@pytest.fixture
+def with_shared_codes(tmp_path):
     rows = pd.DataFrame({"id": [99, 2], "year": 1990, "age": [99, 40], "income": np.float32([5, 99_999_999])})
     rows.to_stata(tmp_path / "panel.dta", write_index=False)
-    panel = read_panel(tmp_path / "panel.dta", missing=[99, 99_999_999])
-    np.testing.assert_array_equal(panel.frame[["id", "age", "income"]], [[2, 40, np.nan], [99, np.nan, 5]])
+    return read_panel(tmp_path / "panel.dta", missing=[99, 99_999_999])
 
 
-def test_labels_of_amounts_get_a_warning_and_empty_text_ids_are_no_household(tmp_path):
+def test_a_shared_code_for_missing_spares_the_id(with_shared_codes):
+    np.testing.assert_array_equal(with_shared_codes.frame[["id", "age"]], [[2, 40], [99, np.nan]])
+
+
+def test_a_code_for_missing_is_found_in_single_precision(with_shared_codes):
+    np.testing.assert_array_equal(with_shared_codes["income"], [np.nan, 5])
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "code", "count"),
+    [
+        (CLEAN, {"missing": [10.5]}, "cells-with-missing-code", "cells"),
+        (
+            CLEAN + "3,1990,7\n",
+            {"missing_if": {"income": "income < 8"}},
+            "cells-missing-by-condition",
+            "cells",
+        ),
+        (CLEAN + "Source: a survey\n", {}, "remark-lines-skipped", "lines"),
+    ],
+)
+def test_min_cell_can_hide_each_count_from_reading(read, content, options, code, count):
+    panel = read(content, **options)
+    [message] = [message for message in (*panel.notes, *panel.warnings) if message.code == code]
+    [hidden] = without_small_counts([message], 10)
+    assert (message.data[count], hidden.data[count]) == (1, None)
+
+
+@pytest.fixture
+def labelled_file(tmp_path):
     rows = pd.DataFrame({"id": ["a", "b", ""], "year": 1990, "income": [5, 998, 7], "race": [1, 2, 2]})
     labels = {"income": {998: "Refused"}, "race": {1: "Other", 2: "Other"}}
     pyreadstat.write_dta(rows, tmp_path / "panel.dta", variable_value_labels=labels)
-    panel = read_panel(tmp_path / "panel.dta")
-    assert panel["race"].tolist() == [1, 2]
-    assert "empty id" in panel.warnings[0]
-    assert "998 has the label 'Refused'" in panel.warnings[1]
-    assert "it is in data row 2" in repr(panel)
-    assert len(read_panel(tmp_path / "panel.dta", missing=[998]).warnings) == 1
+    return tmp_path / "panel.dta"
+
+
+def test_a_column_with_text_labels_keeps_its_codes(labelled_file):
+    assert read_panel(labelled_file)["race"].tolist() == [1, 2]
+
+
+def test_empty_text_is_no_id(labelled_file):
+    assert "empty id" in read_panel(labelled_file).warnings[0]
+
+
+def test_a_labelled_amount_gets_a_warning_that_points_at_its_row(labelled_file):
+    panel = read_panel(labelled_file)
+    warning = panel.warnings[1]
+    assert warning.code == "labelled-code-used-as-number"
+    assert warning.data == {"column": "income", "value": 998, "label": "Refused"}
+    assert "data row 2" in example_of(warning)
+    assert example_of(warning) in repr(panel)
+
+
+def test_a_labelled_amount_that_is_declared_missing_gets_no_warning(labelled_file):
+    assert len(read_panel(labelled_file, missing=[998]).warnings) == 1  # that of the empty id
 
 
 def test_a_choice_of_sheets_or_of_archived_files_is_left_to_the_user(tmp_path):

@@ -22,6 +22,7 @@ def scratch(tmp_path, monkeypatch):
 
 
 def written(header, dropped=(), **more):
+    """Write the rows as a wide file, with `header(name, year)` above each column, and return its name."""
     wide = ROWS.pivot(index="id", columns="year")
     wide.columns = [header(name, year) for name, year in wide.columns]
     wide.drop(columns=list(dropped)).assign(**more).to_csv("wide.csv")
@@ -109,12 +110,17 @@ def test_a_pattern_that_does_not_fit_is_refused(pattern, message):
 def test_ages_are_counted_from_the_one_year_that_has_them():
     panel = read_panel(written(lambda name, year: f"{name}{year}", ["age1999", "age2003"]))
     assert_long(panel)
-    assert "'age2001' exists in one year only" in panel.notes[0]
-    coded = read_panel("wide.csv", missing={"age": [28]})
+    assert panel.notes[0].code == "age-counted-from-one-year"
+    assert panel.notes[0].data == {"column": "age2001", "role": "age"}
+
+
+def test_an_age_that_is_missing_in_its_one_year_is_missing_in_all():
+    path = written(lambda name, year: f"{name}{year}", ["age1999", "age2003"])
+    coded = read_panel(path, missing={"age": [28]})
     assert np.isnan(coded.wide("age")[0]).all()
 
 
-def test_a_weight_of_one_year_is_named_and_can_serve_for_all():
+def test_a_weight_of_one_year_is_refused_until_it_is_named_or_ignored():
     path = written(lambda name, year: f"{name}{year}", weight2003=np.arange(1.0, 41))
     with pytest.raises(InputError, match=r"'weight2003' exists in one year only.*weight=weight2003"):
         read_panel(path)
@@ -123,7 +129,7 @@ def test_a_weight_of_one_year_is_named_and_can_serve_for_all():
 
 
 @pytest.mark.parametrize("name", ["age", "weight"])
-def test_a_long_files_column_of_one_year_is_named(name):
+def test_a_long_files_column_with_values_in_one_year_is_refused(name):
     rows = ROWS.assign(**{name: ROWS["age"].where(ROWS["year"] == 2001)})
     with pytest.raises(InputError, match=f"'{name}' has values in 2001 only"):
         Panel(rows).residual_logs(["income"])
