@@ -49,7 +49,9 @@ def test_old_stata_files_take_their_code_page(written, named, tmp_path):
 def test_a_guess_at_an_old_stata_files_code_page_is_noted(written, codes, tmp_path):
     rows = pd.DataFrame({"year": [1990], "town": "Łódź".encode(written).decode("latin-1")})
     rows.to_stata(tmp_path / "panel.dta", version=114)
-    assert [note.code for note in read_panel(tmp_path / "panel.dta").notes] == codes
+    notes = read_panel(tmp_path / "panel.dta").notes
+    assert [note.code for note in notes] == codes
+    assert all(note.isascii() for note in notes)  # a cell's text may name a household, and notes are saved
 
 
 def test_each_years_labels_decode_that_year_alone(tmp_path):

@@ -134,6 +134,19 @@ def test_ids_match_across_encodings_and_accents_within_a_file(read):
     assert read(mixed)["id"].tolist() == ["Zoë"] * 3
 
 
+def test_a_word_whose_code_page_was_guessed_is_shown_but_not_saved(read):
+    [warning] = read("id,year\nZoë,1990\n".encode("cp1252")).warnings
+    assert (warning.code, warning.data) == ("text-not-utf8", {"line": 2})
+    assert "Zoë" not in warning
+    assert "Zoë" in example_of(warning)
+
+
+def test_the_note_on_a_condition_for_missing_withholds_ids(read):
+    content = "person,year,income\n5021,1990,1\n2,1990,2\n3,1990,3\n"
+    [note] = read(content, columns={"id": "person"}, missing_if={"income": "person == 5021"}).notes
+    assert note.data["condition"] == "person == <withheld>"
+
+
 def test_columns_answer_to_any_letter_case(read):
     panel = read("YEAR,FOOD,CPI,Log Income\n1990,10,1,0\n1991,10,2,0\n").deflate("cpi", "food", "income")
     np.testing.assert_allclose(panel["log_food"], np.log([20, 10]))

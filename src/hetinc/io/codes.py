@@ -18,7 +18,7 @@ from hetinc.data.faults import ROW, shown
 from hetinc.data.names import column_named, folded, year_in
 from hetinc.errors import InputError
 from hetinc.io.sheet import Sheet
-from hetinc.messages import Count, Message, with_example
+from hetinc.messages import Count, Message, with_example, without_ids
 
 # A column with more distinct values than its labels and this margin holds amounts, not encoded text.
 _MAX_UNLABELLED_VALUES = 100
@@ -59,7 +59,9 @@ def blank_codes(sheet: Sheet, name: str, codes: Sequence[float | str]) -> None:
         sheet.notes.append(note)
 
 
-def blank_flagged(sheet: Sheet, conditions: Mapping[str, str], year: str | None) -> None:
+def blank_flagged(
+    sheet: Sheet, conditions: Mapping[str, str], year: str | None, id_names: Collection[str] = ("id",)
+) -> None:
     """Make each column missing in the rows where its condition holds, and note how many those are.
 
     All conditions see the cells as they were at the start, so their order does not matter.
@@ -68,6 +70,7 @@ def blank_flagged(sheet: Sheet, conditions: Mapping[str, str], year: str | None)
         sheet: with its cells already parsed into numbers.
         conditions: for a column's name, an expression such as `"flag == 1"`.
         year: the name of the year column, if any. Conditions see its dates as calendar years.
+        id_names: what a condition may call the column of ids. The note withholds any id that it singles out.
 
     Raises:
         InputError: if a condition is not true or false by row, or leaves a column with no variation.
@@ -100,7 +103,7 @@ def blank_flagged(sheet: Sheet, conditions: Mapping[str, str], year: str | None)
             "cells-missing-by-condition",
             "Cells of {column} taken as missing, since {condition}: {cells:,}.",
             column=name,
-            condition=condition,
+            condition=without_ids(condition, id_names),
             cells=Count(is_flagged.sum()),
         )
         sheet.notes.append(note)

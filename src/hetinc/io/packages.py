@@ -14,7 +14,7 @@ from hetinc.data.columns import is_text
 from hetinc.errors import InputError
 from hetinc.io.dates import apply_time_format
 from hetinc.io.sheet import Sheet
-from hetinc.messages import Message
+from hetinc.messages import Message, with_example
 
 if TYPE_CHECKING:
     from pyreadstat import metadata_container
@@ -126,11 +126,10 @@ def _correct_code_page(sheet: Sheet, encoding: str | None) -> None:
     if guessed_texts:
         note = Message(
             "code-page-assumed",
-            "The file does not name its code page, so text was read as cp1252. If {word!r} is misspelt, name "
-            "it, as in --encoding cp1250.",
-            word=guessed_texts[0],
+            "The file does not name its code page, so text was read as cp1252. If some text is misspelt, "
+            "name it, as in --encoding cp1250.",
         )
-        sheet.notes.append(note)
+        sheet.notes.append(with_example(note, f"one text was read as {guessed_texts[0]!r}."))
 
     corrected_labels = {}
     for name, labels in sheet.labels.items():

@@ -306,7 +306,8 @@ def _parse_cells(sheet: Sheet, reading: Reading) -> dict[str, str]:
     pa.default_memory_pool().release_unused()
 
     conditions = {column_meant_by(key): condition for key, condition in reading.missing_if.items()}
-    blank_flagged(sheet, conditions, column_of_role.get("year"))
+    id_names = {"id", column_of_role.get("id", "id")}
+    blank_flagged(sheet, conditions, column_of_role.get("year"), id_names)
     for name in names:
         blank_codes(sheet, name, codes[name])
         role = role_of.get(name)

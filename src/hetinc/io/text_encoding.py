@@ -4,7 +4,7 @@ import codecs
 import re
 
 from hetinc.errors import InputError
-from hetinc.messages import Message
+from hetinc.messages import Message, with_example
 
 _BYTE_ORDER_MARKS = {  # the little-endian mark of UTF-32 starts with that of UTF-16, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
@@ -51,11 +51,10 @@ def to_utf8(contents: bytes, encoding: str | None) -> tuple[bytes, list[Message]
     warning = Message(
         "text-not-utf8",
         "The file is not UTF-8 (line {line}), so it was read as cp1252. Numbers do not depend on that, "
-        "but if {word!r} is misspelt, name the code page, as in --encoding cp1250.",
+        "but if some text is misspelt, name the code page, as in --encoding cp1250.",
         line=line,
-        word=guessed_word,
     )
-    return text.encode(), [warning]
+    return text.encode(), [with_example(warning, f"one word was read as {guessed_word!r}.")]
 
 
 def _utf16_or_utf32(contents: bytes) -> str | None:
