@@ -40,7 +40,7 @@ def test_a_fit_is_saved_though_no_one_reads_it(result, tmp_path, monkeypatch):
 
     monkeypatch.setattr(click, "echo", broken)
     monkeypatch.setattr(os, "dup2", lambda *_: None)  # it would silence pytest
-    output.deliver(result, tmp_path)
+    output.save_and_print(result, tmp_path)
     assert hetinc.load(tmp_path).estimates == pytest.approx(result.estimates, nan_ok=True)
     assert "report.html" in visible(tmp_path)
 
@@ -51,7 +51,7 @@ def test_a_fit_is_printed_though_the_disk_is_full(result, tmp_path, monkeypatch,
 
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(hetinc.InputError, match="No space left"):
-        output.deliver(result, tmp_path)
+        output.save_and_print(result, tmp_path)
     assert str(result) in capsys.readouterr().out
 
 
@@ -81,19 +81,19 @@ def test_a_command_outlives_its_pipe_and_its_terminal(tmp_path):
 
 
 @pytest.mark.parametrize("listed", [True, False], ids=["with a list", "from before there were lists"])
-def test_a_second_run_removes_its_own_old_files_and_no_others(result, tmp_path, listed):
-    output.deliver(result, tmp_path / "fresh")
+def test_a_second_run_removes_only_the_first_runs_unedited_files(result, tmp_path, listed):
+    output.save_and_print(result, tmp_path / "fresh")
     first = result.adding(
         tables={"old": TABLE, "edited": TABLE}, curves=hetinc.load(FIXTURES / "result-1.json").curves
     )
-    output.deliver(first, out := tmp_path / "out")
+    output.save_and_print(first, out := tmp_path / "out")
     assert {"old.csv", "fit.png"} <= visible(out)
     own = ["edited.csv", "mine.csv", "mine.png"]
     for name in own:
         (out / name).write_text("my work")
     if not listed:
         (out / LIST).unlink()
-    output.deliver(result, out)
+    output.save_and_print(result, out)
     assert visible(out) == visible(tmp_path / "fresh") | set(own)
 
 
@@ -114,7 +114,7 @@ def test_a_stored_list_is_honoured_within_its_folder_alone(result, tmp_path):
     assert ((out / "old.csv").exists(), (tmp_path / "outside.csv").exists()) == (False, True)
 
 
-def test_a_second_run_is_told_while_the_first_holds_the_folder(result, tmp_path):
+def test_a_second_run_is_refused_while_the_first_holds_the_folder(result, tmp_path):
     command = ["fit", "bpp", "absent.csv", "--out", str(tmp_path)]
     with claimed(tmp_path), ThreadPoolExecutor(1) as other:
         outcome = other.submit(CliRunner().invoke, main, command).result()
