@@ -2,9 +2,13 @@
 When to retire, and how much to save for it
 ===========================================
 
-In Iskhakov, Jorgensen, Rust and Schjerning (2017), a worker chooses each year whether to go on. Work costs
-utility and is paid a year later, and retirement is final. Those who plan to retire sooner save more, so
-consumption can fall as cash rises. The same model comes ready-made as ``hetinc.lifecycle.retirement``.
+In Iskhakov, Jorgensen, Rust and Schjerning (2017), a worker chooses each year how much to save and whether to
+go on working. Work costs utility and is paid a year later, and retirement is final. Those who plan to retire
+sooner save more, so consumption can fall as cash on hand rises. The problem is therefore not concave, and the
+engine solves it by the endogenous grid method (EGM) with an upper envelope.
+
+This example declares the model, draws its consumption function, and estimates it from a simulated panel. The
+same model comes ready-made as ``hetinc.lifecycle.retirement``.
 """
 
 import jax.numpy as jnp
@@ -21,6 +25,7 @@ nodes, weights = np.polynomial.legendre.leggauss(5)
 
 
 def wage(p, s):
+    """Lognormal pay and its probabilities, by Gauss-Legendre quadrature over the normal's quantiles."""
     mean = 0.75 + 0.04 * s.age - 0.0002 * s.age**2
     return jnp.exp(mean + p["wage_sd"] * norm.ppf((nodes + 1) / 2)), weights / 2
 
@@ -44,7 +49,8 @@ household = Household(
 truth = {"work_cost": 0.35, "risk_aversion": 1.95, "taste_scale": 0.2, "wage_sd": 0.35}
 
 # %%
-# Without shocks, consumption drops each time that the planned date of retirement moves forward a year.
+# Without shocks to pay or tastes, consumption drops at each level of cash at which the worker plans to retire
+# a year earlier. The shocks smooth those jumps.
 
 cash = np.linspace(1, 60, 600)
 for label, p in {"with shocks": truth, "with none": truth | {"taste_scale": 0.0, "wage_sd": 0.0}}.items():
@@ -53,8 +59,10 @@ plt.gca().set(xlabel="cash at 30", ylabel="consumption of one who goes on workin
 plt.legend()
 
 # %%
-# Now estimate it, from a panel of overlapping cohorts in which a fifth of the rows are missing. The cost of
-# work and the taste shocks are in utils, whose scale moves with risk aversion: their intervals are in logs.
+# Now estimate the four parameters by matching moments by age, from a simulated panel of overlapping cohorts
+# in which a fifth of the rows are missing. Each ``Parameter`` has a name, a starting value and two bounds.
+# The cost of work and the scale of the taste shocks are in units of utility, which change with risk aversion,
+# so their confidence intervals are computed in logs.
 
 model = hetinc.Model(
     [

@@ -1,3 +1,5 @@
+"""The buffer-stock model, against a closed form, its Euler equation and finite differences."""
+
 import dataclasses
 
 import jax
@@ -29,12 +31,14 @@ def test_with_no_risk_or_limit_consumption_is_the_annuity_of_wealth():
 
 @pytest.mark.parametrize("limit", [0.0, np.inf])
 def test_euler_errors_are_small_between_the_grid_points(limit):
-    p, preferences = dataclasses.replace(BASE, borrowing_limit=limit), lc.CRRA(2.0)
+    p = dataclasses.replace(BASE, borrowing_limit=limit)
+    preferences = lc.CRRA(2.0)
     now, then = (jax.tree.map(lambda rows, age=age: rows[age], solve(p)) for age in (5, 6))
     permanent, transitory = (values[5] for values in buffer_stock.shock_values(p))
-    rise, weights = p.growth[5] * permanent[:, None, None], gauss_hermite(7).weights
+    growth = p.growth[5] * permanent[:, None, None]
+    weights = gauss_hermite(7).weights
     cash = jnp.linspace(0.5, 8, 101)
-    following = rise * then(p.gross_interest * (cash - now(cash)) / rise + transitory[None, :, None])
+    following = growth * then(p.gross_interest * (cash - now(cash)) / growth + transitory[None, :, None])
     marginal = (
         p.discount
         * p.gross_interest
@@ -44,15 +48,41 @@ def test_euler_errors_are_small_between_the_grid_points(limit):
     assert np.abs(errors).max() < 2e-3
 
 
-def test_a_loose_limit_is_used_and_repaid_and_insures_better():
-    tight, loose = lives(BASE), lives(dataclasses.replace(BASE, borrowing_limit=np.inf))
-    assert tight.savings.min() > -1e-12
-    assert loose.savings.min() < -0.1
-    assert loose.consumption.min() > 0
-    np.testing.assert_allclose(loose.savings[:, -1], 0, atol=1e-9)
-    assert tight.permanent_shock[:, 1:].std() == pytest.approx(0.1, rel=0.01)
-    young = [lc.pass_through(jnp.log(x.consumption), x.transitory_shock)[:4].mean() for x in (tight, loose)]
-    assert young[0] > 2 * young[1] > 0
+@pytest.fixture(scope="module")
+def without_debt():
+    return lives(BASE)
+
+
+@pytest.fixture(scope="module")
+def with_natural_limit():
+    return lives(dataclasses.replace(BASE, borrowing_limit=np.inf))
+
+
+def test_no_one_borrows_under_a_limit_of_zero(without_debt):
+    assert without_debt.savings.min() > -1e-12
+
+
+def test_some_borrow_under_the_natural_limit(with_natural_limit):
+    assert with_natural_limit.savings.min() < -0.1
+
+
+def test_the_natural_limit_keeps_consumption_positive(with_natural_limit):
+    assert with_natural_limit.consumption.min() > 0
+
+
+def test_all_debt_is_repaid_by_the_last_age(with_natural_limit):
+    np.testing.assert_allclose(with_natural_limit.savings[:, -1], 0, atol=1e-9)
+
+
+def test_the_simulated_permanent_shock_has_its_standard_deviation(without_debt):
+    assert without_debt.permanent_shock[:, 1:].std() == pytest.approx(0.1, rel=0.01)
+
+
+def test_borrowing_insures_the_young_against_transitory_shocks(without_debt, with_natural_limit):
+    def pass_through_when_young(simulated):
+        return lc.pass_through(jnp.log(simulated.consumption), simulated.transitory_shock)[:4].mean()
+
+    assert pass_through_when_young(without_debt) > 2 * pass_through_when_young(with_natural_limit) > 0
 
 
 @pytest.mark.slow

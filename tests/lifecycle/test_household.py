@@ -1,7 +1,6 @@
 """The household engine, against closed forms, brute force and finite differences."""
 
 import dataclasses
-import re
 
 import jax
 import jax.numpy as jnp
@@ -19,21 +18,34 @@ from hetinc.runtime.devices import schedule
 
 GRID = Grid(0.0, 20.0, 80, bend=1.0)
 NORMAL = gauss_hermite(3)
-NODES, WEIGHTS = map(np.asarray, NORMAL)
+NODES = np.asarray(NORMAL.nodes)
+WEIGHTS = np.asarray(NORMAL.weights)
 
 
 def saver(*stages, cash=lambda p, s: 1.03 * s.a + 1, grid=GRID, save=None, **fields):
+    """A five-year household with these stages before saving. `save` holds further arguments of `Save`."""
     fields = {"ages": range(5), "preferences": lc.CRRA(2.0), "discount": 0.96} | fields
     return lc.Household(stages=[*stages, lc.Save("a", grid, cash, **(save or {}))], **fields)
 
 
+def codes(warnings):
+    return [warning.code for warning in warnings]
+
+
+def with_code(code, warnings):
+    """The warning that has this code, which must be among them."""
+    assert code in codes(warnings)
+    return warnings[codes(warnings).index(code)]
+
+
 def differences(function, x, step):
+    """The Jacobian by central differences."""
     steps = step * np.eye(len(x))
     return np.stack([(function(x + dx) - function(x - dx)) / (2 * step) for dx in steps], axis=-1)
 
 
-# Health, medical costs and a floor under cash, which makes the problem non-concave.
 def means_tested(grid):
+    """A household with health, medical costs and a floor under cash, which makes it non-concave."""
     return saver(
         lc.Markov("sick", lambda p, s: ([0, 1], [[1 - p["onset"], p["onset"]], [0.3, 0.7]], [0.8, 0.2])),
         lc.Shock("cost", lambda p, s: (jnp.exp(-1.5 + 1.2 * s.sick + 0.8 * NORMAL.nodes), NORMAL.weights)),
@@ -44,7 +56,8 @@ def means_tested(grid):
     )
 
 
-MEANS_TESTED, POOR = means_tested(Grid(0.0, 8.0, 200, bend=2.0)), {"floor": 0.6, "onset": 0.1}
+MEANS_TESTED = means_tested(Grid(0.0, 8.0, 200, bend=2.0))
+POOR = {"floor": 0.6, "onset": 0.1}
 
 
 def means_tested_by_brute_force(assets):
@@ -77,22 +90,36 @@ def test_a_means_test_is_solved_as_brute_force_solves_it(method):
 
 
 @pytest.mark.slow
-def test_a_fold_is_told_and_value_iteration_then_has_the_right_derivatives():
+def test_a_folded_endogenous_grid_draws_a_warning():
+    assert codes(lc.solve(MEANS_TESTED, POOR).warnings()) == ["endogenous-grid-folds"]
+
+
+@pytest.mark.slow
+def test_value_function_iteration_has_the_right_derivative_in_a_means_tested_floor():
+    """Its derivative, integrated from a floor of 0.5 to one of 0.7, must give the change in mean wealth."""
+
     def wealth(floor, method):
         return lc.solve(MEANS_TESTED, POOR | {"floor": floor}, method=method).distribution().mean("a")[1:4]
 
-    (warning,) = lc.solve(MEANS_TESTED, POOR).warnings()
-    assert "folds" in warning
     floors = 0.5 + (np.arange(40) + 0.5) / 200
     derivatives = jax.vmap(jax.jacfwd(wealth), (0, None))(floors, "vfi")
     np.testing.assert_allclose(0.2 * derivatives.mean(0), wealth(0.7, "egm") - wealth(0.5, "egm"), rtol=0.03)
 
 
-def test_a_false_promise_of_concavity_gives_nan_and_says_where():
+@pytest.fixture(scope="module")
+def falsely_declared_concave():
     stages = [*MEANS_TESTED.before_saving, dataclasses.replace(MEANS_TESTED.save, concave=True)]
-    solution = lc.solve(dataclasses.replace(MEANS_TESTED, stages=stages), POOR)
-    assert np.isnan(solution.value())
-    assert "folds at age 3, with sick at position 0" in solution.warnings()[0]
+    return lc.solve(dataclasses.replace(MEANS_TESTED, stages=stages), POOR)
+
+
+def test_a_false_promise_of_concavity_gives_nan(falsely_declared_concave):
+    assert np.isnan(falsely_declared_concave.value())
+
+
+def test_a_false_promise_of_concavity_draws_a_warning_that_says_where(falsely_declared_concave):
+    warning = falsely_declared_concave.warnings()[0]
+    assert warning.code == "problem-not-concave"
+    assert warning.data == {"age": 3, "state": ["sick at position 0"]}
 
 
 @pytest.mark.parametrize("name", ["cpu", "accelerator"])
@@ -112,7 +139,7 @@ def test_the_envelope_takes_the_best_rising_segment_of_any_folded_line(name):
         np.testing.assert_array_equal(found[r], 41 * r + best)
 
 
-def test_types_mortality_borrowing_and_a_bequest_meet_their_closed_form():
+def test_a_riskless_life_with_types_mortality_debt_and_a_bequest_has_its_closed_form():
     ages, survival, betas = 5, np.array([0.99, 0.9, 0.8, 0.7, 0.0]), np.array([0.9, 0.99])
     household = saver(
         types={"beta": (betas, [0.25, 0.75])},
@@ -224,8 +251,8 @@ class Crash(lc.Stage):
         return [0.75, 0.25]
 
 
-def test_a_stage_of_ones_own_that_changes_assets_gets_its_slope():
-    """With no income, Samuelson's (1969) rule holds: consumption is a share of wealth."""
+def test_a_stage_of_ones_own_that_changes_assets_gets_the_right_marginal_value():
+    """With no income and CRRA utility, consumption is a share of wealth that has a closed form."""
     solution = lc.solve(saver(Crash(), cash=lambda p, s: s.a))
     ratio = np.sqrt(0.96 * (0.75 / 1.2 + 0.25 / 0.7))
     found = solution.at(0, cash=[1.0, 7.0])["consumption"]
@@ -249,41 +276,87 @@ def work_and_wealth(population):
     return jnp.concatenate([population.mean("work"), population.mean("savings", given="work")[:-1]])
 
 
-@pytest.mark.slow
-def test_the_distribution_and_the_agents_agree_in_levels_and_in_derivatives():
-    def exact(x):
-        return work_and_wealth(lc.solve(WORKER, x).distribution())
+def exact_moments(parameters):
+    return work_and_wealth(lc.solve(WORKER, parameters).distribution())
 
-    def drawn(x):
-        return work_and_wealth(lc.solve(WORKER, x).simulate(jax.random.key(1), 100_000))
 
-    expected = differences(exact, WORKING, 1e-6)
-    np.testing.assert_allclose(jax.jit(jax.jacrev(exact))(WORKING), expected, atol=1e-6)
-    np.testing.assert_allclose(jax.jit(jax.jacfwd(drawn))(WORKING), expected, atol=0.04)
-    assert np.abs(expected).max() > 0.5
+@pytest.fixture(scope="module")
+def jacobian_by_differences():
+    jacobian = differences(exact_moments, WORKING, 1e-6)
+    assert np.abs(jacobian).max() > 0.5  # far above the tolerances of the tests that use it
+    return jacobian
 
-    agents, moved = lc.solve(WORKER, WORKING).simulate(jax.random.key(2), 100_000), WORKING + 0.05
-    np.testing.assert_allclose(work_and_wealth(agents), exact(WORKING), atol=6e-3)
-    np.testing.assert_allclose(
-        work_and_wealth(lc.solve(WORKER, moved).replay(agents)), exact(moved), atol=6e-3
-    )
-    assert np.abs(exact(moved) - exact(WORKING)).max() > 0.02
+
+@pytest.fixture(scope="module")
+def workers():
+    return lc.solve(WORKER, WORKING).simulate(jax.random.key(2), 100_000)
 
 
 @pytest.mark.slow
-def test_a_batch_on_an_accelerators_schedule_gives_the_same_and_has_no_loop_to_wait_on():
-    def moments(x):
-        solution = lc.solve(MEANS_TESTED, {"floor": x[0], "onset": x[1]})
-        agents = solution.simulate(jax.random.key(0), 50)
-        return jnp.concatenate([solution.distribution().mean("a"), agents.mean("a")])
+def test_the_distributions_derivatives_equal_finite_differences(jacobian_by_differences):
+    jacobian = jax.jit(jax.jacrev(exact_moments))(WORKING)
+    np.testing.assert_allclose(jacobian, jacobian_by_differences, atol=1e-6)
 
-    batch = np.array([[0.6, 0.1], [0.3, 0.2]])
-    expected = [moments(x) for x in batch]
-    np.testing.assert_allclose(jax.vmap(moments)(batch), expected, rtol=1e-10)
+
+@pytest.mark.slow
+def test_simulated_moments_have_the_distributions_derivatives(jacobian_by_differences):
+    def simulated_moments(parameters):
+        return work_and_wealth(lc.solve(WORKER, parameters).simulate(jax.random.key(1), 100_000))
+
+    jacobian = jax.jit(jax.jacfwd(simulated_moments))(WORKING)
+    np.testing.assert_allclose(jacobian, jacobian_by_differences, atol=0.04)
+
+
+@pytest.mark.slow
+def test_simulated_moments_are_those_of_the_distribution(workers):
+    np.testing.assert_allclose(work_and_wealth(workers), exact_moments(WORKING), atol=6e-3)
+
+
+@pytest.mark.slow
+def test_replayed_agents_have_the_moments_of_the_new_parameters(workers):
+    moved = WORKING + 0.05
+    replayed = lc.solve(WORKER, moved).replay(workers)
+    np.testing.assert_allclose(work_and_wealth(replayed), exact_moments(moved), atol=6e-3)
+    assert np.abs(exact_moments(moved) - exact_moments(WORKING)).max() > 0.02
+
+
+BATCH = np.array([[0.6, 0.1], [0.3, 0.2]])
+
+
+def means_tested_wealth(floor_and_onset):
+    floor, onset = floor_and_onset
+    solution = lc.solve(MEANS_TESTED, {"floor": floor, "onset": onset})
+    agents = solution.simulate(jax.random.key(0), 50)
+    return jnp.concatenate([solution.distribution().mean("a"), agents.mean("a")])
+
+
+@pytest.fixture(scope="module")
+def wealth_one_at_a_time():
+    return [means_tested_wealth(parameters) for parameters in BATCH]
+
+
+@pytest.fixture(scope="module")
+def traced_for_an_accelerator():
     with schedule("accelerator"):
-        traced = jax.jit(jax.vmap(moments)).trace(batch)
-        np.testing.assert_allclose(traced.lower().compile()(batch), expected, rtol=1e-10)
-        assert not any(word in str(traced.jaxpr) for word in ("while[", "cond[", "callback"))
+        return jax.jit(jax.vmap(means_tested_wealth)).trace(BATCH)
+
+
+@pytest.mark.slow
+def test_a_batch_of_parameters_gives_what_each_gives_alone(wealth_one_at_a_time):
+    np.testing.assert_allclose(jax.vmap(means_tested_wealth)(BATCH), wealth_one_at_a_time, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_an_accelerators_schedule_gives_the_same_moments(traced_for_an_accelerator, wealth_one_at_a_time):
+    with schedule("accelerator"):
+        wealth = traced_for_an_accelerator.lower().compile()(BATCH)
+    np.testing.assert_allclose(wealth, wealth_one_at_a_time, rtol=1e-10)
+
+
+@pytest.mark.slow
+def test_an_accelerators_schedule_never_waits_for_the_host(traced_for_an_accelerator):
+    program = str(traced_for_an_accelerator.jaxpr)
+    assert not any(word in program for word in ("while[", "cond[", "callback"))
 
 
 def test_moments_of_a_population_are_those_of_its_points():
@@ -310,71 +383,114 @@ def test_a_condition_is_never_taken_for_a_weight():
     np.testing.assert_array_equal(population.mean("type", given=population["type"] == 2), 2)
 
 
-@pytest.mark.parametrize("probability", [0.1, 0.5, 0.9])
-def test_quantiles_are_unbiased_for_a_lognormal_and_exact_on_a_mass_point(probability):
+@pytest.fixture(scope="module")
+def lognormal_population():
     normal = np.random.default_rng(0).permutation(norm.ppf((np.arange(4000) + 0.5) / 4000)).reshape(2, -1)
     columns = {"x": np.exp(normal), "mostly_zero": np.maximum(normal - 2, 0)}
-    population = lc.Population(columns, (np.ones_like(normal),))
-    pooled = population.quantile("x", probability, ages=np.ones((1, 2)))
+    return lc.Population(columns, (np.ones_like(normal),))
+
+
+@pytest.mark.parametrize("probability", [0.1, 0.5, 0.9])
+def test_a_quantile_is_unbiased_for_a_lognormal(lognormal_population, probability):
+    pooled = lognormal_population.quantile("x", probability, ages=np.ones((1, 2)))
     np.testing.assert_allclose(pooled, np.exp(norm.ppf(probability)), rtol=1e-3)
-    np.testing.assert_array_equal(population.quantile("mostly_zero", probability), 0)
 
 
-def troubled(p, s):
-    return (
-        jnp.array([1.0, 1.03])[p["extra"]] * s.a
-        + s.y * jnp.where(s.age < 2, p["early"], p["late"])
-        + p["benefit"] * (s.a < 1)
-    )
+@pytest.mark.parametrize("probability", [0.1, 0.5, 0.9])
+def test_a_quantile_is_exact_inside_a_mass_point(lognormal_population, probability):
+    np.testing.assert_array_equal(lognormal_population.quantile("mostly_zero", probability), 0)
 
 
-TROUBLED = saver(
+def cash_with_faults(p, s):
+    gross_return = jnp.array([1.0, 1.03])[p["return_index"]]
+    income = s.y * jnp.where(s.age < 2, p["early_income"], 1.0)
+    asset_tested_benefit = p["benefit"] * (s.a < 1)
+    return gross_return * s.a + income + asset_tested_benefit
+
+
+# A household in which each parameter can cause one fault. At `FAULTLESS` it has none.
+FAULT_PRONE = saver(
     lc.Shock("y", lambda p, s: ([0.5, 1.5], [0.5, jnp.where(s.age == 3, p["probability"], 0.5)])),
-    cash=troubled,
-    initial_assets=lambda p, s: ([0.0, p["rich"]], [0.5, 0.5]),
+    cash=cash_with_faults,
+    discount=lambda p, s: p["discount"],
+    survival=lambda p, s: p["survival"],
+    initial_assets=lambda p, s: ([0.0, p["rich_assets"]], [0.5, p["rich_share"]]),
 )
+FAULTLESS = {
+    "early_income": 1.0,
+    "benefit": 0.0,
+    "rich_assets": 0.0,
+    "rich_share": 0.5,
+    "probability": 0.5,
+    "discount": 0.96,
+    "survival": 1.0,
+    "return_index": np.array(1),
+}
+
+
+def test_a_sound_solution_has_no_warnings():
+    assert lc.solve(FAULT_PRONE, FAULTLESS).warnings() == []
 
 
 @pytest.mark.parametrize(
-    ("changes", "expected"),
+    ("changes", "code", "data"),
     [
-        ({}, None),
-        ({"early": 40.0}, "At age 1, .* beyond the top of the grid"),
-        ({"early": -0.1}, "At age 0, 100.000% of households have no cash"),
-        ({"rich": 25.0}, "At age 0, initial_assets spread wider than the grid"),
-        ({"benefit": 0.5}, "the value of savings jumps"),
-        ({"probability": 0.6}, "first not finite at age 2"),
-        ({"probability": 0.6}, "At age 3, the probabilities of y .* do not sum to 1"),
-        ({"extra": np.array(2)}, "reads past the end of an array.* index 2 "),
+        ({"early_income": 40.0}, "savings-beyond-grid", {"age": 1, "top": 20}),
+        ({"early_income": -0.1}, "no-cash-above-limit", {"age": 0, "share": 1.0}),
+        ({"rich_assets": 25.0}, "initial-assets-beyond-grid", {"age": 0}),
+        ({"rich_share": 0.6}, "invalid-entry-probabilities", {"age": 0}),
+        ({"rich_share": 0.6}, "distribution-not-finite", {"age": 0}),
+        ({"benefit": 0.5}, "continuation-value-jumps", {}),
+        ({"probability": 0.6}, "solution-not-finite", {"age": 2}),
+        ({"probability": 0.6}, "invalid-shock-probabilities", {"age": 3, "stage": "y"}),
+        ({"survival": 1.1}, "invalid-survival", {"age": 0}),
+        ({"discount": np.nan}, "ingredient-not-finite", {"age": 0, "ingredient": "discount"}),
     ],
 )
-def test_each_reason_for_doubt_is_told_with_its_age(changes, expected):
-    p = {
-        "early": 1.0,
-        "late": 1.0,
-        "benefit": 0.0,
-        "rich": 0.0,
-        "probability": 0.5,
-        "extra": np.array(1),
-    } | changes
-    warnings = lc.solve(TROUBLED, p).warnings()
-    assert any(re.search(expected, warning) for warning in warnings) if expected else not warnings
+def test_each_fault_draws_its_own_warning(changes, code, data):
+    warning = with_code(code, lc.solve(FAULT_PRONE, FAULTLESS | changes).warnings())
+    assert {name: warning.data[name] for name in data} == data
+
+
+def test_an_index_out_of_range_is_named_in_a_warning():
+    solution = lc.solve(FAULT_PRONE, FAULTLESS | {"return_index": np.array(2)})
+    assert "index 2 " in with_code("index-out-of-range", solution.warnings()).data["detail"]
 
 
 @pytest.mark.slow
-def test_euler_errors_are_the_size_of_the_true_errors_and_money_in_dollars_is_told():
+def test_a_choice_with_no_available_option_draws_a_warning():
+    choice = lc.LogitChoice("work", [0, 1], scale=0.2, available=lambda p, s: s.age != 2)
+    warning = with_code("invalid-discrete-choice", lc.solve(saver(choice)).warnings())
+    assert warning.data == {"age": 2, "stage": "work"}
+
+
+def solved_on_even_grid(points):
     shock = lc.Shock("y", ([0.05, 1.2], [0.2, 0.8]))
-    coarse, fine = (
-        lc.solve(saver(shock, cash=lambda p, s: 1.03 * s.a + s.y, grid=Grid(0.0, 5.0, size)))
-        for size in (6, 2000)
-    )
+    return lc.solve(saver(shock, cash=lambda p, s: 1.03 * s.a + s.y, grid=Grid(0.0, 5.0, points)))
+
+
+@pytest.fixture(scope="module")
+def coarse():
+    return solved_on_even_grid(6)
+
+
+@pytest.mark.slow
+def test_the_consumption_error_is_the_size_of_the_true_error(coarse):
+    fine = solved_on_even_grid(2000)
     cash = np.linspace(0.05, 3, 200)
     error = np.abs(coarse.at(3, cash=cash)["consumption"] / fine.at(3, cash=cash)["consumption"] - 1).max()
     assert np.abs(coarse.diagnostics()["consumption_error"][3]).max() == pytest.approx(error, rel=0.5)
-    assert "Euler errors put consumption" in coarse.warnings()[0]
 
+
+@pytest.mark.slow
+def test_a_coarse_grid_draws_a_warning_of_euler_errors(coarse):
+    assert coarse.warnings()[0].code == "large-euler-errors"
+
+
+@pytest.mark.slow
+def test_money_in_dollars_draws_a_warning_of_rounding():
     dollars = saver(cash=lambda p, s: s.a + 4e4, grid=Grid(0.0, 1e6, 50), preferences=lc.CRRA(5.0))
-    assert "units" in lc.solve(dollars).warnings()[-1]
+    assert lc.solve(dollars).warnings()[-1].code == "utility-lost-to-rounding"
 
 
 COIN = ([0.0, 1.0], [0.5, 0.5])
@@ -407,7 +523,7 @@ def test_a_bad_declaration_is_refused_with_its_cause(household, message):
         lc.solve(household())
 
 
-def test_an_array_cannot_be_read_past_its_end_by_age():
+def test_indexing_an_array_by_age_is_refused_with_advice():
     with pytest.raises(TypeError, match=r"s\.by_age"):
         lc.solve(saver(ages=range(25, 30), cash=lambda p, s: s.a + jnp.ones(5)[s.age]))
 

@@ -1,3 +1,5 @@
+"""The retirement model, against its closed form without shocks and against brute force with them."""
+
 import jax
 import numpy as np
 import pytest
@@ -39,9 +41,8 @@ def brute_force(p, cash, size=1500):
 
     def choose(cash, future, left):
         total = utility(np.maximum(cash[:, None] - savings, 1e-9)) + future - p.work_cost
-        annuity = np.sum(
-            p.discount ** np.arange(left)
-        )  # consumption is level, since discount * interest is 1
+        # A retiree's consumption is constant, since discount * interest is 1.
+        annuity = np.sum(p.discount ** np.arange(left))
         options = np.array([total.max(1), annuity * utility(cash / annuity)]) / scale
         return cash - savings[total.argmax(1)], options
 
@@ -55,7 +56,7 @@ def brute_force(p, cash, size=1500):
     return found
 
 
-def test_it_gives_the_figures_of_a_fine_search():
+def test_the_default_model_gives_the_choices_of_a_fine_search():
     """Consumption is from a search over 12,000 levels of savings, and the probabilities are dcegm's too."""
     solution = retirement.solve(DEFAULT)
     for period, consumption, probabilities in [
@@ -75,7 +76,7 @@ def test_it_gives_the_figures_of_a_fine_search():
         ({}, (1, 80)),
     ],
 )
-def test_with_no_shocks_it_is_the_closed_form(changes, cash):
+def test_with_no_shocks_the_solution_is_the_closed_form(changes, cash):
     p = retirement.Parameters(work_cost=1.0, risk_aversion=1.0, taste_scale=0.0, wage_sd=0.0, **changes)
     solution, cash = retirement.solve(p), np.linspace(*cash, 60)
     for period in (5, 20, 23):
@@ -89,7 +90,7 @@ def test_with_no_shocks_it_is_the_closed_form(changes, cash):
 
 
 @pytest.mark.slow
-def test_with_shocks_it_is_within_half_a_percent_of_brute_force():
+def test_with_shocks_the_solution_is_within_half_a_percent_of_brute_force():
     p = retirement.Parameters(work_cost=0.25, risk_aversion=2.5, taste_scale=0.05, wage_sd=0.2)
     solution, cash = retirement.solve(p), np.linspace(2, 12, 21)
     for period, (consumption, probability) in brute_force(p, cash).items():
@@ -98,7 +99,7 @@ def test_with_shocks_it_is_within_half_a_percent_of_brute_force():
 
 
 @pytest.mark.slow
-def test_its_gradients_equal_differences():
+def test_the_derivatives_of_the_choices_equal_finite_differences():
     def choices(x):
         solution = retirement.solve(retirement.Parameters(*x))
         return jax.numpy.array([solution.work_probability(10, 40.0), solution.consumption(3, 25.0)])

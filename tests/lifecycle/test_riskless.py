@@ -7,7 +7,9 @@ import pytest
 
 from hetinc.lifecycle.riskless import riskless_consumption
 
-GROSS_RETURN, GAMMA, PENSION = 1.04, 2.0, 1.0
+GROSS_RETURN = 1.04
+GAMMA = 2.0
+PENSION = 1.0
 DEBT_LIMITS = np.array([0.5, 0.1, 0.6, 0.0, 0.9, 0.3, 0.2, 0.0])
 YEARS = np.arange(len(DEBT_LIMITS))
 
@@ -26,7 +28,7 @@ def consumption(cash, beta, year):
 
 
 @pytest.mark.parametrize("beta", [0.6, 0.9, 1.1])
-def test_a_life_meets_the_budget_and_the_euler_equation(beta):
+def test_a_life_meets_the_kuhn_tucker_conditions(beta):
     cash = np.linspace(-1.2, 6, 50)
     spent, slack = np.zeros((2, len(YEARS), len(cash)))
     for year in YEARS:

@@ -9,12 +9,15 @@ from hetinc.numerics.sizes import padded_size
 from hetinc.numerics.tasks import mean_of_tasks
 from hetinc.runtime.devices import schedule
 
-POINTS, CRRA = np.array([0.1, 0.5, 1.0, 3.0]), lifecycle.CRRA(2.0)
-VALUES, GRID = np.sqrt(POINTS), numerics.Grid(0.0, 3.0, 4, bend=0.5)
+POINTS = np.array([0.1, 0.5, 1.0, 3.0])
+VALUES = np.sqrt(POINTS)
+CRRA = lifecycle.CRRA(2.0)
+GRID = numerics.Grid(0.0, 3.0, 4, bend=0.5)
 
 
 def task(shared, i):
-    return shared[1][i] * shared[0] ** 2
+    x, coefficients = shared
+    return coefficients[i] * x**2
 
 
 CALLS = {
@@ -41,7 +44,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_every_way_of_calling_agrees(name):
+def test_a_plain_call_agrees_with_one_under_jit_vmap_and_grad(name):
     call, step = CALLS[name], 1e-5
     at = np.array([0.7, 0.7 - step, 0.7 + step])
     values, derivatives = jax.device_get(jax.jit(jax.vmap(jax.value_and_grad(call)))(at))
@@ -49,12 +52,22 @@ def test_every_way_of_calling_agrees(name):
     assert derivatives[0] == pytest.approx((values[2] - values[1]) / (2 * step), rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["rouwenhorst", "bisect", "maximise", "smooth_quantile", "mean_of_tasks"])
-def test_an_accelerators_schedule_agrees_and_never_waits_for_the_host(name):
-    both = jax.jit(jax.value_and_grad(CALLS[name]))
+@pytest.fixture(
+    scope="module", params=["rouwenhorst", "bisect", "maximise", "smooth_quantile", "mean_of_tasks"]
+)
+def value_and_derivative(request):
+    return jax.jit(jax.value_and_grad(CALLS[request.param]))
+
+
+def test_an_accelerators_schedule_gives_the_same_answer(value_and_derivative):
     with schedule("accelerator"):
-        found, program = both(0.7), str(jax.make_jaxpr(both)(0.7))
-    np.testing.assert_allclose(found, both(0.7), rtol=1e-9)
+        found = value_and_derivative(0.7)
+    np.testing.assert_allclose(found, value_and_derivative(0.7), rtol=1e-9)
+
+
+def test_an_accelerators_schedule_never_waits_for_the_host(value_and_derivative):
+    with schedule("accelerator"):
+        program = str(jax.make_jaxpr(value_and_derivative)(0.7))
     assert "cond[" not in program
     assert "while[" not in program
 
@@ -63,8 +76,11 @@ def test_only_the_tasks_in_use_count():
     assert float(CALLS["mean_of_tasks"](2.0)) == pytest.approx(4 * POINTS[:3].mean())
 
 
-def test_padding_adds_under_an_eighth_and_leaves_eight_sizes_in_a_doubling():
+def test_padding_adds_under_an_eighth():
     sizes = np.arange(1, 5_000)
     padded = np.array([padded_size(size) for size in sizes])
     assert ((sizes <= padded) & (padded < 1.125 * sizes + 1e-9)).all()
-    assert len(set(padded[2_048:4_096])) == 8
+
+
+def test_padding_leaves_eight_sizes_in_a_doubling():
+    assert len({padded_size(size) for size in range(2_049, 4_097)}) == 8

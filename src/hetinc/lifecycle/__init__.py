@@ -1,6 +1,14 @@
-"""The life-cycle engine: declare a `Household`, `solve` it, and follow it through life.
+"""Life-cycle models of consumption and saving.
 
-The steps from which a solver of one's own can be built are here too.
+The household engine solves a problem that you declare. Describe one year of life as a `Household`, made of
+stages such as `Shock`, `Markov`, `LogitChoice` and `Save`. Then `solve` gives a `Solution`, with the policy
+functions and the `Population` of households at each age. All of it is differentiable in the parameters.
+
+Three models come ready-made: `buffer_stock`, `retirement` and `self_insurance`.
+
+For a problem that the engine cannot state, the parts of a solver are here too. They include `egm_step` (the
+endogenous grid method), `vfi_step` (value-function iteration), `backward_induction`, `draw_shocks`,
+`simulate_agents` and `euler_errors`.
 """
 
 from hetinc.lifecycle import buffer_stock, retirement, self_insurance

@@ -1,4 +1,9 @@
-"""Moving households onto a grid of assets, from wherever their savings land."""
+"""Moving a distribution of households onto a grid of assets, when their savings fall between its points.
+
+The usual method is a lottery between the two neighbouring points, which keeps mean wealth but raises its
+variance a little every year. The lottery here uses four points, and keeps both. The engine and Kaplan's model
+use it to carry their distributions from one age to the next.
+"""
 
 from types import ModuleType
 
@@ -12,61 +17,82 @@ from hetinc.numerics.fusion import stored_first
 from hetinc.numerics.grids import add_up
 from hetinc.runtime.devices import on_accelerator
 
-_POWERS = 3  # of wealth, whose sums are kept: 1, wealth and its square
-_NEIGHBOURS = 4
-_FEW_POINTS = 64
+_MOMENTS = 3  # the totals that are kept: of mass, of mass * wealth, and of mass * wealth^2
+_NEIGHBOURS = 4  # the grid points that receive a cell's mass
+_SMALL_GRID = 64  # Up to this many points, a single matrix product compiles and runs faster.
 
 
 def deposit(
     grid: Grid, mass: Float[Array, "..."], wealth: Float[Array, "..."], kind: Int[Array, "..."], kinds: int
 ) -> Float[Array, "points kinds"]:
-    """Move each `mass` from its `wealth`, which must be within the grid, onto the grid's points.
+    """Assign masses of households to the points of a grid, keeping the mean and the variance of their wealth.
 
-    It is shared among the nearest four points, so that the mean and the variance of wealth are both kept.
-    Sharing between two would spread wealth out a little more every year. The price is that some masses are
-    slightly negative: they are weights for taking expectations.
+    A mass with wealth x is divided among the two grid points on each side of it, in shares w_j such that::
+
+        sum_j w_j = 1,    sum_j w_j points[j] = x,    sum_j w_j points[j]^2 = x^2
+
+    In the first and the last cell there are only three such points. Some shares must be negative, so the
+    result is a set of weights for taking expectations, and a few may be slightly below zero.
 
     Args:
-        kind: which of the `kinds` columns of the answer each mass goes to. The three arrays broadcast.
+        grid: the grid of wealth, with at least three points.
+        mass: the mass of each group of households.
+        wealth: the wealth of each group, which must lie within the grid.
+        kind: the index of each group's discrete state, from 0 to `kinds - 1`. The three arrays broadcast
+            against each other.
+        kinds: the number of discrete states.
+
+    Returns:
+        The mass at each grid point in each discrete state, of shape `(grid.size, kinds)`.
     """
-    cells = (grid.size - 1) * kinds
+    bins = (grid.size - 1) * kinds  # one for each cell of the grid in each discrete state
 
-    def sums_by_cell(mass: Array, wealth: Array, index: Array) -> Array:
-        terms = [mass * wealth**power for power in range(_POWERS)]
-        index = jnp.broadcast_to(index, terms[0].shape)
+    def moments_by_bin(mass: Array, wealth: Array, bin_index: Array) -> Array:
+        terms = [mass * wealth**power for power in range(_MOMENTS)]
+        bin_index = jnp.broadcast_to(bin_index, terms[0].shape)
         if on_accelerator():
-            return add_up(index, jnp.stack(terms, axis=-1), (cells, _POWERS)).T
-        return jnp.stack([add_up(index, term, (cells,)) for term in terms])
+            return add_up(bin_index, jnp.stack(terms, axis=-1), (bins, _MOMENTS)).T
+        return jnp.stack([add_up(bin_index, term, (bins,)) for term in terms])
 
-    index = grid.locate(wealth).left * kinds + kind
-    sums = stored_first(sums_by_cell, mass, wealth, index).reshape(_POWERS, -1, kinds)
+    # The shares are linear in (1, x, x^2), so it is enough to know each cell's totals of those three.
+    bin_index = grid.locate(wealth).left * kinds + kind
+    moments = stored_first(moments_by_bin, mass, wealth, bin_index).reshape(_MOMENTS, -1, kinds)
 
-    if grid.size <= _FEW_POINTS:  # one matrix product then compiles and runs the faster
-        each_sum = np.eye(_POWERS * (grid.size - 1)).reshape(_POWERS, grid.size - 1, -1)
-        return _onto_points(grid, each_sum, np) @ sums.reshape(-1, kinds)
-    return _onto_points(grid, sums, jnp)
+    if grid.size <= _SMALL_GRID:
+        # The map from moments to masses is linear, so applying it to the identity gives its matrix.
+        identity = np.eye(_MOMENTS * (grid.size - 1)).reshape(_MOMENTS, grid.size - 1, -1)
+        return _masses_at_points(grid, identity, np) @ moments.reshape(-1, kinds)
+    return _masses_at_points(grid, moments, jnp)
 
 
-def _onto_points(grid: Grid, sums: Float[Array | np.ndarray, "powers cells kinds"], xp: ModuleType) -> Array:
-    """Cell i, which lies between points i and i + 1, gives to the points from i - 1 to i + 2."""
-    padded = xp.zeros((grid.size + 2, sums.shape[-1]), sums.dtype)
-    for offset, shares in enumerate(_shares(grid)):
-        given = sum(shares[power, :, None] * part for power, part in enumerate(sums))
-        padded += xp.pad(given, ((offset, _NEIGHBOURS - 1 - offset), (0, 0)))
+def _masses_at_points(
+    grid: Grid, moments: Float[Array | np.ndarray, "moments cells kinds"], array_module: ModuleType
+) -> Array:
+    """Turn each cell's three totals into masses at grid points, using either `numpy` or `jax.numpy`.
+
+    Cell i, which lies between points i and i + 1, gives to the points from i - 1 to i + 2.
+    """
+    # There is a spare row at each end, for the neighbours that the first and the last cell lack.
+    padded = array_module.zeros((grid.size + 2, moments.shape[-1]), moments.dtype)
+    for neighbour, coefficients in enumerate(_lottery_coefficients(grid)):
+        received = sum(coefficients[power, :, None] * total for power, total in enumerate(moments))
+        padded += array_module.pad(received, ((neighbour, _NEIGHBOURS - 1 - neighbour), (0, 0)))
     return padded[1:-1]
 
 
-def _shares(grid: Grid) -> Float[np.ndarray, "neighbours powers cells"]:
-    """From each cell's sums of 1, wealth and wealth squared, to the masses at its four neighbouring points.
+def _lottery_coefficients(grid: Grid) -> Float[np.ndarray, "neighbours moments cells"]:
+    """Compute the coefficients on a cell's three totals that give the mass at each of its four neighbours.
 
-    Any three points can keep those sums. A cell takes the average of the triples to its left and its right.
+    Masses at any three points can match the three totals, by inverting the Vandermonde matrix of those
+    points. Cell i averages the solutions for the points (i - 1, i, i + 1) and (i, i + 1, i + 2).
     """
     with jax.ensure_compile_time_eval():
         points = np.asarray(grid.points)
-    triples = np.lib.stride_tricks.sliding_window_view(points, _POWERS)
-    by_triple = np.linalg.inv(triples[:, None, :] ** np.arange(_POWERS)[:, None]).transpose(1, 2, 0)
-    shares = np.zeros((_NEIGHBOURS, _POWERS, grid.size - 1))
-    shares[:-1, :, 1:] += by_triple
-    shares[1:, :, :-1] += by_triple
-    shares[:, :, 1:-1] /= 2
-    return shares
+    triples = np.lib.stride_tricks.sliding_window_view(points, _MOMENTS)
+    vandermonde = triples[:, None, :] ** np.arange(_MOMENTS)[:, None]
+    by_triple = np.linalg.inv(vandermonde).transpose(1, 2, 0)  # by point of the triple, moment and triple
+    coefficients = np.zeros((_NEIGHBOURS, _MOMENTS, grid.size - 1))
+    coefficients[:-1, :, 1:] += by_triple  # the triple on the left, which the first cell lacks
+    coefficients[1:, :, :-1] += by_triple  # the triple on the right, which the last cell lacks
+    coefficients[:, :, 1:-1] /= 2
+    return coefficients

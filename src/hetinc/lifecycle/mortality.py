@@ -1,4 +1,4 @@
-"""Survival in old age, and the price of annuities."""
+"""Survival probabilities in old age, from a US life table, and the prices of life annuities."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, ScalarLike
 
 from hetinc.numerics.sizes import require_size
 
-# The chance of dying within the year, for US men in 1990, from age 50. Social Security Administration,
+# The probability of dying within the year, for US men in 1990, from age 50. Social Security Administration,
 # period life tables of the 2020 Trustees Report (PerLifeTables_M_Hist_TR2020.csv), column q(x).
 _FIRST_AGE = 50
 _DEATH_RATES = (
@@ -20,14 +20,30 @@ _DEATH_RATES = (
 
 
 def survival_curve(age: int, years: int) -> Float[np.ndarray, " years"]:
-    """The chance that a man alive at `age` is alive 0, 1, ... years later."""
+    """Give the probability that a man alive at `age` is still alive 0, 1, ..., `years` - 1 years later.
+
+    With q(x) the probability of dying at age x, from the life table for US men in 1990, entry t is the
+    product of 1 - q(x) over the ages x from `age` to `age + t - 1`. The first entry is 1.
+
+    Raises:
+        InputError: if `age` is below 50, or the curve would go past age 110.
+    """
     last_age = _FIRST_AGE + len(_DEATH_RATES)
     require_size("The age at which survival starts", age, _FIRST_AGE, last_age)
     require_size("The number of years of survival", years, 1, last_age - age + 1)
-    rates = np.array(_DEATH_RATES[age - _FIRST_AGE :][: years - 1])
-    return np.append(1, np.cumprod(1 - rates))
+    first_row = age - _FIRST_AGE
+    death_rates = np.array(_DEATH_RATES[first_row : first_row + years - 1])
+    return np.append(1, np.cumprod(1 - death_rates))
 
 
 def annuity_prices(survival: Float[Array, " years"], gross_return: ScalarLike) -> Float[Array, " years"]:
-    """The fair price now of 1 paid in each year, if the buyer is alive then."""
+    """Give the actuarially fair price today of 1 that is paid in year t if the buyer is then alive.
+
+    The price is (survival[t] / survival[0]) / gross_return^t, and the sum over t is the price of a life
+    annuity.
+
+    Args:
+        survival: the probability of being alive in each year, starting with this one.
+        gross_return: one plus the yearly interest rate.
+    """
     return survival / survival[0] / gross_return ** jnp.arange(len(survival))

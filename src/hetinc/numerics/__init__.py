@@ -1,4 +1,13 @@
-"""Numerical building blocks. Each is pure and works under `jax.jit`, `jax.grad` and `jax.vmap`."""
+"""Numerical building blocks for solving and simulating economic models.
+
+There are grids (`Grid`, `locate`), interpolation (`interpolate`, `interpolate_cubic`, `multilinear`),
+quadrature (`gauss_hermite`, `product_rule`), Markov chains for an AR(1) process (`tauchen`, `rouwenhorst`),
+roots and maxima (`bisect`, `newton`, `maximise`), and differentiable versions of indicators and quantiles
+(`smooth_indicator`, `smooth_quantile`).
+
+Each function is pure, and works under `jax.jit`, `jax.grad` and `jax.vmap`. Sizes, such as the number of
+nodes, must be Python integers, because they fix the shapes of arrays.
+"""
 
 from hetinc.numerics.grids import Cell, Grid, locate
 from hetinc.numerics.interpolation import interpolate, interpolate_cubic, multilinear

@@ -1,16 +1,34 @@
-"""The sizes of arrays: their limits, checked before anything is allocated, and their padding."""
+"""The sizes of arrays: checks on a size before any memory is allocated, and padding to standard sizes."""
 
 from numbers import Integral
 
 from hetinc.errors import InputError
 
+# A padded size keeps this many leading binary digits, which leaves 8 sizes between one power of 2 and the
+# next.
+_SIGNIFICANT_BITS = 4
+
 
 def require_size(name: str, size: int, smallest: int, largest: int) -> None:
+    """Check that `size` is a whole number from `smallest` to `largest`, both included.
+
+    Args:
+        name: the subject of the error's sentence, such as "The number of states".
+
+    Raises:
+        InputError: if it is out of range, or is not an integer. `True` and `2.0` do not count as integers.
+    """
     if isinstance(size, bool) or not isinstance(size, Integral) or not smallest <= size <= largest:
         raise InputError(f"{name} must be a whole number from {smallest:,} to {largest:,}, not {size!r}.")
 
 
 def padded_size(size: int) -> int:
-    """The next of eight sizes in each doubling, so that similar samples share their compiled programs."""
-    step = 2 ** max(int(size).bit_length() - 4, 0)
-    return -(-size // step) * step
+    """Round `size` up to a standard size, which adds less than an eighth to it.
+
+    JAX compiles a function again for each new shape of its arrays. Samples of similar size, such as bootstrap
+    replications, share one compiled program once they are padded. Sizes up to 16 stay as they are, and
+    1,000 becomes 1,024.
+    """
+    step = 2 ** max(int(size).bit_length() - _SIGNIFICANT_BITS, 0)
+    steps_rounded_up = -(-size // step)
+    return steps_rounded_up * step

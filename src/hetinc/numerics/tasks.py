@@ -1,66 +1,99 @@
-"""Like tasks, such as simulated panels: shared out over a CPU's cores, or batched on an accelerator."""
+"""Running many independent tasks of one kind, such as simulating several panels.
+
+A CPU divides the tasks among its cores, and an accelerator runs them in batches. `runtime.devices` decides
+how many fit in memory at once.
+"""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from hetinc.numerics.fusion import or_else, traced
 from hetinc.runtime.devices import batch_size, on_accelerator, threads_for
 from hetinc.runtime.programs import brief_program
 
+Item = TypeVar("Item")
 Value = TypeVar("Value")
+Task = Callable[[PyTree, ArrayLike], PyTree]
 
 
-def mean_of_tasks(
-    task: Callable[[PyTree, ArrayLike], PyTree],
-    shared: PyTree,
-    used: ArrayLike,
-    count: int,
-    bytes_each: float,
-) -> PyTree:
-    """The mean of `task(shared, i)` over the first `used` of `count` tasks. Define `task` at module level.
+def mean_of_tasks(task: Task, shared: PyTree, used: ArrayLike, count: int, bytes_each: float) -> PyTree:
+    """Average `task(shared, i)` over i = 0, ..., `used` - 1.
 
-    XLA runs a loop's turns on one core, so outside `jit` a CPU's threads share out the tasks.
+    XLA runs the iterations of a loop on one core. So on a CPU, and outside `jit`, the tasks are divided among
+    threads. The answer does not depend on the number of threads.
+
+    Args:
+        task: a pure JAX function that returns a pytree of arrays. Define it at module level, because the
+            compiled program is looked up by the function's identity.
+        shared: the inputs that all the tasks have in common.
+        used: how many tasks to run, from 1 to `count`. Changing it does not compile anything again.
+        count: the most tasks that may be used. It fixes the shapes in the compiled program.
+        bytes_each: about how much memory one task needs, which limits how many run at once.
+
+    Returns:
+        The mean of each array that the task returns.
     """
     if not traced((shared, used)):
-        shared = jax.device_put(shared)  # once for all threads
-    size = batch_size(count, bytes_each)
+        shared = jax.device_put(shared)  # copied once, for all the threads
+    batch = batch_size(count, bytes_each)
     if on_accelerator() or traced((shared, used)):
-        return jax.tree.map(lambda x: x.sum(0) / used, _between(task, shared, np.array(0), used, count, size))
-    number = np.asarray(used).item()
-    edges = np.linspace(0, number, min(threads_for(bytes_each), number) + 1).astype(int)
+        results = _results_in_range(task, shared, np.array(0), used, count, batch)
+        return jax.tree.map(lambda rows: rows.sum(0) / used, results)
 
-    def share(span: tuple[int, int]) -> PyTree:
-        return jax.device_get(_between(task, shared, *map(np.array, span), count, size))
+    number_used = np.asarray(used).item()
+    threads = min(threads_for(bytes_each), number_used)
+    boundaries = np.linspace(0, number_used, threads + 1).astype(int)
 
-    share((0, 0))  # compiles here, and not once in each thread
-    shares = in_threads(share, pairwise(edges), bytes_each)
-    # Each task has a row of its own, so the rounding does not depend on the number of threads.
-    return jax.device_put(jax.tree.map(lambda *rows: np.sum(rows, 0).sum(0) / number, *shares))
+    def run_range(task_range: tuple[int, int]) -> PyTree:
+        start, stop = task_range
+        return jax.device_get(_results_in_range(task, shared, np.array(start), np.array(stop), count, batch))
+
+    def mean_over_threads(*rows_by_thread: np.ndarray) -> np.ndarray:
+        # Each task's row is zero in all threads but one, so the first sum is exact however they were divided.
+        rows = np.sum(rows_by_thread, 0)
+        return rows.sum(0) / number_used
+
+    run_range((0, 0))  # An empty range compiles the program here, and not once in each thread.
+    results_by_thread = in_threads(run_range, pairwise(boundaries), bytes_each)
+    return jax.device_put(jax.tree.map(mean_over_threads, *results_by_thread))
 
 
-def in_threads(work: Callable[[Any], Value], items: Iterable[Any], bytes_each: float) -> list[Value]:
-    """`work` on each item. A CPU's cores are busier with an item each than with a share of one."""
+def in_threads(work: Callable[[Item], Value], items: Iterable[Item], bytes_each: float) -> list[Value]:
+    """Return `[work(item) for item in items]`, computed in parallel threads on a CPU.
+
+    Giving each core a whole item keeps the cores busier than letting XLA divide one item among them. An
+    accelerator takes the items one after another.
+
+    Args:
+        bytes_each: about how much memory one item needs, which limits the number of threads.
+    """
     if on_accelerator():
         return list(map(work, items))
     device = jax.default_device.value
 
-    def on_device(item: Any) -> Value:
-        with jax.default_device(device):  # a new thread forgets it
+    def work_on_device(item: Item) -> Value:
+        with jax.default_device(device):  # A new thread does not inherit the caller's choice of device.
             return work(item)
 
     with ThreadPoolExecutor(threads_for(bytes_each)) as threads:
-        return list(threads.map(on_device, items))
+        return list(threads.map(work_on_device, items))
 
 
 @brief_program
-def _between(task: Callable, shared: PyTree, start: Any, stop: Any, count: int, size: int) -> PyTree:
-    """A row for each task: its result if it lies from `start` up to `stop`, and otherwise zeros."""
-    one = jax.checkpoint(lambda i: or_else((start <= i) & (i < stop), 0.0, task, shared, i))
-    return jax.lax.map(one, jnp.arange(count), batch_size=size if size > 1 else None)
+def _results_in_range(
+    task: Task, shared: PyTree, start: Array, stop: Array, count: int, batch: int
+) -> PyTree:
+    """Give a row for each of the `count` tasks: its result if `start <= i < stop`, and otherwise zeros."""
+
+    @jax.checkpoint
+    def result_or_zeros(i: Array) -> PyTree:
+        return or_else((start <= i) & (i < stop), 0.0, task, shared, i)
+
+    return jax.lax.map(result_or_zeros, jnp.arange(count), batch_size=batch if batch > 1 else None)

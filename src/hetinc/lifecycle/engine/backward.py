@@ -1,4 +1,13 @@
-"""Backward induction: each age's saving rule from the next one's."""
+"""Backward induction, which finds each age's decision rule from the next age's.
+
+At the saving stage, a household with cash on hand m solves the Bellman equation
+
+    V(m) = max over a' >= limit of U(m - a') + W(a').
+
+U is the year's utility as a function of spending (see `budget`), and W is the continuation value of savings
+a' (see `Year.continuation`). This module solves it by the endogenous grid method (EGM) or by value-function
+iteration (VFI). Either gives a `Rule`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,75 +20,103 @@ import numpy as np
 from jaxtyping import Array
 
 from hetinc.errors import InputError
-from hetinc.lifecycle.engine.rule import SEGMENT, Rule
-from hetinc.lifecycle.engine.saving import Budget
-from hetinc.lifecycle.engine.states import States
-from hetinc.lifecycle.engine.year import Continuation, Prospects, Year
+from hetinc.lifecycle.engine.budget import Budget
+from hetinc.lifecycle.engine.rule import SEGMENT_CHECKPOINT, Rule
+from hetinc.lifecycle.engine.states import StateBatch
+from hetinc.lifecycle.engine.year import Continuation, SavingTerms, Year
 from hetinc.lifecycle.solvers import backward_induction
 from hetinc.numerics import maximise
 
 Method = Literal["egm", "vfi"]
-_HALVINGS = 40
-_KEPT_BACK = 1e-3  # the share of spare cash that is never saved, since utility has no slope at its floor
+_BISECTION_STEPS = 40  # in VFI's search between grid points
+# That search stops short of saving all cash, by this share of the way from the best grid point. At the floor
+# under consumption, utility has a derivative of zero, which would mislead it.
+_SHARE_NEVER_SAVED = 1e-3
 
 
-class _Points(NamedTuple):
-    """A rule's points along the last axis. `future` is the value of their savings."""
+class _RulePoints(NamedTuple):
+    """The points of a rule along the last axis, before the discrete states are flattened into rows.
+
+    `continuation_value` is W at each point's savings, and `later_discounted_years` is the sum of the discount
+    factors in W.
+    """
 
     cash: Array
     savings: Array
     consumption: Array
-    future: Array
-    horizon: Array
+    continuation_value: Array
+    later_discounted_years: Array
 
 
 @dataclass(frozen=True, eq=False)
 class SavingProblem:
-    """The last stage of one age, in every discrete state."""
+    """The problem at the saving stage of one age, in every discrete state.
+
+    Attributes:
+        year: the household and its parameters.
+        states: every discrete state in which the saving stage can be reached.
+        budget: the link between spending, consumption and utility in those states.
+        terms: the borrowing limit, discount factor, survival and bequest in those states.
+        next_rule: next year's decision rule, or None at the last age.
+    """
 
     year: Year
-    states: States
+    states: StateBatch
     budget: Budget
-    prospects: Prospects
-    following: Rule | None
+    terms: SavingTerms
+    next_rule: Rule | None
 
     @classmethod
-    def at(cls, year: Year, sizes: Sequence[int], age: Array, following: Rule | None) -> "SavingProblem":
-        start = year.every_start(age, sizes)
-        # Two levels of assets, only to see whether anything but cash depends on them.
-        assets = jnp.zeros((1,) * (len(start.axes) - 1) + (2,))
-        _, states = year.unfold(start.setting({year.household.save.name: assets}))
-        problem = cls(year, states, year.budget(states), year.prospects(states), following)
+    def at_age(
+        cls, year: Year, remembered_sizes: Sequence[int], age: Array, next_rule: Rule | None
+    ) -> "SavingProblem":
+        """Set up the problem of one age, given the number of branches of each remembering stage.
+
+        Raises:
+            InputError: if an ingredient depends on a variable on which it may not.
+        """
+        start = year.all_starting_states(age, remembered_sizes)
+        # The assets get two placeholder levels, only to reveal any ingredient that depends on them.
+        assets = jnp.zeros((*start.unit_shape[:-1], 2))
+        _, states = year.expand_stages(start.with_variables({year.household.save.name: assets}))
+        problem = cls(year, states, year.budget(states), year.saving_terms(states), next_rule)
         problem._require_allowed_dependence()
         return problem
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
-        """The length of each axis of the states along which the rule can differ, and 1 for the others."""
-        carried = [self.states.position(name) for name in self.year.household.carried]
-        parts = jax.tree.leaves((carried, self.prospects, self.budget.work))
-        return np.broadcast_shapes(*(jnp.shape(part) for part in parts))
+        """For each axis of the states, its length if the rule can differ along it, and otherwise 1.
+
+        A shock that affects nothing but this year's cash has a 1, since the rule is already a function of
+        cash.
+        """
+        carried_positions = [self.states.position(name) for name in self.year.household.carried]
+        determinants = jax.tree.leaves((carried_positions, self.terms, self.budget.labour))
+        return np.broadcast_shapes(*(jnp.shape(array) for array in determinants))
 
     @property
-    def grid(self) -> Array:
-        """The levels of savings, along the last axis."""
-        return self.prospects.limit + self.year.household.save.grid.points
+    def savings_grid(self) -> Array:
+        """The user's grid added to the borrowing limit, which gives levels of savings on the last axis."""
+        return self.terms.limit + self.year.household.save.grid.points
 
     def continuation(self, savings: Array) -> Continuation:
-        return self.year.continuation(self.following, self.states, self.prospects, savings)
+        """Compute the continuation value W and its derivative, at levels of `savings` along the last axis."""
+        return self.year.continuation(self.next_rule, self.states, self.terms, savings)
 
     def as_table(self, values: Array) -> Array:
-        """With one row for each row of the rule."""
-        return jnp.broadcast_to(values, (*self.shape[:-1], values.shape[-1])).reshape(-1, values.shape[-1])
+        """Flatten the axes of the discrete states into the rows of a `Rule`, and keep the last axis."""
+        points = values.shape[-1]
+        return jnp.broadcast_to(values, (*self.shape[:-1], points)).reshape(-1, points)
 
     def _require_allowed_dependence(self) -> None:
+        """Check that assets matter only through cash, and that the limit uses only carried variables."""
         household = self.year.household
         if self.shape[-1] > 1:
             raise InputError(
                 f"Only cash and the stages may depend on the assets {household.save.name}. The discount "
                 "factor, survival, the bequest, the limit and Hours may not."
             )
-        for axis, size in zip(self.states.axes, self.prospects.limit.shape, strict=True):
+        for axis, size in zip(self.states.axes, self.terms.limit.shape, strict=True):
             if size > 1 and axis not in household.carried:
                 raise InputError(
                     f"The limit depends on {axis}, which next year does not remember. It may depend on age, "
@@ -87,121 +124,169 @@ class SavingProblem:
                 )
 
 
-def solve_backwards(year: Year, sizes: Sequence[int], method: Method) -> Rule:
-    """Every age's rule, stacked from the youngest."""
+def solve_backwards(year: Year, remembered_sizes: Sequence[int], method: Method) -> Rule:
+    """Solve the Bellman equation at every age, from the last to the first.
+
+    Args:
+        year: the household and its parameters.
+        remembered_sizes: the number of branches of each remembering stage, from `Year.remembered_sizes`.
+        method: `"egm"` for the endogenous grid method, or `"vfi"` for value-function iteration.
+
+    Returns:
+        The rules of all ages, stacked along a first axis from the youngest.
+    """
     ages = jnp.asarray(year.household.ages, jnp.int32)
+    may_fold = method == "egm" and not year.household.save.concave
 
-    def one_age(following: Rule | None, age: Array) -> Rule:
-        problem = SavingProblem.at(year, sizes, age, following)
-        points = _by_endogenous_grid(problem) if method == "egm" else _by_value_iteration(problem)
-        return _as_rule(problem, points, may_fold=method == "egm" and not year.household.save.concave)
+    def solve_one_age(next_rule: Rule | None, age: Array) -> Rule:
+        problem = SavingProblem.at_age(year, remembered_sizes, age, next_rule)
+        points = _solve_by_egm(problem) if method == "egm" else _solve_by_vfi(problem)
+        return _as_rule(problem, points, may_fold=may_fold)
 
-    # Reverse derivatives compute each age again, apart from its search. That beats storing it all.
-    policy = jax.checkpoint_policies.save_only_these_names(SEGMENT)
-    step = jax.checkpoint(one_age, policy=policy, prevent_cse=False)
-    return backward_induction(step, one_age(None, ages[-1]), ages[:-1])
+    # Reverse-mode differentiation stores only the segments that were found, and computes the rest of each age
+    # again. That is faster than storing everything.
+    what_to_store = jax.checkpoint_policies.save_only_these_names(SEGMENT_CHECKPOINT)
+    step = jax.checkpoint(solve_one_age, policy=what_to_store, prevent_cse=False)
+    last_rule = solve_one_age(None, ages[-1])
+    return backward_induction(step, last_rule, ages[:-1])
 
 
-def _by_endogenous_grid(problem: SavingProblem) -> _Points:
-    """Carroll's (2006) method: the Euler equation gives consumption at each level of savings."""
-    budget, preferences = problem.budget, problem.budget.preferences
+def _solve_by_egm(problem: SavingProblem) -> _RulePoints:
+    """Solve one age by the endogenous grid method of Carroll (2006).
+
+    At each level of savings a', the Euler equation u'(c) = W'(a') gives consumption, and the budget then
+    gives the cash at which a' is chosen. One more point is put first, with savings at the limit and almost no
+    consumption. The segment from it to the next point is where the borrowing limit binds.
+    """
+    budget = problem.budget
+    preferences = budget.preferences
     save = problem.year.household.save
-    savings = problem.grid
-    future = problem.continuation(savings)
-    least_slope = preferences.marginal(save.most_consumption)
-    consumption = preferences.inverse_marginal(jnp.maximum(future.slope, least_slope))
+    savings = problem.savings_grid
+    continuation = problem.continuation(savings)
+    least_marginal_value = preferences.marginal(save.most_consumption)  # keeps consumption finite
+    consumption = preferences.inverse_marginal(jnp.maximum(continuation.marginal_value, least_marginal_value))
 
-    # A first segment on which the limit binds, from almost no consumption up to the Euler equation's.
-    def with_first(values: Array, first: Array) -> Array:
+    def prepend(first: Array, values: Array) -> Array:
         return jnp.concatenate([first, values], axis=-1)
 
     almost_nothing = jnp.minimum(consumption[..., :1], save.least_consumption) / 2
-    consumption = with_first(consumption, almost_nothing)
-    savings = with_first(savings, savings[..., :1])
-    value = with_first(future.value, future.value[..., :1])
-    return _Points(savings + budget.spending(consumption), savings, consumption, value, future.horizon)
+    consumption = prepend(almost_nothing, consumption)
+    savings = prepend(savings[..., :1], savings)
+    continuation_value = prepend(continuation.value[..., :1], continuation.value)
+    cash = savings + budget.spending(consumption)
+    return _RulePoints(cash, savings, consumption, continuation_value, continuation.discounted_years)
 
 
-def _by_value_iteration(problem: SavingProblem) -> _Points:
-    """Find the best value at each level of cash, and then read consumption from its slope.
+def _solve_by_vfi(problem: SavingProblem) -> _RulePoints:
+    """Solve one age by value-function iteration, and then read consumption from the value's derivative.
 
-    It uses no Euler equation, so it also finds a best choice at which the value of savings jumps. Unlike the
-    maximiser, the value moves continuously with the parameters. So a jump in the policy becomes a ramp across
-    two cells, and derivatives count the households that a change would take across it.
+    The maximisation uses no Euler equation, so it also finds an optimum at which W jumps. Consumption is not
+    taken from the maximiser, because that can jump as the parameters change, while the value moves
+    continuously. A jump in the policy thus becomes a ramp across two cells of the grid, and the derivatives
+    of moments include the households that a change in the parameters would take across it.
+
+    Let c_max(m) be consumption when only the limit is saved. The envelope theorem says V'(m) = u'(c), so::
+
+        ratio = dV / dU(c_max) = u'(c) / u'(c_max) = (c / c_max)^(-gamma)
+
+    That ratio is taken by finite differences, and is exactly 1 where the borrowing limit binds.
     """
     budget = problem.budget
-    cash = problem.grid + budget.spending(jnp.asarray(budget.least_consumption))
-    future = problem.continuation(problem.grid)
-    value = _best_value(problem, cash, future.value)
+    # Each level of cash is just enough to save one point of the grid, and consume almost nothing.
+    cash = problem.savings_grid + budget.spending(jnp.asarray(budget.least_consumption))
+    continuation = problem.continuation(problem.savings_grid)
+    value = _maximised_value(problem, cash, continuation.value)
 
-    # By the envelope theorem the value's slope is u'(c). It is measured against the slope of the utility of
-    # spending all that is allowed, which makes it exact where the limit binds.
-    most = budget.consumption(cash - problem.prospects.limit)
-    by_cell = jnp.log(jnp.maximum(jnp.diff(value) / jnp.diff(budget.utility(most)), 1))
-    beyond = jnp.maximum(2 * by_cell[..., -1:] - by_cell[..., -2:-1], 0)
-    by_cell = jnp.concatenate([by_cell[..., :1], by_cell, beyond], axis=-1)
-    log_ratio = (by_cell[..., :-1] + by_cell[..., 1:]) / 2
-    consumption = most * jnp.exp(-log_ratio / budget.preferences.risk_aversion)
+    max_consumption = budget.consumption(cash - problem.terms.limit)
+    ratio_by_cell = jnp.maximum(jnp.diff(value) / jnp.diff(budget.utility(max_consumption)), 1)
+    log_ratio_by_cell = jnp.log(ratio_by_cell)
+    # A point takes the mean of the cells on its two sides. Below the grid the first cell is repeated, and
+    # above it the last two are extrapolated.
+    above_grid = jnp.maximum(2 * log_ratio_by_cell[..., -1:] - log_ratio_by_cell[..., -2:-1], 0)
+    padded = jnp.concatenate([log_ratio_by_cell[..., :1], log_ratio_by_cell, above_grid], axis=-1)
+    log_ratio = (padded[..., :-1] + padded[..., 1:]) / 2
+    consumption = max_consumption * jnp.exp(-log_ratio / budget.preferences.risk_aversion)
 
-    savings = jnp.maximum(cash - budget.spending(consumption), problem.prospects.limit)
-    return _Points(cash, savings, consumption, value - budget.utility(consumption), future.horizon)
+    savings = jnp.maximum(cash - budget.spending(consumption), problem.terms.limit)
+    continuation_value = value - budget.utility(consumption)
+    return _RulePoints(cash, savings, consumption, continuation_value, continuation.discounted_years)
 
 
-def _best_value(problem: SavingProblem, cash: Array, future: Array) -> Array:
-    """Try every level of savings, whose values are `future`, and then look between the best one's neighbours.
+def _maximised_value(problem: SavingProblem, cash: Array, continuation_on_grid: Array) -> Array:
+    """Maximise U(m - a') + W(a') over savings a', at each level of cash m.
 
-    The cash at each point is just enough to save as much as that point of the grid.
+    It tries every affordable point of the savings grid, and then searches between the best point's
+    neighbours.
+
+    Args:
+        cash: the levels of m. The one at index i can afford the points of the savings grid up to index i.
+        continuation_on_grid: W at each point of the savings grid.
     """
     budget = problem.budget
-    size = future.shape[-1]
+    size = continuation_on_grid.shape[-1]
     shape = (*problem.shape[:-1], size)
-    grid, future = jnp.broadcast_to(problem.grid, shape), jnp.broadcast_to(future, shape)
+    grid = jnp.broadcast_to(problem.savings_grid, shape)
+    continuation_on_grid = jnp.broadcast_to(continuation_on_grid, shape)
 
     def utility(savings: Array) -> Array:
         return budget.utility(budget.consumption(cash - savings))
 
-    def point(position: Array) -> tuple[Array, Array]:
-        position = jnp.clip(position, 0, size - 1)
-        return jnp.take_along_axis(grid, position, -1), jnp.take_along_axis(future, position, -1)
+    def savings_at(index: Array) -> Array:
+        return jnp.take_along_axis(grid, jnp.clip(index, 0, size - 1), -1)
 
-    def total_at(position: Array) -> Array:
-        savings, value = point(position)
-        return jnp.where(position <= jnp.arange(size), utility(savings) + value, -jnp.inf)
+    def continuation_at(index: Array) -> Array:
+        return jnp.take_along_axis(continuation_on_grid, jnp.clip(index, 0, size - 1), -1)
 
-    best = jax.vmap(total_at)(jnp.arange(size).reshape(size, *[1] * len(shape))).argmax(axis=0)
+    def objective_at(index: Array) -> Array:
+        is_affordable = index <= jnp.arange(size)
+        return jnp.where(is_affordable, utility(savings_at(index)) + continuation_at(index), -jnp.inf)
 
-    # Between the neighbours, the value of savings is the parabola through three points, in Newton's form.
+    every_index = jnp.arange(size).reshape(size, *[1] * len(shape))
+    best = jax.vmap(objective_at)(every_index).argmax(axis=0)
+
+    # Near the best point, W is approximated by the parabola through (a0, w0), (a1, w1) and (a2, w2).
     middle = jnp.clip(best, 1, size - 2)
-    (a0, w0), (a1, w1), (a2, w2) = point(middle - 1), point(middle), point(middle + 1)
+    a0 = savings_at(middle - 1)
+    a1 = savings_at(middle)
+    a2 = savings_at(middle + 1)
+    w0 = continuation_at(middle - 1)
+    w1 = continuation_at(middle)
+    w2 = continuation_at(middle + 1)
     slope = (w1 - w0) / (a1 - a0)
     curvature = ((w2 - w1) / (a2 - a1) - slope) / (a2 - a0)
-    nearly_all = grid - _KEPT_BACK * (grid - point(best)[0])
-    refined = maximise(
-        lambda savings: utility(savings) + (savings - a0) * (slope + curvature * (savings - a1)),
-        point(best - 1)[0],
-        jnp.minimum(point(best + 1)[0], nearly_all),
-        steps=_HALVINGS,
-    )
-    # Beside a jump the parabola misleads, and the point of the grid is the better.
-    return jnp.maximum(utility(refined) + problem.continuation(refined).value, total_at(best))
+
+    def approximate_objective(savings: Array) -> Array:
+        return utility(savings) + (savings - a0) * (slope + curvature * (savings - a1))
+
+    nearly_all_cash = grid - _SHARE_NEVER_SAVED * (grid - savings_at(best))
+    lowest = savings_at(best - 1)
+    highest = jnp.minimum(savings_at(best + 1), nearly_all_cash)
+    refined = maximise(approximate_objective, lowest, highest, steps=_BISECTION_STEPS)
+    value_at_refined = utility(refined) + problem.continuation(refined).value
+    # Beside a jump in W the parabola misleads, and the grid point itself is then the better.
+    return jnp.maximum(value_at_refined, objective_at(best))
 
 
-def _as_rule(problem: SavingProblem, points: _Points, *, may_fold: bool) -> Rule:
+def _as_rule(problem: SavingProblem, points: _RulePoints, *, may_fold: bool) -> Rule:
+    """Arrange one age's points as a `Rule`.
+
+    A row's savings and values all become NaN if its cash is not finite, or if it folds although `may_fold` is
+    false. Otherwise the search for a segment could step over the fault, and give a wrong answer in silence.
+    """
     utility = problem.budget.utility(points.consumption)
     cash = problem.as_table(points.cash)
-    value = problem.as_table(utility + points.future)
-    # The search for a segment could step over a NaN or a fold, so either spoils its whole row.
-    rise = jnp.diff(cash)
-    sound = jnp.isfinite(rise) if may_fold else rise > 0
-    spoiled = jnp.where(sound.all(axis=1, keepdims=True), 0, jnp.nan)
-    axes = zip(problem.states.axes, problem.shape, strict=True)
+    value = problem.as_table(utility + points.continuation_value)
+    cash_change = jnp.diff(cash)
+    is_valid_segment = jnp.isfinite(cash_change) if may_fold else cash_change > 0
+    nan_if_invalid = jnp.where(is_valid_segment.all(axis=1, keepdims=True), 0, jnp.nan)
+    axis_sizes = zip(problem.states.axes, problem.shape, strict=True)
     return Rule(
         cash=cash,
-        savings=problem.as_table(points.savings) + spoiled,
+        savings=problem.as_table(points.savings) + nan_if_invalid,
         consumption=problem.as_table(points.consumption),
         utility=problem.as_table(utility),
-        value=value + spoiled,
-        horizon=problem.as_table(1 + points.horizon)[:, 0],
-        rows=tuple((name, size) for name, size in axes if size > 1),
+        value=value + nan_if_invalid,
+        discounted_years=problem.as_table(1 + points.later_discounted_years)[:, 0],
+        row_variables=tuple((name, size) for name, size in axis_sizes if size > 1),
         may_fold=may_fold,
     )

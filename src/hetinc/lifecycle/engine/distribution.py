@@ -1,4 +1,9 @@
-"""The distribution of households, pushed forward from age to age with no sampling noise."""
+"""The distribution of households over their states, carried forward from age to age with no random draws.
+
+Each year starts with a mass at every grid point of assets in every discrete state. The stages multiply it by
+the probabilities of their branches, the decision rule gives savings, and `lotteries.deposit` puts the
+survivors back on the grid. `agents` is the alternative by simulation.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,142 +16,186 @@ from jaxtyping import Array
 
 from hetinc.lifecycle.engine.population import Population, sum_of_product
 from hetinc.lifecycle.engine.rule import Decision, Rule
-from hetinc.lifecycle.engine.states import BRANCH, States
+from hetinc.lifecycle.engine.states import LAST_YEARS_LEVEL, StateBatch
 from hetinc.lifecycle.engine.year import Year
 from hetinc.lifecycle.lotteries import deposit
 from hetinc.numerics import Grid
 
-# Log permanent income lies on this grid, which each age shifts and stretches to fit.
-_LEVELS = Grid(0.0, 2.0, 31)
-_REACH = 3.0  # in eighth roots of the eighth moment, which is 5.4 standard deviations of a normal
-_LEAST_REACH = 1e-3
-HELD_LEVEL = BRANCH + "level of last year"  # a name that users' functions cannot read
+# If the level of permanent income is tracked, its log lies on this grid. Each age shifts and stretches the
+# grid, so that its middle point, 1, is at the mean.
+_LEVEL_GRID = Grid(0.0, 2.0, 31)
+# That grid's half-width, in eighth roots of the eighth central moment. For a normal it is 5.4 standard
+# deviations.
+_LEVEL_HALF_WIDTH = 3.0
+_LEAST_LEVEL_SPREAD = 1e-3  # keeps the grid's points apart when all households have the same level
+_NEXT_LEVEL_AXIS = "next level"
 
-Columns = Callable[[Rule, States, Decision], dict[str, Array]]
+# Gives the variables to record at one age, from its rule, its states at the saving stage and their decisions.
+Recorder = Callable[[Rule, StateBatch, Decision], dict[str, Array]]
 
 
-class _Start(NamedTuple):
-    """Households as a year starts, on the axes of `_states_at_start`.
+class _StartOfYear(NamedTuple):
+    """The distribution at the start of a year.
 
-    Their assets are `floor` plus the points of the grid. `log_levels` is the grid of log permanent income.
+    Attributes:
+        mass: the share of entrants in each state. Its axes are the level of permanent income if that is
+            tracked, last year's outcomes, the types, and the grid of assets.
+        least_assets: what is added to the user's grid to give the levels of assets. It is last year's
+            borrowing limit or, at the first age, the lowest initial assets.
+        log_levels: the grid of last year's log permanent income. It is empty if the level is not tracked.
     """
 
     mass: Array
-    floor: Array
+    least_assets: Array
     log_levels: Array
 
 
 def distribution(
-    year: Year, sizes: Sequence[int], rules: Rule, columns: Columns | None = None, *, discounted: bool = False
+    year: Year,
+    remembered_sizes: Sequence[int],
+    rules: Rule,
+    record: Recorder | None = None,
+    *,
+    discounted: bool = False,
 ) -> Population:
-    """Every state with its probability, at each age for which there is a rule, from the first.
+    """Compute the mass of households in every state at the saving stage, at each age from the first.
 
     Args:
-        columns: gives what to record of one age, if not `Year.columns`.
-        discounted: let the mass shrink by the discount factor too, so that totals are present values.
+        year: the household and its parameters.
+        remembered_sizes: the number of branches of each remembering stage.
+        rules: the decision rules, stacked from the first age. The distribution stops where they do.
+        record: gives the columns to record at each age. The default is `Year.columns`.
+        discounted: whether mass shrinks by the discount factor as well as by mortality. Sums over the
+            population are then present values at the first age.
     """
 
-    def one_age(start: _Start, now: tuple[Array, Rule]) -> tuple[_Start, Population]:
-        age, rule = now
-        steps, states = year.unfold(_states_at_start(year, sizes, age, start))
-        states = with_level_grown(year, states)
+    def one_age(start: _StartOfYear, age_and_rule: tuple[Array, Rule]) -> tuple[_StartOfYear, Population]:
+        age, rule = age_and_rule
+        expanded, states = year.expand_stages(_starting_states(year, remembered_sizes, age, start))
+        states = year.with_permanent_level(states)
         decision = year.decide(rule, states)
-        _, probabilities = year.fold(steps, decision.value)
-        factors = [_with_rank(factor, len(states.axes)) for factor in (start.mass, *probabilities)]
-        recorded = year.columns(states, decision) if columns is None else columns(rule, states, decision)
+        probabilities = year.back_through_stages(expanded, decision.value).probabilities
+        factors = [_with_leading_axes(factor, states) for factor in (start.mass, *probabilities)]
+        columns = year.columns(states, decision) if record is None else record(rule, states, decision)
 
-        prospects = year.prospects(states)
-        going_on = prospects.survival * prospects.discount if discounted else prospects.survival
-        following = _next_start(year, states, [*factors, going_on], decision.savings, prospects.limit)
-        return following, Population(recorded, tuple(factors))
+        terms = year.saving_terms(states)
+        share_carried_on = terms.survival * terms.discount if discounted else terms.survival
+        next_start = _start_of_next_year(
+            year, states, [*factors, share_carried_on], decision.savings, terms.limit
+        )
+        return next_start, Population(columns, tuple(factors))
 
     ages = jnp.asarray(year.household.ages[: len(rules.cash)], jnp.int32)
-    return jax.lax.scan(one_age, _first_start(year, sizes), (ages, rules))[1]
+    _, population = jax.lax.scan(one_age, _start_of_first_year(year, remembered_sizes), (ages, rules))
+    return population
 
 
-def with_level_grown(year: Year, states: States) -> States:
-    """Let permanent income grow, after the stages, which must not depend on its level."""
-    permanent = year.household.permanent
-    if permanent is None or permanent.level is None:
-        return states
-    return states.setting({permanent.level: states[HELD_LEVEL] * states[permanent.name]})
-
-
-def _states_at_start(year: Year, sizes: Sequence[int], age: Array, start: _Start) -> States:
-    """The axes are permanent income if it is followed, last year's outcomes, types, and assets."""
+def _starting_states(
+    year: Year, remembered_sizes: Sequence[int], age: Array, start: _StartOfYear
+) -> StateBatch:
+    """Make the states to which the entries of `start.mass` belong."""
     household = year.household
-    states = year.every_start(age, sizes)
+    states = year.all_starting_states(age, remembered_sizes)
     if household.level is not None:
-        states = states.branched(household.level, _LEVELS.size)
-        states = states.setting({HELD_LEVEL: jnp.exp(start.log_levels)[states.position(household.level)]})
-    return states.setting({household.save.name: start.floor + household.save.grid.points})
+        states = states.with_new_axis(household.level, _LEVEL_GRID.size)
+        levels = jnp.exp(start.log_levels)[states.position(household.level)]
+        states = states.with_variables({LAST_YEARS_LEVEL: levels})
+    return states.with_variables({household.save.name: start.least_assets + household.save.grid.points})
 
 
-def _first_start(year: Year, sizes: Sequence[int]) -> _Start:
+def _start_of_first_year(year: Year, remembered_sizes: Sequence[int]) -> _StartOfYear:
+    """Put the entrants on the grid, as if their initial assets were the savings of an earlier year."""
     household = year.household
-    steps, states = year.unfold(year.without_assets(household.ages[0]), year.entry_stages)
+    expanded, states = year.expand_stages(year.states_before_entry(), year.entry_stages)
     assets = states[household.save.name]
-    factors = [year.probabilities(step) for step in steps]
-    for stage, size in zip(household.remembering, sizes, strict=True):
-        factors.append(jax.nn.one_hot(stage.initial, size).reshape(size, *[1] * len(states.axes)))
-        states = states.branched(stage.name, size)
-    if household.permanent is not None and household.level is not None:
-        states = states.setting({household.level: jnp.ones((1,) * len(states.axes))})
+    factors = [year.probabilities(record) for record in expanded]
+    for stage, size in zip(household.remembering, remembered_sizes, strict=True):
+        all_on_initial_branch = jax.nn.one_hot(stage.initial, size).reshape(size, *states.unit_shape)
+        factors.append(all_on_initial_branch)
+        states = states.with_new_axis(stage.name, size)
+    if household.level is not None:
+        states = states.with_variables({household.level: jnp.ones(states.unit_shape)})
+    factors = [_with_leading_axes(factor, states) for factor in factors]
 
-    rank = len(states.axes)
-    factors = [_with_rank(factor, rank) for factor in factors]
-    # The floor must have the shape that every later one has, which is that of the limit.
-    first_age = year.every_start(states["age"], sizes)
-    first_age = first_age.setting({household.save.name: jnp.zeros((1,) * len(first_age.axes))})
-    saving = year.unfold(first_age)[1]
-    limit = _on_next_axes(year, saving, year.prospects(saving).limit)
-    start = _next_start(year, states, factors, _with_rank(assets, rank), _with_rank(assets.min(), rank))
-    return start._replace(
-        floor=jnp.broadcast_to(start.floor, np.broadcast_shapes(start.floor.shape, limit.shape))
+    # A scan needs the same shapes at every age, and from the second age on `least_assets` is shaped like the
+    # limit.
+    first_year = year.all_starting_states(states["age"], remembered_sizes)
+    first_year = first_year.with_variables({household.save.name: jnp.zeros(first_year.unit_shape)})
+    _, saving_states = year.expand_stages(first_year)
+    limit = _on_next_years_axes(year, saving_states, year.saving_terms(saving_states).limit)
+
+    start = _start_of_next_year(
+        year, states, factors, _with_leading_axes(assets, states), _with_leading_axes(assets.min(), states)
     )
+    shape = np.broadcast_shapes(start.least_assets.shape, limit.shape)
+    return start._replace(least_assets=jnp.broadcast_to(start.least_assets, shape))
 
 
-def _next_start(year: Year, states: States, factors: list[Array], savings: Array, floor: Array) -> _Start:
-    """Gather households onto next year's grids, from their `savings`, which are at least `floor`."""
+def _start_of_next_year(
+    year: Year, states: StateBatch, factors: list[Array], savings: Array, least_savings: Array
+) -> _StartOfYear:
+    """Move this year's households onto next year's grid of assets, and sum over all that is not carried on.
+
+    Args:
+        states: this year's states at the saving stage.
+        factors: arrays whose product is the mass that goes on from each state.
+        savings: the savings in each state. Any beyond the top of the grid are cut off there.
+        least_savings: the borrowing limit, above which next year's grid is measured.
+    """
     household = year.household
     grid = household.save.grid
-    next_floor = _on_next_axes(year, states, floor)
-    above = jnp.clip(savings - floor, 0, grid.upper)
-    names = household.carried[::-1]
+    least_assets = _on_next_years_axes(year, states, least_savings)
+    above_limit = jnp.clip(savings - least_savings, 0, grid.upper)
+    carried_axes = household.carried[::-1]
     log_levels = jnp.zeros(0)
     if household.level is not None:
-        log_levels, shares = _onto_levels(jnp.log(states[household.level]), factors)
-        factors = [shares, *(factor[None] for factor in factors)]
-        states, above, next_floor = states.branched("next level", _LEVELS.size), above[None], next_floor[None]
-        names = ["next level", *names]
+        log_levels, level_shares = _onto_level_grid(jnp.log(states[household.level]), factors)
+        factors = [level_shares, *(factor[None] for factor in factors)]
+        states = states.with_new_axis(_NEXT_LEVEL_AXIS, _LEVEL_GRID.size)
+        above_limit = above_limit[None]
+        least_assets = least_assets[None]
+        carried_axes = [_NEXT_LEVEL_AXIS, *carried_axes]
 
-    kinds = [states.position(name).size for name in names]
-    kind = jnp.zeros((1,) * len(states.axes), jnp.int32)
-    for name, size in zip(names, kinds, strict=True):
-        kind = kind * size + states.position(name)
-    mass = sum_of_product(factors, np.broadcast_shapes(kind.shape, above.shape))
-    gathered = deposit(grid, mass, above, kind, math.prod(kinds))
-    return _Start(gathered.T.reshape(*kinds, grid.size), next_floor, log_levels)
+    # Each combination of the carried variables gets one index.
+    carried_sizes = [states.position(name).size for name in carried_axes]
+    discrete_state = jnp.zeros(states.unit_shape, jnp.int32)
+    for name, size in zip(carried_axes, carried_sizes, strict=True):
+        discrete_state = discrete_state * size + states.position(name)
+    mass = sum_of_product(factors, np.broadcast_shapes(discrete_state.shape, above_limit.shape))
+    mass_on_grid = deposit(grid, mass, above_limit, discrete_state, math.prod(carried_sizes))
+    return _StartOfYear(mass_on_grid.T.reshape(*carried_sizes, grid.size), least_assets, log_levels)
 
 
-def _onto_levels(log_level: Array, factors: Sequence[Array]) -> tuple[Array, Array]:
-    """Next year's grid of log permanent income, and each state's shares of it along a new first axis."""
+def _onto_level_grid(log_level: Array, factors: Sequence[Array]) -> tuple[Array, Array]:
+    """Fit a grid to the distribution of log permanent income, and divide each state among the grid's points.
+
+    Args:
+        log_level: log permanent income in each state.
+        factors: arrays whose product is the mass in each state.
+
+    Returns:
+        The grid of log levels, and each state's share at each of its points, along a new first axis.
+    """
     weights = jnp.abs(sum_of_product(factors, log_level.shape))
-    weights = weights / jnp.maximum(weights.sum(), jnp.finfo(float).tiny)  # no one outlives the last age
+    weights = weights / jnp.maximum(weights.sum(), jnp.finfo(float).tiny)  # No mass outlives the last age.
     mean = jnp.sum(weights * log_level)
-    reach = _REACH * (jnp.sum(weights * (log_level - mean) ** 8) + _LEAST_REACH**8) ** (1 / 8)
-    position = jnp.clip(1 + (log_level - mean) / reach, _LEVELS.lower, _LEVELS.upper).ravel()
-    each = jnp.arange(position.size, dtype=jnp.int32)
-    shares = deposit(_LEVELS, jnp.ones_like(position), position, each, position.size)
-    return mean + reach * (_LEVELS.points - 1), shares.reshape(_LEVELS.size, *log_level.shape)
+    eighth_moment = jnp.sum(weights * (log_level - mean) ** 8)
+    half_width = _LEVEL_HALF_WIDTH * (eighth_moment + _LEAST_LEVEL_SPREAD**8) ** (1 / 8)
+    standardised = jnp.clip(1 + (log_level - mean) / half_width, _LEVEL_GRID.lower, _LEVEL_GRID.upper).ravel()
+    # Depositing a mass of 1 from each state, in a column of its own, gives that state's shares.
+    own_column = jnp.arange(standardised.size, dtype=jnp.int32)
+    shares = deposit(_LEVEL_GRID, jnp.ones_like(standardised), standardised, own_column, standardised.size)
+    log_levels = mean + half_width * (_LEVEL_GRID.points - 1)
+    return log_levels, shares.reshape(_LEVEL_GRID.size, *log_level.shape)
 
 
-def _on_next_axes(year: Year, states: States, values: Array) -> Array:
-    """Values that vary only with the carried variables, on the axes with which next year starts."""
+def _on_next_years_axes(year: Year, states: StateBatch, values: Array) -> Array:
+    """Rearrange `values`, which vary only with the carried variables, to next year's starting axes."""
     axes = [states.axes.index(name) for name in reversed(year.household.carried)]
     moved = jnp.moveaxis(values, axes, range(len(axes)))
     return moved.reshape(*moved.shape[: len(axes)], 1)
 
 
-def _with_rank(values: Array, rank: int) -> Array:
-    return values.reshape((1,) * (rank - values.ndim) + values.shape)
+def _with_leading_axes(values: Array, states: StateBatch) -> Array:
+    """Put axes of length 1 in front of `values`, until it has as many axes as the `states`."""
+    return values.reshape((1,) * (len(states.axes) - values.ndim) + values.shape)

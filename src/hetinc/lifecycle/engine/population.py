@@ -1,4 +1,7 @@
-"""Households at every age, as weighted points, and their moments."""
+"""The households of every age as weighted points, and their means, covariances and quantiles.
+
+`distribution` and `agents` both produce a `Population`, so the same moments can be computed from either.
+"""
 
 from collections.abc import Sequence
 from typing import TypeVar
@@ -7,28 +10,47 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from hetinc.errors import InputError, require_known
 from hetinc.numerics.fusion import traced
 
-Variable = str | Array
-Points = TypeVar("Points", Array, np.ndarray)
+Variable = str | Array  # the name of a column, or an array computed from columns
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 ByAge = Float[Array, " ages"]
-_WINDOW = 0.3  # of the distance from a quantile's probability to the nearer of 0 and 1
+# A quantile is smoothed over this share of the distance from its probability to the nearer of 0 and 1.
+_SMOOTHING_SHARE = 0.3
 
 
 class Population(eqx.Module):
-    """The households alive at each age: either their exact distribution, or simulated agents.
+    """The households alive at each age, as either their whole distribution or a simulated sample.
 
-    A variable is the name of a column, or an array computed from columns, such as
+    `Solution.distribution` and `Solution.simulate` return one. Its points have unequal weights, so use the
+    methods here and not a plain mean of a column. Each gives a moment for each age, among those then alive.
+
+    Wherever a method takes a variable, give the name of a column, or an array computed from columns, such as
     `jnp.log(population["consumption"])`. A condition, `given`, is a variable that is 1 or 0, such as
     `population["type"] == 2`.
 
     Attributes:
-        columns: each variable's values, with ages along the first axis. Agents run along a second. A
-            distribution has an axis for each part of the state, along which its columns broadcast.
-        factors: arrays whose product is each point's share of the households who entered at the first age.
+        columns: the values of each variable, which `population[name]` also gives. There are the assets, types
+            and stages under their own names, `cash`, `consumption`, `savings`, any `hours`, and the outputs.
+            Ages run along the first axis. Simulated agents run along the second. A distribution instead has
+            an axis for each part of the state, and a column has length 1 along those on which it does not
+            depend.
+        factors: arrays that broadcast together, and whose product is each point's mass as a share of the
+            households who entered at the first age.
+
+    Example:
+        One age, with three points whose masses are 0.5, 0.25 and 0.25:
+
+        >>> import jax.numpy as jnp
+        >>> from hetinc.lifecycle import Population
+        >>> population = Population({"a": jnp.array([[0.0, 2.0, 6.0]])}, (jnp.array([[0.5, 0.25, 0.25]]),))
+        >>> print(population.mean("a"), population.mean("a", given=population["a"] > 0))
+        [2.] [4.]
+        >>> print(population.covariance("a", "a"))
+        [6.]
     """
 
     columns: dict[str, Array]
@@ -40,36 +62,67 @@ class Population(eqx.Module):
 
     @property
     def alive(self) -> ByAge:
-        """The share of households that live to each age."""
-        return self._total()
+        """The share of the households who entered that are alive at each age, of shape `(ages,)`."""
+        return self._weighted_sum()
 
     def weights(self, like: Variable) -> Array:
-        """The probability of each entry of a variable, among those alive at its age.
+        """Compute the probability of each entry of a variable, among the households alive at its age.
 
-        A distribution's weights serve to take expectations, and some may be slightly negative.
+        Args:
+            like: the variable whose shape the weights should have. Mass is summed over the parts of the state
+                on which it does not depend.
+
+        Returns:
+            Weights that sum to 1 at each age. Those of a distribution are meant for taking expectations, and
+            a few may be slightly negative (see `Solution.distribution`).
         """
         shape = self._values(like).shape
-        weights = sum_of_product(self.factors, shape)
-        return weights / weights.sum(axis=range(1, len(shape)), keepdims=True)
+        mass = sum_of_product(self.factors, shape)
+        return mass / mass.sum(axis=range(1, len(shape)), keepdims=True)
 
     def mean(self, x: Variable, given: Variable | None = None) -> ByAge:
-        """The mean at each age. It is NaN where no one meets the condition."""
+        """Compute the mean of a variable at each age, E[x], or the conditional mean E[x | given = 1].
+
+        Args:
+            x: the name of a column, or an array computed from columns. It may be NaN where the condition
+                fails.
+            given: a condition, which is a variable that is 1 for the households to include and 0 for the
+                rest.
+
+        Returns:
+            The means, of shape `(ages,)`. They are NaN at an age at which no one meets the condition.
+
+        Raises:
+            InputError: if the condition has a value other than 0 and 1. Under `jax.jit` the result is NaN.
+        """
         if given is None:
-            return self._total(self._values(x)) / self.alive
+            return self._weighted_sum(self._values(x)) / self.alive
         condition = self._condition(given)
-        return _ratio(self._total(self._where(x, given), condition), self._total(condition))
+        total = self._weighted_sum(self._zero_unless(x, given), condition)
+        return _ratio_or_nan(total, self._weighted_sum(condition))
 
     def covariance(self, x: Variable, y: Variable, given: Variable | None = None) -> ByAge:
-        """The covariance at each age. Give one variable twice for its variance."""
+        """Compute the covariance of two variables at each age, E[(x - E x)(y - E y)].
+
+        There is no correction for degrees of freedom.
+
+        Args:
+            x, y: each the name of a column, or an array computed from columns. For a variance, give one
+                twice.
+            given: a condition, as in `mean`. Every expectation is then among the households that meet it.
+
+        Returns:
+            The covariances, of shape `(ages,)`. They are NaN at an age at which no one meets the condition.
+        """
         conditions = [] if given is None else [self._condition(given)]
-        share = self._total(*conditions)
+        mass = self._weighted_sum(*conditions)
 
         def centred(variable: Variable) -> Array:
-            values = self._where(variable, given)
-            mean = self._total(values, *conditions) / jnp.where(share > 0, share, 1)
+            values = self._zero_unless(variable, given)
+            mean = self._weighted_sum(values, *conditions) / jnp.where(mass > 0, mass, 1)
             return values - mean.reshape(-1, *[1] * (values.ndim - 1))
 
-        return _ratio(self._total(centred(x), centred(y), *conditions), share)
+        return _ratio_or_nan(self._weighted_sum(centred(x), centred(y), *conditions), mass)
 
     def quantile(
         self,
@@ -78,22 +131,36 @@ class Population(eqx.Module):
         given: Variable | None = None,
         ages: Float[ArrayLike, "groups ages"] | None = None,
     ) -> Float[Array, " groups"]:
-        """A quantile at each age, or in groups of ages.
+        """Compute a smoothed quantile of a variable at each age, or within groups of ages.
 
-        It is an average of the quantiles nearby, from the 35th to the 65th percentile for a median, with the
-        weights of a fourth-order kernel. So it has useful derivatives, and is unbiased where the quantile
-        function is a cubic over that range.
+        An ordinary quantile of weighted points jumps as the weights change, so its derivatives are of no use.
+        This one is a weighted average of the quantile function Q near the probability q::
+
+            integral from -1 to 1 of K(u) Q(q + h u) du,    with h = 0.3 * min(q, 1 - q)
+
+        For a median that spans the 35th to the 65th percentile. K is a fourth-order kernel, so there is no
+        bias if Q is a cubic over that range. Near the edge of a mass point, such as that at zero wealth, the
+        answer is only approximate.
 
         Args:
-            ages: for each group, the weight on the living of each age. As a NumPy array it is faster, since
-                the ages with no weight are then left out.
+            x: the name of a column, or an array computed from columns.
+            probability: q, strictly between 0 and 1.
+            given: a condition, as in `mean`.
+            ages: to pool ages, a matrix with a row for each group and a column for each age. It holds the
+                total weight of that age's living households in the group, such as 1 or 0. A NumPy array is
+                faster than a JAX one, since the ages with no weight are then left out.
+
+        Returns:
+            A quantile for each age, or for each group. It is NaN where no one meets the condition.
         """
-        return weighted_quantile(
-            self, x, probability, None if given is None else self._condition(given), ages
-        )
+        condition = None if given is None else self._condition(given)
+        return weighted_quantile(self, x, probability, condition, ages)
 
     def _condition(self, given: Variable) -> Array:
-        """A value other than 0 or 1 would act as a weight. Under `jit`, where nothing raises, it is NaN."""
+        """Return a condition's values, which must be 0 or 1, since any others would act as weights.
+
+        Under `jit`, where no error can be raised, any other value becomes NaN.
+        """
         values = self._values(given)
         valid = (values == 0) | (values == 1)
         if not traced(valid) and not (valid | jnp.isnan(values)).all():
@@ -101,6 +168,7 @@ class Population(eqx.Module):
         return jnp.where(valid, values, jnp.nan)
 
     def _values(self, variable: Variable) -> Array:
+        """Return a variable as an array of floats, after checking that it has this population's axes."""
         values = jnp.asarray(self[variable] if isinstance(variable, str) else variable, float)
         if values.ndim != self.factors[0].ndim or len(values) != len(self.factors[0]):
             raise InputError(
@@ -108,79 +176,105 @@ class Population(eqx.Module):
             )
         return values
 
-    def _where(self, variable: Variable, given: Variable | None) -> Array:
-        """Zero where the condition fails, since the variable may mean nothing there."""
+    def _zero_unless(self, variable: Variable, given: Variable | None) -> Array:
+        """Return a variable's values, with zero where the condition fails, since they may be NaN there."""
         values = self._values(variable)
         return values if given is None else jnp.where(self._values(given) != 0, values, 0)
 
-    def _total(self, *variables: Array) -> ByAge:
-        first = self.factors[0]
-        return sum_of_product([*self.factors, *variables], (len(first),) + (1,) * (first.ndim - 1)).ravel()
+    def _weighted_sum(self, *variables: Array) -> ByAge:
+        """Sum the product of the `variables` and the mass over the points of each age."""
+        first_factor = self.factors[0]
+        only_ages = (len(first_factor),) + (1,) * (first_factor.ndim - 1)
+        return sum_of_product([*self.factors, *variables], only_ages).ravel()
 
 
 def weighted_quantile(
     population: Population, x: Variable, probability: float, factor: Array | None, ages: ArrayLike | None
 ) -> Float[Array, " groups"]:
-    """`Population.quantile`, with the weight of each point multiplied by `factor`."""
+    """Compute the smoothed quantile of `Population.quantile`, with any further weights on the points.
+
+    Args:
+        x, probability, ages: as in `Population.quantile`.
+        factor: an array with the population's axes, by which each point's weight is multiplied, or None.
+            Unlike a condition, it need not be 0 or 1.
+    """
     if not 0 < probability < 1:
         raise InputError(f"A quantile's probability must lie between 0 and 1, not {probability}.")
-    values = population._where(x, factor)
+    values = population._zero_unless(x, factor)
     weights = population.weights(values) * (1 if factor is None else factor)
-    values, weights = (v.reshape(len(values), -1) for v in jnp.broadcast_arrays(values, weights))
+    values, weights = jnp.broadcast_arrays(values, weights)
+    values = values.reshape(len(values), -1)
+    weights = weights.reshape(len(values), -1)
     if ages is not None:
-        values, weights = _pooled(values, weights, ages)
-    return jax.vmap(lambda values, weights: _quantile(values, weights, probability))(values, weights)
+        values, weights = _pool_ages(values, weights, ages)
+    return jax.vmap(lambda values, weights: _smoothed_quantile(values, weights, probability))(values, weights)
 
 
 def sum_of_product(factors: Sequence[Array], shape: tuple[int, ...]) -> Array:
-    """The product of arrays that broadcast together, summed over the axes on which `shape` is 1.
+    """Multiply arrays that broadcast together, and sum over the axes along which `shape` has length 1.
 
-    The product itself is never formed, since it can be far larger than any of them.
+    It uses `einsum`, so the full product is never formed. That can be far larger than any of the factors.
+
+    Args:
+        factors: arrays that each have as many dimensions as `shape`.
+        shape: the shape of the result.
     """
-    operands: list = []
+    operands: list[Array | list[int]] = []
     for factor in factors:
-        operands += [factor.squeeze(), [axis for axis, size in enumerate(factor.shape) if size > 1]]
-    kept = [axis for axis, size in enumerate(shape) if size > 1]
-    return jnp.einsum(*operands, kept).reshape(shape)
+        varying_axes = [axis for axis, size in enumerate(factor.shape) if size > 1]
+        operands += [factor.squeeze(), varying_axes]
+    kept_axes = [axis for axis, size in enumerate(shape) if size > 1]
+    return jnp.einsum(*operands, kept_axes).reshape(shape)
 
 
-def _ratio(total: Array, share: Array) -> Array:
-    """NaN where the share is zero, in a way that leaves the other entries' derivatives finite."""
-    return jnp.where(share > 0, total / jnp.where(share > 0, share, 1), jnp.nan)
+def half_window(probability: float) -> float:
+    """Give the bandwidth h of a smoothed quantile, which averages over probabilities within h of its own."""
+    return _SMOOTHING_SHARE * min(probability, 1 - probability)
 
 
-def _pooled(values: Array, weights: Array, ages: ArrayLike) -> tuple[Array, Array]:
-    """From a row for each age to a row for each group of ages."""
+def kernel(u: AnyArray) -> AnyArray:
+    """Evaluate the kernel of a smoothed quantile, K(u) = 15 (3 - 10 u^2 + 7 u^4) / 32, for u from -1 to 1.
+
+    It is of fourth order: it integrates to 1, and its first three moments are zero.
+    """
+    return 15 * (3 - 10 * u**2 + 7 * u**4) / 32
+
+
+def kernel_below(u: AnyArray) -> AnyArray:
+    """Integrate `kernel` from -1 to u, for u from -1 to 1. The result goes from 0 to 1."""
+    return 0.5 + u * (45 - 50 * u**2 + 21 * u**4) / 32
+
+
+def _smoothed_quantile(values: Array, weights: Array, probability: float) -> Scalar:
+    """Average the sorted values, weighting each by the kernel's integral over the ranks that it spans."""
+    order = jnp.argsort(jax.lax.stop_gradient(values))
+    total_weight = weights.sum()
+    cumulative_share = jnp.cumsum(weights[order]) / jnp.where(total_weight > 0, total_weight, 1)
+    u = jnp.clip((cumulative_share - probability) / half_window(probability), -1, 1)
+    kernel_weights = jnp.diff(kernel_below(u), prepend=0.0)
+    return jnp.where(total_weight > 0, kernel_weights @ values[order], jnp.nan)
+
+
+def _pool_ages(values: Array, weights: Array, ages: ArrayLike) -> tuple[Array, Array]:
+    """Turn values and weights with a row for each age into ones with a row for each group of ages.
+
+    `ages[g, t]` is the weight of age t in group g.
+    """
     if np.ndim(ages) != 2 or np.shape(ages)[1] != len(values):
         raise InputError(f"ages needs a row for each group and {len(values)} columns, not {np.shape(ages)}.")
     groups = np.shape(ages)[0]
     if isinstance(ages, np.ndarray):
-        members = np.argsort(ages == 0, axis=1, kind="stable")[:, : np.count_nonzero(ages, axis=1).max()]
+        # Each group lists its own ages first. Smaller groups are filled up with ages that have no weight.
+        largest_group = np.count_nonzero(ages, axis=1).max()
+        members = np.argsort(ages == 0, axis=1, kind="stable")[:, :largest_group]
     else:
         members = np.tile(np.arange(len(values)), (groups, 1))
-    shares = jnp.take_along_axis(jnp.asarray(ages, float), members, axis=1)
-    return values[members].reshape(groups, -1), (shares[..., None] * weights[members]).reshape(groups, -1)
+    age_weights = jnp.take_along_axis(jnp.asarray(ages, float), members, axis=1)
+    pooled_values = values[members].reshape(groups, -1)
+    pooled_weights = (age_weights[..., None] * weights[members]).reshape(groups, -1)
+    return pooled_values, pooled_weights
 
 
-def half_window(probability: float) -> float:
-    """How far on either side of its own probability a quantile is averaged."""
-    return _WINDOW * min(probability, 1 - probability)
-
-
-def kernel(u: Points) -> Points:
-    """The weight of a quantile at u half windows from the middle, between -1 and 1. It has no variance."""
-    return 15 * (3 - 10 * u**2 + 7 * u**4) / 32
-
-
-def kernel_below(u: Points) -> Points:
-    """The integral of `kernel` from -1 to u."""
-    return 0.5 + u * (45 - 50 * u**2 + 21 * u**4) / 32
-
-
-def _quantile(values: Array, weights: Array, probability: float) -> Array:
-    order = jnp.argsort(jax.lax.stop_gradient(values))
-    total = weights.sum()
-    share_below = jnp.cumsum(weights[order]) / jnp.where(total > 0, total, 1)
-    position = jnp.clip((share_below - probability) / half_window(probability), -1, 1)
-    quantile = jnp.diff(kernel_below(position), prepend=0.0) @ values[order]
-    return jnp.where(total > 0, quantile, jnp.nan)
+def _ratio_or_nan(total: Array, mass: Array) -> Array:
+    """Divide `total` by `mass`, giving NaN where there is no mass and finite derivatives elsewhere."""
+    return jnp.where(mass > 0, total / jnp.where(mass > 0, mass, 1), jnp.nan)

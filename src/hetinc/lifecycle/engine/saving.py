@@ -1,36 +1,50 @@
-"""The last stage of the year: how much to consume, to work and to save."""
+"""The declaration of the year's last stage, at which the household chooses consumption, savings and hours.
+
+`budget` has the algebra of that choice within a year, and `backward` solves for savings.
+"""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import NamedTuple
-
-import jax.numpy as jnp
-from jaxtyping import Array, PyTree
 
 from hetinc.errors import InputError
-from hetinc.lifecycle.engine.states import Ingredient, States
-from hetinc.lifecycle.jobs import Job
-from hetinc.lifecycle.preferences import CRRA
+from hetinc.lifecycle.engine.states import Ingredient
 from hetinc.numerics import Grid
 
-# As multiples of the top of the grid. The first keeps utility finite, and the second stands for the infinite
-# consumption that the Euler equation asks for where saving is worth nothing.
+# Numerical bounds on consumption, as multiples of the top of the grid.
 _LEAST_CONSUMPTION = 1e-10
 _MOST_CONSUMPTION = 1e6
 
 
 @dataclass(frozen=True, eq=False)
 class Hours:
-    """Hours of work h, chosen together with consumption. Each field is a number or a function of `(p, s)`.
+    """A continuous choice of hours of work, made together with consumption. Give it to `Save`.
 
-    Work adds (wage * h)^(1 - progressivity) to cash, and costs disutility * h^(1 + 1/frisch) / (1 + 1/frisch)
-    in utility.
+    Working h hours adds pay to cash, and subtracts a cost from utility::
+
+        pay  = (wage * h)^(1 - progressivity)
+        cost = disutility * h^(1 + 1/frisch) / (1 + 1/frisch)
+
+    Utility is separable, so the engine gets hours from consumption c by the first-order condition, up to the
+    time endowment::
+
+        disutility * h^(1/frisch) = u'(c) * (1 - progressivity) * pay / h
+
+    Each field is a number or a function of `(p, s)`, and may not depend on assets. The solution reports the
+    variable `hours`.
 
     Attributes:
-        wage: the pay for a unit of time. At zero the household does not work.
+        wage: the pay before tax for a unit of time. At a wage of zero the household does not work.
         disutility: the weight on the cost of work.
-        frisch: the Frisch elasticity of hours.
+        frisch: the Frisch elasticity of hours in the marginal wage after tax.
         most: the time endowment, which hours cannot exceed.
-        progressivity: that of the tax on earnings, as in Heathcote, Storesletten and Violante (2017).
+        progressivity: the progressivity of the tax on earnings, as in Heathcote, Storesletten and Violante
+            (2017). At zero there is no tax.
+
+    Example:
+        The wage follows an earlier stage `z`, and is zero from age 65:
+
+        >>> import jax.numpy as jnp
+        >>> from hetinc.lifecycle import Hours
+        >>> hours = Hours(lambda p, s: jnp.where(s.age < 65, jnp.exp(s.z), 0.0), disutility=3.0, frisch=0.5)
     """
 
     wage: Ingredient
@@ -43,17 +57,38 @@ class Hours:
 
 @dataclass(frozen=True, eq=False)
 class Save:
-    """The household splits its cash between consumption and savings, which are next year's assets.
+    """The last stage of every year, at which the household divides its cash between consumption and savings.
+
+    The budget constraint and the borrowing limit are::
+
+        consumption + savings = cash(p, s) + any pay for hours
+        savings >= limit
+
+    Savings become next year's assets unchanged, so their return belongs in `cash`.
 
     Attributes:
-        name: the variable that holds the assets brought into the year.
-        grid: the levels of savings above the limit at which the problem is solved. It starts at zero.
-        cash: a function of `(p, s)`: assets with their return, plus income and transfers, less expenses.
-        limit: the least savings allowed, which is negative if the household may borrow. It may depend on
-            age, types and remembered stages. At the last age it is never below zero.
+        name: the name of the variable that holds the assets brought into the year, such as `"a"`.
+        grid: the levels of savings at which the problem is solved, measured above the limit. It is a `Grid`
+            of four or more points that starts at zero.
+        cash: a function of `(p, s)` that gives cash on hand. That is assets with their return, plus income
+            and transfers, less taxes and expenses.
+        limit: the least savings allowed, which is negative if the household may borrow. As a function of
+            `(p, s)` it may depend on age, types and remembered stages. At the last age it is never below
+            zero.
         hours: a choice of `Hours`, whose pay is added to `cash`.
-        concave: a promise that the value of savings is concave, which spares the search for the best of
-            several solutions to the Euler equation. If the promise fails, the solution is NaN.
+        concave: a promise that the continuation value is concave in savings. The Euler equation then has one
+            solution, so the endogenous grid method skips the upper envelope and is faster. If the promise
+            turns out to be false, the solution is NaN.
+
+    Raises:
+        InputError: if the grid is too small or does not start at zero, or `cash` is not a function.
+
+    Example:
+        A return of 3%, an income `y` from an earlier stage, and debt of up to 0.5:
+
+        >>> from hetinc.lifecycle import Save
+        >>> from hetinc.numerics import Grid
+        >>> save = Save("a", Grid(0, 30, 100, bend=0.5), cash=lambda p, s: 1.03 * s.a + s.y, limit=-0.5)
     """
 
     name: str
@@ -75,71 +110,14 @@ class Save:
 
     @property
     def least_consumption(self) -> float:
+        """A numerical floor under consumption that keeps utility finite. It is 1e-10 times the grid's top."""
         return _LEAST_CONSUMPTION * self.grid.upper
 
     @property
     def most_consumption(self) -> float:
+        """A numerical cap on consumption, of a million times the grid's top.
+
+        It stands for the infinite consumption that the Euler equation implies where savings have no marginal
+        value, as at the last age without a bequest motive.
+        """
         return _MOST_CONSUMPTION * self.grid.upper
-
-
-class Work(NamedTuple):
-    """`Hours` in some states. Where the wage is zero, `job` is a stand-in that `employed` switches off."""
-
-    job: Job
-    employed: Array
-    disutility: Array
-    curvature: Array  # 1 + 1 / frisch
-
-    @classmethod
-    def offered(cls, hours: Hours, p: PyTree, states: States, preferences: CRRA) -> "Work":
-        given = {name: states.number(f"The {name} of Hours", x, p) for name, x in vars(hours).items()}
-        employed = given["wage"] != 0
-        pay_power = 1 - given["progressivity"]
-        log_wage = jnp.log(jnp.where(employed, given["wage"], 1))
-        job = Job.offered(
-            log_reward=jnp.log(pay_power) + pay_power * log_wage,
-            pay_power=pay_power,
-            log_disutility=jnp.log(given["disutility"]),
-            inverse_frisch=1 / given["frisch"],
-            risk_aversion=preferences.risk_aversion,
-            log_endowment=jnp.log(given["most"]),
-        )
-        return cls(job, employed, given["disutility"], 1 + 1 / given["frisch"])
-
-
-class Budget(NamedTuple):
-    """What a year's spending buys. Spending is cash less savings, and so consumption less any pay for hours.
-
-    Hours follow from consumption, so utility is a function of spending alone, whose slope is u'(c).
-    """
-
-    preferences: CRRA
-    work: Work | None
-    least_consumption: float
-
-    def spending(self, consumption: Array) -> Array:
-        if self.work is None:
-            return consumption
-        return consumption - jnp.where(self.work.employed, self.work.job.pay(jnp.log(consumption)), 0)
-
-    def consumption(self, spending: Array) -> Array:
-        """The inverse of `spending`, but never under `least_consumption`."""
-        without_work = jnp.maximum(spending, self.least_consumption)
-        if self.work is None:
-            return without_work
-        job = self.work.job
-        affordable = jnp.maximum(spending, self.least_consumption - job.most_pay)
-        return jnp.where(self.work.employed, jnp.exp(job.log_consumption(affordable)), without_work)
-
-    def hours(self, consumption: Array) -> Array:
-        assert self.work is not None
-        return jnp.where(self.work.employed, jnp.exp(self.work.job.log_hours(jnp.log(consumption))), 0)
-
-    def utility(self, consumption: Array) -> Array:
-        """That of consumption, less the cost of the hours that go with it."""
-        utility = self.preferences.utility(consumption)
-        if self.work is None:
-            return utility
-        job, employed, disutility, curvature = self.work
-        cost = disutility * jnp.exp(curvature * job.log_hours(jnp.log(consumption))) / curvature
-        return utility - jnp.where(employed, cost, 0)

@@ -1,4 +1,4 @@
-"""`solve`, and what can be asked of a solved household."""
+"""`solve`, and the `Solution` that it returns. They are the user's way into the rest of the engine."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,26 +10,31 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree, Scalar
 
 from hetinc.errors import InputError, require_known
 from hetinc.lifecycle.engine import accuracy, agents, queries
-from hetinc.lifecycle.engine.audit import about_ingredients
+from hetinc.lifecycle.engine.audit import ingredient_warnings
 from hetinc.lifecycle.engine.backward import Method, solve_backwards
 from hetinc.lifecycle.engine.distribution import distribution
 from hetinc.lifecycle.engine.household import Household
 from hetinc.lifecycle.engine.population import Population
 from hetinc.lifecycle.engine.rule import Decision, Rule
-from hetinc.lifecycle.engine.states import States
+from hetinc.lifecycle.engine.solution_warnings import accuracy_warnings, non_finite_warning
+from hetinc.lifecycle.engine.states import StateBatch
 from hetinc.lifecycle.engine.year import Year
 from hetinc.lifecycle.preferences import CRRA
+from hetinc.messages import Message
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.programs import brief_program, program
 
 
 class Welfare(NamedTuple):
-    """An entrant's expected lifetime `value`, and what `equivalent_gain` needs to price a change in it.
+    """Expected lifetime utility at entry, and the inputs that `equivalent_gain` needs besides.
+
+    Below, beta_t is the product of the discount factors and survival probabilities up to age t. With
+    `PermanentIncome`, both `utility` and `years` count a bequest as consumption.
 
     Attributes:
-        utility: the part of the value that comes from consumption.
-        years: the expected sum of the discount factors of that consumption. With `PermanentIncome`, both
-            count bequests as consumption.
+        value: expected lifetime utility, including the payoffs of choices, the cost of hours and bequests.
+        utility: the part of that value which comes from consumption, E sum_t beta_t u(c_t).
+        years: the expected discounted length of life, E sum_t beta_t.
     """
 
     value: Scalar
@@ -38,17 +43,21 @@ class Welfare(NamedTuple):
 
 
 class Solution(eqx.Module):
-    """A solved `Household`: a pytree, all of whose methods but `warnings` work under JAX's transformations.
+    """A solved `Household`, as `solve` returns it.
+
+    Use `at` for the policy functions, `distribution` or `simulate` for the households of each age, `value` or
+    `welfare` for lifetime utility, and `warnings` or `diagnostics` to judge accuracy. It is a JAX pytree, and
+    every method but `warnings` works under `jax.jit`, `jax.grad` and `jax.vmap`. `solve` has an example.
 
     Attributes:
-        household, parameters, method: as given to `solve`.
+        household, parameters, method: the arguments that were given to `solve`.
     """
 
     household: Household = eqx.field(static=True)
     parameters: PyTree
     method: Method = eqx.field(static=True)
     _rules: Rule
-    _sizes: tuple[int, ...] = eqx.field(static=True)
+    _remembered_sizes: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def _year(self) -> Year:
@@ -56,63 +65,109 @@ class Solution(eqx.Module):
 
     @property
     def preferences(self) -> CRRA:
-        """The household's preferences at these parameters."""
+        """The household's `CRRA` preferences at these parameters."""
         return self._year.preferences
 
     def at(
         self, age: ArrayLike, *, last: Mapping[str, ArrayLike] | None = None, **state: ArrayLike
     ) -> dict[str, Array]:
-        """What a household does at one age, in states that need not be on any grid.
+        """Evaluate the policy functions and the value at one age, in states that need not be on any grid.
+
+        A discrete variable is given by its position, which is the index of its value, counted from zero. So
+        `z=2` means the third state of the chain `z`, whatever its value is.
+
+        A stage that you leave out is averaged over, with its own probabilities. The variable of a choice
+        between 0 and 1 then comes back as the probability of choosing 1. A choice that you give is taken as
+        already made, so its payoff is not in the value.
 
         Args:
-            state: the assets, under their own name, or else `cash`. Every type, and any stages, each by the
-                position of its value, counted from zero. Arrays broadcast against each other.
-            last: likewise the position of last year's outcome, for each remembering stage that matters.
+            age: one of the household's ages.
+            last: the position of last year's outcome, for each remembering stage. A choice that is left out
+                has its `initial` option. A Markov shock must be given either here or for this year.
+            **state: either the assets, under the name given to `Save`, or `cash`. Then the position of every
+                type, and of any of this year's stages. All may be arrays, which broadcast against each other.
 
         Returns:
-            Every variable of the year, and the `value`. Stages that are not given are averaged over, so the
-            variable of a choice between 0 and 1 is the probability of choosing 1. A choice that is given is
-            taken as made, and its payoff is then not in the value.
+            A dict of arrays with that broadcast shape. It has `consumption`, `savings`, `cash`, any `hours`,
+            the variables of the types and stages, the outputs, and the `value`. The assets are there unless
+            you gave `cash`.
+
+        Raises:
+            InputError: if a name is unknown, the state is incomplete, or the age or a position is out of
+                range. Under `jax.jit`, a position out of range gives NaN.
 
         Example:
-            Consumption when sick, and the probability of work::
+            For a household with assets `a`, a Markov shock `sick` and a remembered choice `work`, these give
+            consumption when sick, and the probability of working for one who worked last year::
 
                 solution.at(40, a=assets, sick=1)["consumption"]
                 solution.at(40, a=assets, sick=1, last={"work": 1})["work"]
         """
-        return queries.at(self._year, self._sizes, self._rules, age, state, last or {})
+        return queries.choices_at(self._year, self._remembered_sizes, self._rules, age, state, last or {})
 
     @program
     def distribution(self, *, last_age: int | None = None) -> Population:
-        """The exact distribution of households at every age, with no sampling noise.
+        """Compute the distribution of households at every age, with no random draws and so no sampling noise.
 
-        Savings are shared among nearby grid points in a way that keeps their mean and variance.
+        The mass in each state is carried forward by the probabilities of the stages, the policy functions and
+        survival. Savings that fall between grid points are divided among the four nearest, in shares that
+        keep their mean and variance. Some masses are therefore slightly negative. Savings beyond the top of
+        the grid are cut off there.
+
+        A distribution does not link one age to another. For a moment such as consumption growth, use
+        `simulate`.
 
         Args:
-            last_age: where to stop, if later ages are not needed.
+            last_age: the age at which to stop, if the later ones are not needed.
+
+        Returns:
+            A `Population` with a row for each age, from the first to `last_age`.
         """
         ages = self.household.ages
         last_age = ages[-1] if last_age is None else last_age
         require_size("last_age", last_age, ages[0], ages[-1])
-        rules = jax.tree.map(lambda rows: rows[: last_age - ages[0] + 1], self._rules)
-        return distribution(self._year, self._sizes, rules)
+        rules = self._rules.at_periods(slice(last_age - ages[0] + 1))
+        return distribution(self._year, self._remembered_sizes, rules)
 
     @program
     def simulate(self, key: PRNGKeyArray, count: int) -> Population:
-        """`count` independent agents, followed through every age.
+        """Simulate independent agents through every age.
 
-        None is removed by death: an agent's weight is the probability of being alive. The weights also carry
-        the derivatives of the probabilities of the agent's history (the score), so the population's moments
-        have unbiased derivatives in parameters that move probabilities, including those of choices.
+        No agent is removed by death. Instead its weight is its probability of being alive. The derivative of
+        the weight also has the score, which is the derivative of the log probability of the agent's shocks
+        and choices. So the population's moments have the right derivatives in parameters that move
+        probabilities, including those of discrete choices. A plain mean of a column would miss both mortality
+        and the score.
+
+        Args:
+            key: a JAX random key, such as `jax.random.key(0)`.
+            count: the number of agents, as a Python integer.
+
+        Returns:
+            A `Population` whose columns have the shape `(ages, count)`.
         """
         return agents.simulate(self._year, self._rules, key, count)
 
     @program
     def replay(self, simulated: Population) -> Population:
-        """Agents from an earlier `simulate`, who take the same branches again under this solution.
+        """Follow agents from an earlier simulation through the same histories, under this solution.
 
-        Each is weighted by the likelihood ratio of its history, so moments are smooth in the parameters. They
-        grow noisy as probabilities move far from those at which the agents were drawn.
+        Each agent takes the same branch of every shock and discrete choice as before, while its consumption
+        and savings follow this solution. Its weight is multiplied by the likelihood ratio::
+
+            P(history | these parameters) / P(history | the parameters at which it was drawn)
+
+        This is importance sampling, and it makes simulated moments smooth in the parameters. They grow noisy
+        as the probabilities move far from those at which the agents were drawn.
+
+        Args:
+            simulated: the result of `simulate`, from a solution of the same household.
+
+        Returns:
+            A `Population` of the same agents, whose columns have the shape `(ages, count)`.
+
+        Raises:
+            InputError: if `simulated` is a distribution.
         """
         if not isinstance(simulated, agents.Agents):
             raise InputError("replay takes the agents that simulate gave, not a distribution.")
@@ -120,63 +175,128 @@ class Solution(eqx.Module):
 
     @program
     def value(self) -> Scalar:
-        """Expected lifetime utility, before types, initial assets and the first year's shocks are drawn."""
-        return queries.entrants_value(self._year, self._rules).value
+        """Compute expected lifetime utility at entry, as a scalar.
+
+        The expectation is taken before the types, the initial assets and the first year's shocks are drawn.
+        """
+        return queries.value_at_entry(self._year, self._rules).value
 
     @program
     def welfare(self) -> Welfare:
-        """The `value`, with what it takes to state a change in it as a change in consumption."""
-        year = self._year
-        entrants = queries.entrants_value(year, self._rules)
-        if self.household.permanent is not None:
-            return Welfare(entrants.value, entrants.value, entrants.horizon)
+        """Compute expected lifetime utility, and the inputs for a consumption-equivalent variation.
 
-        def columns(rule: Rule, states: States, decision: Decision) -> dict[str, Array]:
+        Returns:
+            A named tuple of three scalars. `value` is that of the method `value`. `utility` is the part of it
+            that comes from consumption, and `years` is the expected sum of the discount factors on that
+            consumption. With `PermanentIncome`, the last two count a bequest as consumption.
+
+        Example:
+            The consumption-equivalent gain from a reform, given two solutions with the same preferences::
+
+                before = baseline.welfare()
+                gain = reform.value() - before.value
+                equivalent_gain(
+                    baseline.preferences, utility=before.utility, years=before.years, welfare_gain=gain
+                )
+        """
+        year = self._year
+        at_entry = queries.value_at_entry(year, self._rules)
+        if self.household.permanent is not None:
+            return Welfare(value=at_entry.value, utility=at_entry.value, years=at_entry.discounted_years)
+
+        def record_utility(rule: Rule, states: StateBatch, decision: Decision) -> dict[str, Array]:
             return {"utility": year.preferences.utility(decision.consumption)}
 
-        present = distribution(year, self._sizes, self._rules, columns, discounted=True)
-        return Welfare(entrants.value, present.mean("utility") @ present.alive, present.alive.sum())
+        # In this distribution the mass at each age, `alive`, is the expected discount factor of that age.
+        discounted = distribution(year, self._remembered_sizes, self._rules, record_utility, discounted=True)
+        utility = discounted.mean("utility") @ discounted.alive
+        return Welfare(value=at_entry.value, utility=utility, years=discounted.alive.sum())
 
     @program
     def diagnostics(self) -> Population:
-        """The distribution, with columns that say how far to trust it in each state.
+        """Compute the distribution of households, with measures of the solution's accuracy in each state.
+
+        The further columns are these:
+
+        - `euler_error` is the consumption that the Euler equation calls for, over actual consumption, less 1.
+          It is taken at the middle of the household's cell of the grid.
+        - `consumption_error` is the relative error in consumption that this implies. It is the Euler error
+          times the marginal propensity to save.
+        - `off_grid` is 1 where cash or savings lie beyond the top of the grid.
+        - `folded` is 1 where the Euler equation has several solutions, of which the upper envelope chose one.
+        - `unable_to_pay` is 1 where cash is not above the borrowing limit, so that nothing can be consumed.
+        - `rounding` is the smallest relative change in consumption that shows in the value, given the
+          precision of floating-point numbers.
 
         Returns:
-            A `Population` with these further columns:
-
-            - `euler_error`: the relative gap between consumption and what the Euler equation asks for, at the
-              middle of the household's cell of the grid;
-            - `consumption_error`: the relative error in consumption that this implies;
-            - `off_grid`: 1 beyond the top of the grid;
-            - `folded`: 1 where the Euler equation has several solutions;
-            - `unable_to_pay`: 1 where cash is not above the limit;
-            - `rounding`: the least relative change in consumption that the value can show.
+            A `Population` with the columns of `distribution` and those above. For example, its
+            `mean("off_grid")` is the share of households beyond the grid at each age.
         """
-        return accuracy.diagnostics(self._year, self._sizes, self._rules)
+        return accuracy.diagnostics(self._year, self._remembered_sizes, self._rules)
 
-    def warnings(self) -> list[str]:
-        """A sentence on each reason to doubt this solution, with its age. Call it outside `jit`.
+    def warnings(self) -> list[Message]:
+        """Check the solution, and give a warning for each problem that is found. Call it outside `jax.jit`.
 
-        It looks for ingredients that are not valid, an index out of range, the first NaN, a folded grid,
-        households off the grid or unable to pay, a jump in the value of savings, and large Euler errors.
+        It first looks for invalid ingredients, such as probabilities that do not sum to 1, and for an index
+        out of range. If the solution is not finite, it then names the age at which that began. Otherwise it
+        looks for households that are beyond the grid or have no cash above their limit, an endogenous grid
+        that folds, a jump in the continuation value, large Euler equation errors, and utility that is lost to
+        rounding.
+
+        Returns:
+            A list of `hetinc.Message`, which is empty if nothing was found. Each is a sentence with a stable
+            `code` and its `data`. The manual's page on warnings and notes lists the codes.
         """
-        faults = about_ingredients(self.household, self.parameters, self._sizes)
-        if failure := accuracy.about_failure(self.household, self._rules):
-            return [*faults, failure]
-        return faults + accuracy.about_summary(self.household, _summarise(self), self.method)
+        warnings = ingredient_warnings(self.household, self.parameters, self._remembered_sizes)
+        not_finite = non_finite_warning(self.household, self._rules)
+        if not_finite is not None:
+            return [*warnings, not_finite]
+        return warnings + accuracy_warnings(self.household, _accuracy_by_age(self), self.method)
 
 
 def solve(household: Household, parameters: PyTree = None, *, method: Method = "egm") -> Solution:
-    """Solve a household's problem by backward induction. The function is pure and differentiable.
+    """Solve a household's life-cycle problem by backward induction.
+
+    At each age, from the last to the first, it solves the Bellman equation::
+
+        V(s, m) = max over a' >= limit of u(m - a') + W(s, a')
+
+    for every discrete state s and all cash on hand m. Here a' is savings and W is their continuation value,
+    which `Household` defines. The function is pure, and is differentiable in the parameters.
 
     Args:
-        parameters: the `p` of the household's functions: a dict of numbers and arrays, or any pytree.
-        method: `"egm"` uses endogenous grid points, with an upper envelope wherever the grid folds. `"vfi"`
-            is value-function iteration, whose cost is quadratic in the grid. It allows jumps in cash, and its
-            derivatives stay right where consumption jumps, as it does under a means test.
+        household: the declared problem. It is compiled at the first call, which takes some seconds.
+        parameters: the `p` of the household's functions. It is a dict of numbers and arrays, or any pytree.
+        method: `"egm"` is the endogenous grid method of Carroll (2006), which inverts the Euler equation on a
+            grid of savings. Where that equation has several solutions, it takes their upper envelope, as in
+            Iskhakov, Jorgensen, Rust and Schjerning (2017). `"vfi"` is value-function iteration, whose cost
+            is quadratic in the size of the grid. It allows cash to jump with assets, and its derivatives stay
+            right where consumption jumps, as it does under a means test.
 
     Returns:
         A `Solution`. Read its `warnings()` before you trust it.
+
+    Raises:
+        InputError: if the method is unknown, or an ingredient has the wrong shape or reads a variable that it
+            may not.
+
+    Example:
+        A household lives for three years on its initial assets of 6, with no interest and no discounting:
+
+        >>> from hetinc.lifecycle import CRRA, Household, Save, solve
+        >>> from hetinc.numerics import Grid
+        >>> household = Household(
+        ...     ages=range(60, 63),
+        ...     preferences=CRRA(2.0),
+        ...     discount=lambda p, s: p["discount"],
+        ...     stages=[Save("a", Grid(0, 10, 21), cash=lambda p, s: s.a)],
+        ...     initial_assets=6.0,
+        ... )
+        >>> solution = solve(household, {"discount": 1.0})
+        >>> print(solution.distribution().mean("consumption").round(3))
+        [2. 2. 2.]
+        >>> print(solution.at(61, a=3.0)["consumption"].round(3))
+        1.5
     """
     require_known("solution method", method, ["egm", "vfi"])
     if not isinstance(household, Household):
@@ -188,11 +308,14 @@ def solve(household: Household, parameters: PyTree = None, *, method: Method = "
 
 @program
 def _solve(household: Household, parameters: PyTree, method: Method) -> Solution:
+    """The compiled part of `solve`."""
     year = Year(household, parameters)
-    sizes = year.remembered_sizes()
-    return Solution(household, parameters, method, solve_backwards(year, sizes, method), sizes)
+    remembered_sizes = year.remembered_sizes()
+    rules = solve_backwards(year, remembered_sizes, method)
+    return Solution(household, parameters, method, rules, remembered_sizes)
 
 
 @brief_program
-def _summarise(solution: Solution) -> accuracy.Summary:
-    return accuracy.summarise(solution._year, solution._sizes, solution._rules)
+def _accuracy_by_age(solution: Solution) -> accuracy.AccuracyByAge:
+    """The compiled part of `Solution.warnings`."""
+    return accuracy.accuracy_by_age(solution._year, solution._remembered_sizes, solution._rules)

@@ -1,4 +1,8 @@
-"""One household's state, as a user's function sees it, and arrays of states, as the engine holds them."""
+"""The state of one household, as a user's function sees it, and batches of states, as the engine holds them.
+
+A user writes each ingredient for a single `State`. `StateBatch.evaluate` vectorises such a function over all
+the states that the engine needs, and only along the variables that the function reads.
+"""
 
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
@@ -14,16 +18,21 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 from hetinc.errors import InputError
 
 # A constant, or a function of the parameters and of one household's `State`.
-Ingredient = Callable[[Any, "State"], Any] | Any
-LAST = "last."  # before a variable's name: its value a year ago
-BRANCH = "#"  # before a variable's name: its position among its possible values
+Ingredient = Callable[[PyTree, "State"], Any] | Any
+
+# Besides each variable's value, the engine keeps these under the variable's name with a prefix.
+LAST_YEAR_PREFIX = "last."  # its value a year ago
+POSITION_PREFIX = "#"  # its position among its possible values
+# Last year's level of permanent income. The prefix hides it from users' functions and from the columns.
+LAST_YEARS_LEVEL = POSITION_PREFIX + "level of last year"
 
 
 class State:
-    """What one household knows at some point of the year. Every attribute is a single number.
+    """The state of one household at some point in the year. It is the `s` in a function of `(p, s)`.
 
-    It has its assets, its fixed types, and the variables of the stages that it has passed this year.
-    `s.last.name` is last year's outcome of a stage that remembers it.
+    Each variable is an attribute, and is a single number. There are the assets, under the name given to
+    `Save`, the fixed types, and the variable of each stage that has already happened this year. Reading any
+    other name raises an `InputError` that lists the known ones.
     """
 
     def __init__(self, variables: Mapping[str, Any], ages: range, prefix: str = "") -> None:
@@ -35,7 +44,7 @@ class State:
         if name.startswith("_"):
             raise AttributeError(name)
         if self._prefix + name not in self._variables:
-            known = ", ".join(f"s.{key}" for key in self._variables if not key.startswith(BRANCH))
+            known = ", ".join(f"s.{key}" for key in self._variables if not key.startswith(POSITION_PREFIX))
             raise InputError(
                 f"s.{self._prefix}{name} is not known at this point of the year, where the state has {known}."
             )
@@ -43,21 +52,28 @@ class State:
 
     @property
     def age(self) -> Array:
-        """It is a float, so that `array[s.age]` raises. JAX would read past the array's end in silence."""
+        """The household's age, as a float.
+
+        Being a float makes the mistake `array[s.age]` raise an error. With an integer, JAX would silently
+        read past the end of an array that starts at the first age. Use `s.by_age(array)`.
+        """
         return self._variables["age"].astype(float)
 
     @property
     def period(self) -> Array:
-        """The number of years since the first age."""
+        """The number of years since the first age, as an integer."""
         return self._variables["age"] - self._ages[0]
 
     @property
     def last(self) -> "State":
-        """Last year's choices, and the position of last year's state in each Markov chain."""
-        return State(self._variables, self._ages, LAST)
+        """Last year's outcomes of the stages that remember them, read as `s.last.<name>`.
+
+        For a choice it is the option that was taken. For a Markov chain it is the position of the state.
+        """
+        return State(self._variables, self._ages, LAST_YEAR_PREFIX)
 
     def by_age(self, values: ArrayLike) -> Array:
-        """This age's entry of `values`, which must have one for each of the household's ages."""
+        """Return this age's row of `values`, whose first axis must have an entry for each of the ages."""
         values = jnp.asarray(values)
         if values.shape[:1] != (len(self._ages),):
             raise InputError(
@@ -67,33 +83,42 @@ class State:
         return jax.lax.dynamic_index_in_dim(values, self.period, keepdims=False)
 
     def replace(self, **variables: ArrayLike) -> "State":
-        """This state with some variables set."""
+        """Return a copy of this state in which the given variables are added or changed."""
         return State(ChainMap(variables, self._variables), self._ages)  # type: ignore[arg-type]
 
 
 def value_of(ingredient: Ingredient, p: PyTree, s: State) -> Any:
+    """Evaluate an ingredient: return `ingredient(p, s)` if it is a function, and otherwise the constant.
+
+    Raises:
+        InputError: if the function cannot be called with those two arguments.
+    """
     if not callable(ingredient):
         return ingredient
     try:
         return ingredient(p, s)
     except TypeError as error:
         if error.__traceback__ is None or error.__traceback__.tb_next is not None:
-            raise  # from inside the function, and not from calling it
+            raise  # The error arose inside the function, and not from calling it wrongly.
         raise InputError(
             f"Only preferences is a function of p alone: the others take (p, s). {error}"
         ) from None
 
 
 @dataclass(frozen=True)
-class States:
-    """Many states of one age, as arrays that broadcast against each other.
+class StateBatch:
+    """Many states of one age, held as arrays that broadcast against each other.
 
-    Each stage that branches puts a new axis in front. A variable has length 1 along every axis on which it
-    does not depend, so nothing is computed twice.
+    Each stage puts a new axis in front, for its branches. A variable has length 1 along every axis on which
+    it does not depend, so nothing is computed twice. For example, after a shock `z` with 5 values and a
+    choice `work` with 2 options, on a grid of 100 levels of assets `a`, the axes are `("work", "z", "a")`.
+    Then `work` has the shape (2, 1, 1), `z` has (1, 5, 1) and `a` has (1, 1, 100).
 
     Attributes:
-        variables: arrays with an axis for each of `axes`, and the scalar `age`.
-        axes: for each axis, the variable whose values run along it. The last is that of assets or agents.
+        variables: the scalar `age`, and arrays that each have as many dimensions as there are `axes`.
+        axes: for each axis, the name of the variable that runs along it. The last axis is that of the levels
+            of assets, or of the simulated agents.
+        ages: all the ages of the household's life.
     """
 
     variables: dict[str, Array]
@@ -103,85 +128,123 @@ class States:
     def __getitem__(self, name: str) -> Array:
         return self.variables[name]
 
-    def position(self, name: str) -> Int[Array, "..."]:
-        """Which of its possible values the variable has."""
-        return self.variables[BRANCH + name]
+    @property
+    def unit_shape(self) -> tuple[int, ...]:
+        """The shape of a variable that is the same in every state, with length 1 along each axis."""
+        return (1,) * len(self.axes)
 
-    def setting(self, variables: Mapping[str, Array]) -> Self:
+    def position(self, name: str) -> Int[Array, "..."]:
+        """Return the index of a discrete variable's value among its possible values, in each state."""
+        return self.variables[POSITION_PREFIX + name]
+
+    def with_variables(self, variables: Mapping[str, Array]) -> Self:
+        """Return a copy in which the given variables are added or changed."""
         return replace(self, variables={**self.variables, **variables})
 
-    def branched(self, name: str, size: int) -> Self:
-        """With a new first axis for the `size` values of the variable `name`."""
+    def with_new_axis(self, name: str, size: int) -> Self:
+        """Add a first axis for the `size` values of the variable `name`.
+
+        The variable's `position` is set. Its values are left for the caller to set.
+        """
         variables = {key: x[None] if x.ndim else x for key, x in self.variables.items()}
-        variables[BRANCH + name] = jnp.arange(size, dtype=jnp.int32).reshape(size, *[1] * len(self.axes))
+        variables[POSITION_PREFIX + name] = jnp.arange(size, dtype=jnp.int32).reshape(size, *self.unit_shape)
         return replace(self, variables=variables, axes=(name, *self.axes))
 
-    def on_branch(self, branch: Int[Array, "..."]) -> Self:
-        """Without the first axis: each state keeps only its own `branch`."""
+    def select_branch(self, branch: Int[Array, "..."]) -> Self:
+        """Remove the first axis, keeping for each state only its own position `branch` along that axis."""
         variables = {key: take_branch(x, branch) if x.ndim else x for key, x in self.variables.items()}
         return replace(self, variables=variables, axes=self.axes[1:])
 
     def evaluate(self, function: Callable[..., PyTree], *by_branch: Array) -> PyTree:
-        """`function(state, *vectors)` for every state, where the function is written for one household.
+        """Evaluate in every state a function that is written for one household.
+
+        A trial call finds which variables the function reads. It is then vectorised over only the axes along
+        which those vary.
 
         Args:
-            by_branch: arrays with one more axis in front. The function gets a vector along that axis.
+            function: takes a `State`, and then one vector for each array in `by_branch`.
+            *by_branch: arrays that have one more axis in front than the states do, such as the value of each
+                branch of a choice. The function gets its state's vector along that axis.
 
         Returns:
-            Each of the function's arrays, with the states' axes after its own. They have length 1 where the
-            function reads no variable that differs along them.
+            Each array that the function returns, with the states' axes after its own. Those axes have length
+            1 wherever the function reads nothing that varies along them.
         """
-        trial = _NotingReads(self.variables)
+        recorder = _ReadRecorder(self.variables)
+        trial_vectors = [jnp.zeros(len(x), x.dtype) for x in by_branch]
         with _advice_on_tracing():
-            result = function(State(trial, self.ages), *(jnp.zeros(len(x), x.dtype) for x in by_branch))
-        varying = {name: self.variables[name] for name in trial.varying}
+            result = function(State(recorder, self.ages), *trial_vectors)
+
+        varying = {name: self.variables[name] for name in recorder.varying_names}
         vectors = [jnp.moveaxis(x, 0, -1) for x in by_branch]
         rank = len(self.axes)
-        shape = np.broadcast_shapes((1,) * rank, *(x.shape[:rank] for x in [*varying.values(), *vectors]))
+        input_shapes = [x.shape[:rank] for x in [*varying.values(), *vectors]]
+        batch_shape = np.broadcast_shapes(self.unit_shape, *input_shapes)
 
-        def of_one(variables: dict[str, Array], vectors: list[Array]) -> PyTree:
-            return _as_arrays(function(State(ChainMap(variables, trial), self.ages), *vectors))  # type: ignore[arg-type]
+        def in_one_state(variables: dict[str, Array], vectors: list[Array]) -> PyTree:
+            state = State(ChainMap(variables, recorder), self.ages)  # type: ignore[arg-type]
+            return _as_arrays(function(state, *vectors))
 
+        # If the function read nothing that varies, the trial call has already given the answer.
         if varying or vectors:
             with _advice_on_tracing():
-                result = _mapped(of_one, (varying, vectors), shape)
+                result = _vmap_over_axes(in_one_state, (varying, vectors), batch_shape)
 
-        def states_last(x: Array) -> Array:
-            own = x.shape[sum(size > 1 for size in shape) :]
-            return jnp.moveaxis(x.reshape(*shape, *own), range(rank), range(-rank, 0))
+        mapped_axes = sum(size > 1 for size in batch_shape)
 
-        return jax.tree.map(states_last, _as_arrays(result))
+        def with_state_axes_last(x: Array) -> Array:
+            own_shape = x.shape[mapped_axes:]
+            return jnp.moveaxis(x.reshape(*batch_shape, *own_shape), range(rank), range(-rank, 0))
 
-    def number(self, what: str, ingredient: Ingredient, p: PyTree) -> Array:
-        """An ingredient that is one number for each household. `what` names it in an error."""
+        return jax.tree.map(with_state_axes_last, _as_arrays(result))
+
+    def evaluate_scalar(self, description: str, ingredient: Ingredient, p: PyTree) -> Array:
+        """Evaluate in every state an ingredient that must be one number for each household.
+
+        Args:
+            description: what to call the ingredient in an error, such as "The limit".
+            p: the parameters.
+        """
         values = self.evaluate(lambda s: jnp.asarray(value_of(ingredient, p, s), float))
-        if own := values.shape[: values.ndim - len(self.axes)]:
+        own_shape = self.own_shape(values)
+        if own_shape:
             raise InputError(
-                f"{what} must be one number for a household, but it has shape {own}. For a value that "
-                "changes with age, write lambda p, s: s.by_age(values)."
+                f"{description} must be one number for a household, but it has shape {own_shape}. For a "
+                "value that changes with age, write lambda p, s: s.by_age(values)."
             )
         return values
 
+    def own_shape(self, evaluated: Array) -> tuple[int, ...]:
+        """Return the shape that a result of `evaluate` has for one household, without the states' axes."""
+        return evaluated.shape[: evaluated.ndim - len(self.axes)]
+
 
 def take_branch(values: Array, branch: Int[Array, "..."]) -> Array:
-    """Each state's entry along the first axis."""
+    """Pick for each state the entry of `values` at position `branch` along the first axis.
+
+    If that axis has length 1, the values are the same on every branch, and `branch` is ignored.
+    """
     if len(values) == 1:
         return values[0]
     return jnp.take_along_axis(values, branch[None], axis=0, mode="promise_in_bounds")[0]
 
 
-class _NotingReads(Mapping[str, Array]):
-    """A stand-in for one state, which notes the variables read that differ between states."""
+class _ReadRecorder(Mapping[str, Array]):
+    """The variables of a trial state, which record those that are read and that differ between states.
+
+    A variable that is the same in all states has its true value. Any other reads as zero.
+    """
 
     def __init__(self, variables: Mapping[str, Array]) -> None:
         self._variables = variables
-        self.varying: dict[str, None] = {}  # a set that keeps its order
+        self.varying_names: list[str] = []
 
     def __getitem__(self, name: str) -> Array:
         values = self._variables[name]
         if values.size == 1:
             return values.reshape(())
-        self.varying[name] = None
+        if name not in self.varying_names:
+            self.varying_names.append(name)
         return jnp.zeros((), values.dtype)
 
     def __contains__(self, name: object) -> bool:
@@ -196,7 +259,7 @@ class _NotingReads(Mapping[str, Array]):
 
 @contextmanager
 def _advice_on_tracing() -> Iterator[None]:
-    """JAX's own errors do not say what to write instead."""
+    """Add a note to the errors that JAX raises in a user's function, to say what to write instead."""
     try:
         yield
     except (TypeError, IndexError) as error:
@@ -210,18 +273,21 @@ def _advice_on_tracing() -> Iterator[None]:
 
 
 def _as_arrays(result: PyTree) -> PyTree:
-    """A list stands for a vector, where JAX would take it for a container."""
+    """Convert a user's result to arrays. A list becomes one vector, where JAX would see a container."""
     return jax.tree.map(jnp.asarray, result, is_leaf=lambda x: isinstance(x, list))
 
 
-def _mapped(function: Callable[..., PyTree], arguments: tuple, shape: tuple[int, ...]) -> PyTree:
-    """Nested `vmap`s over the axes of `shape` that are longer than 1. An argument may lack any of them."""
+def _vmap_over_axes(function: Callable[..., PyTree], arguments: tuple, shape: tuple[int, ...]) -> PyTree:
+    """Call `function` under one `vmap` for each axis of `shape` that is longer than 1.
+
+    An argument that has length 1 along such an axis is not mapped over it, and so is not repeated.
+    """
     for axis in reversed(range(len(shape))):
         if shape[axis] > 1:
             in_axes = jax.tree.map(lambda x, axis=axis: 0 if x.shape[axis] > 1 else None, arguments)
             function = jax.vmap(function, in_axes)
 
-    def squeezed(x: Array) -> Array:
+    def without_unit_axes(x: Array) -> Array:
         return x.squeeze([axis for axis in range(len(shape)) if x.shape[axis] == 1])
 
-    return function(*jax.tree.map(squeezed, arguments))
+    return function(*jax.tree.map(without_unit_axes, arguments))

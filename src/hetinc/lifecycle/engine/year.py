@@ -1,4 +1,17 @@
-"""One year of a household's life: through its stages, to its saving, and on into the next year."""
+"""One year of a household's life, evaluated on batches of states.
+
+`Year` joins a `Household` to its parameters. The solver, the distribution, the simulation and the queries all
+use it to take these steps:
+
+1. Make the states in which households start the year.
+2. *Expand* the stages, which gives each one's branches a new axis, and so reaches every state at the saving
+   stage.
+3. Apply this age's decision rule there.
+4. Either go back through the stages, for the value at the start of the year and the branches' probabilities,
+   or go on to the states in which households start next year.
+
+`Year.continuation` puts these together to give the continuation value in the Bellman equation.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -10,30 +23,57 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from hetinc.errors import InputError
+from hetinc.lifecycle.engine.budget import Budget, LabourSupply
 from hetinc.lifecycle.engine.household import Household
 from hetinc.lifecycle.engine.population import sum_of_product
 from hetinc.lifecycle.engine.rule import Decision, Rule
-from hetinc.lifecycle.engine.saving import Budget, Work
 from hetinc.lifecycle.engine.stages import PermanentIncome, Shock, Stage
-from hetinc.lifecycle.engine.states import BRANCH, LAST, State, States, value_of
+from hetinc.lifecycle.engine.states import (
+    LAST_YEAR_PREFIX,
+    LAST_YEARS_LEVEL,
+    POSITION_PREFIX,
+    State,
+    StateBatch,
+    value_of,
+)
 from hetinc.lifecycle.preferences import CRRA
 from hetinc.numerics.grids import take
 from hetinc.runtime.devices import on_accelerator
 
-_FEW_BRANCHES = 32
-_ROUNDING = 1e-6  # allowed in a probability, or in their sum
+_FEW_BRANCHES = 32  # Up to this many, `expectation` may write its sum out term by term.
+_PROBABILITY_TOLERANCE = 1e-6  # how far a probability may be below 0, or their sum away from 1
 
 
-class Step(NamedTuple):
-    """A stage, the states in which households reach it, and its number of branches."""
+class ExpandedStage(NamedTuple):
+    """A stage, the states in which households reach it (`before`), and its number of branches (`size`)."""
 
     stage: Stage
-    before: States
+    before: StateBatch
     size: int
 
 
-class Prospects(NamedTuple):
-    """What a household faces as it saves, apart from its cash."""
+class StageValues(NamedTuple):
+    """The result of going backwards through some stages.
+
+    Attributes:
+        value: the value before the first of them.
+        probabilities: for each stage in the year's order, the probabilities of its branches along the first
+            axis.
+    """
+
+    value: Array
+    probabilities: list[Array]
+
+
+class SavingTerms(NamedTuple):
+    """The ingredients of the saving problem other than cash, evaluated in a batch of states.
+
+    Attributes:
+        limit: the least savings allowed.
+        discount: the discount factor between this age and the next.
+        survival: the probability of living to the next age. It is NaN if the user's is not between 0 and 1.
+        bequest_weight, bequest_shift: those of the `Bequest`, or zero if there is none.
+    """
 
     limit: Array
     discount: Array
@@ -43,22 +83,33 @@ class Prospects(NamedTuple):
 
 
 class Continuation(NamedTuple):
-    """The discounted expected `value` of savings, its `slope` in savings, and its `Rule.horizon`."""
+    """The expected value of the rest of life, as a function of the assets that are taken into it.
+
+    Attributes:
+        value: the value itself.
+        marginal_value: its derivative in those assets, which is the right-hand side of the Euler equation.
+        discounted_years: the expected sum of the discount factors in the value. See `Rule.discounted_years`.
+    """
 
     value: Array
-    slope: Array
-    horizon: Array
+    marginal_value: Array
+    discounted_years: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Year:
-    """A household with its parameters. The methods take `States` of any one age."""
+    """A household together with its parameters `p`. The methods take a `StateBatch` of any one age."""
 
     household: Household
     p: PyTree
 
     @functools.cached_property
     def preferences(self) -> CRRA:
+        """The household's preferences at these parameters.
+
+        They are cached. So read them once before any JAX loop or trial that uses this `Year`, since a value
+        that is first computed inside such a trace must not outlive it.
+        """
         preferences = self.household.preferences
         preferences = preferences(self.p) if callable(preferences) else preferences
         if not isinstance(preferences, CRRA) or jnp.ndim(preferences.risk_aversion):
@@ -69,244 +120,359 @@ class Year:
 
     # The start of the year
 
-    def without_assets(self, age: ArrayLike) -> States:
-        """States that so far have only an age, and a last axis that is ready for assets or agents."""
-        return States({"age": jnp.asarray(age, jnp.int32)}, (self.household.save.name,), self.household.ages)
+    def states_before_entry(self) -> StateBatch:
+        """Make states that have only the first age, and one axis that is ready for assets or agents."""
+        household = self.household
+        first_age = jnp.asarray(household.ages[0], jnp.int32)
+        return StateBatch({"age": first_age}, (household.save.name,), household.ages)
 
     @property
     def type_stages(self) -> list[Stage]:
-        """The draws of fixed types, as stages of the first age."""
+        """The draws of the fixed types, written as shocks that come before the first year."""
         return [Shock(name, distribution) for name, distribution in self.household.types.items()]
 
     @property
     def entry_stages(self) -> list[Stage]:
-        """The draws of fixed types, and then of initial assets."""
+        """All the draws before the first year, which are the fixed types and then initial assets."""
 
-        def distribution(p: PyTree, s: State) -> Sequence:
+        def distribution_of_assets(p: PyTree, s: State) -> tuple[Array, ArrayLike]:
             given = value_of(self.household.initial_assets, p, s)
-            if isinstance(given, Sequence) and len(given) == 2 and jnp.ndim(jnp.asarray(given[0])) == 1:
-                return jnp.asarray(given[0], float), given[1]
+            if isinstance(given, Sequence) and len(given) == 2:
+                values, probabilities = given
+                if jnp.ndim(jnp.asarray(values)) == 1:
+                    return jnp.asarray(values, float), probabilities
             if jnp.ndim(jnp.asarray(given)):
                 raise InputError("initial_assets must be one number, or a pair (values, probabilities).")
             return jnp.asarray(given, float)[None], jnp.ones(1)
 
-        return [*self.type_stages, Shock(self.household.save.name, distribution)]
+        return [*self.type_stages, Shock(self.household.save.name, distribution_of_assets)]
 
-    def entering(self, states: States) -> States:
-        """Households that have passed the `entry_stages`, as they start their first year."""
+    def first_year_states(self, states: StateBatch) -> StateBatch:
+        """Turn the states after the `entry_stages` into those at the start of the first year.
+
+        Each remembering stage gets its `initial` branch as last year's outcome.
+        """
         for stage in self.household.remembering:
-            position = jnp.asarray(stage.initial, jnp.int32).reshape((1,) * len(states.axes))
-            states = states.setting({BRANCH + stage.name: position})
-        return self.turn(states, states[self.household.save.name]).setting({"age": states["age"]})
+            position = jnp.asarray(stage.initial, jnp.int32).reshape(states.unit_shape)
+            states = states.with_variables({POSITION_PREFIX + stage.name: position})
+        # Entry is like the end of an earlier year, except that the age does not advance.
+        starting = self.next_year_states(states, savings=states[self.household.save.name])
+        return starting.with_variables({"age": states["age"]})
 
-    def with_memory(self, states: States, stage: Stage, position: Array) -> States:
-        """With the branch that a remembering stage took last year."""
-        name = LAST + stage.name
-        return states.setting({BRANCH + name: position, name: stage.remembered(position)})
+    def with_last_outcome(self, states: StateBatch, stage: Stage, position: Array) -> StateBatch:
+        """Set `s.last.<name>` for a remembering `stage` that took the branch at `position` last year."""
+        name = LAST_YEAR_PREFIX + stage.name
+        return states.with_variables({POSITION_PREFIX + name: position, name: stage.remembered(position)})
 
-    def every_start(self, age: Array, sizes: Sequence[int]) -> States:
-        """Every combination of types and last year's outcomes, whose numbers are `sizes`. No assets yet."""
-        _, states = self.unfold(self.without_assets(self.household.ages[0]), self.type_stages)
-        for stage, size in zip(self.household.remembering, sizes, strict=True):
-            states = states.branched(LAST + stage.name, size)
-            states = self.with_memory(states, stage, states.position(LAST + stage.name))
-        return states.setting({"age": age})
+    def all_starting_states(self, age: Array, remembered_sizes: Sequence[int]) -> StateBatch:
+        """Make the states at the start of a year, for each combination of types and last year's outcomes.
+
+        The assets are left for the caller to set, along the last axis.
+
+        Args:
+            remembered_sizes: the number of branches of each remembering stage.
+        """
+        _, states = self.expand_stages(self.states_before_entry(), self.type_stages)
+        for stage, size in zip(self.household.remembering, remembered_sizes, strict=True):
+            name = LAST_YEAR_PREFIX + stage.name
+            states = states.with_new_axis(name, size)
+            states = self.with_last_outcome(states, stage, states.position(name))
+        return states.with_variables({"age": age})
 
     def remembered_sizes(self) -> tuple[int, ...]:
-        """The number of branches of each remembering stage."""
+        """Find the number of branches of each remembering stage, by tracing one year without computing it."""
         sizes: list[int] = []
 
-        def trial() -> None:
-            states = self.every_start(jnp.asarray(0), [1] * len(self.household.remembering))
-            assets = jnp.zeros((1,) * len(states.axes))
-            steps, _ = self.unfold(states.setting({self.household.save.name: assets}))
-            sizes.extend(step.size for step in steps if step.stage.initial is not None)
+        def trace_one_year() -> None:
+            states = self.all_starting_states(jnp.asarray(0), [1] * len(self.household.remembering))
+            states = states.with_variables({self.household.save.name: jnp.zeros(states.unit_shape)})
+            expanded, _ = self.expand_stages(states)
+            sizes.extend(each.size for each in expanded if each.stage.initial is not None)
 
-        _ = self.preferences  # not first inside the trial, whose values must not be kept
-        jax.eval_shape(trial)
+        _ = self.preferences  # cached now, and not inside the trace
+        jax.eval_shape(trace_one_year)
         return tuple(sizes)
 
     # Through the stages
 
-    def split(self, stage: Stage, states: States) -> tuple[Step, States]:
-        """The states after a stage, with its branches along a new first axis."""
+    def expand_stage(self, stage: Stage, states: StateBatch) -> tuple[ExpandedStage, StateBatch]:
+        """Take every branch of one stage from every state.
+
+        `PermanentIncome` also divides assets by its growth, which puts them in this year's units.
+
+        Returns:
+            A record of the stage, and the states after it, with its branches along a new first axis.
+        """
         variables = states.evaluate(lambda s: stage.branches(self.p, s))
         if not isinstance(variables, dict) or not variables:
             raise InputError(f"The branches of {stage.name} must be a dict of one or more variables.")
-        shapes = {name: x.shape[: x.ndim - len(states.axes)] for name, x in variables.items()}
-        shape, *others = set(shapes.values())
-        if others or len(shape) != 1:
+        shapes = {name: states.own_shape(values) for name, values in variables.items()}
+        shape, *other_shapes = set(shapes.values())
+        if other_shapes or len(shape) != 1:
             raise InputError(f"The values of {stage.name} must be vectors of one length, not {shapes}.")
-        after = states.branched(stage.name, shape[0]).setting(variables)
+        (size,) = shape
+        after = states.with_new_axis(stage.name, size).with_variables(variables)
         if isinstance(stage, PermanentIncome):
             growth = after[stage.name]
-            assets = self.household.save.name
-            after = after.setting({assets: after[assets] / growth})
-        return Step(stage, states, shape[0]), after
+            assets_name = self.household.save.name
+            after = after.with_variables({assets_name: after[assets_name] / growth})
+        return ExpandedStage(stage, states, size), after
 
-    def unfold(self, states: States, stages: Sequence[Stage] | None = None) -> tuple[list[Step], States]:
-        """Every path through `stages`, which are by default all those before saving."""
-        steps = []
-        for stage in self.household.before_saving if stages is None else stages:
-            step, states = self.split(stage, states)
-            steps.append(step)
-        return steps, states
+    def expand_stages(
+        self, states: StateBatch, stages: Sequence[Stage] | None = None
+    ) -> tuple[list[ExpandedStage], StateBatch]:
+        """Take every path through `stages`, which are by default all those before saving.
 
-    def probabilities(self, step: Step) -> Array:
-        """Those of the branches of a stage that does not look ahead."""
-        given = step.before.evaluate(lambda s: jnp.asarray(step.stage.probabilities(self.p, s), float))
-        return _checked(step, given)
+        Returns:
+            A record of each stage, and the states after the last one. These have a new axis for each stage,
+            with the latest stage's axis first.
+        """
+        if stages is None:
+            stages = self.household.before_saving
+        expanded = []
+        for stage in stages:
+            record, states = self.expand_stage(stage, states)
+            expanded.append(record)
+        return expanded, states
 
-    def fold(self, steps: Sequence[Step], value: Array) -> tuple[Array, list[Array]]:
-        """From the value at the end of every path: the value before `steps`, and their probabilities."""
-        by_step: list[Array] = []
-        for step in reversed(steps):
-            if step.stage.looks_ahead:
-                after = jnp.broadcast_to(value, (step.size, *value.shape[1:]))
-                value, probabilities = step.before.evaluate(
-                    lambda s, after, stage=step.stage: stage.backward(self.p, s, after), after
-                )
-                probabilities = _checked(step, probabilities)
+    def probabilities(self, expanded: ExpandedStage) -> Array:
+        """Evaluate the probabilities of a stage that does not look ahead. Branches are the first axis."""
+        given = expanded.before.evaluate(
+            lambda s: jnp.asarray(expanded.stage.probabilities(self.p, s), float)
+        )
+        return _checked_probabilities(expanded, given)
+
+    def back_through_stages(self, expanded: Sequence[ExpandedStage], value: Array) -> StageValues:
+        """Go backwards through some stages, from the value after the last to the value before the first.
+
+        A shock takes the expectation over its branches. A stage that looks ahead applies its own `backward`.
+
+        Args:
+            expanded: the stages in the year's order, from `expand_stages`.
+            value: the value in each of the states after the last stage.
+        """
+        probabilities_by_stage: list[Array] = []
+        for record in reversed(expanded):
+            if record.stage.looks_ahead:
+                value_by_branch = jnp.broadcast_to(value, (record.size, *value.shape[1:]))
+                backward = functools.partial(record.stage.backward, self.p)
+                value, probabilities = record.before.evaluate(backward, value_by_branch)
+                probabilities = _checked_probabilities(record, probabilities)
             else:
-                probabilities = self.probabilities(step)
+                probabilities = self.probabilities(record)
                 value = expectation(probabilities, value)
-            by_step.insert(0, probabilities)
-        return value, by_step
+            probabilities_by_stage.insert(0, probabilities)
+        return StageValues(value, probabilities_by_stage)
 
-    # Saving
+    def with_permanent_level(self, states: StateBatch) -> StateBatch:
+        """Set the level of permanent income to last year's times its growth, if the level is tracked.
 
-    def cash(self, states: States) -> Array:
-        return states.number("cash", self.household.save.cash, self.p)
+        It is set only after the stages, because they must not depend on the level.
+        """
+        permanent = self.household.permanent
+        if permanent is None or permanent.level is None:
+            return states
+        return states.with_variables({permanent.level: states[LAST_YEARS_LEVEL] * states[permanent.name]})
 
-    def budget(self, states: States) -> Budget:
+    # The saving stage. These methods take the states after all the other stages.
+
+    def cash(self, states: StateBatch) -> Array:
+        """Evaluate cash on hand, before any pay for hours."""
+        return states.evaluate_scalar("cash", self.household.save.cash, self.p)
+
+    def budget(self, states: StateBatch) -> Budget:
+        """Make the link between spending, consumption, hours and utility in these states."""
         save = self.household.save
-        work = None if save.hours is None else Work.offered(save.hours, self.p, states, self.preferences)
-        return Budget(self.preferences, work, save.least_consumption)
+        labour = None
+        if save.hours is not None:
+            labour = LabourSupply.in_states(save.hours, self.p, states, self.preferences)
+        return Budget(self.preferences, labour, save.least_consumption)
 
-    def decide(self, rule: Rule, states: States) -> Decision:
-        """What households do at the last stage."""
+    def decide(self, rule: Rule, states: StateBatch) -> Decision:
+        """Apply this age's decision `rule` at the cash on hand of each state."""
         return rule.decide(self.budget(states), rule.row_of(states), self.cash(states))
 
-    def prospects(self, states: States) -> Prospects:
+    def saving_terms(self, states: StateBatch) -> SavingTerms:
+        """Evaluate the limit, discount factor, survival and bequest.
+
+        At the last age survival is zero and the limit is at least zero, so that no one can end life in debt.
+        """
         household = self.household
-        bequest = household.bequest
-        last_age = states["age"] == household.ages[-1]
-        limit = states.number("The limit", household.save.limit, self.p)
-        survival = states.number("survival", household.survival, self.p)
+        is_last_age = states["age"] == household.ages[-1]
+        limit = states.evaluate_scalar("The limit", household.save.limit, self.p)
+        survival = states.evaluate_scalar("survival", household.survival, self.p)
         survival = jnp.where((survival >= 0) & (survival <= 1), survival, jnp.nan)
-        return Prospects(
-            limit=jnp.where(last_age & (limit < 0), 0, limit),
-            discount=states.number("discount", household.discount, self.p),
-            survival=jnp.where(last_age, 0, survival),
-            bequest_weight=states.number("The bequest's weight", bequest.weight if bequest else 0, self.p),
-            bequest_shift=states.number("The bequest's shift", bequest.shift if bequest else 0, self.p),
+        bequest_weight = household.bequest.weight if household.bequest else 0
+        bequest_shift = household.bequest.shift if household.bequest else 0
+        return SavingTerms(
+            limit=jnp.where(is_last_age & (limit < 0), 0, limit),
+            discount=states.evaluate_scalar("discount", household.discount, self.p),
+            survival=jnp.where(is_last_age, 0, survival),
+            bequest_weight=states.evaluate_scalar("The bequest's weight", bequest_weight, self.p),
+            bequest_shift=states.evaluate_scalar("The bequest's shift", bequest_shift, self.p),
         )
 
-    def columns(self, states: States, decision: Decision) -> dict[str, Array]:
-        """The variables that a user sees of households that have decided."""
+    def columns(self, states: StateBatch, decision: Decision) -> dict[str, Array]:
+        """Collect what a user sees: this year's states, the choices in `decision`, and the outputs."""
         chosen = {"cash": decision.cash, "consumption": decision.consumption, "savings": decision.savings}
         if self.household.save.hours is not None:
             chosen["hours"] = self.budget(states).hours(decision.consumption)
-        states = states.setting(chosen)
+        states = states.with_variables(chosen)
         for name, output in self.household.outputs.items():
-            states = states.setting({name: states.number(f"The output {name}", output, self.p)})
-        hidden = (BRANCH, LAST)
+            states = states.with_variables(
+                {name: states.evaluate_scalar(f"The output {name}", output, self.p)}
+            )
+        hidden = (POSITION_PREFIX, LAST_YEAR_PREFIX)
+        # The age, which is the only scalar, is left out too.
         return {name: x for name, x in states.variables.items() if x.ndim and not name.startswith(hidden)}
 
     # Into the next year
 
-    def turn(self, states: States, savings: Array) -> States:
-        """The states in which households start next year."""
-        kept = {key: states[key] for name in self.household.types for key in (name, BRANCH + name)}
-        kept |= {"age": states["age"] + 1, self.household.save.name: savings}
-        following = replace(states, variables=kept)
+    def next_year_states(self, states: StateBatch, savings: Array) -> StateBatch:
+        """Make the states in which households start next year, on the same axes as this year's `states`.
+
+        They are a year older, and hold `savings` as their assets. They keep their types, and this year's
+        outcome of each remembering stage becomes `s.last.<name>`. All other variables are dropped.
+        """
+        variables = {}
+        for name in self.household.types:
+            variables[name] = states[name]
+            variables[POSITION_PREFIX + name] = states.position(name)
+        variables["age"] = states["age"] + 1
+        variables[self.household.save.name] = savings
+        following = replace(states, variables=variables)
         for stage in self.household.remembering:
-            following = self.with_memory(following, stage, states.position(stage.name))
+            following = self.with_last_outcome(following, stage, states.position(stage.name))
         return following
 
-    def in_last_years_units(self, value: Array, rule: Rule, states: States) -> Array:
-        """Since u(g c) = g^(1 - gamma) u(c) + u(g), where g is the growth of permanent income."""
+    def in_last_years_units(self, value: Array, rule: Rule, states: StateBatch) -> Array:
+        """Convert a value from units of this year's permanent income to units of last year's.
+
+        If permanent income has grown by the factor g, all consumption from now on is g times larger in the
+        old units. CRRA utility has u(g c) = g^(1 - gamma) u(c) + u(g), so the value becomes::
+
+            g^(1 - gamma) * value + rule.discounted_years * u(g)
+
+        Without `PermanentIncome`, the value is returned as it is.
+        """
         if self.household.permanent is None:
             return value
         growth = states[self.household.permanent.name]
-        horizon = take(rule.horizon, rule.row_of(states))
-        return growth * self.preferences.marginal(growth) * value + horizon * self.preferences.utility(growth)
+        discounted_years = take(rule.discounted_years, rule.row_of(states))
+        scale = growth * self.preferences.marginal(growth)  # g^(1 - gamma)
+        return scale * value + discounted_years * self.preferences.utility(growth)
 
-    def at_start(self, rule: Rule, states: States) -> Continuation:
-        """The value of starting the year in `states`, and its slope in assets."""
+    def value_at_start(self, rule: Rule, states: StateBatch) -> Continuation:
+        """Compute the value of starting the year in `states`, before any stage, and its derivative in assets.
+
+        `rule` is that of the states' own age. Once every shock that has an `until` is past it, those shocks
+        are given a single branch, which is much less work.
+        """
         stages = self.household.before_saving
-        fewer = list(stages)
-        last_ages = []
-        for position, stage in enumerate(stages):
+        stages_after_risk = list(stages)
+        last_risky_ages = []
+        for index, stage in enumerate(stages):
             if isinstance(stage, Shock) and stage.until is not None:
-                fewer[position] = stage.after_risk()
-                last_ages.append(stage.until)
-        if not last_ages or on_accelerator():  # where a branch makes the device wait for the host
-            return self._value_through(stages, rule, states)
+                stages_after_risk[index] = stage.after_risk()
+                last_risky_ages.append(stage.until)
+        # On an accelerator, a conditional would make the device wait for the host.
+        if not last_risky_ages or on_accelerator():
+            return self._value_before(stages, rule, states)
         return jax.lax.cond(
-            states["age"] > max(last_ages),
-            lambda: self._value_through(fewer, rule, states),
-            lambda: self._value_through(stages, rule, states),
+            states["age"] > max(last_risky_ages),
+            lambda: self._value_before(stages_after_risk, rule, states),
+            lambda: self._value_before(stages, rule, states),
         )
 
-    def _value_through(self, stages: Sequence[Stage], rule: Rule, states: States) -> Continuation:
-        """`at_start`, for a year that has these stages.
+    def _value_before(self, stages: Sequence[Stage], rule: Rule, states: StateBatch) -> Continuation:
+        """Compute `value_at_start` for a year with these stages.
 
-        The value at the last stage has the slope u'(c) in cash, by the envelope theorem. Differentiating the
-        stages around that tangent gives the slope in assets, so no stage has to supply a derivative.
+        By the envelope theorem, the value at the saving stage has the derivative u'(c) in cash. So near each
+        state's own cash m0 it is V(m0) + u'(c) (m - m0). Taking that line back through the stages, and
+        differentiating in assets, gives the marginal value. No stage has to supply a derivative of its own.
         """
-        assets = self.household.save.name
-        steps, saving = self.unfold(states, stages)
-        decision = self.decide(rule, saving)
-        # As an exponential it shares the log that utility takes, and costs a third of a power.
+        assets_name = self.household.save.name
+        expanded, saving_states = self.expand_stages(states, stages)
+        decision = self.decide(rule, saving_states)
+        # Written as an exponential, u'(c) reuses the log that utility takes, and costs a third of a power.
         marginal_utility = jnp.exp(-jnp.log(decision.consumption) * self.preferences.risk_aversion)
 
-        def value_with(held: Array) -> Array:
-            steps, saving = self.unfold(states.setting({assets: held}), stages)
-            tangent = decision.value + marginal_utility * (self.cash(saving) - decision.cash)
-            return self.fold(steps, self.in_last_years_units(tangent, rule, saving))[0]
+        def value_with(assets: Array) -> Array:
+            expanded, saving_states = self.expand_stages(states.with_variables({assets_name: assets}), stages)
+            linearised = decision.value + marginal_utility * (self.cash(saving_states) - decision.cash)
+            rescaled = self.in_last_years_units(linearised, rule, saving_states)
+            return self.back_through_stages(expanded, rescaled).value
 
-        value, slope = jax.jvp(value_with, (states[assets],), (jnp.ones_like(states[assets]),))
+        assets = states[assets_name]
+        value, marginal_value = jax.jvp(value_with, (assets,), (jnp.ones_like(assets),))
         if self.household.permanent is None:
-            return Continuation(value, slope, jnp.zeros(()))
-        return Continuation(value, slope, self.fold(steps, take(rule.horizon, rule.row_of(saving)))[0])
+            return Continuation(value, marginal_value, jnp.zeros(()))
+        years_at_saving = take(rule.discounted_years, rule.row_of(saving_states))
+        return Continuation(value, marginal_value, self.back_through_stages(expanded, years_at_saving).value)
 
     def continuation(
-        self, following: Rule | None, states: States, prospects: Prospects, savings: Array
+        self, next_rule: Rule | None, states: StateBatch, terms: SavingTerms, savings: Array
     ) -> Continuation:
-        """What `savings` are worth, given next year's rule, which is None at the last age."""
-        nothing = jnp.zeros(())
-        alive = Continuation(jnp.zeros_like(savings), jnp.zeros_like(savings), nothing)
-        if following is not None:
-            alive = self.at_start(following, self.turn(states, savings))
-        dead = Continuation(nothing, nothing, nothing)
-        if self.household.bequest is not None:
-            estate = jnp.maximum(prospects.bequest_shift + savings, self.household.save.least_consumption)
-            weight = prospects.bequest_weight
-            dead = Continuation(
-                weight * self.preferences.utility(estate), weight * self.preferences.marginal(estate), weight
+        """Compute the continuation value of savings a', and its derivative in a'.
+
+        With V the value at the start of next year, and B the utility of a bequest, it is::
+
+            W(a') = discount * (survival * V(a') + (1 - survival) * B(a'))
+
+        Args:
+            next_rule: next year's decision rule, or None at the last age.
+            states: this year's states at the saving stage.
+            terms: the discount factor, survival and bequest in those states.
+            savings: the levels of a', along the last axis.
+        """
+        zero = jnp.zeros(())
+        if next_rule is None:
+            if_alive = Continuation(jnp.zeros_like(savings), jnp.zeros_like(savings), zero)
+        else:
+            if_alive = self.value_at_start(next_rule, self.next_year_states(states, savings))
+
+        if self.household.bequest is None:
+            if_dead = Continuation(zero, zero, zero)
+        else:
+            shifted_bequest = jnp.maximum(
+                terms.bequest_shift + savings, self.household.save.least_consumption
+            )
+            if_dead = Continuation(
+                value=terms.bequest_weight * self.preferences.utility(shifted_bequest),
+                marginal_value=terms.bequest_weight * self.preferences.marginal(shifted_bequest),
+                discounted_years=terms.bequest_weight,
             )
 
-        def expected(if_alive: Array, if_dead: Array) -> Array:
-            return prospects.discount * (prospects.survival * if_alive + (1 - prospects.survival) * if_dead)
+        def discounted_expectation(alive: Array, dead: Array) -> Array:
+            return terms.discount * (terms.survival * alive + (1 - terms.survival) * dead)
 
-        return jax.tree.map(expected, alive, dead)
+        return jax.tree.map(discounted_expectation, if_alive, if_dead)
 
 
 def expectation(probabilities: Array, values: Array) -> Array:
-    """Over the branches of a stage, which run along the first axis."""
-    # XLA is quick at one large matrix product, but slow at a small one for each state.
-    by_state = any(min(sizes) > 1 for sizes in zip(probabilities.shape[1:], values.shape[1:], strict=True))
-    if by_state and len(values) == len(probabilities) <= _FEW_BRANCHES:
+    """Compute sum_j probabilities[j] * values[j] over a stage's branches j, along the first axis.
+
+    The other axes broadcast against each other, and are those of the result.
+    """
+    # If both arrays vary along one of the other axes, the sum is a small product for each state. XLA is slow
+    # at that, so a short sum is written out. Otherwise it is one large matrix product, at which XLA is quick.
+    other_axes = zip(probabilities.shape[1:], values.shape[1:], strict=True)
+    both_vary = any(min(lengths) > 1 for lengths in other_axes)
+    if both_vary and len(values) == len(probabilities) <= _FEW_BRANCHES:
         return functools.reduce(jnp.add, probabilities * values)
     shape = jnp.broadcast_shapes(probabilities.shape, values.shape)
     return sum_of_product([probabilities, values], (1, *shape[1:]))[0]
 
 
-def _checked(step: Step, probabilities: Array) -> Array:
-    """NaN in place of anything that is not a distribution, so that it cannot pass unseen."""
-    shape = probabilities.shape[: probabilities.ndim - len(step.before.axes)]
-    if shape != (step.size,):
-        raise InputError(f"{step.stage.name} has {step.size} values, but probabilities of shape {shape}.")
-    sums_to_one = jnp.abs(probabilities.sum(axis=0, keepdims=True) - 1) < _ROUNDING
-    return jnp.where(sums_to_one & (probabilities > -_ROUNDING), probabilities, jnp.nan)
+def _checked_probabilities(expanded: ExpandedStage, probabilities: Array) -> Array:
+    """Replace by NaN any probabilities that are negative or do not sum to 1, so that they cannot pass unseen.
+
+    Their values cannot raise an error under `jit`, but their shape can.
+    """
+    shape = expanded.before.own_shape(probabilities)
+    if shape != (expanded.size,):
+        raise InputError(
+            f"{expanded.stage.name} has {expanded.size} values, but probabilities of shape {shape}."
+        )
+    sums_to_one = jnp.abs(probabilities.sum(axis=0, keepdims=True) - 1) < _PROBABILITY_TOLERANCE
+    return jnp.where(sums_to_one & (probabilities > -_PROBABILITY_TOLERANCE), probabilities, jnp.nan)
