@@ -216,7 +216,7 @@ def newton(f: Function, start: ArrayLike, *, tolerance: float = 1e-10, max_steps
 
         >>> import jax.numpy as jnp
         >>> from hetinc.numerics import newton
-        >>> root = newton(lambda x: jnp.array([x.sum() - 5, x.prod() - 6]), jnp.array([0.0, 1.0]))
+        >>> root = newton(lambda x: jnp.array([x.sum() - 5, x.prod() - 6]), jnp.array([1.0, 4.0]))
         >>> print(root.value.round(6), root.converged)
         [2. 3.] True
     """
