@@ -163,8 +163,10 @@ def _faults_at_entry(year: Year) -> _EntryFaults:
     assets = states[save.name]
     is_beyond_grid = assets - assets.min() > save.grid.upper
     share_beyond_grid = year.back_through_stages(expanded, 1.0 * is_beyond_grid).value.reshape(())
-    # `Year` replaces invalid probabilities by NaN, which makes that share NaN.
-    return _EntryFaults(jnp.isnan(share_beyond_grid), share_beyond_grid > MAX_SHARE_OFF_GRID)
+    # `Year` replaces invalid probabilities by NaN. They are checked directly, because a NaN that is
+    # multiplied by a false condition need not reach that share once the product is compiled.
+    is_invalid = jnp.stack([_any_not_finite(year.probabilities(record)) for record in expanded])
+    return _EntryFaults(is_invalid.any(), share_beyond_grid > MAX_SHARE_OFF_GRID)
 
 
 def _faults_at_age(year: Year, remembered_sizes: Sequence[int], age: Array) -> _YearFaults:
