@@ -13,8 +13,9 @@ from hetinc.data.panel import Panel
 from hetinc.models import kaplan
 from hetinc.models.kaplan.accuracy import optimality_errors
 from hetinc.models.kaplan.model import true_profiles
+from hetinc.models.kaplan.parameters import as_float_arrays
 from hetinc.models.kaplan.presets import published
-from hetinc.models.kaplan.synthetic import as_arrays, compiled_solve
+from hetinc.models.kaplan.solver import compiled_solve
 
 TRUTH = published("table2-1").values
 START = {"gamma": 1.3, "sigma": 0.7, "chi": 1.3, "borrowing_limit": 0.7, "cv_phi": 1.3}
@@ -27,7 +28,7 @@ REFORMS = {
 
 
 def accuracy(preset: str) -> dict[str, float]:
-    p, key = as_arrays(kaplan.Parameters(**published(preset).values)), jax.random.key(0)
+    p, key = as_float_arrays(kaplan.Parameters(**published(preset).values)), jax.random.key(0)
     solution, draw = compiled_solve(p, grids=kaplan.Grids()), jax.jit(kaplan.draw, static_argnums=1)
     few = draw(key, 2_000, p)
     errors = jax.device_get(
@@ -36,8 +37,8 @@ def accuracy(preset: str) -> dict[str, float]:
     exact, simulated = (jax.jit(true_profiles)(solution, shocks) for shocks in (None, draw(key, 200_000, p)))
     return {
         "largest budget error": np.abs(errors.budget).max(),
-        "mean labour error": np.abs(errors.labour[~errors.at_the_cap]).mean(),
-        "mean Euler error": np.abs(errors.euler[~errors.at_the_limit]).mean(),
+        "mean labour error": np.abs(errors.labour[~errors.at_hours_cap]).mean(),
+        "mean Euler error": np.abs(errors.euler[~errors.at_borrowing_limit]).mean(),
         "largest gap to 200,000 agents": np.abs(np.subtract(exact[:7], simulated[:7])).max(),
         "fall in var(log hours) over 15 years": float(1 - exact.var_h[15] / exact.var_h[0]),
     }

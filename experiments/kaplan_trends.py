@@ -17,7 +17,7 @@ from validity import pattern_of
 from hetinc import Panel
 from hetinc.models.kaplan.data import prepare
 from hetinc.models.kaplan.presets import published
-from hetinc.models.kaplan.trends import SHIFTS, Trends, time_trends
+from hetinc.models.kaplan.trends import SHIFTS_TABLE, Trends, time_trends
 
 # What the PSID and the CEX show for 1981-92, a year.
 TRENDS = {"log_hours": 0.0035, "log_wage": -0.0046, "log_consumption": -0.0039}
@@ -44,7 +44,7 @@ def study(number: int, with_fit: bool) -> dict:
         "trending: warned": np.nan,
     }
     if with_fit:
-        shifts = DESIGN.fit(panel, survey=survey, grids=data["grids"]).tables.get(SHIFTS)
+        shifts = DESIGN.fit(panel, survey=survey, grids=data["grids"]).tables.get(SHIFTS_TABLE)
         row["trending: warned"] = float(shifts is not None and shifts["decisive"].any())
     return row
 

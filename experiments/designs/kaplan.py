@@ -13,7 +13,7 @@ from kaplan_psid import samples
 from designs.untidy import Design, heavy_tailed, rotating
 from hetinc import Panel, kaplan
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, EXPERIENCE
-from hetinc.models.kaplan.synthetic import average_hours, lives_of, reports_of
+from hetinc.models.kaplan.synthetic import average_hours, simulate_lives, survey_reports
 
 TRUTH = {"gamma": 2.6, "sigma": 1.9, "borrowing_limit": -0.3, "chi": -0.3, "beta": 0.987}
 GRIDS = kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)  # for the data and the fit alike
@@ -42,7 +42,7 @@ def real_cells():
 def reported(rng, rows):
     p, people = parameters(), rows["id"].max() + 1
     exact = replace(p, v_mu_y=0.0, v_mu_h=0.0, v_mu_c=0.0)
-    reports = reports_of(exact, lives_of(p, int(people), rng.integers(2**31), GRIDS), seed=0)
+    reports = survey_reports(exact, simulate_lives(p, int(people), rng.integers(2**31), GRIDS), seed=0)
     errors = heavy_tailed(rng, 3, people, len(AGES), jump=150.0, rare=0.015)
     errors *= np.sqrt([p.v_mu_y, p.v_mu_h, p.v_mu_c])[:, None, None]
     reports["log_wage"] += errors[0] - errors[1] - (p.v_mu_y + p.v_mu_h) / 2

@@ -1,3 +1,5 @@
+"""Fits of panels that are simulated from the model, and the pieces of a fit."""
+
 import pickle
 from functools import partial
 
@@ -13,9 +15,10 @@ from hetinc.errors import InputError
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.lifecycle.counterfactuals import Insurance
 from hetinc.models import kaplan
+from hetinc.models.kaplan.parameters import as_float_arrays
 from hetinc.models.kaplan.presets import published
-from hetinc.models.kaplan.profiles import profile
-from hetinc.models.kaplan.synthetic import as_arrays, lives_of
+from hetinc.models.kaplan.profiles import mean_profile
+from hetinc.models.kaplan.synthetic import simulate_lives
 
 SMALL = kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)
 TRUTH = published("table2-1").values
@@ -32,20 +35,39 @@ def result(panel):
     return kaplan.fit(panel, grids=SMALL, start={name: x * TRUTH[name] for name, x in factors.items()})
 
 
-def test_a_fit_from_far_off_returns_the_parameters(result):
+def test_a_fit_from_a_distant_start_recovers_the_parameters(result):
     assert result.converged
     for name in ("gamma", "sigma", "chi", "borrowing_limit", "beta", "mean_phi"):
         assert abs(result.estimates[name] - TRUTH[name]) < 3 * result.std_errors[name], name
+
+
+def test_the_true_model_is_not_rejected(result):
     assert result.tests["overidentification"].p_value > 0.001
+
+
+def test_a_result_has_the_papers_figures(result):
     assert {"fit", "labour wedge", "wealth", "margins of hours"} <= set(result.curves)
+
+
+def test_the_figure_of_the_fit_shows_unmatched_profiles_too(result):
     assert result.curves["fit"]["panel"].nunique() == 7
-    steps = result.curves["policy functions"].groupby(["panel", "series"])["value"].diff()
-    panels = result.curves["policy functions"]["panel"]
-    assert steps[panels == "consumption"].min() > 0 > steps[panels == "hours"].max()
 
 
-def test_the_figures_of_the_first_stage_hold_the_truth_in_their_bands(result):
-    p, curves = kaplan.Parameters(), pd.concat(result.curves[name] for name in ("wages", "unemployment"))
+def test_the_wealthier_consume_more_and_work_less(result):
+    policies = result.curves["policy functions"]
+    changes = policies.groupby(["panel", "series"])["value"].diff()
+    assert changes[policies["panel"] == "consumption"].min() > 0
+    assert changes[policies["panel"] == "hours"].max() < 0
+
+
+def test_a_result_notes_the_moments_that_it_matched(result):
+    [note] = [note for note in result.notes if note.code == "kaplan-moments-matched"]
+    assert note.data == {"moments": result.moments["moment"].unique().tolist()}
+
+
+def test_the_figures_of_the_first_stage_hold_the_truth_in_narrow_bands(result):
+    p = kaplan.Parameters()
+    curves = pd.concat(result.curves[name] for name in ("wages", "unemployment"))
     persistent = p.v_eta * (1 - p.rho ** (2 * np.arange(1, 37))) / (1 - p.rho**2)
     for name, series, truth in [
         ("parts of var(log wage)", "persistent", persistent),
@@ -58,12 +80,17 @@ def test_the_figures_of_the_first_stage_hold_the_truth_in_their_bands(result):
         line = curves[(curves["panel"] == name) & (curves["series"] == series)]
         assert (np.abs(line["value"] - np.asarray(truth)) < 3.5 * line["std_error"]).all(), name
         assert (line["std_error"] < line["value"] / 4).all(), name
-    for title, name in (
-        ("wages", "autocovariance of log wages"),
-        ("ratios of hours", "50-10 ratio of hours"),
-    ):
-        data, model = (x for _, x in result.curves[title].query(f"panel == '{name}'").groupby("series"))
-        assert (np.abs(data["value"] - model["value"].to_numpy()) < 4 * data["std_error"]).all(), name
+
+
+@pytest.mark.parametrize(
+    ("title", "plot"),
+    [("wages", "autocovariance of log wages"), ("ratios of hours", "50-10 ratio of hours")],
+)
+def test_the_models_line_lies_within_the_band_of_the_datas(result, title, plot):
+    lines = result.curves[title].query(f"panel == '{plot}'").groupby("series")
+    data = lines.get_group("data")
+    model = lines.get_group("model")
+    assert (np.abs(data["value"] - model["value"].to_numpy()) < 4 * data["std_error"]).all()
 
 
 @pytest.mark.slow
@@ -77,7 +104,7 @@ def test_the_jacobian_in_stages_is_that_of_one_program(result):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-7)
 
 
-def test_the_objective_is_a_plain_function(result):
+def test_the_objective_can_be_jitted(result):
     objective = result.problem.objective
     point = objective.box.from_free(np.array([result.estimates[p.name] for p in result.problem.space.free]))
     assert float(jax.jit(objective)(point)) == pytest.approx(result.objective, rel=1e-6)
@@ -92,30 +119,49 @@ def test_a_smaller_sample_compiles_nothing(panel, caplog):
     assert abs(again.estimates["gamma"] - result.estimates["gamma"]) < result.std_errors["gamma"]
 
 
-def test_simulated_pensions_rest_on_the_hours_that_a_fit_will_find():
-    values, options = {"mean_phi": 40.0}, {"households": 3_000, "grids": SMALL}
-    followed = kaplan.simulate_panel(values=values, **options)
-    hours = np.exp(followed.keep("experience <= 38")["log_hours"].mean()) / 5200
-    given = kaplan.simulate_panel(values=values | {"average_hours": hours}, **options)
-    stale = kaplan.simulate_panel(kaplan.Parameters(**values), **options)
-    wealth = [sample["wealth"].mean() for sample in (followed, given, stale)]
-    assert abs(wealth[0] - wealth[1]) < abs(wealth[0] - wealth[2]) / 5
-    assert not given.warnings
-    assert "average_hours" in stale.warnings[0]
+@pytest.fixture(scope="module")
+def hard_workers():
+    """Panels whose hours exceed the default `average_hours`, with each way of setting that parameter."""
+    values = {"mean_phi": 40.0}
+    options = {"households": 3_000, "grids": SMALL}
+    automatic = kaplan.simulate_panel(values=values, **options)
+    hours = np.exp(automatic.keep("experience <= 38")["log_hours"].mean()) / 5200
+    return {
+        "automatic": automatic,
+        "right": kaplan.simulate_panel(values=values | {"average_hours": hours}, **options),
+        "wrong": kaplan.simulate_panel(kaplan.Parameters(**values), **options),
+    }
 
 
-def test_the_first_stage_returns_its_parameters(result):
-    table, p = result.tables["first stage"].set_index("name"), kaplan.Parameters()
+def test_simulated_pensions_rest_on_the_hours_that_a_fit_will_find(hard_workers):
+    wealth = {name: sample["wealth"].mean() for name, sample in hard_workers.items()}
+    assert abs(wealth["automatic"] - wealth["right"]) < abs(wealth["automatic"] - wealth["wrong"]) / 5
+
+
+def test_a_simulation_warns_only_if_pensions_rest_on_the_wrong_hours(hard_workers):
+    assert not hard_workers["right"].warnings
+    warning = hard_workers["wrong"].warnings[0]
+    assert warning.code == "kaplan-average-hours-mismatch"
+    assert warning.data["average_hours"] == 0.44
+
+
+def test_the_first_stage_recovers_its_scalar_parameters(result):
+    p = kaplan.Parameters()
+    table = result.tables["first stage"].set_index("name")
     names = [name for name in table.index if hasattr(p, name)]
     assert len(names) == 13
     for name in names:
         assert abs(table.estimate[name] - getattr(p, name)) < 3.5 * table.std_error[name] + 1e-3, name
+
+
+def test_the_first_stage_recovers_its_profiles(result):
+    p = kaplan.Parameters()
     gap = result.parameters.wage_profile - p.wage_profile
     assert np.abs(gap - gap.mean()).max() < 0.04
     np.testing.assert_allclose(result.parameters.incidence, p.incidence, atol=0.02)
 
 
-def test_the_parametric_bootstrap_keeps_the_rows_and_problems_pickle(result, panel):
+def test_a_pickled_problem_resimulates_a_panel_like_the_data(result, panel):
     again, survey = pickle.loads(pickle.dumps(result.problem)).resimulate(result.parameters, 3)
     assert survey is None
     np.testing.assert_array_equal(again["experience"], panel["experience"])
@@ -123,18 +169,21 @@ def test_the_parametric_bootstrap_keeps_the_rows_and_problems_pickle(result, pan
 
 
 def test_counterfactuals_are_on_the_grids_of_the_fit(result, monkeypatch):
-    """The verbs are tested apart. Stand-ins spare a minute of compiling."""
+    """The model's functions have their own tests. Stand-ins spare a minute of compiling."""
     monkeypatch.setattr(kaplan, "mpc", lambda p, groups, grids: np.full((38, groups), grids.assets) * p.gamma)
     monkeypatch.setattr(kaplan, "insurance", lambda p, grids: Insurance(*np.ones((2, 37))))
     spent = hetinc.counterfactuals(result).curves["marginal propensity to consume"]
     np.testing.assert_allclose(spent["std_error"], SMALL.assets * result.std_errors["gamma"])
+
+
+def test_a_reform_outside_a_parameters_range_is_refused(result):
     with pytest.raises(InputError, match="outside its range"):
         hetinc.counterfactuals(result, {"reform": {"borrowing_limit": 1.0}})
 
 
 @pytest.mark.slow
 def test_gradients_match_differences_through_the_calibration():
-    p = as_arrays(kaplan.Parameters(lazy=0.3, v_mu_y=0.01, tau_0=0.01))
+    p = as_float_arrays(kaplan.Parameters(lazy=0.3, v_mu_y=0.01, tau_0=0.01))
     names = [
         "gamma",
         "sigma",
@@ -161,7 +210,7 @@ def test_gradients_match_differences_through_the_calibration():
 
 def test_profiles_and_their_errors_match_dense_least_squares(panel):
     rows = panel.keep("experience <= 38")
-    found = profile(rows, rows["log_hours"], "C(year)")
+    found = mean_profile(rows, rows["log_hours"], "C(year)")
     years = pd.get_dummies(rows["year"], drop_first=True).to_numpy(float)
     x = np.c_[pd.get_dummies(rows["experience"]).to_numpy(float), years - years.mean(0)]
     inverse = np.linalg.inv(x.T @ x)
@@ -174,13 +223,26 @@ def test_profiles_and_their_errors_match_dense_least_squares(panel):
     np.testing.assert_allclose(joint_covariance([found.estimate]), expected, rtol=2e-3, atol=1e-12)
 
 
-def test_bootstrap_weights_approach_their_limit_with_a_survey(panel):
+@pytest.fixture(scope="module")
+def problem_with_survey(panel):
     survey = Panel(panel.frame.drop(columns="id").iloc[::4])
-    problem = kaplan.problem(panel, survey=survey, grids=SMALL, weight_replications=25, preset="table2-3")
-    used, consumption = problem.moments.used, problem.moments.labels["moment"].str.contains("consumption")
-    assert used.sum() == 7 * 36 - 1
-    assert np.median((problem.weights * problem.moments.std_errors**2)[used]) == pytest.approx(1, abs=0.15)
-    assert not problem.moments.covariance[np.ix_(consumption, ~consumption)].any()
+    return kaplan.problem(panel, survey=survey, grids=SMALL, weight_replications=25, preset="table2-3")
+
+
+def test_seven_profiles_give_every_moment_but_one_mean_of_consumption(problem_with_survey):
+    assert problem_with_survey.moments.used.sum() == 7 * 36 - 1
+
+
+def test_bootstrap_weights_approach_the_inverse_clustered_variances(problem_with_survey):
+    moments = problem_with_survey.moments
+    ratios = problem_with_survey.weights * moments.std_errors**2
+    assert np.median(ratios[moments.used]) == pytest.approx(1, abs=0.15)
+
+
+def test_the_surveys_moments_are_independent_of_the_panels(problem_with_survey):
+    moments = problem_with_survey.moments
+    from_survey = moments.labels["moment"].str.contains("consumption")
+    assert not moments.covariance[np.ix_(from_survey, ~from_survey)].any()
 
 
 @pytest.mark.parametrize("effects", ["year", "cohort"])
@@ -191,12 +253,24 @@ def test_effects_remove_their_own_trend(panel, effects):
     np.testing.assert_allclose(*values, atol=1e-8)
 
 
-def test_missing_columns_are_told(panel):
+@pytest.fixture(scope="module")
+def problem_with_few_columns(panel):
     bare = Panel(panel.frame.drop(columns=["wealth", "weeks_unemployed", "experience"]))
-    problem = kaplan.problem(bare, grids=SMALL)
-    assert sum("wealth" in note for note in problem.notes) == 2
-    assert "weeks_unemployed" in problem.warnings[0]
-    assert problem.inputs.targets.retirement_wealth == 3.52
+    return kaplan.problem(bare, grids=SMALL)
+
+
+def test_a_panel_without_wealth_gets_a_note_for_each_default(problem_with_few_columns):
+    codes = [note.code for note in problem_with_few_columns.notes]
+    assert codes.count("kaplan-default-initial-wealth") == 1
+    assert codes.count("kaplan-default-retirement-wealth") == 1
+
+
+def test_a_panel_without_wealth_gets_the_papers_target(problem_with_few_columns):
+    assert problem_with_few_columns.inputs.targets.retirement_wealth == 3.52
+
+
+def test_a_panel_without_unemployment_gets_a_warning(problem_with_few_columns):
+    assert problem_with_few_columns.warnings[0].code == "kaplan-default-unemployment"
 
 
 @pytest.mark.parametrize(
@@ -218,18 +292,22 @@ def test_bad_options_are_refused(panel, options, message):
 def test_presets_follow_the_tables():
     assert len(kaplan.PRESETS) == 14
     assert published("table1-2").estimated == ("gamma", "sigma", "cv_phi")
-    assert published("table6-4")[2:] == (kaplan.Profiles._fields[:7], "cohort", True)
+    last = published("table6-4")
+    assert (last.moments, last.effects, last.spells) == (kaplan.Profiles._fields[:7], "cohort", True)
+
+
+def test_the_default_parameters_are_those_of_the_default_preset():
     assert all(getattr(kaplan.Parameters(), name) == value for name, value in TRUTH.items())
 
 
-def test_the_wedge_accounts_for_the_fall_in_hours_inequality():
+def test_the_labour_wedge_accounts_for_the_fall_in_hours_inequality():
     p = kaplan.Parameters()
-    wedge = kaplan.labour_wedge(p, lives_of(p, 20_000, 0, SMALL)).loc[18]
+    wedge = kaplan.labour_wedge(p, simulate_lives(p, 20_000, 0, SMALL)).loc[18]
     assert wedge["unemployment"] < wedge["hours"] / 2 < 0
     assert abs(wedge["other"]) < abs(wedge["hours"]) / 10
 
 
-def test_decompositions_match_direct_sums(panel):
+def test_the_split_within_and_between_groups_matches_direct_sums(panel):
     rows = panel.assign(idle="weeks_unemployed > 0").keep("experience == 10 or experience == 11")
     young = rows.frame.query("experience == 10")
     split = kaplan.within_between(rows, ["idle"])
@@ -239,20 +317,23 @@ def test_decompositions_match_direct_sums(panel):
     expected = change @ older.idle.value_counts(normalize=True)
     assert split.within_fixed_mix.diff()[11] == pytest.approx(expected)
 
-    margins = kaplan.hours_margins(rows).loc[10]
-    assert margins.extensive + margins.intensive + 2 * margins.covariance == pytest.approx(
-        young.log_hours.var(ddof=0)
-    )
+
+def test_the_margins_of_hours_add_up_to_their_variance(panel):
+    margins = kaplan.hours_margins(panel).loc[10]
+    variance = panel.frame.query("experience == 10").log_hours.var(ddof=0)
+    assert margins.extensive + margins.intensive + 2 * margins.covariance == pytest.approx(variance)
+
+
+def test_the_statistics_of_wealth_match_direct_sums(panel):
     one_year = panel.keep("year == 1980")
     wealth = one_year.frame.query("experience == 30").wealth.to_numpy()
     statistics = kaplan.wealth_statistics(one_year).loc[30]
-    assert statistics["Gini of wealth"] == pytest.approx(
-        np.abs(wealth[:, None] - wealth).mean() / wealth.mean() / 2
-    )
+    gini = np.abs(wealth[:, None] - wealth).mean() / wealth.mean() / 2
+    assert statistics["Gini of wealth"] == pytest.approx(gini)
     assert statistics["var(log wealth)"] == pytest.approx(np.log(wealth[wealth > 0]).var())
 
 
-def test_no_one_cell_moves_the_level_of_the_consumption_profile(panel):
+def test_no_single_cell_moves_the_level_of_the_consumption_profile(panel):
     problems = [
         kaplan.problem(rows, grids=SMALL, effects="raw")
         for rows in (panel, panel.assign(log_consumption="log_consumption + 0.1 * (experience == 3)"))

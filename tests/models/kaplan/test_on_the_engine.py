@@ -29,16 +29,17 @@ def declared(grids, retired_years):
         return e.shares.reshape(by_type).sum(axes)
 
     def chain(e, s):
-        moves = jnp.where(
+        transition_matrix = jnp.where(
             s.period < YEARS, e.moves[jnp.clip(s.period - 1, 0, YEARS - 1)], jnp.eye(grids.persistent)
         )
-        return jnp.arange(grids.persistent), moves, shares(e, (0, 1))
+        return jnp.arange(grids.persistent), transition_matrix, shares(e, (0, 1))
 
     def log_wage(e, s):
         return e.log_wage[year(s), s.shock, s.fixed * grids.persistent + s.z]
 
     def net_wage(e, s):
-        p, power = e.parameters, 1 + e.parameters.tau_2
+        p = e.parameters
+        power = 1 + p.tau_2
         return (s.period < YEARS) * jnp.exp(log_wage(e, s)) * (p.tau_1 / power / (1 + p.tau_c)) ** (1 / power)
 
     def disutility(e, s):
@@ -92,7 +93,8 @@ def declared(grids, retired_years):
 
 def profiles(household, parameters, grids):
     population = lc.solve(household, build_economy(parameters, grids)).distribution(last_age=YEARS - 1)
-    c, h = jnp.log(population["consumption"]), jnp.log(population["hours"])
+    c = jnp.log(population["consumption"])
+    h = jnp.log(population["hours"])
     return {
         "mean_c": population.mean(c),
         "mean_h": population.mean(h),

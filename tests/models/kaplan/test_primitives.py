@@ -20,6 +20,7 @@ from hetinc.runtime.devices import schedule
 pytestmark = pytest.mark.slow
 TINY = kaplan.Grids(assets=12, phi=1, fixed=1, persistent=3, transitory=2)
 P = kaplan.Parameters()
+GRID = Grid(0.0, 10.0, 9, bend=0.3)
 quickly = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
@@ -73,45 +74,64 @@ def test_both_schedules_give_the_same_moments_and_jacobian():
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-8)
 
 
-def test_an_accelerator_gets_no_branch_and_no_rounded_product():
+@pytest.fixture(scope="module")
+def accelerator_program():
+    """The text of the Jacobian of the moments in float32, lowered for a GPU."""
+
     def single(gamma):
         shocks = kaplan.draw(jax.random.key(0), 50, P, grids=TINY)
         p = replace(P, gamma=gamma)
         return [kaplan.moments(p, grids=TINY, shocks=s, precision="float32") for s in (None, shocks)]
 
     with schedule("accelerator"):
-        program = jax.jit(jax.jacfwd(single)).trace(2.0).lower(lowering_platforms=("cuda",)).as_text()
-    products = re.findall(r"dot_general.*xf32>$", program, re.MULTILINE)
+        return jax.jit(jax.jacfwd(single)).trace(2.0).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_an_accelerator_multiplies_matrices_in_full_precision(accelerator_program):
+    products = re.findall(r"dot_general.*xf32>$", accelerator_program, re.MULTILINE)
     assert products
     assert all("HIGHEST" in product for product in products)
-    assert not re.search(r"stablehlo\.(case|if)\b", program)
+
+
+def test_an_accelerator_gets_no_branch(accelerator_program):
+    assert not re.search(r"stablehlo\.(case|if)\b", accelerator_program)
 
 
 @pytest.mark.parametrize("name", ["cpu", "accelerator"])
-def test_the_asset_grid_inverts_like_numpy_and_keeps_two_moments(name):
-    generator, grid = np.random.default_rng(0), Grid(0.0, 10.0, 9, bend=0.3)
-    points = np.asarray(grid.points)
-    values = np.sort(generator.uniform(-2, 12, (9, 2, 20)), axis=0)
+def test_inverting_on_the_asset_grid_matches_numpy(name):
+    points = np.asarray(GRID.points)
+    values = np.sort(np.random.default_rng(0).uniform(-2, 12, (9, 2, 20)), axis=0)
     values[-1] = 12
-    mass, wealth = generator.random((2, 50, 4)) * np.array([1, 10])[:, None, None]
     with schedule(name):
-        inverses = jax.jit(partial(invert_on_grid, grid))(values)
-        shared = jax.jit(partial(deposit, grid, kinds=4))(mass, wealth, np.arange(4))
-    np.testing.assert_allclose(
-        inverses, np.apply_along_axis(lambda x: np.interp(points, x, points), 0, values)
-    )
+        inverses = jax.jit(partial(invert_on_grid, GRID))(values)
+    expected = np.apply_along_axis(lambda x: np.interp(points, x, points), 0, values)
+    np.testing.assert_allclose(inverses, expected)
+
+
+@pytest.mark.parametrize("name", ["cpu", "accelerator"])
+def test_moving_households_onto_the_asset_grid_keeps_their_mass_mean_and_variance(name):
+    points = np.asarray(GRID.points)
+    generator = np.random.default_rng(0)
+    mass = generator.random((50, 4))
+    wealth = 10 * generator.random((50, 4))
+    with schedule(name):
+        on_grid = jax.jit(partial(deposit, GRID, kinds=4))(mass, wealth, np.arange(4))
     for power in range(3):
-        np.testing.assert_allclose(points**power @ shared, np.sum(mass * wealth**power, axis=0))
+        np.testing.assert_allclose(points**power @ on_grid, np.sum(mass * wealth**power, axis=0))
 
 
-def test_true_transitory_risk_has_no_kink_and_no_flat_in_measurement_error():
+def test_true_transitory_risk_is_a_smooth_positive_part_of_what_measurement_error_leaves():
     p = replace(P, v_mu_h=0.0, v_eps_profile=np.linspace(0.4, 2, 38))
     errors = np.linspace(0, 0.16, 1601)
-    left = np.asarray(jax.vmap(lambda v: transitory_variance(replace(p, v_mu_y=v)))(errors))
-    measured, derivative = p.v_eps * p.v_eps_profile, np.diff(left, axis=0) / 1e-4
+    true = np.asarray(jax.vmap(lambda v: transitory_variance(replace(p, v_mu_y=v)))(errors))
+    measured = p.v_eps * p.v_eps_profile
+    derivative = np.diff(true, axis=0) / 1e-4
     small = errors[:, None] <= 0.8 * measured
-    np.testing.assert_allclose(left[small], (measured - errors[:, None])[small])
-    assert (left > 0).all()
+    np.testing.assert_allclose(true[small], (measured - errors[:, None])[small])
+    assert (true > 0).all()
     assert (derivative < 0).all()
     assert np.abs(np.diff(derivative, axis=0)).max() < 0.02  # a kink would be a jump of 1
+
+
+def test_no_measured_transitory_variance_leaves_no_true_one():
     assert (transitory_variance(replace(P, v_eps=0.0)) < 1e-12).all()

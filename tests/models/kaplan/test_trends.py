@@ -6,11 +6,11 @@ import pytest
 
 import hetinc
 from hetinc import Panel, kaplan
-from hetinc.models.kaplan.data import MOMENTS, prepare
-from hetinc.models.kaplan.trends import SHIFTS, time_trends
+from hetinc.messages import as_message
+from hetinc.models.kaplan.data import MEANS, prepare
+from hetinc.models.kaplan.trends import SHIFTS_TABLE, time_trends
 
 SMALL = kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)
-MEANS = MOMENTS[:2]
 
 
 def sample(seed, trend=0.0, households=700):
@@ -36,11 +36,23 @@ def trends_in(rows):
     return time_trends(prepare(Panel(rows), None), MEANS)
 
 
-def test_a_trend_added_to_the_data_is_returned_exactly():
-    without, with_trend = trends_in(sample(0)), trends_in(sample(0, trend=0.02))
+@pytest.fixture(scope="module")
+def without_trend():
+    return trends_in(sample(0))
+
+
+@pytest.fixture(scope="module")
+def with_trend():
+    return trends_in(sample(0, trend=0.02))
+
+
+def test_a_trend_added_to_the_data_is_recovered_exactly(without_trend, with_trend):
     assert with_trend.names == ("mean_c", "mean_h", "mean_w")
-    np.testing.assert_allclose(with_trend.values - without.values, [0, 0.02, -0.04], atol=1e-9)
-    assert without.significant.tolist() == [False, False, False]
+    np.testing.assert_allclose(with_trend.values - without_trend.values, [0, 0.02, -0.04], atol=1e-9)
+
+
+def test_only_the_added_trends_are_significant(without_trend, with_trend):
+    assert without_trend.significant.tolist() == [False, False, False]
     assert with_trend.significant.tolist() == [False, True, True]
 
 
@@ -55,8 +67,9 @@ def test_a_single_year_has_no_trends():
     assert trends_in(sample(0, households=4000).query("year == 1985")) is None
 
 
-@pytest.mark.slow
-def test_the_warning_predicts_the_fit_under_the_other_effects(tmp_path):
+@pytest.fixture(scope="module")
+def fits():
+    """Of a panel with no trend, and of one with trends under each kind of effects."""
     clean = kaplan.simulate_panel(households=5469, waves=11, seed=0, grids=SMALL)
     rows = clean.frame
     elapsed = rows["year"] - rows["year"].mean()
@@ -65,14 +78,24 @@ def test_the_warning_predicts_the_fit_under_the_other_effects(tmp_path):
             log_hours=rows["log_hours"] + 0.002 * elapsed, log_wage=rows["log_wage"] - 0.004 * elapsed
         )
     )
-    quiet = kaplan.fit(clean, grids=SMALL)
-    by_year = kaplan.fit(trending, grids=SMALL)
-    by_cohort = kaplan.fit(trending, grids=SMALL, effects="cohort")
-    warned = ["Trends over time" in " ".join(fit.warnings) for fit in (quiet, by_year, by_cohort)]
-    assert warned == [False, True, True]
+    return {
+        "clean": kaplan.fit(clean, grids=SMALL),
+        "year": kaplan.fit(trending, grids=SMALL),
+        "cohort": kaplan.fit(trending, grids=SMALL, effects="cohort"),
+    }
 
-    # The true change lies between the tangents at its two ends, or near them.
-    forwards = hetinc.load(by_year.save(tmp_path)).tables[SHIFTS]["shift"]["gamma"]
-    backwards = by_cohort.tables[SHIFTS]["shift"]["gamma"]
-    change = by_cohort.estimates["gamma"] - by_year.estimates["gamma"]
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "warned"), [("clean", False), ("year", True), ("cohort", True)])
+def test_a_fit_warns_only_of_trends_that_are_there(fits, name, warned):
+    codes = [as_message(warning).code for warning in fits[name].warnings]
+    assert ("kaplan-time-trends" in codes) == warned
+
+
+@pytest.mark.slow
+def test_the_shifts_predict_the_fit_under_the_other_effects(fits, tmp_path):
+    """The true change lies between the tangents at its two ends, or near them."""
+    forwards = hetinc.load(fits["year"].save(tmp_path)).tables[SHIFTS_TABLE]["shift"]["gamma"]
+    backwards = fits["cohort"].tables[SHIFTS_TABLE]["shift"]["gamma"]
+    change = fits["cohort"].estimates["gamma"] - fits["year"].estimates["gamma"]
     assert (forwards - backwards) / 2 == pytest.approx(change, rel=0.25)

@@ -15,13 +15,13 @@ from hetinc.models.kaplan.counterfactuals import (
     consumption_equivalent,
     insurance,
     mpc,
-    optimal_progressivity,
     revenue,
     welfare,
 )
 from hetinc.models.kaplan.decompositions import hours_margins, labour_wedge, wealth_statistics, within_between
 from hetinc.models.kaplan.facts import data_profiles
 from hetinc.models.kaplan.model import Profiles, moments
+from hetinc.models.kaplan.optimal_tax import optimal_progressivity
 from hetinc.models.kaplan.parameters import Grids, Parameters
 from hetinc.models.kaplan.presets import PRESETS
 from hetinc.models.kaplan.problem import problem

@@ -1,4 +1,7 @@
-"""How well simulated lives meet the conditions that they should, worked out afresh from the equations."""
+"""Measure how well simulated lives satisfy the budget and the first-order conditions.
+
+The conditions are written out afresh, and not taken from `budget`, so that they check the solver.
+"""
 
 from typing import NamedTuple
 
@@ -7,44 +10,73 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from hetinc.lifecycle import CRRA, euler_errors
-from hetinc.models.kaplan.simulation import Lives, Shocks, decide
+from hetinc.models.kaplan.simulation import Lives, Shocks, optimal_choice
 from hetinc.models.kaplan.solver import Solution
 
 
-class Errors(NamedTuple):
-    """The budget's error is absolute and the others' are relative. `euler` has no last year."""
+class OptimalityErrors(NamedTuple):
+    """The error in each condition, for each agent and year.
+
+    Attributes:
+        budget: spending and saving less resources, in mean annualised wages.
+        labour: the marginal disutility of hours over their marginal benefit, less 1.
+        euler: the consumption that the Euler equation calls for over that chosen, less 1. The last working
+            year is left out.
+        at_hours_cap: whether the whole time endowment is worked. Then `labour` may be negative.
+        at_borrowing_limit: whether that limit binds. Then a wish to consume more is not an error.
+    """
 
     budget: Float[Array, "agents years"]
     labour: Float[Array, "agents years"]
     euler: Float[Array, "agents years-1"]
-    at_the_cap: Bool[Array, "agents years"]
-    at_the_limit: Bool[Array, "agents years-1"]
+    at_hours_cap: Bool[Array, "agents years"]
+    at_borrowing_limit: Bool[Array, "agents years-1"]
 
 
-def optimality_errors(solution: Solution, shocks: Shocks, lives: Lives) -> Errors:
-    economy, p = solution.economy, solution.economy.parameters
-    c, hours, wage = jnp.exp(lives.log_consumption), jnp.exp(lives.log_hours), jnp.exp(lives.log_wage)
-    budget = (1 + p.tau_c) * c + lives.saving - p.gross_return * lives.wealth - p.tax.after_tax(wage * hours)
-    taste = jnp.exp(lives.log_phi[:, None] + (p.chi - 1) * (1 + p.sigma) * lives.log_endowment)
-    reward = wage * (1 - p.tax.marginal_rate(wage * hours)) * c**-p.gamma / (1 + p.tau_c)
-    states, every_shock = economy.grids.persistent, jnp.arange(len(economy.log_endowment))
+def optimality_errors(solution: Solution, shocks: Shocks, lives: Lives) -> OptimalityErrors:
+    """Compute the errors of the `lives` that `simulate(solution, shocks)` gave."""
+    economy = solution.economy
+    p = economy.parameters
+    consumption = jnp.exp(lives.log_consumption)
+    hours = jnp.exp(lives.log_hours)
+    wage = jnp.exp(lives.log_wage)
+    earnings = wage * hours
 
-    def marginal_value(year: Array, kind: Array, saving: Array) -> Array:
-        kinds = kind - kind % states + jnp.arange(states)
-        log_c = jnp.vectorize(lambda k, s: decide(solution, year + 1, k, s, saving)[0])(
-            kinds, every_shock[:, None]
-        )
-        odds = economy.odds[year + 1][:, kinds] * economy.moves[year, kind % states]
-        return p.beta * p.gross_return * jnp.sum(odds * jnp.exp(-p.gamma * log_c))
+    uses = (1 + p.tau_c) * consumption + lives.saving
+    budget_error = uses - p.gross_return * lives.wealth - p.tax.after_tax(earnings)
 
-    years, kind, saving = jnp.arange(c.shape[1] - 1), shocks.kind[:, :-1], lives.saving[:, :-1]
-    worth = jax.lax.map(lambda x: jax.vmap(marginal_value, (None, 0, 0))(*x), (years, kind.T, saving.T)).T
-    at_the_limit = saving <= economy.floors[years + 1, kind]
-    euler = euler_errors(CRRA(p.gamma), c[:, :-1], worth, at_the_limit)
-    return Errors(
-        budget,
-        taste * hours**p.sigma / reward - 1,
-        euler,
-        lives.log_hours >= lives.log_endowment,
-        at_the_limit,
+    disutility = jnp.exp(lives.log_phi[:, None] + (p.chi - 1) * (1 + p.sigma) * lives.log_endowment)
+    marginal_disutility = disutility * hours**p.sigma
+    marginal_benefit = wage * (1 - p.tax.marginal_rate(earnings)) * consumption**-p.gamma / (1 + p.tau_c)
+
+    def for_every_agent(year: tuple[Array, Array, Array]) -> Array:
+        return jax.vmap(_marginal_value_of_saving, (None, None, 0, 0))(solution, *year)
+
+    periods = jnp.arange(consumption.shape[1] - 1)
+    kind = shocks.kind[:, :-1]
+    saving = lives.saving[:, :-1]
+    marginal_value = jax.lax.map(for_every_agent, (periods, kind.T, saving.T)).T
+    at_borrowing_limit = saving <= economy.floors[periods + 1, kind]
+    return OptimalityErrors(
+        budget=budget_error,
+        labour=marginal_disutility / marginal_benefit - 1,
+        euler=euler_errors(CRRA(p.gamma), consumption[:, :-1], marginal_value, at_borrowing_limit),
+        at_hours_cap=lives.log_hours >= lives.log_endowment,
+        at_borrowing_limit=at_borrowing_limit,
     )
+
+
+def _marginal_value_of_saving(solution: Solution, period: Array, kind: Array, saving: Array) -> Array:
+    """One household's beta R E[c'^-gamma], over next year's persistent wage and shocks."""
+    economy = solution.economy
+    p = economy.parameters
+    z = kind % economy.grids.persistent
+    next_kinds = kind - z + jnp.arange(economy.grids.persistent)
+    next_shocks = jnp.arange(len(economy.log_endowment))
+
+    def next_log_consumption(next_kind: Array, next_shock: Array) -> Array:
+        return optimal_choice(solution, period + 1, next_kind, next_shock, saving).log_consumption
+
+    log_c = jnp.vectorize(next_log_consumption)(next_kinds, next_shocks[:, None])
+    probabilities = economy.odds[period + 1][:, next_kinds] * economy.moves[period, z]
+    return p.beta * p.gross_return * jnp.sum(probabilities * jnp.exp(-p.gamma * log_c))

@@ -7,7 +7,8 @@ import numpy as np
 from hetinc.errors import InputError
 from hetinc.models.kaplan.parameters import EXPERIENCE, Parameters
 
-# Wide enough for any published estimate. The estimator searches within these too.
+# The lowest and highest value of each scalar parameter. They are wide enough for any published estimate,
+# and are also the bounds within which a fit searches.
 RANGES = {
     "gamma": (0.2, 15.0),
     "sigma": (0.2, 15.0),
@@ -46,8 +47,16 @@ RANGES = {
 
 
 def check(p: Parameters) -> None:
+    """Check that the model can be solved at the parameters `p`.
+
+    Raises:
+        InputError: if a scalar is outside its range in `RANGES`, a spell of unemployment does not fit in a
+            year, a profile has the wrong length, the shares of initial wealth add to over 1, or a
+            probability of survival is not positive.
+    """
     for name, (lowest, highest) in RANGES.items():
-        if not lowest <= (value := getattr(p, name)) <= highest:
+        value = getattr(p, name)
+        if not lowest <= value <= highest:
             raise InputError(f"{name} = {value:g} is outside its range, {lowest:g} to {highest:g}.")
     if p.spell_sd > p.spell_mean or p.spell_mean + p.spell_sd >= 1:
         raise InputError(

@@ -1,55 +1,72 @@
-"""The moments to match: hours and wages from the panel, and consumption from the survey if there is one."""
+"""Measure the moments that a fit matches, with their covariance matrix.
+
+There are one or two samples, held in a dict. `"panel"` gives the moments of hours and wages. A `"survey"`, if
+there is one, gives every moment that involves consumption. `profiles` runs the regression for each moment.
+
+A moment is named as a field of `Profiles`. The letters after the underscore are its variables, with c, h and
+w for log consumption, hours and wages.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from hetinc.data.influence import Estimate, joint_covariance
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.moments.cells import Moments
-from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS, TIME_ENDOWMENT, WEEKS
+from hetinc.messages import Count, Message
+from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS, TIME_ENDOWMENT, WEEKS_IN_A_YEAR
 from hetinc.models.kaplan.profiles import (
     Effects,
     Profile,
+    covariance_profile,
     default_controls,
     is_observed,
-    level_of,
-    profile,
-    second_moment,
+    mean_profile,
+    period_of,
     with_experience,
 )
 
-# Fields of `Profiles`: the letters after the underscore are the variables.
-MOMENTS = ("mean_c", "mean_h", "var_c", "var_h", "cov_wh", "cov_ch", "cov_wc")
-_OF_WAGES = ("mean_w", "var_w")
-_FEWEST_SPELLS = 25
-_ROLES = {"c": "consumption", "h": "hours", "w": "wage"}
+MEANS = ("mean_c", "mean_h")
+VARIANCES = ("var_c", "var_h")
+COVARIANCES = ("cov_wh", "cov_ch", "cov_wc")
+MOMENTS = (*MEANS, *VARIANCES, *COVARIANCES)
+# These are measured too, for the first stage and the figures, but a fit never matches them.
+_WAGE_MOMENTS = ("mean_w", "var_w")
+_VARIABLES = {"c": "consumption", "h": "hours", "w": "wage"}
+_FEWEST_SPELLS = 25  # rows with unemployment, from which to estimate the length of a spell
 
 
 @dataclass(frozen=True, eq=False)
 class DataMoments:
-    """Profiles by the name of their moment, and the samples that they came from.
+    """The life-cycle profiles of the data, and the samples that they came from.
 
     Attributes:
-        wages, wage_variance: the mean and the variance of log wages in the panel.
-        base: the weight of each level of experience in the mean from which consumption is measured.
+        samples: the `"panel"` and any `"survey"`, after `prepare`.
+        profiles: each of the `MOMENTS` that the columns allow, by name.
+        mean_wages, wage_variance: the profiles of the mean and the variance of log wages in the panel.
+        consumption_weights: the weight of each year of experience in the average from which mean log
+            consumption is measured.
     """
 
     samples: dict[str, Panel]
     profiles: dict[str, Profile]
-    wages: Profile
+    mean_wages: Profile
     wage_variance: Profile
-    base: np.ndarray
+    consumption_weights: Float[np.ndarray, " observed"]
 
-    def values(self, names: Sequence[str]) -> np.ndarray:
+    def values(self, names: Sequence[str]) -> Float[np.ndarray, " moments"]:
+        """Put the named profiles end to end, with 36 values for each. Those that are not used are NaN."""
         return np.concatenate([self.profiles[name].estimate.values for name in names])
 
     def moments(self, names: Sequence[str]) -> Moments:
+        """Give those same values as the estimator takes them, with labels, counts and a covariance matrix."""
         labels = pd.DataFrame(
-            [(title(name), level) for name in names for level in EXPERIENCE[:OBSERVED_YEARS]],
+            [(moment_title(name), years) for name in names for years in EXPERIENCE[:OBSERVED_YEARS]],
             columns=["moment", "experience"],
         )
         counts = np.concatenate([self.profiles[name].counts for name in names])
@@ -57,127 +74,206 @@ class DataMoments:
         return Moments(labels, self.values(names), self.covariance(names), counts, households)
 
     def covariance(self, names: Sequence[str], from_panel: Sequence[Estimate] = ()) -> np.ndarray:
-        """Of the named moments followed by further estimates."""
-        estimates = [*(self.profiles[name].estimate for name in names), *from_panel]
-        return covariance_across_samples(self.samples, names, estimates)
+        """Compute the covariance matrix of the named profiles, followed by further estimates `from_panel`."""
+        estimates = [self.profiles[name].estimate for name in names]
+        return covariance_across_samples(self.samples, names, [*estimates, *from_panel])
 
 
 def covariance_across_samples(
     samples: dict[str, Panel], moments: Sequence[str], estimates: Sequence[Estimate]
 ) -> np.ndarray:
-    """The covariance of estimates from the panel and from the survey, which are independent.
+    """Compute the covariance matrix of estimates that come partly from the panel and partly from the survey.
 
-    The first estimates come from the sample of each of the `moments`, and any more from the panel.
+    It is clustered by household within each sample, and the two samples are independent.
+
+    Args:
+        moments: names that say where the first estimates come from. Estimate i is from the same sample as
+            `moments[i]`, and any estimates beyond those are from the panel.
     """
-    surveyed = [_source(name, samples) == "survey" for name in moments]
-    surveyed += [False] * (len(estimates) - len(moments))
-    of_each = np.repeat(surveyed, [len(estimate.values) for estimate in estimates])
-    covariance = np.zeros((len(of_each), len(of_each)))
-    for source in set(surveyed):
-        together = [e for e, where in zip(estimates, surveyed, strict=True) if where == source]
-        covariance[np.ix_(of_each == source, of_each == source)] = joint_covariance(together)
+    sources = [_sample_for(name, samples) for name in moments]
+    sources += ["panel"] * (len(estimates) - len(moments))
+    source_of_value = np.repeat(sources, [len(estimate.values) for estimate in estimates])
+    covariance = np.zeros((len(source_of_value), len(source_of_value)))
+    for sample in set(sources):
+        own = [estimate for estimate, source in zip(estimates, sources, strict=True) if source == sample]
+        block = source_of_value == sample
+        covariance[np.ix_(block, block)] = joint_covariance(own)
     return covariance
 
 
-def title(name: str) -> str:
-    """`cov(log wage, log hours)` for `cov_wh`."""
-    kind, letters = name.split("_")
-    return f"{kind}({', '.join(f'log {_ROLES[letter]}' for letter in letters)})"
+def moment_title(name: str) -> str:
+    """A moment's label in tables and figures, such as `cov(log wage, log hours)` for `cov_wh`."""
+    statistic, letters = name.split("_")
+    variables = ", ".join(f"log {_VARIABLES[letter]}" for letter in letters)
+    return f"{statistic}({variables})"
 
 
 def prepare(panel: Panel, survey: Panel | None) -> dict[str, Panel]:
-    """The samples with experience and logs, and an account of the rows that the profiles leave out."""
+    """Check the samples, add experience and logs to them, and note the rows that the profiles leave out.
+
+    Returns:
+        The samples under the keys `"panel"` and, if there is one, `"survey"`.
+
+    Raises:
+        InputError: if the panel lacks wages or hours, or a variable has already been made into residuals.
+    """
     panel.require(["log_wage", "log_hours"], "Kaplan's model")
-    samples = {"panel": panel} | ({} if survey is None else {"survey": survey})
-    for name, sample in samples.items():
-        roles = [role for role in _ROLES.values() if role in sample]
-        roles = roles if survey is None or name == "survey" else ["wage", "hours"]
-        if done := [role for role in roles if f"log_{role}" in sample.residual]:
-            raise InputError(
-                f"Kaplan's model matches mean profiles, so it needs {done[0]} itself, not residuals."
-            )
-        sample = with_experience(sample).screened(*(f"log_{role}" for role in roles))
-        outside = np.sum(~is_observed(level_of(sample)))
-        samples[name] = sample.changed(
-            notes=[f"Rows outside experience 3 to 38, left out of the profiles: {outside:,}."] * bool(outside)
-        )
-    return samples
+    if survey is None:
+        return {"panel": _prepare_sample(panel, _variables_in(panel))}
+    return {
+        "panel": _prepare_sample(panel, ["wage", "hours"]),
+        "survey": _prepare_sample(survey, _variables_in(survey)),
+    }
 
 
 def admit(panel: Panel) -> None:
-    """Refuse what a default fit would, without fitting."""
-    samples = measure(prepare(panel, None), MOMENTS[:4], "year", None, TIME_ENDOWMENT).samples
+    """Raise the `InputError` that a default fit would raise about these data, without solving the model.
+
+    `hetinc.describe` calls this to say whether a panel supports the model.
+    """
+    samples = prepare(panel, None)
+    measure_data_moments(samples, (*MEANS, *VARIANCES), "year", None, TIME_ENDOWMENT)
     if "weeks_unemployed" in panel and np.any(panel["weeks_unemployed"] > 0):
         spell_lengths(samples["panel"])
 
 
-def time_unemployed(panel: Panel) -> np.ndarray:
-    """As a share of each row's year."""
-    if np.any(panel["weeks_unemployed"] < 0) or np.any(panel["weeks_unemployed"] > WEEKS + 1):
+def time_unemployed(panel: Panel) -> Float[np.ndarray, " rows"]:
+    """The share of each row's year that was spent unemployed. Weeks outside 0 to 53 raise an `InputError`."""
+    weeks = panel["weeks_unemployed"]
+    if np.any(weeks < 0) or np.any(weeks > WEEKS_IN_A_YEAR + 1):
         raise InputError("weeks_unemployed must be from 0 to 53. Empty the cells that hold codes.")
-    return panel["weeks_unemployed"] / WEEKS
+    return weeks / WEEKS_IN_A_YEAR
 
 
-def spell_lengths(panel: Panel) -> np.ndarray:
-    """That share where it is positive within the observed years, and NaN elsewhere."""
-    lost = time_unemployed(panel)
-    spell = (lost > 0) & is_observed(level_of(panel))
-    if spell.sum() < _FEWEST_SPELLS:
-        raise InputError(f"Only {spell.sum()} rows have any unemployment. Fit without it, as in table1-3.")
-    return np.where(spell, lost, np.nan)
+def spell_lengths(panel: Panel) -> Float[np.ndarray, " rows"]:
+    """The share of the year spent unemployed, for rows with a spell at experience 3 to 38. Others are NaN.
+
+    Raises:
+        InputError: if there are too few such rows to estimate the distribution of lengths.
+    """
+    time_lost = time_unemployed(panel)
+    has_spell = (time_lost > 0) & is_observed(period_of(panel))
+    spells = has_spell.sum()
+    if spells < _FEWEST_SPELLS:
+        raise InputError(f"Only {spells} rows have any unemployment. Fit without it, as in table1-3.")
+    return np.where(has_spell, time_lost, np.nan)
 
 
 def all_profiles(
     samples: dict[str, Panel], effects: Effects, controls: str | None, time_endowment: float
 ) -> dict[str, Profile]:
-    """Every mean, variance and covariance that the columns allow."""
-    means = {}
+    """Estimate every profile that the columns allow, of the `MOMENTS` and of `mean_w` and `var_w`.
+
+    Args:
+        samples: from `prepare`.
+        effects: those to remove from the second moments and, with the default controls, from the means.
+        controls: the formula for the regressions of the means, or None for `default_controls`.
+        time_endowment: hours are divided by this before their log is averaged.
+    """
+    means = {}  # by the name of the sample and the letter of the variable
     for name, sample in samples.items():
         formula = controls or default_controls(sample, effects)
-        for letter, role in _ROLES.items():
-            if role in sample and (letter != "c" or name == "survey" or len(samples) == 1):
-                logs = sample[f"log_{role}"] - np.log(time_endowment) * (letter == "h")
-                means[name, letter] = profile(sample, logs, formula)
+        for letter, variable in _VARIABLES.items():
+            comes_from_elsewhere = letter == "c" and name != _sample_for("mean_c", samples)
+            if variable not in sample or comes_from_elsewhere:
+                continue
+            logs = sample[f"log_{variable}"]
+            if variable == "hours":
+                logs = logs - np.log(time_endowment)
+            means[name, letter] = mean_profile(sample, logs, formula)
 
     profiles = {}
-    for moment in (*_OF_WAGES, *MOMENTS):
-        (kind, letters), name = moment.split("_"), _source(moment, samples)
-        if all((name, letter) in means for letter in letters):
-            first, last = means[name, letters[0]], means[name, letters[-1]]
-            profiles[moment] = first if kind == "mean" else second_moment(samples[name], first, last, effects)
+    for moment in (*_WAGE_MOMENTS, *MOMENTS):
+        statistic, letters = moment.split("_")
+        name = _sample_for(moment, samples)
+        if any((name, letter) not in means for letter in letters):
+            continue
+        first = means[name, letters[0]]
+        second = means[name, letters[-1]]  # the same one, for a variance
+        if statistic == "mean":
+            profiles[moment] = first
+        else:
+            profiles[moment] = covariance_profile(samples[name], first, second, effects)
     return profiles
 
 
-def measure(
+def measure_data_moments(
     samples: dict[str, Panel],
     needed: Sequence[str],
     effects: Effects,
     controls: str | None,
     time_endowment: float,
 ) -> DataMoments:
-    """The `needed` profiles, and any others that the columns allow."""
-    purpose = "Kaplan's model" + " with no survey" * ("survey" not in samples)
-    samples[_source("mean_c", samples)].require(["log_consumption"], purpose)
+    """Estimate the profiles for a fit, with mean log consumption measured from its own average.
+
+    Args:
+        samples: from `prepare`.
+        needed: the moments that the fit will match. Any others that the columns allow are measured too.
+        effects, controls, time_endowment: as for `all_profiles`.
+
+    Raises:
+        InputError: if a column is missing for a `needed` moment, or hours cannot be in the units of
+            `time_endowment`.
+    """
+    purpose = "Kaplan's model" if "survey" in samples else "Kaplan's model with no survey"
+    samples[_sample_for("mean_c", samples)].require(["log_consumption"], purpose)
     for moment in needed:
-        columns = [f"log_{_ROLES[letter]}" for letter in moment.split("_")[1]]
-        samples[_source(moment, samples)].require(columns, f"The moment {title(moment)}")
+        _, letters = moment.split("_")
+        columns = [f"log_{_VARIABLES[letter]}" for letter in letters]
+        samples[_sample_for(moment, samples)].require(columns, f"The moment {moment_title(moment)}")
+
     profiles = all_profiles(samples, effects, controls, time_endowment)
-    if not 0.1 < (hours := np.exp(np.nanmean(profiles["mean_h"].estimate.values))) < 0.9:
+    typical_hours = np.exp(np.nanmean(profiles["mean_h"].estimate.values))
+    if not 0.1 < typical_hours < 0.9:
         raise InputError(
-            f"Typical hours are {hours:.3g} of the time endowment, which cannot be right. "
+            f"Typical hours are {typical_hours:.3g} of the time endowment, which cannot be right. "
             "Give annual hours, not residuals, or set time_endowment to the most that one could work."
         )
 
-    consumption = profiles["mean_c"]
-    # Measured from one cell, every mean would carry that cell's noise. The last follows from the rest.
-    base = consumption.counts * consumption.seen / consumption.counts[consumption.seen].sum()
-    growth = consumption.estimate.mapped(np.eye(OBSERVED_YEARS) - base)
-    kept = consumption.seen & (np.arange(OBSERVED_YEARS) < np.flatnonzero(base)[-1])
-    values = np.where(kept, growth.values, np.nan)
-    profiles["mean_c"] = replace(consumption, estimate=replace(growth, values=values))
-    wages, wage_variance = (profiles.pop(name) for name in _OF_WAGES)
-    return DataMoments(samples, profiles, wages, wage_variance, base)
+    profiles["mean_c"], consumption_weights = _measured_from_its_average(profiles["mean_c"])
+    mean_wages = profiles.pop("mean_w")
+    wage_variance = profiles.pop("var_w")
+    return DataMoments(samples, profiles, mean_wages, wage_variance, consumption_weights)
 
 
-def _source(moment: str, samples: dict[str, Panel]) -> str:
-    return "survey" if "survey" in samples and "c" in moment.split("_")[1] else "panel"
+def _measured_from_its_average(profile: Profile) -> tuple[Profile, Float[np.ndarray, " observed"]]:
+    """A profile less its average over experience, and the weights of that average, which follow the counts.
+
+    The paper subtracts the first value instead, whose noise then enters every other. The last value is made
+    NaN, because it follows from the rest and would make their covariance matrix singular.
+    """
+    usable = profile.has_enough_rows
+    weights = profile.counts * usable / profile.counts[usable].sum()
+    centred = profile.estimate.mapped(np.eye(OBSERVED_YEARS) - weights)
+    last_period = np.flatnonzero(weights)[-1]
+    kept = usable & (np.arange(OBSERVED_YEARS) < last_period)
+    centred = replace(centred, values=np.where(kept, centred.values, np.nan))
+    return replace(profile, estimate=centred), weights
+
+
+def _prepare_sample(sample: Panel, variables: Sequence[str]) -> Panel:
+    """Do the work of `prepare` for one sample, of which these `variables` will be used."""
+    for variable in variables:
+        if f"log_{variable}" in sample.residual:
+            raise InputError(
+                f"Kaplan's model matches mean profiles, so it needs {variable} itself, not residuals."
+            )
+    sample = with_experience(sample).screened(*(f"log_{variable}" for variable in variables))
+    outside = np.sum(~is_observed(period_of(sample)))
+    note = Message(
+        "kaplan-rows-outside-experience",
+        "Rows outside experience 3 to 38, left out of the profiles: {rows:,}.",
+        rows=Count(outside),
+    )
+    return sample.changed(notes=[note] if outside else [])
+
+
+def _variables_in(sample: Panel) -> list[str]:
+    """Those of consumption, hours and the wage that the sample has."""
+    return [variable for variable in _VARIABLES.values() if variable in sample]
+
+
+def _sample_for(moment: str, samples: dict[str, Panel]) -> str:
+    """The key of the sample that measures a moment: the survey, if there is one and consumption enters."""
+    _, letters = moment.split("_")
+    return "survey" if "survey" in samples and "c" in letters else "panel"

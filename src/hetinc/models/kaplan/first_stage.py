@@ -1,9 +1,12 @@
-"""What the data say before the model is solved: wages, unemployment, wealth and the calibration's targets."""
+"""The first stage: what is estimated from the panel before the model is solved.
+
+That is the wage profile and process, unemployment, initial wealth, and the two targets of the calibration.
+Each estimate keeps its influence function, and `propagation` carries its sampling error into the fit's.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -15,51 +18,109 @@ from hetinc.estimation.moments.cells import Moments
 from hetinc.estimation.problems.parameters import ParameterSpace
 from hetinc.estimation.search.minimise import minimise
 from hetinc.estimation.search.optimisers import CONVERGED
+from hetinc.messages import Message
 from hetinc.models.income_process.data import Autocovariances
 from hetinc.models.income_process.model import age_profile
 from hetinc.models.income_process.problem import from_autocovariances
 from hetinc.models.kaplan.data import spell_lengths, time_unemployed
-from hetinc.models.kaplan.parameters import EXPERIENCE, FLAT_AT_THE_END, OBSERVED_YEARS
-from hetinc.models.kaplan.profiles import Profile, level_of, profile
-from hetinc.models.kaplan.wealth import initial_wealth, mean_wage, retirement_wealth
+from hetinc.models.kaplan.parameters import EXPERIENCE, NEAREST_OBSERVED_PERIOD, OBSERVED_YEARS
+from hetinc.models.kaplan.profiles import Profile, mean_profile, period_of
+from hetinc.models.kaplan.wealth import estimate_initial_wealth, estimate_retirement_wealth, mean_wage_of_year
 
-WAGE_PROCESS = ("rho", "v_alpha", "v_eta", "v_eps")
-_LONGEST_SPELL = 0.9
-_STEP = 1e-7
-_CUT_BY_EXPERIENCE = (
+# Values of some fields of `Parameters` or `Targets`, by name.
+Fields = dict[str, float | np.ndarray]
+
+_WAGE_PROCESS = ("rho", "v_alpha", "v_eta", "v_eps")
+_PAPERS_V_ALPHA = 0.065  # Table 4
+_QUARTIC = 4  # the degree of every polynomial in experience
+_LONGEST_LAG = 25  # in years, among the autocovariances of wages
+_MAX_WAGE_STEPS = 300  # of the search for the wage process
+_LONGEST_SPELL = 0.9  # as a share of the year, so that some time is left for work
+_DIFFERENCE_STEP = 1e-7
+
+_DEFAULT_WAGE_PROCESS = Message(
+    "kaplan-default-wage-process", "No household is seen twice, so the wage process is the paper's (Table 4)."
+)
+_WAGE_PROCESS_NOT_DETERMINED = Message(
+    "kaplan-wage-process-not-determined",
+    "The wage process is not determined by these data, and all else rests on it.",
+)
+_DEFAULT_UNEMPLOYMENT = Message(
+    "kaplan-default-unemployment",
+    "With no column weeks_unemployed, chi and lazy rest on the unemployment of PSID men in 1981-92.",
+)
+_SPELL_SD_CAPPED = Message(
+    "kaplan-spell-sd-capped",
+    "Spells vary more than two equally likely lengths can, so spell_sd is cut to fit.",
+)
+_DEFAULT_INITIAL_WEALTH = Message(
+    "kaplan-default-initial-wealth",
+    "For want of data on wealth, initial wealth is that of PSID men in the 1980s.",
+)
+_DEFAULT_RETIREMENT_WEALTH = Message(
+    "kaplan-default-retirement-wealth",
+    "For want of data on wealth, beta matches the paper's wealth at retirement, 3.52 annualised wages.",
+)
+_CUT_BY_EXPERIENCE = Message(
+    "kaplan-sample-cut-by-experience",
     "No one has over 38 years of experience. If a sample rule dropped them, the men near retirement are the "
-    "better educated, and the target for wealth is too high. Keep those rows: the profiles leave them out."
+    "better educated, and the target for wealth is too high. Keep those rows: the profiles leave them out.",
 )
 
 
 @dataclass
 class FirstStage:
-    """`wage_fit` is that of the wage process, if it was estimated: its moments and the model's values."""
+    """The estimates of the first stage, and what the user should know about them.
+
+    Attributes:
+        blocks: the separate estimates. Each has some values, such as the coefficients of a polynomial, and a
+            function from those to fields of `Parameters` or `Targets`.
+        notes, warnings: for the result.
+        wage_fit: the autocovariances of wages in the data, and their fitted values. It is None if the wage
+            process was not estimated.
+    """
 
     blocks: list[FirstStageEstimate] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Message] = field(default_factory=list)
+    warnings: list[Message] = field(default_factory=list)
     wage_fit: tuple[Moments, np.ndarray] | None = None
 
     @property
     def values(self) -> np.ndarray:
+        """The estimated values of all the blocks, end to end."""
         return np.concatenate([block.estimate.values for block in self.blocks])
 
-    def fields(self, values: np.ndarray) -> dict[str, Any]:
-        pieces = np.split(values, np.cumsum([len(block.estimate.values) for block in self.blocks]))
-        return {
-            k: v for block, x in zip(self.blocks, pieces, strict=False) for k, v in block.fields(x).items()
-        }
+    @property
+    def fields(self) -> Fields:
+        """The fields of `Parameters` and `Targets` that the first stage sets, at their estimates."""
+        return self.fields_at(self.values)
 
-    def delta(self, function: Callable[[dict[str, Any]], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """A vector function of the fields, and its standard errors by the delta method."""
-        values, covariance = self.values, joint_covariance([block.estimate for block in self.blocks])
-        here, *near = (function(self.fields(x)) for x in [values, *(values + _STEP * np.eye(len(values)))])
-        jacobian = (np.array(near) - here).T / _STEP
-        return here, np.sqrt(np.maximum(np.sum(jacobian @ covariance * jacobian, axis=1), 0))
+    def fields_at(self, values: np.ndarray) -> Fields:
+        """Give the `fields` that would follow from other `values`, laid out as the estimated ones are."""
+        fields: Fields = {}
+        start = 0
+        for block in self.blocks:
+            end = start + len(block.estimate.values)
+            fields |= block.fields(values[start:end])
+            start = end
+        return fields
+
+    def delta_method(self, function: Callable[[Fields], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate a vector function of the `fields`, and give its standard errors by the delta method.
+
+        The errors are the roots of the diagonal of J V J'. V is the covariance of the `values`, and J is the
+        function's Jacobian in them, by forward differences.
+        """
+        values = self.values
+        covariance = joint_covariance([block.estimate for block in self.blocks])
+        estimate = function(self.fields)
+        moved = [function(self.fields_at(point)) for point in values + _DIFFERENCE_STEP * np.eye(len(values))]
+        jacobian = (np.array(moved) - estimate).T / _DIFFERENCE_STEP
+        variances = np.sum(jacobian @ covariance * jacobian, axis=1)
+        return estimate, np.sqrt(np.maximum(variances, 0))
 
 
-def first_stage(
+def estimate_first_stage(
     panel: Panel,
     wages: Profile,
     hours: Profile,
@@ -68,99 +129,154 @@ def first_stage(
     time_endowment: float,
     fix: Mapping[str, float],
 ) -> FirstStage:
-    """Estimate what the columns allow. The rest keeps the defaults of `Parameters` and `Targets`."""
-    stage = FirstStage([_smoothed("wage_profile", wages), _mean_hours(hours)])
-    if not (wages.seen[0] and wages.seen[-1]):
-        first, last = EXPERIENCE[np.flatnonzero(wages.seen)[[0, -1]]]
-        stage.warnings.append(
-            f"Wages are seen only from experience {first} to {last}, and their profile is held flat outside."
+    """Estimate all that the panel's columns allow. The rest keeps its default, with a note or a warning.
+
+    Args:
+        panel: from `data.prepare`.
+        wages, hours: the profiles of mean log wages and mean log hours.
+        spells: whether the model has unemployment.
+        time_endowment: the most that one could work in a year. Times the mean wage, it is the unit of wealth.
+        fix: the values that the user holds. Those of the wage process are held while the rest of it is fit.
+    """
+    stage = FirstStage([_quartic_through("wage_profile", wages), _mean_log_hours(hours)])
+    if not (wages.has_enough_rows[0] and wages.has_enough_rows[-1]):
+        covered = EXPERIENCE[np.flatnonzero(wages.has_enough_rows)]
+        warning = Message(
+            "kaplan-wage-profile-extrapolated",
+            "Wages are seen only from experience {first} to {last}, and their profile is held flat outside.",
+            first=covered[0],
+            last=covered[-1],
         )
+        stage.warnings.append(warning)
+
     if panel.households == len(panel):
-        stage.warnings.append("No household is seen twice, so the wage process is the paper's (Table 4).")
+        stage.warnings.append(_DEFAULT_WAGE_PROCESS)
     else:
         _add_wage_process(stage, panel, wages, fix)
 
     if spells and "weeks_unemployed" in panel:
         _add_unemployment(stage, panel)
     elif spells:
-        stage.warnings.append(
-            "With no column weeks_unemployed, chi and lazy rest on the unemployment of PSID men in 1981-92."
-        )
+        stage.warnings.append(_DEFAULT_UNEMPLOYMENT)
 
-    wealth = np.full(len(panel), np.nan)
-    if "wealth" in panel:
-        wealth = panel["wealth"] / (time_endowment * mean_wage(panel, np.isfinite(wages.residuals)))
-    v_alpha = stage.fields(stage.values).get("v_alpha", fix.get("v_alpha", 0.065))
-    for block, default in (
-        (
-            initial_wealth(panel, wealth, wages.residuals, v_alpha),
-            "initial wealth is that of PSID men in the 1980s",
-        ),
-        (
-            retirement_wealth(panel, wealth),
-            "beta matches the paper's wealth at retirement, 3.52 annualised wages",
-        ),
-    ):
-        stage.blocks += [block] if block else []
-        stage.notes += [] if block else [f"For want of data on wealth, {default}."]
-    if "education" in panel and "retirement_wealth" in stage.fields(stage.values).keys() - fix.keys():
-        stage.warnings += [_CUT_BY_EXPERIENCE] * bool(level_of(panel).max() < OBSERVED_YEARS)
+    _add_wealth(stage, panel, wages, time_endowment, fix)
     return stage
 
 
-def _smoothed(name: str, measured: Profile) -> FirstStageEstimate:
-    """A quartic through a profile, flat beyond the levels of experience that are seen."""
-    ends = np.flatnonzero(measured.seen)[[0, -1]]
-    basis = np.polynomial.legendre.legvander(np.interp(np.arange(len(EXPERIENCE)), ends, [-1, 1]), 4)
-    root = np.sqrt(measured.counts * measured.seen)
-    projection = np.linalg.pinv(basis[:OBSERVED_YEARS] * root[:, None]) * root
-    return FirstStageEstimate(measured.estimate.mapped(projection), partial(linear_field, name, basis))
+def _quartic_through(name: str, profile: Profile) -> FirstStageEstimate:
+    """Smooth a profile into the field `name`, by a quartic in experience that is weighted by the counts.
+
+    The field has a value for all 38 working years. It is flat beyond the first and last that have data.
+    """
+    first_and_last = np.flatnonzero(profile.has_enough_rows)[[0, -1]]
+    position = np.interp(np.arange(len(EXPERIENCE)), first_and_last, [-1, 1])
+    basis = np.polynomial.legendre.legvander(position, _QUARTIC)
+    root_weight = np.sqrt(profile.counts * profile.has_enough_rows)
+    to_coefficients = np.linalg.pinv(basis[:OBSERVED_YEARS] * root_weight[:, None]) * root_weight
+    return FirstStageEstimate(profile.estimate.mapped(to_coefficients), partial(linear_field, name, basis))
 
 
-def _mean_hours(hours: Profile) -> FirstStageEstimate:
-    mean = hours.estimate.mapped(hours.seen[None] / hours.seen.sum())
+def _mean_log_hours(hours: Profile) -> FirstStageEstimate:
+    """The target for `mean_phi`: the plain average of the profile of log hours, over the years with data."""
+    equal_weights = hours.has_enough_rows[None] / hours.has_enough_rows.sum()
+    mean = hours.estimate.mapped(equal_weights)
     return FirstStageEstimate(mean, partial(linear_field, "mean_log_hours", np.ones(1)))
 
 
-def _wage_fields(space: ParameterSpace, x: np.ndarray) -> dict[str, Any]:
-    p = space.unpack(x)
-    profile = np.asarray(age_profile(p.eps_age, OBSERVED_YEARS))[FLAT_AT_THE_END]
-    return {name: getattr(p, name) for name in WAGE_PROCESS} | {"v_eps_profile": profile}
-
-
 def _add_wage_process(stage: FirstStage, panel: Panel, wages: Profile, fix: Mapping[str, float]) -> None:
-    """Appendix E."""
-    level = np.clip(level_of(panel), 0, OBSERVED_YEARS - 1)
-    data = Autocovariances(panel, wages.residuals, level, OBSERVED_YEARS, None, "experience", 3, 25, False)
-    problem = from_autocovariances(data, eps_age=4, weights="root-count")
-    space = problem.space.bound({"rho": (0.0, 1.0)}).fix(
-        {name: fix[name] for name in WAGE_PROCESS if name in fix}
+    """Estimate the wage process by minimum distance, as in the paper's Appendix E, and add it to `stage`.
+
+    The moments are the autocovariances of residual log wages, by experience and lag. The model is that of
+    `income_process`, with a transitory variance that is a quartic in experience.
+    """
+    period = np.clip(period_of(panel), 0, OBSERVED_YEARS - 1)  # rows outside have no residual
+    span = None  # wages in levels, and not their growth over some span of years
+    clock = "experience"
+    first_experience = int(EXPERIENCE[0])
+    by_year = False
+    autocovariances = Autocovariances(
+        panel, wages.residuals, period, OBSERVED_YEARS, span, clock, first_experience, _LONGEST_LAG, by_year
     )
-    search = minimise(problem := replace(problem, space=space), "gauss-newton", 300, None)
+    problem = from_autocovariances(autocovariances, eps_age=_QUARTIC, weights="root-count")
+    held = {name: fix[name] for name in _WAGE_PROCESS if name in fix}
+    space = problem.space.bound({"rho": (0.0, 1.0)}).fix(held)
+    problem = replace(problem, space=space)
+    search = minimise(problem, "gauss-newton", _MAX_WAGE_STEPS, None)
     optimum = MomentOptimum.of(problem, search)
+
     if search.status != CONVERGED or optimum.uncertainty.null_space.size:
-        stage.warnings.append("The wage process is not determined by these data, and all else rests on it.")
-    if bound := [p.name for p, held in zip(space.free, optimum.on_bound, strict=True) if held]:
-        stage.warnings.append(f"On a bound in the wage process: {', '.join(bound)}.")
-
-    stage.wage_fit = problem.moments, optimum.fitted
-    influence = scipy.sparse.csr_array(data.influence(optimum.sensitivity))
-    stage.blocks.append(
-        FirstStageEstimate(
-            Estimate(optimum.free, influence, np.eye(len(optimum.free))), partial(_wage_fields, space)
+        stage.warnings.append(_WAGE_PROCESS_NOT_DETERMINED)
+    on_bound = [p.name for p, binds in zip(space.free, optimum.on_bound, strict=True) if binds]
+    if on_bound:
+        warning = Message(
+            "kaplan-wage-process-on-bound", "On a bound in the wage process: {names}.", names=on_bound
         )
-    )
+        stage.warnings.append(warning)
+
+    stage.wage_fit = (problem.moments, optimum.fitted)
+    influence = scipy.sparse.csr_array(autocovariances.influence(optimum.sensitivity))
+    estimate = Estimate(optimum.free, influence, np.eye(len(optimum.free)))
+    stage.blocks.append(FirstStageEstimate(estimate, partial(_wage_process_fields, space)))
 
 
-def _spell_fields(x: np.ndarray) -> dict[str, Any]:
-    deviation = np.sqrt(max(x[1] - x[0] ** 2, 0))
-    return {"spell_mean": x[0], "spell_sd": min(deviation, x[0], max(_LONGEST_SPELL - x[0], 0))}
+def _wage_process_fields(space: ParameterSpace, free_values: np.ndarray) -> Fields:
+    """Turn the free parameters of the `income_process` fit into fields of this model's `Parameters`."""
+    process = space.unpack(free_values)
+    v_eps_profile = np.asarray(age_profile(process.eps_age, OBSERVED_YEARS))[NEAREST_OBSERVED_PERIOD]
+    return {name: getattr(process, name) for name in _WAGE_PROCESS} | {"v_eps_profile": v_eps_profile}
 
 
 def _add_unemployment(stage: FirstStage, panel: Panel) -> None:
-    lost, spell = time_unemployed(panel), spell_lengths(panel)
-    length = column_means(panel, np.c_[spell, spell**2])
-    if _spell_fields(length.values)["spell_sd"] ** 2 < length.values[1] - length.values[0] ** 2 - 1e-9:
-        stage.notes.append("Spells vary more than two equally likely lengths can, so spell_sd is cut to fit.")
-    incidence = profile(panel, np.where(np.isfinite(lost), lost > 0, np.nan), "1")
-    stage.blocks += [_smoothed("incidence", incidence), FirstStageEstimate(length, _spell_fields)]
+    """Estimate the probability of a spell by experience, and the mean and standard deviation of its length.
+
+    The probability is a quartic through the share of rows with any unemployment, with no controls.
+    """
+    time_lost = time_unemployed(panel)
+    lengths = spell_lengths(panel)
+    length_moments = column_means(panel, np.c_[lengths, lengths**2])
+    mean, mean_square = length_moments.values
+    spell_sd = _spell_fields(length_moments.values)["spell_sd"]
+    if spell_sd**2 < mean_square - mean**2 - 1e-9:  # by more than rounding
+        stage.notes.append(_SPELL_SD_CAPPED)
+
+    has_spell = np.where(np.isfinite(time_lost), time_lost > 0, np.nan)
+    stage.blocks.append(_quartic_through("incidence", mean_profile(panel, has_spell, "1")))
+    stage.blocks.append(FirstStageEstimate(length_moments, _spell_fields))
+
+
+def _spell_fields(length_moments: np.ndarray) -> dict[str, float]:
+    """Turn the mean length of a spell, and the mean of its square, into `spell_mean` and `spell_sd`.
+
+    The model's two lengths are the mean plus and minus the standard deviation. That is capped, so that the
+    short spell is not negative and the long one is not over `_LONGEST_SPELL`.
+    """
+    mean, mean_square = length_moments
+    standard_deviation = np.sqrt(max(mean_square - mean**2, 0))
+    room_above = max(_LONGEST_SPELL - mean, 0)
+    return {"spell_mean": mean, "spell_sd": min(standard_deviation, mean, room_above)}
+
+
+def _add_wealth(
+    stage: FirstStage, panel: Panel, wages: Profile, time_endowment: float, fix: Mapping[str, float]
+) -> None:
+    """Estimate initial wealth and wealth at retirement, or note that each keeps its default."""
+    wealth = np.full(len(panel), np.nan)
+    if "wealth" in panel:
+        mean_annualised_wage = time_endowment * mean_wage_of_year(panel, np.isfinite(wages.residuals))
+        wealth = panel["wealth"] / mean_annualised_wage
+    v_alpha = float(stage.fields.get("v_alpha", fix.get("v_alpha", _PAPERS_V_ALPHA)))
+
+    initial = estimate_initial_wealth(panel, wealth, wages.residuals, v_alpha)
+    if initial is None:
+        stage.notes.append(_DEFAULT_INITIAL_WEALTH)
+    else:
+        stage.blocks.append(initial)
+
+    at_retirement = estimate_retirement_wealth(panel, wealth)
+    if at_retirement is None:
+        stage.notes.append(_DEFAULT_RETIREMENT_WEALTH)
+        return
+    stage.blocks.append(at_retirement)
+    no_one_beyond_the_profiles = period_of(panel).max() < OBSERVED_YEARS
+    if "education" in panel and "retirement_wealth" not in fix and no_one_beyond_the_profiles:
+        stage.warnings.append(_CUT_BY_EXPERIENCE)

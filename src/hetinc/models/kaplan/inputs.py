@@ -1,4 +1,8 @@
-"""The function that the estimator sees."""
+"""The function that the estimator sees: from parameters to the matched moments, with the calibration inside.
+
+`statistics` gives the moments followed by the calibrated values, and also their Jacobian. `Inputs` is all
+that it needs besides the parameters.
+"""
 
 from typing import Any
 
@@ -6,28 +10,38 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from hetinc.estimation.objectives.objective import Staged
 from hetinc.estimation.problems.calibration import TOLERANCE_BEFORE_NEWTON, Found, library_of
 from hetinc.estimation.problems.parameters import with_fields
-from hetinc.models.kaplan.calibration import Held, Targets, WealthAndHours, calibrate
-from hetinc.models.kaplan.model import Profiles, compiled_profiles, with_errors
-from hetinc.models.kaplan.parameters import OBSERVED_YEARS, Grids, Parameters
+from hetinc.models.kaplan.calibration import Held, LogValues, Targets, WealthAndHoursCalibration, calibrate
+from hetinc.models.kaplan.model import Profiles, compiled_true_profiles, with_measurement_error
+from hetinc.models.kaplan.parameters import OBSERVED_YEARS, Grids, Parameters, as_float_arrays
 from hetinc.models.kaplan.simulation import Shocks
-from hetinc.models.kaplan.solver import Precision
-from hetinc.models.kaplan.synthetic import as_arrays, compiled_solve
+from hetinc.models.kaplan.solver import Precision, compiled_solve
 from hetinc.numerics.fusion import traced
 from hetinc.runtime.programs import program
 
+# The program for derivatives is compiled to allow for all of these, so that presets can share it.
 _USUALLY_FREE = ("gamma", "sigma", "cv_phi", "borrowing_limit", "v_mu_y", "chi", "lazy")
 
 
 class Inputs(eqx.Module):
-    """`base` weighs the levels of experience in the mean from which consumption is measured."""
+    """What the model's statistics depend on, besides the parameters.
+
+    Attributes:
+        targets: the statistics to which `beta` and `mean_phi` are calibrated.
+        base: the weight of each observed period in the average from which mean log consumption is measured.
+        shocks: the histories of simulated agents, or None to use the whole distribution.
+        grids: the number of points for each state variable.
+        moments: the fields of `Profiles` that are matched.
+        calibrated: those of `beta` and `mean_phi` that are calibrated.
+        precision: the floating-point type of the policies and the agents.
+    """
 
     targets: Targets
-    base: ArrayLike
+    base: Float[ArrayLike, " observed"]
     shocks: Shocks | None
     grids: Grids = eqx.field(static=True)
     moments: tuple[str, ...] = eqx.field(static=True)
@@ -35,9 +49,23 @@ class Inputs(eqx.Module):
     precision: Precision = eqx.field(static=True)
 
 
+def stacked_moments(
+    profiles: Profiles, names: tuple[str, ...], consumption_weights: Float[ArrayLike, " observed"]
+) -> np.ndarray:
+    """Put the named profiles end to end, for experience 3 to 38, as the data's moments are.
+
+    The level of consumption is not matched, so `mean_c` is measured from its average over experience, taken
+    with `consumption_weights`. Profiles that are JAX arrays give a JAX array.
+    """
+    xp = library_of(profiles.mean_c)
+    average_consumption = profiles.mean_c[:OBSERVED_YEARS] @ xp.asarray(consumption_weights)
+    profiles = profiles._replace(mean_c=profiles.mean_c - average_consumption)
+    return xp.concatenate([getattr(profiles, name)[:OBSERVED_YEARS] for name in names])
+
+
 @program
-def _values(parameters: Parameters, inputs: Inputs) -> Array:
-    """The matched moments once the model is calibrated, and then the calibrated values."""
+def _values(parameters: Parameters, inputs: Inputs) -> Float[Array, " outputs"]:
+    """Calibrate the model, and give the matched moments followed by the calibrated values."""
     p, profiles = calibrate(
         parameters,
         inputs.targets,
@@ -46,82 +74,120 @@ def _values(parameters: Parameters, inputs: Inputs) -> Array:
         shocks=inputs.shocks,
         precision=inputs.precision,
     )
-    calibrated = jnp.array([getattr(p, name) for name in inputs.calibrated])
-    return jnp.concatenate([stacked(profiles, inputs.moments, inputs.base), calibrated])
+    calibrated_values = jnp.array([getattr(p, name) for name in inputs.calibrated])
+    return jnp.concatenate([stacked_moments(profiles, inputs.moments, inputs.base), calibrated_values])
 
 
-def _linearised(parameters: Parameters, inputs: Inputs, names: tuple[str, ...]) -> tuple[Any, dict[str, Any]]:
-    """Those values, and their derivative in each named field.
-
-    On the host, the calibration's search borrows the programs that the review needs anyway.
-    """
-    if traced((parameters, inputs)) or not inputs.calibrated:
-        return _in_one_program(parameters, inputs, names)
-    p, targets = as_arrays((parameters, inputs.targets))
-    model = WealthAndHours(inputs.calibrated, inputs.grids, inputs.precision)
-
-    def at(logs: np.ndarray) -> Found:
-        solution = compiled_solve(
-            as_arrays(model.with_logs(p, logs)), grids=model.grids, precision=model.precision
-        )
-        profiles = jax.device_get(compiled_profiles(solution, inputs.shocks))
-        return targets.gaps(profiles, model.names), profiles
-
-    start = np.log([getattr(p, name) for name in model.names])
-    logs = model.search(at, start, (p, targets), inputs.shocks, TOLERANCE_BEFORE_NEWTON)[0]
-    felt = {name: "v_mu_y" if name == "v_mu_h" else name for name in names}
-    moving = [name for name in dict.fromkeys(felt.values()) if name != "v_mu_c"]
-    fields = tuple(dict.fromkeys([*_USUALLY_FREE, *moving]))
-    directions = np.eye(len(fields))[[fields.index(name) for name in moving]]
-    held = as_arrays(model.as_felt(p)), targets
-    (logs, profiles), along = jax.device_get(_along(model, logs, held, inputs.shocks, fields, directions))
-
-    def outputs(true: Profiles, errors: Any, calibrated: np.ndarray) -> np.ndarray:
-        return np.r_[stacked(with_errors(true, errors), inputs.moments, inputs.base), calibrated]
-
-    def derivative(name: str) -> np.ndarray:
-        row = np.array([felt[name] == other for other in moving], float)
-        of_logs, of_profiles = jax.tree.map(lambda dx: row @ dx, along)
-        errors = with_fields(p, {error: float(error == name) for error in ("v_mu_h", "v_mu_c")})
-        return outputs(of_profiles, errors, np.exp(logs) * of_logs)
-
-    return outputs(profiles, p, np.exp(logs)), {name: derivative(name) for name in names}
-
-
-@program
-def _along(
-    model: WealthAndHours,
-    logs: Array,
-    held: Held,
-    shocks: Shocks | None,
-    fields: tuple[str, ...],
-    directions: Array,
-) -> tuple[Found, Found]:
-    """The `directions` are data, so presets that free as many parameters share one program."""
-
-    def moved(point: Array) -> Held:
-        steps = zip(fields, point @ directions, strict=True)
-        return with_fields(held[0], {name: getattr(held[0], name) + step for name, step in steps}), held[1]
-
-    return model.linearised(logs, moved, jnp.zeros(len(directions)), shocks)
-
-
-@program
-def _in_one_program(
+def _values_and_derivatives(
     parameters: Parameters, inputs: Inputs, names: tuple[str, ...]
 ) -> tuple[Any, dict[str, Any]]:
-    def twice(fields: dict[str, Array]) -> tuple[Array, Array]:
-        return (_values(with_fields(parameters, fields), inputs),) * 2
+    """Give `_values`, and their derivative in each of the parameters in `names`.
 
-    derivatives, values = jax.jacfwd(twice, has_aux=True)({name: getattr(parameters, name) for name in names})
+    The answer is in JAX arrays if it comes from one compiled program, and in NumPy if it comes in stages.
+    """
+    if traced((parameters, inputs)) or not inputs.calibrated:
+        return _derivatives_in_one_program(parameters, inputs, names)
+    return _derivatives_in_stages(parameters, inputs, names)
+
+
+statistics = Staged(_values, _values_and_derivatives)
+
+
+@program
+def _derivatives_in_one_program(
+    parameters: Parameters, inputs: Inputs, names: tuple[str, ...]
+) -> tuple[Array, dict[str, Array]]:
+    """Differentiate `_values` in forward mode, with the calibration's search inside the compiled program."""
+
+    def values_twice(fields: dict[str, Array]) -> tuple[Array, Array]:
+        values = _values(with_fields(parameters, fields), inputs)
+        return values, values  # one to differentiate, and one to return as it is
+
+    fields = {name: getattr(parameters, name) for name in names}
+    derivatives, values = jax.jacfwd(values_twice, has_aux=True)(fields)
     return values, derivatives
 
 
-statistics = Staged(_values, _linearised)
+def _derivatives_in_stages(
+    parameters: Parameters, inputs: Inputs, names: tuple[str, ...]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Give the same answer as `_derivatives_in_one_program`, with less to compile.
+
+    First the calibration is solved roughly, from Python. Then one compiled pass takes an exact Newton step
+    and differentiates the true profiles. Measurement error is added last, by hand.
+    """
+    p, targets = as_float_arrays((parameters, inputs.targets))
+    calibration = WealthAndHoursCalibration(inputs.calibrated, inputs.grids, inputs.precision)
+    rough_log_values = _calibrate_roughly(calibration, Held(p, targets), inputs.shocks)
+
+    # To households, v_mu_h is the same as v_mu_y, and v_mu_c is nothing. Neither needs a pass of its own.
+    acts_through = {name: "v_mu_y" if name == "v_mu_h" else name for name in names}
+    differentiated = [name for name in dict.fromkeys(acts_through.values()) if name != "v_mu_c"]
+    fields = tuple(dict.fromkeys([*_USUALLY_FREE, *differentiated]))
+    directions = np.eye(len(fields))[[fields.index(name) for name in differentiated]]
+    held = Held(as_float_arrays(calibration.behavioural_parameters(p)), targets)
+    (log_values, profiles), directional_derivatives = jax.device_get(
+        _directional_derivatives(calibration, rough_log_values, held, inputs.shocks, fields, directions)
+    )
+    calibrated_values = np.exp(log_values)
+
+    def outputs(true: Profiles, errors: Parameters, calibrated: np.ndarray) -> np.ndarray:
+        measured = with_measurement_error(true, errors)
+        return np.r_[stacked_moments(measured, inputs.moments, inputs.base), calibrated]
+
+    def derivative_in(name: str) -> np.ndarray:
+        # `outputs` is linear, so its derivative is its value at the derivatives of its arguments.
+        selector = np.array([acts_through[name] == other for other in differentiated], float)
+        d_log_values, d_profiles = jax.tree.map(lambda rows: selector @ rows, directional_derivatives)
+        d_errors = with_fields(p, {error: float(error == name) for error in ("v_mu_h", "v_mu_c")})
+        return outputs(d_profiles, d_errors, calibrated_values * d_log_values)
+
+    return outputs(profiles, p, calibrated_values), {name: derivative_in(name) for name in names}
 
 
-def stacked(profiles: Profiles, names: tuple[str, ...], base: Any) -> Any:
-    """Profiles end to end, as the data's moments are, in NumPy or JAX as they came."""
-    xp = library_of(profiles.mean_c)
-    profiles = profiles._replace(mean_c=profiles.mean_c - profiles.mean_c[:OBSERVED_YEARS] @ xp.asarray(base))
-    return xp.concatenate([getattr(profiles, name)[:OBSERVED_YEARS] for name in names])
+def _calibrate_roughly(
+    calibration: WealthAndHoursCalibration, held: Held, shocks: Shocks | None
+) -> Float[np.ndarray, " names"]:
+    """Find the logs of the calibrated values, closely enough for one Newton step to finish the job.
+
+    The loop runs in Python, and calls two compiled programs that postestimation needs anyway.
+    """
+
+    def gaps_and_profiles(log_values: LogValues) -> Found:
+        p = as_float_arrays(calibration.with_log_values(held.parameters, log_values))
+        solution = compiled_solve(p, grids=calibration.grids, precision=calibration.precision)
+        profiles = jax.device_get(compiled_true_profiles(solution, shocks))
+        return held.targets.gaps(profiles, calibration.names), profiles
+
+    start = np.log([getattr(held.parameters, name) for name in calibration.names])
+    log_values, _ = calibration.search(gaps_and_profiles, start, held, shocks, TOLERANCE_BEFORE_NEWTON)
+    return log_values
+
+
+@program
+def _directional_derivatives(
+    calibration: WealthAndHoursCalibration,
+    log_values: Array,
+    held: Held,
+    shocks: Shocks | None,
+    fields: tuple[str, ...],
+    directions: Float[Array, "directions fields"],
+) -> tuple[Found, Found]:
+    """Finish the calibration with a Newton step from `log_values`, and differentiate its answer.
+
+    Args:
+        fields: the parameters that may move.
+        directions: a row for each derivative, with the change in each field. They are data and not part of
+            the program, so presets that free the same number of parameters share one program.
+
+    Returns:
+        The logs of the calibrated values and the true profiles. Then their derivatives, with the directions
+        along a new first axis.
+    """
+    p = held.parameters
+
+    def moved(distances: Float[Array, " directions"]) -> Held:
+        steps = zip(fields, distances @ directions, strict=True)
+        return Held(with_fields(p, {name: getattr(p, name) + step for name, step in steps}), held.targets)
+
+    return calibration.linearised(log_values, moved, jnp.zeros(len(directions)), shocks)

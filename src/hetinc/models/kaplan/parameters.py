@@ -1,7 +1,11 @@
-"""The parameters of Kaplan (2012), and the sizes of the grids on which the model is solved.
+"""The parameters of Kaplan (2012), the model's calendar, and the grids on which it is solved.
 
-Money is in units of the mean annualised wage: what the average worker would earn by working his whole
-time endowment. Hours are a share of that endowment.
+The whole folder uses these conventions.
+
+- Money is in units of the mean annualised wage, which is what the average worker would earn by working his
+  whole time endowment. Hours are a share of that endowment.
+- The life cycle is measured in years of potential experience: age, less years of education, less six.
+- A *period* is a year of working life, counted from zero. Period 0 is experience 3, and 37 is experience 40.
 """
 
 import dataclasses
@@ -12,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from hetinc.errors import InputError
 from hetinc.lifecycle.mortality import survival_curve
@@ -22,53 +26,96 @@ from hetinc.numerics.sizes import require_size
 
 Scalar = float | Array
 
-# Potential experience in each working year, and age less experience for a typical worker (Appendix C.2).
+# Potential experience in each period.
 EXPERIENCE = np.arange(3, 41)
+# Age less experience, for a typical worker (Appendix C.2).
 AGE_AT_ENTRY = 19
 RETIREMENT_AGE = AGE_AT_ENTRY + int(EXPERIENCE[-1]) + 1
-# The paper's moments, and so its wage and unemployment profiles, stop two years short of retirement.
+# The paper's moments cover experience 3 to 38, and so stop two years short of retirement.
 OBSERVED_YEARS = 36
-FLAT_AT_THE_END = np.minimum(np.arange(len(EXPERIENCE)), OBSERVED_YEARS - 1)
+# 0, 1, ..., 35, 35, 35. Indexing a profile of the data by this extends it, flat, to the whole working life.
+NEAREST_OBSERVED_PERIOD = np.minimum(np.arange(len(EXPERIENCE)), OBSERVED_YEARS - 1)
 # The hours in a year that count as the whole time endowment: the most that the paper's sample allows.
 TIME_ENDOWMENT = 5200.0
-WEEKS = 52
+WEEKS_IN_A_YEAR = 52
+
 _RETIRED_YEARS = 35
+_TIME_ENDOWMENTS = 3  # no unemployment, a short spell or a long one
 _MAX_STATES = 500_000_000
-_BEND = 0.07
+# Asset points are evenly spaced in log(wealth - limit + offset). They crowd near the limit, where the
+# policy functions are most curved.
+_ASSET_GRID_OFFSET = 0.07
 
 
-def _curve(coefficients: tuple[float, ...]) -> Float[Array, " years"]:
-    """A polynomial in decades since experience 3, lowest power first, and flat after experience 38."""
-    return jnp.asarray(np.polynomial.polynomial.polyval(FLAT_AT_THE_END / 10, coefficients))
+def _polynomial_default(*coefficients: float) -> Float[Array, " years"]:
+    """A dataclass field whose default is a polynomial in decades since experience 3, flat after 38.
 
-
-def _profile(*coefficients: float) -> Array:
-    return eqx.field(default_factory=lambda: _curve(coefficients))
+    The `coefficients` start with the constant.
+    """
+    decades = NEAREST_OBSERVED_PERIOD / 10
+    return eqx.field(
+        default_factory=lambda: jnp.asarray(np.polynomial.polynomial.polyval(decades, coefficients))
+    )
 
 
 class Parameters(eqx.Module):
-    """The defaults are Table 2 (1) and Table 4. Profiles that the paper only draws are our PSID estimates.
+    """The preferences, risks, taxes and measurement errors of the model in Kaplan (2012).
+
+    In a working year t, a household chooses consumption c, annual hours H and next year's wealth a'::
+
+        utility = c^(1 - gamma) / (1 - gamma) - phi * (hbar^(chi - 1) * H)^(1 + sigma) / (1 + sigma)
+        (1 + tau_c) * c + a' = gross_return * a + tau_1 * (w * H)^(1 + tau_2) / (1 + tau_2) - tau_0
+        log w = wage_profile[t] + alpha + z + eps,   z' = rho * z + eta
+        H <= hbar,   a' >= borrowing_limit
+
+    Here phi is its disutility of work, hbar the share of the year in which it is not unemployed, and w its
+    wage. The wage has a fixed effect alpha, a persistent part z and a transitory part eps.
+
+    Hours are a share of the time endowment. Money is in mean annualised wages, which is what the average
+    worker would earn by working that whole endowment. A field "by year" has 38 values, for experience 3
+    to 40. The defaults are column 1 of the paper's Table 2, and its Table 4. For what the paper shows only
+    in figures (the profiles by year, and initial wealth), they are hetinc's estimates from the PSID.
 
     Attributes:
-        gamma, sigma: relative risk aversion, and the inverse of the Frisch elasticity.
-        mean_phi, cv_phi: the mean and the coefficient of variation of the log-normal distaste for work.
-        chi: how a spell of unemployment changes that distaste, in equation (6).
-        beta: the discount factor.
-        borrowing_limit, interest_rate: the least wealth allowed, and its return before tax.
-        a0_share_debt, a0_share_assets: the shares who start with debts and with assets. The rest have none.
-        a0_mean_log_debt, a0_sd_log_debt, a0_mean_log_assets, a0_sd_log_assets: their log-normal sizes.
-        a0_correlation: of initial wealth with the fixed effect in wages, in a Gaussian copula.
+        gamma: the coefficient of relative risk aversion.
+        sigma: the inverse of the Frisch elasticity of labour supply.
+        mean_phi, cv_phi: the mean and the coefficient of variation of phi, the disutility of work. It is
+            log-normal across households and fixed for life.
+        chi: how unemployment changes the disutility of work. At 1 only annual hours matter, at 0 only hours
+            per employed week do, and below 0 a spell makes work more painful in the rest of the year too.
+        beta: the annual discount factor.
+        borrowing_limit: the least wealth allowed, which is zero or negative.
+        interest_rate: the annual return on wealth, before tax.
+        a0_share_debt, a0_share_assets: the shares of households that start working life with debts and with
+            assets. The rest start with nothing.
+        a0_mean_log_debt, a0_sd_log_debt: the mean and the standard deviation of log initial debt, if any.
+        a0_mean_log_assets, a0_sd_log_assets: the same for log initial assets.
+        a0_correlation: the correlation of initial wealth with the fixed effect in wages, in a Gaussian
+            copula.
         v_mu_y, v_mu_h, v_mu_c: the variances of measurement error in log earnings, hours and consumption.
-        rho, v_eta, v_alpha: the persistence of log wages, the variance of its shocks, and the fixed effect's.
-        v_eps, v_eps_profile: their product is the transitory variance by year, with `v_mu_y + v_mu_h` in it.
+        rho: the autocorrelation of z, the persistent part of log wages.
+        v_eta: the variance of the shock to z.
+        v_alpha: the variance of the fixed effect in log wages.
+        v_eps, v_eps_profile: their product is the transitory variance of measured log wages, by year. It
+            includes the measurement error in wages, `v_mu_y + v_mu_h`.
         wage_profile: mean log wages by year, up to a constant.
-        unemployment, incidence: their product is the chance of a spell, by year.
-        lazy: how that chance rises with the distaste for work.
-        spell_mean, spell_sd: a spell takes the first, give or take the second, as a share of the year.
-        tau_0, tau_1, tau_2: the earnings tax (14).
-        tau_a, tau_c: the taxes on capital income and on consumption.
-        replacement_rate, average_hours: the pension is that share of earnings at those hours (Appendix F.1).
-        survival: the chance of being alive in each year of retirement.
+        unemployment, incidence: their product is the probability of a spell of unemployment, by year. The
+            first is a scalar, so 0 removes unemployment and 2 doubles it.
+        lazy: how that probability rises with the disutility of work. It is multiplied by
+            `1 + lazy * (phi / mean(phi) - 1)`.
+        spell_mean, spell_sd: the mean and the standard deviation of a spell's length, as a share of the year.
+            A spell lasts `spell_mean - spell_sd` or `spell_mean + spell_sd`, with equal probability.
+        tau_0, tau_1, tau_2: the earnings tax, the paper's equation (14). Everyone pays `tau_0`, and one minus
+            the marginal rate is `tau_1 * earnings**tau_2`, so a negative `tau_2` is progressive.
+        tau_a, tau_c: the proportional taxes on capital income and on consumption.
+        replacement_rate, average_hours: a worker with the mean wage gets a pension of `replacement_rate`
+            times what he earns at `average_hours` (the paper's Appendix F.1).
+        survival: the probability of being alive in each year of retirement.
+
+    Example:
+        >>> p = hetinc.kaplan.Parameters(gamma=2.0, interest_rate=0.05)
+        >>> round(p.gross_return, 3)
+        1.03
     """
 
     gamma: Scalar = 2.33
@@ -97,11 +144,11 @@ class Parameters(eqx.Module):
     v_alpha: Scalar = 0.065
     v_eta: Scalar = 0.017
     v_eps: Scalar = 0.081
-    v_eps_profile: Float[Array, " years"] = _profile(1.0)
-    wage_profile: Float[Array, " years"] = _profile(0.0, 0.9936, -0.6406, 0.2053, -0.02441)
+    v_eps_profile: Float[Array, " years"] = _polynomial_default(1.0)
+    wage_profile: Float[Array, " years"] = _polynomial_default(0.0, 0.9936, -0.6406, 0.2053, -0.02441)
 
     unemployment: Scalar = 1.0
-    incidence: Float[Array, " years"] = _profile(0.2390, -0.1159, -0.0014, 0.0222, -0.00472)
+    incidence: Float[Array, " years"] = _polynomial_default(0.2390, -0.1159, -0.0014, 0.0222, -0.00472)
     lazy: Scalar = 0.0
     spell_mean: Scalar = 0.20
     spell_sd: Scalar = 0.17
@@ -119,32 +166,81 @@ class Parameters(eqx.Module):
 
     @property
     def gross_return(self) -> Scalar:
+        """The gross return on wealth after tax, `1 + interest_rate * (1 - tau_a)`."""
         return 1 + self.interest_rate * (1 - self.tau_a)
 
     @property
     def tax(self) -> ProgressiveTax:
+        """The earnings tax, whose methods `after_tax` and `marginal_rate` take gross earnings."""
         return ProgressiveTax(self.tau_0, self.tau_1, self.tau_2)
 
     def initial_wealth(self, fixed_effect: Array, luck: Array) -> Array:
-        """Wealth on entering the labour market, given two independent standard normal draws."""
+        """Compute wealth on entering the labour market from two independent standard normal draws.
+
+        A household's rank in wealth is the normal distribution function of::
+
+            score = a0_correlation * fixed_effect + sqrt(1 - a0_correlation^2) * luck
+
+        The top `a0_share_assets` of ranks have log-normal assets, the bottom `a0_share_debt` have log-normal
+        debts, and the rest have nothing.
+
+        Args:
+            fixed_effect: the fixed effect in the household's wage, in standard deviations.
+            luck: the draw that moves its initial wealth and nothing else.
+
+        Returns:
+            Wealth in mean annualised wages, before any borrowing limit is applied. The arguments broadcast.
+        """
         score = self.a0_correlation * fixed_effect + jnp.sqrt(1 - self.a0_correlation**2) * luck
+        assets = _lognormal_tail(
+            ndtr(-score), self.a0_share_assets, self.a0_mean_log_assets, self.a0_sd_log_assets
+        )
+        debt = _lognormal_tail(ndtr(score), self.a0_share_debt, self.a0_mean_log_debt, self.a0_sd_log_debt)
+        return assets - debt
 
-        def tail(beyond: Array, share: Scalar, mean: Scalar, deviation: Scalar) -> Array:
-            inside = beyond < share
-            rank = jnp.where(inside, beyond / jnp.where(inside, share, 1), 0.5)
-            return jnp.where(inside, jnp.exp(mean - deviation * ndtri(rank)), 0)
 
-        assets = tail(ndtr(-score), self.a0_share_assets, self.a0_mean_log_assets, self.a0_sd_log_assets)
-        return assets - tail(ndtr(score), self.a0_share_debt, self.a0_mean_log_debt, self.a0_sd_log_debt)
+def _lognormal_tail(share_beyond: Array, tail_share: Scalar, mean_log: Scalar, sd_log: Scalar) -> Array:
+    """A log-normal amount for the `tail_share` of households at one end of a ranking, and zero for the rest.
+
+    `share_beyond` is the share of all households that are nearer that end, and so have a larger amount.
+    """
+    in_tail = share_beyond < tail_share
+    # Outside the tail, harmless values keep NaN out of the derivatives.
+    rank_in_tail = jnp.where(in_tail, share_beyond / jnp.where(in_tail, tail_share, 1), 0.5)
+    return jnp.where(in_tail, jnp.exp(mean_log - sd_log * ndtri(rank_in_tail)), 0)
+
+
+def as_float_arrays(tree: PyTree) -> PyTree:
+    """Turn every leaf into a NumPy array of float64.
+
+    A function is compiled anew when a Python float takes the place of an array, and this avoids that.
+    """
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Grids:
-    """How many points each state has. The defaults are the paper's (Appendix F.3).
+    """The number of points with which each state variable is discretised.
 
-    Assets run from the borrowing limit to `asset_range` above it. `spells=False` drops unemployment from
-    the model, which makes it three times as fast.
+    The default sizes are the paper's (Appendix F.3). Smaller grids are faster and less accurate.
+
+    Attributes:
+        assets: the points for wealth, which crowd near the borrowing limit.
+        phi: the Gauss-Hermite nodes for the disutility of work.
+        fixed: the Gauss-Hermite nodes for the fixed effect in wages.
+        persistent: the states of the Rouwenhorst chain for the persistent part of wages.
+        transitory: the Gauss-Hermite nodes for the transitory part of wages.
+        spells: whether there is unemployment. Without it the model is three times as fast.
+        asset_range: how far above the borrowing limit the asset grid ends, in mean annualised wages.
+
+    Raises:
+        InputError: if a size is out of range, or there are over 500 million states over all ages.
+
+    Example:
+        >>> small = hetinc.kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)
+        >>> small.above_limit.size
+        16
     """
 
     assets: int = 30
@@ -160,26 +256,45 @@ class Grids:
         require_size("The number of persistent states", self.persistent, 2, 101)
         for name in ("phi", "fixed", "transitory"):
             require_size(f"The number of {name} states", getattr(self, name), 1, 51)
-        each_year = math.prod((self.assets, self.phi, self.fixed, self.persistent, self.transitory, 3))
-        require_size("The number of states at all ages", each_year * len(EXPERIENCE), 1, _MAX_STATES)
+        sizes = (self.assets, self.phi, self.fixed, self.persistent, self.transitory, _TIME_ENDOWMENTS)
+        require_size("The number of states at all ages", math.prod(sizes) * len(EXPERIENCE), 1, _MAX_STATES)
         if not 1 <= self.asset_range < math.inf:
             raise InputError(f"asset_range must be at least 1, not {self.asset_range}.")
 
     @property
     def above_limit(self) -> Grid:
-        return Grid(0.0, self.asset_range, self.assets, bend=_BEND)
+        """The grid for wealth in excess of the borrowing limit, from 0 to `asset_range`."""
+        return Grid(0.0, self.asset_range, self.assets, bend=_ASSET_GRID_OFFSET)
 
     def wealth(self, floor: Float[Array, " kinds"]) -> Float[Array, "assets 1 kinds"]:
-        """That grid, above each kind's own limit."""
+        """Build the grid for wealth of each kind of household, by adding its own limit to `above_limit`.
+
+        Args:
+            floor: the least wealth allowed to each kind, where a kind is a combination of the disutility of
+                work, the fixed effect and the persistent wage.
+
+        Returns:
+            An array of shape `(assets, 1, kinds)`. The middle axis broadcasts against a year's shocks.
+        """
         return floor + self.above_limit.points.astype(floor.dtype)[:, None, None]
 
     def steps_above_limit(self, above: Array) -> Array:
-        """How many steps up that grid a level of wealth lies."""
-        return (
-            (self.assets - 1)
-            * jnp.log1p(jnp.maximum(above, 0) / _BEND)
-            / math.log1p(self.asset_range / _BEND)
-        )
+        """Find the position on the asset grid, as a fractional index, of some wealth.
+
+        Args:
+            above: wealth less the borrowing limit.
+
+        Returns:
+            0 at or below the limit, `assets - 1` at `asset_range`, and more than that beyond the grid.
+        """
+        log_distance = jnp.log1p(jnp.maximum(above, 0) / _ASSET_GRID_OFFSET)
+        log_range = math.log1p(self.asset_range / _ASSET_GRID_OFFSET)
+        return (self.assets - 1) * log_distance / log_range
 
 
 PAPER_GRIDS = Grids()
+
+
+def shape_of_kinds(grids: Grids) -> tuple[int, int, int]:
+    """The shape that unfolds an axis of household kinds into (phi, fixed effect, persistent wage)."""
+    return grids.phi, grids.fixed, grids.persistent

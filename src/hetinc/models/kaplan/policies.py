@@ -1,4 +1,4 @@
-"""The choices of a typical household, as curves."""
+"""The policy functions of a typical household, as curves for a result's figures."""
 
 import jax
 import jax.numpy as jnp
@@ -6,34 +6,47 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from hetinc.models.kaplan.parameters import EXPERIENCE
-from hetinc.models.kaplan.simulation import decide
+from hetinc.models.kaplan.parameters import EXPERIENCE, shape_of_kinds
+from hetinc.models.kaplan.simulation import Choice, optimal_choice
 from hetinc.models.kaplan.solver import Solution
 from hetinc.results.curves import curve
 from hetinc.runtime.programs import small_program
 
-_YEARS = np.array([0, 12, 24, 36])
-_ABOVE_LIMIT = 4 * np.linspace(0, 1, 41) ** 2
+_PERIODS_SHOWN = np.array([0, 12, 24, 36])
+# Wealth from the borrowing limit to 4 mean annualised wages above it, with more points near the limit.
+_WEALTH_ABOVE_LIMIT = 4 * np.linspace(0, 1, 41) ** 2
+_CHOICES = ("consumption", "hours", "saving out of income")
+
+ByWealth = Float[Array, "periods points"]
 
 
 def policy_curves(solution: Solution) -> pd.DataFrame:
-    """Consumption, hours and saving against wealth, in the middle of every state and with no unemployment."""
-    wealth, choices = jax.device_get(_typical(solution))
-    drawn = [
-        curve(name, f"experience {EXPERIENCE[year]}", "wealth", wealth[i], choice[i])
-        for name, choice in zip(("consumption", "hours", "saving out of income"), choices, strict=True)
-        for i, year in enumerate(_YEARS)
-    ]
-    return pd.concat(drawn, ignore_index=True)
+    """Tabulate consumption, hours and the change in wealth against wealth, at four levels of experience.
+
+    The household is at the middle point of every other grid, and is not unemployed.
+    """
+    wealth, choices = jax.device_get(_typical_choices(solution))
+    lines = []
+    for name, choice in zip(_CHOICES, choices, strict=True):
+        for row, period in enumerate(_PERIODS_SHOWN):
+            lines.append(curve(name, f"experience {EXPERIENCE[period]}", "wealth", wealth[row], choice[row]))
+    return pd.concat(lines, ignore_index=True)
 
 
 @small_program
-def _typical(solution: Solution) -> tuple[Float[Array, "years points"], tuple[Array, Array, Array]]:
-    economy, grids = solution.economy, solution.economy.grids
-    by_type = (grids.phi, grids.fixed, grids.persistent)
-    kind = np.ravel_multi_index(tuple(size // 2 for size in by_type), by_type)
-    shock = grids.transitory // 2 * (len(economy.log_endowment) // grids.transitory)
-    wealth = economy.floors[_YEARS, kind][:, None] + _ABOVE_LIMIT[None]
-    choose = jnp.vectorize(lambda year, held: decide(solution, year, jnp.array(kind), jnp.array(shock), held))
-    log_c, log_h, carried = choose(_YEARS[:, None], wealth)
-    return wealth, (jnp.exp(log_c), jnp.exp(log_h), carried - wealth)
+def _typical_choices(solution: Solution) -> tuple[ByWealth, tuple[ByWealth, ByWealth, ByWealth]]:
+    """The levels of wealth to draw, and the typical household's choices there in the order of `_CHOICES`."""
+    economy = solution.economy
+    grids = economy.grids
+    kinds = shape_of_kinds(grids)
+    kind = np.ravel_multi_index(tuple(size // 2 for size in kinds), kinds)
+    # Each transitory wage has one shock for each time endowment, of which the first is the whole year.
+    endowments = len(economy.log_endowment) // grids.transitory
+    shock = grids.transitory // 2 * endowments
+
+    def choice_at(period: Array, wealth: Array) -> Choice:
+        return optimal_choice(solution, period, jnp.array(kind), jnp.array(shock), wealth)
+
+    wealth = economy.floors[_PERIODS_SHOWN, kind][:, None] + _WEALTH_ABOVE_LIMIT[None]
+    log_consumption, log_hours, saving = jnp.vectorize(choice_at)(_PERIODS_SHOWN[:, None], wealth)
+    return wealth, (jnp.exp(log_consumption), jnp.exp(log_hours), saving - wealth)

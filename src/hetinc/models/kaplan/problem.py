@@ -1,6 +1,10 @@
-"""Kaplan's model as an estimation problem."""
+"""Join the data's moments, the first stage and the model in an estimation `Problem`.
 
-from collections.abc import Mapping, Sequence
+The estimator is GMM with the calibration inside it. `data` measures the moments, `first_stage` estimates what
+is taken as given, `inputs` gives the model's moments, and `postestimation` finishes the result.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -10,6 +14,7 @@ import numpy as np
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
+from hetinc.estimation.objectives.weights import Weights
 from hetinc.estimation.postestimation.plausibility import shock_variances
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.estimation.problems.problem import Problem
@@ -20,19 +25,20 @@ from hetinc.estimation.problems.settings import (
     Resampling,
     SearchSettings,
 )
-from hetinc.models.kaplan.calibration import CALIBRATED, PAPER_TARGETS
+from hetinc.messages import Message
+from hetinc.models.kaplan.calibration import CALIBRATED, PAPER_TARGETS, Targets
 from hetinc.models.kaplan.checks import RANGES, check
-from hetinc.models.kaplan.data import MOMENTS, DataMoments, measure, prepare, title
-from hetinc.models.kaplan.first_stage import first_stage
+from hetinc.models.kaplan.data import MOMENTS, DataMoments, measure_data_moments, moment_title, prepare
+from hetinc.models.kaplan.first_stage import estimate_first_stage
 from hetinc.models.kaplan.inputs import Inputs, statistics
-from hetinc.models.kaplan.parameters import PAPER_GRIDS, TIME_ENDOWMENT, Grids, Parameters
-from hetinc.models.kaplan.postestimation import ASSUMED, Review
-from hetinc.models.kaplan.presets import Preset, published
-from hetinc.models.kaplan.profiles import default_controls
-from hetinc.models.kaplan.propagation import Propagation
+from hetinc.models.kaplan.parameters import PAPER_GRIDS, TIME_ENDOWMENT, Grids, Parameters, as_float_arrays
+from hetinc.models.kaplan.postestimation import ASSUMPTION_CHANGES, Postestimation
+from hetinc.models.kaplan.presets import DEFAULT_PRESET, DEFAULT_WITHOUT_UNEMPLOYMENT, Preset, published
+from hetinc.models.kaplan.profiles import Effects, Profile, default_controls
+from hetinc.models.kaplan.propagation import ErrorPropagation
 from hetinc.models.kaplan.simulation import draw
 from hetinc.models.kaplan.space import parameter_space, search_box
-from hetinc.models.kaplan.synthetic import MAX_HOUSEHOLDS, as_arrays, resimulate
+from hetinc.models.kaplan.synthetic import MAX_HOUSEHOLDS, resimulate
 from hetinc.models.synthetic import with_values
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.devices import shard_agents
@@ -45,13 +51,16 @@ _HEADLINE = {
     "chi": "how a spell of unemployment changes the distaste for work",
     "lazy": "how unemployment rises with the distaste for work",
 }
-_TOLERANCE = 1e-3  # 0.05 of a standard error, about the roughness that piecewise-linear policies leave
-_draw = brief_program(draw)
 _PLAUSIBLE = (
     shock_variances("v_mu_y", columns="wages"),
     shock_variances("v_mu_h", columns="hours"),
     shock_variances("v_mu_c", columns="consumption"),
 )
+# The search stops at a gain in the objective below this. It is about 0.05 of a standard error, which is the
+# roughness that piecewise-linear policies leave.
+_TOLERANCE = 1e-3
+
+_compiled_draw = brief_program(draw)
 
 
 @recipe
@@ -73,91 +82,114 @@ def problem(
     free: Sequence[str] = (),
     seed: int = 0,
 ) -> Problem:
-    """Fit the life-cycle profiles of hours and consumption, with diagonal weights by default.
+    """Estimate the model of Kaplan (2012) by GMM, from life-cycle profiles of hours and consumption.
+
+    The moments are means, variances and perhaps covariances of logs, at each year of experience from 3 to 38.
+    By default each is weighted by the inverse of its variance. The estimation has three parts.
+
+    1. A first stage estimates the wage process, unemployment and initial wealth from the panel.
+    2. At every trial of the parameters, `beta` is calibrated to the 75th percentile of wealth at retirement,
+       and `mean_phi` to mean log hours.
+    3. The search is over risk aversion, the Frisch elasticity, the borrowing limit and whatever else the
+       preset estimates. The standard errors allow for the first two parts.
 
     Args:
-        panel: `id`, `year`, `experience` (or `age`, and years of `education`), `wage` and annual `hours`;
-            `consumption` if there is no survey; `wealth`, `weeks_unemployed` and `race` if at hand.
-        survey: a repeated cross-section with `consumption`, and wages and hours for the covariances.
-        preset: a column of the paper. The default is `table2-1`, or `table1-3` if no one is ever unemployed.
-        moments: the fields of `Profiles` to match, if not the preset's.
-        effects: what to remove from the profiles, if not the preset's.
-        controls: the first-stage regressors besides experience, as a formula.
+        panel: the columns `id`, `year`, `wage`, annual `hours`, and `experience` or `age`. It needs
+            `consumption` unless there is a survey. `wealth`, `weeks_unemployed`, years of `education` and
+            `race` are used if present. Give the variables themselves, and not residuals.
+        survey: a separate repeated cross-section with `consumption`, such as the CEX. It gives every moment
+            that involves consumption, so it needs wages and hours too if covariances are matched.
+        preset: a column of one of the paper's tables, which sets the moments, the effects and the parameters
+            to estimate. The default is `table2-1`, or `table1-3` if `weeks_unemployed` is never positive.
+        moments: the profiles to match, if not the preset's. Choose from `mean_c`, `mean_h`, `var_c`, `var_h`,
+            `cov_wh`, `cov_ch` and `cov_wc`, where c, h and w are log consumption, hours and wages.
+        effects: whether to remove year effects, cohort effects or neither from the profiles, if not as the
+            preset does.
+        controls: a formula for the regressors, besides experience, that are removed from the logs. By default
+            they are the effects interacted with four groups of education, and race.
         time_endowment: the most that one could work in a year, in the units of `hours`.
-        retirement_wealth: the target for `beta`, in mean annualised wages, if not the panel's.
-        weight_replications: take the weights from this many bootstrap samples, not from their limit.
-        grids: the sizes of the grids.
-        agents: simulate this many agents, in place of the exact distribution.
-        precision: that of the solution and the simulation. Sums are always float64.
-        fix, free: values to hold, and names to estimate that the preset holds; any scalar of `Parameters`.
-        seed: for simulated agents and bootstrap weights, and for the figures.
+        retirement_wealth: the target for `beta`, in place of the panel's. Its unit is the mean annualised
+            wage, which is the mean hourly wage times `time_endowment`.
+        weight_replications: estimate the variances behind the weights from this many bootstrap samples, as
+            the paper does. By default they come from the formula for clustered errors.
+        grids: the number of points for each state variable, as a `Grids` or a table of its fields.
+        agents: simulate this many households for the model's moments. By default the whole distribution is
+            iterated, which has no sampling noise.
+        precision: the floating-point type of the solution and the simulation. Sums are always float64.
+        fix: scalar parameters and the values at which to hold them, even if they would be estimated or
+            calibrated.
+        free: scalar parameters to estimate, which the preset would hold or calibrate.
+        seed: for simulated households, for bootstrap weights and for the figures.
+
+    Returns:
+        From `fit`, a `Result` with the estimates, their standard errors, two overidentification tests, the
+        table `"first stage"` and the paper's figures. From `problem`, the `Problem` that `fit` would solve.
+
+    Raises:
+        InputError: if a column is missing, an option is out of range, or the data cannot tell experience
+            from the controls.
+
+    Example:
+        >>> small = hetinc.kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)
+        >>> panel = hetinc.kaplan.simulate_panel(households=5_000, grids=small)
+        >>> hetinc.kaplan.fit(panel, grids=small).converged
+        True
     """
-    fix, grids = dict(fix or {}), _as_grids(grids)
-    never_unemployed = "weeks_unemployed" in panel and not np.any(panel["weeks_unemployed"] > 0)
-    spec = published(preset or ("table1-3" if never_unemployed else None))
-    spec = spec._replace(moments=_matched(spec, moments), effects=effects or spec.effects)
+    fix = dict(fix or {})
+    grids = _as_grids(grids)
+    spec = _specification(panel, preset, moments, effects)
     for name in (*fix, *free):
         require_known("parameter", name, RANGES)
-    if not (
-        0 < time_endowment < np.inf
-        and (retirement_wealth is None or 0 < retirement_wealth < grids.asset_range / 2)
-    ):
-        raise InputError(
-            "time_endowment must be positive, and retirement_wealth too and well within the grid."
-        )
-    require_size("agents", 1_000 if agents is None else agents, 1_000, MAX_HOUSEHOLDS)
-    require_size(
-        "weight_replications", 20 if weight_replications is None else weight_replications, 20, 10_000
-    )
+    _check_sizes(time_endowment, retirement_wealth, grids, agents, weight_replications)
     check(with_values(Parameters(), spec.values | fix))
 
-    def measured_on(panel: Panel, survey: Panel | None) -> DataMoments:
-        return measure(prepare(panel, survey), spec.moments, spec.effects, controls, time_endowment)
+    def measure(panel: Panel, survey: Panel | None) -> DataMoments:
+        samples = prepare(panel, survey)
+        return measure_data_moments(samples, spec.moments, spec.effects, controls, time_endowment)
 
-    measured = measured_on(panel, survey)
-    hours, samples = measured.profiles["mean_h"], measured.samples
-    given: dict[str, Any] = fix | (
-        {} if retirement_wealth is None else {"retirement_wealth": retirement_wealth}
+    data_moments = measure(panel, survey)
+    samples = data_moments.samples
+    hours = data_moments.profiles["mean_h"]
+    set_by_user = dict(fix)
+    if retirement_wealth is not None:
+        set_by_user["retirement_wealth"] = retirement_wealth
+    first_stage = estimate_first_stage(
+        samples["panel"],
+        data_moments.mean_wages,
+        hours,
+        spells=spec.spells,
+        time_endowment=time_endowment,
+        fix=set_by_user,
     )
-    stage = first_stage(
-        samples["panel"], measured.wages, hours, spells=spec.spells, time_endowment=time_endowment, fix=given
-    )
-    known = (
-        spec.values | stage.fields(stage.values) | given | {"hours_weights": hours.seen / hours.seen.sum()}
-    )
-    targets = PAPER_TARGETS._replace(
-        **{name: known.pop(name) for name in PAPER_TARGETS._fields if name in known}
-    )
-    template = as_arrays(with_fields(Parameters(), {"average_hours": np.exp(targets.mean_log_hours)} | known))
+    # The user's values overrule the first stage's, which overrule the preset's.
+    template, targets = _parameters_and_targets({**spec.values, **first_stage.fields, **set_by_user}, hours)
 
     grids = replace(grids, spells=grids.spells and bool(template.unemployment > 0))
     calibrated = tuple(name for name in CALIBRATED if name not in (*fix, *free))
-    shocks = (
-        None if agents is None else shard_agents(_draw(jax.random.key(seed), agents, template, grids=grids))
+    shocks = None
+    simulation_noise = 0.0
+    if agents is not None:
+        shocks = shard_agents(_compiled_draw(jax.random.key(seed), agents, template, grids=grids))
+        # The variance of a simulated moment, over that of the data's, is the data's rows over the agents.
+        simulation_noise = float(np.mean(hours.counts[hours.has_enough_rows])) / agents
+    inputs = Inputs(
+        targets, data_moments.consumption_weights, shocks, grids, spec.moments, calibrated, precision
     )
-    inputs = Inputs(as_arrays(targets), measured.base, shocks, grids, spec.moments, calibrated, precision)
     estimated = {*spec.estimated, *free} - set(fix)
-    assumed = tuple(name for name in ASSUMED if name not in estimated)
-    propagation = Propagation(measured, stage, inputs, frozenset(given), assumed)
+    assumed = tuple(name for name in ASSUMPTION_CHANGES if name not in estimated)
+    propagation = ErrorPropagation(data_moments, first_stage, inputs, frozenset(set_by_user), assumed)
 
-    weights: Any = "diagonal"
+    weights: Weights = "diagonal"
     if weight_replications is not None:
-        seeds = np.random.default_rng(seed).integers(2**32, size=weight_replications).tolist()
-        draws = [
-            measured_on(panel.resample(s), survey and _by_experience(samples["survey"], s)) for s in seeds
-        ]
-        values = np.ma.masked_invalid([again.values(spec.moments) for again in draws])
-        weights = np.ma.filled(1 / values.var(axis=0, ddof=1), 0.0)
+        weights = _bootstrap_weights(
+            measure, panel, samples.get("survey"), spec.moments, weight_replications, seed
+        )
 
-    notes = [
-        f"Matched by experience: {', '.join(map(title, spec.moments))}.",
-        f"Removed {controls or default_controls(samples['panel'], spec.effects)} from the panel's logs.",
-        "Standard errors and the overidentification test allow for the first stage and the targets.",
-    ]
+    notes = _method_notes(spec.moments, controls or default_controls(samples["panel"], spec.effects))
     return Problem(
         statistics,
         parameter_space(template, spec, [*fix, *free]),
-        measured.moments(spec.moments),
+        data_moments.moments(spec.moments),
         inputs,
         weights=weights,
         model="kaplan",
@@ -171,28 +203,24 @@ def problem(
         ),
         inference=InferenceSettings(
             covariance=propagation.covariance,
-            simulation_noise=0.0 if agents is None else float(np.mean(hours.counts[hours.seen])) / agents,
+            simulation_noise=simulation_noise,
             default_errors="classical",
         ),
         reporting=Reporting(
             plausible=_PLAUSIBLE,
-            review=Review(propagation, spec.effects, seed),
+            review=Postestimation(propagation, spec.effects, seed),
             headline={name: meaning for name, meaning in _HEADLINE.items() if name in estimated},
             chosen={"moments": spec.moments, "effects": spec.effects},
             samples=samples,
-            notes=[*notes, *stage.notes],
-            warnings=stage.warnings,
+            notes=[*notes, *first_stage.notes],
+            warnings=first_stage.warnings,
         ),
         resampling=Resampling(resimulate=partial(resimulate, samples, grids, time_endowment)),
     )
 
 
-def _by_experience(survey: Panel, seed: int) -> Panel:
-    """A bootstrap sample stratified by experience, which may be a column that a step has made."""
-    return Panel(survey.frame).keep("experience == experience").resample(seed, "experience")
-
-
 def _as_grids(grids: Grids | Mapping[str, Any]) -> Grids:
+    """The option `grids` as a `Grids`. A specification file or the command line gives a table of sizes."""
     if isinstance(grids, Grids):
         return grids
     if not isinstance(grids, Mapping):
@@ -202,7 +230,93 @@ def _as_grids(grids: Grids | Mapping[str, Any]) -> Grids:
     return Grids(**grids)
 
 
-def _matched(spec: Preset, moments: Sequence[str] | None) -> tuple[str, ...]:
+def _specification(
+    panel: Panel, preset: str | None, moments: Sequence[str] | None, effects: Effects | None
+) -> Preset:
+    """The named preset, or the default for this panel, with any `moments` and `effects` of the user's.
+
+    The moments are put in the order of `MOMENTS`, whatever order they came in.
+    """
+    never_unemployed = "weeks_unemployed" in panel and not np.any(panel["weeks_unemployed"] > 0)
+    default = DEFAULT_WITHOUT_UNEMPLOYMENT if never_unemployed else DEFAULT_PRESET
+    spec = published(preset or default)
     for name in moments or ():
         require_known("moment", name, MOMENTS)
-    return tuple(name for name in MOMENTS if name in (moments or spec.moments))
+    matched = tuple(name for name in MOMENTS if name in (moments or spec.moments))
+    return spec._replace(moments=matched, effects=effects or spec.effects)
+
+
+def _check_sizes(
+    time_endowment: float,
+    retirement_wealth: float | None,
+    grids: Grids,
+    agents: int | None,
+    weight_replications: int | None,
+) -> None:
+    """Raise an `InputError` if one of these numerical options is out of range."""
+    target_fits_grid = retirement_wealth is None or 0 < retirement_wealth < grids.asset_range / 2
+    if not (0 < time_endowment < np.inf and target_fits_grid):
+        raise InputError(
+            "time_endowment must be positive, and retirement_wealth too and well within the grid."
+        )
+    if agents is not None:
+        require_size("agents", agents, 1_000, MAX_HOUSEHOLDS)
+    if weight_replications is not None:
+        require_size("weight_replications", weight_replications, 20, 10_000)
+
+
+def _parameters_and_targets(values: Mapping[str, Any], hours: Profile) -> tuple[Parameters, Targets]:
+    """Sort named `values` into `Parameters` and `Targets`, whose other fields keep their defaults.
+
+    The target for hours averages over the years of experience in which the profile of `hours` has data.
+    Pensions are based on those same mean hours, unless `average_hours` is among the values.
+    """
+    of_targets = {name: value for name, value in values.items() if name in Targets._fields}
+    of_parameters = {name: value for name, value in values.items() if name not in of_targets}
+    hours_weights = hours.has_enough_rows / hours.has_enough_rows.sum()
+    targets = PAPER_TARGETS._replace(**of_targets, hours_weights=hours_weights)
+    parameters = with_fields(Parameters(), {"average_hours": np.exp(targets.mean_log_hours)} | of_parameters)
+    return as_float_arrays(parameters), as_float_arrays(targets)
+
+
+def _bootstrap_weights(
+    measure: Callable[[Panel, Panel | None], DataMoments],
+    panel: Panel,
+    survey: Panel | None,
+    moments: Sequence[str],
+    replications: int,
+    seed: int,
+) -> np.ndarray:
+    """The inverse of each moment's variance over bootstrap samples, or zero if it could not be measured.
+
+    The panel is resampled by household. The survey, which must have a column of experience, is resampled
+    within each year of it.
+    """
+    draws = []
+    for own_seed in np.random.default_rng(seed).integers(2**32, size=replications).tolist():
+        panel_draw = panel.resample(own_seed)
+        survey_draw = None if survey is None else _resample_by_experience(survey, own_seed)
+        draws.append(measure(panel_draw, survey_draw).values(moments))
+    variances = np.ma.masked_invalid(draws).var(axis=0, ddof=1)
+    return np.ma.filled(1 / variances, 0.0)
+
+
+def _resample_by_experience(survey: Panel, seed: int) -> Panel:
+    """A bootstrap sample stratified by experience."""
+    # A panel resamples its original rows, which may have no experience. So the prepared rows start afresh.
+    prepared = Panel(survey.frame)
+    with_experience = prepared.keep("experience == experience")  # which is false only for NaN
+    return with_experience.resample(seed, "experience")
+
+
+def _method_notes(moments: Sequence[str], controls: str) -> list[Message]:
+    """The notes that every fit has, on what it matched and how."""
+    titles = [moment_title(name) for name in moments]
+    return [
+        Message("kaplan-moments-matched", "Matched by experience: {moments}.", moments=titles),
+        Message("kaplan-controls-removed", "Removed {controls} from the panel's logs.", controls=controls),
+        Message(
+            "kaplan-errors-allow-for-first-stage",
+            "Standard errors and the overidentification test allow for the first stage and the targets.",
+        ),
+    ]

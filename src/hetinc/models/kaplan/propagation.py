@@ -1,124 +1,207 @@
-"""How the first stage and the assumed values reach the model's moments, directly and by the calibration."""
+"""Carry the sampling error of the first stage into the covariance of the fit's moments.
+
+A first-stage estimate moves the model's moments directly, and also by moving the calibrated `beta` and
+`mean_phi`. With e for the error of the data's moments, d for that of the first stage and D for the total
+derivative, the gap between the data and the model has the error e - D d. This module finds D, and also the
+derivatives in assumed values that `postestimation` reports.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from hetinc.estimation.inference.two_step import two_step_covariance
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models.kaplan.data import DataMoments
 from hetinc.models.kaplan.economy import Economy
-from hetinc.models.kaplan.first_stage import FirstStage
-from hetinc.models.kaplan.inputs import Inputs, stacked
-from hetinc.models.kaplan.model import Profiles, compiled_profiles, with_errors
-from hetinc.models.kaplan.parameters import FLAT_AT_THE_END, OBSERVED_YEARS, Parameters
-from hetinc.models.kaplan.synthetic import as_arrays, compiled_solve
+from hetinc.models.kaplan.first_stage import Fields, FirstStage
+from hetinc.models.kaplan.inputs import Inputs, stacked_moments
+from hetinc.models.kaplan.model import Profiles, compiled_true_profiles, with_measurement_error
+from hetinc.models.kaplan.parameters import (
+    NEAREST_OBSERVED_PERIOD,
+    OBSERVED_YEARS,
+    Parameters,
+    as_float_arrays,
+)
+from hetinc.models.kaplan.solver import compiled_solve
 from hetinc.numerics.tasks import in_threads
 
-_NUDGE = 0.05  # of a standard error
-_STEPS = {"beta": 1e-4, "mean_phi": 2e-3}  # relative
-_ASSUMPTION_STEP = 2e-4
+# The matched moments, followed by one entry for each calibrated parameter.
+Outputs = Float[np.ndarray, " moments+calibrated"]
+
+# The steps of the forward differences.
+_FIRST_STAGE_STEP = 0.05  # as a share of each estimate's standard error
+_CALIBRATED_STEPS = {"beta": 1e-4, "mean_phi": 2e-3}  # as a share of each value
+_ASSUMPTION_STEP = 2e-4  # absolute
 
 
-class Nearby:
-    """The model around some parameters.
+class FiniteDifferences:
+    """Derivatives of the calibrated model around one point, by forward differences.
 
-    Derivatives are differences: a second program for some thirty of them costs more to compile than to run.
+    Automatic differentiation would need another program, for some thirty directions, and that takes longer
+    to compile than the differences take to run. They always use the whole distribution, in float64.
+
+    Args:
+        parameters: the point, with `beta` and `mean_phi` already calibrated.
+
+    Attributes:
+        profiles, economy: the model's moments, with measurement error, and its economy at that point.
+        working_bytes: roughly the memory that one derivative needs.
     """
 
     def __init__(self, parameters: Parameters, inputs: Inputs) -> None:
-        self._p, self._inputs = as_arrays(parameters), inputs
-        self._solution = compiled_solve(self._p, grids=inputs.grids)
-        self.bytes = 4 * self._solution.log_consumption.nbytes  # of one solution and its working arrays
-        self.profiles, self.economy = self._profiles({}), jax.device_get(self._solution.economy)
-        self._here = self._outputs({})
-        steps = {name: getattr(self._p, name) * _STEPS[name] for name in inputs.calibrated}
-        levers = [self._change({name: getattr(self._p, name) + x}) / x for name, x in steps.items()]
-        self._levers = np.reshape(levers, (len(steps), len(self._here))).T
+        self._parameters = as_float_arrays(parameters)
+        self._inputs = inputs
+        self._solution = compiled_solve(self._parameters, grids=inputs.grids)
+        self.working_bytes = 4 * self._solution.log_consumption.nbytes
+        self.profiles = self._profiles_after({})
+        self.economy = jax.device_get(self._solution.economy)
+        self._baseline = self._moments_and_gaps({})
 
-    def derivative(self, changes: dict[str, Any], step: float) -> np.ndarray:
-        """Of the matched moments and then the calibrated values, where a `step` makes these `changes`."""
-        direct, size = self._change(changes) / step, len(self._here) - len(self._inputs.calibrated)
-        response = -np.linalg.solve(self._levers[size:], direct[size:])
-        return np.r_[direct[:size] + self._levers[:size] @ response, response]
+        columns = []
+        for name in inputs.calibrated:
+            value = getattr(self._parameters, name)
+            step = value * _CALIBRATED_STEPS[name]
+            columns.append(self._difference({name: value + step}) / step)
+        self._jacobian_in_calibrated = np.reshape(columns, (len(columns), len(self._baseline))).T
 
-    def derivative_in(self, name: str) -> np.ndarray:
-        return self.derivative({name: getattr(self._p, name) + _ASSUMPTION_STEP}, _ASSUMPTION_STEP)
+    def derivative(self, changes: Fields, step: float) -> Outputs:
+        """Differentiate the matched moments and the calibrated values, with the targets still met.
 
-    def derivative_in_wage_slope(self) -> np.ndarray:
-        steeper = self._p.wage_profile + _ASSUMPTION_STEP * FLAT_AT_THE_END
+        Write m for the moments, g for the gaps from the targets, k for the calibrated values and x for what
+        moves. By the implicit function theorem,
+
+            dk/dx = -(g_k)^-1 g_x,    dm/dx = m_x + m_k dk/dx.
+
+        Args:
+            changes: the new values of the fields of `Parameters` or `Targets` that x moves.
+            step: the change in x that gives those values.
+
+        Returns:
+            dm/dx followed by dk/dx.
+        """
+        moment_count = len(self._baseline) - len(self._inputs.calibrated)
+        moments_in_x, gaps_in_x = np.split(self._difference(changes) / step, [moment_count])
+        moments_in_calibrated, gaps_in_calibrated = np.split(self._jacobian_in_calibrated, [moment_count])
+        calibrated_in_x = -np.linalg.solve(gaps_in_calibrated, gaps_in_x)
+        return np.r_[moments_in_x + moments_in_calibrated @ calibrated_in_x, calibrated_in_x]
+
+    def derivative_in(self, name: str) -> Outputs:
+        """Give the `derivative` in one scalar field of `Parameters`."""
+        return self.derivative({name: getattr(self._parameters, name) + _ASSUMPTION_STEP}, _ASSUMPTION_STEP)
+
+    def derivative_in_wage_growth(self) -> Outputs:
+        """Give the `derivative` in the growth of mean log wages for each year of experience up to 38."""
+        steeper = self._parameters.wage_profile + _ASSUMPTION_STEP * NEAREST_OBSERVED_PERIOD
         return self.derivative({"wage_profile": steeper}, _ASSUMPTION_STEP)
 
-    def _change(self, changes: dict[str, Any]) -> np.ndarray:
-        return self._outputs(changes) - self._here
+    def _difference(self, changes: Fields) -> Outputs:
+        """How far the `changes` move the moments and the gaps, with no new calibration."""
+        return self._moments_and_gaps(changes) - self._baseline
 
-    def _outputs(self, changes: dict[str, Any]) -> np.ndarray:
-        """The matched moments, and the gaps from the calibration's targets."""
+    def _moments_and_gaps(self, changes: Fields) -> Outputs:
+        """The matched moments, and then the gaps from the calibration's targets, after some `changes`."""
         inputs = self._inputs
-        aims = {name: x for name, x in changes.items() if name in inputs.targets._fields}
-        others = {name: x for name, x in changes.items() if name not in aims}
-        profiles = self._profiles(others) if others else self.profiles
-        gaps = inputs.targets._replace(**aims).gaps(profiles, inputs.calibrated)
-        return np.r_[stacked(profiles, inputs.moments, inputs.base), gaps]
+        to_targets: dict[str, Any] = {
+            name: value for name, value in changes.items() if name in inputs.targets._fields
+        }
+        to_parameters = {name: value for name, value in changes.items() if name not in to_targets}
+        profiles = self._profiles_after(to_parameters) if to_parameters else self.profiles
+        gaps = inputs.targets._replace(**to_targets).gaps(profiles, inputs.calibrated)
+        return np.r_[stacked_moments(profiles, inputs.moments, inputs.base), gaps]
 
-    def _profiles(self, changes: dict[str, Any]) -> Profiles:
-        p = as_arrays(with_fields(self._p, changes))
-        if all(name.startswith("a0_") for name in changes):  # initial wealth changes no policy
+    def _profiles_after(self, changes: Fields) -> Profiles:
+        """The profiles, with measurement error, after some `changes` to the parameters."""
+        p = as_float_arrays(with_fields(self._parameters, changes))
+        if all(name.startswith("a0_") for name in changes):  # initial wealth changes no policy function
             economy = self._solution.economy._replace(parameters=jax.device_put(p))
             solution = self._solution._replace(economy=economy)
         else:
             solution = compiled_solve(p, grids=self._inputs.grids)
-        return with_errors(jax.device_get(compiled_profiles(solution, None)), p)
+        return with_measurement_error(jax.device_get(compiled_true_profiles(solution, None)), p)
 
 
-class Propagated(NamedTuple):
-    """`covariance` is of the data's moments less the model's, followed by the calibrated values."""
+class LocalModel(NamedTuple):
+    """The model at one value of the parameters, with what inference and postestimation need there.
+
+    Attributes:
+        covariance: of the data's moments less the model's, followed by the calibrated values. The estimated
+            parameters are held still in it.
+        profiles: the model's moments, with measurement error.
+        economy: the model on its grids.
+        assumption_derivatives: the derivative of the matched moments in each assumed parameter, by name.
+        wage_growth_derivative: their derivative in the growth of mean log wages a year.
+    """
 
     covariance: np.ndarray
     profiles: Profiles
     economy: Economy
-    assumed: dict[str, np.ndarray]  # the derivative of the matched moments in each assumed value
-    wage_tilt: np.ndarray  # and in the slope of the wage profile
+    assumption_derivatives: dict[str, np.ndarray]
+    wage_growth_derivative: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Propagation:
-    """`held` names what the user fixed, which has no sampling error."""
+class ErrorPropagation:
+    """Computes the `LocalModel` of one estimation problem, and keeps it for each point that is asked for.
 
-    measured: DataMoments
-    stage: FirstStage
+    Attributes:
+        data_moments, first_stage, inputs: those of the problem.
+        fixed: the fields that the user holds. They have no sampling error, even if the first stage has an
+            estimate of them.
+        assumed: the parameters held at an assumed value, in which derivatives are wanted.
+    """
+
+    data_moments: DataMoments
+    first_stage: FirstStage
     inputs: Inputs
-    held: frozenset[str]
+    fixed: frozenset[str]
     assumed: tuple[str, ...]
-    _known: dict[bytes, Propagated] = field(default_factory=dict)
+    _cache: dict[bytes, LocalModel] = field(default_factory=dict)
 
-    def covariance(self, parameters: Parameters) -> np.ndarray:
-        """Of the data's moments less the model's."""
-        size = OBSERVED_YEARS * len(self.inputs.moments)
-        return self.at(parameters).covariance[:size, :size]
+    def covariance(self, parameters: Parameters) -> Float[np.ndarray, "moments moments"]:
+        """Give the covariance of the data's moments less the model's, allowing for the first stage."""
+        moment_count = OBSERVED_YEARS * len(self.inputs.moments)
+        return self.at(parameters).covariance[:moment_count, :moment_count]
 
-    def at(self, parameters: Parameters) -> Propagated:
-        key = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(as_arrays(parameters)))
-        if key not in self._known:
-            self._known[key] = self._propagated(Nearby(parameters, self.inputs))
-        return self._known[key]
+    def at(self, parameters: Parameters) -> LocalModel:
+        """Give the `LocalModel` at calibrated `parameters`. The first call solves the model many times."""
+        key = b"".join(leaf.tobytes() for leaf in jax.tree.leaves(as_float_arrays(parameters)))
+        if key not in self._cache:
+            self._cache[key] = self._local_model(FiniteDifferences(parameters, self.inputs))
+        return self._cache[key]
 
-    def _propagated(self, nearby: Nearby) -> Propagated:
-        values, estimated = self.stage.values, self.stage.fields(self.stage.values)
-        joint = self.measured.covariance(self.inputs.moments, [block.estimate for block in self.stage.blocks])
-        size = len(joint) - len(values)
+    def _local_model(self, differences: FiniteDifferences) -> LocalModel:
+        """Differentiate the model in each value of the first stage, and form the two-step covariance."""
+        stage = self.first_stage
+        values = stage.values
+        estimated = stage.fields
+        joint_covariance = self.data_moments.covariance(
+            self.inputs.moments, [block.estimate for block in stage.blocks]
+        )
+        moment_count = len(joint_covariance) - len(values)
 
-        def nudged(step: np.ndarray) -> np.ndarray:
-            fields = self.stage.fields(values + step).items()
-            moved = {name: x for name, x in fields if name not in self.held and np.any(x != estimated[name])}
-            return nearby.derivative(moved, step.sum() or 1.0)
+        def derivative_along(step: np.ndarray) -> Outputs:
+            """`step` moves one value of the first stage. It is zero if that value has no sampling error."""
+            changes = {
+                name: value
+                for name, value in stage.fields_at(values + step).items()
+                if name not in self.fixed and np.any(value != estimated[name])
+            }
+            return differences.derivative(changes, step.sum() or 1.0)
 
-        steps = np.diag(_NUDGE * np.sqrt(np.diag(joint)[size:]))
-        jacobian = np.column_stack(in_threads(nudged, steps, nearby.bytes))
-        covariance = two_step_covariance(joint, jacobian)
-        derivatives = in_threads(nearby.derivative_in, self.assumed, nearby.bytes)
-        assumed = {name: x[:size] for name, x in zip(self.assumed, derivatives, strict=True)}
-        wage_tilt = nearby.derivative_in_wage_slope()[:size]
-        return Propagated(covariance, nearby.profiles, nearby.economy, assumed, wage_tilt)
+        std_errors = np.sqrt(np.diag(joint_covariance)[moment_count:])
+        steps = np.diag(_FIRST_STAGE_STEP * std_errors)
+        jacobian = np.column_stack(in_threads(derivative_along, steps, differences.working_bytes))
+        in_assumed = in_threads(differences.derivative_in, self.assumed, differences.working_bytes)
+        return LocalModel(
+            covariance=two_step_covariance(joint_covariance, jacobian),
+            profiles=differences.profiles,
+            economy=differences.economy,
+            assumption_derivatives={
+                name: outputs[:moment_count] for name, outputs in zip(self.assumed, in_assumed, strict=True)
+            },
+            wage_growth_derivative=differences.derivative_in_wage_growth()[:moment_count],
+        )
