@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
+from jaxtyping import Array, Bool, Float, Scalar
 
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models.kaplan.lifetime import LifetimeSums, consumption_equivalent_gain, lifetime_sums
@@ -46,11 +46,11 @@ class _SearchState(NamedTuple):
     """What the search for the best taxes carries from one step to the next."""
 
     taxes: Taxes
-    last_step_size: ScalarLike
-    required_revenue: ScalarLike
-    last_tau_2: ScalarLike
-    last_marginal_gain: ScalarLike
-    steps: ScalarLike
+    last_step_size: float | Scalar
+    required_revenue: float | Scalar
+    last_tau_2: float | Scalar
+    last_marginal_gain: float | Scalar
+    steps: int | Array
 
 
 def optimal_progressivity(parameters: Parameters, *, grids: Grids = PAPER_GRIDS) -> TaxReform:

@@ -69,6 +69,7 @@ class Postestimation:
         result = replace(
             result,
             std_errors=result.std_errors | _calibrated_std_errors(result, local.covariance),
+            # The delta method steps only within these ranges.
             ranges=result.ranges | {name: RANGES[name] for name in inputs.calibrated if name != "beta"},
         )
         # The figure of the fit shows every profile that the data have, whether or not it was matched.
