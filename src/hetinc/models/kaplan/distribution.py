@@ -62,13 +62,12 @@ def push_forward(
         next_mass = sum_over_persistent_wage(mass_after_saving, year.transition_matrix.T)
         return next_mass, (next_mass, sums_over_wealth * year.shock_probabilities)
 
-    step: Callable[..., tuple[Array, tuple[Array, Array]]] = forward_step
-    if forward_mode_only:
-        step = tangents_in_turn(step)
+    step = tangents_in_turn(forward_step) if forward_mode_only else forward_step
     first_mass = _initial_distribution(economy)
-    _, (later_masses, sums) = jax.lax.scan(
+    _, by_year = jax.lax.scan(
         partial(step, economy.parameters), first_mass, (economy.years(), solution.log_consumption)
     )
+    later_masses, sums = by_year
     return jnp.concatenate([first_mass[None], later_masses]), sums
 
 

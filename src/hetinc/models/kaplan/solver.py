@@ -4,7 +4,6 @@ Retirement has a closed form, which gives marginal utility at the end of working
 then one `egm_step`. `distribution` and `simulation` take the `Solution` forwards.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -89,12 +88,9 @@ def solve_backwards(
     p = economy.parameters
     consumption_on_retiring = retirement_consumption(p, economy.pension, p.gross_return * economy.wealth(-1))
     marginal_utility = consumption_on_retiring.astype(precision) ** -p.gamma
-    step: Callable[..., tuple[Array, tuple[Array, Array]]] = egm_step
-    if forward_mode_only:
-        step = tangents_in_turn(step)
-    _, (thresholds, log_consumption) = jax.lax.scan(
-        partial(step, p, grids), marginal_utility, economy.years(), reverse=True
-    )
+    step = tangents_in_turn(egm_step) if forward_mode_only else egm_step
+    _, policies = jax.lax.scan(partial(step, p, grids), marginal_utility, economy.years(), reverse=True)
+    thresholds, log_consumption = policies
     return Solution(economy, thresholds, log_consumption)
 
 
