@@ -8,11 +8,17 @@ import scipy.optimize
 from hetinc.errors import InputError
 from hetinc.estimation.estimate import estimate
 from hetinc.estimation.moments.cells import Moments
-from hetinc.estimation.problems.indirect import Auxiliary, cross_products, indirect_problem, regress
+from hetinc.estimation.problems.indirect import (
+    AuxiliaryEstimates,
+    cross_products,
+    indirect_problem,
+    regression_from_products,
+)
 from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
 from hetinc.estimation.problems.problem import Problem
 
-HOUSEHOLDS, PANELS = 2000, 5
+HOUSEHOLDS = 2000
+PANELS = 5
 
 
 def moving_average(theta, sigma, shocks):
@@ -20,7 +26,9 @@ def moving_average(theta, sigma, shocks):
 
 
 def autoregression(y, weights):
-    return Auxiliary([regress(cross_products(y.T * jnp.sqrt(weights)[None]), weights.sum())], jnp.zeros(0))
+    """The auxiliary model: the last of three observations on the two before it."""
+    products = cross_products(y.T * jnp.sqrt(weights)[None])
+    return AuxiliaryEstimates([regression_from_products(products, weights.sum())], jnp.zeros(0))
 
 
 def binding(p, shocks):
@@ -38,7 +46,7 @@ def problem(y, **options):
         auxiliary=autoregression,
         data=y,
         households=HOUSEHOLDS,
-        labels=pd.DataFrame({"moment": ["lag 2", "lag 1", "deviation"]}),
+        labels=pd.DataFrame({"moment": ["lag 2", "lag 1", "residual sd"]}),
         panels=PANELS,
         **options,
     )
@@ -55,24 +63,43 @@ def test_an_autoregression_recovers_a_moving_average(objective):
         assert abs(result.estimates[name] - truth) < 3 * result.std_errors[name] < 0.15
 
 
-def test_the_covariance_is_the_robust_one_and_the_distance_is_lost_likelihood():
-    built, x = problem(Y), Y[:, :2]
-    residual = Y[:, 2] - x @ np.linalg.lstsq(x, Y[:, 2])[0]
-    scores = (x * residual[:, None]) @ np.linalg.inv(x.T @ x)
-    np.testing.assert_allclose(built.moments.covariance[:2, :2], scores.T @ scores)
-    other = np.array([0.1, 0.2, 1.5])
-    lost = np.log(1.5 / np.sqrt(np.mean(residual**2))) + np.mean((Y[:, 2] - x @ other[:2]) ** 2) / 4.5 - 0.5
-    assert float(built.distance(other)) == pytest.approx(lost)
-    hessian = jax.jit(jax.hessian(lambda values: built.distance(values)))(built.moments.values)
-    np.testing.assert_allclose(hessian / 2, built.weights, atol=1e-10)
+@pytest.fixture(scope="module")
+def gaussian_problem():
+    return problem(Y)
+
+
+LAGS = Y[:, :2]
+RESIDUALS = Y[:, 2] - LAGS @ np.linalg.lstsq(LAGS, Y[:, 2])[0]
+
+
+def test_the_covariance_of_the_coefficients_is_the_heteroskedasticity_robust_one(gaussian_problem):
+    influence = (LAGS * RESIDUALS[:, None]) @ np.linalg.inv(LAGS.T @ LAGS)
+    np.testing.assert_allclose(gaussian_problem.moments.covariance[:2, :2], influence.T @ influence)
+
+
+def test_the_gaussian_distance_is_the_log_likelihood_lost_per_observation(gaussian_problem):
+    coefficients = np.array([0.1, 0.2])
+    sd = 1.5
+    best_log_likelihood = -np.log(np.mean(RESIDUALS**2)) / 2 - 0.5
+    other_log_likelihood = -np.log(sd) - np.mean((Y[:, 2] - LAGS @ coefficients) ** 2) / (2 * sd**2)
+    distance = gaussian_problem.distance(np.r_[coefficients, sd])
+    assert float(distance) == pytest.approx(best_log_likelihood - other_log_likelihood)
+
+
+def test_the_weighting_matrix_is_half_the_hessian_of_the_gaussian_distance(gaussian_problem):
+    hessian = jax.jit(jax.hessian(lambda values: gaussian_problem.distance(values)))
+    at_data = hessian(gaussian_problem.moments.values)
+    np.testing.assert_allclose(at_data / 2, gaussian_problem.weights, atol=1e-10)
 
 
 def out_of_reach(p, _):
+    """Three moments, of which the last is at most 2."""
     return jnp.array([p["a"], p["b"], jnp.cos(p["a"]) + jnp.cos(p["b"])])
 
 
 def test_a_heavy_moment_that_cannot_be_met_does_not_keep_the_search_circling():
-    data, weights = np.array([1.0, 0.5, 2.2]), np.array([1.0, 1.0, 100.0])
+    data = np.array([1.0, 0.5, 2.2])
+    weights = np.array([1.0, 1.0, 100.0])
     moments = Moments(pd.DataFrame({"moment": list("abc")}), data, np.eye(3) / 100)
 
     def distance(values):

@@ -8,7 +8,7 @@ import hetinc
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.models import guvenen_smith as gs
-from hetinc.models.guvenen_smith.presets import ESTIMATED
+from hetinc.models.guvenen_smith.presets import PRINTED_PARAMETERS
 
 SMALL = {"panels": 2, "fill": "mean", "grids": {"slope": 7, "persistent": 5, "cash": 24, "nodes": 3}}
 
@@ -25,9 +25,15 @@ def fit(panel):
 
 def test_a_distant_start_recovers_the_truth(fit):
     assert fit.converged
-    for name in set(ESTIMATED) - {"sigma_eps"}:
+    for name in set(PRINTED_PARAMETERS) - {"sigma_eps"}:
         assert abs(fit.estimates[name] - getattr(gs.Parameters(), name)) < 3 * fit.std_errors[name], name
+
+
+def test_the_standard_error_of_rho_is_near_the_papers(fit):
     assert 0.015 < fit.std_errors["rho"] < 0.04  # the paper has 0.025
+
+
+def test_a_fit_has_the_models_own_curves(fit):
     assert {"life cycle", "risk and heterogeneity", "policy functions"} <= set(fit.curves)
 
 
@@ -39,24 +45,32 @@ def test_the_interval_of_a_well_determined_sigma_beta_is_near_that_of_its_varian
     assert 1.959 < z[1] < 3.5
 
 
-def test_table_two_has_the_published_form_and_figures(fit):
+def test_the_auxiliary_table_reproduces_the_papers_table_two(fit):
     model = fit.tables["auxiliary model"]["model"]
     for ages in ("25-38", "39-55"):
-        income, consumption = model[f"income, ages {ages}"], model[f"consumption, ages {ages}"]
+        income = model[f"income, ages {ages}"]
+        consumption = model[f"consumption, ages {ages}"]
         np.testing.assert_allclose(income[["y[t-1]", "y[t+1]"]], 0.345, atol=0.035)
         np.testing.assert_allclose(consumption[["c[t-1]", "c[t+1]"]], 0.22, atol=0.025)
         np.testing.assert_allclose([income["deviation"], consumption["deviation"]], [0.23, 0.395], atol=0.01)
         assert consumption["correlation with income's residual"] == pytest.approx(0.13, abs=0.03)
 
 
-def test_the_share_of_risk_is_the_closed_form_and_every_curve_of_the_data_has_errors(fit):
+def test_the_share_of_risk_is_the_closed_form(fit):
     p = SimpleNamespace(**fit.estimates)
     persistent = p.sigma_eta**2 * np.sum(p.rho ** (2.0 * np.arange(1, 31)))
-    slopes = p.sigma_beta**2 * (31**2 - 1)
-    rise = persistent + slopes + 2 * 30 * p.corr_alpha_beta * p.sigma_alpha * p.sigma_beta
+    growth_rates = p.sigma_beta**2 * (31**2 - 1)
+    rise = persistent + growth_rates + 2 * 30 * p.corr_alpha_beta * p.sigma_alpha * p.sigma_beta
     share = fit.tables["rise in inequality"].loc[55, "share that is risk"]
-    assert share["estimate"] == pytest.approx((persistent + p.lam**2 * slopes) / rise)
+    assert share["estimate"] == pytest.approx((persistent + p.lam**2 * growth_rates) / rise)
+
+
+def test_the_share_of_risk_has_a_standard_error(fit):
+    share = fit.tables["rise in inequality"].loc[55, "share that is risk"]
     assert 0.01 < share["std_error"] < 0.2
+
+
+def test_the_life_cycle_curves_of_data_and_model_differ_by_about_their_standard_errors(fit):
     lines = fit.curves["life cycle"].set_index(["series", "panel", "at"]).sort_index()
     gaps = (lines.loc["data", "value"] - lines.loc["model", "value"]) / lines.loc["data", "std_error"]
     assert gaps.count() == 4 * 31
@@ -103,23 +117,27 @@ def test_the_jacobian_is_that_of_central_differences(fit):
         assert np.linalg.norm(differences - column) < 2e-3 * np.linalg.norm(column)
 
 
-def test_the_moments_can_be_called_plainly(fit):
+def test_the_moments_at_the_true_parameters_are_within_sampling_error_of_the_data(fit):
     values = gs.moments(gs.Parameters(), fit.problem.inputs)
     assert np.abs((values - fit.problem.moments.values) / fit.problem.moments.std_errors).max() < 4
 
 
 @pytest.mark.slow
-def test_a_fit_resumes_from_its_checkpoint_and_ends_where_an_unbroken_one_does(panel, tmp_path):
+def test_a_fit_resumed_from_its_checkpoint_ends_where_an_unbroken_one_does(panel, tmp_path):
     assert not gs.fit(panel, checkpoint=tmp_path, max_steps=1, **SMALL).converged
-    resumed, unbroken = gs.fit(panel, checkpoint=tmp_path, **SMALL), gs.fit(panel, **SMALL)
+    resumed = gs.fit(panel, checkpoint=tmp_path, **SMALL)
+    unbroken = gs.fit(panel, **SMALL)
     assert resumed.converged
     assert resumed.estimates == unbroken.estimates
 
 
-def test_the_same_seed_gives_the_same_panel_and_waves_keep_their_spacing(panel):
+def test_the_same_seed_gives_the_same_panel(panel):
     np.testing.assert_array_equal(
         gs.simulate_panel(households=2235, seed=3)["log_income"], panel["log_income"]
     )
+
+
+def test_a_biennial_panel_has_the_years_and_ages_asked_for():
     biennial = gs.simulate_panel(households=2235, waves=6, spacing=2)
     assert biennial.years.tolist() == list(range(1980, 1992, 2))
     assert (biennial["age"].min(), biennial["age"].max()) == (25, 55)

@@ -9,7 +9,8 @@ from hetinc.models.guvenen_smith.parameters import Parameters
 from hetinc.models.guvenen_smith.ridge import CovarianceCoordinates
 
 # Over sigma_alpha, sigma_beta, corr_alpha_beta, rho and lam.
-LOWER, UPPER = np.array([0.01, 0.0005, -0.95, 0.05, 0.0]), np.array([1.0, 0.045, 0.95, 1.0, 1.0])
+LOWER = np.array([0.01, 0.0005, -0.95, 0.05, 0.0])
+UPPER = np.array([1.0, 0.045, 0.95, 1.0, 1.0])
 POSITION = np.arange(5)
 COORDINATES = CovarianceCoordinates(
     LOWER, UPPER, is_sigma=POSITION < 2, is_corr=POSITION == 2, is_lam=POSITION == 4
@@ -36,15 +37,15 @@ def test_the_derivative_is_that_of_central_differences():
         np.testing.assert_allclose(COORDINATES.derivative(point), differences.T, atol=1e-8)
 
 
-def test_any_coordinates_give_a_point_within_the_bounds_and_off_the_limit_of_lam():
+def test_any_coordinates_map_to_a_point_at_which_the_model_can_be_differentiated():
     for coordinates in np.random.default_rng(1).normal(size=(50, 5)):
         point = COORDINATES.to_search(coordinates)
         assert ((point >= LOWER) & (point <= UPPER)).all()
-        assert point[4] < 1
+        assert point[4] < 1  # lam is off its limit
 
 
 @pytest.mark.slow
-def test_the_test_is_inverted_from_income_alone_with_the_correlation_held():
+def test_the_inverted_interval_covers_sigma_beta_from_income_alone_with_the_correlation_fixed():
     panel = gs.simulate_panel(households=1500)
     fixed = {"corr_alpha_beta": Parameters.corr_alpha_beta}
     fit = gs.fit(panel, income_only=True, fix=fixed, objective="wald", fill="mean", panels=2)

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -26,6 +27,10 @@ CALLS = {
 }
 
 
+def mean_at_rho(name, rho):
+    return CALLS[name](replace(gs.Parameters(), rho=rho)).mean()
+
+
 @pytest.fixture(scope="module")
 def problem():
     panel = gs.simulate_panel(households=2235, seed=3).keep("id <= 300")
@@ -33,33 +38,56 @@ def problem():
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_function_takes_python_floats_and_traces_under_jit_vmap_and_grad(name):
-    def mean(rho):
-        return CALLS[name](replace(gs.Parameters(), rho=rho)).mean()
-
-    assert jax.eval_shape(jax.vmap(jax.grad(mean)), np.array([0.7, 0.8])).shape == (2,)
-    assert np.isfinite(mean(0.7))
+def test_a_function_traces_under_vmap_and_grad(name):
+    derivative = jax.vmap(jax.grad(partial(mean_at_rho, name)))
+    assert jax.eval_shape(derivative, np.array([0.7, 0.8])).shape == (2,)
 
 
-def test_both_schedules_give_the_same_jacobian_and_the_gradient_agrees(problem):
-    objective = problem.objective
-    point = objective.box.from_free(problem.space.start)
-    expected = objective.local(point)
+@pytest.mark.parametrize("name", CALLS)
+def test_a_function_takes_python_floats(name):
+    assert np.isfinite(mean_at_rho(name, 0.7))
+
+
+@pytest.fixture(scope="module")
+def start(problem):
+    """The starting values, in the search's coordinates."""
+    return problem.objective.box.from_free(problem.space.start)
+
+
+@pytest.fixture(scope="module")
+def expected(problem, start):
+    """The objective's value and derivatives at the start, under a CPU's schedule."""
+    return problem.objective.local(start)
+
+
+def test_an_accelerators_schedule_gives_the_same_moments_and_jacobian(problem, start, expected):
     with schedule("accelerator"):
-        found = objective.local(point)
+        found = problem.objective.local(start)
     np.testing.assert_allclose(found.outputs, expected.outputs, atol=1e-5)
     sizes = np.linalg.norm(expected.jacobian, axis=0)
     assert (np.linalg.norm(found.jacobian - expected.jacobian, axis=0) < 1e-3 * sizes).all()
-    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(objective)))(point[None])
+
+
+def test_reverse_mode_differentiation_agrees_with_the_staged_jacobian(problem, start, expected):
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(problem.objective)))(start[None])
     np.testing.assert_allclose(values[0], expected.value, rtol=1e-4)
     np.testing.assert_allclose(gradients[0], 2 * expected.gradient, rtol=1e-2)
 
 
-def test_on_an_accelerator_nothing_branches_or_waits_and_no_product_is_in_float32(problem):
+@pytest.fixture(scope="module")
+def for_a_gpu(problem):
+    """The Jacobian's program under an accelerator's schedule, as traced and as lowered for CUDA."""
     with schedule("accelerator"):
         traced = jax.jit(lambda x: problem.objective.linearise(x)).trace(problem.space.start)
         lowered = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "while[" not in str(traced.jaxpr)
-    assert not re.search(r"stablehlo\.(case|if)\b", lowered)
-    assert "xf32>" in lowered
-    assert not re.search(r"dot_general.*f32>", lowered)
+    return SimpleNamespace(jaxpr=str(traced.jaxpr), lowered=lowered)
+
+
+def test_on_an_accelerator_no_branch_or_loop_test_makes_the_host_wait(for_a_gpu):
+    assert "while[" not in for_a_gpu.jaxpr
+    assert not re.search(r"stablehlo\.(case|if)\b", for_a_gpu.lowered)
+
+
+def test_a_float32_simulation_has_no_matrix_product_in_float32(for_a_gpu):
+    assert "xf32>" in for_a_gpu.lowered
+    assert not re.search(r"dot_general.*f32>", for_a_gpu.lowered)

@@ -6,25 +6,29 @@ import pytest
 
 from hetinc import InputError, Panel
 from hetinc.models import guvenen_smith as gs
-from hetinc.models.guvenen_smith.wealth import measured_ratio
+from hetinc.models.guvenen_smith.wealth import measured_wealth_ratio
 
 ROWS = pd.DataFrame({"id": [1, 2, 3], "year": 1984, "income": [80.0, 50.0, 10.0], "wealth": [400, -100, 0]})
 
 
 def test_asset_income_comes_from_its_share_where_that_is_given():
     panel = Panel(ROWS.assign(asset_share=[0.2, 0.5, np.nan]))
-    np.testing.assert_allclose(measured_ratio(panel, "total", 0.9), [4, -1, np.nan])
-    np.testing.assert_allclose(measured_ratio(panel, "labour", 0.9), [5, -2, 0])
+    np.testing.assert_allclose(measured_wealth_ratio(panel, "total", 0.9), [4, -1, np.nan])
 
 
-def test_without_a_share_wealth_earns_the_bonds_interest_and_debt_costs_none():
-    np.testing.assert_allclose(measured_ratio(Panel(ROWS), "total", 0.95), [4, -2, 0])
+def test_the_ratio_to_labour_income_ignores_the_asset_share():
+    panel = Panel(ROWS.assign(asset_share=[0.2, 0.5, np.nan]))
+    np.testing.assert_allclose(measured_wealth_ratio(panel, "labour", 0.9), [5, -2, 0])
+
+
+def test_without_a_share_asset_income_is_the_bonds_interest_on_positive_wealth():
+    np.testing.assert_allclose(measured_wealth_ratio(Panel(ROWS), "total", 0.95), [4, -2, 0])
 
 
 @pytest.mark.parametrize(("share", "message"), [([20, 5, 0], "as a fraction"), (np.nan, "is empty")])
 def test_shares_that_cannot_be_right_are_refused(share, message):
     with pytest.raises(InputError, match=message):
-        measured_ratio(Panel(ROWS.assign(asset_share=share)), "total", 0.95)
+        measured_wealth_ratio(Panel(ROWS.assign(asset_share=share)), "total", 0.95)
 
 
 @pytest.mark.slow

@@ -1,124 +1,150 @@
-"""The auxiliary model (22)-(23), computed alike on real and simulated panels of ages by households."""
+"""The auxiliary model: the statistics that are computed alike on the real and on every simulated panel.
+
+In each age group there are two regressions, the paper's (23) and (22). With y and c the logs of income and
+consumption::
+
+    y[t] on a constant, y[t-1], y[t+1], y[t-2], y[t+2], and the mean and growth of past and of future y;
+    c[t] on all of those, y[t], c[t-1], c[t+1], c[t-2] and c[t+2].
+
+The paper leaves y[t] out of the second, and lets the two residuals be correlated. The recursive form here
+holds the same information, and auxiliary_table.py converts it back.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hetinc.estimation.problems.indirect import Auxiliary, cross_products, regress
-from hetinc.models.guvenen_smith.survey_pattern import INCOME, Matrix, ObservedLogs, SurveyPattern
-from hetinc.numerics import Cell, Grid, multilinear, smooth_indicator, smooth_quantile
+from hetinc.estimation.problems.indirect import AuxiliaryEstimates, cross_products, regression_from_products
+from hetinc.models.guvenen_smith.filling import fill_missing, weighted_mean
+from hetinc.models.guvenen_smith.survey_pattern import INCOME_REGRESSORS, Matrix, SurveyPattern, SurveySample
+from hetinc.numerics import smooth_quantile
 from hetinc.numerics.fusion import stored_first
 from hetinc.numerics.grids import take
-from hetinc.numerics.interpolation import interpolate_rows, take_from_rows
 
-_LOGS, _RANKS = Grid(-4.0, 4.0, 321), Grid(0.005, 0.995, 100)
+_INCOME_COLUMN = len(INCOME_REGRESSORS)  # y[t] comes straight after its own regressors
+_LEADS_AND_LAGS = np.array([-1, 1, -2, 2])  # in waves, in the order of the regressors
+_DISTANT_WAVES = 3  # the past ends this many waves before t, and the future starts as many after
 
 
-def auxiliary(
-    data: tuple[ObservedLogs, SurveyPattern], household_weights: Float[Array, " households"]
-) -> Auxiliary:
-    """Both regressions in each age group, the median of wealth over income, and income's dispersion.
+def estimate_auxiliary(
+    sample: SurveySample, household_weights: Float[Array, " households"]
+) -> AuxiliaryEstimates:
+    """Estimate the auxiliary model on one panel, by weighted least squares.
 
-    Mean income by age is taken from income and consumption alike, so consumption keeps its own profile.
+    Mean log income by age is first subtracted from both log income and log consumption. So consumption keeps
+    its age profile relative to that of income.
+
+    Args:
+        sample: the panel's values, and the pattern in which they are observed.
+        household_weights: multiply the sampling weights. They are all 1: the derivative with respect to them
+            is the influence function.
+
+    Returns:
+        For each age group in turn, the income regression and then any consumption regression. The extra
+        moments are, if the pattern asks for them, the median of wealth over income, and the log of the
+        standard deviation of log income in each age group.
     """
-    sample, design = data
-    rows, seen = design.rows, design.seen
-    root_weights = rows.root_weight * take(jnp.sqrt(household_weights), rows.cell % len(household_weights))
-    profile = _mean(sample.income, seen.income * household_weights[None], 1)
-    logs = [
-        (sample.income - profile, seen.income),
-        (sample.consumption - profile - design.level, seen.consumption),
-    ]
-    stacked = [jnp.stack(x) for x in zip(*logs[: 1 if design.income_only else 2], strict=True)]
-    filled = jax.lax.map(lambda log: _filled(log[0], log[1], root_weights**2, design), stacked)
-    products = _products(filled, root_weights, design)
-    income, both = jnp.tensordot(rows.members, products, 1)
-    equations = [income[:, : len(INCOME) + 1, : len(INCOME) + 1], both][: len(filled)]
-    fitted = [jax.vmap(regress)(products, products[:, 0, 0]) for products in equations]
-    regressions = [
-        jax.tree.map(lambda x, group=group: x[group], equation)
-        for group in range(len(income))
-        for equation in fitted
-    ]
+    values, pattern = sample
+    cells = pattern.cells
+    positions = jnp.asarray(cells.position)
+    household = positions % len(household_weights)
+    root_weights = take(jnp.sqrt(household_weights), household) * cells.root_weight
+
+    filled = _centred_and_filled(sample, household_weights, root_weights**2)
+    chunk_products = _products_by_chunk(filled, root_weights, pattern)
+    # Each has a matrix for every age group: over the cells with an income, and over those with consumption.
+    income_products, consumption_products = jnp.tensordot(cells.membership, chunk_products, 1)
+
+    equations = [income_products[:, : _INCOME_COLUMN + 1, : _INCOME_COLUMN + 1]]
+    if not pattern.income_only:
+        equations.append(consumption_products)
+    # The first column is the constant, so the sum of its squares is the sum of the weights.
+    fits = [jax.vmap(regression_from_products)(products, products[:, 0, 0]) for products in equations]
+    regressions = []
+    for group in range(len(income_products)):
+        regressions += [jax.tree.map(lambda x, group=group: x[group], fit) for fit in fits]
+
     extra = [jnp.zeros(0)]
-    if design.wealth:
-        ratio, known = (take(x.ravel(), rows.cell) for x in (sample.wealth_ratio, seen.wealth_ratio))
-        weight = (known > 0) * root_weights**2
-        extra.append(smooth_quantile(ratio, 0.5, bandwidth=design.bandwidth, weights=weight)[None])
-    if design.dispersion:
-        extra.append(jnp.log(income[:, len(INCOME), len(INCOME)] / income[:, 0, 0]) / 2)
-    return Auxiliary(regressions, jnp.concatenate(extra))
+    if pattern.matches_wealth:
+        ratio = take(values.wealth_ratio.ravel(), positions)
+        has_wealth = take(pattern.weights.wealth_ratio.ravel(), positions) > 0
+        weights = has_wealth * root_weights**2
+        extra.append(smooth_quantile(ratio, 0.5, bandwidth=pattern.bandwidth, weights=weights)[None])
+    if pattern.matches_dispersion:
+        income_variance = income_products[:, _INCOME_COLUMN, _INCOME_COLUMN] / income_products[:, 0, 0]
+        extra.append(jnp.log(income_variance) / 2)
+    return AuxiliaryEstimates(regressions, jnp.concatenate(extra))
 
 
-def _products(filled: Array, root_weights: Array, design: SurveyPattern) -> Float[Array, "chunks k k"]:
-    """Of the terms of `CONSUMPTION` and then consumption, or of those of `INCOME` and then income."""
-    (ages, households), step, (y, *c) = design.seen.income.shape, design.spacing, filled
-    table = jnp.concatenate([y, *_distant(y[2 * step : -2 * step], 3 * step), *c, jnp.ones_like(y[:ages])])
-    neighbours, now = step * np.array([1, 3, 0, 4]), 2 * step
-    shifts = np.r_[len(table) - ages, neighbours, len(y) + ages * np.arange(4), now]
-    if c:
-        shifts = np.r_[shifts, len(y) + 4 * ages + np.r_[neighbours, now]]
-    offsets = (households * shifts).astype(np.int32)[None, :, None]
+def _centred_and_filled(
+    sample: SurveySample, household_weights: Array, row_weights: Array
+) -> Float[Array, "variables padded_ages households"]:
+    """Subtract mean income by age from log income and any log consumption, and fill in missing cells."""
+    values, pattern = sample
+    mean_by_age = weighted_mean(values.income, pattern.weights.income * household_weights[None], axis=1)
+    logs = [values.income - mean_by_age]
+    weights = [pattern.weights.income]
+    if not pattern.income_only:
+        logs.append(values.consumption - mean_by_age - pattern.consumption_level)
+        weights.append(pattern.weights.consumption)
 
-    def columns(table: Array) -> Array:
-        return take(table.ravel(), design.rows.cell[:, None] + offsets) * root_weights[:, None]
+    def fill_one(variable: tuple[Matrix, Matrix]) -> Array:
+        return fill_missing(*variable, row_weights, pattern)
 
-    return cross_products(stored_first(columns, table))
-
-
-def _mean(x: Array, weights: Array, axis: int) -> Array:
-    total = weights.sum(axis, keepdims=True)
-    return (x * weights).sum(axis, keepdims=True) / jnp.where(total > 0, total, 1)
+    return jax.lax.map(fill_one, (jnp.stack(logs), jnp.stack(weights)))
 
 
-def _at_mean_rank(x: Matrix, cells: Array, weights: Array, bandwidth: Array) -> Matrix:
-    """Each age's quantile at the household's mean rank, from a smoothed distribution at that age.
+def _products_by_chunk(
+    filled: Float[Array, "variables padded_ages households"], root_weights: Array, pattern: SurveyPattern
+) -> Float[Array, "chunks k k"]:
+    """Compute the weighted cross-products of the regressions' columns within each chunk of cells.
 
-    `cells` are positions in the flat `x`, and those of weight zero do not count.
+    The columns are `CONSUMPTION_REGRESSORS` and then c[t] or, with income alone, `INCOME_REGRESSORS` and
+    then y[t]. To fetch them all in one look-up, their sources are stacked into one table, with a column for
+    each household. Every regressor of a cell then lies a fixed number of rows below the cell's own position.
     """
-    (ages, households), counted = x.shape, weights > 0
-    left, share = _LOGS.locate(take(x.ravel(), cells)).clamped()
-    left += _LOGS.size * (cells // households)
-    mass = jnp.zeros(ages * _LOGS.size).at[left].add(weights * (1 - share)).at[left + 1].add(weights * share)
-    mass = mass.reshape(ages, -1)
-    mass += mass.sum(0, keepdims=True) / counted.sum()  # one pooled observation, for ages with no other
-    below = mass @ smooth_indicator(_LOGS.points[None] - _LOGS.points[:, None], bandwidth)
-    below = below / mass.sum(1, keepdims=True) + 1e-6 * _LOGS.points[None]  # strictly rising, so invertible
-    ranks = stored_first(lambda below: counted * multilinear(below.ravel(), [Cell(left, share)]), below)
-    total, count = (jnp.zeros(households).at[cells % households].add(v) for v in (ranks, 1.0 * counted))
-    quantiles = interpolate_rows(_RANKS.points[None], below, _LOGS.points[None])
+    ages, households = pattern.weights.income.shape
+    padding = 2 * pattern.spacing
+    income, *consumption = filled  # the list is empty with income alone
+    distant = _past_and_future(income[padding:-padding], _DISTANT_WAVES * pattern.spacing)
+    table = jnp.concatenate([income, *distant, *consumption, jnp.ones_like(income[:ages])])
 
-    def at_ranks(quantiles: Array, ranks: Array) -> Matrix:
-        left, weight = _RANKS.locate(ranks[None]).clamped()
-        return (1 - weight) * take_from_rows(quantiles, left) + weight * take_from_rows(quantiles, left + 1)
+    # The row of the table that holds each column's value for the youngest age.
+    constant_row = len(table) - ages
+    neighbour_rows = padding + pattern.spacing * _LEADS_AND_LAGS
+    distant_rows = len(income) + ages * np.arange(len(distant))
+    first_rows = np.r_[constant_row, neighbour_rows, distant_rows, padding]
+    if consumption:
+        consumption_start = len(income) + len(distant) * ages
+        first_rows = np.r_[first_rows, consumption_start + neighbour_rows, consumption_start + padding]
+    offsets = (households * first_rows).astype(np.int32)[None, :, None]
 
-    return stored_first(at_ranks, quantiles, total / jnp.maximum(count, 1))
+    def weighted_columns(table: Array) -> Float[Array, "chunks k rows"]:
+        return take(table.ravel(), pattern.cells.position[:, None] + offsets) * root_weights[:, None]
 
-
-def _filled(
-    x: Matrix, seen: Matrix, row_weights: Array, design: SurveyPattern
-) -> Float[Array, "padded households"]:
-    """With unseen cells filled in, and the ages beyond each end that leads and lags reach."""
-    if design.fill == "rank":
-        cells = design.rows.cell.ravel()
-        guess = _at_mean_rank(
-            x, cells, row_weights.ravel() * (take(seen.ravel(), cells) > 0), design.bandwidth
-        )
-    else:
-        guess = jnp.broadcast_to(_mean(x, 1.0 * (seen > 0), 0), x.shape)
-    before, after = (jnp.tile(edge, (2 * design.spacing, 1)) for edge in (guess[:1], guess[-1:]))
-    return jnp.concatenate([before, jnp.where(seen > 0, x, guess), after])
+    return cross_products(stored_first(weighted_columns, table))
 
 
-def _distant(y: Matrix, gap: int) -> list[Matrix]:
-    """The mean of income up to `gap` years before and from as many after, and its growth over those spans."""
-    age, total = np.arange(len(y)), jnp.dot(np.tri(len(y)), y)
-    past, future = np.maximum(age - gap, 0), np.minimum(age + gap, age[-1])
-    before, after = past[:, None], age[-1] - future[:, None]
-    return [
-        total[past] / (before + 1),
-        (total[-1:] - (total - y)[future]) / (after + 1),
-        (y[past] - y[:1]) / np.maximum(before, 1),
-        (y[-1:] - y[future]) / np.maximum(after, 1),
-    ]
+def _past_and_future(income: Matrix, gap: int) -> list[Matrix]:
+    """Summarise each household's distant past and distant future of log income, as seen from every age.
+
+    The past runs from the first age to `gap` years ago, and the future from `gap` years ahead to the last
+    age. Near an end of life, the span shrinks to that end's one age.
+
+    Returns:
+        The past mean, the future mean, the past mean yearly growth and the future mean yearly growth.
+    """
+    age = np.arange(len(income))
+    last_age = age[-1]
+    cumulative = jnp.dot(np.tri(len(income)), income)
+    past_end = np.maximum(age - gap, 0)
+    future_start = np.minimum(age + gap, last_age)
+    past_span = past_end[:, None]
+    future_span = last_age - future_start[:, None]
+
+    past_mean = cumulative[past_end] / (past_span + 1)
+    future_mean = (cumulative[-1:] - (cumulative - income)[future_start]) / (future_span + 1)
+    past_growth = (income[past_end] - income[:1]) / np.maximum(past_span, 1)
+    future_growth = (income[-1:] - income[future_start]) / np.maximum(future_span, 1)
+    return [past_mean, future_mean, past_growth, future_growth]

@@ -1,12 +1,16 @@
-"""The exact Jacobian of the binding function, carried forward through one stage at a time.
+"""The exact Jacobian of the binding function, by forward-mode differentiation of one stage at a time.
 
-`jax.jacfwd(moments)` is the same matrix at several times the cost. Here measurement errors skip the solver
-and the simulation, and no stage holds more than one age's or one panel's working arrays.
+The stages are those of `model.moments`: the solver's inputs, the policy, a simulated panel, and the auxiliary
+estimates. `jax.jacfwd(moments)` gives the same matrix at several times the cost. Here the parameters of
+measurement error skip the solver and the simulation, and no stage holds more than one age's or one panel's
+working arrays.
+
+A name that starts with `d_` holds derivatives, with an axis over the parameters that are differentiated.
 """
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,109 +19,169 @@ from jaxtyping import Array, ArrayLike, Float
 
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models.guvenen_smith.economy import Economy
-from hetinc.models.guvenen_smith.model import Inputs, estimates, mean_over_panels, shocks_of, true_sample
+from hetinc.models.guvenen_smith.model import (
+    Inputs,
+    estimates_with_errors,
+    mean_over_panels,
+    shocks_of_panel,
+    simulate_true_values,
+)
 from hetinc.models.guvenen_smith.parameters import WORKING_YEARS, Grids, Parameters, as_arrays
-from hetinc.models.guvenen_smith.solver import Ahead, Solution, before_choice, euler_step
-from hetinc.models.guvenen_smith.survey_pattern import ObservedLogs
-from hetinc.models.guvenen_smith.transitions import Moves, Table
+from hetinc.models.guvenen_smith.solver import Solution, SolverInputs, euler_step, solver_inputs
+from hetinc.models.guvenen_smith.survey_pattern import SurveyMatrices
+from hetinc.models.guvenen_smith.transitions import OnGrid, Transition
 from hetinc.numerics.fusion import each_direction, or_else
 from hetinc.runtime.programs import brief_program, program
 
-MEASUREMENT = ("sigma_y", "sigma_c", "sigma_c0", "mu_c")
+# The parameters of measurement error. All others are called structural here: they can change true lives.
+_MEASUREMENT = ("sigma_y", "sigma_c", "sigma_c0", "mu_c")
 
 
-class Solved(NamedTuple):
-    """A solution, and its derivatives in the parameters that are not measurement errors.
+class _PolicyAndDerivatives(NamedTuple):
+    """The policy at one age or at all, and its derivative with respect to each structural parameter."""
 
-    `d_errors` gives each measurement error's move in every direction, so it also counts the directions.
+    policy: OnGrid
+    d_policy: Float[Array, "*ages structural slope persistent alpha cash"]
+
+
+class _DifferentiatedSolution(NamedTuple):
+    """A solution, with the derivatives from which each simulated panel's are carried forward.
+
+    Attributes:
+        solution: the solved model.
+        d_economy, d_policy: its derivatives with respect to the structural parameters.
+        d_measurement: the derivative of each parameter of measurement error with respect to all that are
+            differentiated, the structural ones first. It is 1 at its own position, and otherwise 0.
     """
 
     solution: Solution
     d_economy: Economy
-    d_policy: Float[Array, "ages directions slope persistent alpha cash"]
-    d_errors: dict[str, Float[Array, " directions"]]
+    d_policy: Float[Array, "ages structural slope persistent alpha cash"]
+    d_measurement: dict[str, Float[np.ndarray, " parameters"]]
 
 
-def linearised(
+def moments_and_jacobian(
     parameters: Parameters, inputs: Inputs, names: Sequence[str]
 ) -> tuple[Float[Array, " statistics"], dict[str, Float[Array, " statistics"]]]:
-    """`moments`, and its derivative in each of the named parameters."""
-    choices = tuple(name for name in names if name not in MEASUREMENT) or ("delta",)  # no array may be empty
-    names = [*choices, *(name for name in names if name in MEASUREMENT)]
-    d_errors: Any = {name: 1.0 * (np.array(names) == name) for name in MEASUREMENT}
-    solved = _solved(as_arrays(parameters), inputs.grids, choices, inputs.design.income_only)
-    values, derivatives = mean_over_panels(_in_one_panel, inputs, Solved(*solved, d_errors), len(names))
-    return values, dict(zip(names, derivatives, strict=True))
+    """Compute `moments(parameters, inputs)` together with its derivatives.
+
+    Returns:
+        The model's auxiliary estimates, and their derivative with respect to each parameter in `names`.
+    """
+    # No array may be empty, so one structural parameter is differentiated even if none is asked for.
+    structural = tuple(name for name in names if name not in _MEASUREMENT) or ("delta",)
+    ordered = [*structural, *(name for name in names if name in _MEASUREMENT)]
+    d_measurement = {name: 1.0 * (np.array(ordered) == name) for name in _MEASUREMENT}
+
+    parameters = as_arrays(parameters)
+    start, d_start = _differentiate_solver_inputs(parameters, inputs.grids, structural)
+    if inputs.pattern.income_only:  # nothing looks at the policy, so a placeholder saves solving for it
+        zeros = np.zeros((WORKING_YEARS, len(structural), 1, 1, 1, 1))
+        policy, d_policy = _PolicyAndDerivatives(zeros[:, 0], zeros)  # type: ignore[arg-type]
+    else:
+        last = _PolicyAndDerivatives(start.last_policy, d_start.last_policy)
+        policy, d_policy = _differentiate_policy(
+            parameters, inputs.grids, structural, last, start.transitions, d_start.transitions
+        )
+    solution = Solution(start.economy, inputs.grids, policy)
+
+    solved = _DifferentiatedSolution(solution, d_start.economy, d_policy, d_measurement)
+    values, derivatives = mean_over_panels(_differentiate_one_panel, inputs, solved, len(ordered))
+    return values, dict(zip(ordered, derivatives, strict=True))
 
 
-def _in_one_panel(shared: tuple[Inputs, Solved], panel: ArrayLike) -> tuple[Array, list[Array]]:
-    inputs, (solution, d_economy, d_policy, d_errors) = shared
-    shocks, p = shocks_of(inputs, panel), solution.economy.parameters
-
-    def measured(true: ObservedLogs, errors: dict[str, Array]) -> Array:
-        return estimates(inputs.design, shocks, true, with_fields(p, errors))
-
-    true, through_lives = jax.linearize(partial(true_sample, inputs.design, shocks), solution)
-    values, through_survey = jax.linearize(measured, true, {name: getattr(p, name) for name in d_errors})
-
-    def d_true(i: Array) -> ObservedLogs:
-        return through_lives(Solution(jax.tree.map(lambda x: x[i], d_economy), inputs.grids, d_policy[:, i]))
-
-    def derivative(direction: tuple[Array, dict[str, Array]]) -> Array:
-        i, d_error = direction
-        return through_survey(or_else(i < d_policy.shape[1], 0.0, d_true, i), d_error)
-
-    return values, list(each_direction(derivative, (jnp.arange(len(d_errors["mu_c"])), d_errors)))
-
-
-def _solved(
-    parameters: Parameters, grids: Grids, names: tuple[str, ...], income_only: bool
-) -> tuple[Solution, Economy, Array]:
-    (economy, *ahead), (d_economy, *d_ahead) = _before_choice(parameters, grids, names)
-    if income_only:  # nothing looks at the policy
-        idle: Any = np.zeros((WORKING_YEARS, len(names), 1, 1, 1, 1))
-        return Solution(economy, grids, idle[:, 0]), d_economy, idle
-    policy, d_policy = _policies(parameters, grids, names, *ahead, *d_ahead)
-    return Solution(economy, grids, policy), d_economy, d_policy
-
-
-def _moved(parameters: Parameters, names: tuple[str, ...], step: Array) -> Parameters:
+def _shifted(parameters: Parameters, names: tuple[str, ...], shifts: Float[Array, " names"]) -> Parameters:
+    """Add a shift to each named parameter. A derivative in the shifts, at zero, is one in the parameters."""
     return with_fields(
-        parameters, {name: getattr(parameters, name) + step[i] for i, name in enumerate(names)}
+        parameters, {name: getattr(parameters, name) + shifts[i] for i, name in enumerate(names)}
     )
 
 
 @brief_program
-def _before_choice(parameters: Parameters, grids: Grids, names: tuple[str, ...]) -> tuple[Ahead, Ahead]:
-    def after(step: Array) -> Ahead:
-        return before_choice(_moved(parameters, names, step), grids)
+def _differentiate_solver_inputs(
+    parameters: Parameters, grids: Grids, names: tuple[str, ...]
+) -> tuple[SolverInputs, SolverInputs]:
+    """Compute the solver's inputs, and their derivatives with respect to the named parameters.
 
-    along = partial(jax.jvp, after, (jnp.zeros(len(names)),))
-    return jax.vmap(along, out_axes=(None, (0, 0, 1)))((jnp.eye(len(names)),))
+    The parameters run along the first axis of the derivatives. In the transitions they run along the second,
+    so that age stays first.
+    """
+
+    def inputs_after(shifts: Array) -> SolverInputs:
+        return solver_inputs(_shifted(parameters, names, shifts), grids)
+
+    def value_and_derivative(direction: Array) -> tuple[SolverInputs, SolverInputs]:
+        return jax.jvp(inputs_after, (no_shift,), (direction,))
+
+    no_shift = jnp.zeros(len(names))
+    parameter_axes = SolverInputs(economy=0, last_policy=0, transitions=1)  # type: ignore[arg-type]
+    return jax.vmap(value_and_derivative, out_axes=(None, parameter_axes))(jnp.eye(len(names)))
 
 
 @program
-def _policies(
+def _differentiate_policy(
     parameters: Parameters,
     grids: Grids,
     names: tuple[str, ...],
-    last: Table,
-    moves: Moves,
-    d_last: Table,
-    d_moves: Moves,
-) -> tuple[Table, Table]:
-    def earlier(
-        following: tuple[Table, Table], age: Array
-    ) -> tuple[tuple[Table, Table], tuple[Table, Table]]:
-        now, d_now = jax.tree.map(lambda x: x[jnp.maximum(age - 1, 0)], (moves, d_moves))
-        policy, through_step = jax.linearize(
-            lambda step, *rest: euler_step(grids, _moved(parameters, names, step), *rest),
-            jnp.zeros(len(names)),
-            following[0],
-            now,
-        )
-        directions = jnp.eye(len(names)), following[1], d_now
-        return (policy, each_direction(lambda d: through_step(*d), directions)), following
+    last: _PolicyAndDerivatives,
+    transitions: Transition,
+    d_transitions: Transition,
+) -> _PolicyAndDerivatives:
+    """Solve backwards from the `last` policy, at 65, carrying its derivatives through each Euler step.
 
-    # Each turn records the age that it starts from, which spares a copy of every table to add the last.
-    return jax.lax.scan(earlier, (last, d_last), jnp.arange(WORKING_YEARS), reverse=True)[1]
+    A parameter moves one age's policy directly, through the next age's policy, and through the transition.
+
+    Returns:
+        The policy and its derivatives at every age from 25 to 65.
+    """
+
+    def step_after(shifts: Array, next_policy: OnGrid, transition: Transition) -> OnGrid:
+        return euler_step(grids, _shifted(parameters, names, shifts), next_policy, transition)
+
+    def one_age_earlier(
+        later: _PolicyAndDerivatives, later_index: Array
+    ) -> tuple[_PolicyAndDerivatives, _PolicyAndDerivatives]:
+        transition, d_transition = jax.tree.map(
+            lambda x: x[jnp.maximum(later_index - 1, 0)], (transitions, d_transitions)
+        )
+        policy, linear_step = jax.linearize(step_after, jnp.zeros(len(names)), later.policy, transition)
+        directions = (jnp.eye(len(names)), later.d_policy, d_transition)
+        d_policy = each_direction(lambda direction: linear_step(*direction), directions)
+        # Recording the age that a turn starts from spares a copy of every array to append age 65. The price
+        # is a last turn, from age 25, whose result is thrown away.
+        return _PolicyAndDerivatives(policy, d_policy), later
+
+    _, all_ages = jax.lax.scan(one_age_earlier, last, jnp.arange(WORKING_YEARS), reverse=True)
+    return all_ages
+
+
+def _differentiate_one_panel(
+    shared: tuple[Inputs, _DifferentiatedSolution], panel: ArrayLike
+) -> tuple[Array, list[Array]]:
+    """Compute the auxiliary estimates of the panel with this index, and a list of their derivatives."""
+    inputs, solved = shared
+    shocks = shocks_of_panel(inputs, panel)
+    p = solved.solution.economy.parameters
+    structural_count = solved.d_policy.shape[1]
+    parameter_count = len(solved.d_measurement["mu_c"])
+
+    def estimates(true_values: SurveyMatrices, measurement: dict[str, Array]) -> Array:
+        return estimates_with_errors(inputs.pattern, shocks, true_values, with_fields(p, measurement))
+
+    simulation = partial(simulate_true_values, inputs.pattern, shocks)
+    true_values, linear_simulation = jax.linearize(simulation, solved.solution)
+    measurement = {name: getattr(p, name) for name in solved.d_measurement}
+    values, linear_estimates = jax.linearize(estimates, true_values, measurement)
+
+    def derivative_of_true_values(index: Array) -> SurveyMatrices:
+        d_economy = jax.tree.map(lambda x: x[index], solved.d_economy)
+        return linear_simulation(Solution(d_economy, inputs.grids, solved.d_policy[:, index]))
+
+    def derivative_of_estimates(direction: tuple[Array, dict[str, Array]]) -> Array:
+        index, d_measurement = direction
+        # Measurement error leaves the true values as they are, so its parameters skip the simulation.
+        d_true_values = or_else(index < structural_count, 0.0, derivative_of_true_values, index)
+        return linear_estimates(d_true_values, d_measurement)
+
+    directions = (jnp.arange(parameter_count), solved.d_measurement)
+    return values, list(each_direction(derivative_of_estimates, directions))

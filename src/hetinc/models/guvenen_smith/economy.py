@@ -1,47 +1,62 @@
-"""What follows from the parameters before anyone chooses: learning, the floor, the limit and the pension.
+"""All that follows from the parameters before anyone chooses: income, learning, debt limits and pensions.
 
-A household is described by `ability`, its alpha over sigma_alpha, and `slope`, the part of its beta that
-alpha does not predict, over sigma_beta. In these units sigma_beta = 0 and lam = 0 need no special case.
+The solver and the simulation both start from the `Economy` that is built here.
+
+A household's type is held in standardised units, in which sigma_beta = 0 and lam = 0 need no special case::
+
+    alpha = sigma_alpha * ability,
+    beta = sigma_beta * (corr_alpha_beta * ability + slope).
+
+So `ability` is standard normal, and `slope` is the part of beta that alpha does not predict. Its variance is
+1 - corr_alpha_beta^2, of which lam^2 is unknown to the household at 25.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from hetinc.lifecycle import piecewise_linear_benefit
+from hetinc.models.guvenen_smith.learning import Learning, ar1_covariance, kalman_filter
 from hetinc.models.guvenen_smith.parameters import EXPERIENCE, RETIRED_YEARS, WORKING_YEARS, Parameters
 from hetinc.numerics.fusion import diagonal
 
-BEND_POINTS, RATES = (0.3, 2.0, 4.1), (0.9, 0.32, 0.15, 0.0)
-_LEAST_SPREAD = 1e-4  # keeps a grid of beliefs open when everyone believes the same
-
-
-class Learning(NamedTuple):
-    """The Kalman filter (2)-(3), at each age. A surprise moves each belief by its gain."""
-
-    slope_gain: Float[Array, " ages"]
-    persistent_gain: Float[Array, " ages"]
-    surprise_variance: Float[Array, " ages"]
-    slope_doubt: Float[Array, " ages"]  # posterior variances
-    persistent_doubt: Float[Array, " ages"]
+# The paper's imitation of US Social Security: the kinks, as multiples of mean income, and the marginal
+# replacement rate below, between and above them.
+_PENSION_BEND_POINTS = (0.3, 2.0, 4.1)
+_PENSION_RATES = (0.9, 0.32, 0.15, 0.0)
+_LEAST_BELIEF_VARIANCE = 1e-4  # keeps a grid of beliefs from collapsing when everyone believes the same
 
 
 class Year(NamedTuple):
-    """What differs with age."""
+    """What differs with age. Each field holds one working age, or has a leading axis over all of them.
+
+    Attributes:
+        experience: the paper's t, which is 1 at age 25.
+        profile: the part of log income that all households share.
+        limit: the most that may be owed at the end of the year.
+        slope_spread, persistent_spread: the standard deviations across households of the beliefs about the
+            slope and about z. They are the units of those beliefs' grids.
+        learning: the gains and variances of the Kalman filter.
+    """
 
     experience: Float[Array, "*ages"]
     profile: Float[Array, "*ages"]
-    limit: Float[Array, "*ages"]  # the most that may be owed at the end of the year
-    slope_spread: Float[Array, "*ages"]  # deviations of the beliefs across households: the grids' units
+    limit: Float[Array, "*ages"]
+    slope_spread: Float[Array, "*ages"]
     persistent_spread: Float[Array, "*ages"]
     learning: Learning
 
 
 class Beliefs(NamedTuple):
-    """What a household knows and believes after seeing this year's income."""
+    """What a household knows and believes after seeing this year's income.
+
+    Attributes:
+        ability: alpha / sigma_alpha, which it knows.
+        slope: its posterior mean of beta / sigma_beta - corr_alpha_beta * ability.
+        persistent: its posterior mean of z, the persistent part of log income.
+    """
 
     ability: Array
     slope: Array
@@ -49,125 +64,144 @@ class Beliefs(NamedTuple):
 
 
 class Economy(NamedTuple):
+    """The environment in which households choose.
+
+    Attributes:
+        parameters: those from which the rest was computed.
+        years: what differs with age, for ages 25 to 65.
+        floor: the lowest possible income, as a level.
+        mean_income: the mean over households and working ages.
+        pension_intercept, pension_slope: the paper's k0 and k1, the coefficients in the regression of a
+            household's mean lifetime income on its last income.
+        retired_limits: the most that may be owed at the end of each year of retirement.
+    """
+
     parameters: Parameters
     years: Year
-    floor: Float[Array, ""]
-    mean_income: Float[Array, ""]
-    pension_intercept: Float[Array, ""]  # k0 and k1, which predict lifetime mean income from the last
-    pension_slope: Float[Array, ""]
+    floor: Scalar
+    mean_income: Scalar
+    pension_intercept: Scalar
+    pension_slope: Scalar
     retired_limits: Float[Array, " retired"]
 
     def trend(self, year: Year, ability: ArrayLike, slope: ArrayLike) -> Array:
-        """profile + alpha + beta t."""
+        """Compute profile + alpha + beta t, which is log income above the floor when z and eps are zero.
+
+        `ability` and `slope` are alpha and beta in the standardised units of `Beliefs`.
+        """
         p = self.parameters
         beta = p.sigma_beta * (p.corr_alpha_beta * ability + slope)
         return year.profile + p.sigma_alpha * ability + beta * year.experience
 
     def surprised(self, year: Year, before: Beliefs, surprise: Array, eps: Array) -> tuple[Array, Beliefs]:
-        """This year's log income above the floor and beliefs, by (4)-(6), after two standard normal draws."""
-        p, learning = self.parameters, year.learning
-        surprise, expected = jnp.sqrt(learning.surprise_variance) * surprise, p.rho * before.persistent
-        log_income = self.trend(year, before.ability, before.slope) + expected + surprise
-        if p.transitory == "seen":  # otherwise it is part of the surprise
+        """Advance one year: add a surprise to the forecast of income, and update beliefs by (4)-(6).
+
+        Args:
+            year: the year that is entered.
+            before: the beliefs of the year before.
+            surprise: a standard normal draw for the error in the household's forecast of log income.
+            eps: a standard normal draw for the transitory shock. It is used only if households see that
+                shock, since otherwise it is part of the surprise.
+
+        Returns:
+            This year's log income above the floor, and this year's beliefs.
+        """
+        p = self.parameters
+        learning = year.learning
+        forecast_error = jnp.sqrt(learning.surprise_variance) * surprise
+        expected_z = p.rho * before.persistent
+        log_income = self.trend(year, before.ability, before.slope) + expected_z + forecast_error
+        if p.transitory == "seen":
             log_income = log_income + p.sigma_eps * eps
-        slope = before.slope + learning.slope_gain * surprise
-        return log_income, Beliefs(before.ability, slope, expected + learning.persistent_gain * surprise)
+        slope = before.slope + learning.slope_gain * forecast_error
+        persistent = expected_z + learning.persistent_gain * forecast_error
+        return log_income, Beliefs(before.ability, slope, persistent)
 
     def income(self, log: ArrayLike) -> Array:
+        """Compute the level of income, floor + exp(log), from the log of income above the floor."""
         return self.floor + jnp.exp(log)
 
     def pension(self, last_income: ArrayLike) -> Array:
-        predicted = (self.pension_intercept + self.pension_slope * last_income) / self.mean_income
-        benefit = self.mean_income * piecewise_linear_benefit(predicted, BEND_POINTS, RATES)
+        """Compute the yearly pension, from income at 65 without its transitory part.
+
+        The last income predicts mean lifetime income, of which the pension is a concave, piecewise linear
+        function. It is never below the floor.
+        """
+        relative_lifetime_income = (
+            self.pension_intercept + self.pension_slope * last_income
+        ) / self.mean_income
+        benefit = self.mean_income * piecewise_linear_benefit(
+            relative_lifetime_income, _PENSION_BEND_POINTS, _PENSION_RATES
+        )
         return jnp.maximum(self.parameters.pension_scale * benefit, self.floor)
 
 
-def kalman_filter(
-    prior_variance: ArrayLike,
-    loadings: Float[ArrayLike, " ages"],
-    rho: float | Array,
-    sigma_eta: float | Array,
-    noise: float | Array,
-) -> Learning:
-    """Learning a fixed slope and an AR(1) z from `loading * slope + z`, plus an error of variance `noise`.
-
-    The Cholesky factor of the incomes' covariance holds every year's surprise, so no loop is needed.
-    """
-    loadings = jnp.asarray(loadings)
-    with_slope, with_z = prior_variance * loadings, _autocovariance(rho, sigma_eta, len(loadings))
-    factor = jnp.linalg.cholesky(jnp.outer(with_slope, loadings) + with_z + noise * np.eye(len(loadings)))
-    # Each standardised surprise's covariance with the slope, and with every year's z.
-    news = jax.scipy.linalg.solve_triangular(factor, jnp.column_stack([with_slope, with_z]), lower=True)
-    slope, z, deviation = news[:, 0], news[:, 1:], diagonal(factor)
-    so_far = jnp.tri(len(loadings))
-    return Learning(
-        slope_gain=slope / deviation,
-        persistent_gain=diagonal(z) / deviation,
-        surprise_variance=deviation**2,
-        slope_doubt=jnp.asarray(prior_variance) - so_far @ slope**2,
-        persistent_doubt=diagonal(with_z) - jnp.sum(so_far.T * z**2, axis=0),
-    )
-
-
 def persistent_covariance(p: Parameters) -> Float[Array, "ages ages"]:
-    """cov(z[s], z[t]), from z = 0 before the first year."""
-    return _autocovariance(p.rho, p.sigma_eta, WORKING_YEARS)
+    """Compute cov(z[s], z[t]) for all pairs of working years."""
+    return ar1_covariance(p.rho, p.sigma_eta, WORKING_YEARS)
 
 
-def _autocovariance(rho: float | Array, sigma_eta: float | Array, years: int) -> Float[Array, "years years"]:
-    lag = np.subtract.outer(np.arange(years), np.arange(years))
-    response = jnp.where(lag > 0, rho ** np.maximum(lag, 1.0), lag == 0)
-    return sigma_eta**2 * response @ response.T
-
-
-def profile_covariance(p: Parameters) -> Float[Array, "ages ages"]:
-    """cov(alpha + beta s, alpha + beta t)."""
-    cross = p.corr_alpha_beta * p.sigma_alpha * p.sigma_beta
+def profile_covariance(p: Parameters) -> Float[Array | np.ndarray, "ages ages"]:
+    """Compute cov(alpha + beta s, alpha + beta t) for all pairs of working years."""
+    cov_alpha_beta = p.corr_alpha_beta * p.sigma_alpha * p.sigma_beta
     return (
         p.sigma_alpha**2
-        + cross * np.add.outer(EXPERIENCE, EXPERIENCE)
+        + cov_alpha_beta * np.add.outer(EXPERIENCE, EXPERIENCE)
         + p.sigma_beta**2 * np.outer(EXPERIENCE, EXPERIENCE)
     )
 
 
 def log_income_variance(p: Parameters) -> Float[Array, " ages"]:
-    """Of income above the floor."""
-    return diagonal(profile_covariance(p) + persistent_covariance(p)) + p.sigma_eps**2
+    """Compute var(alpha + beta t + z[t] + eps[t]), the variance of log income above the floor, by age."""
+    return diagonal(jnp.add(profile_covariance(p), persistent_covariance(p))) + p.sigma_eps**2
 
 
 def build_economy(p: Parameters) -> Economy:
-    noise = 0.0 if p.transitory == "seen" else p.sigma_eps**2
-    learning = kalman_filter(p.lam**2, p.sigma_beta * EXPERIENCE, p.rho, p.sigma_eta, noise)
-    persistent = persistent_covariance(p)
-    lasting = profile_covariance(p) + persistent
-    above_floor = jnp.exp(p.profile + (diagonal(lasting) + p.sigma_eps**2) / 2)
-    mean_income = above_floor.mean() / (1 - p.income_floor)
+    """Compute the Kalman filter, the income floor, the pension rule and the debt limits, in closed form."""
+    noise_variance = 0.0 if p.transitory == "seen" else p.sigma_eps**2
+    learning = kalman_filter(p.lam**2, p.sigma_beta * EXPERIENCE, p.rho, p.sigma_eta, noise_variance)
+    cov_z = persistent_covariance(p)
+    cov_without_eps = jnp.add(profile_covariance(p), cov_z)  # of alpha + beta t + z[t]
+
+    # Income above the floor is lognormal, and the floor is a share of mean income, itself included.
+    mean_above_floor = jnp.exp(p.profile + (diagonal(cov_without_eps) + p.sigma_eps**2) / 2)
+    mean_income = mean_above_floor.mean() / (1 - p.income_floor)
     floor = p.income_floor * mean_income
 
-    # The pension's regression, on the last income less what the household takes for transitory.
-    last_variance = lasting[-1, -1] - noise * (1 - noise / learning.surprise_variance[-1])
-    last_mean = jnp.exp(p.profile[-1] + last_variance / 2)
-    k1 = jnp.mean(above_floor * jnp.expm1(lasting[:, -1])) / (last_mean * jnp.expm1(last_variance))
+    # The pension regresses mean lifetime income on the last income, less what the household takes to be
+    # transitory in it. For lognormal X and Y, cov(X, Y) = E[X] E[Y] (exp(cov(log X, log Y)) - 1).
+    eps_posterior_variance = noise_variance * (1 - noise_variance / learning.surprise_variance[-1])
+    last_log_variance = cov_without_eps[-1, -1] - eps_posterior_variance
+    last_mean = jnp.exp(p.profile[-1] + last_log_variance / 2)
+    covariance_over_mean = jnp.mean(mean_above_floor * jnp.expm1(cov_without_eps[:, -1]))
+    variance_over_mean = last_mean * jnp.expm1(last_log_variance)
+    pension_slope = covariance_over_mean / variance_over_mean
+    pension_intercept = mean_income - pension_slope * (floor + last_mean)
 
+    # Across households, the variance of a belief is that of the truth less the posterior variance.
+    slope_belief_variance = 1 - p.corr_alpha_beta**2 - learning.slope_posterior_variance
+    z_belief_variance = diagonal(cov_z) - learning.persistent_posterior_variance
     limits = p.borrowing_scale * floor * _limits_per_floor(p)
     years = Year(
         experience=jnp.asarray(EXPERIENCE),
         profile=jnp.asarray(p.profile),
         limit=limits[:WORKING_YEARS],
-        slope_spread=jnp.sqrt(1 - p.corr_alpha_beta**2 - learning.slope_doubt + _LEAST_SPREAD),
-        persistent_spread=jnp.sqrt(
-            diagonal(persistent) - learning.persistent_doubt + _LEAST_SPREAD * p.sigma_eta**2
-        ),
+        slope_spread=jnp.sqrt(slope_belief_variance + _LEAST_BELIEF_VARIANCE),
+        persistent_spread=jnp.sqrt(z_belief_variance + _LEAST_BELIEF_VARIANCE * p.sigma_eta**2),
         learning=learning,
     )
-    k0 = mean_income - k1 * (floor + last_mean)
-    return Economy(p, years, floor, mean_income, k0, k1, limits[WORKING_YEARS:])
+    return Economy(p, years, floor, mean_income, pension_intercept, pension_slope, limits[WORKING_YEARS:])
 
 
-def _limits_per_floor(p: Parameters) -> Float[Array, " life"]:
-    """The lenders' present value of the floor in all later years: psi discounts the working ones further."""
-    years = np.arange(WORKING_YEARS + RETIRED_YEARS)
-    ahead = np.arange(1.0, len(years))
-    reached = np.add.outer(years, ahead)
-    working, retired = reached < WORKING_YEARS, (reached >= WORKING_YEARS) & (reached < len(years))
-    return 1.0 * working @ (p.psi * p.bond_price) ** ahead + 1.0 * retired @ p.bond_price**ahead
+def _limits_per_floor(p: Parameters) -> Float[Array | np.ndarray, " life"]:
+    """Compute the debt limit in each year of life, per unit of the income floor.
+
+    It is the lenders' present value of an income of 1 in every later year. With q the bond price, a working
+    year that is k years ahead counts (psi q)^k, and a year of retirement q^k.
+    """
+    life = WORKING_YEARS + RETIRED_YEARS
+    years_ahead = np.arange(1.0, life)
+    year_reached = np.add.outer(np.arange(life), years_ahead)
+    working = 1.0 * (year_reached < WORKING_YEARS)
+    retired = 1.0 * ((year_reached >= WORKING_YEARS) & (year_reached < life))
+    return working @ (p.psi * p.bond_price) ** years_ahead + retired @ p.bond_price**years_ahead

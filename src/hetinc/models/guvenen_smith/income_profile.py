@@ -1,67 +1,109 @@
-"""The first stage: mean log income by age, taken from the data, and the noise that it passes on."""
+"""The age profile of mean log income, which is estimated in a first stage and then given to the model.
+
+It is a quadratic in age, net of the effects that effects.py removes. This module also gives its influence
+function and the moments' Jacobian with respect to it, so that standard errors can allow for its noise.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.models.guvenen_smith.economy import log_income_variance
-from hetinc.models.guvenen_smith.effects import Columns, by_age
+from hetinc.models.guvenen_smith.effects import Columns, age_polynomial, regress_on_age_and_effects
 from hetinc.models.guvenen_smith.model import Inputs, moments
 from hetinc.models.guvenen_smith.parameters import AGES, FIRST_AGE, LAST_AGE, Parameters, as_arrays
 from hetinc.runtime.programs import small_program
 
-_REACH = 10  # years beyond the data over which the quadratic is trusted
-_STEP = 0.01
-_variance = small_program(log_income_variance)
+_COEFFICIENTS = 2  # of age squared and of age. The constant only sets the unit of income, and is dropped.
+_FEWEST_AGES = 6
+_EXTRAPOLATED_YEARS = 10  # the quadratic is trusted this far beyond the data's ages, and is flat from there
+_DIFFERENCE_STEP = 0.01  # in a coefficient
+_QUADRATURE_NODES = 9
+_FIXED_POINT_ITERATIONS = 20
+_compiled_log_income_variance = small_program(log_income_variance)
 
 
 class IncomeProfile(NamedTuple):
-    """Mean log income is `basis @ coefficients`. `influence` is each household's share of their error."""
+    """Mean log income at ages 25 to 65, less its value at 25, which is `basis @ coefficients`.
 
-    basis: np.ndarray
-    coefficients: np.ndarray
-    influence: np.ndarray
+    Attributes:
+        basis: scaled age squared and scaled age, less their values at 25.
+        coefficients: the estimates for those two columns.
+        influence: their influence function. A column is one household's contribution to their error.
+    """
 
-    def rise(self, first_age: int, last_age: int) -> tuple[float, np.ndarray]:
-        """The growth of mean log income between two ages, and each household's share of its error."""
+    basis: Float[np.ndarray, "41 2"]
+    coefficients: Float[np.ndarray, " 2"]
+    influence: Float[np.ndarray, "2 households"]
+
+    def growth(self, first_age: int, last_age: int) -> tuple[float, Float[np.ndarray, " households"]]:
+        """Give the change in mean log income between two ages, and the influence function of that change."""
         loadings = self.basis[last_age - FIRST_AGE] - self.basis[first_age - FIRST_AGE]
         return float(loadings @ self.coefficients), loadings @ self.influence
 
-    def applied(self, parameters: Parameters) -> Parameters:
-        """With the `profile` at which mean log income, floor included, has this shape."""
-        p, wanted = as_arrays(parameters), self.basis @ self.coefficients
-        nodes, weights = np.polynomial.hermite_e.hermegauss(9)
-        variance, profile = np.asarray(_variance(p)), wanted
-        for _ in range(20):
-            floor = np.exp(profile + variance / 2).mean() * p.income_floor / (1 - p.income_floor)
+    def applied_to(self, parameters: Parameters) -> Parameters:
+        """Set the parameters' `profile` so that the model's mean log income has this shape.
+
+        The field `profile` is the mean log of income above the floor, whereas the data's income includes the
+        floor. So the field is found by fixed-point iteration: compute E log(floor + exp(profile + shocks)) by
+        Gauss-Hermite quadrature, and add to the profile whatever growth since 25 that still lacks.
+        """
+        p = as_arrays(parameters)
+        target = self.basis @ self.coefficients
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
+        variance = np.asarray(_compiled_log_income_variance(p))
+        profile = target
+        for _ in range(_FIXED_POINT_ITERATIONS):
+            mean_above_floor = np.exp(profile + variance / 2).mean()
+            floor = mean_above_floor * p.income_floor / (1 - p.income_floor)
             incomes = floor + np.exp(profile[:, None] + np.outer(np.sqrt(variance), nodes))
-            implied = np.log(incomes) @ weights / weights.sum()
-            profile = profile + wanted - (implied - implied[0])
+            mean_log_income = np.log(incomes) @ weights / weights.sum()
+            profile = profile + target - (mean_log_income - mean_log_income[0])
         return replace(parameters, profile=profile)
 
-    def jacobian(self, inputs: Inputs, parameters: Parameters) -> np.ndarray:
-        """Of the model's moments in the coefficients. Differences will do, and need no new program."""
-        shifts = _STEP * np.eye(3, 2, -1)
-        moved = [
-            self._replace(coefficients=self.coefficients + shift).applied(parameters) for shift in shifts
-        ]
-        base, *others = (np.asarray(moments(p, inputs)) for p in moved)
-        return (np.array(others) - base).T / _STEP
+    def moments_jacobian(self, inputs: Inputs, parameters: Parameters) -> Float[np.ndarray, "statistics 2"]:
+        """Differentiate the model's moments with respect to the two coefficients.
+
+        Forward differences are accurate enough for a standard error, and need no new compiled program.
+        """
+
+        def moments_at(coefficients: np.ndarray) -> np.ndarray:
+            profile = self._replace(coefficients=coefficients)
+            return np.asarray(moments(profile.applied_to(parameters), inputs))
+
+        base = moments_at(self.coefficients)
+        shifts = _DIFFERENCE_STEP * np.eye(_COEFFICIENTS)
+        shifted = np.array([moments_at(self.coefficients + shift) for shift in shifts])
+        return (shifted - base).T / _DIFFERENCE_STEP
 
 
-def fit_profile(panel: Panel, age: np.ndarray, removed: Columns, hold_age: bool) -> IncomeProfile:
-    """A quadratic in age, from every row of a working age, with the effects `removed`."""
-    income = np.where((age >= FIRST_AGE) & (age <= LAST_AGE), panel["log_income"], np.nan)
-    ages = np.unique(age[np.isfinite(income)])
-    if len(ages) < 6:
+def fit_income_profile(panel: Panel, age: np.ndarray, effects: Columns, hold_age: bool) -> IncomeProfile:
+    """Regress log income on a quadratic in age, using every row aged 25 to 65, whether matched or not.
+
+    Args:
+        panel: the rows, with `log_income`.
+        age: each row's age.
+        effects: the columns whose effects are removed.
+        hold_age: whether they are estimated jointly with the quadratic, or alone before it.
+
+    Raises:
+        InputError: if income is seen at fewer than six ages, or the effects are collinear with age.
+    """
+    log_income = np.where((age >= FIRST_AGE) & (age <= LAST_AGE), panel["log_income"], np.nan)
+    ages_seen = np.unique(age[np.isfinite(log_income)])
+    if len(ages_seen) < _FEWEST_AGES:
         raise InputError("Guvenen-Smith needs incomes at six different ages or more.")
-    fitted = by_age(panel, income, np.c_[_powers(age), np.ones(len(age))], removed, hold_age)
-    basis = _powers(np.clip(AGES, ages[0] - _REACH, ages[-1] + _REACH))
-    return IncomeProfile(basis - basis[0], fitted.coefficients[:2], fitted.influence[:2])
+    quadratic = np.c_[_age_squared_and_age(age), np.ones(len(age))]
+    fit = regress_on_age_and_effects(panel, log_income, quadratic, effects, hold_age)
+    trusted_ages = np.clip(AGES, ages_seen[0] - _EXTRAPOLATED_YEARS, ages_seen[-1] + _EXTRAPOLATED_YEARS)
+    basis = _age_squared_and_age(trusted_ages)
+    return IncomeProfile(basis - basis[0], fit.coefficients[:_COEFFICIENTS], fit.influence[:_COEFFICIENTS])
 
 
-def _powers(age: np.ndarray) -> np.ndarray:
-    return np.vander((age - 45) / 20, 3)[:, :2]
+def _age_squared_and_age(age: np.ndarray) -> Columns:
+    """Give the columns of a quadratic in scaled age, without its constant."""
+    return age_polynomial(age, _COEFFICIENTS + 1)[:, :_COEFFICIENTS]

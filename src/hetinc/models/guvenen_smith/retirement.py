@@ -1,4 +1,8 @@
-"""From the last working year on there is no risk, and consumption has a closed form."""
+"""Consumption from the last working year on, which has a closed form because no risk remains.
+
+It solves the Bellman equation (21). The solver takes its terminal policy from here, and `welfare` takes the
+consumption of the retired.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,32 +13,50 @@ from hetinc.lifecycle.riskless import riskless_consumption
 from hetinc.models.guvenen_smith.economy import Economy
 from hetinc.models.guvenen_smith.parameters import RETIRED_YEARS
 
-_AHEAD = np.arange(RETIRED_YEARS + 1.0)  # years from now
+_YEARS_AHEAD = np.arange(RETIRED_YEARS + 1.0)
 
 
 def desired_consumption(
     economy: Economy, cash: Array, pension: Array, years_retired: int | Array = 0
 ) -> Array:
-    """Consumption if this year's limit, alone, were lifted. It is infinite in the last year of life."""
+    """Compute optimal consumption if this year's debt limit were lifted, and all later ones still held.
+
+    By the Euler equation, consumption grows by (delta / bond_price)^(1 / risk_aversion) a year until a limit
+    binds. Actual consumption is the lesser of the result and cash plus this year's limit.
+
+    Args:
+        economy: supplies the preferences, the bond price and the limits.
+        cash: wealth plus this year's income, as a level.
+        pension: the income of every later year.
+        years_retired: 0 in the last working year, and 15 in the last year of life.
+
+    Returns:
+        A level of consumption. It is infinite in the last year of life, when no later limit remains.
+    """
     p = economy.parameters
     later_limits = jnp.roll(economy.retired_limits, -years_retired)
     return riskless_consumption(
-        cash - pension,  # here, cash includes this year's income
+        cash - pension,  # since that function adds a pension for this year too
         pension,
-        prices=p.bond_price**_AHEAD,
-        growth=(p.delta / p.bond_price) ** (_AHEAD / p.risk_aversion),
+        prices=jnp.asarray(p.bond_price**_YEARS_AHEAD),
+        growth=jnp.asarray((p.delta / p.bond_price) ** (_YEARS_AHEAD / p.risk_aversion)),
         debt_limits=jnp.pad(later_limits, (1, 0)),  # this year's is not used
-        may_bind=(_AHEAD > 0) & (years_retired + _AHEAD <= RETIRED_YEARS),
+        may_bind=(_YEARS_AHEAD > 0) & (years_retired + _YEARS_AHEAD <= RETIRED_YEARS),
     )
 
 
 def retired_consumption(economy: Economy, savings: Array, pension: Array) -> Float[Array, "retired ..."]:
-    """Consumption in each retired year, after ending the last working year with `savings`."""
+    """Compute consumption in each of the 15 retired years, after ending age 65 with `savings`.
 
-    def year(saved: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        years_retired, limit = inputs
+    All three are levels, and negative savings are debt.
+    """
+
+    def one_year(saved: Array, year: tuple[Array, Array]) -> tuple[Array, Array]:
+        years_retired, limit = year
         cash = saved / economy.parameters.bond_price + pension
         consumption = jnp.minimum(desired_consumption(economy, cash, pension, years_retired), cash + limit)
         return cash - consumption, consumption
 
-    return jax.lax.scan(year, savings, (jnp.arange(1, RETIRED_YEARS + 1), economy.retired_limits))[1]
+    years = (jnp.arange(1, RETIRED_YEARS + 1), economy.retired_limits)
+    _, consumption = jax.lax.scan(one_year, savings, years)
+    return consumption

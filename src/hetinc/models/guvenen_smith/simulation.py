@@ -1,4 +1,8 @@
-"""Households' working lives, and what a survey would record of them."""
+"""Simulate households' working lives under a solved policy, and the errors with which a survey records them.
+
+The policy is held in normalised units (see transitions.py): cash is wealth plus income plus the debt limit,
+over the household's trend income, called `scale`. What this module returns is in levels.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -11,16 +15,26 @@ from hetinc.lifecycle import draw_shocks, simulate_agents
 from hetinc.models.guvenen_smith.economy import Beliefs, Economy, Year
 from hetinc.models.guvenen_smith.parameters import WORKING_YEARS, Grids, Parameters
 from hetinc.models.guvenen_smith.solver import LEAST_CONSUMPTION, Solution
-from hetinc.models.guvenen_smith.transitions import Table
+from hetinc.models.guvenen_smith.transitions import OnGrid
 from hetinc.numerics import Cell, multilinear
 from hetinc.numerics.sizes import require_size
 
 MAX_AGENTS = 2_000_000
-Shocks = dict[str, Array]
+Shocks = dict[str, Array]  # standard normal draws by name, as `draw` gives them
+_LEAST_KNOWN_VARIANCE = 1e-12  # keeps a square root differentiable when lam is at its limit
 
 
 class Lives(NamedTuple):
-    """True levels, with no measurement error. `wealth` opens the year, interest included."""
+    """Simulated working lives, in true levels with no measurement error.
+
+    Attributes:
+        income: labour income, the floor included.
+        consumption: the year's consumption.
+        wealth: assets at the start of the year, interest included. Debt is negative.
+        constrained: whether the household ends the year at its debt limit.
+        off_grid: whether its state lies beyond a grid, so that the policy was extrapolated.
+        beliefs: what it believes once it has seen the year's income.
+    """
 
     income: Float[Array, "agents ages"]
     consumption: Float[Array, "agents ages"]
@@ -30,91 +44,174 @@ class Lives(NamedTuple):
     beliefs: Beliefs
 
 
+class MeasurementErrors(NamedTuple):
+    """What a survey adds to true log income and to true log consumption."""
+
+    income: Float[Array, "ages agents"]
+    consumption: Float[Array, "ages agents"]
+
+
+class _BeliefCells(NamedTuple):
+    """Where households lie on the first three axes of the policy: a cell and a weight within it on each."""
+
+    slope: Cell
+    persistent: Cell
+    alpha: Cell
+
+
+class _SavingInputs(NamedTuple):
+    """What one year's choice depends on, apart from the savings brought into it.
+
+    `least_cash` is the normalised cash of a household that borrowed up to last year's limit.
+    """
+
+    policy: OnGrid
+    cells: _BeliefCells
+    least_cash: Array
+    scale: Array
+
+
 def draw(key: PRNGKeyArray, agents: int, *, years: int = WORKING_YEARS) -> Shocks:
-    """Standard normal draws for the first `years` of life. They stay fixed as parameter values move."""
+    """Draw the standard normal shocks from which `simulate` makes households' lives.
+
+    The draws do not depend on the parameters. Reuse them as the parameters change (common random numbers),
+    and simulated statistics change continuously too.
+
+    Args:
+        key: a JAX random key, such as `jax.random.key(0)`.
+        agents: the number of households.
+        years: how many years to draw, from age 25 on. It is at most 41.
+
+    Returns:
+        A dict of arrays. Three have shape (agents,): `"alpha"` for the level of income, `"slope"` for the
+        part of the growth rate that is known at 25, and `"c0"` for the fixed error in measured consumption.
+        Four have shape (agents, years): `"surprise"` for the error in the household's forecast of income,
+        `"eps"` for a transitory shock that it sees, and `"y"` and `"c"` for the yearly measurement errors.
+    """
     require_size("The number of simulated years", years, 1, WORKING_YEARS)
     once = dict.fromkeys(["alpha", "slope", "c0"], ())
-    return draw_shocks(key, agents, normal=once | dict.fromkeys(["surprise", "eps", "y", "c"], (years,)))
+    yearly = dict.fromkeys(["surprise", "eps", "y", "c"], (years,))
+    return draw_shocks(key, agents, normal=once | yearly)
 
 
 def simulate(solution: Solution, shocks: Shocks) -> Lives:
-    """Start everyone at 25 with no wealth. `shocks`, from `draw`, set the agents, years and precision."""
+    """Simulate the income, beliefs, consumption and wealth of households who start at 25 with no wealth.
+
+    Args:
+        solution: the solved model, from `solve`.
+        shocks: the draws, from `draw`. They set the number of households and years, and the precision.
+
+    Returns:
+        `Lives`, whose arrays have shape (agents, years). `income`, `consumption` and `wealth` are true
+        levels, with no measurement error, and wealth is that at the start of the year, interest included.
+        `constrained` marks the years that end at the debt limit, and `off_grid` those in which the policy
+        was extrapolated. `beliefs` holds the household's posterior means.
+
+    Example:
+        >>> import jax
+        >>> gs = hetinc.guvenen_smith
+        >>> lives = gs.simulate(gs.solve(gs.Parameters()), gs.draw(jax.random.key(0), 1000))
+        >>> lives.consumption.shape
+        (1000, 41)
+    """
     return jax.tree.map(jnp.transpose, simulate_by_age(solution, shocks))
 
 
 def simulate_by_age(solution: Solution, shocks: Shocks) -> Lives:
-    """`simulate`, with ages along the first axis of the result."""
+    """Simulate as `simulate` does, but give arrays of shape (years, agents), which the estimator works in."""
     solution = jax.tree.map(lambda x: jnp.asarray(x, shocks["surprise"].dtype), solution)
-    economy, price = solution.economy, solution.economy.parameters.bond_price
-    years, policy = jax.tree.map(lambda x: x[: shocks["surprise"].shape[1]], (economy.years, solution.policy))
-    income, beliefs = jax.tree.map(jnp.transpose, _learn(economy, years, shocks))
+    economy = solution.economy
+    bond_price = economy.parameters.bond_price
+    length = shocks["surprise"].shape[1]
+    years, policy = jax.tree.map(lambda x: x[:length], (economy.years, solution.policy))
+    income, beliefs = jax.tree.map(jnp.transpose, _simulate_income_and_beliefs(economy, years, shocks))
 
     # All that does not depend on wealth is found for every age at once.
     years = jax.tree.map(lambda x: x[:, None], years)
     scale, cells = _locate_beliefs(solution, years, beliefs)
-    owed = jnp.concatenate([jnp.zeros_like(years.limit[:1]), years.limit[:-1]])
-    least_cash = (income + years.limit - owed / price) / scale
+    previous_limit = jnp.concatenate([jnp.zeros_like(years.limit[:1]), years.limit[:-1]])
+    least_cash = (income + years.limit - previous_limit / bond_price) / scale
 
-    def spend(saved: Array, year: tuple[Table, list[Cell], Array, Array]) -> tuple[Array, Array]:
-        rule, cells, least_cash, scale = year
-        cash = least_cash + saved / (price * scale)
-        return scale * jnp.maximum(cash - _desired(solution.grids, rule, cells, cash), 0), saved
+    # From here on, savings are levels counted from the debt limit, so they are never negative.
+    def save(opening_savings: Array, year: _SavingInputs) -> tuple[Array, Array]:
+        cash = year.least_cash + opening_savings / (bond_price * year.scale)
+        desired = _interpolate_policy(solution.grids, year.policy, year.cells, cash)
+        closing_savings = year.scale * jnp.maximum(cash - desired, 0)
+        # Recording the opening savings, and not the closing ones, lets the compiler fuse the look-ups.
+        return closing_savings, opening_savings
 
-    # Savings are counted from the limit. Recording those that open the year lets the look-ups fuse.
-    last, opening = jax.lax.scan(spend, jnp.zeros_like(income[0]), (policy, cells, least_cash, scale))
-    closing, cash = jnp.concatenate([opening[1:], last[None]]), least_cash * scale + opening / price
-    off_grid = cells[0].outside | cells[1].outside | cells[2].outside
-    off_grid |= cash > solution.grids.axes[3].upper * scale
-    return Lives(income, cash - closing, (opening - owed) / price, closing == 0, off_grid, beliefs)
-
-
-def consumption_at(solution: Solution, beliefs: Beliefs, cash: Float[Array, "41 agents"]) -> Array:
-    """What households would consume at each working age, with these beliefs and this wealth plus income."""
-    years = jax.tree.map(lambda x: x[:, None], solution.economy.years)
-    scale, cells = _locate_beliefs(solution, years, beliefs)
-    cash = (cash + years.limit) / scale
-    return scale * jnp.minimum(
-        jax.vmap(partial(_desired, solution.grids))(solution.policy, cells, cash), cash
+    last_savings, opening_savings = jax.lax.scan(
+        save, jnp.zeros_like(income[0]), _SavingInputs(policy, cells, least_cash, scale)
+    )
+    closing_savings = jnp.concatenate([opening_savings[1:], last_savings[None]])
+    spendable = least_cash * scale + opening_savings / bond_price
+    off_grid = cells.slope.outside | cells.persistent.outside | cells.alpha.outside
+    off_grid |= spendable > solution.grids.axes.cash.upper * scale
+    return Lives(
+        income=income,
+        consumption=spendable - closing_savings,
+        wealth=(opening_savings - previous_limit) / bond_price,
+        constrained=closing_savings == 0,
+        off_grid=off_grid,
+        beliefs=beliefs,
     )
 
 
-def _locate_beliefs(solution: Solution, years: Year, beliefs: Beliefs) -> tuple[Array, list[Cell]]:
-    """Each household's scale, and its cells on the grids of all but cash."""
+def consumption_at(
+    solution: Solution, beliefs: Beliefs, cash_on_hand: Float[Array, "41 agents"]
+) -> Float[Array, "41 agents"]:
+    """Evaluate the policy at given states, with a row for each working age.
+
+    `cash_on_hand` is wealth plus income. It and the consumption that is returned are levels.
+    """
+    years = jax.tree.map(lambda x: x[:, None], solution.economy.years)
+    scale, cells = _locate_beliefs(solution, years, beliefs)
+    cash = (cash_on_hand + years.limit) / scale
+    desired = jax.vmap(partial(_interpolate_policy, solution.grids))(solution.policy, cells, cash)
+    return scale * jnp.minimum(desired, cash)
+
+
+def measurement_errors(p: Parameters, shocks: Shocks) -> MeasurementErrors:
+    """Scale the draws into errors in logs, in float64. That of consumption has a yearly and a fixed part."""
+    income_draw, consumption_draw, fixed_draw = (shocks[name].T.astype(float) for name in ("y", "c", "c0"))
+    return MeasurementErrors(
+        income=p.sigma_y * income_draw,
+        consumption=p.sigma_c * consumption_draw + (p.mu_c + p.sigma_c0 * fixed_draw[None]),
+    )
+
+
+def _locate_beliefs(solution: Solution, years: Year, beliefs: Beliefs) -> tuple[Array, _BeliefCells]:
+    """Find each household's scale (trend income), and its place on the grids of all states but cash."""
     economy = solution.economy
-    state = beliefs.slope / years.slope_spread, beliefs.persistent / years.persistent_spread, beliefs.ability
-    cells = [axis.locate(x) for axis, x in zip(solution.grids.axes[:3], state, strict=True)]
-    return economy.income(economy.trend(years, beliefs.ability, beliefs.slope)), cells
+    axes = solution.grids.axes
+    cells = _BeliefCells(
+        slope=axes.slope.locate(beliefs.slope / years.slope_spread),
+        persistent=axes.persistent.locate(beliefs.persistent / years.persistent_spread),
+        alpha=axes.alpha.locate(beliefs.ability),
+    )
+    scale = economy.income(economy.trend(years, beliefs.ability, beliefs.slope))
+    return scale, cells
 
 
-def _desired(grids: Grids, rule: Table, cells: list[Cell], cash: Array) -> Array:
-    """The consumption that one age's policy asks for. It and `cash` are over scale."""
-    return jnp.maximum(multilinear(rule, [*cells, grids.axes[3].locate(cash)]), LEAST_CONSUMPTION)
+def _interpolate_policy(grids: Grids, policy: OnGrid, cells: _BeliefCells, cash: Array) -> Array:
+    """Interpolate one age's desired consumption linearly in all four states. It and `cash` are normalised."""
+    return jnp.maximum(multilinear(policy, [*cells, grids.axes.cash.locate(cash)]), LEAST_CONSUMPTION)
 
 
-def _learn(economy: Economy, years: Year, shocks: Shocks) -> tuple[Array, Beliefs]:
-    """Income, and the beliefs that it leads to.
+def _simulate_income_and_beliefs(economy: Economy, years: Year, shocks: Shocks) -> tuple[Array, Beliefs]:
+    """Simulate the level of income, and the beliefs that it leads to, with shape (agents, years).
 
-    Drawing each year's surprise gives the same lives, in distribution, as drawing beta and z. It also makes
-    each life smooth in the squares of lam and sigma_eps, so the search can reach zero in those.
+    The true beta and z are never drawn. Drawing each year's surprise instead gives the same lives, in
+    distribution. It also makes each life smooth in the squares of lam and sigma_eps, so that the search can
+    reach zero in those.
     """
     p = economy.parameters
 
-    def step(beliefs: Beliefs, year: Year, shock: Shocks) -> tuple[Beliefs, tuple[Array, Beliefs]]:
+    def one_year(beliefs: Beliefs, year: Year, shock: Shocks) -> tuple[Beliefs, tuple[Array, Beliefs]]:
         log_income, beliefs = economy.surprised(year, beliefs, shock["surprise"], shock["eps"])
         return beliefs, (economy.income(log_income), beliefs)
 
-    known = jnp.sqrt(jnp.maximum(1 - p.corr_alpha_beta**2 - p.lam**2, 1e-12)) * shocks["slope"]
-    initial = Beliefs(shocks["alpha"], known, jnp.zeros_like(known))
-    return simulate_agents(step, initial, years, {name: shocks[name] for name in ("surprise", "eps")})
-
-
-def measure(p: Parameters, lives: Lives, shocks: Shocks) -> tuple[Array, Array]:
-    """Log income and log consumption with their errors, in float64. `lives` come from `simulate_by_age`."""
-    income, consumption = measurement_errors(p, shocks)
-    return jnp.log(lives.income) + income, jnp.log(lives.consumption) + consumption
-
-
-def measurement_errors(p: Parameters, shocks: Shocks) -> tuple[Array, Array]:
-    """In log income and in log consumption, with ages along the first axis."""
-    y, c, c0 = (shocks[name].T.astype(float) for name in ("y", "c", "c0"))
-    return p.sigma_y * y, p.sigma_c * c + (p.mu_c + p.sigma_c0 * c0[None])
+    known_variance = jnp.maximum(1 - p.corr_alpha_beta**2 - p.lam**2, _LEAST_KNOWN_VARIANCE)
+    known_slope = jnp.sqrt(known_variance) * shocks["slope"]
+    prior = Beliefs(ability=shocks["alpha"], slope=known_slope, persistent=jnp.zeros_like(known_slope))
+    return simulate_agents(one_year, prior, years, {name: shocks[name] for name in ("surprise", "eps")})

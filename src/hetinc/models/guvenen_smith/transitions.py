@@ -1,8 +1,13 @@
-"""Where each grid point goes in a year. Both solvers use it.
+"""The law of motion of the household's state: where each grid point goes in a year. Both solvers use it.
 
-The state is the beliefs about the slope and about z, and alpha, each in standard deviations, and the cash
-that could be spent (borrowing included) over `scale`, the income expected at z = 0. In these units the
-policy changes little from state to state, so small grids do.
+The state has four parts. The belief about the slope, the belief about z, and alpha are each measured in
+standard deviations across households. The fourth is normalised cash::
+
+    cash = (wealth + income + debt limit) / scale,    scale = floor + exp(profile + alpha + believed beta t).
+
+So `scale` is the household's trend income, and cash is the most that it could spend, over that. Savings and
+consumption are over scale too, and savings of zero mean borrowing up to the limit. In these units the policy
+changes little from state to state, so small grids are enough.
 """
 
 from typing import NamedTuple
@@ -15,77 +20,120 @@ from hetinc.models.guvenen_smith.economy import Beliefs, Economy, Year
 from hetinc.models.guvenen_smith.parameters import Grids
 from hetinc.numerics import Grid, gauss_hermite
 
-Table = Float[Array, "*ages slope persistent alpha cash"]
-Outcomes = Float[Array, "transitory nodes slope persistent alpha cash"]
-_LEAST_WEIGHT = -0.5  # a convex policy, extrapolated any further below a grid of beliefs, can turn negative
+# A value at each point of the state's grid, for one age or for all. An irrelevant axis has length 1.
+OnGrid = Float[Array, "*ages slope persistent alpha cash"]
+# Next year's value from each grid point, at each quadrature node of the transitory shock and of the surprise.
+AtNodes = Float[Array, "transitory nodes slope persistent alpha cash"]
+# Extrapolate at most half a cell below a grid of beliefs: any further, a convex policy can turn negative.
+_LEAST_WEIGHT = -0.5
 
 
-class Moves(NamedTuple):
-    """One age's moves, for each surprise in income (`nodes`) and each seen transitory shock."""
+class Transition(NamedTuple):
+    """The law of motion from one age to the next, at each quadrature node. All ages add a leading axis.
 
-    slope: Float[Array, "nodes slope slope"]  # the weights that interpolate next year's beliefs
-    persistent: Float[Array, "nodes persistent persistent"]
-    growth: Outcomes  # next year's scale over this year's
-    least_cash: Outcomes  # next year's cash over its scale, after saving the least allowed
-    interest: Outcomes  # what one more unit saved adds to that
+    Attributes:
+        slope_weights, persistent_weights: for each node of the surprise, a matrix whose row for today's grid
+            point holds the weights that interpolate next year's belief linearly on next year's grid.
+        scale_growth: next year's scale (trend income) over this year's.
+        least_cash: next year's normalised cash, for a household that borrows up to the limit now.
+        gross_return: what one more unit of normalised savings adds to that: (1 + r) / scale_growth.
+    """
 
-    def cash(self, savings: Table) -> Outcomes:
-        return self.least_cash + self.interest * savings[None, None]
+    slope_weights: Float[Array, "nodes slope slope"]
+    persistent_weights: Float[Array, "nodes persistent persistent"]
+    scale_growth: AtNodes
+    least_cash: AtNodes
+    gross_return: AtNodes
 
-    def at_next_beliefs(self, table: Table) -> Float[Array, "nodes slope persistent alpha cash"]:
-        """Two small matrix products, which differentiate far faster than look-ups would."""
-        nodes, slopes, persistents = *self.slope.shape[:2], table.shape[1]
-        mixed = self.slope.reshape(-1, slopes) @ table.reshape(slopes, -1)
-        weights = jnp.broadcast_to(self.persistent[:, None], (nodes, slopes, persistents, persistents))
-        return (weights @ mixed.reshape(nodes, slopes, persistents, -1)).reshape(nodes, *table.shape)
+    def next_cash(self, savings: OnGrid) -> AtNodes:
+        """Compute next year's normalised cash from this year's savings above the debt limit, over scale."""
+        return self.least_cash + self.gross_return * savings[None, None]
+
+    def at_next_beliefs(self, values: OnGrid) -> Float[Array, "nodes slope persistent alpha cash"]:
+        """Interpolate next year's `values` at the beliefs to which each grid point and surprise lead.
+
+        It takes one small matrix product for each belief, which differentiates far faster than look-ups.
+        """
+        nodes, slopes = self.slope_weights.shape[:2]
+        persistents = values.shape[1]
+        at_next_slope = self.slope_weights.reshape(-1, slopes) @ values.reshape(slopes, -1)
+        weights = jnp.broadcast_to(
+            self.persistent_weights[:, None], (nodes, slopes, persistents, persistents)
+        )
+        at_both = weights @ at_next_slope.reshape(nodes, slopes, persistents, -1)
+        return at_both.reshape(nodes, *values.shape)
 
 
-def states(grids: Grids, year: Year) -> Beliefs:
-    """The beliefs at each grid point, as tables that broadcast."""
-    points = jnp.meshgrid(*(axis.points for axis in grids.axes[:3]), indexing="ij", sparse=True)
-    slope, persistent, ability = (x[..., None] for x in points)
+class LastWorkingYear(NamedTuple):
+    """Age 65: its debt limit, and the scale (trend income) and the pension at each grid point."""
+
+    limit: Array
+    scale: OnGrid
+    pension: OnGrid
+
+
+def beliefs_on_grid(grids: Grids, year: Year) -> Beliefs:
+    """Give the beliefs for which the grid points stand in one year, as arrays that broadcast to the grid."""
+    axes = grids.axes
+    points = jnp.meshgrid(
+        axes.slope.points, axes.persistent.points, axes.alpha.points, indexing="ij", sparse=True
+    )
+    slope, persistent, ability = (x[..., None] for x in points)  # the new axis is that of cash
     return Beliefs(ability, slope * year.slope_spread, persistent * year.persistent_spread)
 
 
-def transitions(economy: Economy, grids: Grids) -> Moves:
-    """Every age's moves."""
-    p, surprises = economy.parameters, gauss_hermite(grids.nodes)
-    shocks = gauss_hermite(grids.transitory_nodes if p.transitory == "seen" else 1)
+def build_transitions(economy: Economy, grids: Grids) -> Transition:
+    """Compute the law of motion from each age of 25 to 64 to the next, stacked along a leading axis."""
+    p = economy.parameters
+    surprise_rule = gauss_hermite(grids.nodes)
+    # A transitory shock that is not seen is part of the surprise, and needs only one node, at zero.
+    eps_rule = gauss_hermite(grids.transitory_nodes if p.transitory == "seen" else 1)
 
-    def one_age(now: Year, then: Year) -> Moves:
-        before = jax.tree.map(lambda x: x[None, None], states(grids, now))
-        draws = surprises.nodes.reshape(1, -1, 1, 1, 1, 1), shocks.nodes.reshape(-1, 1, 1, 1, 1, 1)
-        log_income, (ability, slope, persistent) = economy.surprised(then, before, *draws)
-        scale = economy.income(economy.trend(now, ability, before.slope))
-        income, next_scale = economy.income(log_income), economy.income(economy.trend(then, ability, slope))
-        return Moves(
-            slope=_weights(grids.axes[0], slope / then.slope_spread),
-            persistent=_weights(grids.axes[1], persistent / then.persistent_spread),
-            growth=next_scale / scale,
-            least_cash=(income + then.limit - now.limit / p.bond_price) / next_scale,
-            interest=scale / (p.bond_price * next_scale),
+    def one_age(this_year: Year, next_year: Year) -> Transition:
+        before = jax.tree.map(lambda x: x[None, None], beliefs_on_grid(grids, this_year))
+        surprise = surprise_rule.nodes.reshape(1, -1, 1, 1, 1, 1)
+        eps = eps_rule.nodes.reshape(-1, 1, 1, 1, 1, 1)
+        next_log_income, after = economy.surprised(next_year, before, surprise, eps)
+        scale = economy.income(economy.trend(this_year, before.ability, before.slope))
+        next_income = economy.income(next_log_income)
+        next_scale = economy.income(economy.trend(next_year, after.ability, after.slope))
+        return Transition(
+            slope_weights=_interpolation_weights(grids.axes.slope, after.slope / next_year.slope_spread),
+            persistent_weights=_interpolation_weights(
+                grids.axes.persistent, after.persistent / next_year.persistent_spread
+            ),
+            scale_growth=next_scale / scale,
+            least_cash=(next_income + next_year.limit - this_year.limit / p.bond_price) / next_scale,
+            gross_return=scale / (p.bond_price * next_scale),
         )
 
-    now, then = (
-        jax.tree.map(lambda x, ages=ages: x[ages], economy.years) for ages in (slice(-1), slice(1, None))
-    )
-    return jax.vmap(one_age)(now, then)
+    all_but_last = jax.tree.map(lambda x: x[:-1], economy.years)
+    all_but_first = jax.tree.map(lambda x: x[1:], economy.years)
+    return jax.vmap(one_age)(all_but_last, all_but_first)
 
 
-def expect(grids: Grids, outcomes: Outcomes) -> Table:
+def expectation(grids: Grids, outcomes: AtNodes) -> OnGrid:
+    """Take the expectation over next year's transitory shock and surprise, by Gauss-Hermite quadrature."""
     probabilities = jnp.outer(gauss_hermite(len(outcomes)).weights, gauss_hermite(grids.nodes).weights)
     return jnp.tensordot(probabilities, outcomes, 2)
 
 
-def last_year(economy: Economy, grids: Grids) -> tuple[Year, Table, Table]:
-    """The last working year, and the scale and pension at each grid point."""
+def last_working_year(economy: Economy, grids: Grids) -> LastWorkingYear:
+    """Compute what the terminal policy at 65 needs. The pension rests on the believed trend and z."""
     year = jax.tree.map(lambda x: x[-1], economy.years)
-    ability, slope, persistent = states(grids, year)
-    trend = economy.trend(year, ability, slope)
-    return year, economy.income(trend), economy.pension(economy.income(trend + persistent))
+    beliefs = beliefs_on_grid(grids, year)
+    trend = economy.trend(year, beliefs.ability, beliefs.slope)
+    scale = economy.income(trend)
+    pension = economy.pension(economy.income(trend + beliefs.persistent))
+    return LastWorkingYear(year.limit, scale, pension)
 
 
-def _weights(grid: Grid, beliefs: Array) -> Float[Array, "nodes size size"]:
-    left, weight = grid.locate(beliefs.reshape(-1, grid.size, 1))
-    weight, offset = jnp.maximum(weight, _LEAST_WEIGHT), jnp.arange(grid.size)[None, None] - left
-    return jnp.where(offset == 0, 1 - weight, jnp.where(offset == 1, weight, 0))
+def _interpolation_weights(grid: Grid, next_beliefs: Array) -> Float[Array, "nodes size size"]:
+    """Give the weights of linear interpolation on `grid`, in a row for each node and each of today's points.
+
+    A row has two entries that are not zero, at the ends of the cell in which next year's belief lies.
+    """
+    left, right_weight = grid.locate(next_beliefs.reshape(-1, grid.size, 1))
+    right_weight = jnp.maximum(right_weight, _LEAST_WEIGHT)
+    offset = jnp.arange(grid.size)[None, None] - left
+    return jnp.where(offset == 0, 1 - right_weight, jnp.where(offset == 1, right_weight, 0))
