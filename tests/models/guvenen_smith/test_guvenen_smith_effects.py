@@ -179,7 +179,7 @@ def default(panel_with_assets):
 
 
 @pytest.fixture(scope="module")
-def benchmark(panel_with_assets):
+def with_preset(panel_with_assets):
     return problem(panel_with_assets, panels=1, preset="benchmark")
 
 
@@ -192,20 +192,22 @@ def test_options_that_are_given_override_those_of_a_preset(panel_with_assets, de
 
 
 @pytest.mark.slow
-def test_a_preset_divides_wealth_by_total_income(default, benchmark):
+def test_a_preset_divides_wealth_by_total_income(default, with_preset):
     wealth = (default.moments.labels["moment"] == "wealth over income").to_numpy()
-    assert benchmark.moments.values[wealth] == pytest.approx(0.8 * default.moments.values[wealth], abs=0.002)
+    assert with_preset.moments.values[wealth] == pytest.approx(
+        0.8 * default.moments.values[wealth], abs=0.002
+    )
 
 
 @pytest.mark.slow
-def test_only_the_presets_first_stage_absorbs_growth_with_age(default, benchmark):
+def test_only_the_presets_first_stage_absorbs_growth_with_age(default, with_preset):
     assert "guvenen-smith-effects-absorb-growth" not in codes(default.warnings)
-    assert "guvenen-smith-effects-absorb-growth" in codes(benchmark.warnings)
+    assert "guvenen-smith-effects-absorb-growth" in codes(with_preset.warnings)
 
 
 @pytest.mark.slow
-def test_a_resimulated_panel_does_not_inherit_the_real_asset_shares(benchmark):
-    resimulated, _ = benchmark.resimulate(benchmark.space.template, 0)
+def test_a_resimulated_panel_does_not_inherit_the_real_asset_shares(with_preset):
+    resimulated, _ = with_preset.resimulate(with_preset.space.template, 0)
     assert "asset_share" not in resimulated
 
 

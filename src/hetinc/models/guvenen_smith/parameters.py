@@ -69,7 +69,7 @@ class Parameters(eqx.Module):
         borrowing_scale: a factor that multiplies the borrowing limit; 0 forbids debt.
         profile: the part of log income that all households share, at ages 25 to 65. The default rises by
             0.35 to age 50. A fit estimates it from the data.
-        transitory: "seen" if households observe eps apart from the rest of income, and otherwise "unseen".
+        transitory: "seen" if households can tell eps from the rest of income, and otherwise "unseen".
 
     Raises:
         InputError: if a value is outside the range in which the model can be solved.

@@ -137,7 +137,7 @@ def problem(
         objective: `"gaussian"` minimises the Gaussian log-likelihood that the data lose under the model's
             regression estimates, as in the paper's (24)-(25). `"wald"` minimises the squared gap between the
             two sets of estimates, weighted by the inverse of their covariance, as in optimal GMM.
-        transitory: `"seen"` if households observe the transitory shock apart from the rest of income.
+        transitory: `"seen"` if households can tell the transitory shock from the rest of income.
         wealth_ratio: the median of wealth over income to match. The default is that of the column `wealth`
             or, if there is none, the paper's 1.08.
         wealth_over: divide wealth by `"labour"` income, the default, or by `"total"` income, as the paper and
@@ -164,7 +164,9 @@ def problem(
 
     Example:
         >>> gs = hetinc.guvenen_smith
-        >>> result = gs.fit(gs.simulate_panel(households=2235), panels=2)
+        >>> panel = gs.simulate_panel(households=1500, seed=1)
+        >>> coarse = {"slope": 5, "persistent": 5, "cash": 16, "nodes": 3}
+        >>> result = gs.fit(panel, panels=2, grids=coarse)
         >>> result.converged
         True
     """
