@@ -1,3 +1,5 @@
+"""Welfare, propensities to consume and insurance, against closed forms and brute force."""
+
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,32 +30,63 @@ def test_on_hsv_data_bpp_returns_equation_42():
     assert abs(found.estimates["psi"] - truth.transitory[0]) < 3 * found.std_errors["psi"]
 
 
+@pytest.fixture(scope="module")
+def reformed(result, tmp_path_factory):
+    """The counterfactuals of a result that was saved and loaded."""
+    loaded = hetinc.load(result.save(tmp_path_factory.mktemp("result")))
+    return hetinc.counterfactuals(loaded, REFORMS, groups=3)
+
+
+def gain(p, share):
+    """The consumption equivalent of scaling the variance of uninsurable shocks by `share`."""
+    return float(_equivalent(p, replace(p, v_omega=share * p.v_omega)))
+
+
 @pytest.mark.slow
-def test_gains_errors_and_slopes_match_draws_and_differences(result, tmp_path):
-    done = hetinc.counterfactuals(hetinc.load(result.save(tmp_path)), REFORMS, groups=3)
-    p, table = result.parameters, done.tables["welfare of reforms"]
+def test_gains_are_the_models_consumption_equivalents(result, reformed):
+    expected = [gain(result.parameters, 0.0), gain(result.parameters, 0.5)]
+    assert reformed.tables["welfare of reforms"]["gain"].tolist() == pytest.approx(expected)
 
-    def gain(p, share):
-        return float(_equivalent(p, replace(p, v_omega=share * p.v_omega)))
 
-    assert table["gain"].tolist() == pytest.approx([gain(p, 0.0), gain(p, 0.5)])
-    slope = (gain(p, 1.001) - gain(p, 0.999)) / (0.002 * p.v_omega)
-    assert done.tables["slopes of welfare"]["slope"]["v_omega"] == pytest.approx(slope, rel=1e-4)
+@pytest.mark.slow
+def test_the_derivative_of_welfare_matches_a_finite_difference(result, reformed):
+    p = result.parameters
+    expected = (gain(p, 1.001) - gain(p, 0.999)) / (0.002 * p.v_omega)
+    assert reformed.tables["slopes of welfare"]["slope"]["v_omega"] == pytest.approx(expected, rel=1e-4)
 
+
+@pytest.mark.slow
+def test_a_gains_standard_error_is_its_spread_over_draws_of_the_parameters(result, reformed):
+    p = result.parameters
     names = [name for name in result.covariance if hasattr(p, name)]
     draws = np.random.default_rng(0).multivariate_normal(
         [result.estimates[name] for name in names], result.covariance.loc[names, names], 400
     )
     gains = [gain(replace(p, **dict(zip(names, draw, strict=True))), 0.0) for draw in draws]
-    assert table["std_error"].iloc[0] == pytest.approx(np.std(gains), rel=0.1)
+    assert reformed.tables["welfare of reforms"]["std_error"].iloc[0] == pytest.approx(np.std(gains), rel=0.1)
 
-    passed = done.curves["insurance"].query("series == 'persistent shock'").iloc[0]
-    assert passed["value"] == pytest.approx(result.estimates["pass_through_wage"])
-    assert passed["std_error"] == pytest.approx(result.std_errors["pass_through_wage"])
-    spent = done.curves["marginal propensity to consume"]
-    assert (spent["std_error"] > 0).all()
-    assert spent.groupby("series")["value"].mean().is_monotonic_increasing
-    assert "fixed" in done.notes[-1]
+
+@pytest.mark.slow
+def test_insurance_is_the_pass_through_that_the_fit_reports(result, reformed):
+    point = reformed.curves["insurance"].query("series == 'persistent shock'").iloc[0]
+    assert point["value"] == pytest.approx(result.estimates["pass_through_wage"])
+    assert point["std_error"] == pytest.approx(result.std_errors["pass_through_wage"])
+
+
+@pytest.mark.slow
+def test_every_propensity_to_consume_has_a_standard_error(reformed):
+    assert (reformed.curves["marginal propensity to consume"]["std_error"] > 0).all()
+
+
+@pytest.mark.slow
+def test_in_hsv_the_propensity_to_consume_rises_with_wealth(reformed):
+    mpc = reformed.curves["marginal propensity to consume"]
+    assert mpc.groupby("series")["value"].mean().is_monotonic_increasing
+
+
+@pytest.mark.slow
+def test_a_note_says_that_prices_are_held_fixed(reformed):
+    assert reformed.notes[-1].code == "counterfactuals-partial-equilibrium"
 
 
 def test_the_propensity_to_consume_matches_a_riskless_life_solved_by_brute_force():

@@ -1,9 +1,12 @@
+"""What `describe` counts, which models it calls supported, and what it warns of."""
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import hetinc
-from hetinc import InputError, Panel, describe
+from hetinc import InputError, Message, Panel, describe
+from hetinc.messages import with_example
 
 
 @pytest.fixture
@@ -46,8 +49,30 @@ def test_a_model_is_called_supported_when_it_takes_the_panel(rows, model, withou
     assert describe(panel).models.loc[model, "supported"] == taken
 
 
-def test_too_few_waves_are_named(rows):
-    assert "bpp             no: needs income in 3 waves" in str(describe(Panel(rows.query("year < 1993"))))
+def test_a_models_refusal_is_shown_in_its_own_words(rows):
+    panel = Panel(rows.query("year < 1993"))
+    with pytest.raises(InputError, match="needs income in 3 waves") as refusal:
+        hetinc.bpp.problem(panel)
+    assert f"bpp             no: {refusal.value}" in str(describe(panel))
+
+
+def test_a_refusal_coded_as_a_missing_column_is_shortened_to_that_column(rows, monkeypatch):
+    def refuse(*_):
+        raise InputError(Message("missing-column", "Any wording about {role}.", role="consumption"))
+
+    monkeypatch.setattr(Panel, "require", refuse)
+    described = describe(Panel(rows))
+    assert described.models.loc[["bpp", "kaplan"], "needs"].tolist() == [
+        "consumption",
+        "consumption or a --survey",
+    ]
+    assert "bpp             no: needs consumption\n" in str(described)
+
+
+def test_a_warning_is_printed_with_its_example_and_its_code(rows):
+    warning = with_example(Message("some-fault", "A fault."), "id 7.")
+    described = describe(Panel(rows).changed(warnings=[warning]))
+    assert "Warning: A fault. Not saved: id 7. [some-fault]" in repr(described)
 
 
 @pytest.mark.parametrize(

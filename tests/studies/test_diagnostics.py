@@ -54,20 +54,39 @@ def test_sensitivity_is_the_least_squares_operator(seed):
     np.testing.assert_allclose(hetinc.sensitivity(linear_fit(design)), np.linalg.pinv(design).T, atol=1e-10)
 
 
-def test_sensitivities_are_what_a_second_fit_finds():
-    result, step = hetinc.diagnose(power_fit(POWER)), 1e-5
-    names, errors = ["a", "b", "total"], pd.Series(result.std_errors)
+STEP = 1e-5
+NAMES = ["a", "b", "total"]
 
-    def slope(other):
-        return (pd.Series(other.estimates) - pd.Series(result.estimates))[names] / step
 
-    by_moments = slope(power_fit(POWER + step * (np.arange(12) >= 6))) * ERROR / errors[names]
-    np.testing.assert_allclose(result.tables["sensitivity to moments"]["old"], by_moments, rtol=1e-3)
-    by_fixed = result.tables["sensitivity to fixed parameters"]
-    np.testing.assert_allclose(by_fixed["k"], slope(power_fit(POWER, k=0.3 + step)), rtol=1e-3)
-    assert by_fixed["z"].isna().all()  # a square root has no slope at zero
-    strongest = hetinc.sensitivity(result)["b"].abs().idxmax()
-    assert result.tables["influential moments"].loc["b", "moment"].iloc[0].endswith(f"age {strongest}")
+@pytest.fixture(scope="module")
+def diagnosed():
+    return hetinc.diagnose(power_fit(POWER))
+
+
+def finite_difference(result, after_step):
+    return (pd.Series(after_step.estimates) - pd.Series(result.estimates))[NAMES] / STEP
+
+
+def test_sensitivity_to_moments_is_what_a_second_fit_finds(diagnosed):
+    old_moments_raised = power_fit(POWER + STEP * (np.arange(12) >= 6))
+    std_errors = pd.Series(diagnosed.std_errors)[NAMES]
+    expected = finite_difference(diagnosed, old_moments_raised) * ERROR / std_errors
+    np.testing.assert_allclose(diagnosed.tables["sensitivity to moments"]["old"], expected, rtol=1e-3)
+
+
+def test_sensitivity_to_a_fixed_parameter_is_what_a_second_fit_finds(diagnosed):
+    expected = finite_difference(diagnosed, power_fit(POWER, k=0.3 + STEP))
+    np.testing.assert_allclose(diagnosed.tables["sensitivity to fixed parameters"]["k"], expected, rtol=1e-3)
+
+
+def test_sensitivity_is_nan_where_the_model_has_no_finite_derivative(diagnosed):
+    """The model takes the square root of z, which is fixed at zero."""
+    assert diagnosed.tables["sensitivity to fixed parameters"]["z"].isna().all()
+
+
+def test_the_most_influential_moment_is_listed_first(diagnosed):
+    strongest = hetinc.sensitivity(diagnosed)["b"].abs().idxmax()
+    assert diagnosed.tables["influential moments"].loc["b", "moment"].iloc[0].endswith(f"age {strongest}")
 
 
 def test_a_ridge_is_named_by_its_parameters(tmp_path):
@@ -79,12 +98,14 @@ def test_a_ridge_is_named_by_its_parameters(tmp_path):
     assert abs(ridge.step["a"]) == pytest.approx(result.std_errors["a"], rel=0.01)
     unit = design / np.linalg.norm(design, axis=0)
     assert ridge.inflation["a"] == pytest.approx(1 / np.linalg.svd(unit)[1][-1])
-    assert any(note.startswith("A weak direction") for note in result.notes)
+    [note] = [note for note in result.notes if note.code == "weak-direction"]
+    assert note.data["names"] == list(ridge.index)
 
 
 def test_a_flat_direction_is_told_from_a_weak_one():
-    table = hetinc.diagnose(linear_fit(np.c_[X, 3 * X, np.cos(20 * X)])).tables["weak directions"]
-    flat = table.set_index("name")
+    result = hetinc.diagnose(linear_fit(np.c_[X, 3 * X, np.cos(20 * X)]))
+    assert result.notes[-1].code == "unidentified-direction"
+    flat = result.tables["weak directions"].set_index("name")
     assert flat.inflation.to_dict() == {"a": np.inf, "b": np.inf}
     assert flat.step["a"] / flat.step["b"] == pytest.approx(-3)
 
@@ -121,10 +142,11 @@ def test_multistart_finds_the_optima_that_a_grid_shows(trapped):
     assert best.estimates["w"] == pytest.approx(3) == optima["w"][1]
     np.testing.assert_allclose(np.sort(optima["w"]), minima, atol=5e-3)
     assert optima["starts"].sum() == 33
-    assert f"{len(minima)} distinct optima" in best.warnings[-1]
+    assert best.warnings[-1].code == "several-optima"
+    assert best.warnings[-1].data["optima"] == len(minima)
 
 
-def test_multistart_keeps_to_its_ranges_and_leaves_a_best_fit_alone(trapped):
+def test_starts_within_a_fits_own_basin_leave_it_as_it_is(trapped):
     kept = hetinc.multistart(trapped, 4, ranges={"w": (7.2, 7.8)})
     assert kept.estimates == trapped.estimates
     assert kept.tables["optima"]["starts"].tolist() == [5]
@@ -135,7 +157,7 @@ def test_a_profile_warns_of_a_better_point(trapped):
     profiled = hetinc.profile(trapped, {"w": [3.0, 5.0]})
     brute = [0.0, np.sum((np.sin(5 * X) - np.sin(3 * X)) ** 2) / ERROR**2]
     np.testing.assert_allclose(profiled.tables["profile of w"]["objective"], brute, atol=1e-9)
-    assert "no global minimum" in profiled.warnings[-1]
+    assert profiled.warnings[-1].code == "profile-below-fit"
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,14 @@
 """Differences between estimators on the same households."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import hetinc
+from hetinc.messages import with_example
+from hetinc.studies.comparison import Comparison
 from hetinc.studies.differences import differences, influence_of
 
 
@@ -57,3 +61,11 @@ def test_compare_says_which_differences_are_significant():
     )
     assert gap["p_value"] < 0.01
     assert "likelihood, significant: rho -" in repr(comparison)
+
+
+def test_a_comparison_shows_a_warnings_code_everywhere_and_its_example_only_on_the_terminal():
+    warning = with_example(hetinc.Message("some-fault", "A fault."), "id 7.")
+    fit = hetinc.load(Path(__file__).parents[1] / "fixtures/result-1-bpp.json").adding(warnings=[warning])
+    comparison = Comparison({"bpp": {"one": fit, "other": fit}}, assumptions={"bpp": {}}, unsuited={})
+    assert "- one, other: A fault. Not saved: id 7. [some-fault]" in repr(comparison)
+    assert "- one, other: A fault. [some-fault]" in comparison._summary()

@@ -1,5 +1,7 @@
 """GRID's statistics against a plain pandas computation, and their errors against the spread over samples."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,13 +11,15 @@ from click.testing import CliRunner
 import hetinc
 from hetinc.cli.main import main
 from hetinc.data.ranks import quantiles
+from hetinc.messages import Message, with_example
 
 MINIMUM = 8_000
 
 
 def rows(households=2_500, years=range(2000, 2009), seed=0):
     """Heavy tails, skipped waves and zeros."""
-    random, years = np.random.default_rng(seed), np.array(years)
+    random = np.random.default_rng(seed)
+    years = np.array(years)
     shape = households, len(years)
     age = random.integers(25, 40, (households, 1)) + years - years[0]
     logs = random.normal(10, 0.6, (households, 1)) + 0.02 * age + 0.1 * random.standard_t(3, shape).cumsum(1)
@@ -25,7 +29,12 @@ def rows(households=2_500, years=range(2000, 2009), seed=0):
     return frame[random.random(len(frame)) > 0.15]
 
 
+def data_by_code(messages):
+    return {message.code: message.data for message in messages}
+
+
 def shape_of(growth):
+    """GRID's statistics of a Series, by pandas."""
     q = growth.quantile
     return pd.Series(
         {
@@ -39,6 +48,7 @@ def shape_of(growth):
 
 
 def by_pandas(frame, horizon):
+    """Add growth, the group of ranks a year before, and the rank of permanent income now and later."""
     d = frame.set_index(["id", "year"], drop=False).rename_axis([None, None])
 
     def later(column, years):
@@ -60,10 +70,8 @@ def test_the_statistics_equal_pandas(horizon):
     found = hetinc.income_dynamics(
         hetinc.Panel(frame), minimum=MINIMUM, age_effects="dummies", mobility_zeros=False, replications=0
     )
-    tables, d = (
-        {title: table.loc[horizon] for title, table in found.tables.items()},
-        by_pandas(frame, horizon),
-    )
+    tables = {title: table.loc[horizon] for title, table in found.tables.items()}
+    d = by_pandas(frame, horizon)
     grown = d.dropna(subset="growth").assign(age=lambda d: d.age // 5 * 5)
     expected = shape_of(grown.growth)
     np.testing.assert_allclose(tables["growth"][expected.index], expected)
@@ -72,7 +80,8 @@ def test_the_statistics_equal_pandas(horizon):
         np.testing.assert_allclose(tables[f"growth by {by}"][expected.columns], expected)
         np.testing.assert_allclose(tables[f"growth by {by}"].index, expected.index)
 
-    width, density = grown.growth.std() / 5, tables["density of growth"]
+    width = grown.growth.std() / 5
+    density = tables["density of growth"]
     shares = (grown.growth / width).round().value_counts(normalize=True)
     np.testing.assert_allclose(density["density"], shares[np.round(density.index / width)] / width)
     normal = scipy.stats.norm(grown.growth.mean(), grown.growth.std()).cdf
@@ -181,14 +190,40 @@ def test_a_survey_that_turns_biennial_has_every_wave_in_some_growth_figure():
 def test_waves_that_the_horizons_asked_for_leave_out_are_listed():
     found = hetinc.income_dynamics(hetinc.Panel(rows(400, MIXED)), horizons=[1, 5], replications=0)
     assert list(found.tables["growth"].index) == [1, 5]
-    assert "every growth figure, wholly or nearly: 2011, 2013, 2015, 2017." in " ".join(found.notes)
-    assert "horizon of 1, though not at longer ones: 2007, 2009." in " ".join(found.notes)
+    notes = data_by_code(found.notes)
+    assert notes["waves-left-out-of-growth"] == {"years": "2011, 2013, 2015, 2017"}
+    assert notes["waves-left-out-at-shortest-horizon"] == {"horizon": 1, "years": "2007, 2009"}
 
 
-def test_an_annual_panel_with_zeros_has_no_warning_and_no_wave_left_out():
+def test_an_annual_panel_with_zeros_draws_no_complaint():
     found = hetinc.income_dynamics(hetinc.Panel(rows(400)), replications=0)
     assert not found.warnings
-    assert "Waves left out" not in str(found)
+    assert (
+        not {"waves-left-out-of-growth", "waves-left-out-at-shortest-horizon"}
+        & data_by_code(found.notes).keys()
+    )
+
+
+@pytest.fixture(scope="module")
+def with_a_warning():
+    warning = with_example(Message("some-fault", "A fault."), "id 7.")
+    return hetinc.income_dynamics(hetinc.Panel(rows(300)).changed(warnings=[warning]), replications=0)
+
+
+def test_a_warning_is_printed_with_its_example_and_its_code(with_a_warning):
+    assert "- A fault. Not saved: id 7. [some-fault]" in repr(with_a_warning)
+
+
+def test_a_warning_is_saved_with_its_code_and_without_its_example(with_a_warning, tmp_path):
+    replace(with_a_warning, curves={}).report(tmp_path)  # figures are slow to draw
+    assert "- A fault. [some-fault]" in (tmp_path / "summary.txt").read_text()
+
+
+def test_min_cell_hides_a_small_count_of_zeros():
+    frame = rows(300).query("income > 0").reset_index(drop=True)
+    frame.loc[:2, "income"] = 0
+    found = hetinc.income_dynamics(hetinc.Panel(frame), min_cell=10, replications=0)
+    assert data_by_code(found.notes)["zeros-have-only-arc-growth"] == {"values": None}
 
 
 def test_a_weight_counts_as_copies_of_the_household():
@@ -224,23 +259,36 @@ def test_errors_match_the_spread_over_samples():
     np.testing.assert_allclose(errors, spread, rtol=0.35)
 
 
-def test_a_biennial_normal_panel_without_ages_gets_the_nearest_horizons_and_a_normals_shape():
+@pytest.fixture(scope="module")
+def biennial():
+    """The statistics of a normal random walk that is seen every second year, with no ages."""
     logs = 0.1 * np.random.default_rng(0).normal(size=(5_000, 5)).cumsum(axis=1)
     household, wave = np.indices(logs.shape).reshape(2, -1)
     frame = pd.DataFrame({"id": household, "year": 2000 + 2 * wave, "log_income": logs.ravel()})
-    found = hetinc.income_dynamics(hetinc.Panel(frame), replications=0)
-    growth = found.tables["growth"]
-    assert list(growth.index) == [2, 4]
+    return hetinc.income_dynamics(hetinc.Panel(frame), replications=0)
+
+
+def test_a_biennial_panel_gets_the_nearest_horizons(biennial):
+    assert list(biennial.tables["growth"].index) == [2, 4]
+    [note] = [note for note in biennial.notes if note.code == "nearest-horizons"]
+    assert note.data == {"horizons": [2, 4]}
+    assert note in str(biennial)
+
+
+def test_normal_growth_has_the_statistics_of_a_normal(biennial):
+    growth = biennial.tables["growth"]
     np.testing.assert_allclose(growth["sd"], [0.1, 0.1 * 2**0.5], rtol=0.02)
     np.testing.assert_allclose(growth[["kelley", "crow_siddiqui"]], [[0, 2.91]] * 2, atol=0.06)
-    assert "growth by age" not in found.tables
-    assert {"growth by rank", "rank mobility"} <= found.curves.keys()
-    assert "the nearest that the waves allow" in str(found)
+
+
+def test_a_panel_without_ages_is_grouped_by_rank_but_not_by_age(biennial):
+    assert "growth by age" not in biennial.tables
+    assert {"growth by rank", "rank mobility"} <= biennial.curves.keys()
 
 
 def test_two_waves_give_growth_alone():
     found = hetinc.income_dynamics(hetinc.Panel(rows(300, [2000, 2001])), replications=5)
-    assert "Too few waves or households for growth by rank or rank mobility." in found.notes
+    assert data_by_code(found.notes)["no-tables-by-rank"] == {"tables": ["growth by rank", "rank mobility"]}
 
 
 @pytest.mark.parametrize(

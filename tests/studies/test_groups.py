@@ -1,3 +1,5 @@
+"""Fits by group, and how a second sample is split along with the panel."""
+
 from functools import partial
 from types import SimpleNamespace
 
@@ -29,12 +31,14 @@ def test_a_survey_is_split_with_the_panel(panel, survey):
     fits = hetinc.fit_groups(hsv.fit, panel, "g", survey=survey, stationary=True)
     for result, noise in zip(fits.values(), NOISE, strict=True):
         assert abs(result.estimates["v_mu_c"] - noise) < 3 * result.std_errors["v_mu_c"] < 0.1
-        assert not any("same survey" in warning for warning in result.warnings)
+        assert "groups-share-sample" not in [warning.code for warning in result.warnings]
 
 
-def test_a_survey_that_is_bound_inside_the_fit_is_named(panel, survey):
+def test_a_survey_that_is_bound_inside_the_fit_draws_a_warning(panel, survey):
     fits = hetinc.fit_groups(partial(hsv.fit, survey=survey), panel, "g", stationary=True)
-    assert all("same survey" in result.warnings[-1] for result in fits.values())
+    for result in fits.values():
+        assert result.warnings[-1].code == "groups-share-sample"
+        assert result.warnings[-1].data == {"sample": "survey"}
 
 
 def test_a_survey_that_cannot_be_split_alike_is_refused(panel, survey):
@@ -44,7 +48,7 @@ def test_a_survey_that_cannot_be_split_alike_is_refused(panel, survey):
         hetinc.fit_groups(hsv.fit, panel, "g", survey=survey.keep("g == 0"))
 
 
-def test_each_group_has_its_own_part_of_any_sample_and_its_own_checkpoint(panel, survey, tmp_path):
+def test_each_groups_fit_gets_options_of_its_own(panel, survey, tmp_path):
     calls = []
 
     def fit(panel, *, wealth_survey, checkpoint):

@@ -45,11 +45,11 @@ def test_with_many_cohorts_any_price_level_leaves_the_profile_as_it_is(seed):
     prices = np.exp(np.random.default_rng(seed).normal(0.05, 0.03, 31).cumsum())
     nominal = found_in(real.assign(income=real["income"] * prices[real["year"] - 1990]))
     np.testing.assert_allclose(nominal.log_mean, found_in(real).log_mean, atol=1e-6)
-    assert abs(rise(nominal.log_mean) - TRUE_RISE) < 3 * np.linalg.norm(rise(nominal.deviations))
+    assert abs(rise(nominal.log_mean) - TRUE_RISE) < 3 * np.linalg.norm(rise(nominal.error_directions))
     assert not nominal.warnings
 
 
-def test_the_profile_and_its_error_are_those_of_statsmodels_gamma_regression():
+def test_the_estimates_are_those_of_statsmodels_gamma_regression():
     rows = drawn(0, cohorts=30, households=1_000)
     powers = ((rows["age"].to_numpy()[:, None] - 30) / 20) ** np.arange(1, 4)
     model = sm.GLM(
@@ -60,7 +60,7 @@ def test_the_profile_and_its_error_are_those_of_statsmodels_gamma_regression():
     theirs = model.fit(cov_type="cluster", cov_kwds={"groups": rows["id"], "use_correction": False})
     ours = found_in(rows)
     assert rise(ours.log_mean) == pytest.approx(theirs.params[:3].sum(), abs=1e-5)
-    assert np.linalg.norm(rise(ours.deviations)) == pytest.approx(
+    assert np.linalg.norm(rise(ours.error_directions)) == pytest.approx(
         theirs.cov_params()[:3, :3].sum() ** 0.5, 1e-3
     )
 
@@ -71,7 +71,7 @@ def test_with_few_cohorts_only_inflation_is_warned_of(cohorts):
     assert rise(real.log_mean) == pytest.approx(TRUE_RISE, abs=0.1)
     assert not real.warnings
     [warning] = found_in(drawn(0, cohorts, inflation=0.04, households=400)).warnings
-    assert "looks like inflation" in warning
+    assert warning.code == "mean-income-looks-nominal"
 
 
 @pytest.mark.slow

@@ -1,3 +1,5 @@
+"""Planned standard errors, against the spread of estimates over simulated surveys."""
+
 import numpy as np
 import pytest
 
@@ -25,9 +27,16 @@ def test_planned_errors_are_within_a_fifth_of_a_monte_carlo(model, names, design
     np.testing.assert_allclose(planned["std_error"], study["spread"], rtol=0.2)
 
 
-def test_a_design_too_small_for_its_moments_is_said_to_be(caplog):
+def test_a_design_too_small_for_its_moments_draws_a_warning(caplog):
     hetinc.planned_errors(hetinc.bpp, households=8, waves=5, spacing=2, stationary=True)
-    assert "fewer than 10 observations" in caplog.text
+    logged = [
+        value for record in caplog.records for value in record.args if isinstance(value, hetinc.Message)
+    ]
+    [warning] = [message for message in logged if message.code == "planned-moments-too-thin"]
+    assert warning.data["minimum"] == 10
+
+
+def test_a_models_name_is_refused_in_place_of_the_model():
     with pytest.raises(hetinc.InputError, match="takes a model"):
         hetinc.planned_errors("bpp", households=100, waves=5)
 

@@ -29,26 +29,36 @@ def linear(panel):
     return income_process.fit(panel)
 
 
-def test_a_linear_chain_has_the_autocovariances_of_its_process_after_loading_too(linear, tmp_path):
-    found = hetinc.discretise(linear)
-    chain, exact = found.chain, np.asarray(income_process.moments(linear.parameters))
-    assert chain.ages.tolist() == list(range(30, 42))
-    assert not found.warnings
-    assert found.report["chain"]["variance of log income at 41"] == pytest.approx(exact[-1, -1], rel=0.005)
-    growth = np.mean(np.diag(exact)[5:] + np.diag(exact)[:-5] - 2 * np.diag(exact, 5))
-    assert found.report["chain"]["deviation of 5-year growth"] == pytest.approx(growth**0.5, rel=0.005)
-    assert eqx.tree_equal(hetinc.discretise(hetinc.load(linear.save(tmp_path))).chain, chain)
-
-    again = hetinc.load_chain(found.save(tmp_path / "chain.json"))
-    assert eqx.tree_equal(again.chain, chain)
-    assert again.report.equals(found.report)
+@pytest.fixture(scope="module")
+def discretised(linear):
+    return hetinc.discretise(linear)
 
 
-def test_a_result_and_its_parameters_give_chains_of_the_same_ages(linear):
+def test_a_linear_chain_has_the_autocovariances_of_its_process(linear, discretised):
+    exact = np.asarray(income_process.moments(linear.parameters))
+    of_chain = discretised.report["chain"]
+    assert not discretised.warnings
+    assert of_chain["variance of log income at 41"] == pytest.approx(exact[-1, -1], rel=0.005)
+    growth_variance = np.mean(np.diag(exact)[5:] + np.diag(exact)[:-5] - 2 * np.diag(exact, 5))
+    assert of_chain["deviation of 5-year growth"] == pytest.approx(growth_variance**0.5, rel=0.005)
+
+
+def test_a_loaded_result_gives_the_same_chain(linear, discretised, tmp_path):
+    assert eqx.tree_equal(hetinc.discretise(hetinc.load(linear.save(tmp_path))).chain, discretised.chain)
+
+
+def test_a_saved_chain_loads_unchanged(discretised, tmp_path):
+    loaded = hetinc.load_chain(discretised.save(tmp_path / "chain.json"))
+    assert eqx.tree_equal(loaded.chain, discretised.chain)
+    assert loaded.report.equals(discretised.report)
+
+
+def test_a_result_and_its_parameters_give_chains_of_the_same_ages(linear, discretised):
+    assert discretised.chain.ages.tolist() == list(range(30, 42))
     assert hetinc.discretise(linear.parameters).chain.ages.tolist() == list(range(30, 42))
 
 
-def test_the_states_reach_into_a_heavy_tail_and_keep_its_kurtosis():
+def test_a_chain_keeps_the_kurtosis_of_a_one_sided_heavy_tail():
     """One shock in 400 is a fall of fifteen times the others' standard deviation."""
     normal = normal_nodes()
     shock = Quadrature(np.append(normal.nodes, -15.0), np.append(0.9975 * normal.weights, 0.0025))
@@ -63,9 +73,12 @@ def test_the_states_reach_into_a_heavy_tail_and_keep_its_kurtosis():
     assert chain.states[1, -1] < 10
 
 
-def test_a_chain_says_what_it_loses(linear):
-    moving_average = replace(linear.parameters, theta=0.6)
-    assert "deviation of 1-year growth" in hetinc.discretise(moving_average).warnings[0]
+def test_a_chain_warns_of_the_moments_that_it_misses(linear):
+    moving_average = hetinc.discretise(replace(linear.parameters, theta=0.6))
+    warning = moving_average.warnings[0]
+    assert warning.code == "chain-misses-moments"
+    assert "deviation of 1-year growth" in warning.data["moments"]
+    assert repr(moving_average).endswith("[chain-misses-moments]")
 
 
 @pytest.mark.slow
@@ -82,7 +95,8 @@ def test_chains_keep_the_skewness_and_kurtosis_of_nonlinear_processes(process):
 def test_a_process_is_priced_beside_the_gaussian_fit_to_its_data(linear, panel, tmp_path):
     """The truth is Gaussian, so both must cost about the same."""
     result = gkos.fit(panel, preset="model1", lags=[1, 3, 6], points=64, fix={"sd_z0": 0.005})
-    loaded, household = hetinc.load(result.save(tmp_path)), self_insurance.Parameters(retired_years=4)
+    loaded = hetinc.load(result.save(tmp_path))
+    household = self_insurance.Parameters(retired_years=4)
     with pytest.raises(hetinc.InputError, match=r"price\(result, panel\)"):
         hetinc.price(loaded)
     priced = hetinc.price(loaded, panel, household=household, period=2, states=21)
@@ -92,26 +106,32 @@ def test_a_process_is_priced_beside_the_gaussian_fit_to_its_data(linear, panel, 
     assert priced.plot("wealth").axes
 
 
-def test_the_stored_format_opens_and_damage_is_named(tmp_path):
-    stored, document = hetinc.load_chain(FIXTURE), json.loads(FIXTURE.read_text())
+def test_a_chain_in_the_released_format_opens():
+    stored = hetinc.load_chain(FIXTURE)
+    document = json.loads(FIXTURE.read_text())
     assert stored.chain.ages.tolist() == [25, 26, 27]
     assert stored.chain.transitions.tolist() == document["transitions"]
-    assert (
-        stored.report["chain"]["share with no income"] == document["report"]["share with no income"]["chain"]
-    )
-    damage = {
-        "Upgrade hetinc": {"format": 2},
-        "initial does not hold probabilities": {"initial": [1.0] * 5},
-        "transitions is not a full table": {"transitions": document["transitions"][:1]},
-        "period": {"period": 0},
-    }
-    for message, change in damage.items():
-        (tmp_path / "chain.json").write_text(json.dumps(document | change))
-        with pytest.raises(hetinc.InputError, match=message):
-            hetinc.load_chain(tmp_path / "chain.json")
+    moment = "share with no income"
+    assert stored.report["chain"][moment] == document["report"][moment]["chain"]
 
 
-def test_bad_input_is_named(linear, panel):
+@pytest.mark.parametrize(
+    ("key", "damage", "message"),
+    [
+        ("format", lambda _: 2, "Upgrade hetinc"),
+        ("initial", lambda _: [1.0] * 5, "initial does not hold probabilities"),
+        ("transitions", lambda matrices: matrices[:1], "transitions is not a full table"),
+        ("period", lambda _: 0, "period"),
+    ],
+)
+def test_a_damaged_chain_is_refused_with_its_cause(key, damage, message, tmp_path):
+    document = json.loads(FIXTURE.read_text())
+    (tmp_path / "chain.json").write_text(json.dumps(document | {key: damage(document[key])}))
+    with pytest.raises(hetinc.InputError, match=message):
+        hetinc.load_chain(tmp_path / "chain.json")
+
+
+def test_bad_input_is_refused_with_its_cause(linear, panel):
     calls = {
         "income_process, abb or gkos": lambda: hetinc.discretise(hetinc.bpp.Parameters()),
         "did not converge": lambda: hetinc.price(replace(linear, converged=False)),
@@ -126,17 +146,22 @@ def test_bad_input_is_named(linear, panel):
 
 
 @pytest.mark.slow
-def test_a_short_life_and_another_panel_are_told(linear, panel):
-    [short] = hetinc.price(linear, panel, states=7).warnings[len(linear.warnings) :]
-    assert "retires after 12 years" in short
+def test_a_short_working_life_draws_a_warning(linear, panel):
+    [warning] = hetinc.price(linear, panel, states=7).warnings[len(linear.warnings) :]
+    assert warning.code == "price-unusual-working-life"
+    assert warning.data["years"] == 12
+
+
+@pytest.mark.slow
+def test_a_panel_other_than_the_fits_draws_a_warning(linear, panel):
     other = hetinc.Panel(panel.frame.assign(log_income=panel.frame["log_income"] + panel.frame["age"] / 10))
-    assert "not read from the data of the fit" in hetinc.price(linear, other, states=7).warnings[-1]
+    assert hetinc.price(linear, other, states=7).warnings[-1].code == "price-from-other-panel"
 
 
 @pytest.mark.slow
 def test_a_price_repeats_that_its_process_is_rejected(linear):
     rejected = linear.adding(tests={"overidentification": ChiSquared(60.0, 20)})
-    assert "the data reject" in hetinc.price(rejected, states=7).warnings[len(linear.warnings)]
+    assert hetinc.price(rejected, states=7).warnings[len(linear.warnings)].code == "price-of-rejected-process"
 
 
 def test_a_price_repeats_a_gap_in_long_run_risk(linear):

@@ -1,22 +1,26 @@
-"""A chain with its report, and both as versioned JSON that any language reads."""
+"""What `chains.discretise` returns, and its file: versioned JSON that any language can read."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hetinc.errors import InputError
 from hetinc.lifecycle import IncomeChain
-from hetinc.messages import message_records, restored_messages, with_code
+from hetinc.messages import Message, message_records, restored_messages, with_code
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.files import user_path, write_text
 from hetinc.runtime.plain import plain
 
-FORMAT = 1
+FORMAT = 1  # the version of the file's layout
+# The next three are written into the file, so that it explains itself.
 _KIND = "hetinc income chain"
 _FORMULA = "income[t] = exp(fixed[t][type] + states[t][state]) * transitory[t][draw]"
+# The axes of each array of an `IncomeChain`. "moves" runs over the steps from one age to the next.
 _AXES = {
     "fixed": ["ages", "types"],
     "type_chances": ["types"],
@@ -26,20 +30,31 @@ _AXES = {
     "transitory": ["ages", "draws"],
     "draw_chances": ["ages", "states", "draws"],
 }
-_CHANCES = ("type_chances", "transitions", "initial", "draw_chances")
+_PROBABILITIES = ("type_chances", "transitions", "initial", "draw_chances")  # along their last axis
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Discretised:
-    """A process's `chain`, and a `report` with the moments of the process and of the chain side by side."""
+    """An income process as a Markov chain, with evidence on how accurate the chain is.
+
+    Attributes:
+        model: the name of the process: `"income-process"`, `"abb"` or `"gkos"`.
+        chain: the `hetinc.lifecycle.IncomeChain`, which holds the states and their probabilities at each age.
+        report: a row for each of several moments of log income, with its value in the `process` and in the
+            `chain`. A row called "deviation of" some growth holds its standard deviation.
+        warnings: about moments that the chain misses, and parameters that the fit did not identify.
+    """
 
     model: str
     chain: IncomeChain
     report: pd.DataFrame
-    warnings: tuple[str, ...]
+    warnings: tuple[Message, ...]
 
     def save(self, path: str | Path) -> Path:
-        """Write one JSON file atomically; `hetinc.load_chain` reads it."""
+        """Write everything to one JSON file, which `hetinc.load_chain` reads, and return its path.
+
+        The write is atomic: an interrupted one leaves any earlier file whole.
+        """
         document = {
             "format": FORMAT,
             "kind": _KIND,
@@ -53,33 +68,46 @@ class Discretised:
             **plain(message_records(self.warnings)),
             **{name: np.asarray(getattr(self.chain, name)).tolist() for name in _AXES},
         }
+        # One line for each key: `indent` would give every number a line of its own.
         lines = [f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items()]
         return write_text(user_path(path), "{\n" + ",\n".join(lines) + "\n}\n")
 
     def __repr__(self) -> str:
-        ages, (_, states, draws) = self.chain.ages, self.chain.draw_chances.shape
-        head = (
+        ages = self.chain.ages
+        _, states, draws = self.chain.draw_chances.shape
+        heading = (
             f"{self.model} as a chain over ages {ages[0]} to {ages[-1]} in steps of {self.chain.period}: "
             f"{len(self.chain.type_chances)} types, {states} states, {draws} draws"
         )
         table = self.report.to_string(float_format="{:z.4f}".format, index_names=False)
-        return "\n".join([head, table, *(f"Warning: {with_code(warning)}" for warning in self.warnings)])
+        warnings = [f"Warning: {with_code(warning)}" for warning in self.warnings]
+        return "\n".join([heading, table, *warnings])
 
 
 def load_chain(path: str | Path) -> Discretised:
-    """Read a chain that `hetinc.discretise(...).save(path)` wrote."""
+    """Read a Markov chain that `hetinc.discretise(...).save(path)` wrote.
+
+    Args:
+        path: the JSON file.
+
+    Returns:
+        What `hetinc.discretise` returned: an object with the `chain`, its `report` and its `warnings`.
+
+    Raises:
+        InputError: if the file cannot be read, is damaged, or has a format that this version does not know.
+    """
     try:
         document = json.loads(user_path(path).read_text(encoding="utf-8-sig"))
         if document["kind"] != _KIND:
             raise ValueError(f"its kind is {document['kind']!r}")
         version = document["format"]
         if version == FORMAT:
-            report = pd.DataFrame.from_dict(document["report"], "index", float).rename_axis("moment")
+            report = pd.DataFrame.from_dict(document["report"], orient="index", dtype=float)
             return Discretised(
-                str(document["model"]),
-                _chain(document),
-                report,
-                restored_messages(document["warnings"], document),
+                model=str(document["model"]),
+                chain=_checked_chain(document),
+                report=report.rename_axis("moment"),
+                warnings=restored_messages(document["warnings"], document),
             )
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from error
@@ -88,17 +116,20 @@ def load_chain(path: str | Path) -> Discretised:
     raise InputError(f"{path} has format {version!r}, but this hetinc reads format {FORMAT}. Upgrade hetinc.")
 
 
-def _chain(document: dict) -> IncomeChain:
-    arrays = {name: np.array(document[name], float) for name in _AXES}
-    sizes = {"moves": len(arrays["states"]) - 1}
+def _checked_chain(document: Mapping[str, Any]) -> IncomeChain:
+    """The chain in a file's JSON. It raises ValueError for mismatched shapes or invalid probabilities."""
+    arrays: dict[str, Any] = {name: np.array(document[name], float) for name in _AXES}
+    # The first array to have an axis sets its size, which all later ones must share.
+    size_of_axis = {"moves": len(arrays["states"]) - 1}
     for name, array in arrays.items():
-        shape = tuple(
-            sizes.setdefault(axis, size) for axis, size in zip(_AXES[name], array.shape, strict=False)
-        )
-        if array.ndim != len(_AXES[name]) or array.shape != shape or not np.isfinite(array).all():
-            raise ValueError(f"{name} is not a full table by {', '.join(_AXES[name])}")
-        if name in _CHANCES and (array.min() < -1e-12 or not np.allclose(array.sum(axis=-1), 1)):
+        axes = _AXES[name]
+        for axis, size in zip(axes, array.shape, strict=False):
+            size_of_axis.setdefault(axis, size)
+        expected_shape = tuple(size_of_axis.get(axis) for axis in axes)
+        if array.shape != expected_shape or not np.isfinite(array).all():
+            raise ValueError(f"{name} is not a full table by {', '.join(axes)}")
+        if name in _PROBABILITIES and (array.min() < -1e-12 or not np.allclose(array.sum(axis=-1), 1)):
             raise ValueError(f"{name} does not hold probabilities")
     require_size("first_age", document["first_age"], -200, 200)
     require_size("period", document["period"], 1, 200)
-    return IncomeChain(**arrays, first_age=document["first_age"], period=document["period"])  # type: ignore[arg-type]
+    return IncomeChain(**arrays, first_age=document["first_age"], period=document["period"])

@@ -1,7 +1,11 @@
-"""Every method that suits a panel, side by side."""
+"""Every method of estimation that suits a panel, side by side, with tests of their differences.
+
+The methods of one model estimate the same quantities under different assumptions, so a large gap between two
+of them shows that an assumption matters. `differences` computes the standard error of each gap.
+"""
 
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,7 +14,7 @@ import pandas as pd
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.result import Result, optimum_of
-from hetinc.messages import on_terminal
+from hetinc.messages import on_terminal, with_code
 from hetinc.models import model_named
 from hetinc.report.tables import EstimatesTable, table
 from hetinc.report.text import WIDTH
@@ -19,6 +23,8 @@ from hetinc.studies.differences import differences, influence_of
 
 
 class _Method(NamedTuple):
+    """The `options` of a model's `fit` that select a method, and what that method `assumes`, in words."""
+
     options: dict[str, Any]
     assumes: str
 
@@ -28,6 +34,7 @@ _LIKELIHOOD = _Method(
     "the model of the first column, fitted to whole histories. Shocks need not be normal. It is the more "
     "precise if the model holds, so a significant gap from the first column is a sign that it does not.",
 )
+# By model, and then by method. The others are tested against the first that suits the panel.
 _METHODS = {
     "bpp": {
         "minimum distance": _Method(
@@ -71,7 +78,8 @@ _METHODS = {
         ),
     },
 }
-_SHOWN = {
+# The estimates that are shown and tested.
+_MAIN_ESTIMATES = {
     "bpp": ("phi", "psi", "theta", "v_xi"),
     "hsv": ("gamma", "sigma", "mean_v_omega", "mean_v_eta", "mean_v_theta", "pass_through_wage"),
     "income-process": ("rho", "v_alpha", "v_eta", "v_eps", "v_passing", "rho_passing"),
@@ -80,14 +88,15 @@ _SHOWN = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """What `hetinc.compare` gives. Its dicts are by model, and then by method.
+    """The fits that `hetinc.compare` makes. Print it to see them side by side.
 
     Attributes:
-        results: each fit.
-        assumptions: what each fitted method assumes.
-        unsuited: why each of the others could not be fitted.
-        differences: for each model, a row for each method and main estimate: its `difference` from the first
-            method's, with a `std_error` and a `p_value` that allow for both using the same households.
+        results: each fit, by model and then by method.
+        assumptions: what each fitted method assumes, by model and then by method.
+        unsuited: the error with which each of the other methods refused the panel, in the same way.
+        differences: a table for each model that has two converged fits or more. It has a row for each later
+            method and main estimate: its `difference` from the first method's, with a `std_error` and a
+            `p_value` that allow for both using the same households.
     """
 
     results: dict[str, dict[str, Result]]
@@ -97,36 +106,45 @@ class Comparison:
 
     @property
     def tables(self) -> dict[str, EstimatesTable]:
-        """The main estimates of each model."""
-        return {
-            model: table(
-                fits, names=[n for n in _SHOWN[model] if any(n in fit.estimates for fit in fits.values())]
-            )
-            for model, fits in self.results.items()
-        }
+        """For each model, a `hetinc.table` of its main estimates, with a column for each method."""
+        tables = {}
+        for model, fits in self.results.items():
+            estimated = {name for fit in fits.values() for name in fit.estimates}
+            tables[model] = table(fits, names=[name for name in _MAIN_ESTIMATES[model] if name in estimated])
+        return tables
 
     def __repr__(self) -> str:
-        return self._summary(on_terminal)
+        return self._summary(examples=True)
 
-    def _summary(self, shown: Callable[[str], str] = str) -> str:
-        """As text. By default it has no example from the data, and so may be saved."""
+    def _summary(self, *, examples: bool = False) -> str:
+        """The comparison as text. `examples` from the data are for a terminal, and must never be saved."""
         sections = []
         for model, estimates in self.tables.items():
-            assumed = [f"{method}: {text}" for method, text in self.assumptions[model].items()]
-            warned = _shared(
-                {method: [*map(shown, fit.warnings)] for method, fit in self.results[model].items()}
-            )
             sections.append(f"{model}\n{estimates.to_text()}")
-            if model in self.differences:
-                title = f"Differences from {next(iter(self.results[model]))}, at {TEST_LEVEL:.0%}"
-                sections.append(_listed(title, _about_differences(self.differences[model])))
-            sections += [_listed("What each assumes", assumed), _listed("WARNINGS", warned)]
-        reasons = [
-            f"{model}, {line}"
-            for model, why in self.unsuited.items()
-            for line in _shared({method: [shown(reason)] for method, reason in why.items()})
-        ]
-        return "\n\n".join(filter(None, [*sections, _listed("Not fitted", reasons)]))
+            sections += self._remarks_on(model, examples)
+
+        not_fitted = []
+        for model, reasons in self.unsuited.items():
+            shown = {method: [on_terminal(why) if examples else str(why)] for method, why in reasons.items()}
+            not_fitted += [f"{model}, {line}" for line in _once_with_methods(shown)]
+        sections.append(_bulleted("Not fitted", not_fitted))
+        return "\n\n".join(section for section in sections if section)
+
+    def _remarks_on(self, model: str, examples: bool) -> list[str]:
+        """The sections under one model's table: the differences, the assumptions and the warnings."""
+        fits = self.results[model]
+        sections = []
+        if model in self.differences:
+            first_method = next(iter(fits))
+            title = f"Differences from {first_method}, at {TEST_LEVEL:.0%}"
+            sections.append(_bulleted(title, _differences_in_words(self.differences[model])))
+        assumptions = [f"{method}: {text}" for method, text in self.assumptions[model].items()]
+        sections.append(_bulleted("What each assumes", assumptions))
+        warnings = {}
+        for method, fit in fits.items():
+            warnings[method] = [with_code(warning, example=examples) for warning in fit.warnings]
+        sections.append(_bulleted("WARNINGS", _once_with_methods(warnings)))
+        return sections
 
 
 def compare(
@@ -136,70 +154,106 @@ def compare(
     survey: Panel | None = None,
     first_stage: str | None = None,
 ) -> Comparison:
-    """Fit every method of `bpp`, `hsv` and `income-process` that the panel suits, with default options.
+    """Fit every method of `bpp`, `hsv` and `income-process` that suits a panel, and test their differences.
+
+    Each method has its default options. One that refuses the panel is listed with its reason. Within a
+    model, each main estimate is compared with that of the first method that was fitted, by a test in the
+    manner of Hausman (1978). The variance of a difference comes from the two estimators' influence
+    functions, so neither has to be efficient.
 
     Args:
-        models: only these.
-        survey: a cross-section with consumption, for HSV.
-        first_stage: what to remove from logs, in every fit.
+        panel: the data for every fit.
+        models: the names of the models to fit. The default is all three.
+        survey: a cross-section with consumption, which only HSV uses.
+        first_stage: a formula for what to remove from logs, in every fit. The default is each model's own.
+
+    Returns:
+        An object that prints as a report. By model, it has `tables` of the main estimates and their
+        `differences`. By model and then by method, it has the `results`, their `assumptions`, and the
+        reasons why the others are `unsuited`.
+
+    Raises:
+        InputError: if no method suits the panel.
     """
     models = [models] if isinstance(models, str) else models
     chosen = [model.replace("_", "-") for model in models or _METHODS]
     for model in chosen:
         require_known("model to compare", model, _METHODS)
-    found = Comparison({}, {}, {})
-    for model in dict.fromkeys(chosen):
-        shared = {"first_stage": first_stage} | ({"survey": survey} if model == "hsv" else {})
-        for method, (options, assumes) in _METHODS[model].items():
+
+    comparison = Comparison(results={}, assumptions={}, unsuited={})
+    for model in dict.fromkeys(chosen):  # each once, in the order given
+        shared_options: dict[str, Any] = {"first_stage": first_stage}
+        if model == "hsv":
+            shared_options["survey"] = survey
+        for name, method in _METHODS[model].items():
             try:
-                result = model_named(model).fit(panel, **options, **shared)
+                result = model_named(model).fit(panel, **method.options, **shared_options)
             except InputError as error:
-                found.unsuited.setdefault(model, {})[method] = error.args[0]  # with any example still apart
+                # Unlike `str(error)`, the message itself keeps any example from the data out of its text.
+                comparison.unsuited.setdefault(model, {})[name] = error.args[0]
             else:
-                found.results.setdefault(model, {})[method] = result
-                found.assumptions.setdefault(model, {})[method] = assumes
-    if not found.results:
-        raise InputError(f"No method suits this panel.\n{found}")
-    for model, fits in found.results.items():
-        if (gaps := _differences(fits, _SHOWN[model])) is not None:
-            found.differences[model] = gaps
-    return found
+                comparison.results.setdefault(model, {})[name] = result
+                comparison.assumptions.setdefault(model, {})[name] = method.assumes
+    if not comparison.results:
+        raise InputError(f"No method suits this panel.\n{comparison}")
+
+    for model, fits in comparison.results.items():
+        from_first = _differences_from_first(fits, _MAIN_ESTIMATES[model])
+        if from_first is not None:
+            comparison.differences[model] = from_first
+    return comparison
 
 
-def _differences(fits: Mapping[str, Result], names: Sequence[str]) -> pd.DataFrame | None:
-    """Each later method's estimates less the first's. A search that did not converge has none."""
+def _differences_from_first(fits: Mapping[str, Result], names: Sequence[str]) -> pd.DataFrame | None:
+    """Each later method's estimates less the first's, indexed by method and name.
+
+    A method that did not converge is left out. The result is None if the first did not, or no other did.
+    """
     first, *others = fits
     others = [method for method in others if fits[method].converged]
     if not others or not fits[first].converged:
         return None
-    base = influence_of(optimum_of(fits[first]), names)
-    tables = {method: differences(influence_of(optimum_of(fits[method]), names), base) for method in others}
+    baseline = influence_of(optimum_of(fits[first]), names)
+    tables = {}
+    for method in others:
+        tables[method] = differences(influence_of(optimum_of(fits[method]), names), baseline)
     return pd.concat(tables, names=["method"])
 
 
-def _about_differences(gaps: pd.DataFrame) -> list[str]:
+def _differences_in_words(from_first: pd.DataFrame) -> list[str]:
+    """A line for each method, which lists its significant differences and then the others."""
     lines = []
-    for method, rows in gaps.groupby("method", sort=False):
-        significant, others = [], []
-        for (_, name), difference, error, p_value in rows.itertuples():
-            text = f"{name} {difference:+.4f} ({error:.4f})"
+    for method, rows in from_first.groupby("method", sort=False):
+        significant = []
+        insignificant = []
+        for (_, name), difference, std_error, p_value in rows.itertuples():
+            text = f"{name} {difference:+.4f} ({std_error:.4f})"
             if p_value < TEST_LEVEL:
                 significant.append(text)
             else:
-                others.append(text)
-        verdicts = [f"significant: {', '.join(significant) or 'none'}."]
-        if others:
-            verdicts.append(f"Not significant: {', '.join(others)}.")
-        lines.append(f"{method}, {' '.join(verdicts)}")
+                insignificant.append(text)
+        line = f"{method}, significant: {', '.join(significant) or 'none'}."
+        if insignificant:
+            line += f" Not significant: {', '.join(insignificant)}."
+        lines.append(line)
     return lines
 
 
-def _shared(sentences: Mapping[str, Sequence[str]]) -> list[str]:
-    """Each sentence once, after the methods that gave it."""
-    distinct = dict.fromkeys(sentence for own in sentences.values() for sentence in own)
-    return [f"{', '.join(m for m, own in sentences.items() if text in own)}: {text}" for text in distinct]
+def _once_with_methods(sentences_by_method: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each distinct sentence once, after the names of all the methods that gave it."""
+    methods_by_sentence: dict[str, list[str]] = {}
+    for method, sentences in sentences_by_method.items():
+        for sentence in dict.fromkeys(sentences):
+            methods_by_sentence.setdefault(sentence, []).append(method)
+    return [f"{', '.join(methods)}: {sentence}" for sentence, methods in methods_by_sentence.items()]
 
 
-def _listed(title: str, items: Sequence[str]) -> str:
-    lines = [textwrap.fill(item, WIDTH, initial_indent="- ", subsequent_indent="  ") for item in items]
-    return "\n".join([title, *lines]) if items else ""
+def _bulleted(title: str, items: Sequence[str]) -> str:
+    """A titled list, wrapped to the width of a summary, or an empty string if there are no items."""
+    if not items:
+        return ""
+    lines = [
+        textwrap.fill(item, WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
+        for item in items
+    ]
+    return "\n".join([title, *lines])

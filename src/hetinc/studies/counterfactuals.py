@@ -1,8 +1,13 @@
-"""Welfare, propensities to consume and insurance from a fitted model, with standard errors."""
+"""Welfare, propensities to consume and insurance in a fitted structural model, with standard errors.
+
+Each published structural model has the pure functions `consumption_equivalent`, `mpc` and `insurance` of its
+parameters. This module checks the user's reforms, evaluates those functions at the estimate, and applies the
+delta method. A user's own household goes to `models.custom.counterfactuals` instead.
+"""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree, Scalar
 
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.estimation.result import Result
+from hetinc.lifecycle.counterfactuals import Insurance
+from hetinc.messages import Message
 from hetinc.models import MODELS, model_named
 from hetinc.models.custom.counterfactuals import Reform, has_household, with_reforms
 from hetinc.models.synthetic import with_values
@@ -24,124 +31,211 @@ from hetinc.runtime.plain import fields_of
 
 MAX_REFORMS = 100
 _AXIS = "years of work"
-_NOTE = "Counterfactuals hold wages and the interest rate fixed, and no reform balances the public budget."
+_PARTIAL_EQUILIBRIUM = Message(
+    "counterfactuals-partial-equilibrium",
+    "Counterfactuals hold wages and the interest rate fixed, and no reform balances the public budget.",
+)
+
+# From the baseline parameters to the new values of those that a reform changes.
+ReformFunction = Callable[[PyTree], Mapping[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class _StructuralModel:
+    """A published model, with what its counterfactual functions need.
+
+    Attributes:
+        package: such as `hetinc.hsv`.
+        defaults: its `Parameters` at their default values.
+        options: the keyword `grids`, if the functions are to get one.
+    """
+
+    package: ModuleType
+    defaults: PyTree
+    options: dict[str, Any]
+
+    def as_parameters(self, values: PyTree) -> PyTree:
+        """A result's parameters as the model's own class, since a loaded result may hold them as a dict."""
+        return with_fields(self.defaults, fields_of(values))
+
+    def welfare_gain(self, baseline: PyTree, changes: Mapping[str, Any]) -> Scalar:
+        """The proportional rise in baseline consumption that an entrant values as much as these changes."""
+        return self.package.consumption_equivalent(baseline, with_fields(baseline, changes), **self.options)
 
 
 def counterfactuals(
     result: Result, reforms: Mapping[str, Reform] | None = None, *, groups: int = 5, grids: Any = None
 ) -> Result:
-    """The result of a structural model, with its counterfactuals and their delta-method errors.
+    """Compute the welfare effects of reforms, and households' responses to shocks, in a structural model.
 
-    It gains the curves "marginal propensity to consume" and "insurance". Given reforms, it gains the tables
-    "welfare of reforms", in shares of lifetime consumption, and "slopes of welfare", the gain for each unit
-    of a parameter that a reform names, at the estimate.
+    The welfare gain of a reform is its consumption equivalent: the number g for which a household that is
+    about to enter the labour market is indifferent between the reform and (1 + g) times its baseline
+    consumption, in every year and state. Insurance is measured by::
 
-    The fit of a `Model` with a household gains "welfare of reforms" and the curves "profiles under reforms"
-    and "changes under reforms". Its reforms may name any entry of `p`, and it takes no `groups` or `grids`.
+        pass-through = cov(growth of log consumption, shock) / var(shock)
+
+    which is 0 under full insurance. Wages and the interest rate stay fixed, and no reform balances the
+    public budget. Standard errors are by the delta method.
 
     Args:
-        reforms: by title, the new values of some fields of the model's `Parameters`, or a pure function
-            from the parameters to such values, as in `lambda p: {"v_eta": p.v_eta / 2}`.
-        groups: the number of equal groups by wealth.
-        grids: the model's `Grids`, if not those of the fit.
+        result: a converged fit of `hsv`, `kaplan` or `guvenen_smith`, fresh or loaded; or a fresh fit of a
+            `hetinc.Model` that has a household.
+        reforms: up to 100 reforms, by title. Each is a dict with new values for some fields of the model's
+            `Parameters`, or a pure function from the parameters to such a dict, as in
+            `lambda p: {"v_eta": p.v_eta / 2}`. A published model's preferences cannot be changed. For a
+            `Model`, a reform may name any entry of `p`.
+        groups: the number of equal groups by wealth, for the propensity to consume. A `Model` ignores it.
+        grids: a published model's `Grids`, to solve it on other grids than those of the fit.
+
+    Returns:
+        A copy of the result. For a published model it gains two curves over working life, the
+        `"marginal propensity to consume"` by wealth and `"insurance"`. Given reforms, it also gains the
+        tables `"welfare of reforms"`, with each one's `gain` and `std_error`, and `"slopes of welfare"`,
+        with the derivative of the gain, at the estimate, in each parameter that a reform names.
+
+        For a `Model` it gains `"welfare of reforms"` and the curves `"profiles under reforms"` and
+        `"changes under reforms"`.
+
+    Raises:
+        InputError: if the model is not structural, the fit did not converge, or a reform is not valid.
     """
     if not result.converged:
         raise InputError("The fit did not converge, so there is no estimate to take counterfactuals from.")
-    require_size("The number of reforms", len(reforms or {}), 0, MAX_REFORMS)
+    reforms = reforms or {}
+    require_size("The number of reforms", len(reforms), 0, MAX_REFORMS)
     if has_household(result):
         if grids is not None:
             raise InputError("A household has its own grids, so leave the option grids out.")
-        return with_reforms(result, reforms or {}).adding(notes=[_NOTE])
-    model = model_named(result.model) if result.model.replace("_", "-") in MODELS else None
-    if model is None or not hasattr(model, "consumption_equivalent"):
+        return with_reforms(result, reforms).adding(notes=[_PARTIAL_EQUILIBRIUM])
+
+    model = _structural_model(result, grids)
+    tables = {}
+    if reforms:
+        estimate = model.as_parameters(result.parameters)
+        functions = {
+            title: _checked_reform(title, reform, estimate, model.package)
+            for title, reform in reforms.items()
+        }
+        tables = _welfare_tables(result, model, functions)
+    curves = _response_curves(result, model, groups)
+    warnings = _empty_figure_warnings(tables, curves)
+    return result.adding(notes=[_PARTIAL_EQUILIBRIUM], warnings=warnings, tables=tables, curves=curves)
+
+
+def _structural_model(result: Result, grids: Any) -> _StructuralModel:
+    """The published model of a result, on these `grids` or else on those of the fit."""
+    package = model_named(result.model) if result.model.replace("_", "-") in MODELS else None
+    if package is None or not hasattr(package, "consumption_equivalent"):
         raise InputError(
             f"Counterfactuals need a structural model, which {result.model} is not. A Model of your own "
             "needs a household, and a result that is fresh from its fit."
         )
-    if grids is None and (sizes := result.run["specification"].get("grids")):
-        grids = model.Grids(**sizes)
+    sizes_in_fit = result.run["specification"].get("grids")
+    if grids is None and sizes_in_fit:
+        grids = package.Grids(**sizes_in_fit)
     options = {} if grids is None else {"grids": grids}
-    typed = partial(_typed, model.Parameters())
-    tables = {}
-    if reforms:
-        changes = {
-            title: _changes(title, reform, typed(result.parameters), model)
-            for title, reform in reforms.items()
-        }
-        tables = _welfare(result, typed, partial(model.consumption_equivalent, **options), changes)
-    values, errors = result.delta(
-        lambda p: (model.mpc(typed(p), groups=groups, **options), model.insurance(typed(p), **options))
-    )
-    years = np.arange(len(values[0]))
-    spending = [
-        curve("share of a windfall spent", f"wealth group {i + 1}", _AXIS, years, value, error)
-        for i, (value, error) in enumerate(zip(values[0].T, errors[0].T, strict=True))
-    ]
-    passed = [
-        curve("pass-through to consumption", f"{kind} shock", _AXIS, years[1:], value, error)
-        for kind, value, error in zip(values[1]._fields, values[1], errors[1], strict=True)
-    ]
-    curves = {
-        "marginal propensity to consume": pd.concat(spending, ignore_index=True),
-        "insurance": pd.concat(passed, ignore_index=True),
-    }
-    empty = [title for title, found in curves.items() if found["value"].isna().any()]
-    empty += [title for title, found in tables.items() if found.iloc[:, 0].isna().any()]
-    warning = f"Left empty, since the fit does not determine them or they do not exist: parts of {empty}."
-    return result.adding(notes=[_NOTE], warnings=[warning] * bool(empty), tables=tables, curves=curves)
+    return _StructuralModel(package, package.Parameters(), options)
 
 
-def _typed(template: PyTree, parameters: PyTree) -> PyTree:
-    """A saved result holds its parameters as a dict."""
-    return with_fields(template, fields_of(parameters))
-
-
-def _changes(
-    title: str, reform: Reform, parameters: PyTree, model: Any
-) -> Callable[[PyTree], Mapping[str, Any]]:
-    """The reform as a function, once its names and values are known to suit the model."""
-    changes = reform if callable(reform) else lambda _: reform
-    if not isinstance(values := changes(parameters), Mapping):
-        raise InputError(f"The reform {title!r} must give parameters and their values, not {values!r}.")
-    for name in values:
+def _checked_reform(title: str, reform: Reform, parameters: PyTree, package: ModuleType) -> ReformFunction:
+    """The reform as a function, once its names and values at `parameters` are known to suit the model."""
+    function = reform if callable(reform) else lambda _: reform
+    changes = function(parameters)
+    if not isinstance(changes, Mapping):
+        raise InputError(f"The reform {title!r} must give parameters and their values, not {changes!r}.")
+    for name in changes:
         require_known("parameter", name, fields_of(parameters))
-    if tastes := [name for name in values if name in model.counterfactuals.PREFERENCES]:
-        raise InputError(
-            f"The reform {title!r} changes {tastes[0]}, which is part of lifetime utility. Welfare can be "
-            "compared only under the same preferences."
-        )
-    reformed = with_values(parameters, values)
-    for name in values:
+    for name in changes:
+        if name in package.counterfactuals.PREFERENCES:
+            raise InputError(
+                f"The reform {title!r} changes {name}, which is part of lifetime utility. Welfare can be "
+                "compared only under the same preferences."
+            )
+    reformed = with_values(parameters, changes)
+    for name in changes:
         shape = np.shape(getattr(parameters, name))
         if np.shape(getattr(reformed, name)) not in ((), shape):
             raise InputError(f"In the reform {title!r}, {name} must be a number or have the shape {shape}.")
-    # A model with no check of its own has one in the constructor of its Parameters.
-    getattr(model, "check", replace)(reformed)
-    return changes
+    if hasattr(package, "check"):
+        package.check(reformed)
+    else:  # the model checks values in the constructor of its Parameters, which this calls
+        replace(reformed)
+    return function
 
 
-def _welfare(
-    result: Result, typed: Callable, equivalent: Callable, reforms: Mapping[str, Callable]
+def _welfare_tables(
+    result: Result, model: _StructuralModel, reforms: Mapping[str, ReformFunction]
 ) -> dict[str, pd.DataFrame]:
-    at = typed(result.parameters)
-    names = list(dict.fromkeys(name for changes in reforms.values() for name in changes(at)))
+    """The tables "welfare of reforms" and "slopes of welfare"."""
+    estimate = model.as_parameters(result.parameters)
+    # Every parameter that some reform changes, in the order in which they first appear.
+    names = list(dict.fromkeys(name for reform in reforms.values() for name in reform(estimate)))
 
-    def named(p: PyTree, changes: Mapping[str, Any]) -> dict[str, Array]:
-        return {n: jnp.zeros(jnp.shape(getattr(p, n))) + changes.get(n, getattr(p, n)) for n in names}
+    def values_under(reform: ReformFunction, baseline: PyTree) -> dict[str, Array]:
+        """All of `names` under one reform, each in its baseline's shape, so that reforms can be stacked."""
+        changes = reform(baseline)
+        values = {}
+        for name in names:
+            unreformed = getattr(baseline, name)
+            values[name] = jnp.zeros(jnp.shape(unreformed)) + changes.get(name, unreformed)
+        return values
 
-    def gains(parameters: PyTree) -> Array:
-        p = typed(parameters)
-        each = jax.tree.map(lambda *x: jnp.stack(x), *(named(p, changes(p)) for changes in reforms.values()))
-        return jax.lax.map(lambda values: equivalent(p, with_fields(p, values)), each)
+    def gains(parameters: PyTree) -> Float[Array, " reforms"]:
+        baseline = model.as_parameters(parameters)
+        by_reform = [values_under(reform, baseline) for reform in reforms.values()]
+        stacked = jax.tree.map(lambda *values: jnp.stack(values), *by_reform)
+        # A loop inside the program compiles the model once, however many reforms there are.
+        return jax.lax.map(lambda changes: model.welfare_gain(baseline, changes), stacked)
 
-    def gain_from(steps: Array, p: PyTree) -> Array:
-        return equivalent(p, with_fields(p, {n: getattr(p, n) + steps[i] for i, n in enumerate(names)}))
+    def gain_from_steps(steps: Float[Array, " names"], baseline: PyTree) -> Scalar:
+        changes = {name: getattr(baseline, name) + steps[i] for i, name in enumerate(names)}
+        return model.welfare_gain(baseline, changes)
 
-    gain, error = result.delta(gains)
-    gradient = np.asarray(eqx.filter_jit(jax.jacfwd(gain_from))(np.zeros(len(names)), at))
+    gain, std_error = result.delta(gains)
+    gradient = np.asarray(eqx.filter_jit(jax.jacfwd(gain_from_steps))(np.zeros(len(names)), estimate))
     return {
         "welfare of reforms": pd.DataFrame(
-            {"gain": gain, "std_error": error}, pd.Index(reforms, name="reform")
+            {"gain": gain, "std_error": std_error}, pd.Index(reforms, name="reform")
         ),
         "slopes of welfare": pd.DataFrame({"slope": gradient}, pd.Index(names, name="name")),
     }
+
+
+def _response_curves(result: Result, model: _StructuralModel, groups: int) -> dict[str, pd.DataFrame]:
+    """The curves "marginal propensity to consume" and "insurance", with their standard errors."""
+
+    def responses(parameters: PyTree) -> tuple[Float[Array, "years groups"], Insurance]:
+        parameters = model.as_parameters(parameters)
+        mpc = model.package.mpc(parameters, groups=groups, **model.options)
+        return mpc, model.package.insurance(parameters, **model.options)
+
+    (mpc, insurance), (mpc_errors, insurance_errors) = result.delta(responses)
+    years = np.arange(len(mpc))
+    mpc_lines = [
+        curve("share of a windfall spent", f"wealth group {i + 1}", _AXIS, years, mpc[:, i], mpc_errors[:, i])
+        for i in range(mpc.shape[1])
+    ]
+    # Consumption has no growth in the first year, so pass-through starts in the second.
+    insurance_lines = [
+        curve("pass-through to consumption", f"{shock} shock", _AXIS, years[1:], values, errors)
+        for shock, values, errors in zip(insurance._fields, insurance, insurance_errors, strict=True)
+    ]
+    return {
+        "marginal propensity to consume": pd.concat(mpc_lines, ignore_index=True),
+        "insurance": pd.concat(insurance_lines, ignore_index=True),
+    }
+
+
+def _empty_figure_warnings(tables: dict[str, pd.DataFrame], curves: dict[str, pd.DataFrame]) -> list[Message]:
+    """A warning that names the curves, and the tables (by their first column), in which a value is NaN."""
+    titles = [title for title, points in curves.items() if points["value"].isna().any()]
+    titles += [title for title, table in tables.items() if table.iloc[:, 0].isna().any()]
+    if not titles:
+        return []
+    return [
+        Message(
+            "counterfactuals-left-empty",
+            "Left empty, since the fit does not determine them or they do not exist: parts of {titles!r}.",
+            titles=titles,
+        )
+    ]

@@ -1,150 +1,175 @@
-"""What determines each estimate, and what the data leave open, from the exact Jacobian at the optimum."""
+"""Which moments and which fixed parameters determine each estimate.
 
-from collections.abc import Iterator
+Everything here comes from the exact Jacobian of the moments at the optimum, so nothing is fitted again, and
+a fit by likelihood, which matches no moments, has no such diagnostics. `weak_directions` finds what the
+moments leave poorly determined.
+"""
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
+from jaxtyping import Float
 
 from hetinc.estimation.inference.minimum_distance import MomentOptimum
 from hetinc.estimation.inference.optimum import linearised
 from hetinc.estimation.problems.parameters import ParameterMap
 from hetinc.estimation.result import Result, converged_optimum, moment_optimum
+from hetinc.messages import Message
 from hetinc.results.record import SENSITIVITY
+from hetinc.studies.weak_directions import weak_direction_notes, weak_directions
 
-_INFLUENTIAL = 3  # moments listed for each estimate
-_WEAK = 5.0  # the inflation from which a direction earns a note
-_MOST_DIRECTIONS = 5
-_LEAST_SHARE = 0.05
+_INFLUENTIAL_MOMENTS_LISTED = 3  # for each estimate
+_FIRST_STAGE_HELD = Message(
+    "sensitivity-holds-first-stage",
+    "Derivatives in fixed parameters leave the moments and any first stage as they are.",
+)
 
 
 def sensitivity(result: Result) -> pd.DataFrame:
-    """The derivative of each estimate (columns) in each moment of the data (the rows of `result.moments`).
+    """Compute the derivative of each estimate with respect to each moment of the data.
 
-    This is `(G'WG)^-1 G'W` of Andrews, Gentzkow and Shapiro, for the names that have a standard error.
+    This is the sensitivity matrix of Andrews, Gentzkow and Shapiro (2017). With G the Jacobian of the
+    model's moments in the free parameters, and W the weight matrix::
+
+        d estimates / d data moments = (G'WG)^-1 G'W
+
+    The formula leaves out terms that are proportional to the gap between the model and the data. It holds
+    the weights, any first stage, and any parameter on its bound where they are.
+
+    Args:
+        result: a converged fit that matches moments, fresh from the fit.
+
+    Returns:
+        The transpose of that matrix. It has a row for each row of `result.moments`, and a column for each
+        estimate that has a standard error, figures derived from the parameters included.
+
+    Raises:
+        InputError: if the fit is by likelihood (as every fit of `abb` is), did not converge, or was loaded.
     """
-    converged_optimum(result)
-    optimum, known = moment_optimum(result), _with_errors(result)
-    derivatives = optimum.response(result._gradients[known])[:, optimum.problem.moments.used]
-    return pd.DataFrame(derivatives.T, columns=np.array(list(result.estimates))[known])
+    converged_optimum(result)  # which refuses any other fit
+    optimum = moment_optimum(result)
+    has_error = np.isfinite(list(result.std_errors.values()))
+    derivatives = optimum.response(result._gradients[has_error])[:, optimum.problem.moments.used]
+    names = np.array(list(result.estimates))[has_error]
+    return pd.DataFrame(derivatives.T, columns=names)
 
 
 def diagnose(result: Result, *, fixed: bool = True) -> Result:
-    """The result with these tables, and a note on each weak direction.
+    """Show which moments determine each estimate, and which parameters the data cannot tell apart.
 
-    - `"sensitivity to moments"`: each estimate's shift, in its standard errors, when all moments of one
-      kind rise by one of theirs. `"influential moments"`: the single moments that shift it most.
-    - `"sensitivity to fixed parameters"`: the derivative of each estimate in each fixed value.
-    - `"weak directions"`: parameters that can move together at little cost. `step` is such a move, of one
-      standard error, and `inflation` is how many times longer it is than if each moved alone.
+    The result gains the following tables, apart from any that would be empty. The first two rescale the
+    matrix of `hetinc.sensitivity`.
+
+    - `"sensitivity to moments"`: by how many of its standard errors each estimate shifts when all the
+      moments of one kind rise, each by one of its own standard errors.
+    - `"influential moments"`: for each estimate, the three single moments that shift it most, in the same
+      units.
+    - `"sensitivity to fixed parameters"`: the derivative of each estimate with respect to the value of each
+      fixed parameter. It is NaN where the model has no finite derivative.
+    - `"weak directions"`: combinations of parameters that can change together with little effect on the
+      moments. `step` is each parameter's change in such a move of one standard error, and `share` is its
+      part in that move. `inflation` is how many times farther the parameters can move together than each
+      could alone. It is infinite where no moment changes at all, and then the step's length is arbitrary.
 
     Args:
-        fixed: whether to differentiate in the fixed parameters, which compiles the model once more.
+        result: a converged fit that matches moments, fresh from the fit.
+        fixed: whether to differentiate with respect to the fixed parameters, which compiles the model once
+            more.
+
+    Returns:
+        A copy of the result with those tables, and a note on each direction whose inflation is 5 or more.
+
+    Raises:
+        InputError: if the fit is by likelihood (as every fit of `abb` is), did not converge, or was loaded.
+
+    Example:
+        >>> panel = hetinc.bpp.simulate_panel(households=1_500, waves=5)
+        >>> result = hetinc.diagnose(hetinc.bpp.fit(panel, stationary=True))
+        >>> list(result.tables["weak directions"].columns)
+        ['name', 'step', 'share', 'inflation']
     """
-    optimum, derivatives = moment_optimum(result), sensitivity(result)
-    errors = pd.Series(result.std_errors)[derivatives.columns]
-    shifts = derivatives.mul(result.moments["std_error"], axis=0) / errors
-    weak = _weak_directions(result, optimum)
+    optimum = moment_optimum(result)
+    problem = optimum.problem
+    derivatives = sensitivity(result)
+    names = derivatives.columns
+
+    # The shift in each estimate, in its standard errors, when a moment rises by one of its own.
+    std_errors = pd.Series(result.std_errors)[names]
+    shifts = derivatives.mul(result.moments["std_error"], axis=0) / std_errors
+    shifts_by_kind = shifts.groupby(result.moments["moment"].to_numpy(), sort=False).sum()
     tables = {
-        SENSITIVITY: shifts.groupby(result.moments["moment"].to_numpy(), sort=False).sum().T,
-        "influential moments": _influential(
-            shifts, optimum.problem.moments.labels[optimum.problem.moments.used]
-        ),
+        SENSITIVITY: shifts_by_kind.T.rename_axis("name"),
+        "influential moments": _influential_moments(shifts, problem.moments.labels[problem.moments.used]),
     }
-    notes = [_about(rows) for _, rows in weak.groupby("direction") if rows["inflation"].iloc[0] >= _WEAK]
-    held = [p.name for p in optimum.problem.space.parameters if p.fixed]
-    if fixed and held:
-        table = pd.DataFrame(_in_fixed(optimum, result._gradients, held), list(result.estimates), held)
-        tables["sensitivity to fixed parameters"] = table.loc[derivatives.columns]
-        notes.append("Derivatives in fixed parameters leave the moments and any first stage as they are.")
-    tables = {title: table.rename_axis("name") for title, table in tables.items()} | {"weak directions": weak}
+    directions = weak_directions(result, problem.space)
+    notes = weak_direction_notes(directions)
+
+    fixed_names = [parameter.name for parameter in problem.space.parameters if parameter.fixed]
+    if fixed and fixed_names:
+        in_fixed = _derivatives_in_fixed(optimum, result._gradients, fixed_names)
+        table = pd.DataFrame(in_fixed, index=list(result.estimates), columns=fixed_names)
+        tables["sensitivity to fixed parameters"] = table.loc[names].rename_axis("name")
+        notes.append(_FIRST_STAGE_HELD)
+
+    tables["weak directions"] = directions
     return result.adding(notes=notes, tables={title: table for title, table in tables.items() if len(table)})
 
 
-def _with_errors(result: Result) -> np.ndarray:
-    return np.isfinite(list(result.std_errors.values()))
-
-
-def _influential(shifts: pd.DataFrame, labels: pd.DataFrame) -> pd.DataFrame:
-    def described(row: int) -> str:
-        label = labels.iloc[row].dropna()
-        shown = {key: f"{value:g}" if isinstance(value, float) else value for key, value in label.items()}
-        return ", ".join([str(shown.pop("moment")), *(f"{key} {value}" for key, value in shown.items())])
-
-    rows = [
-        (name, described(row), column[row])
-        for name, column in shifts.items()
-        for row in column.abs().nlargest(_INFLUENTIAL).index
-    ]
+def _influential_moments(shifts: pd.DataFrame, labels: pd.DataFrame) -> pd.DataFrame:
+    """List, for each estimate (a column of `shifts`), the few moments (its rows) that shift it most."""
+    rows = []
+    for name, column in shifts.items():
+        for moment in column.abs().nlargest(_INFLUENTIAL_MOMENTS_LISTED).index:
+            rows.append((name, _moment_in_words(labels.iloc[moment]), column[moment]))
     return pd.DataFrame(rows, columns=["name", "moment", "shift"]).set_index("name")
 
 
-def _in_fixed(optimum: MomentOptimum, gradients: np.ndarray, held: list[str]) -> np.ndarray:
-    """Of every name: a fixed value moves it directly, and moves the model's moments, so the optimum too."""
-    problem, size, origin = optimum.problem, len(optimum.fitted), optimum.around.origin
-    swapped = problem.space.fix({p.name: p.start for p in problem.space.free}).release(held)
-    loadings, arguments = swapped.unpack.loadings, (problem.inputs,)
-    outputs = linearised(problem.statistics, ParameterMap(origin, loadings), len(held), arguments)[1]
-    if not np.isfinite(outputs).all() and len(held) > 1:
+def _moment_in_words(label: pd.Series) -> str:
+    """One moment's row of labels as text, such as "var(y), age 30"."""
+    words = [str(label["moment"])]
+    for key, value in label.drop("moment").dropna().items():
+        words.append(f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}")
+    return ", ".join(words)
+
+
+def _derivatives_in_fixed(
+    optimum: MomentOptimum, gradients: Float[np.ndarray, "estimates coordinates"], fixed_names: list[str]
+) -> Float[np.ndarray, "estimates fixed"]:
+    """The total derivative of every reported figure with respect to some fixed parameters.
+
+    A fixed parameter k moves a figure f directly, if f is a function of k. It also moves the model's
+    moments m, which has the same effect on the estimates as the opposite move in the data's moments::
+
+        df/dk = (direct derivative of f in k) - (df / d data moments) (dm/dk)
+
+    Args:
+        optimum: the fit, linearised.
+        gradients: the derivatives of the figures in `result.estimates` with respect to the free parameters.
+        fixed_names: the fixed parameters to differentiate in.
+    """
+    problem = optimum.problem
+    moment_count = len(optimum.fitted)
+    estimated_parameters = optimum.around.origin
+
+    # Swap the roles: hold the free parameters, and let the fixed ones vary around their values.
+    swapped = problem.space.fix({p.name: p.start for p in problem.space.free}).release(fixed_names)
+    loadings = swapped.unpack.loadings
+    varying_fixed = ParameterMap(estimated_parameters, loadings)
+    _, jacobian, _ = linearised(problem.statistics, varying_fixed, len(fixed_names), (problem.inputs,))
+    if not np.isfinite(jacobian).all() and len(fixed_names) > 1:
         # One infinite derivative, as of a square root at zero, spoils all that are taken with it.
-        return np.hstack([_in_fixed(optimum, gradients, [name]) for name in held])
-    outputs = np.where(np.isfinite(outputs), outputs, np.nan)
-    direct = [swapped.expansion[1], outputs[size:]]
+        return np.hstack([_derivatives_in_fixed(optimum, gradients, [name]) for name in fixed_names])
+    jacobian = np.where(np.isfinite(jacobian), jacobian, np.nan)
+    of_moments = jacobian[:moment_count]
+    of_calibrated = jacobian[moment_count:]  # the values that the model solves for follow its moments
+
+    # The direct derivatives, in the order of `result.estimates`: parameters, calibrated and derived values.
+    _, of_parameters = swapped.expansion
+    direct = [of_parameters, of_calibrated]
     if problem.reporting.derived is not None:
-        loadings = loadings | dict(zip(problem.search.calibrated, outputs[size:], strict=True))
-        direct.append(
-            linearised(problem.reporting.derived, ParameterMap(origin, loadings), len(held), arguments)[1]
+        loadings = loadings | dict(zip(problem.search.calibrated, of_calibrated, strict=True))
+        varying_fixed = ParameterMap(estimated_parameters, loadings)
+        _, of_derived, _ = linearised(
+            problem.reporting.derived, varying_fixed, len(fixed_names), (problem.inputs,)
         )
-    return np.concatenate(direct) - optimum.response(gradients) @ outputs[:size]
-
-
-def _weak_directions(result: Result, optimum: MomentOptimum) -> pd.DataFrame:
-    """The directions that change no moment, then the weakest of the rest: always one, and any others weak."""
-    space = optimum.problem.space
-    free = np.flatnonzero([p.free for p in space.parameters])
-    names, gradients = np.array(space.names)[free], result._gradients[free]
-    rows, known = [], np.isfinite(result._uncertainty.std_errors(gradients))  # a ridge may end on a bound
-    directions = [*_flat(result, gradients), *_soft(result, gradients, known)]
-    for number, (step, share, inflation) in enumerate(directions, start=1):
-        order = np.argsort(-share, kind="stable")
-        order = order[share[order] >= min(_LEAST_SHARE, share.max() / 2)]
-        rows += [(number, names[i], step[i] * np.sign(step[order[0]]), share[i], inflation) for i in order]
-    columns = ["direction", "name", "step", "share", "inflation"]
-    return pd.DataFrame(rows, columns=columns).set_index("direction")
-
-
-Direction = tuple[np.ndarray, np.ndarray, float]
-
-
-def _flat(result: Result, gradients: np.ndarray) -> Iterator[Direction]:
-    """The null space, turned so that each direction has a parameter to itself, which moves by one."""
-    null_space, scale = result._uncertainty.null_space, result._uncertainty.scale
-    if null_space.size:
-        pivots = scipy.linalg.qr(null_space.T, pivoting=True)[2][: null_space.shape[1]]
-        for pivot, direction in zip(pivots, np.linalg.solve(null_space[pivots].T, null_space.T), strict=True):
-            step = gradients @ (direction * scale)
-            yield step / (step[pivot] or 1.0), direction**2 / np.sum(direction**2), np.inf
-
-
-def _soft(result: Result, gradients: np.ndarray, known: np.ndarray) -> Iterator[Direction]:
-    """Principal axes of the estimates' covariance, each in units of its error given all the others."""
-    if known.sum() < 2:
-        return
-    covariance = gradients[known] @ result._uncertainty.covariance @ gradients[known].T
-    errors = np.sqrt(np.diag(covariance))
-    roots, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
-    alone = errors / np.sqrt(vectors**2 @ (1 / np.maximum(roots, 1e-15)))
-    roots, vectors = np.linalg.eigh(covariance / np.outer(alone, alone))
-    for rank, (root, vector) in enumerate(zip(roots[::-1][:_MOST_DIRECTIONS], vectors.T[::-1], strict=False)):
-        if rank == 0 or root >= _WEAK**2:
-            step, share = np.zeros((2, len(known)))
-            step[known], share[known] = np.sqrt(root) * vector * alone, vector**2
-            yield step, share, float(np.sqrt(root))
-
-
-def _about(direction: pd.DataFrame) -> str:
-    move = ", ".join(f"{row.name} {row.step:+.3g}" for row in direction.itertuples())
-    inflation = direction["inflation"].iloc[0]
-    if np.isinf(inflation):
-        return f"No moment changes along: {move}."
-    return f"A weak direction: {move}. Together they can move {inflation:.0f} times as far as each alone."
+        direct.append(of_derived)
+    return np.concatenate(direct) - optimum.response(gradients) @ of_moments

@@ -1,9 +1,10 @@
-"""Survey design: the standard errors to expect before any data exist."""
+"""Survey design: the standard errors that a planned panel would give, before any data exist."""
 
 import inspect
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,20 +18,21 @@ from hetinc.estimation.postestimation.status import about_parameters, statuses
 from hetinc.estimation.problems.problem import BaseProblem, Problem
 from hetinc.estimation.result import Result, optimum_of
 from hetinc.estimation.search.minimise import minimise
-from hetinc.messages import as_messages
+from hetinc.messages import Message, as_messages
 from hetinc.models.custom.model import Model
 from hetinc.models.custom.propagation import without_simulation_noise
 from hetinc.models.synthetic import MAX_ROWS
 from hetinc.numerics.sizes import require_size
 from hetinc.options import call
 
-_PILOT = 50_000
-# The time and memory of these fits grow with the number of households.
+# The default number of households in the pilot panel. It is smaller for the models whose fits take time and
+# memory in proportion to the households.
+_PILOT_HOUSEHOLDS = 50_000
 _SMALLER_PILOTS = {"hetinc.models.abb": 5_000, "hetinc.models.guvenen_smith": 5_000}
 
 
 def planned_errors(
-    model: Any,
+    model: ModuleType | Model,
     parameters: PyTree = None,
     *,
     households: int,
@@ -41,89 +43,136 @@ def planned_errors(
     seed: int = 0,
     **options: Any,
 ) -> pd.DataFrame:
-    """The `value`, `std_error` and `status` that each estimate should have in a planned survey.
+    """Predict the standard errors that a model's estimates would have in a planned survey.
 
-    The model is fitted to one large panel of this design that it draws itself, and the sampling variance
-    is scaled to the planned size. The errors are those of large samples, without the noise of simulation.
+    The model simulates one large pilot panel with the planned waves, and is fitted to it. Sampling variances
+    fall in proportion to the number of households, so::
+
+        planned variance = variance in the pilot * pilot / households
+
+    These are large-sample standard errors. They leave out attrition and the noise of simulated moments.
 
     Args:
-        model: such as `hetinc.bpp`, or a `Model` that simulates.
-        parameters, values: the truth, as in the model's `simulate_panel`. A `preset` among the options sets
-            the truth as well as the fit.
-        households: all who are ever interviewed, as in `simulate_panel`.
-        pilot: the households in the large panel: 50,000, or 5,000 for `abb` and `guvenen_smith`.
-        options: those of the model's `problem`. Any that `simulate_panel` takes too, such as
-            `time_aggregation`, also shape the truth.
+        model: a published model, such as `hetinc.bpp`, or a `hetinc.Model` that can simulate.
+        parameters: the true parameters, as in the model's `simulate_panel`. The default is the model's own.
+        households: the number of households that the survey will ever interview, as in `simulate_panel`.
+        waves: the number of waves.
+        spacing: the years from one wave to the next.
+        values: true values for single parameters, by name, which override `parameters`.
+        pilot: the households in the pilot panel. The default is 50,000, or 5,000 for `abb` and
+            `guvenen_smith`.
+        seed: the seed of the pilot panel.
+        **options: those of the model's `problem`. Any that `simulate_panel` takes too, such as
+            `time_aggregation`, also shape the pilot. So does a `preset`, unless `parameters` are given.
+
+    Returns:
+        A row for each estimate: its `value` in the pilot, which is near the truth, and the `std_error` and
+        the `status` to expect in the survey. Parameters that the model calibrates are left out.
+
+    Raises:
+        InputError: if the fit to the pilot panel does not converge.
+
+    Example:
+        >>> plan = hetinc.planned_errors(hetinc.bpp, households=2_000, waves=5, stationary=True)
+        >>> list(plan.columns)
+        ['value', 'std_error', 'status']
     """
     if not (hasattr(model, "simulate_panel") and hasattr(model, "problem")):
         raise InputError(
             f"planned_errors takes a model, such as hetinc.bpp or a hetinc.Model, not {model!r}."
         )
     if pilot is None:
-        pilot = _SMALLER_PILOTS.get(getattr(model, "__name__", ""), _PILOT)
+        pilot = _SMALLER_PILOTS.get(getattr(model, "__name__", ""), _PILOT_HOUSEHOLDS)
     require_size("households", households, 1, MAX_ROWS)
     require_size("pilot", pilot, 100, MAX_ROWS)
-    design = {"households": pilot, "seed": seed, "values": values, "waves": waves, "spacing": spacing}
-    panel = model.simulate_panel(parameters, **design, **_shared_options(model, parameters, options))
+
+    panel = model.simulate_panel(
+        parameters,
+        households=pilot,
+        seed=seed,
+        values=values,
+        waves=waves,
+        spacing=spacing,
+        **_simulation_options(model, parameters, options),
+    )
     problem = model.problem(panel, **options)
     if isinstance(model, Model):
         problem = without_simulation_noise(problem)
 
-    factor = pilot / households
+    variance_ratio = pilot / households
     if isinstance(problem, Problem):
-        result = _planned_from_moments(problem, factor)
+        result = _planned_fit_by_moments(problem, variance_ratio)
     else:
-        result = _planned_from_likelihood(problem, factor)
+        result = _planned_fit_by_likelihood(problem, variance_ratio)
     if not result.converged:
         raise InputError("The fit to the pilot panel did not converge. Try a larger pilot, or another start.")
     for warning in result.warnings:
         logging.getLogger("hetinc").warning("%s: %s", result.model, warning)
-    # Only a model's review knows the whole error of what it calibrates.
+
+    # The whole error of a calibrated parameter is known only to the model's postestimation, which is not run.
     table = result.to_frame().drop(index=list(problem.search.calibrated))
     return table[["estimate", "std_error", "status"]].rename(columns={"estimate": "value"})
 
 
-def _shared_options(model: Any, parameters: PyTree, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options of the fit that the simulation must share, or the pilot would come from another model."""
+def _simulation_options(
+    model: ModuleType | Model, parameters: PyTree, options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The options of the fit that `simulate_panel` takes too, so that the pilot is from the fitted model."""
     accepted = inspect.signature(model.simulate_panel).parameters
     shared = {name: value for name, value in options.items() if name in accepted and value is not None}
-    if parameters is not None:
+    if parameters is not None:  # they are the truth, which a preset would otherwise supply
         shared.pop("preset", None)
-    if isinstance(shared.get("grids"), Mapping):
-        shared["grids"] = call(model.Grids, shared["grids"])
+    if isinstance(model, ModuleType) and isinstance(shared.get("grids"), Mapping):
+        shared["grids"] = call(model.Grids, shared["grids"])  # a fit takes a dict, but a simulation does not
     return shared
 
 
-def _planned_from_moments(problem: Problem, factor: float) -> Result:
-    """The fit with the pilot's own weights, and `factor` times the sampling variance of its moments."""
+def _planned_fit_by_moments(problem: Problem, variance_ratio: float) -> Result:
+    """Fit the pilot with its own weights, but scale its moments' covariance for the standard errors."""
     problem = problem.changed(simulation_noise=0.0, errors="classical")
-    own = problem.inference.covariance or (lambda _: problem.moments.covariance)
-    scaled = problem.changed(covariance=lambda parameters: factor * own(parameters))
-    return conclude(scaled, minimise(problem), brief=True).adding(warnings=_thin(problem, factor))
+
+    def planned_covariance(parameters: PyTree) -> np.ndarray:
+        if problem.inference.covariance is None:
+            return variance_ratio * problem.moments.covariance
+        return variance_ratio * problem.inference.covariance(parameters)
+
+    planned = conclude(problem.changed(covariance=planned_covariance), minimise(problem), brief=True)
+    return planned.adding(warnings=_thin_moment_warnings(problem, variance_ratio))
 
 
-def _planned_from_likelihood(problem: BaseProblem, factor: float) -> Result:
-    """The fit with `factor` times the variance of its estimates, and the statuses that go with that."""
+def _planned_fit_by_likelihood(problem: BaseProblem, variance_ratio: float) -> Result:
+    """Fit the pilot, multiply the estimates' covariance by `variance_ratio`, and judge their status anew."""
     # The pilot is drawn from the model itself, so the information equals the Hessian, which costs far more.
     problem = problem.for_estimates()
     pilot = conclude(problem, minimise(problem), brief=True)
-    uncertainty = replace(pilot._uncertainty, covariance=factor * pilot._uncertainty.covariance)
+    uncertainty = replace(pilot._uncertainty, covariance=variance_ratio * pilot._uncertainty.covariance)
     on_bound = optimum_of(pilot).on_bound
     status = statuses(problem, pilot.estimates, pilot._gradients, on_bound, uncertainty)
     return replace(
         pilot,
-        std_errors={name: np.sqrt(factor) * error for name, error in pilot.std_errors.items()},
+        std_errors={name: np.sqrt(variance_ratio) * error for name, error in pilot.std_errors.items()},
         status=pilot.status | status,
         warnings=(*about_parameters(status), *as_messages(problem.reporting.warnings)),
         _uncertainty=uncertainty,
     )
 
 
-def _thin(problem: Problem, factor: float) -> list[str]:
-    counts, used = problem.moments.counts, problem.moments.used
-    thin = 0 if counts is None else int(np.sum(used & (counts / factor < MIN_COUNT)))
-    warning = (
-        f"{thin} of {used.sum()} moments would rest on fewer than {MIN_COUNT} observations and be left out, "
-        "so these errors are too small."
-    )
-    return [warning] if thin else []
+def _thin_moment_warnings(problem: Problem, variance_ratio: float) -> list[Message]:
+    """A warning if some of the pilot's moments would have too few observations in the planned survey."""
+    moments = problem.moments
+    if moments.counts is None:
+        return []
+    planned_counts = moments.counts / variance_ratio
+    thin = int(np.sum(moments.used & (planned_counts < MIN_COUNT)))
+    if not thin:
+        return []
+    return [
+        Message(
+            "planned-moments-too-thin",
+            "{thin} of {moments} moments would rest on fewer than {minimum} observations and be left out, so "
+            "these errors are too small.",
+            thin=thin,
+            moments=moments.used.sum(),
+            minimum=MIN_COUNT,
+        )
+    ]

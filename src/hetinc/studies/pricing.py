@@ -1,46 +1,67 @@
-"""What a fitted process's risk costs, beside that of a Gaussian process fitted to the same data."""
+"""What a fitted income process's risk costs a household that can insure itself only by saving.
+
+`chains` turns the process into a Markov chain, `mean_income` estimates the age profile that it moves around,
+and `lifecycle.self_insurance` solves the household's problem. This module joins those, adds a Gaussian
+benchmark and standard errors, and leaves the wording to `price_report`.
+"""
 
 import logging
 from dataclasses import replace
 from numbers import Real
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike, Float, PyTree
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.estimate import conclude
 from hetinc.estimation.inference.delta import STEP, errors_by_differences
-from hetinc.estimation.postestimation.status import clear_rejection
 from hetinc.estimation.result import Result
 from hetinc.estimation.search.minimise import minimise
 from hetinc.lifecycle import IncomeChain, self_insurance
 from hetinc.lifecycle.chains import STATES
+from hetinc.messages import prefixed
 from hetinc.models import income_process
 from hetinc.models.income_process.data import default_variable
-from hetinc.models.long_run import long_run_warnings
 from hetinc.numerics import Grid
 from hetinc.numerics.sizes import require_size
-from hetinc.results.curves import curve
 from hetinc.runtime.programs import program
-from hetinc.studies.chains import chains_near, discretised
+from hetinc.studies.chains import chain_function, discretise_quietly
 from hetinc.studies.mean_income import MeanIncome, mean_income
+from hetinc.studies.price_report import (
+    cost_note,
+    headline_figures,
+    misfit_warnings,
+    off_grid_warnings,
+    other_panel_warnings,
+    price_curves,
+    working_life_warnings,
+)
 
-_LINEAR, _GAUSSIAN = "income-process", "Gaussian"
-_RANGES = {
+_LINEAR_MODEL = "income-process"  # which is Gaussian itself, and so gets no benchmark
+_BENCHMARK = "Gaussian"  # the benchmark's column in the tables
+_HOUSEHOLD_RANGES = {
     "risk_aversion": (0.1, 10.0),
     "discount": (0.5, 1.1),
     "gross_interest": (0.5, 1.2),
     "income_floor": (0.0, 1.0),
     "replacement_rate": (0.0, 2.0),
 }
-_MOST_OFF_GRID = 0.01
-# Errors take a price for each parameter. These grids cost an eighth as much, and move them by a few per cent.
-_ROUGH_STATES, _ROUGH_SAVINGS = 17, Grid(0.0, 1_000.0, 32, bend=0.05)
-_USUAL_YEARS = range(26, 47)  # of working life
+# Standard errors need the household's problem solved once for each parameter. These coarser grids cost an
+# eighth as much as the default ones, and change the errors by a few per cent.
+_COARSE_STATES = 17
+_COARSE_SAVINGS = Grid(0.0, 1_000.0, 32, bend=0.05)
+
+
+class _IncomeData(NamedTuple):
+    """A panel that has incomes by age, if there is one, and the name of the income that was fitted."""
+
+    panel: Panel | None
+    variable: str
 
 
 def price(
@@ -51,230 +72,236 @@ def price(
     period: int | None = None,
     states: int = STATES,
 ) -> Result:
-    """The result of `income_process`, `abb` or `gkos`, with what its risk means for a household that saves.
+    """Compute what a fitted process's income risk costs a household that can save but not borrow.
 
-    It gains the tables "price of risk", "standard errors of the price" and "moments of the chain", and the
-    curves "wealth" and "insurance". It warns again if the data reject the process or its long-run risk.
-    Beside `abb` or `gkos` stands a Gaussian AR(1) with a fixed effect and a transitory shock, fitted to the
-    same rows with `v_z0` free. It has slopes if the process does. Both get the panel's mean income by age.
+    The process becomes a Markov chain, as in `hetinc.discretise`, around the panel's mean income by age. A
+    household with constant relative risk aversion starts with no wealth, works through the process's ages,
+    and retires on a pension. Its life is compared with one in which each entrant gets for certain the income
+    that they expect at each age. Let CE be the constant consumption that gives the same expected utility::
+
+        welfare cost = 1 - CE with risk / CE without risk
+        pass-through = cov(growth of log consumption, shock) / var(shock)
+
+    A fit of `abb` or `gkos` is priced beside a Gaussian benchmark, which is fitted to the same panel. That
+    has a fixed effect, an AR(1) with a free initial variance `v_z0` and a transitory shock, and individual
+    slopes if the process has them.
 
     Args:
-        panel: the data of the fit. A loaded result needs them, since it does not hold them.
-        household: preferences, the interest rate, the income floor and the pension.
-        period: the years between decisions, a multiple of the process's own.
-        states: the number of values of the persistent part at each age.
+        result: a converged fit of `income_process`, `abb` or `gkos`.
+        panel: the data of the fit. A loaded result does not hold them. Without them, a linear process is
+            priced around a flat mean, and the others are refused.
+        household: a `hetinc.lifecycle.self_insurance.Parameters`, with the preferences, the interest rate,
+            the income floor and the pension. The default is that class's own.
+        period: the years between decisions. It must be a multiple of the process's own, which is the default.
+        states: the number of values of the persistent component at each age.
+
+    Returns:
+        A copy of the result with the curves `"wealth"` and `"insurance"` by age, and with these tables. It
+        warns again if the data reject the process or its long-run risk.
+
+        - `"price of risk"` has a column for each process. Its rows are the welfare cost; mean wealth at
+          working ages, in years of mean income; the part of that wealth which is due to risk; and the mean
+          pass-through of persistent and of transitory shocks, for which 0 is full insurance.
+        - `"standard errors of the price"` has their standard errors, by the delta method.
+        - `"moments of the chain"` is the report of `hetinc.discretise`.
+        - `"Gaussian process"` and `"moments of the Gaussian chain"` describe the benchmark, if there is one.
+
+    Raises:
+        InputError: for another model, a fit that did not converge, or a household whose problem has no
+            finite solution.
     """
     if not isinstance(result, Result):
         raise InputError(f"price takes the result of a fit, not {type(result).__name__}.")
-    household = _checked(household or self_insurance.Parameters())
-    own = discretised(result, states)
-    period = own.chain.period if period is None else period
-    require_size("period", period, 1, 10)
-    if period % own.chain.period:
-        raise InputError(f"The process moves every {own.chain.period} years, so a period cannot be {period}.")
-    first, last = own.chain.ages[[0, -1]].tolist()
-    panel, variable = _data(result, panel)
-    fits = {result.model: result}
-    chains = {result.model: own.chain}
-    tables = {"moments of the chain": own.report}
-    warnings = [*_about_the_fit(result), *own.warnings, *_about_working_life(first, last)]
-    warnings += _about_panel(result, panel)
-    if panel is not None and result.model != _LINEAR:
-        fits[_GAUSSIAN] = fitted = _gaussian(result, panel, variable, first, last)
-        linear = discretised(fitted, states)
-        chains[_GAUSSIAN] = linear.chain
-        tables["moments of the Gaussian chain"] = linear.report
-        tables["Gaussian process"] = fitted.to_frame()[["estimate", "std_error"]]
-        own_doubts = [text for text in (*fitted.warnings, *linear.warnings) if text not in result.warnings]
-        warnings += [f"The Gaussian process: {text}" for text in own_doubts]
+    household = _checked_household(household or self_insurance.Parameters())
+    discretised = discretise_quietly(result, states)
+    period = _checked_period(period, discretised.chain)
+    first_age, last_age = discretised.chain.ages[[0, -1]].tolist()
+    panel, variable = _income_data(result, panel)
 
-    ages = np.arange(first, last + 1, period)
+    fits = {result.model: result}
+    chains = {result.model: discretised.chain}
+    process_tables = {"moments of the chain": discretised.report}
+    warnings = [
+        *misfit_warnings(result),
+        *discretised.warnings,
+        *working_life_warnings(first_age, last_age),
+        *other_panel_warnings(result, panel),
+    ]
+    if panel is not None and result.model != _LINEAR_MODEL:
+        benchmark = _fit_gaussian_benchmark(result, panel, variable, first_age, last_age)
+        discretised_benchmark = discretise_quietly(benchmark, states)
+        fits[_BENCHMARK] = benchmark
+        chains[_BENCHMARK] = discretised_benchmark.chain
+        process_tables["moments of the Gaussian chain"] = discretised_benchmark.report
+        process_tables["Gaussian process"] = benchmark.to_frame()[["estimate", "std_error"]]
+        for warning in (*benchmark.warnings, *discretised_benchmark.warnings):
+            if warning not in result.warnings:  # as one about the panel would be
+                warnings.append(prefixed("The Gaussian process: ", warning))
+
+    ages = np.arange(first_age, last_age + 1, period)
     if panel is None:
         mean = MeanIncome.flat(len(ages))
     else:
-        clock = "experience" if result.model == _LINEAR and "experience" in panel else "age"
-        mean = mean_income(panel, variable, clock, ages)
-    prices = {name: _priced(household, chain, mean.log_mean, period) for name, chain in chains.items()}
-    errors = {name: _errors(fit, household, mean, period) for name, fit in fits.items()}
-    warnings += mean.warnings
-    warnings += [
-        f"Under {name}, {found.off_grid:.0%} of wealth lies beyond the grid of savings, so wealth is too low."
-        for name, found in prices.items()
-        if found.off_grid > _MOST_OFF_GRID
-    ]
-    warnings = [text for text in warnings if text not in result.warnings]
-    for warning in warnings:
+        # A linear process runs on experience if the panel has it. The others always run on age.
+        by_experience = result.model == _LINEAR_MODEL and "experience" in panel
+        mean = mean_income(panel, variable, "experience" if by_experience else "age", ages)
+    prices = {name: _price_chain(household, chain, mean.log_mean, period) for name, chain in chains.items()}
+    std_errors = {name: _std_errors(fit, household, mean, period) for name, fit in fits.items()}
+
+    warnings += [*mean.warnings, *off_grid_warnings(prices)]
+    new_warnings = [warning for warning in warnings if warning not in result.warnings]
+    for warning in new_warnings:
         logging.getLogger("hetinc").warning("%s: %s", result.model, warning)
-
-    settings = ", ".join(f"{name} {getattr(household, name):g}" for name in (*_RANGES, "retired_years"))
-    costs = ", ".join(
-        f"{found.welfare_cost:.1%} under {name} ({_about_error(errors[name]['welfare cost'])})"
-        for name, found in prices.items()
-    )
-    note = (
-        f"Risk costs this share of consumption: {costs}. That is for a household that works from {first} to "
-        f"{ages[-1] + period - 1}, decides in {period}-year periods and cannot borrow: {settings}."
-    )
-    figures = pd.DataFrame({name: _summary(found) for name, found in prices.items()})
-    tables = {
-        "price of risk": figures.rename_axis("figure"),
-        "standard errors of the price": pd.DataFrame(errors).rename_axis("figure"),
-        **tables,
-    }
+    figures = {name: headline_figures(found) for name, found in prices.items()}
     return result.adding(
-        notes=[note, *mean.notes], warnings=warnings, tables=tables, curves=_curves(prices, ages)
+        notes=[cost_note(prices, std_errors, household, ages, period), *mean.notes],
+        warnings=new_warnings,
+        tables={
+            "price of risk": pd.DataFrame(figures).rename_axis("figure"),
+            "standard errors of the price": pd.DataFrame(std_errors).rename_axis("figure"),
+            **process_tables,
+        },
+        curves=price_curves(prices, ages),
     )
 
 
-def _errors(fit: Result, household: self_insurance.Parameters, mean: MeanIncome, period: int) -> pd.Series:
-    """The delta-method standard errors of a price's summary.
-
-    They add the sampling error of the process and that of mean income by age, as if those were independent.
-    """
-    chain_at = chains_near(fit.parameters, _ROUGH_STATES)
-
-    def figures(parameters: PyTree, log_mean: np.ndarray = mean.log_mean) -> pd.Series:
-        return _summary(_priced(household, chain_at(parameters), log_mean, period, _ROUGH_SAVINGS))
-
-    here = figures(fit.parameters)
-    variance = errors_by_differences(fit, lambda parameters: figures(parameters).to_numpy()) ** 2
-    for deviation in mean.deviations:
-        change = figures(fit.parameters, mean.log_mean + STEP * deviation) - here
-        variance += (change.to_numpy() / STEP) ** 2
-    return pd.Series(np.sqrt(variance), here.index)
-
-
-def _about_error(error: float) -> str:
-    return f"standard error {error:.1%}" if np.isfinite(error) else "which the data do not determine"
-
-
-def _about_the_fit(result: Result) -> list[str]:
-    """A price carries its process over a whole life, so it repeats any sign that this misses the data."""
-    warnings = []
-    if test := clear_rejection(result):
-        warnings.append(
-            f"The price rests on a process that the data reject ({test.p_text}). Its standard errors leave "
-            "that out: compare the prices of processes that fit better."
-        )
-    warnings += [f"The price cannot be trusted. {text}" for text in long_run_warnings(result)]
-    return warnings
-
-
-def _about_working_life(first: int, last: int) -> list[str]:
-    years = last - first + 1
-    warning = (
-        f"The process covers {first} to {last}, so the household retires after {years} years. For the price "
-        "of a usual life, fit a sample of such ages as 25 to 60."
-    )
-    return [] if years in _USUAL_YEARS else [warning]
-
-
-def _about_panel(result: Result, panel: Panel | None) -> list[str]:
-    fitted = result.run["data"].get("panel", {}).get("hash")
-    other = panel is not None and fitted is not None and panel.provenance()["hash"] != fitted
-    return ["This panel was not read from the data of the fit, yet it sets mean income by age."] * other
-
-
-def _checked(household: self_insurance.Parameters) -> self_insurance.Parameters:
+def _checked_household(household: self_insurance.Parameters) -> self_insurance.Parameters:
+    """Refuse values outside their ranges, and make the rest arrays, so that new values compile nothing."""
     if not isinstance(household, self_insurance.Parameters):
         raise InputError(f"household must be a lifecycle.self_insurance.Parameters, not {household!r}.")
-    for name, (lower, upper) in _RANGES.items():
-        if not (
-            isinstance(value := np.asarray(getattr(household, name))[()], Real) and lower <= value <= upper
-        ):
+    for name, (lower, upper) in _HOUSEHOLD_RANGES.items():
+        value = np.asarray(getattr(household, name))[()]  # an array with no axes becomes a number
+        if not (isinstance(value, Real) and lower <= value <= upper):
             raise InputError(f"{name} must be a number from {lower:g} to {upper:g}, not {value}.")
     require_size("retired_years", household.retired_years, 0, 60)
     return jax.tree.map(lambda value: np.asarray(value, float), household)
 
 
-def _data(result: Result, panel: Panel | None) -> tuple[Panel | None, str]:
-    """The panel, if it has incomes by age, and the name of what was fitted."""
+def _checked_period(period: int | None, chain: IncomeChain) -> int:
+    """The years between decisions: the chain's own period, or the multiple of it that the user asked for."""
+    if period is None:
+        period = chain.period
+    require_size("period", period, 1, 10)
+    if period % chain.period:
+        raise InputError(f"The process moves every {chain.period} years, so a period cannot be {period}.")
+    return period
+
+
+def _income_data(result: Result, panel: Panel | None) -> _IncomeData:
+    """Find the data for mean income and for the benchmark: the user's panel, or else a fresh result's own.
+
+    A linear process can do without them, as when it was loaded or fitted to moments. The others cannot.
+    """
     if panel is not None and not isinstance(panel, Panel):
         raise InputError(f"The panel must be a hetinc.Panel, not a {type(panel).__name__}.")
     if panel is None and result._optimum is not None and result.problem.resampling.recipe is not None:
         panel = result.problem.resampling.recipe.panel
-    if result.model != _LINEAR and panel is None:
+    needs_benchmark = result.model != _LINEAR_MODEL
+    if needs_benchmark and panel is None:
         raise InputError(
             "A saved result holds no data to fit the Gaussian process to: call price(result, panel)."
         )
-    if not isinstance(panel, Panel):
-        return None, ""
-    order = ("earnings", "income", "wage") if result.model == "gkos" else ("income", "earnings", "wage")
-    variable = result.run["specification"].get("variable") or default_variable(panel, order)
-    if result.model != _LINEAR:
+    if not isinstance(panel, Panel):  # there is none, or it is a table of moments
+        return _IncomeData(None, "")
+
+    preferred = ("earnings", "income", "wage") if result.model == "gkos" else ("income", "earnings", "wage")
+    variable = result.run["specification"].get("variable") or default_variable(panel, preferred)
+    if needs_benchmark:
         panel.require(["id", "age", variable], "Pricing")
-    return (panel if variable in panel and ("age" in panel or "experience" in panel) else None), variable
+    has_incomes_by_age = variable in panel and ("age" in panel or "experience" in panel)
+    return _IncomeData(panel if has_incomes_by_age else None, variable)
 
 
-def _gaussian(result: Result, panel: Panel, variable: str, first: int, last: int) -> Result:
-    formula = result.run["specification"].get("first_stage")
-    if result.model == "gkos":  # whose first stage leaves the age profile in
-        formula = None if formula in (None, "0") else f"{formula} + poly(age, 4)"
-    by_age = Panel(panel.frame.drop(columns="experience", errors="ignore")).keep(f"{first} <= age <= {last}")
+def _fit_gaussian_benchmark(
+    result: Result, panel: Panel, variable: str, first_age: int, last_age: int
+) -> Result:
+    """Fit a linear Gaussian process to the same income, at the same ages, as a fit of `abb` or `gkos`."""
+    first_stage = result.run["specification"].get("first_stage")
+    if result.model == "gkos":
+        # Its first stage leaves the age profile in, but that of the linear process must take it out.
+        first_stage = None if first_stage in (None, "0") else f"{first_stage} + poly(age, 4)"
+    # Given experience, the linear process would run on that and not on age.
+    without_experience = Panel(panel.frame.drop(columns="experience", errors="ignore"))
     problem = income_process.problem(
-        by_age,
+        without_experience.keep(f"{first_age} <= age <= {last_age}"),
         variable=variable,
-        first_stage=formula,
-        first_age=first,
+        first_stage=first_stage,
+        first_age=first_age,
         slopes="sd_beta" in result.estimates,
         free=["v_z0"],
     )
-    fitted = conclude(problem, minimise(problem))  # not `fit`, which would log what `price` does
-    if not fitted.converged:
+    fit = conclude(problem, minimise(problem))  # `fit` would log the warnings that `price` logs itself
+    if not fit.converged:
         raise InputError(
             "The Gaussian process did not converge on this panel, so there is nothing to compare."
         )
     # The youngest and the oldest may have no positive income, yet both chains must span the same ages.
-    return replace(fitted, parameters=replace(fitted.parameters, ages=last - first + 1))
+    return replace(fit, parameters=replace(fit.parameters, ages=last_age - first_age + 1))
 
 
-def _priced(
+def _std_errors(
+    fit: Result, household: self_insurance.Parameters, mean: MeanIncome, period: int
+) -> pd.Series:
+    """The standard errors of the `headline_figures` of a fit's price, by the delta method.
+
+    The variance adds two terms, as if they were independent: that from the sampling error of the process's
+    parameters, and that from the error of mean income by age. Derivatives are finite differences, with the
+    household's problem solved on coarse grids.
+    """
+    chain_at = chain_function(fit.parameters, _COARSE_STATES)
+
+    def figures(parameters: PyTree, log_mean: np.ndarray) -> pd.Series:
+        return headline_figures(
+            _price_chain(household, chain_at(parameters), log_mean, period, _COARSE_SAVINGS)
+        )
+
+    at_estimate = figures(fit.parameters, mean.log_mean)
+
+    def figures_of_parameters(parameters: PyTree) -> np.ndarray:
+        return figures(parameters, mean.log_mean).to_numpy()
+
+    variance = errors_by_differences(fit, figures_of_parameters) ** 2
+    for direction in mean.error_directions:
+        change = figures(fit.parameters, mean.log_mean + STEP * direction) - at_estimate
+        variance += (change.to_numpy() / STEP) ** 2
+    return pd.Series(np.sqrt(variance), at_estimate.index)
+
+
+def _price_chain(
     household: self_insurance.Parameters,
     chain: IncomeChain,
-    log_mean: np.ndarray,
+    log_mean: Float[np.ndarray, " periods"],
     period: int,
     savings: Grid = self_insurance.SAVINGS,
 ) -> self_insurance.Price:
-    penniless = np.any(chain.transitory == 0) or (household.replacement_rate == 0 and household.retired_years)
-    if penniless and household.income_floor == 0:
+    """Solve the household's problem under one chain, and refuse one that has no finite solution.
+
+    Args:
+        household: the preferences, the interest rate, the income floor and the pension.
+        chain: the income process.
+        log_mean: the log of mean income in each period of work, up to a constant.
+        period: the years between decisions, a multiple of the chain's own period.
+        savings: the grid on which to solve.
+    """
+    retires_on_nothing = household.replacement_rate == 0 and household.retired_years > 0
+    can_have_no_income = np.any(chain.transitory == 0) or retires_on_nothing
+    if can_have_no_income and household.income_floor == 0:
         raise InputError("Some years bring no income, so income_floor must be above zero.")
-    found = jax.tree.map(np.asarray, _price(household, chain, log_mean, period // chain.period, savings))
-    if not np.isfinite(found.welfare_cost):
+    solution = _solve_household(household, chain, log_mean, period // chain.period, savings)
+    solution = jax.tree.map(np.asarray, solution)
+    if not np.isfinite(solution.welfare_cost):
         raise InputError("The household's problem has no finite solution. Try a higher income_floor.")
-    return found
+    return solution
 
 
 @program
-def _price(
-    household: self_insurance.Parameters, chain: IncomeChain, log_mean: ArrayLike, steps: int, savings: Grid
+def _solve_household(
+    household: self_insurance.Parameters,
+    chain: IncomeChain,
+    log_mean: Float[ArrayLike, " periods"],
+    steps: int,
+    savings: Grid,
 ) -> self_insurance.Price:
-    return self_insurance.price(household, chain.every(steps).with_mean(jnp.exp(log_mean)), savings=savings)
-
-
-def _summary(found: self_insurance.Price) -> pd.Series:
-    return pd.Series(
-        {
-            "welfare cost": float(found.welfare_cost),
-            "wealth over income": float(found.wealth.mean()),
-            "of which due to risk": float(found.wealth.mean() - found.riskless_wealth.mean()),
-            "pass-through of persistent shocks": pd.Series(found.persistent).mean(),
-            "pass-through of transitory shocks": pd.Series(found.transitory).mean(),
-        }
-    )
-
-
-def _curves(prices: dict[str, self_insurance.Price], ages: np.ndarray) -> dict[str, pd.DataFrame]:
-    wealth, insurance = [], []
-    for name, found in prices.items():
-        wealth += [
-            curve("wealth over mean income", name, "age", ages, found.wealth),
-            curve("wealth due to risk", name, "age", ages, found.wealth - found.riskless_wealth),
-        ]
-        insurance += [
-            curve(f"pass-through of {kind} shocks", name, "age", ages[1:], getattr(found, kind))
-            for kind in ("persistent", "transitory")
-        ]
-    return {
-        "wealth": pd.concat(wealth, ignore_index=True),
-        "insurance": pd.concat(insurance, ignore_index=True),
-    }
+    """Take the chain at every `steps` of its ages, rescale it to the mean `exp(log_mean)`, and price it."""
+    chain = chain.every(steps).with_mean(jnp.exp(log_mean))
+    return self_insurance.price(household, chain, savings=savings)

@@ -1,10 +1,14 @@
-"""The bootstrap and Monte Carlo studies, for any model."""
+"""The bootstrap and Monte Carlo studies: a model fitted again and again, each time to a new sample.
+
+This module says how each replication's sample is drawn, and summarises the estimates. The subpackage
+`running` does the fitting.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,21 +19,25 @@ from hetinc.estimation.moments.tables import NO_HOUSEHOLDS, MomentTable
 from hetinc.estimation.problems.problem import BaseProblem, Problem
 from hetinc.estimation.problems.settings import Recipe, Sample
 from hetinc.estimation.result import Result, converged_optimum
+from hetinc.messages import Message
 from hetinc.numerics.sizes import require_size
 from hetinc.results.record import FIXED, INTERPOLATED, NOT_IDENTIFIED
 from hetinc.studies.running.cluster import Workers
-from hetinc.studies.running.replications import (
-    MAX_REPLICATIONS,
-    Make,
-    Runner,
-    Shortcut,
-    column_table,
-    objectives,
-)
-from hetinc.studies.running.reweighted import FEWEST, Reweighted
+from hetinc.studies.running.outcomes import FitOutcome, objectives, table_of
+from hetinc.studies.running.replications import MAX_REPLICATIONS, MAX_SEED, MakeProblem, Runner, Shortcut
+from hetinc.studies.running.reweighted import FEWEST, ReweightedBootstrap
 
-Draw = Callable[[int], tuple[Sample, Sample | None]]
-_WIDER, _ENOUGH = 1.5, 30  # a ratio of errors that so many replications can tell from one
+# From a seed to a new panel, and a new survey if the model has one.
+DrawSamples = Callable[[int], tuple[Sample, Sample | None]]
+
+# A bootstrap standard error this many times the analytic one earns a warning, provided that there are enough
+# replications to tell such a ratio from one.
+_NOTABLE_ERROR_RATIO = 1.5
+_MIN_REPLICATIONS_TO_COMPARE = 30
+
+_NO_SPECIFICATION_TEST = Message(
+    "no-specification-test", "There is no specification test: a likelihood's height does not show misfit."
+)
 
 
 def bootstrap(
@@ -43,69 +51,86 @@ def bootstrap(
     checkpoint: str | Path | None = None,
     memory: float | None = None,
 ) -> Result:
-    """The result with two more tables: `"bootstrap"`, a summary, and `"replications"`.
+    """Estimate standard errors and 95% intervals by fitting the model again to resampled data.
 
-    Households are drawn with replacement, a cross-section within years, and every step of the sample and
-    of the model's first stage is repeated, with new simulation draws. `std_errors` remain the sandwich's.
+    Each replication draws whole households with replacement, and the rows of a cross-sectional survey within
+    each year. It repeats every step that prepared the sample and the model's first stage, takes new
+    simulation draws if the model is simulated, and searches from the original estimate.
+
+    A replication that fails or does not converge is left out of the summary, and a warning counts them.
 
     Args:
-        parametric: draw from the fitted model instead, in the pattern of the data. This adds the table
-            `"specification test"`: the data's minimised objective against those of the draws.
-        strata: a column of the panel within whose values to draw.
-        executor: any `concurrent.futures` executor, a Dask client, or the address of a Dask scheduler.
-            Processes must be spawned, since JAX cannot fork.
-        checkpoint: a folder for finished replications; the same call resumes from it.
-        memory: gigabytes on each device for a batch of fits; 0 fits them one by one. The default is half
-            of an accelerator's memory, 1 on several CPU devices, and 0 on one. With neither this nor an
-            executor, BPP's replications are made from counts of households, which is several times faster.
+        result: a converged fit to a panel, by moments or by likelihood, fresh from the fit.
+        replications: the number of samples to draw, 2 or more.
+        seed: the same seed gives the same replications, however and wherever they are run.
+        parametric: simulate each sample from the fitted model, with the rows and the empty cells of the
+            data, instead of resampling. If the fit matches moments, this also tests the model.
+        strata: a column of the panel. Households are then drawn separately within each of its values.
+        executor: where to run the fits: any `concurrent.futures` executor, a Dask client, or the address of
+            a Dask scheduler. Processes must be spawned, since JAX cannot fork. The default is this process.
+        checkpoint: a folder in which to save each finished replication. The same call resumes from it.
+        memory: the gigabytes that a batch of simultaneous fits may use on each device; 0 fits them one by
+            one. The default is half of an accelerator's memory, 1 on several CPU devices, and 0 on one.
+            With neither this nor an executor, 50 or more replications of BPP are computed by reweighting
+            households, which gives the same estimates several times faster.
+
+    Returns:
+        A copy of the result with more tables. Its `std_errors` remain those of the sandwich formula.
+
+        - `"bootstrap"` has a row for each estimate: the original `estimate` and its `sandwich_error`, the
+          standard deviation over replications (`bootstrap_error`), their 2.5th and 97.5th percentiles
+          (`lower` and `upper`), and the number of `replications` that gave a value.
+        - `"replications"` has the estimates of each replication, with NaN for a failure.
+        - `"specification test"`, after a parametric bootstrap of a fit by moments, compares the data's
+          minimised objective with the `"simulated objectives"`. If k of those n are at least as large, its
+          `p_value` is (1 + k) / (1 + n).
+
+    Raises:
+        InputError: if the fit did not converge, was loaded, was made from a table of moments or from a
+            problem with no `hetinc.recipe`, or cannot simulate the samples of a parametric bootstrap.
+
+    Example:
+        >>> panel = hetinc.bpp.simulate_panel(households=1_500, waves=5)
+        >>> result = hetinc.bootstrap(hetinc.bpp.fit(panel, stationary=True), 20)
+        >>> result.tables["replications"]["phi"].shape
+        (20,)
     """
-    _require_plan(replications, seed)
-    runner, optimum = Runner(executor, checkpoint, memory).like(result), converged_optimum(result)
-    problem, recipe = optimum.problem, optimum.problem.resampling.recipe
+    _check_replications_and_seed(replications, seed)
+    runner = Runner(executor, checkpoint, memory).with_step_limit_of(result)
+    optimum = converged_optimum(result)
+    problem = optimum.problem
+    recipe = problem.resampling.recipe
     if recipe is None:
         raise InputError("The bootstrap must rebuild the problem: decorate its function with hetinc.recipe.")
     if isinstance(recipe.panel, MomentTable):
         raise InputError(f"The bootstrap {NO_HOUSEHOLDS}")
-    draw: Draw = partial(_resampled, recipe, strata)
-    if parametric:
-        if problem.resampling.resimulate is None:
-            raise InputError(f"The model {result.model} offers no parametric bootstrap.")
-        if strata is not None:
-            raise InputError("A parametric bootstrap draws from the model, so it has no strata.")
-        draw = partial(problem.resampling.resimulate, result.parameters)
-    elif strata is not None:
-        draw(0)  # a mistaken column is refused now, not counted as a failure of every replication
-    start = {p.name: value for p, value in zip(problem.space.free, optimum.free.tolist(), strict=True)}
-    make = partial(_rebuilt, recipe, draw, start, seed)
-    if not parametric and executor is None and memory is None and replications >= FEWEST:
-        runner = replace(runner, shortcut=_shortcut(problem, start, strata, seed))
-    own = {"seed": seed, "kind of bootstrap": [parametric, strata], "optimum": f"{result.objective:.2e}"}
-    records, warnings = runner.run(make, replications, lambda: problem.identity() | own, "replications")
 
-    names = [
-        name for name in result.estimates if result.status[name] not in (FIXED, NOT_IDENTIFIED, INTERPOLATED)
-    ]
-    draws = column_table(records, "estimates").reindex(columns=names)
-    summary = pd.DataFrame(
-        {
-            "estimate": pd.Series(result.estimates)[names],
-            "sandwich_error": pd.Series(result.std_errors)[names],
-            "bootstrap_error": draws.std(),
-            "lower": draws.quantile(0.025),
-            "upper": draws.quantile(0.975),
-            "replications": draws.count(),
-        }
-    ).rename_axis("name")
-    tables = {"bootstrap": summary, "replications": draws}
-    warnings += _about_wider_errors(summary[summary.index.isin(list(result.headline))])
-    if parametric and not isinstance(problem, Problem):
-        warnings.append("There is no specification test: a likelihood's height does not show misfit.")
+    draw_samples = _sampling_scheme(result, recipe, parametric, strata)
+    start = {p.name: value for p, value in zip(problem.space.free, optimum.free.tolist(), strict=True)}
+    make_problem = partial(_bootstrap_problem, recipe, draw_samples, start, seed)
+    if not parametric and executor is None and memory is None and replications >= FEWEST:
+        runner = replace(runner, shortcut=_reweighting_shortcut(problem, start, strata, seed))
+
+    def identity() -> dict[str, Any]:
+        own = {"seed": seed, "kind of bootstrap": [parametric, strata], "optimum": f"{result.objective:.2e}"}
+        return problem.identity() | own
+
+    outcomes, warnings = runner.run(make_problem, replications, identity, "replications")
+
+    tables = _bootstrap_tables(result, outcomes)
+    summary = tables["bootstrap"]
+    warnings += _warnings_of_larger_errors(summary[summary.index.isin(list(result.headline))])
+    if parametric and isinstance(problem, Problem):
+        simulated = objectives(outcomes)
+        tables["specification test"] = _specification_test(result.objective, simulated.dropna())
+        tables["simulated objectives"] = simulated.rename_axis("replication").to_frame("objective")
     elif parametric:
-        tables["specification test"] = _specification_test(result.objective, objectives(records).dropna())
-        tables["simulated objectives"] = objectives(records).rename_axis("replication").to_frame("objective")
+        warnings.append(_NO_SPECIFICATION_TEST)
+
     settings = {"replications": replications, "seed": seed, "parametric": parametric, "strata": strata}
-    run = {**result.run, "specification": {**result.run["specification"], "bootstrap": settings}}
-    return replace(result, run=run).adding(warnings=warnings, tables=tables)
+    specification = {**result.run["specification"], "bootstrap": settings}
+    result = replace(result, run={**result.run, "specification": specification})
+    return result.adding(warnings=warnings, tables=tables)
 
 
 def monte_carlo(
@@ -118,88 +143,189 @@ def monte_carlo(
     checkpoint: str | Path | None = None,
     memory: float | None = None,
 ) -> pd.DataFrame:
-    """Bias, spread and the coverage of 95% intervals, over fits of the problems that `make(seed)` gives.
+    """Measure an estimator's bias, precision and coverage on samples simulated from known parameters.
 
-    A replication with no interval for a name, or one that failed, counts as not covering it.
-    The last three options are those of `bootstrap`; a checkpoint knows `make` by its first problem.
+    Args:
+        make: a function that takes a seed, simulates a sample with it, and returns the problem to fit, such
+            as a model's `problem(panel)`. Each replication gives it another seed.
+        truth: the true value of each parameter to report on.
+        replications: the number of samples to fit, 2 or more.
+        seed: the seed from which those of the replications are derived.
+        executor, checkpoint, memory: as for `hetinc.bootstrap`. A checkpoint recognises `make` by the first
+            problem that it returns.
+
+    Returns:
+        A row for each name in `truth`. The columns are the `truth`; the `bias`, which is the mean estimate
+        less the truth; the `spread`, which is the standard deviation of the estimates; the `mean_std_error`
+        that the fits report; the `coverage`, which is the share of replications whose 95% interval holds
+        the truth; and the number that `failed` to give an estimate. A replication that failed, or that has
+        no interval for a name, counts as not covering it.
+
+    Example:
+        >>> def make(seed):
+        ...     panel = hetinc.bpp.simulate_panel(households=1_500, waves=5, seed=seed, values={"phi": 0.6})
+        ...     return hetinc.bpp.problem(panel, stationary=True)
+        >>> list(hetinc.monte_carlo(make, {"phi": 0.6}, 10).columns)
+        ['truth', 'bias', 'spread', 'mean_std_error', 'coverage', 'failed']
     """
-    _require_plan(replications, seed)
-    numbered = partial(_seeded, make, seed)
-    runner = Runner(executor, checkpoint, memory)
-    records, _ = runner.run(numbered, replications, partial(_study, numbered, seed), "replications")
-    true = pd.Series(truth, dtype=float)
-    estimates, errors = column_table(records, "estimates"), column_table(records, "std_errors")
-    for name in true.index if len(estimates.columns) else ():
-        require_known("parameter", name, estimates.columns)
-    estimates, errors = estimates.reindex(columns=true.index), errors.reindex(columns=true.index)
-    margin = scipy.special.ndtri(0.975) * errors  # for records that hold no intervals
-    lower, upper = (
-        column_table(records, key).reindex(columns=true.index).fillna(estimates + sign * margin)
-        for key, sign in (("lower", -1), ("upper", 1))
+    _check_replications_and_seed(replications, seed)
+    make_problem = partial(_monte_carlo_problem, make, seed)
+    identity = partial(_monte_carlo_identity, make_problem, seed)
+    outcomes, _ = Runner(executor, checkpoint, memory).run(
+        make_problem, replications, identity, "replications"
     )
+
+    true_values = pd.Series(truth, dtype=float)
+    names = true_values.index
+    estimates = table_of(outcomes, "estimates")
+    if len(estimates.columns):  # there are none if every fit failed
+        for name in names:
+            require_known("parameter", name, estimates.columns)
+    estimates = estimates.reindex(columns=names)
+    std_errors = table_of(outcomes, "std_errors").reindex(columns=names)
+
+    # Outcomes that hold no intervals, as those in an old checkpoint, get the usual normal ones.
+    margin = scipy.special.ndtri(0.975) * std_errors
+    lower = table_of(outcomes, "lower").reindex(columns=names).fillna(estimates - margin)
+    upper = table_of(outcomes, "upper").reindex(columns=names).fillna(estimates + margin)
     return pd.DataFrame(
         {
-            "truth": true,
-            "bias": estimates.mean() - true,
+            "truth": true_values,
+            "bias": estimates.mean() - true_values,
             "spread": estimates.std(),
-            "mean_std_error": errors.mean(),
-            "coverage": (lower.le(true) & upper.ge(true)).mean(),
+            "mean_std_error": std_errors.mean(),
+            "coverage": (lower.le(true_values) & upper.ge(true_values)).mean(),
             "failed": estimates.isna().sum(),
         }
     ).rename_axis("name")
 
 
-def _about_wider_errors(summary: pd.DataFrame) -> list[str]:
-    ratios = (summary["bootstrap_error"] / summary["sandwich_error"])[summary["replications"] >= _ENOUGH]
-    listed = ", ".join(f"{name} ({ratio:.1f} times)" for name, ratio in ratios[ratios > _WIDER].items())
-    warning = f"The bootstrap's errors are well above the printed ones for {listed}. Report the bootstrap's."
-    return [warning] if listed else []
-
-
-def _shortcut(
-    problem: BaseProblem, start: Mapping[str, float], strata: str | None, seed: int
-) -> Shortcut | None:
-    problem = problem.changed(space=problem.space.starting_at(start))
-    reweighted = Reweighted.of(problem, strata, lambda number: _seeds(seed, number)[0])
-    return None if reweighted is None else reweighted.records
-
-
-def _require_plan(replications: int, seed: int) -> None:
+def _check_replications_and_seed(replications: int, seed: int) -> None:
     require_size("The number of replications", replications, 2, MAX_REPLICATIONS)
-    require_size("The seed", seed, 0, 2**63 - 1)
+    require_size("The seed", seed, 0, MAX_SEED)
 
 
-def _specification_test(objective: float, simulated: pd.Series) -> pd.DataFrame:
-    """After Guvenen and Smith (2010). The data count as one more draw, so the p-value is never zero."""
-    p_value = (1 + (simulated >= objective).sum()) / (1 + len(simulated)) if len(simulated) else np.nan
-    row = {"objective": objective, "mean": simulated.mean(), "95%": simulated.quantile(0.95)}
-    row |= {"maximum": simulated.max(), "p_value": p_value, "replications": len(simulated)}
-    return pd.DataFrame(row, pd.Index(["data against model"], name="test"))
+class _Seeds(NamedTuple):
+    """One replication's seeds. Its sample and its simulated moments must not share their draws."""
+
+    sample: int
+    simulation: int
 
 
-def _seeds(seed: int, number: int) -> list[int]:
-    """One replication's seeds for its sample and for its simulation, which must not share their draws."""
-    return np.random.SeedSequence([seed, number]).generate_state(2).tolist()
+def _seeds(seed: int, number: int) -> _Seeds:
+    """The seeds of replication `number`, which depend on nothing but that and the study's `seed`."""
+    return _Seeds(*np.random.SeedSequence([seed, number]).generate_state(2).tolist())
 
 
-def _seeded(make: Make, seed: int, number: int) -> BaseProblem:
-    return make(_seeds(seed, number)[0])
+def _sampling_scheme(result: Result, recipe: Recipe, parametric: bool, strata: str | None) -> DrawSamples:
+    """The function that draws a replication's samples: from the fitted model, or from the data."""
+    if parametric:
+        resimulate = result.problem.resampling.resimulate
+        if resimulate is None:
+            raise InputError(f"The model {result.model} offers no parametric bootstrap.")
+        if strata is not None:
+            raise InputError("A parametric bootstrap draws from the model, so it has no strata.")
+        return partial(resimulate, result.parameters)
+    resample = partial(_resample, recipe, strata)
+    if strata is not None:
+        resample(0)  # a mistaken column is refused now, not counted as a failure of every replication
+    return resample
 
 
-def _study(numbered: Make, seed: int) -> dict[str, Any]:
-    """Simulated data differ between machines in their last digits, so their hash cannot name a study."""
-    return {**numbered(0).identity(), "data": "Monte Carlo", "seed": seed}
-
-
-def _resampled(recipe: Recipe, strata: str | None, seed: int) -> tuple[Sample, Sample | None]:
+def _resample(recipe: Recipe, strata: str | None, seed: int) -> tuple[Sample, Sample | None]:
+    """Draw the fit's panel, and its survey if it has one, with replacement."""
     survey = None if recipe.survey is None else recipe.survey.resample(seed)
     return recipe.panel.resample(seed, strata), survey
 
 
-def _rebuilt(recipe: Recipe, draw: Draw, start: Mapping[str, float], seed: int, number: int) -> BaseProblem:
-    for_sample, for_simulation = _seeds(seed, number)
-    problem = replace(recipe, options={**recipe.options, "seed": for_simulation}).on(*draw(for_sample))
-    known = {
+def _bootstrap_problem(
+    recipe: Recipe, draw_samples: DrawSamples, start: Mapping[str, float], seed: int, number: int
+) -> BaseProblem:
+    """Build the problem of bootstrap replication `number`, with its search starting from `start`."""
+    seeds = _seeds(seed, number)
+    panel, survey = draw_samples(seeds.sample)
+    reseeded = replace(recipe, options={**recipe.options, "seed": seeds.simulation})
+    problem = reseeded.on(panel, survey)
+    # The new sample may have other parameters, as when it lacks a year, and other bounds.
+    feasible_start = {
         p.name: float(np.clip(start[p.name], p.lower, p.upper)) for p in problem.space.free if p.name in start
     }
-    return problem.for_estimates().changed(space=problem.space.starting_at(known))
+    return problem.for_estimates().changed(space=problem.space.starting_at(feasible_start))
+
+
+def _reweighting_shortcut(
+    problem: BaseProblem, start: Mapping[str, float], strata: str | None, seed: int
+) -> Shortcut | None:
+    """The faster way to the same replications, by reweighting households, if this problem allows it."""
+    problem = problem.changed(space=problem.space.starting_at(start))
+    reweighted = ReweightedBootstrap.of(problem, strata, lambda number: _seeds(seed, number).sample)
+    return None if reweighted is None else reweighted.outcomes
+
+
+def _bootstrap_tables(result: Result, outcomes: list[FitOutcome]) -> dict[str, pd.DataFrame]:
+    """The tables "bootstrap" and "replications", for the figures that the original fit estimated."""
+    not_estimated = (FIXED, NOT_IDENTIFIED, INTERPOLATED)
+    names = [name for name in result.estimates if result.status[name] not in not_estimated]
+    estimates = table_of(outcomes, "estimates").reindex(columns=names)
+    summary = pd.DataFrame(
+        {
+            "estimate": pd.Series(result.estimates)[names],
+            "sandwich_error": pd.Series(result.std_errors)[names],
+            "bootstrap_error": estimates.std(),
+            "lower": estimates.quantile(0.025),
+            "upper": estimates.quantile(0.975),
+            "replications": estimates.count(),
+        }
+    )
+    return {"bootstrap": summary.rename_axis("name"), "replications": estimates}
+
+
+def _warnings_of_larger_errors(summary: pd.DataFrame) -> list[Message]:
+    """A warning if, in these rows of the table "bootstrap", the analytic errors are clearly too small."""
+    comparable = summary[summary["replications"] >= _MIN_REPLICATIONS_TO_COMPARE]
+    ratios = comparable["bootstrap_error"] / comparable["sandwich_error"]
+    notable = ratios[ratios > _NOTABLE_ERROR_RATIO]
+    if notable.empty:
+        return []
+    return [
+        Message(
+            "bootstrap-errors-larger",
+            "The bootstrap's errors are well above the printed ones for {names} ({ratios:.1f} times). "
+            "Report the bootstrap's.",
+            names=notable.index.tolist(),
+            ratios=notable.tolist(),
+        )
+    ]
+
+
+def _specification_test(objective: float, simulated: pd.Series) -> pd.DataFrame:
+    """Compare the data's minimised objective with those of samples simulated from the fitted model.
+
+    The test follows Guvenen and Smith (2010). The data count as one more draw, so if k of the n simulated
+    objectives are at least as large, the p-value is (1 + k) / (1 + n), and never zero.
+    """
+    at_least_as_large = (simulated >= objective).sum()
+    p_value = (1 + at_least_as_large) / (1 + len(simulated)) if len(simulated) else np.nan
+    row = {
+        "objective": objective,
+        "mean": simulated.mean(),
+        "95%": simulated.quantile(0.95),
+        "maximum": simulated.max(),
+        "p_value": p_value,
+        "replications": len(simulated),
+    }
+    return pd.DataFrame(row, pd.Index(["data against model"], name="test"))
+
+
+def _monte_carlo_problem(make: Callable[[int], BaseProblem], seed: int, number: int) -> BaseProblem:
+    """Call the user's `make` with the seed of replication `number`."""
+    return make(_seeds(seed, number).sample)
+
+
+def _monte_carlo_identity(make_problem: MakeProblem, seed: int) -> dict[str, Any]:
+    """What a checkpoint must match to belong to this Monte Carlo study.
+
+    It is the first problem's identity without the hash of its data, since simulated data differ between
+    machines in their last digits.
+    """
+    return {**make_problem(0).identity(), "data": "Monte Carlo", "seed": seed}

@@ -1,11 +1,15 @@
-"""Each household's permanent and transitory parts, given its whole history."""
+"""Estimates of each household's permanent and transitory income, given its whole history.
+
+They are those of a Kalman smoother. They are computed here by one linear projection for each pattern of
+observed years, from the covariance matrices that the Gaussian likelihood also uses.
+"""
 
 from typing import cast
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from hetinc.data.histories import Histories, Pattern, Window
 from hetinc.data.panel import Panel
@@ -18,52 +22,96 @@ from hetinc.runtime.programs import program
 
 
 def smooth(result: Result) -> pd.DataFrame:
-    """The parts of residual log income (in HSV, of the wage) and their variances, by `id` and `year`.
+    """Split each household's residual log income into its permanent and transitory components.
 
-    Each is the best linear prediction from all that the household reports, before and after, at the
-    estimate. The table is microdata, and no result holds it.
+    Let x be a component in some year, and y everything that the household reports, before and after that
+    year. The estimate of x is its best linear predictor, at the estimated parameters::
+
+        prediction = Cov(x, y) Var(y)^-1 y
+        variance   = Var(x) - Cov(x, y) Var(y)^-1 Cov(y, x)
+
+    If shocks are normal, these are the mean and the variance of x given y. The variance leaves out the
+    sampling error of the parameters. For HSV the components are those of the log wage.
 
     Args:
-        result: a fit with `method="likelihood"`.
+        result: a converged fit of `bpp`, `hsv` or `income_process` with `method="likelihood"`. It must be
+            fresh from the fit, since a loaded result holds no data.
+
+    Returns:
+        A row for each row of the fitted panel, with `id`, `year`, `permanent`, `permanent_variance`,
+        `transitory` and `transitory_variance`. HSV adds `uninsurable` and `uninsurable_variance`. The table
+        describes single households, so no result holds it and nothing saves it.
+
+    Raises:
+        InputError: if the result is of another model or method, did not converge, or was loaded.
     """
     problem = converged_optimum(result).problem
     if not isinstance(problem, GaussianProblem):
         raise InputError('Smoothing needs a fit of bpp, hsv or income-process with method="likelihood".')
-    histories, panel = problem.histories, cast(Panel, problem.reporting.samples["panel"])
-    columns: dict[str, np.ndarray] = {}
-    cohort, shape = None, (len(histories.values), histories.waves)
+    histories = problem.histories
+    panel = cast(Panel, problem.reporting.samples["panel"])
+
+    by_household: dict[str, Float[np.ndarray, "households waves"]] = {}
+    cohort = None
     for pattern in histories.patterns():
-        if pattern.cohort != cohort:
-            cohort, window = pattern.cohort, histories.window(pattern.cohort)
-            cells, parts = jax.device_get(_covariances(problem.form, result.parameters, window))
-        for name, values in _predictions(histories, pattern, cells, parts).items():
-            if name not in columns:
-                columns[name] = np.empty(shape)
-            columns[name][pattern.households] = values
-    by_row = {name: values[panel.household, histories.wave] for name, values in columns.items()}
+        if pattern.cohort != cohort:  # the patterns of one cohort share their covariances
+            cohort = pattern.cohort
+            covariances = _covariances(problem.form, result.parameters, histories.window(cohort))
+            cell_covariance, component_covariances = jax.device_get(covariances)
+        predictions = _predictions(histories, pattern, cell_covariance, component_covariances)
+        for name, values in predictions.items():
+            if name not in by_household:
+                by_household[name] = np.empty((len(histories.values), histories.waves))
+            by_household[name][pattern.households] = values
+
+    by_row = {name: values[panel.household, histories.wave] for name, values in by_household.items()}
     return pd.DataFrame({"id": panel["id"], "year": panel["year"], **by_row})
 
 
 @program
-def _covariances(form: GaussianForm, parameters: PyTree, window: Window) -> tuple[Array, dict[str, Array]]:
+def _covariances(
+    form: GaussianForm, parameters: PyTree, window: Window
+) -> tuple[Float[Array, "cells cells"], dict[str, Float[Array, "waves cells"]]]:
+    """One cohort's covariance matrix of the cells, and the covariance of each component with the cells.
+
+    A cell is one variable in one wave. The waves of the variable that is being split come first.
+    """
     return form.covariance(parameters, window), form.parts(parameters, window)
 
 
 def _predictions(
-    histories: Histories, pattern: Pattern, cells: np.ndarray, parts: dict[str, np.ndarray]
+    histories: Histories,
+    pattern: Pattern,
+    cell_covariance: Float[np.ndarray, "cells cells"],
+    component_covariances: dict[str, Float[np.ndarray, "waves cells"]],
 ) -> dict[str, np.ndarray]:
-    whitener, inverse = whitening(cells, pattern)
-    white, predictions = histories.observed(pattern) @ inverse.T, {}
-    for name, covariance in parts.items():
-        level, variance = np.zeros((1, 1)), np.diag(covariance)
+    """Predict each component for the households that share one pattern of observed cells.
+
+    With Var(y) = L L', the standardised observations z = L^-1 y are uncorrelated and have unit variance. So
+    with B = Cov(x, z), the prediction of x is B z, and its error has the variance Var(x) - diag(B B').
+
+    Returns:
+        Under each component's name, its predictions by household and wave. Under `NAME_variance`, the
+        variance of their errors by wave, which is the same for all these households.
+    """
+    standardise_cells, standardise_observations = whitening(cell_covariance, pattern)
+    standardised = histories.observed(pattern) @ standardise_observations.T
+
+    predictions = {}
+    for name, covariance in component_covariances.items():
+        # A component is uncorrelated with the rest of its variable, so this covariance is its variance.
+        variance = np.diag(covariance)
+        level = np.zeros((1, 1))
         if name == "permanent" and histories.differenced[0]:
-            # Less the household's first value, this part is free of the unknown level.
+            # The model says nothing about the household's level. So predict the permanent component less
+            # the household's first observed value, from which the level drops out, and add that value back.
             seen = histories.seen[pattern.households[0], 0]
             first = int(np.argmax(seen))
             level = histories.values[pattern.households, first, None]
-            variance = variance - 2 * covariance[:, first] + (cells[first, first] if seen.any() else np.nan)
-            covariance = covariance - cells[first]
-        loadings = covariance @ whitener.T
-        predictions[name] = level + white @ loadings.T
-        predictions[f"{name}_variance"] = np.maximum(variance - np.sum(loadings**2, axis=1), 0.0)
+            variance_of_first = cell_covariance[first, first] if seen.any() else np.nan
+            variance = variance - 2 * covariance[:, first] + variance_of_first
+            covariance = covariance - cell_covariance[first]
+        coefficients = covariance @ standardise_cells.T
+        predictions[name] = level + standardised @ coefficients.T
+        predictions[f"{name}_variance"] = np.maximum(variance - np.sum(coefficients**2, axis=1), 0.0)
     return predictions

@@ -58,12 +58,14 @@ def command(folder, tmp_path, monkeypatch):
 
 
 def assert_same(result, serial):
+    """The result's replications all succeeded, and equal the first of those fitted one by one."""
     draws = result.tables["replications"]
     assert draws.notna().all(axis=None)
     pd.testing.assert_frame_equal(draws, serial[: len(draws)], atol=1e-8, rtol=0, check_index_type=False)
 
 
 def wait_for(folder, count):
+    """Wait until a checkpoint holds so many finished replications."""
     deadline = time.monotonic() + 300
     while len(list(folder.glob("0*.json"))) < count:
         assert time.monotonic() < deadline
@@ -71,17 +73,22 @@ def wait_for(folder, count):
 
 
 @pytest.mark.slow
-def test_batches_keep_to_their_budget_and_match_the_serial_run(result, serial):
+def test_a_batch_keeps_to_its_budget_of_memory(result):
     batch = Batch.within(1e-3, result.problem, COUNT)
     assert 1 < batch.size < COUNT
-    assert batch.cost <= 1e6
+    assert batch.bytes_per_device <= 1e6
+
+
+@pytest.mark.slow
+def test_batches_match_the_serial_run(result, serial):
     assert_same(hetinc.bootstrap(result, COUNT, memory=1e-3), serial)
 
 
 def test_a_batch_warms_up_as_a_single_search_does(result):
     problem = replace(result.problem, warm_up={"weights": "identity"})
-    alone, cold = search.minimise(problem), search.minimise(result.problem)
-    together = Batch.within(1e-3, problem, COUNT).searches([problem], 300)[0]
+    alone = search.minimise(problem)
+    cold = search.minimise(result.problem)
+    together = Batch.within(1e-3, problem, COUNT).minimise([problem], 300)[0]
     assert np.abs(together.x - alone.x).max() < 1e-12 < np.abs(cold.x - alone.x).max()
 
 
@@ -89,7 +96,7 @@ def test_a_batch_that_runs_out_of_memory_is_fitted_one_by_one(result, serial, mo
     def exhausted(*_):
         raise RuntimeError("RESOURCE_EXHAUSTED")
 
-    monkeypatch.setattr(Batch, "searches", exhausted)
+    monkeypatch.setattr(Batch, "minimise", exhausted)
     assert_same(hetinc.bootstrap(result, COUNT, memory=1e-3), serial)
 
 
@@ -151,8 +158,9 @@ def test_a_scheduler_that_does_not_answer_is_bad_input(result, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_killed_command_resumes(command, serial, tmp_path):
-    generator, checkpoint = np.random.default_rng(0), tmp_path / "checkpoint"
+def test_a_killed_command_resumes_only_its_own_unfinished_work(command, serial, tmp_path):
+    generator = np.random.default_rng(0)
+    checkpoint = tmp_path / "checkpoint"
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     with subprocess.Popen([sys.executable, "-m", "hetinc", *command], env=environment) as process:
         wait_for(checkpoint, generator.integers(3, 20))
@@ -175,8 +183,9 @@ def test_a_killed_command_resumes(command, serial, tmp_path):
     assert "differs in: specification" in refused.stderr
 
 
-def test_a_long_fit_resumes_under_out(command, result, tmp_path, monkeypatch):
-    steps, advanced = [], search._advanced
+def test_an_interrupted_slow_fit_resumes_from_the_output_folder(command, result, tmp_path, monkeypatch):
+    steps = []
+    advanced = search._advanced
 
     def interrupted(*arguments):
         steps.append(arguments[-1])
@@ -201,6 +210,9 @@ def test_the_flags_reach_every_study(command, tmp_path):
     assert CliRunner().invoke(main, [*command[:-1], *flags]).exit_code == 0
     wanted = {"optima", "weak directions", "profile of phi", "specification test"}
     assert wanted <= set(hetinc.load(tmp_path).tables)
+
+
+def test_the_flag_parametric_needs_the_flag_bootstrap(command):
     assert "need --bootstrap" in CliRunner().invoke(main, [*command[:-2], "--parametric"]).stderr
 
 
@@ -219,20 +231,38 @@ def test_a_full_disk_costs_no_work(result, serial, tmp_path, monkeypatch, refusa
     assert [json.loads(path.read_text())["format"] for path in tmp_path.iterdir()] == [1] * saved
 
 
-def test_an_accident_stops_nothing_and_is_tried_again(result, serial, tmp_path, monkeypatch):
-    rebuilt = resampling._rebuilt
+@pytest.fixture(scope="module")
+def with_accident(result, tmp_path_factory):
+    """A bootstrap of four in which the second replication runs out of memory, and its checkpoint."""
+    checkpoint = tmp_path_factory.mktemp("accident")
+    build_problem = resampling._bootstrap_problem
 
-    def unlucky(*arguments):
+    def failing_once(*arguments):
         if arguments[-1] == 1:
             raise MemoryError("out of memory")
-        return rebuilt(*arguments)
+        return build_problem(*arguments)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(resampling, "_rebuilt", unlucky)
-        first = hetinc.bootstrap(result, 4, checkpoint=tmp_path)
-    assert "1 of 4 replications failed" in first.warnings[-1]
-    assert first.tables["bootstrap"]["replications"].eq(3).all()
-    assert_same(hetinc.bootstrap(result, 4, checkpoint=tmp_path), serial)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(resampling, "_bootstrap_problem", failing_once)
+        return hetinc.bootstrap(result, 4, checkpoint=checkpoint), checkpoint
+
+
+def test_an_accident_is_counted_as_one_failed_replication(with_accident):
+    bootstrapped, _ = with_accident
+    warning = bootstrapped.warnings[-1]
+    assert warning.code == "fits-failed"
+    assert warning.data == {
+        "failed": 1,
+        "total": 4,
+        "kind": "replications",
+        "causes": "1 x MemoryError: out of memory",
+    }
+    assert bootstrapped.tables["bootstrap"]["replications"].eq(3).all()
+
+
+def test_the_next_run_tries_an_accident_again(result, serial, with_accident):
+    _, checkpoint = with_accident
+    assert_same(hetinc.bootstrap(result, 4, checkpoint=checkpoint), serial)
 
 
 def test_a_mistake_in_every_replication_is_raised():
@@ -252,16 +282,27 @@ def test_a_checkpoint_tells_apart_steps_that_are_both_called_lambda(folder, tmp_
         run(1.1)
 
 
-def test_the_specification_test_rejects_a_false_model_only(result):
-    def test_of(fit):
-        return hetinc.bootstrap(fit, 39, parametric=True).tables["specification test"].iloc[0]
+def specification_test(fit):
+    return hetinc.bootstrap(fit, 39, parametric=True).tables["specification test"].iloc[0]
 
-    true = test_of(result)
-    assert true["p_value"] > 0.05
-    # Under diagonal weights each spare moment adds about one to the objective.
-    assert true["mean"] == pytest.approx(len(result.moments) - len(result.estimates), rel=0.25)
+
+@pytest.fixture(scope="module")
+def under_true_model(result):
+    return specification_test(result)
+
+
+def test_the_specification_test_accepts_a_true_model(under_true_model):
+    assert under_true_model["p_value"] > 0.05
+
+
+def test_simulated_objectives_average_the_number_of_overidentifying_moments(result, under_true_model):
+    """Under diagonal weights each such moment adds about one to the objective."""
+    assert under_true_model["mean"] == pytest.approx(len(result.moments) - len(result.estimates), rel=0.25)
+
+
+def test_the_specification_test_rejects_a_false_model():
     lagged = bpp.simulate_panel(households=1_500, waves=5, values={"phi_lag": 1.5})
-    assert test_of(bpp.fit(lagged, stationary=True))["p_value"] == 1 / 40
+    assert specification_test(bpp.fit(lagged, stationary=True))["p_value"] == 1 / 40
 
 
 @pytest.mark.slow

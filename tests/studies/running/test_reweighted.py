@@ -47,17 +47,20 @@ PANELS = {
 
 @pytest.mark.parametrize("kind", PANELS)
 def test_the_moments_of_counts_are_those_of_the_resampled_rows(rows, kind):
-    panel, compared = PANELS[kind](rows), 0
+    panel = PANELS[kind](rows)
     problem = bpp.problem(panel)
-    measure, draws = ReweightedCovariances.of(problem), draws_of(panel, None)
-    both = jax.jit(lambda counts: (*measure(counts), measure.pattern(counts)))
-    usual = both(np.ones(measure.shape[0]))[2]
+    measure = ReweightedCovariances.of(problem)
+    draws = draws_of(panel, None)
+    moments_and_pattern = jax.jit(lambda counts: (*measure(counts), measure.pattern(counts)))
+    _, _, usual = moments_and_pattern(np.ones(measure.shape[0]))
+    compared = 0
     for seed in range(6):
         counts = np.zeros(measure.shape[0])
         counts[: len(draws.members)] = draws.counts(seed)
-        values, variances, pattern = map(np.asarray, both(counts))
+        values, variances, pattern = map(np.asarray, moments_and_pattern(counts))
         if (pattern == usual).all():
-            again, compared = bpp.problem(panel.resample(seed)), compared + 1
+            compared += 1
+            again = bpp.problem(panel.resample(seed))
             used = again.moments.used
             assert again.space.names == problem.space.names
             np.testing.assert_allclose(values, again.moments.values, rtol=0, atol=1e-11)
@@ -83,21 +86,22 @@ def test_a_step_that_looks_at_other_households_needs_the_rows(rows, step):
 @pytest.fixture
 def one_by_one(monkeypatch):
     """The number of replications that are fitted from rows, in a list."""
-    count, solved = [0], replications._solved
+    count = [0]
+    fit_alone = replications._fit_alone
 
     def counted(*arguments):
         count[0] += 1
-        return solved(*arguments)
+        return fit_alone(*arguments)
 
     monkeypatch.setattr(resampling, "FEWEST", 2)
-    monkeypatch.setattr(reweighted, "_BLOCK", 4)
+    monkeypatch.setattr(reweighted, "_CPU_BLOCK", 4)
     monkeypatch.setattr(reweighted, "_ACCELERATOR_BLOCK", 12)
-    monkeypatch.setattr(replications, "_solved", counted)
+    monkeypatch.setattr(replications, "_fit_alone", counted)
     return count
 
 
 @pytest.mark.parametrize("schedule", ["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])
-def test_a_seed_gives_the_same_replications_and_resumes(rows, one_by_one, tmp_path, schedule):
+def test_reweighting_and_resampling_give_interchangeable_replications(rows, one_by_one, tmp_path, schedule):
     result = bpp.fit(hetinc.Panel(rows), stationary=True)
     options = {"seed": 3, "strata": "group"}
     with devices.schedule(schedule):
@@ -113,6 +117,6 @@ def test_a_seed_gives_the_same_replications_and_resumes(rows, one_by_one, tmp_pa
 
 def test_a_shortcut_that_measures_wrongly_is_not_taken(rows, one_by_one, monkeypatch):
     result = bpp.fit(hetinc.Panel(rows), stationary=True)
-    monkeypatch.setattr(reweighted.Draws, "counts", lambda draws, seed: np.ones(len(draws.members)))
+    monkeypatch.setattr(reweighted.BootstrapDraws, "counts", lambda draws, seed: np.ones(len(draws.members)))
     hetinc.bootstrap(result, 3)
     assert one_by_one == [3]

@@ -1,1 +1,5 @@
-"""The statistics of the Global Repository of Income Dynamics (GRID), for any panel."""
+"""The statistics of the Global Repository of Income Dynamics (GRID), for any panel.
+
+`study.income_dynamics` is the entry point. It lays the panel out as `incomes.Incomes`, takes the horizons
+that `horizons` allows, has `measures` compute the statistics, and returns them as `findings.Dynamics`.
+"""

@@ -1,74 +1,131 @@
-"""Which horizons a panel's waves support, and which waves those leave out."""
+"""Which horizons of growth a panel's waves allow, and which waves those horizons leave out.
+
+GRID measures growth over one year and over five. A biennial survey allows neither, and one that turns from
+annual to biennial allows them only in its early waves.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from hetinc.data.faults import listed
 from hetinc.data.spacing import FAIR_SHARE
 from hetinc.errors import InputError
-from hetinc.studies.dynamics.measures import MIN_CELL, Incomes
+from hetinc.messages import Message
+from hetinc.studies.dynamics.incomes import END_SHARE_OF_MINIMUM, Incomes
+from hetinc.studies.dynamics.measures import MIN_OBSERVATIONS
 
 GRID_HORIZONS = (1, 5)
+_MIN_SHARE_OF_BEST_HORIZON = 0.02  # a horizon with a smaller share of the best one's observations is not used
+
+# Entry (w, h) is the number of observations of growth over h years that start or end in wave w.
+PairCounts = Float[np.ndarray, "waves horizons"]
 
 
-def supported_horizons(incomes: Incomes, asked: Sequence[int] | None) -> tuple[list[int], list[str]]:
-    """The horizons nearest to those `asked`, and notes on what differs and on the waves that are left out.
+def supported_horizons(incomes: Incomes, asked: Sequence[int] | None) -> tuple[list[int], list[Message]]:
+    """Choose, for each horizon that is asked for, the nearest one that has enough observations.
 
-    If none are asked, they are GRID's. Waves that those leave out then get their own nearest horizons.
+    Args:
+        incomes: the panel.
+        asked: horizons in years. None stands for GRID's, and then any waves that those leave out get their
+            own nearest horizons as well.
+
+    Returns:
+        The horizons in rising order, and notes on any change to them and on the waves that they leave out.
+
+    Raises:
+        InputError: if no horizon has enough observations.
     """
     wanted = GRID_HORIZONS if asked is None else asked
-    pairs = _pairs_by_wave(incomes)
+    pairs = _count_pairs(incomes)
     totals = pairs.sum(axis=0) / 2  # each pair counts in both of its waves
-    if totals.max() < MIN_CELL:
+    if totals.max() < MIN_OBSERVATIONS:
         raise InputError(
-            f"The sample is too small: at no horizon do {MIN_CELL} pairs of rows give growth, "
+            f"The sample is too small: at no horizon do {MIN_OBSERVATIONS} pairs of rows give growth, "
             "which needs a household twice, and at or above the minimum the first time."
         )
-    horizons = _nearest(np.flatnonzero(totals >= max(MIN_CELL, 0.02 * totals.max())), wanted)
-    while asked is None and (left_out := _left_out(pairs, horizons)).any():
-        theirs = pairs[left_out].sum(axis=0)
-        possible = np.flatnonzero(theirs >= max(MIN_CELL, FAIR_SHARE * theirs.max()))
-        more = set(_nearest(possible, wanted)) - set(horizons) if len(possible) else set()
-        if not more:
-            break
-        horizons = sorted({*horizons, *more})
-
-    notes = []
-    if horizons != sorted(wanted):
-        notes.append(f"Horizons in years: {', '.join(map(str, horizons))}, the nearest that the waves allow.")
-    in_none = _left_out(pairs, horizons)
-    if in_none.any():
-        notes.append(
-            f"Waves left out of every growth figure, wholly or nearly: {listed(incomes.years[in_none])}. "
-            "Few of their households have another row at these horizons."
-        )
-    if (in_longer_only := _left_out(pairs, horizons[:1]) & ~in_none).any():
-        notes.append(
-            f"Waves left out at the horizon of {horizons[0]}, though not at longer ones: "
-            f"{listed(incomes.years[in_longer_only])}."
-        )
-    return horizons, notes
+    horizons = _nearest_horizons(wanted, totals, _MIN_SHARE_OF_BEST_HORIZON)
+    if asked is None:
+        horizons = _extended_to_all_waves(horizons, pairs)
+    return horizons, _notes(horizons, wanted, pairs, incomes.years)
 
 
-def _pairs_by_wave(incomes: Incomes) -> np.ndarray:
-    """Waves by horizons: how many observations of growth start or end in the wave."""
-    starts = incomes.enough(incomes.level)
-    ends = incomes.enough(incomes.level, 1 / 3)
-    counts = 1.0 * starts.T @ ends
-    first, last = np.triu_indices(len(incomes.years), 1)
-    horizon = incomes.years[last] - incomes.years[first]
+def _count_pairs(incomes: Incomes) -> PairCounts:
+    """Count the observations of log growth, by wave and horizon."""
+    can_start = incomes.reaches_minimum().astype(float)
+    can_end = incomes.reaches_minimum(END_SHARE_OF_MINIMUM)
+    by_start_and_end = can_start.T @ can_end
+    start, end = np.triu_indices(len(incomes.years), 1)
+    horizon = incomes.years[end] - incomes.years[start]
     pairs = np.zeros((len(incomes.years), horizon.max() + 1))
-    pairs[first, horizon] += counts[first, last]
-    pairs[last, horizon] += counts[first, last]
+    pairs[start, horizon] += by_start_and_end[start, end]
+    pairs[end, horizon] += by_start_and_end[start, end]
     return pairs
 
 
-def _nearest(possible: np.ndarray, wanted: Sequence[int]) -> list[int]:
-    """The shorter of two that are as near."""
-    return sorted({int(possible[np.argmin(np.abs(possible - horizon))]) for horizon in wanted})
+def _nearest_horizons(
+    wanted: Sequence[int], counts: Float[np.ndarray, " horizons"], min_share: float
+) -> list[int]:
+    """The usable horizon nearest to each wanted one, or the shorter of two that are as near.
+
+    A horizon is usable if its count is `MIN_OBSERVATIONS` or more, and at least `min_share` of the largest.
+    The list is empty if none is.
+    """
+    usable = np.flatnonzero(counts >= max(MIN_OBSERVATIONS, min_share * counts.max()))
+    if not len(usable):
+        return []
+    return sorted({int(usable[np.argmin(np.abs(usable - horizon))]) for horizon in wanted})
 
 
-def _left_out(pairs: np.ndarray, horizons: list[int]) -> np.ndarray:
-    """Whether each wave has, at these horizons, under a fair share of the pairs that its best one gives."""
+def _extended_to_all_waves(horizons: list[int], pairs: PairCounts) -> list[int]:
+    """Add the horizons nearest to GRID's for the waves that are left out, until that adds no more."""
+    while True:
+        left_out = _waves_left_out(pairs, horizons)
+        if not left_out.any():
+            return horizons
+        for_those_waves = _nearest_horizons(GRID_HORIZONS, pairs[left_out].sum(axis=0), FAIR_SHARE)
+        extended = sorted({*horizons, *for_those_waves})
+        if extended == horizons:
+            return horizons
+        horizons = extended
+
+
+def _waves_left_out(pairs: PairCounts, horizons: list[int]) -> Bool[np.ndarray, " waves"]:
+    """The waves in which none of these horizons has over `FAIR_SHARE` of the pairs that the best one has."""
     return pairs[:, horizons].max(axis=1) <= FAIR_SHARE * pairs.max(axis=1)
+
+
+def _notes(horizons: list[int], wanted: Sequence[int], pairs: PairCounts, years: np.ndarray) -> list[Message]:
+    """Say if the horizons are not those wanted, and which waves they all, or the shortest, leave out."""
+    notes = []
+    if horizons != sorted(wanted):
+        notes.append(
+            Message(
+                "nearest-horizons",
+                "Horizons in years: {horizons}, the nearest that the waves allow.",
+                horizons=horizons,
+            )
+        )
+    out_of_all = _waves_left_out(pairs, horizons)
+    if out_of_all.any():
+        notes.append(
+            Message(
+                "waves-left-out-of-growth",
+                "Waves left out of every growth figure, wholly or nearly: {years}. Few of their households "
+                "have another row at these horizons.",
+                years=listed(years[out_of_all]),
+            )
+        )
+    shortest = horizons[0]
+    out_of_shortest_only = _waves_left_out(pairs, [shortest]) & ~out_of_all
+    if out_of_shortest_only.any():
+        notes.append(
+            Message(
+                "waves-left-out-at-shortest-horizon",
+                "Waves left out at the horizon of {horizon}, though not at longer ones: {years}.",
+                horizon=shortest,
+                years=listed(years[out_of_shortest_only]),
+            )
+        )
+    return notes

@@ -1,129 +1,199 @@
-"""Many searches in one program: under `vmap` on each device, and sharded over the devices."""
+"""Many searches in one compiled program: vectorised on each device, and shared out over the devices.
 
+This keeps an accelerator busy when each fit is small. The problems of a batch must differ only in the values
+of their arrays, as bootstrap replications usually do. `replications.Runner` decides when to use one.
+"""
+
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.stages import Compiled
+from jaxtyping import Array, ArrayLike
 
 from hetinc.estimation.problems.problem import BaseProblem, Problem
 from hetinc.estimation.search.minimise import WARM_UP_STEPS
 from hetinc.estimation.search.optimisers import Search, advance, after, begin, optimiser_named
 from hetinc.runtime.devices import AXIS, mesh
 
-_MOST_ON_A_DEVICE = 64  # a kill loses the batch under way, and its slowest search holds up the rest
-_CPU_BYTES = 1e9
+# Larger batches do not pay: a killed job loses the batch under way, and its slowest search holds up the rest.
+_MAX_SEARCHES_ON_A_DEVICE = 64
+_GIGABYTE = 1e9
+_DEFAULT_CPU_BYTES = 1e9  # for a device that reports no limit on its memory
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Programs that search `size` problems of one `form` at once, in `cost` bytes a device.
+    """Compiled programs that search several problems at once.
 
-    There is one for the warm-up, if the problems have that, and one for the search proper.
+    Attributes:
+        size: the number of problems that they search at once, over all devices.
+        bytes_per_device: the memory that they need on each device.
+        signature: the shapes, types and static settings that a problem must have to be one of them.
+        programs: one for the warm-up search, if the problems have one, and then one for the main search.
     """
 
     size: int
-    cost: int
-    form: Hashable
-    programs: list[Any]
+    bytes_per_device: int
+    signature: Hashable
+    programs: list[Compiled]
 
     @classmethod
     def within(cls, memory: float | None, problem: BaseProblem, count: int) -> "Batch | None":
-        """The largest useful batch of problems like this one, or None if they are best fitted one by one.
+        """Compile the largest useful batch that fits in a budget of memory.
 
         Args:
-            memory: gigabytes for each device. The default is half of an accelerator's, or one on CPUs.
+            memory: the budget for each device, in gigabytes. The default is half of an accelerator's
+                memory, or one gigabyte on each of several CPU devices.
+            problem: one of the problems, which stands for them all.
             count: how many problems there are to fit.
+
+        Returns:
+            The batch, or None if the problems are best fitted one by one. That is so if `memory` is 0, by
+            default on a single CPU device, and if the budget does not hold two searches.
         """
         devices = jax.local_device_count()
-        if memory == 0 or (memory is None and devices == 1 and jax.default_backend() == "cpu"):
+        on_one_cpu = devices == 1 and jax.default_backend() == "cpu"
+        if memory == 0 or (memory is None and on_one_cpu):
             return None
-        limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2 * _CPU_BYTES)
-        budget = limit / 2 if memory is None else memory * 1e9
-        stages = [_split(stage) for stage in _stages(problem)]
-        each = min(_MOST_ON_A_DEVICE, -(-count // devices))
-        while (size := each * devices) > 1:
-            programs = [
-                _search_all.lower(rest, jax.tree.map(partial(_stacked_shape, size), arrays), 0).compile()
-                for arrays, rest in stages
-            ]
-            cost = max(map(_bytes_used, programs))
-            if isinstance(problem, Problem):
-                cost += each * problem.moments.covariance.nbytes  # which waits on the host
-            if cost <= budget:
-                return cls(size, cost, _form(problem), programs)
-            each = min(each - 1, int(each * budget / cost))
+        budget = _default_budget() if memory is None else memory * _GIGABYTE
+
+        stages = [_search_inputs(stage) for stage in _stages(problem)]
+        per_device = min(_MAX_SEARCHES_ON_A_DEVICE, math.ceil(count / devices))
+        # Only the compiler knows how much memory a batch needs. So compile, and shrink until it fits.
+        while per_device * devices > 1:
+            size = per_device * devices
+            programs = [_compile(stage, size) for stage in stages]
+            bytes_per_device = max(map(_bytes_used, programs))
+            if isinstance(problem, Problem):  # each one's covariance of moments waits on the host meanwhile
+                bytes_per_device += per_device * problem.moments.covariance.nbytes
+            if bytes_per_device <= budget:
+                return cls(size, bytes_per_device, _signature(problem), programs)
+            per_device = min(per_device - 1, int(per_device * budget / bytes_per_device))
         return None
 
-    def takes(self, problem: BaseProblem) -> bool:
-        return _form(problem) == self.form
+    def accepts(self, problem: BaseProblem) -> bool:
+        """Whether the problem has the shapes and static settings for which the programs were compiled."""
+        return _signature(problem) == self.signature
 
-    def searches(self, problems: Sequence[BaseProblem], max_steps: int) -> list[Search]:
-        """What `minimise` gives for each problem."""
-        limits = [WARM_UP_STEPS, max_steps][-len(self.programs) :]
-        stages = zip(*map(_stages, problems), strict=True)
-        ended: Sequence[Search | None] = [None] * len(problems)
-        for program, stage, limit in zip(self.programs, stages, limits, strict=True):
-            arrays = [_split(problem, before)[0] for problem, before in zip(stage, ended, strict=True)]
-            arrays += arrays[-1:] * (self.size - len(arrays))
-            stacked = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *arrays), _sharding())
-            together = jax.device_get(program(stacked, limit))
-            ended = searches = [jax.tree.map(itemgetter(i), together) for i in range(len(problems))]
+    def minimise(self, problems: Sequence[BaseProblem], max_steps: int) -> list[Search]:
+        """Search up to `size` problems at once, and return what a search of each alone would have given."""
+        has_warm_up = len(self.programs) == 2
+        step_limits = [WARM_UP_STEPS, max_steps] if has_warm_up else [max_steps]
+        problems_by_stage = zip(*map(_stages, problems), strict=True)
+
+        previous: Sequence[Search | None] = [None] * len(problems)
+        for program, stage, step_limit in zip(self.programs, problems_by_stage, step_limits, strict=True):
+            arrays = [
+                _search_inputs(problem, warm_up).arrays
+                for problem, warm_up in zip(stage, previous, strict=True)
+            ]
+            # The program takes exactly `size` problems, so copies of the last one fill any empty places.
+            arrays += [arrays[-1]] * (self.size - len(arrays))
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *arrays)
+            finished = jax.device_get(program(jax.device_put(stacked, _sharding()), step_limit))
+            searches = [jax.tree.map(itemgetter(i), finished) for i in range(len(problems))]
+            previous = searches
         return searches
 
 
+class _StaticPart(NamedTuple):
+    """The structure of the pytree `(objective, search)`, and its leaves with None in place of each array."""
+
+    structure: Any
+    leaves: tuple[Hashable, ...]
+
+
+class _SearchInputs(NamedTuple):
+    """The pytree `(objective, search)`, split into what may differ within a batch and what may not.
+
+    Attributes:
+        arrays: its leaves, with None in place of each that is not an array.
+        static: the rest, which is compiled into the program.
+    """
+
+    arrays: list[ArrayLike | None]
+    static: _StaticPart
+
+
+def _default_budget() -> float:
+    """Half of a device's memory in bytes, which leaves room for other work."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return statistics["bytes_limit"] / 2 if "bytes_limit" in statistics else _DEFAULT_CPU_BYTES
+
+
 def _stages(problem: BaseProblem) -> list[BaseProblem]:
-    return [problem.changed(**problem.search.warm_up), problem] if problem.search.warm_up else [problem]
+    """The problems that a search solves in turn: the cheaper warm-up, if there is one, and the real one."""
+    if problem.search.warm_up:
+        return [problem.changed(**problem.search.warm_up), problem]
+    return [problem]
 
 
-def _split(problem: BaseProblem, before: Search | None = None) -> tuple[list[Any], Hashable]:
-    """The arrays of the objective and of a search that starts where `before` ended, and all the rest."""
-    search = begin(problem.objective, problem.space.start) if before is None else after(before)
+def _search_inputs(problem: BaseProblem, warm_up: Search | None = None) -> _SearchInputs:
+    """The problem's objective and a new search, from where `warm_up` ended or else from the usual start."""
+    search = begin(problem.objective, problem.space.start) if warm_up is None else after(warm_up)
     leaves, structure = jax.tree.flatten((problem.objective, search))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    return arrays, (structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return _SearchInputs(arrays, _StaticPart(structure, others))
 
 
-def _form(problem: BaseProblem) -> Hashable:
-    return tuple(
-        (rest, *((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arrays)))
-        for arrays, rest in map(_split, _stages(problem))
-    )
+def _signature(problem: BaseProblem) -> Hashable:
+    """All that a compiled program depends on: each stage's static part and its arrays' shapes and types."""
+    signature = []
+    for stage in _stages(problem):
+        arrays, static = _search_inputs(stage)
+        shapes_and_types = tuple((array.shape, array.dtype) for array in jax.tree.leaves(arrays))
+        signature.append((static, shapes_and_types))
+    return tuple(signature)
 
 
-def _bytes_used(program: Any) -> int:
-    used = program.memory_analysis()
+def _compile(inputs: _SearchInputs, size: int) -> Compiled:
+    """Compile the search of `size` problems that are shaped like this one."""
+
+    def stacked_shape(array: Array) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((size, *array.shape), array.dtype, sharding=_sharding())
+
+    # The limit on steps is an argument of the program, so 0 here only gives its type.
+    return _search_all.lower(inputs.static, jax.tree.map(stacked_shape, inputs.arrays), 0).compile()
+
+
+def _bytes_used(program: Compiled) -> int:
+    """The compiler's own count of the memory that a program needs on each device."""
+    used: Any = program.memory_analysis()
     return used.argument_size_in_bytes + used.output_size_in_bytes + used.temp_size_in_bytes
 
 
 def _sharding() -> NamedSharding:
+    """The layout that splits an array's first axis, which runs over problems, among the local devices."""
     return NamedSharding(mesh(jax.local_device_count()), PartitionSpec(AXIS))
 
 
-def _stacked_shape(size: int, leaf: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype, sharding=_sharding())
-
-
 @partial(jax.jit, static_argnums=0)
-def _search_all(rest: Any, stacked: list[Any], max_steps: int) -> Search:
-    structure, others = rest
+def _search_all(static: _StaticPart, stacked: list[Array | None], max_steps: Array) -> Search:
+    """Run a Gauss-Newton search on each problem. Arrays, in and out, have a first axis over problems."""
 
-    def search(arrays: list[Any], until: Any) -> Search:
-        leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
-        objective, first = jax.tree.unflatten(structure, leaves)
-        return advance(optimiser_named("gauss-newton"), objective, first, until)
+    def search_one(arrays: list[Array | None], max_steps: Array) -> Search:
+        leaves = [
+            other if array is None else array for array, other in zip(arrays, static.leaves, strict=True)
+        ]
+        objective, start = jax.tree.unflatten(static.structure, leaves)
+        return advance(optimiser_named("gauss-newton"), objective, start, max_steps)
 
     # Each device loops over its own searches, so none waits for another between steps.
-    shared = _sharding()
-    return jax.shard_map(
-        jax.vmap(search, (0, None)),
-        mesh=shared.mesh,
-        in_specs=(shared.spec, PartitionSpec()),
-        out_specs=shared.spec,
+    sharding = _sharding()
+    search_on_each_device = jax.shard_map(
+        jax.vmap(search_one, (0, None)),
+        mesh=sharding.mesh,
+        in_specs=(sharding.spec, PartitionSpec()),
+        out_specs=sharding.spec,
         check_vma=False,
-    )(stacked, max_steps)
+    )
+    return search_on_each_device(stacked, max_steps)

@@ -1,4 +1,12 @@
-"""Many fits of one kind. Each depends only on its own number, so where and when it runs does not matter."""
+"""Running many numbered fits, saving them as they finish, and surviving those that fail.
+
+A study supplies a function from a number to a problem. Each fit depends on its own number alone, so the
+outcomes are the same wherever and in whatever order the fits run.
+
+Two kinds of failure are told apart. One is the sample's own, such as a resample with too few households or a
+search that does not converge. It would recur, so it is saved like any other outcome. The other is an
+accident, such as a lost worker or a lack of memory. It is not saved, so the next run tries that fit again.
+"""
 
 import logging
 import math
@@ -7,42 +15,63 @@ from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 from tqdm.auto import tqdm
 
-from hetinc.errors import InputError, saved_text
+from hetinc.errors import InputError
 from hetinc.estimation.estimate import conclude
 from hetinc.estimation.problems.problem import BaseProblem
-from hetinc.estimation.result import Result, optimum_of
+from hetinc.estimation.result import Result
 from hetinc.estimation.search.minimise import minimise
 from hetinc.estimation.search.optimisers import Search
+from hetinc.messages import Message, as_messages
 from hetinc.runtime.checkpoints import Checkpoint
-from hetinc.runtime.plain import plain
 from hetinc.studies.running.batches import Batch
 from hetinc.studies.running.cluster import Workers, run_on
+from hetinc.studies.running.outcomes import FitOutcome, failure_from, outcome_of
 
 MAX_REPLICATIONS = 100_000
-_MAX_STEPS = 300
+MAX_SEED = 2**63 - 1
+_DEFAULT_MAX_STEPS = 300  # of each search
+_CAUSES_LISTED = 3  # the commonest causes of failure that the warning names
 logger = logging.getLogger("hetinc")
 
-# `failure` is a sentence or None. Without one there are `objective`, `estimates`, `std_errors`,
-# the `lower` and `upper` ends of 95% intervals, and `free`. A `Shortcut` gives only the first two.
-Record = dict[str, Any]
-Make = Callable[[int], BaseProblem]
-# From `make`, the numbers still to do and the most steps, to the records of as many of them as it likes.
-Shortcut = Callable[[Make, list[int], int], Iterator[tuple[int, Record]]]
+Value = TypeVar("Value")
+# From the number of a fit to its problem.
+MakeProblem = Callable[[int], BaseProblem]
+# A faster way to do some of the fits. It takes the `MakeProblem`, the numbers still to do and the limit on
+# steps, and yields the number and the outcome of each fit that it can do. The rest are done as usual.
+Shortcut = Callable[[MakeProblem, list[int], int], Iterator[tuple[int, FitOutcome]]]
+# Each fit's number, with its outcome or with the accident that befell it.
+_Attempts = Iterator[tuple[int, FitOutcome | Exception]]
+
+
+class FinishedFits(NamedTuple):
+    """The outcomes in the order of their numbers, and warnings about failures and about the checkpoint."""
+
+    outcomes: list[FitOutcome]
+    warnings: list[Message]
 
 
 @dataclass(frozen=True)
 class Runner:
-    """Where fits run and are saved. `hetinc.bootstrap` describes the fields."""
+    """Where many fits run, and where they are saved.
+
+    Attributes:
+        executor: an executor, a Dask client or a Dask scheduler's address. None runs the fits here.
+        checkpoint: a folder in which to save each outcome, and from which to resume. None saves nothing.
+        memory: the gigabytes that a batch of simultaneous fits may use on each device. 0 fits the problems
+            one by one, and None leaves the choice to `Batch.within`.
+        max_steps: the limit on the steps of each search.
+        shortcut: a faster way to do some of the fits, which is tried first if there is no executor.
+    """
 
     executor: Workers | None
     checkpoint: str | Path | None
     memory: float | None
-    max_steps: int = _MAX_STEPS
+    max_steps: int = _DEFAULT_MAX_STEPS
     shortcut: Shortcut | None = None
 
     def __post_init__(self) -> None:
@@ -51,139 +80,170 @@ class Runner:
         if self.memory and self.executor is not None:
             raise InputError("memory is for batches on this machine: an executor fits one problem a task.")
 
-    def like(self, result: Result) -> "Runner":
-        """Allow as many steps as the fit was allowed, if that was more than usual."""
-        return replace(self, max_steps=max(self.max_steps, result.run["specification"].get("max_steps", 0)))
+    def with_step_limit_of(self, result: Result) -> "Runner":
+        """A copy that allows each search as many steps as the original fit had, if that was more."""
+        original_limit = result.run["specification"].get("max_steps", 0)
+        return replace(self, max_steps=max(self.max_steps, original_limit))
 
     def run(
-        self, make: Make, count: int, identity: Callable[[], Mapping[str, Any]], what: str
-    ) -> tuple[list[Record], list[str]]:
-        """The records of fitting `make(0)` to `make(count - 1)`, and warnings, which are also logged.
+        self, make_problem: MakeProblem, count: int, identity: Callable[[], Mapping[str, Any]], label: str
+    ) -> FinishedFits:
+        """Fit the problems numbered 0 to `count - 1`, apart from those that the checkpoint already holds.
 
-        A failure becomes a record and stops nothing. One that is no fault of the sample, such as a lost
-        worker, is not saved, so the next run tries again; if nothing but those happens, the first is raised.
+        A failure stops nothing: it becomes an outcome, and a warning counts such outcomes. But if every fit
+        meets with an accident, the cause is probably a mistake in `make_problem`, and the first is raised.
+
+        Args:
+            make_problem: gives the problem for each number.
+            count: the number of fits.
+            identity: gives what must be the same for a checkpoint's work to belong to this study. It can be
+                costly, so it is called only if there is a checkpoint.
+            label: what the progress bar and the warning call the fits, such as "replications".
         """
-        store = Checkpoint(self.checkpoint, identity()) if self.checkpoint else None
-        saved = store.records if store else {}
-        done = {number: saved[_name(number)] for number in range(count) if _name(number) in saved}
-        outcomes = self._outcomes(make, [number for number in range(count) if number not in done])
+        checkpoint = Checkpoint(self.checkpoint, identity()) if self.checkpoint else None
+        saved = checkpoint.records if checkpoint else {}
+        done = {
+            number: saved[_record_name(number)] for number in range(count) if _record_name(number) in saved
+        }
+        remaining = [number for number in range(count) if number not in done]
+
+        attempts = tqdm(
+            self._attempts(make_problem, remaining),
+            desc=label.capitalize(),
+            total=count,
+            initial=len(done),
+            unit="fit",
+            disable=None,  # shown only on a terminal
+            leave=False,
+        )
         accidents = []
-        for number, outcome in tqdm(
-            outcomes, what.capitalize(), count, initial=len(done), unit="fit", disable=None, leave=False
-        ):
-            done[number] = _failed(outcome) if isinstance(outcome, Exception) else outcome
+        for number, outcome in attempts:
             if isinstance(outcome, Exception):
                 accidents.append(outcome)
-            elif store:
-                store.write(_name(number), outcome)
+                done[number] = failure_from(outcome)
+                continue
+            done[number] = outcome
+            if checkpoint:
+                checkpoint.write(_record_name(number), outcome)
         if len(accidents) == count:
             raise accidents[0]
-        records = [done[number] for number in range(count)]
-        failures = _failures(records, what)
-        for warning in failures:
-            logger.warning(warning)
-        return records, [*failures, *(store.warnings if store else [])]
 
-    def _outcomes(self, make: Make, numbers: list[int]) -> Iterator[tuple[int, Record | Exception]]:
+        outcomes = [done[number] for number in range(count)]
+        warnings = _failure_warnings(outcomes, label)
+        for warning in warnings:
+            logger.warning(warning)
+        if checkpoint:  # which has logged its own warnings
+            warnings += as_messages(checkpoint.warnings)
+        return FinishedFits(outcomes, warnings)
+
+    def _attempts(self, make_problem: MakeProblem, numbers: list[int]) -> _Attempts:
+        """Do these fits on the executor; or else here, by the shortcut as far as that goes."""
         if self.executor is not None and numbers:
-            yield from run_on(self.executor, partial(_fit, make, self.max_steps), numbers)
+            yield from run_on(self.executor, partial(_fit_on_worker, make_problem, self.max_steps), numbers)
             return
+        finished = set()
         if self.shortcut is not None:
-            left = dict.fromkeys(numbers)
-            for number, record in self.shortcut(make, numbers, self.max_steps):
-                del left[number]
-                yield number, record
-            numbers = list(left)
-        batch, planned = None, False
+            for number, outcome in self.shortcut(make_problem, numbers, self.max_steps):
+                finished.add(number)
+                yield number, outcome
+        yield from self._attempts_here(make_problem, [number for number in numbers if number not in finished])
+
+    def _attempts_here(self, make_problem: MakeProblem, numbers: list[int]) -> _Attempts:
+        """Do these fits in this process: in batches where that is possible, and otherwise one by one.
+
+        The first problem that can be built sets the batch's shapes. One with other shapes is fitted alone.
+        """
+        batch = None
+        batch_is_planned = False
         waiting: dict[int, BaseProblem] = {}
         for number in numbers:
-            problem = _attempt(_prepared, make, number)
-            if not isinstance(problem, BaseProblem):
+            problem = _attempt(_checked_problem, make_problem, number)
+            if not isinstance(problem, BaseProblem):  # it could not be built, and this is the failure
                 yield number, problem
                 continue
-            if not planned:
-                batch, planned = Batch.within(self.memory, problem, len(numbers)), True
-            if batch is None or not batch.takes(problem):
-                yield number, _attempt(_solved, problem, self.max_steps)
+            if not batch_is_planned:
+                batch = Batch.within(self.memory, problem, len(numbers))
+                batch_is_planned = True
+            if batch is None or not batch.accepts(problem):
+                yield number, _attempt(_fit_alone, problem, self.max_steps)
                 continue
             waiting[number] = problem
             if len(waiting) == batch.size:
-                yield from self._together(batch, waiting)
+                yield from self._attempts_in_batch(batch, waiting)
                 waiting = {}
         if batch and waiting:
-            yield from self._together(batch, waiting)
+            yield from self._attempts_in_batch(batch, waiting)
 
-    def _together(self, batch: Batch, problems: dict[int, BaseProblem]) -> Iterator[tuple[int, Any]]:
+    def _attempts_in_batch(self, batch: Batch, problems: dict[int, BaseProblem]) -> _Attempts:
+        """Fit these problems at once, or one by one if the batch fails."""
         try:
-            searches = batch.searches(list(problems.values()), self.max_steps)
-        except RuntimeError as error:  # such as another job's taking the device's memory
+            searches = batch.minimise(list(problems.values()), self.max_steps)
+        except RuntimeError as error:  # as when another job has taken the device's memory
             logger.warning("A batch failed, so its fits run one by one: %s", error)
-            yield from ((number, _attempt(_solved, p, self.max_steps)) for number, p in problems.items())
+            for number, problem in problems.items():
+                yield number, _attempt(_fit_alone, problem, self.max_steps)
             return
         for (number, problem), search in zip(problems.items(), searches, strict=True):
-            yield number, _attempt(_record, problem, search)
+            yield number, _attempt(_outcome_of_search, problem, search)
 
 
-def record_of(result: Result) -> Record:
-    if not result.converged:
-        return {"failure": "The search did not converge.", "objective": result.objective}
-    fields = {name: getattr(result, name) for name in ("objective", "estimates", "std_errors")}
-    lower, upper = (dict(zip(result.estimates, ends, strict=True)) for ends in result._intervals(0.95))
-    return plain({"failure": None, **fields, "lower": lower, "upper": upper, "free": optimum_of(result).free})
-
-
-def column_table(records: list[Record], key: str) -> pd.DataFrame:
-    """The `estimates` or `std_errors` of the records, with a row of NaN for each failure."""
-    rows = [record.get(key, {}) for record in records]
-    return pd.DataFrame(rows, index=range(len(rows)), dtype=float).rename_axis("replication")
-
-
-def objectives(records: list[Record]) -> pd.Series:
-    """The minimised objectives, with NaN for each failure."""
-    return pd.Series([None if record["failure"] else record["objective"] for record in records], dtype=float)
-
-
-def _name(number: int) -> str:
+def _record_name(number: int) -> str:
+    """The name under which a checkpoint keeps this fit."""
     return f"{number:06d}"
 
 
-def _failures(records: list[Record], what: str) -> list[str]:
-    causes = pd.Series([record["failure"] for record in records]).dropna().value_counts()
-    listed = "; ".join(f"{count} x {cause}" for cause, count in causes.head(3).items())
-    warning = f"{causes.sum()} of {len(records)} {what} failed, and the figures leave them out: {listed}"
-    return [warning] if len(causes) else []
+def _failure_warnings(outcomes: list[FitOutcome], label: str) -> list[Message]:
+    """A warning that counts the failed fits and names their commonest causes, if any failed."""
+    causes = pd.Series([outcome["failure"] for outcome in outcomes]).dropna().value_counts()
+    if causes.empty:
+        return []
+    commonest = "; ".join(f"{count} x {cause}" for cause, count in causes.head(_CAUSES_LISTED).items())
+    return [
+        Message(
+            "fits-failed",
+            "{failed} of {total} {kind} failed, and the figures leave them out: {causes}",
+            failed=causes.sum(),
+            total=len(outcomes),
+            kind=label,
+            causes=commonest,
+        )
+    ]
 
 
-def _failed(error: Exception) -> Record:
-    return {"failure": f"{type(error).__name__}: {saved_text(error)}"}
+def _attempt(function: Callable[..., Value], *arguments: Any) -> Value | FitOutcome | Exception:
+    """Call `function(*arguments)`, and return any error in place of raising it.
 
-
-def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
-    """The function's value; or a record of failure if the sample is at fault, and else the exception."""
+    Returns:
+        The function's value; or a failed outcome, if the error is of a kind that a bad sample causes (an
+        `InputError` is a `ValueError`); or else the exception itself, which marks an accident.
+    """
     try:
         return function(*arguments)
     except (ValueError, ArithmeticError) as error:
-        return _failed(error)
+        return failure_from(error)
     except Exception as error:
         return error
 
 
-def _prepared(make: Make, number: int) -> BaseProblem:
-    """The problem without its rows of data, which a batch should not hold on to."""
-    problem = make(number).bare()
+def _checked_problem(make_problem: MakeProblem, number: int) -> BaseProblem:
+    """Build a problem, check that it can be searched, and drop its rows so that a batch holds few bytes."""
+    problem = make_problem(number).bare()
     if not problem.space.free:
         raise InputError("Every parameter is fixed, so there is nothing to estimate.")
     _ = problem.objective  # weights that do not exist fail here, and not in the midst of a batch
     return problem
 
 
-def _record(problem: BaseProblem, search: Search) -> Record:
-    return record_of(conclude(problem, search, brief=True))
+def _outcome_of_search(problem: BaseProblem, search: Search) -> FitOutcome:
+    """The estimates and standard errors where a search ended, without tests or postestimation."""
+    return outcome_of(conclude(problem, search, brief=True))
 
 
-def _solved(problem: BaseProblem, max_steps: int) -> Record:
-    return _record(problem, minimise(problem, max_steps=max_steps))
+def _fit_alone(problem: BaseProblem, max_steps: int) -> FitOutcome:
+    """Fit one problem by an ordinary search, outside any batch."""
+    return _outcome_of_search(problem, minimise(problem, max_steps=max_steps))
 
 
-def _fit(make: Make, max_steps: int, number: int) -> Record | Exception:
-    return _attempt(lambda: _solved(make(number), max_steps))
+def _fit_on_worker(make_problem: MakeProblem, max_steps: int, number: int) -> FitOutcome | Exception:
+    """The task that an executor runs: build problem `number` and fit it, returning any error."""
+    return _attempt(lambda: _fit_alone(make_problem(number), max_steps))
