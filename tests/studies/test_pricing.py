@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from hetinc.lifecycle.chains import normal_nodes, persistent_chain
 from hetinc.models import abb, gkos, income_process
 from hetinc.numerics import Quadrature
 from hetinc.results.uncertainty import ChiSquared
+from hetinc.studies import pricing
 
 FIXTURE = Path(__file__).parents[1] / "fixtures/chain-1.json"
 
@@ -172,6 +174,20 @@ def test_a_price_repeats_a_gap_in_long_run_risk(linear):
         "cannot be trusted. The process misses long-run" in text
         for text in hetinc.price(missed, states=7).warnings
     )
+
+
+def test_a_price_solves_no_problem_twice(linear, monkeypatch):
+    problems = []
+    solve = pricing._solve_household
+
+    def recorded(household, chain, log_mean, steps, savings):
+        problems.append((chain, log_mean))
+        return solve(household, chain, log_mean, steps, savings)
+
+    monkeypatch.setattr(pricing, "_solve_household", recorded)
+    hetinc.price(linear, states=7)
+    assert len(problems) > 2
+    assert not any(eqx.tree_equal(first, second) for first, second in combinations(problems, 2))
 
 
 @pytest.mark.slow

@@ -258,6 +258,8 @@ def _std_errors(
     at_estimate = figures(fit.parameters, mean.log_mean)
 
     def figures_of_parameters(parameters: PyTree) -> np.ndarray:
+        if _have_equal_values(parameters, fit.parameters):  # the differences start from the estimate too
+            return at_estimate.to_numpy()
         return figures(parameters, mean.log_mean).to_numpy()
 
     variance = errors_by_differences(fit, figures_of_parameters) ** 2
@@ -265,6 +267,11 @@ def _std_errors(
         change = figures(fit.parameters, mean.log_mean + STEP * direction) - at_estimate
         variance += (change.to_numpy() / STEP) ** 2
     return pd.Series(np.sqrt(variance), at_estimate.index)
+
+
+def _have_equal_values(first: PyTree, second: PyTree) -> bool:
+    """Whether two sets of parameters hold the same numbers, whatever the types of their arrays."""
+    return all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(second)))
 
 
 def _price_chain(
