@@ -1,3 +1,5 @@
+"""The cache folder stays intact, small and private."""
+
 import os
 import subprocess
 import sys
@@ -26,12 +28,14 @@ def entry(folder, number, contents):
 
 
 @pytest.mark.parametrize("compress", [zlib.compress, lambda raw: pa.compress(raw, "zstd", asbytes=True)])
-def test_entries_that_are_cut_short_go_and_all_else_stays(enable, tmp_path, compress):
+def test_only_damaged_entries_are_removed(enable, tmp_path, compress):
     whole = compress(bytes(range(256)) * 50)
-    kept, later = entry(tmp_path, 0, whole), entry(tmp_path, 1, whole)
+    kept = entry(tmp_path, 0, whole)
+    later = entry(tmp_path, 1, whole)
     for number, cut in enumerate([b"", whole[:3], whole[:-1], bytes(len(whole))], start=2):
         entry(tmp_path, number, cut)
-    (own := tmp_path / "my-cache").write_text("notes")
+    own = tmp_path / "my-cache"
+    own.write_text("notes")
     enable()
     assert set(tmp_path.glob("*-cache")) == {kept, later, own}
     later.write_bytes(whole[:40])
@@ -39,7 +43,7 @@ def test_entries_that_are_cut_short_go_and_all_else_stays(enable, tmp_path, comp
     assert set(tmp_path.glob("*-cache")) == {kept, own}
 
 
-def test_the_least_recently_used_go_beyond_the_limit(enable, tmp_path, monkeypatch):
+def test_the_least_recently_used_entries_are_removed_beyond_the_size_limit(enable, tmp_path, monkeypatch):
     whole = zlib.compress(b"program")
     paths = [entry(tmp_path, number, whole) for number in range(4)]
     enable()
@@ -61,13 +65,20 @@ def test_jax_writes_a_damaged_program_again_without_complaint(tmp_path):
     assert path.stat().st_size > 100
 
 
-def test_a_user_with_no_home_gets_the_folder_that_is_set_or_a_private_one(enable, tmp_path, monkeypatch):
+@pytest.fixture
+def user_without_home(enable, monkeypatch):
     def no_home():
         raise RuntimeError("Could not determine home directory.")
 
     monkeypatch.setattr(cache.Path, "home", no_home)
     monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+
+
+def test_a_user_without_a_home_gets_the_folder_that_is_set(user_without_home, tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
     assert cache.enable_cache() == tmp_path
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+
+
+def test_a_user_without_a_home_gets_a_private_folder_by_default(user_without_home, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     assert cache.enable_cache().stat().st_mode & 0o077 == 0

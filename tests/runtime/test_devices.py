@@ -18,10 +18,13 @@ def test_a_trace_for_one_schedule_is_not_reused_for_the_other(jit):
             assert not traced()
 
 
-def test_a_batch_divides_the_tasks_and_fits_in_memory():
+def test_an_accelerators_batch_is_the_largest_divisor_of_the_tasks_that_fits_in_memory():
     with jax.default_device("cpu"), schedule("accelerator"):
         assert batch_size(10, 1) == 10
         assert batch_size(10, memory() / 4 / 7) == 5
         assert batch_size(10, memory()) == 1
+
+
+def test_a_cpu_runs_tasks_one_at_a_time():
     with schedule("cpu"):
         assert batch_size(10, 1) == 1

@@ -1,3 +1,5 @@
+"""What hetinc does about a GPU when it starts."""
+
 import os
 import re
 import subprocess

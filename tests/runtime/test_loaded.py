@@ -27,15 +27,17 @@ def live_programs():
 
 @pytest.mark.slow  # it clears the programs that other tests share
 @pytest.mark.parametrize("stored", [False, pytest.param(True, marks=JAX_KEEPS_THEM)])
-def test_programs_of_ever_new_shapes_level_off_and_clear_caches_frees_them(stored, tmp_path, monkeypatch):
-    monkeypatch.setattr(loaded, "MOST_PROGRAMS", 5)
+def test_programs_of_ever_new_shapes_do_not_pile_up_in_memory(stored, tmp_path, monkeypatch):
+    monkeypatch.setattr(loaded, "MAX_PROGRAMS", 5)
     if stored:
         hetinc.enable_cache(tmp_path)
     jax.clear_caches()
-    weighed, before, maps = small_program(weigh), live_programs(), []
+    weighed = small_program(weigh)
+    before = live_programs()
+    maps = []
     for size in range(2, 32):
         assert np.asarray(weighed(np.ones(size), np.ones(size))).sum() == size
-        maps.append(loaded._maps())
+        maps.append(loaded._maps_in_use())
     assert live_programs() == before + 5
     assert maps[-1] - maps[9] < 10 <= 2 * (maps[4] - maps[0])
     jax.clear_caches()
@@ -49,12 +51,12 @@ def test_what_jax_compiled_by_itself_is_freed_when_maps_run_short(monkeypatch):
         jnp.cumsum(np.ones(size))
     before = live_programs()
     monkeypatch.setattr(loaded, "_USUAL_MAP_LIMIT", 10)
-    with loaded.LoadedPrograms().making("another"):
+    with loaded.LoadedPrograms().loading("another"):
         assert live_programs() <= before - 10
 
 
-def test_the_program_least_recently_used_goes_first(monkeypatch):
-    monkeypatch.setattr(loaded, "MOST_PROGRAMS", 2)
+def test_the_least_recently_used_program_is_dropped_first(monkeypatch):
+    monkeypatch.setattr(loaded, "MAX_PROGRAMS", 2)
     programs = loaded.LoadedPrograms()
     programs.add("first", sum)
     programs.add("second", min)

@@ -1,8 +1,12 @@
+"""The memory that a process may use, in a container or a cluster's job."""
+
 import pytest
 
 from hetinc.runtime import memory
 
-V1, V2 = "memory.limit_in_bytes", "memory.max"
+# The file that holds the limit, in versions 1 and 2 of control groups.
+V1 = "memory.limit_in_bytes"
+V2 = "memory.max"
 
 
 @pytest.mark.parametrize(
@@ -22,8 +26,8 @@ def test_the_tightest_limit_on_this_process_counts(membership, files, slurm, exp
     for name, text in {**files, "membership": membership}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_MEMBERSHIP_FILE", tmp_path / "membership")
     for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE"):
         monkeypatch.setenv(f"SLURM_{name}", slurm.get(name, ""))
     assert memory.memory.__wrapped__() == expected

@@ -65,7 +65,9 @@ law = quantiles.Law(np.zeros(()), np.arange(1.0, 6.0))
 step = program(hetinc.lifecycle.egm_step)(CRRA(np.array(2.0)), np.arange(2.0), np.full(2, 4.0))
 print(json.dumps([float(step.consumption[-1]), float(program(quantiles.Law.spread)(law, np.array(1.5)))]))
 """
-MATRIX, GAP = np.array([[2.0, 1.0], [1.0, 3.0]]), np.array([1.0, -2.0])
+MATRIX = np.array([[2.0, 1.0], [1.0, 3.0]])
+GAP = np.array([1.0, -2.0])  # so `weigh(MATRIX, GAP)`, their product, is [0, -5]
+LEVEL = "xla_backend_optimization_level"
 
 
 @pytest.fixture
@@ -81,7 +83,8 @@ def cache(tmp_path):
 
 @pytest.fixture
 def as_a_command(monkeypatch):
-    monkeypatch.setattr(source, "is_all_that_runs", lambda: True)
+    """Follow pointers to stored programs without tracing, as the `hetinc` command does."""
+    monkeypatch.setattr(source, "running_code_matches_files", lambda: True)
 
 
 @pytest.fixture
@@ -119,7 +122,7 @@ def test_no_edit_of_the_source_leaves_a_stale_program(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_patched_method_or_array_neither_gets_a_stale_program_nor_leaves_one(tmp_path):
+def test_patched_and_unpatched_code_never_share_a_stored_program(tmp_path):
     def run(code):
         return json.loads(subprocess.check_output([sys.executable, "-c", PATCHED, tmp_path, code]))
 
@@ -150,33 +153,40 @@ def test_a_users_limit_on_the_cache_holds_after_every_program(cache):
         jax.config.update("jax_compilation_cache_max_size", -1)
 
 
-def test_a_loaded_program_returns_the_same_tree_and_bits(cache, as_a_command, lowered):
+def test_a_loaded_program_returns_exactly_what_a_traced_one_does(cache, as_a_command, lowered):
     unpack = ParameterMap({"a": GAP, "name": "text", "key": jax.random.key(3)}, {"a": MATRIX})
     box = Coordinates(GAP, None)
     for function, arguments in [(ParameterMap.__call__, (unpack, GAP)), (with_fields, (box, {"upper": 1}))]:
-        expected, stored = eqx.filter_jit(function)(*arguments), program(function)(*arguments)
+        expected = eqx.filter_jit(function)(*arguments)
+        stored = program(function)(*arguments)
         lowered.clear()
         loaded = program(function)(*arguments)
         assert not lowered
         assert eqx.tree_equal(expected, stored, loaded, typematch=True)
 
 
-def test_what_changes_the_program_changes_the_key(cache, as_a_command):
+def test_each_static_value_gets_its_own_program(cache, as_a_command):
     box = Coordinates(GAP, None)
     for value in (1, 1.0, True, "1", (1,), 2):
         for call in (program(with_fields), program(with_fields)):
             assert repr(call(box, {"upper": value}).upper) == repr(value)
+
+
+def test_each_shape_and_precision_gets_its_own_program(cache, as_a_command):
     assert program(weigh)(MATRIX, GAP).tolist() == [0, -5]
     assert program(weigh)(GAP, GAP).tolist() == [1, 4]
     with jax.enable_x64(False):
         assert program(weigh)(MATRIX, GAP).dtype == np.float32
+
+
+def test_each_schedule_gets_its_own_program(cache, as_a_command):
     asking = program(devices.on_accelerator)
     for name in ("cpu", "accelerator", "cpu"):
         with devices.schedule(name):
             assert asking() == program(devices.on_accelerator)() == (name == "accelerator")
 
 
-def test_a_damaged_entry_is_made_again(cache, as_a_command, lowered):
+def test_a_damaged_entry_is_replaced(cache, as_a_command, lowered):
     program(weigh)(MATRIX, GAP)
     paths = list(cache.glob("hetinc_weigh-*-cache"))
     assert len(paths) == 2
@@ -211,36 +221,51 @@ def test_a_job_loads_ahead_what_it_last_used_and_never_runs_a_wrong_guess(cache,
             assert program(weigh)(GAP, GAP).tolist() == [1, 4]
 
 
-def test_every_effort_gives_the_same_answer_and_yields_to_the_users_flags(monkeypatch):
+def test_every_effort_gives_the_same_answer():
     for compiled in (program, brief_program, small_program):
         assert compiled(weigh)(MATRIX, GAP).tolist() == [0, -5]
-    cpu, level = jax.devices("cpu")[0], "xla_backend_optimization_level"
-    monkeypatch.setitem(effort._OPTIONS, "least", {level: 0, "xla_cpu_option_of_another_version": True})
-    assert effort.compiler_options("least", cpu) == {level: 0}
-    monkeypatch.setenv("XLA_FLAGS", f"--{level}=3")
-    assert effort.compiler_options("least", cpu) == {}
 
 
-def test_a_users_code_and_traced_calls_are_plain_jit(cache):
-    class Own(Coordinates):
-        pass
+def test_a_compiler_option_that_this_xla_lacks_is_left_out(monkeypatch):
+    monkeypatch.setitem(effort._OPTIONS, "least", {LEVEL: 0, "xla_cpu_option_of_another_version": True})
+    assert effort.compiler_options("least", jax.devices("cpu")[0]) == {LEVEL: 0}
 
-    @wraps(weigh)
-    def disguised(weights, gap):
-        return 2 * weigh(weights, gap)
 
+def test_a_compiler_option_that_the_user_has_set_is_left_out(monkeypatch):
+    monkeypatch.setitem(effort._OPTIONS, "least", {LEVEL: 0})
+    monkeypatch.setenv("XLA_FLAGS", f"--{LEVEL}=3")
+    assert effort.compiler_options("least", jax.devices("cpu")[0]) == {}
+
+
+@wraps(weigh)
+def disguised(weights, gap):
+    """A user's function that has the name of one of hetinc's."""
+    return 2 * weigh(weights, gap)
+
+
+def test_a_users_function_is_never_stored(cache):
     assert program(disguised)(MATRIX, GAP).tolist() == [0, -10]
+    assert not list(cache.glob("hetinc_*"))
+
+
+def test_a_call_inside_another_transformation_is_never_stored(cache):
     np.testing.assert_array_equal(jax.jacobian(program(weigh), 1)(MATRIX, GAP), MATRIX)
     assert jax.jit(lambda: program(weigh)(MATRIX, GAP))().tolist() == [0, -5]
     assert not list(cache.glob("hetinc_*"))
+
+
+def test_code_that_is_not_hetincs_own_has_no_signature():
+    class Own(Coordinates):
+        pass
+
     for value in (disguised, Own(0, 1), partial(weigh, Own), jax.grad(weigh), lambda: 0, jnp.sin, object()):
-        with pytest.raises(signatures.Foreign):
-            signatures.spelled((1, [value]))
+        with pytest.raises(signatures.NoSignature):
+            signatures.signature_of((1, [value]))
 
 
 @pytest.mark.parametrize(("model", "size"), [("guvenen_smith", "cash"), ("kaplan", "assets")])
-def test_the_simulated_models_static_parts_have_a_key(model, size):
+def test_the_signature_of_a_models_grids_follows_their_sizes(model, size):
     model = getattr(hetinc, model)
     trees = [(model.Parameters(), model.Grids(**{size: points})) for points in (20, 21, 20)]
-    keys = [signatures.spelled(jax.tree.structure(tree)) for tree in trees]
+    keys = [signatures.signature_of(jax.tree.structure(tree)) for tree in trees]
     assert keys[0] == keys[2] != keys[1]

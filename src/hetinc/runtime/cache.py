@@ -1,4 +1,8 @@
-"""Keeping compiled programs between processes."""
+"""The cache folder, which keeps compiled programs from one process to the next.
+
+This module turns JAX's cache on, removes damaged entries and limits the folder's size. JAX writes entries of
+its own there, and `executables` writes hetinc's, with names of the same form.
+"""
 
 import atexit
 import os
@@ -14,58 +18,83 @@ import jax
 from hetinc.errors import InputError
 from hetinc.runtime.files import replacing, user_path
 
-MAX_BYTES = 2 * 10**9
-_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")  # as JAX names them; no other file is touched
-_ZSTANDARD = b"\x28\xb5\x2f\xfd"
+MAX_BYTES = 2 * 10**9  # the folder's size limit, unless the user sets another
+_ENTRY_NAME = re.compile(r".+-[0-9a-f]{64}-cache")  # as JAX names its entries; no other file is touched
+_ZSTANDARD_HEADER = b"\x28\xb5\x2f\xfd"  # the first bytes of anything compressed with Zstandard
 
 
 def enable_cache(folder: str | Path | None = None) -> Path:
-    """Turn on JAX's persistent compilation cache, before the first fit. The command line does so itself.
+    """Keep compiled programs on disk, so that later Python sessions need not compile them again.
 
-    The default folder is `JAX_COMPILATION_CACHE_DIR`, or else `hetinc` in the user's cache folder. Damaged
-    entries are removed, and so are the least recently used beyond 2 GB, or `JAX_COMPILATION_CACHE_MAX_SIZE`.
+    JAX compiles a model before it first runs it, which can take longer than the fit itself. Call this once,
+    before the first fit. The `hetinc` command does so by itself.
+
+    It turns on JAX's persistent compilation cache, and tidies the folder. Damaged entries are removed. So are
+    the least recently used ones, until the rest take at most 2 GB, or `JAX_COMPILATION_CACHE_MAX_SIZE` bytes
+    if you have set that environment variable.
+
+    Args:
+        folder: where to keep the programs. The default is `JAX_COMPILATION_CACHE_DIR` if that is set, and
+            otherwise `hetinc` in your cache folder, usually `~/.cache`. The folder holds code that will be
+            run, so only people whom you trust should be able to write to it.
+
+    Returns:
+        The folder in use.
+
+    Example:
+        >>> folder = hetinc.enable_cache()
     """
     folder = user_path(folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or _default_folder())
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     with suppress(OSError, InputError):  # a cache that cannot be written to may still be read
         _remove_damaged(folder)
-        trim(folder, users_limit() or MAX_BYTES)
+        trim(folder, user_size_limit() or MAX_BYTES)
     return folder
 
 
-def users_limit() -> int | None:
-    """The bytes that `JAX_COMPILATION_CACHE_MAX_SIZE`, or JAX's setting of that name, allows the cache."""
+def user_size_limit() -> int | None:
+    """The user's limit on the cache, in bytes, or None if there is none.
+
+    It comes from `JAX_COMPILATION_CACHE_MAX_SIZE`, or from JAX's setting of that name.
+    """
     limit = jax.config.values["jax_compilation_cache_max_size"]
     return limit if limit > 0 else None
 
 
-def time_of_use(entry: Path) -> Path:
-    """The small file that JAX writes whenever it uses an entry of a cache with a limit."""
+def access_time_file(entry: Path) -> Path:
+    """The path of the small file in which JAX notes when it last used `entry`, if the cache has a limit."""
     return entry.with_name(entry.name.removesuffix("cache") + "atime")
 
 
 def trim(folder: Path, limit: int) -> None:
-    """Remove the least recently used entries, until the rest take at most `limit` bytes."""
-    sizes, last_used = {}, {}
+    """Remove the least recently used entries of `folder`, until the rest take at most `limit` bytes.
+
+    An entry that is larger than the limit by itself is removed, and does not push older ones out.
+    """
+    sizes = {}
+    last_used = {}
     for path, status in _entries(folder).items():
         sizes[path] = status.st_size
         last_used[path] = max(status.st_atime, status.st_mtime)
         with suppress(FileNotFoundError):
-            marker = time_of_use(path).stat()
-            sizes[path] += marker.st_size
-            last_used[path] = marker.st_mtime
+            access_note = access_time_file(path).stat()
+            sizes[path] += access_note.st_size
+            last_used[path] = access_note.st_mtime
+
+    newest_first = sorted(sizes, key=lambda path: last_used[path], reverse=True)
     total = 0
-    for path in sorted(sizes, key=last_used.__getitem__, reverse=True):
+    for path in newest_first:
         fits_alone = sizes[path] <= limit
         if fits_alone:
             total += sizes[path]
         if total > limit or not fits_alone:
             path.unlink(missing_ok=True)
-            time_of_use(path).unlink(missing_ok=True)
+            access_time_file(path).unlink(missing_ok=True)
 
 
 def _default_folder() -> Path:
+    """`hetinc` in the user's cache folder, or a temporary folder for a user who has no home."""
     if caches := os.environ.get("XDG_CACHE_HOME"):
         return Path(caches, "hetinc")
     try:
@@ -78,30 +107,35 @@ def _default_folder() -> Path:
 
 
 def _remove_damaged(folder: Path) -> None:
-    """JAX never replaces an entry that it cannot read. Only those changed since the last look are read."""
+    """Delete the entries that do not decompress, since JAX never replaces one that it cannot read.
+
+    To save time, only entries that changed since the last check are read. An empty file dates that check.
+    """
     stamp = folder / ".hetinc-checked"
-    since = stamp.stat().st_mtime_ns if stamp.exists() else 0
+    last_check = stamp.stat().st_mtime_ns if stamp.exists() else 0
     with replacing(stamp) as draft:
-        draft.touch()
+        draft.touch()  # dated before the check, so that an entry written meanwhile is read next time
         for path, status in _entries(folder).items():
+            last_change = max(status.st_mtime_ns, status.st_ctime_ns)
             with suppress(OSError):
-                if max(status.st_mtime_ns, status.st_ctime_ns) >= since and not _is_whole(path.read_bytes()):
+                if last_change >= last_check and not _decompresses(path.read_bytes()):
                     path.unlink()
 
 
 def _entries(folder: Path) -> dict[Path, os.stat_result]:
+    """Each entry of the cache, with its size and times."""
     entries = {}
     for path in folder.iterdir():
-        if _ENTRY.fullmatch(path.name):
-            with suppress(FileNotFoundError):  # another process tidies too
+        if _ENTRY_NAME.fullmatch(path.name):
+            with suppress(FileNotFoundError):  # another process may be tidying too
                 entries[path] = path.stat()
     return entries
 
 
-def _is_whole(entry: bytes) -> bool:
-    """JAX compresses with Zstandard where Python has it, and otherwise with zlib."""
+def _decompresses(entry: bytes) -> bool:
+    """Whether an entry is intact. JAX compresses with Zstandard if Python has it, and otherwise with zlib."""
     try:
-        if not entry.startswith(_ZSTANDARD):
+        if not entry.startswith(_ZSTANDARD_HEADER):
             return bool(zlib.decompress(entry))
         import pyarrow as pa
 
