@@ -21,7 +21,6 @@ def result():
         "v_perm[1979-1981]": (0.0, np.nan, "on bound"),
         "v_perm[1983]": (np.nan, np.nan, "not identified"),
     }
-    columns = [{name: row[i] for name, row in rows.items()} for i in range(3)]
     selection = [
         {"step": "Initial sample", "dropped": 0, "remaining": 1500},
         {"step": "Too young", "dropped": 300, "remaining": 1200},
@@ -29,7 +28,9 @@ def result():
     panel = {"source": "a.csv", "hash": "c0ffee", "rows": 1200, "households": 150, "selection": selection}
     return replace(
         hetinc.load(Path(__file__).parents[1] / "fixtures/result-1.json"),
-        **dict(zip(("estimates", "std_errors", "status"), columns, strict=True)),
+        estimates={name: estimate for name, (estimate, _, _) in rows.items()},
+        std_errors={name: error for name, (_, error, _) in rows.items()},
+        status={name: status for name, (_, _, status) in rows.items()},
         model="bpp",
         converged=True,
         warnings=(),

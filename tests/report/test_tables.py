@@ -51,6 +51,7 @@ EXPECTED = [
 
 
 def having(result, names):
+    """The result with more estimates, each 0.5 with a standard error of 0.1."""
     return replace(
         result,
         estimates=result.estimates | dict.fromkeys(names, 0.5),
@@ -82,13 +83,17 @@ def test_text_markdown_and_html_hold_the_same_cells(pair):
     assert [line.split() for line in lines] == [" ".join(row).split() for row in EXPECTED]
 
 
-def test_csv_is_unrounded_and_keeps_the_doubts(pair):
+def test_csv_is_unrounded(pair):
     frame = pd.read_csv(io.StringIO(pair.to_csv()), index_col="name")
     assert frame.loc["phi", "A estimate"] == 0.64204
+
+
+def test_csv_keeps_the_status_and_the_convergence(pair):
+    frame = pd.read_csv(io.StringIO(pair.to_csv()), index_col="name")
     assert frame.loc["psi", ["B estimate", "B status", "B converged"]].tolist() == [-0.0285, "weak", False]
 
 
-def test_rows_are_chosen_and_labelled(result):
+def test_a_dict_of_names_gives_the_rows_and_their_labels(result):
     table = hetinc.table([result], names={"v_perm": "Risk", "phi": "Pass-through"})
     labels = [row[0] for row in cells(table.to_html())[1:7:2]]
     assert labels == ["Risk [1979-1981]", "Risk [1983]", "Pass-through"]
@@ -99,6 +104,22 @@ def test_bootstrap_errors_replace_the_sandwich(result):
     text = str(hetinc.table(drawn, names=["phi"], errors="bootstrap"))
     assert "(0.2500)" in text
     assert "Bootstrap standard errors" in text
+
+
+def test_without_the_footer_a_table_ends_with_its_estimates(result):
+    table = hetinc.table({"A": result}, names=["phi"], digits=3, footer=False)
+    assert (
+        cells(table.to_html())[:-1]
+        == cells(rendered(table.to_markdown()))
+        == [row[:2] for row in EXPECTED[:3]]
+    )
+    assert "($0.086$) \\\\\n\\bottomrule" in table.to_latex()
+    assert str(table).endswith("(0.086)\n------------\nStandard errors in parentheses.")
+
+
+def test_without_the_footer_the_note_names_a_fit_that_did_not_converge(result):
+    table = hetinc.table({"A": result, "B": replace(result, converged=False)}, footer=False)
+    assert str(table).endswith("Did not converge: B.")
 
 
 def test_any_heading_stays_text(result):
@@ -121,7 +142,7 @@ def test_no_cell_is_a_formula(result, text, separator):
 
 @pytest.fixture
 def typeset(tmp_path):
-    """Compile tables in a plain article, and give the text of the PDF."""
+    """A function that compiles a table in a plain article, checks that it fits, and gives the PDF's text."""
     if not all(map(shutil.which, ["pdflatex", "pdftotext"])):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("It needs pdflatex and pdftotext.")
 
@@ -130,13 +151,15 @@ def typeset(tmp_path):
         assert done.returncode == 0, done.stdout[-1500:]
         return done.stdout
 
-    def typeset(table):
+    def typeset(table, points=10):
         table.save(tmp_path / "table.tex")
         packages = table.to_latex().splitlines()[0].removeprefix("% Needs ")
-        document = rf"\documentclass{{article}}{packages}\begin{{document}}\input{{table}}\end{{document}}"
+        preamble = rf"\documentclass[{points}pt]{{article}}{packages}"
+        document = preamble + r"\begin{document}\input{table}\end{document}"
         (tmp_path / "paper.tex").write_text(document)
         log = run("pdflatex", "-interaction=nonstopmode", "-no-shell-escape", "paper")
         assert "too large" not in log
+        assert "Overfull" not in log, log[log.index("Overfull") :]
         return " ".join(run("pdftotext", "-layout", "paper.pdf", "-").split())
 
     return typeset
@@ -153,6 +176,40 @@ def test_latex_keeps_users_text_as_text(result, typeset):
     page = typeset(hetinc.table({"R&D": result}, names=labels, caption=string.punctuation))
     for literal in (r"\input{absent} \end{tabular}", "[1] 50% & $x", "<b>d</b>", "R&D", "one line"):
         assert literal in page
+
+
+@pytest.mark.parametrize("points", [10, 11, 12])
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({"names": ["phi"]}, id="plain estimates"),
+        pytest.param({"names": ["phi", "psi"], "footer": False}, id="weak estimates"),
+        pytest.param({"caption": "All"}, id="every status"),
+        pytest.param(
+            {"names": {"psi": "Share of a transitory shock that reaches consumption"}}, id="long label"
+        ),
+    ],
+)
+def test_five_columns_fit_the_width_of_an_article(result, typeset, options, points):
+    assert typeset(hetinc.table([result] * 5, **options), points).count("(5)") == 1
+
+
+def test_five_columns_with_long_headings_fit_over_several_pages(result, typeset):
+    long = having(result, [f"v[{year}]" for year in range(1900, 1940)])
+    long = replace(long, status=long.status | {"theta": "interpolated"}, converged=False)
+    headings = [
+        "Households without college",
+        "results/kaplan_baseline",
+        "Heteroskedasticity",
+        "AR(1)",
+        "φ = 0",
+    ]
+    for footer in (True, False):
+        assert "1939" in typeset(hetinc.table(dict.fromkeys(headings, long), caption="Long", footer=footer))
+
+
+def test_a_table_that_fits_keeps_the_documents_size_of_type(pair):
+    assert r"\begingroup" not in pair.to_latex()
 
 
 def test_a_long_latex_table_loses_no_row(result, typeset):
@@ -186,7 +243,9 @@ def test_bad_options_are_refused(result, options, message):
         ("x=1 --out t.docx", 2, "The choices are: .txt"),
     ],
 )
-def test_the_command(result, tmp_path, monkeypatch, arguments, status, message):
+def test_the_command_writes_a_table_or_says_what_is_wrong(
+    result, tmp_path, monkeypatch, arguments, status, message
+):
     monkeypatch.chdir(tmp_path)
     result.save("x=1")
     outcome = CliRunner().invoke(main, ["table", *arguments.split()], catch_exceptions=False)

@@ -1,200 +1,144 @@
-"""Figures, all drawn from the one tidy shape of `results.curves`."""
+"""Drawing a result's figures with Matplotlib.
 
-import io
+All but one are drawn from *curves*: a table with a row for each point, as `results.curves.curve` makes it.
+Its columns are the `panel` (one plot of the figure), the `series` (one line of a plot), the name of the
+horizontal `axis`, the position `at` on that axis, the `value` and its `std_error`. A panel is drawn by
+`line_plots`, or by `dot_plots` if its points have labels in place of an axis. The other figure is the heat
+map of the estimates' sensitivity to the moments.
+"""
+
 import math
-import textwrap
-from typing import Any
+from collections.abc import Mapping
 
 import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import offset_copy
 
 from hetinc.errors import require_known
+from hetinc.report.dot_plots import DotPlots
+from hetinc.report.figure_style import DOTS_PER_INCH, SETTINGS, SeriesStyle, StyledFigure, png
+from hetinc.report.line_plots import LinePlots
+from hetinc.report.moment_labels import ROW_LABEL, figure_data
 from hetinc.report.text import sentence
-from hetinc.results.record import SENSITIVITY, Record, drawable
+from hetinc.results.record import SENSITIVITY, Record
 
-# Okabe and Ito's palette, which people with any common colour blindness can tell apart. Dashes and markers
-# say the same in black and white.
-COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
-_MARKERS = ("o", "s", "^", "D", "v", "X")
-_STYLE: Any = {
-    "font.size": 9,
-    "axes.titlesize": 10,
-    "figure.titlesize": 12,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "axes.formatter.use_mathtext": False,
-    "figure.autolayout": False,
-    "figure.constrained_layout.use": False,
-    "figure.constrained_layout.h_pad": 0.08,
-    # Labels may be a user's text, which is neither mathematics nor LaTeX.
-    "text.parse_math": False,
-    "text.usetex": False,
-    # Journals refuse Matplotlib's default, Type 3 fonts.
-    "pdf.fonttype": 42,
-    "ps.fonttype": 42,
-}
-_Z_95, _MOST_MARKERS, _MOST_ROWS = 1.96, 20, 60
-_LINE = 0.2  # inches, in a legend
-
-
-class _Figure(Figure):
-    def savefig(self, *arguments: Any, **options: Any) -> None:
-        """Fonts are embedded and ticks are made only now, so the style must hold again."""
-        with matplotlib.rc_context(_STYLE):
-            super().savefig(*arguments, **options)
-
-    def _repr_png_(self) -> bytes:
-        """Lets a notebook show the figure without pyplot."""
-        return png(self)
+# Lengths are in inches.
+_MIN_WIDTH = 6
+_TITLE_HEIGHT = 0.33
+_LEGEND_HEIGHT = 0.35  # with one row
+_LEGEND_ROW_HEIGHT = 0.2
+_MAX_LEGEND_COLUMNS = 6
+_MAX_HEAT_MAP_ROWS = 60
 
 
 def plot(result: Record, title: str) -> Figure:
-    frames = drawable(result)
+    """Draw the figure of a result that has this title.
+
+    Raises:
+        InputError: if the result has no such figure. The message names those that it has.
+    """
+    frames = figure_data(result)
     require_known("figure", title, frames)
     return _figure(title, frames[title])
 
 
 def picture(title: str, frame: pd.DataFrame) -> bytes:
+    """Draw one entry of `figure_data`, and return the contents of its PNG file."""
     return png(_figure(title, frame))
 
 
-def _figure(title: str, frame: pd.DataFrame) -> Figure:
-    return _sensitivity(frame) if title == SENSITIVITY else draw(frame, title)
-
-
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
-    return buffer.getvalue()
-
-
-@matplotlib.rc_context(_STYLE)
+@matplotlib.rc_context(SETTINGS)
 def draw(curves: pd.DataFrame, title: str) -> Figure:
-    """A plot for each panel and axis, a line for each series, and 95% bands where there are errors."""
-    panels = list(curves.groupby(["panel", "axis"], sort=False))
-    rows = math.ceil(len(panels) / (2 if len(panels) == 4 else 4))
-    columns = math.ceil(len(panels) / rows)
-    size = (max(3.3 * columns + 0.4, 6), max(2.4 * rows + 0.8, 3.8))
-    styles = {series: i for i, series in enumerate(curves["series"].unique())}
-    across = min(max(int(size[0] * 14 / (max(len(str(name)) for name in styles) + 8)), 1), 6)
-    further = (len(styles) - 1) // across  # rows of the legend
-    figure = _Figure(figsize=(size[0], size[1] + _LINE * further), dpi=110)
-    handles: dict[str, Artist] = {}
-    for position, ((name, axis), panel) in enumerate(panels, start=1):
-        axes = figure.add_subplot(rows, columns, position)
-        handles |= _lines(axes, panel, styles)
-        axes.set_title(textwrap.fill(str(name), 34 if columns > 1 else 60))
-        axes.set_xlabel(str(axis))
-    heading = sentence(title) + (", with 95% intervals" if curves["std_error"].notna().any() else "")
-    figure.suptitle(heading, y=1 - 0.08 / figure.get_figheight())
-    if len(styles) > 1:
+    """Draw curves as one figure: a plot for each panel and axis, with 95% intervals where there are errors.
+
+    Args:
+        curves: a row for each point, as this module's docstring describes. A panel whose points have a
+            `ROW_LABEL` is drawn as a dot plot, beneath any line plots.
+        title: the figure's heading.
+    """
+    line_panels = []
+    dot_panels = []
+    for _, panel in curves.groupby(["panel", "axis"], sort=False):
+        if ROW_LABEL in panel and panel[ROW_LABEL].notna().all():
+            dot_panels.append(panel)
+        else:
+            line_panels.append(panel)
+    lines = LinePlots(line_panels)
+    dots = DotPlots(dot_panels)
+    styles = {str(series): SeriesStyle(number) for number, series in enumerate(curves["series"].unique())}
+
+    # From the bottom up, the figure holds the legend, the dot plots, the line plots and the title.
+    width = max(lines.width, dots.width, _MIN_WIDTH)
+    legend_columns = _legend_columns(styles, width)
+    extra_legend_height = _LEGEND_ROW_HEIGHT * (math.ceil(len(styles) / legend_columns) - 1)
+    height = _TITLE_HEIGHT + lines.height + dots.height + _LEGEND_HEIGHT + extra_legend_height
+    figure = StyledFigure(figsize=(width, height), dpi=DOTS_PER_INCH)
+    has_legend = len(styles) > 1
+    above_legend = _LEGEND_HEIGHT + extra_legend_height if has_legend else 0.0  # or the plots take its room
+    above_dots = above_legend + dots.height
+
+    legend_entries: dict[str, Artist] = {}
+    legend_entries |= lines.draw(figure, styles, bottom=above_dots, top=height - _TITLE_HEIGHT)
+    legend_entries |= dots.draw(figure, styles, top=above_dots)
+
+    heading = sentence(title)
+    if curves["std_error"].notna().any():
+        heading += ", with 95% intervals"
+    figure.suptitle(heading, y=1 - 0.08 / height)
+    if has_legend:
         figure.legend(
-            handles.values(), handles, loc="lower center", ncols=across, frameon=False, handlelength=3
+            legend_entries.values(),
+            legend_entries.keys(),
+            loc="lower center",
+            ncols=legend_columns,
+            frameon=False,
+            handlelength=3,
         )
-    _arrange(figure, rows, columns, legend=0.35 + _LINE * further if len(styles) > 1 else 0.0)
     return figure
 
 
-def _arrange(figure: Figure, rows: int, columns: int, legend: float) -> None:
-    """Set the margins, in inches, from the labels' text.
+def _figure(title: str, frame: pd.DataFrame) -> Figure:
+    """The figure of one entry of `figure_data`."""
+    return _sensitivity_heat_map(frame) if title == SENSITIVITY else draw(frame, title)
 
-    Matplotlib's own layout finds them by drawing every label several times over, which takes longer than
-    the figure itself, and longer than most fits.
+
+def _legend_columns(styles: Mapping[str, SeriesStyle], figure_width: float) -> int:
+    """How many entries of the legend fit side by side."""
+    characters_per_inch = 14
+    entry_characters = max(map(len, styles)) + 8  # the sample of the line is as wide as eight
+    fitting = int(figure_width * characters_per_inch / entry_characters)
+    return min(max(fitting, 1), _MAX_LEGEND_COLUMNS)
+
+
+@matplotlib.rc_context(SETTINGS)
+def _sensitivity_heat_map(shifts: pd.DataFrame) -> Figure:
+    """A heat map of how far each estimate (a row) moves when the moments of one kind (a column) rise.
+
+    Only the first rows of a long table are drawn. Models list their main parameters first.
     """
-    labels, lines = set(), 1
-    for axes in figure.axes:
-        formatter = axes.yaxis.get_major_formatter()
-        labels |= {*formatter.format_ticks(list(axes.yaxis.get_majorticklocs()))}
-        scaled = bool(formatter.get_offset())  # such as 1e-5, which stands above the axis
-        axes.set_title(axes.get_title(), y=1.0, pad=15 if scaled else 6)
-        lines = max(lines, 1 + axes.get_title().count("\n") + scaled)
-        axes.yaxis.set_label_coords(0, 0.5)  # or each is placed by measuring the ticks
-        axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, figure, y=-0.29))
-    left, right = 0.18 + 0.08 * max(map(len, labels)), 0.2
-    above, below = 0.1 + 0.17 * lines, 0.52
-    width, height = figure.get_size_inches()
-    top, bottom = height - 0.33 - above, legend + below
-    each_width = (width - left - right - (columns - 1) * (left + 0.05)) / columns
-    each_height = max((top - bottom - (rows - 1) * (above + below)) / rows, 0.5)
-    figure.subplots_adjust(
-        left=left / width,
-        right=1 - right / width,
-        bottom=bottom / height,
-        top=top / height,
-        wspace=(left + 0.05) / each_width,
-        hspace=(above + below) / each_height,
-    )
-
-
-@matplotlib.rc_context(_STYLE)
-def _sensitivity(shifts: pd.DataFrame) -> Figure:
-    """A heat map, with a row for each estimate. Models list their main parameters first."""
-    cut = f": the first {_MOST_ROWS} of {len(shifts)} estimates" if len(shifts) > _MOST_ROWS else ""
-    values = shifts.to_numpy(dtype=float)[:_MOST_ROWS]
+    heading = sentence(SENSITIVITY)
+    if len(shifts) > _MAX_HEAT_MAP_ROWS:
+        heading += f": the first {_MAX_HEAT_MAP_ROWS} of {len(shifts)} estimates"
+    values = shifts.to_numpy(dtype=float)[:_MAX_HEAT_MAP_ROWS]
     rows, columns = values.shape
-    size = (min(max(0.6 * columns + 3.4, 6), 30), max(0.24 * rows + 2.2, 3.8))
-    figure = _Figure(figsize=size, dpi=110, layout="constrained")
+    width = min(max(0.6 * columns + 3.4, _MIN_WIDTH), 30)
+    height = max(0.24 * rows + 2.2, 3.8)
+    figure = StyledFigure(figsize=(width, height), dpi=DOTS_PER_INCH, layout="constrained")
     axes = figure.add_subplot()
+
+    # White is zero. The scale reaches at least 0.1, so that negligible shifts do not get strong colours.
     largest = np.abs(values[np.isfinite(values)]).max(initial=0.1)
     image = axes.imshow(values, cmap="RdBu_r", vmin=-largest, vmax=largest, aspect="auto")
     for (row, column), value in np.ndenumerate(values):
-        if abs(value) >= 0.05:
-            colour = "white" if abs(value) > 0.6 * largest else "black"
+        if abs(value) >= 0.05:  # a smaller one would be written as 0.0
+            colour = "white" if abs(value) > 0.6 * largest else "black"  # white on the darker cells
             label = f"{value:.1f}"
             axes.text(column, row, label, color=colour, ha="center", va="center", size=8, in_layout=False)
     axes.set_xticks(range(columns), shifts.columns, rotation=40, ha="right", rotation_mode="anchor")
     axes.set_yticks(range(rows), shifts.index[:rows])
     axes.set_xlabel("every moment of this kind rises by its standard error")
     figure.colorbar(image, label="shift of the estimate, in its standard errors", aspect=40)
-    figure.suptitle(sentence(SENSITIVITY) + cut)
+    figure.suptitle(heading)
     return figure
-
-
-def _lines(axes: Axes, panel: pd.DataFrame, styles: dict[Any, int]) -> dict[str, Artist]:
-    handles: dict[str, Artist] = {}
-    for series, line in panel.groupby("series", sort=False):
-        at, value, error = _with_gaps(line)
-        style, margin = styles[series], _Z_95 * error
-        colour = COLOURS[style % len(COLOURS)]
-        spacing = 1 if len(line) < _MOST_MARKERS else len(line) // 6
-        [handles[str(series)]] = axes.plot(
-            at,
-            value,
-            color=colour,
-            linestyle=_DASHES[style % len(_DASHES)],
-            linewidth=1.4,
-            marker=_MARKERS[style % len(_MARKERS)],
-            markersize=3,
-            markevery=((np.arange(len(at)) + style) % spacing == 0) | _alone(value),
-        )
-        if np.isfinite(margin).any():
-            axes.fill_between(at, value - margin, value + margin, color=colour, alpha=0.13, linewidth=0)
-        if (alone := _alone(margin)).any():  # a band through one point would have no width
-            low, high = (value - margin)[alone], (value + margin)[alone]
-            axes.vlines(at[alone], low, high, color=colour, alpha=0.25, linewidth=4)
-    whole = bool((panel["at"] % 1 == 0).all())
-    axes.xaxis.set_major_locator(MaxNLocator(5, integer=whole, steps=[1, 2, 4, 5, 10], min_n_ticks=1))
-    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
-    return handles
-
-
-def _with_gaps(line: pd.DataFrame) -> np.ndarray:
-    """`at`, `value` and `std_error`, broken where the years skip waves, so that none is drawn as known."""
-    points = np.array([line[name] for name in ("at", "value", "std_error")], dtype=float).T
-    steps = np.diff(points[:, 0])
-    if line["axis"].iloc[0] == "year" and len(steps):
-        points = np.insert(points, 1 + np.flatnonzero(steps > max(2, np.median(steps))), np.nan, axis=0)
-    return points.T
-
-
-def _alone(values: np.ndarray) -> np.ndarray:
-    known = np.pad(np.isfinite(values), 1)
-    return known[1:-1] & ~known[:-2] & ~known[2:]
