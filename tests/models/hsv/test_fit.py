@@ -1,4 +1,4 @@
-"""Each data scenario returns what theory says is identified, and flags the rest."""
+"""For each kind of data, a fit recovers the parameters that are identified and flags the rest."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -20,13 +20,13 @@ TRUTH = hsv.Parameters(
 )
 
 
-def drawn(truth, seed):
+def simulated_rows(truth, seed):
     return hsv.simulate_panel(truth, households=40_000, seed=seed, waves=7).frame
 
 
 @pytest.fixture(scope="module")
 def rows():
-    return drawn(TRUTH, 1)
+    return simulated_rows(TRUTH, 1)
 
 
 def unidentified(rows, truth=TRUTH, fix=None, **options):
@@ -42,39 +42,41 @@ def unidentified(rows, truth=TRUTH, fix=None, **options):
     return {name for name, status in result.status.items() if status in ("not identified", "interpolated")}
 
 
-def test_a_full_panel(rows):
+def test_a_full_panel_identifies_every_parameter(rows):
     assert unidentified(rows, weights="paper") == set()
 
 
-def test_a_survey_that_starts_late(rows):
-    survey = Panel(drawn(TRUTH, 2).query("year >= 1984").drop(columns="id").sample(frac=0.2, random_state=0))
+def test_a_consumption_survey_that_starts_late_identifies_every_parameter(rows):
+    survey = Panel(
+        simulated_rows(TRUTH, 2).query("year >= 1984").drop(columns="id").sample(frac=0.2, random_state=0)
+    )
     assert unidentified(rows.drop(columns="log_consumption"), survey=survey) == set()
 
 
-def test_no_consumption():
+def test_wages_and_hours_alone_identify_the_model_under_proposition_3():
     truth = replace(TRUTH, v_zeta=0.0, v_phi_alpha=0.0)
-    rows = drawn(truth, 3).drop(columns="log_consumption")
+    rows = simulated_rows(truth, 3).drop(columns="log_consumption")
     assert unidentified(rows, truth, fix={"v_zeta": 0.0, "v_mu_y": truth.v_mu_y}, free=["v_mu_h"]) == set()
 
 
 @pytest.mark.parametrize("skipped", [[1982, 1984, 1986], [1984, 1986]])
-def test_biennial_and_mixed_spacing(rows, skipped):
+def test_only_the_transitory_variances_of_skipped_years_are_unidentified(rows, skipped):
     assert unidentified(rows[~rows["year"].isin(skipped)]) == {f"v_theta[{year}]" for year in skipped}
 
 
-def test_one_cohort(rows):
+def test_one_cohort_leaves_variances_of_the_first_and_last_year_unidentified(rows):
     flagged = unidentified(rows.query("year - age == 1956"), bracket=1)
     assert flagged == {"v_omega[1981]", "v_eta[1981]", "v_eta[1987]", "v_theta[1987]"}
 
 
-def test_cohort_effects():
+def test_cohort_effects_are_recovered():
     truth = replace(
         TRUTH, v_omega=0.008, v_alpha0=np.linspace(0.07, 0.13, 7), v_phi=np.linspace(0.03, 0.06, 7)
     )
-    assert unidentified(drawn(truth, 4), truth, cohort_effects=True) == set()
+    assert unidentified(simulated_rows(truth, 4), truth, cohort_effects=True) == set()
 
 
-def test_household_types_are_removed(rows):
+def test_the_uninsurable_family_model_removes_household_composition(rows):
     rows = rows.assign(adults=1 + rows["id"] % 2, children=rows["id"] % 3)
     c, h = hsv.household_shifts(
         TRUTH, rows["adults"].to_numpy(), np.sqrt(rows["adults"] + rows["children"]).to_numpy(), "uninsurable"
@@ -93,7 +95,7 @@ def test_complementary_leisure_uses_family_earnings(rows):
 
 
 @pytest.mark.parametrize("preset", hsv.PRESETS)
-def test_presets_simulate_and_hold_their_restrictions(preset):
+def test_each_preset_fixes_the_parameters_that_its_column_restricts(preset):
     space = hsv.problem(hsv.simulate_panel(households=600, preset=preset), preset=preset, bracket=30).space
     fixed = {p.name for p in space.parameters if p.fixed} - {"tau", "v_mu_h"}
     restricted = {"4": {"v_phi_alpha"}, "5": {"v_phi_alpha"}, "6": {"v_zeta"}, "7": {"v_phi", "v_phi_alpha"}}
@@ -102,11 +104,21 @@ def test_presets_simulate_and_hold_their_restrictions(preset):
     )
 
 
-def test_the_raw_psid_and_cex(real_data):
+@pytest.fixture(scope="module")
+def psid_and_cex(real_data):
     specification = Specification.read(Path(__file__).parents[3] / "experiments/hsv_psid.toml")
     panel = specification.sample("panel", real_data / "psid_heads.csv.gz")
     survey = specification.sample("survey", real_data / "cex_households.dta")
-    result = hsv.fit(panel, survey=survey)
+    return panel, survey
+
+
+@pytest.fixture(scope="module")
+def psid_fit(psid_and_cex):
+    panel, survey = psid_and_cex
+    return hsv.fit(panel, survey=survey)
+
+
+def test_estimates_on_the_psid_and_cex_match_an_independent_fit(psid_fit):
     independent = {
         "gamma": 3.4,
         "sigma": 7.5,
@@ -115,17 +127,31 @@ def test_the_raw_psid_and_cex(real_data):
         "v_mu_c": 0.045,
         "mean_v_omega": 0.0046,
     }
-    assert {name: result.estimates[name] for name in independent} == pytest.approx(independent, rel=0.1)
-    assert np.isnan(result.std_errors["v_theta[1991]"])
-    assert any("no wages in 1991" in warning for warning in result.warnings)
-    assert result.curves["decomposition by age"]["std_error"].notna().any()
-    earlier = result.tables["means without the last wave"].loc["mean_v_eta"]
-    assert earlier["estimate"] == pytest.approx(result.parameters.v_eta[:-2].mean())
-    assert earlier["std_error"] < result.std_errors["mean_v_eta"] / 3
-    assumed = result.tables["sensitivity to assumed values"]["sigma"]
+    assert {name: psid_fit.estimates[name] for name in independent} == pytest.approx(independent, rel=0.1)
+
+
+def test_the_year_without_wages_in_the_psid_is_flagged(psid_fit):
+    assert np.isnan(psid_fit.std_errors["v_theta[1991]"])
+    [warning] = [warning for warning in psid_fit.warnings if warning.code == "hsv-years-without-wages"]
+    assert warning.data["years"][0] == 1991
+
+
+def test_the_decomposition_by_age_has_standard_errors_on_the_psid(psid_fit):
+    assert psid_fit.curves["decomposition by age"]["std_error"].notna().any()
+
+
+def test_leaving_out_the_last_wave_gives_a_more_precise_mean_of_v_eta(psid_fit):
+    earlier = psid_fit.tables["means without the last wave"].loc["mean_v_eta"]
+    assert earlier["estimate"] == pytest.approx(psid_fit.parameters.v_eta[:-2].mean())
+    assert earlier["std_error"] < psid_fit.std_errors["mean_v_eta"] / 3
+
+
+def test_sensitivity_to_the_assumed_error_in_hours_is_reported_as_a_refit_finds_it(psid_and_cex, psid_fit):
+    panel, survey = psid_and_cex
+    assumed = psid_fit.tables["sensitivity to assumed values"]["sigma"]
     again = hsv.fit(panel, survey=survey, fix={"v_mu_h": 0.03})
     assert assumed["v_mu_h = 0.03"] == pytest.approx(again.estimates["sigma"], rel=1e-3)
-    assert any(note.startswith("v_mu_h is assumed to be 0.02") for note in result.notes)
+    assert any(note.startswith("v_mu_h is assumed to be 0.02") for note in psid_fit.notes)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +161,7 @@ def test_the_raw_psid_and_cex(real_data):
         ("psid_couples_biennial.dta", {"id": "hh_id", "age": "ageH", "wage": "wageH", "hours": "hoursH"}),
     ],
 )
-def test_panels_with_no_new_cohorts_say_what_is_weak(real_data, file, columns):
+def test_a_panel_with_no_new_cohorts_gives_a_fit_with_flagged_parameters(real_data, file, columns):
     result = hsv.fit(hetinc.read_panel(real_data / file, columns))
     assert result.converged
     assert {"on bound", "not identified"} <= set(result.status.values())

@@ -1,4 +1,9 @@
-"""Heathcote, Storesletten and Violante, "Consumption and Labor Supply with Partial Insurance"."""
+"""Insurable and uninsurable wage risk, after Heathcote, Storesletten and Violante (2007, 2012).
+
+People choose consumption and hours, and can insure some of their wage shocks but not others. The variances
+and covariances of log wages, hours and consumption have closed forms. Fitting them gives risk aversion, the
+Frisch elasticity of hours, and the variance of each kind of shock in each year.
+"""
 
 from hetinc.estimation.estimate import fitter
 from hetinc.models.hsv.counterfactuals import (

@@ -1,6 +1,8 @@
-"""Welfare in closed form, for an entrant to an economy whose variances stay at their means.
+"""Welfare, tax revenue, propensities to consume and insurance: what `hetinc.counterfactuals` asks of HSV.
 
-Wages are given. Bonds are in zero net supply and never traded, so their price does not enter.
+Everything here is for an economy in which each variance stays at its mean over the years. Consumption and
+earnings are then lognormal at every age, so welfare and revenue have closed forms. Wages are taken as given.
+Bonds are in zero net supply and are never traded, so their price does not enter welfare.
 """
 
 from typing import Literal, NamedTuple
@@ -13,7 +15,7 @@ from hetinc.errors import require_known
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.lifecycle import CRRA, draw_shocks, equivalent_gain, mean_by_wealth
 from hetinc.lifecycle.counterfactuals import Insurance
-from hetinc.models.hsv.decompositions import pass_through, stationary
+from hetinc.models.hsv.decompositions import at_mean_variances, pass_through
 from hetinc.models.hsv.equilibrium import State, allocate, propensity_to_consume, wealth
 from hetinc.models.hsv.model import Parameters, life_cycle_layout, moments
 from hetinc.models.hsv.synthetic import WORKING_YEARS
@@ -22,140 +24,272 @@ from hetinc.numerics import bisect, maximise
 
 # The fields that define lifetime utility, which no reform may change. Survival discounts it as `beta` does.
 PREFERENCES = ("gamma", "sigma", "beta", "delta", "v_phi", "v_phi_alpha", "v_zeta")
-_HORIZON = 1_000  # years; a sum whose last term still counts is reported as NaN
-_WEALTH_BANDWIDTH = 0.02
+
+_HORIZON = 1_000  # there is no last age, so sums over a life are cut off after this many years
+_NEGLIGIBLE_SHARE = 1e-8  # such a sum has converged if its last term is at most this share of the whole
+_WEALTH_BANDWIDTH = 0.02  # blurs the edges of wealth groups, so that their means are differentiable
+_MAX_LOG_CHANGE_IN_TAX_LEVEL = 1.0  # how far either way to look for the level that keeps revenue
 
 
 class Reform(NamedTuple):
-    """The best `tau`, the `tax_level` that keeps revenue, and the gain as a share of consumption."""
+    """The best progressive tax, as `optimal_progressivity` finds it.
+
+    Attributes:
+        tau: the progressivity that maximises welfare.
+        tax_level: the level of the tax function at which revenue is the same as before.
+        gain: the gain in welfare, as a proportional rise in consumption (0.01 is 1%).
+    """
 
     tau: Scalar
     tax_level: Scalar
     gain: Scalar
 
 
+class _LogMoments(NamedTuple):
+    """Means and variances of true logs by age. Row 0 is for pre-tax earnings, and row 1 for consumption."""
+
+    means: Float[Array, "2 ages"]
+    variances: Float[Array, "2 ages"]
+
+
 def welfare(parameters: Parameters) -> Scalar:
-    """Expected lifetime utility, before `phi`, `alpha` and `kappa` are drawn."""
-    consumption, work = _utilities(parameters)
-    return consumption - work
+    """Compute the expected lifetime utility of an entrant who has not yet drawn their tastes or wage.
+
+    With consumption c, hours h and a weight on work that depends on the tastes `phi` and `zeta`, it is::
+
+        E[sum over ages a of (beta delta)^a ((c^(1 - gamma) - 1) / (1 - gamma)
+                                             - weight h^(1 + sigma) / (1 + sigma))]
+
+    The expectation is in closed form. To compare two economies, use `consumption_equivalent`.
+
+    Args:
+        parameters: the economy. Variances that change over time are replaced by their means.
+
+    Returns:
+        Lifetime utility, or NaN if the sum has not converged after 1,000 years.
+    """
+    utility_of_consumption, disutility_of_work = _lifetime_utilities(parameters)
+    return utility_of_consumption - disutility_of_work
 
 
 def consumption_equivalent(baseline: Parameters, reform: Parameters) -> Scalar:
-    """The rise in the baseline's consumption, at all ages and in all states, that is worth the reform.
+    """Compute an entrant's gain in welfare from a reform, as a proportional rise in consumption.
 
-    The reform's tastes are read in the baseline's units, so a new `tau` leaves people as they are. The
-    figure means nothing if the two differ in their `PREFERENCES`.
+    It is the g that makes the entrant indifferent between the reform and the baseline with consumption
+    multiplied by 1 + g at every age and in every state, at unchanged hours.
+
+    Args:
+        baseline: the economy before the reform.
+        reform: the economy after it. It may change taxes and the variances of wages, but the result means
+            nothing if it changes `gamma`, `sigma`, `beta`, `delta` or the variances of tastes. The units
+            of tastes depend on `tau`, so they are converted to keep each person's disutility of work.
+
+    Returns:
+        The gain g, where 0.01 is 1% of consumption. It is negative for a loss.
+
+    Example:
+        Removing uninsurable permanent shocks is a gain.
+
+        >>> baseline = hetinc.hsv.Parameters()
+        >>> bool(hetinc.hsv.consumption_equivalent(baseline, hetinc.hsv.Parameters(v_omega=0.0)) > 0)
+        True
     """
-    utility, work = _utilities(baseline)
-    gain = welfare(_same_tastes(baseline, reform)) - (utility - work)
-    years = 1 / (1 - baseline.beta * baseline.delta)
-    return equivalent_gain(CRRA(baseline.gamma), utility=utility, years=years, welfare_gain=gain)
+    utility_of_consumption, disutility_of_work = _lifetime_utilities(baseline)
+    baseline_welfare = utility_of_consumption - disutility_of_work
+    gain = welfare(_with_baseline_tastes(baseline, reform)) - baseline_welfare
+    discounted_years = 1 / (1 - baseline.beta * baseline.delta)
+    return equivalent_gain(
+        CRRA(baseline.gamma), utility=utility_of_consumption, years=discounted_years, welfare_gain=gain
+    )
 
 
 def revenue(parameters: Parameters) -> Scalar:
-    """Earnings less consumption per head: the tax that is raised."""
-    earnings, consumption = _per_head(parameters)
+    """Compute net tax revenue per person and year, as mean pre-tax earnings less mean consumption.
+
+    The means are over the stationary population, in which a share `(1 - delta) delta^a` has age a.
+
+    Args:
+        parameters: the economy. Variances that change over time are replaced by their means.
+
+    Returns:
+        Revenue in units of consumption, or NaN if the sum over ages has not converged after 1,000 years.
+    """
+    earnings, consumption = _mean_earnings_and_consumption(parameters)
     return earnings - consumption
 
 
 def mpc(
     parameters: Parameters, *, groups: int = 5, agents: int = 20_000, seed: int = 0
 ) -> Float[Array, "years groups"]:
-    """The share of a small windfall spent within the year, by year of work and group of wealth.
+    """Compute the mean marginal propensity to consume (MPC) by years since entry and group of wealth.
 
-    The poorest come first. They spend least: they earn well and owe on their insurance, so more of their
-    windfall goes on working less.
+    The MPC is the share of a small windfall that one person spends within the year, when they can trade at
+    the equilibrium's prices. It has a closed form in each state, which is averaged over simulated states.
+
+    In this model the least wealthy have the lowest MPC. They are the people with good insurable shocks,
+    who earn much and owe on their insurance, and so more of their windfall goes on working less.
+
+    Args:
+        parameters: the economy. Variances that change over time are replaced by their means.
+        groups: the number of groups of equal size into which each age is divided by wealth.
+        agents: the number of people simulated at each age.
+        seed: the seed of their random draws.
+
+    Returns:
+        An array of shape `(30, groups)`, with a row for each year of work and the least wealthy group first.
     """
-    p, age = stationary(parameters), jnp.arange(WORKING_YEARS)[None]
-    draws = draw_shocks(jax.random.key(seed), agents, normal=dict.fromkeys(State._fields[2:], (1,)))
-    variances = {
-        "alpha": p.v_alpha0 + age * p.v_omega,
-        "kappa": p.v_kappa0 + age * p.v_eta,
-        "theta": p.v_theta,
-    }
-    shocks = {name: root(v) * draws[name] - v / 2 for name, v in variances.items()}
-    slope = p.v_phi_alpha / jnp.where(jnp.greater(variances["alpha"], 0), variances["alpha"], 1.0)
-    phi = (
-        slope * root(variances["alpha"]) * draws["alpha"]
-        + root(p.v_phi - slope * p.v_phi_alpha) * draws["phi"]
+    p = at_mean_variances(parameters)
+    age = jnp.arange(WORKING_YEARS)[None]
+
+    # Only each age's cross-section matters, so one standard normal per person and source serves all ages.
+    shapes = dict.fromkeys(["phi", "zeta", "alpha", "kappa", "theta"], (1,))
+    draws = draw_shocks(jax.random.key(seed), agents, normal=shapes)
+    v_alpha = p.v_alpha0 + age * p.v_omega
+    v_kappa = p.v_kappa0 + age * p.v_eta
+
+    # phi is its regression on alpha plus an independent residual.
+    phi_on_alpha = p.v_phi_alpha / jnp.where(jnp.greater(v_alpha, 0), v_alpha, 1.0)
+    phi_residual = root(p.v_phi - phi_on_alpha * p.v_phi_alpha) * draws["phi"]
+    state = State(
+        age=age,
+        year=0,
+        phi=phi_on_alpha * root(v_alpha) * draws["alpha"] + phi_residual,
+        zeta=root(p.v_zeta) * draws["zeta"],
+        alpha=root(v_alpha) * draws["alpha"] - v_alpha / 2,
+        kappa=root(v_kappa) * draws["kappa"] - v_kappa / 2,
+        theta=root(p.v_theta) * draws["theta"] - p.v_theta / 2,
     )
-    state = State(age, 0, phi, root(p.v_zeta) * draws["zeta"], **shocks)
     return mean_by_wealth(
         propensity_to_consume(p, state), wealth(p, state), groups=groups, bandwidth=_WEALTH_BANDWIDTH
     )
 
 
 def insurance(parameters: Parameters, *, shocks_to: Literal["wage", "earnings"] = "wage") -> Insurance:
-    """The true pass-through to consumption, (41) or (42), which is the same at every age."""
+    """Compute the true pass-through of permanent and of transitory shocks to log consumption, by age.
+
+    In this model neither depends on age. The pass-through of permanent shocks is that of `pass_through`,
+    and transitory shocks are fully insured, so theirs is zero.
+
+    Args:
+        parameters: the economy. Variances that change over time are replaced by their means.
+        shocks_to: whether the shocks are measured in the log `"wage"` or in log pre-tax `"earnings"`.
+
+    Returns:
+        A named tuple of `persistent` and `transitory`, each with a value for the years of work 2 to 30.
+
+    Raises:
+        InputError: if `shocks_to` is neither of those.
+    """
     require_known("kind of shock", shocks_to, ["wage", "earnings"])
     ones = jnp.ones(WORKING_YEARS - 1)
-    return Insurance(pass_through(parameters)[f"pass_through_{shocks_to}"] * ones, 0 * ones)
+    permanent = pass_through(parameters)[f"pass_through_{shocks_to}"]
+    return Insurance(persistent=permanent * ones, transitory=0 * ones)
 
 
 def optimal_progressivity(parameters: Parameters, *, lower: float = -0.05, upper: float = 0.7) -> Reform:
-    """The `tau` at which the derivative of welfare is zero, with revenue kept by `tax_level` and wages fixed.
+    """Find the progressivity of taxes that maximises an entrant's welfare, at unchanged revenue and wages.
 
-    It is `lower` or `upper` if welfare still rises there, and NaN if the revenue cannot be raised.
+    Earnings `y` are `tax_level * y ** (1 - tau)` after tax. A higher `tau` insures people against
+    uninsurable shocks, but discourages work. For each `tau`, bisection finds the `tax_level` that keeps
+    `revenue` unchanged. The best `tau` is where the derivative of `welfare` along that path is zero.
+
+    Args:
+        parameters: the economy before the reform.
+        lower, upper: the range of `tau` to search. The answer is one of these ends if welfare is still
+            rising towards it.
+
+    Returns:
+        A named tuple of the best `tau`, its `tax_level`, and the `gain` in welfare as a proportional rise
+        in consumption. It holds NaN if the revenue cannot be raised.
     """
-    target = revenue(parameters)
+    required_revenue = revenue(parameters)
 
-    def reform(tau: Scalar) -> Parameters:
+    def revenue_neutral_reform(tau: Scalar) -> Parameters:
+        """The economy with this `tau`, and with the `tax_level` that raises the required revenue."""
         p = with_fields(parameters, {"tau": tau})
-        totals = _per_head(_same_tastes(parameters, p))
-        # Earnings and consumption are powers of tax_level.
-        powers = jnp.array([(1 - p.gamma) / (1 - tau), 1 + p.sigma_hat]) / (p.sigma_hat + p.gamma)
-        found = bisect(lambda rise: jnp.subtract(*(totals * jnp.exp(powers * rise))) - target, -1.0, 1.0)
-        level = jnp.where(found.converged, p.tax_level * jnp.exp(found.value), jnp.nan)
-        return with_fields(p, {"tax_level": level})
+        means = _mean_earnings_and_consumption(_with_baseline_tastes(parameters, p))
+        # Earnings and consumption are proportional to these powers of tax_level.
+        elasticities = jnp.array([(1 - p.gamma) / (1 - tau), 1 + p.sigma_hat]) / (p.sigma_hat + p.gamma)
 
-    best = reform(maximise(lambda tau: welfare(_same_tastes(parameters, reform(tau))), lower, upper))
-    return Reform(
-        jnp.asarray(best.tau), jnp.asarray(best.tax_level), consumption_equivalent(parameters, best)
-    )
+        def excess_revenue(log_change: Array) -> Array:
+            """Revenue less what is required, once log `tax_level` has risen by `log_change`."""
+            earnings, consumption = means * jnp.exp(elasticities * log_change)
+            return earnings - consumption - required_revenue
+
+        log_change = bisect(excess_revenue, -_MAX_LOG_CHANGE_IN_TAX_LEVEL, _MAX_LOG_CHANGE_IN_TAX_LEVEL)
+        tax_level = jnp.where(log_change.converged, p.tax_level * jnp.exp(log_change.value), jnp.nan)
+        return with_fields(p, {"tax_level": tax_level})
+
+    def welfare_at(tau: Scalar) -> Scalar:
+        """An entrant's welfare under the revenue-neutral reform to this `tau`."""
+        return welfare(_with_baseline_tastes(parameters, revenue_neutral_reform(tau)))
+
+    best = revenue_neutral_reform(maximise(welfare_at, lower, upper))
+    gain = consumption_equivalent(parameters, best)
+    return Reform(jnp.asarray(best.tau), jnp.asarray(best.tax_level), gain)
 
 
-def _per_head(p: Parameters) -> Float[Array, "2"]:
-    """Earnings and consumption."""
-    means, variances = _logs(p)
-    return jnp.asarray(1 - p.delta) * jax.vmap(_summed, (None, 0))(p.delta, jnp.exp(means + variances / 2))
+def _mean_earnings_and_consumption(p: Parameters) -> Float[Array, "2"]:
+    """Mean pre-tax earnings and mean consumption, when a share (1 - delta) delta^a of people have age a."""
+    logs = _log_moments_by_age(p)
+    means_by_age = jnp.exp(logs.means + logs.variances / 2)
+    return jnp.asarray(1 - p.delta) * jax.vmap(_discounted_sum, (None, 0))(p.delta, means_by_age)
 
 
-def _same_tastes(baseline: Parameters, reform: Parameters) -> Parameters:
-    """`phi` and `zeta` are scaled by functions of `tau`, which must not change the disutility of work."""
+def _with_baseline_tastes(baseline: Parameters, reform: Parameters) -> Parameters:
+    """The reform, with tastes rescaled so that its `tau` leaves each person's disutility of work unchanged.
 
-    def scales(p: Parameters) -> Array:
+    The log weight on work is (1 - tau)(sigma_hat + gamma) phi + (sigma + tau) zeta. Both coefficients
+    depend on `tau`, so `phi` and `zeta` must move inversely to them.
+    """
+
+    def coefficients(p: Parameters) -> Array:
+        """Those of `phi` and of `zeta` in the log weight on work."""
         return jnp.array([(1 - p.tau) * (p.sigma_hat + p.gamma), p.sigma + p.tau])
 
-    phi, zeta = scales(baseline) / scales(reform)
+    phi_scale, zeta_scale = coefficients(baseline) / coefficients(reform)
     tastes = {
-        "v_phi": phi**2 * reform.v_phi,
-        "v_phi_alpha": phi * reform.v_phi_alpha,
-        "v_zeta": zeta**2 * reform.v_zeta,
+        "v_phi": phi_scale**2 * reform.v_phi,
+        "v_phi_alpha": phi_scale * reform.v_phi_alpha,
+        "v_zeta": zeta_scale**2 * reform.v_zeta,
     }
     return with_fields(reform, tastes)
 
 
-def _logs(parameters: Parameters) -> tuple[Float[Array, "2 ages"], Float[Array, "2 ages"]]:
-    """The means and the variances of true log earnings and log consumption, by age."""
-    p = with_fields(stationary(parameters), dict.fromkeys(["v_mu_y", "v_mu_h", "v_mu_c"], 0.0))
+def _log_moments_by_age(parameters: Parameters) -> _LogMoments:
+    """The means and variances of log earnings and log consumption, without measurement error, at each age."""
+    p = with_fields(at_mean_variances(parameters), {"v_mu_y": 0.0, "v_mu_h": 0.0, "v_mu_c": 0.0})
     age = jnp.arange(_HORIZON)
-    v_alpha, v_kappa = p.v_alpha0 + age * p.v_omega, p.v_kappa0 + age * p.v_eta
-    wage, hours, consumption = allocate(
-        p, State(age, alpha=-v_alpha / 2, kappa=-v_kappa / 2, theta=-p.v_theta / 2)
-    )
-    at_entry, next_year = moments(p, life_cycle_layout(2, ["yy", "cc"])).reshape(2, 2).T
-    return jnp.stack([wage + hours, consumption]), at_entry[:, None] + (next_year - at_entry)[:, None] * age
+
+    # The logs are linear in the state, so their means are their values at the mean state.
+    v_alpha = p.v_alpha0 + age * p.v_omega
+    v_kappa = p.v_kappa0 + age * p.v_eta
+    mean = allocate(p, State(age, alpha=-v_alpha / 2, kappa=-v_kappa / 2, theta=-p.v_theta / 2))
+    means = jnp.stack([mean.log_wage + mean.log_hours, mean.log_consumption])
+
+    # Their variances are linear in age, so the first two ages give them all.
+    at_entry, after_a_year = moments(p, life_cycle_layout(2, ["yy", "cc"])).reshape(2, 2).T
+    variances = at_entry[:, None] + (after_a_year - at_entry)[:, None] * age
+    return _LogMoments(means, variances)
 
 
-def _utilities(p: Parameters) -> tuple[Scalar, Scalar]:
-    """Lifetime utility of consumption, and disutility of work."""
-    (_, mean), (_, variance) = _logs(p)
-    certain = jnp.exp(mean + (1 - p.gamma) * variance / 2)
-    # By the condition for hours, the disutility is (1 - tau) / (1 + sigma) of c ** -gamma times net earnings.
-    work = jnp.asarray((1 - p.tau) / (1 + p.sigma)) * certain ** (1 - p.gamma)
-    return _summed(p.beta * p.delta, CRRA(p.gamma).utility(certain)), _summed(p.beta * p.delta, work)
+def _lifetime_utilities(p: Parameters) -> tuple[Scalar, Scalar]:
+    """An entrant's expected discounted utility of consumption, and their disutility of work."""
+    logs = _log_moments_by_age(p)
+    _, mean_log_consumption = logs.means
+    _, var_log_consumption = logs.variances
+    certainty_equivalent = jnp.exp(mean_log_consumption + (1 - p.gamma) * var_log_consumption / 2)
+    utility = CRRA(p.gamma).utility(certainty_equivalent)
+
+    # By the first-order condition for hours, the disutility of work is (1 - tau) / (1 + sigma) times
+    # c^(-gamma) times after-tax earnings. Among those who insure each other, these earnings average c.
+    disutility = jnp.asarray((1 - p.tau) / (1 + p.sigma)) * certainty_equivalent ** (1 - p.gamma)
+    discount = p.beta * p.delta
+    return _discounted_sum(discount, utility), _discounted_sum(discount, disutility)
 
 
-def _summed(discount: ScalarLike, flow: Float[Array, " ages"]) -> Scalar:
+def _discounted_sum(discount: ScalarLike, flow: Float[Array, " ages"]) -> Scalar:
+    """The sum over ages a of discount^a flow[a], or NaN if its last term is not yet negligible."""
     terms = discount ** jnp.arange(_HORIZON) * flow
-    return jnp.where(jnp.abs(terms[-1]) <= 1e-8 * jnp.abs(terms).sum(), terms.sum(), jnp.nan)
+    converged = jnp.abs(terms[-1]) <= _NEGLIGIBLE_SHARE * jnp.abs(terms).sum()
+    return jnp.where(converged, terms.sum(), jnp.nan)

@@ -1,42 +1,46 @@
-"""HSV's moments as a table, measured from a panel and a survey or labelled elsewhere."""
+"""Turn a panel, and any consumption survey, into a table of moments that can be fitted without them.
 
-import re
+`data.py` does the measuring. This module prepares the samples for it, and records in a `CellStructure` what
+else a fit needs to know about them. `external_moments.py` builds the same for moments measured elsewhere.
+"""
+
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.moments.cells import Moments
-from hetinc.estimation.moments.external_labels import (
-    about_correlations,
-    relabelled,
-    require_few_years,
-    whole_numbers,
-)
 from hetinc.estimation.moments.tables import MomentTable
-from hetinc.models.hsv import data
-from hetinc.models.hsv.data import Cells, Family, has, prepare
-from hetinc.models.hsv.model import Layout, pair_index
+from hetinc.models.hsv.data import Cells, Family, has_values, moments_and_layout, residual_sample
+from hetinc.models.hsv.model import Layout
 from hetinc.models.hsv.presets import preset_named
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.plain import fields_of
 
-BRACKET = 5
-_KIND = re.compile(r"var\((d?)([whc])\)|cov\((d?)([whc]), ?\3([whc])\)")
+DEFAULT_BRACKET = 5  # years of age in a cell
+MAX_BRACKET = 100
+
+# The values of `CellStructure.consumption`. Files of moments store them, so they cannot be reworded.
+FROM_SURVEY = "the survey"
+FROM_PANEL = "the panel"
+FROM_TABLE = "the table"
+NO_CONSUMPTION = "nowhere"
 
 
 class CellStructure(NamedTuple):
-    """What the model needs besides the moments.
+    """What a fit needs to know about the data, besides the moments. Its fields are keys of `moments.json`.
 
     Attributes:
+        cells: the grid of age brackets and calendar years.
+        waves: the years in which wages are observed.
         spacing: the mean number of years that growth spans.
-        consumption: where it comes from: the survey, the panel or nowhere.
-        by_age: the panel's shares by years since entry.
-        last_entrants: whether anyone in the last wave has entered since the wave before.
+        consumption: where it comes from: `FROM_SURVEY`, `FROM_PANEL`, `FROM_TABLE` or `NO_CONSUMPTION`.
+        by_age: the share of the panel at each number of years since entry.
+        last_entrants: whether anyone in the last wave has entered since the wave before. Only such people
+            separate that wave's `v_eta` from its `v_theta`.
+        layout: the description of the moments from which the model computes its own.
     """
 
     cells: Cells
@@ -48,13 +52,27 @@ class CellStructure(NamedTuple):
     layout: Layout
 
     @classmethod
-    def stored(cls, design: Mapping[str, Any]) -> "CellStructure":
-        cells: Any = fields_of(design["cells"])
-        layout = fields_of(design["layout"])
-        fields: Any = {name: np.asarray(design[name]) for name in ("waves", "by_age")}
-        fields["cells"] = Cells(**cells | {"calendar": np.asarray(cells["calendar"])})
-        fields["layout"] = Layout(**{name: np.asarray(value) for name, value in layout.items()})
-        return cls(**{**design, **fields})
+    def from_design(cls, design: Mapping[str, Any]) -> "CellStructure":
+        """Rebuild the structure from `MomentTable.design`, which has lists and dicts if read from a file."""
+        cells = fields_of(design["cells"])
+        cells["calendar"] = np.asarray(cells["calendar"])
+        layout = {name: np.asarray(value) for name, value in fields_of(design["layout"]).items()}
+        return cls(**design)._replace(
+            cells=Cells(**cells),
+            waves=np.asarray(design["waves"]),
+            by_age=np.asarray(design["by_age"]),
+            layout=Layout(**layout),
+        )
+
+    @property
+    def has_consumption(self) -> bool:
+        """Whether any of the moments involve consumption."""
+        return self.consumption != NO_CONSUMPTION
+
+    @property
+    def last_span(self) -> int:
+        """The number of years between the last two waves."""
+        return int(self.waves[-1] - self.waves[-2])
 
 
 def measure(
@@ -63,115 +81,120 @@ def measure(
     survey: Panel | None = None,
     preset: str | None = None,
     first_stage: str | None = None,
-    bracket: int = BRACKET,
+    bracket: int = DEFAULT_BRACKET,
     entry_age: int | None = None,
     family: Family = "individual",
 ) -> MomentTable:
-    """The options are those of `fit`."""
-    preset_named(preset)
-    require_size("bracket", bracket, 1, 100)
-    samples = _samples(panel, survey, first_stage, family)
-    panel, survey = samples["panel"], samples.get("survey")
-    waves, every_age = panel.years, np.concatenate([sample["age"] for sample in samples.values()])
-    cells = _cells(waves, int(every_age.min()), int(every_age.max()), entry_age, bracket)
-    moments, layout, spans = data.measure(panel, survey, cells)
-    by_age = np.bincount((panel["age"] - cells.entry_age).astype(int), panel.weight, cells.ages)
-    source = "the survey" if survey is not None else "the panel" if has(panel, "c") else "nowhere"
-    entrants = bool(panel["age"][panel["year"] == waves[-1]].min() < cells.entry_age + waves[-1] - waves[-2])
-    design = CellStructure(
-        cells, waves, float(np.mean([*spans.values()])), source, by_age / by_age.sum(), entrants, layout
+    """Measure the covariances of residual log wages, hours and consumption by age bracket and year.
+
+    `hetinc.measure_moments` finds this function by its name.
+
+    Args:
+        panel: wages and hours with ages, and perhaps consumption.
+        survey: a repeated cross-section that supplies consumption in place of the panel.
+        preset: a published specification. It changes no moment, and is recorded for a later fit.
+        first_stage: the regressors to remove from the logs, or None for year effects and a quartic in age.
+        bracket: the number of years of age in a cell.
+        entry_age: the age at which working life starts, or None for the youngest in the data.
+        family: the model of the family, which determines how the wage and the first stage are defined.
+
+    Returns:
+        The moments and their sampling covariance, with the fields of a `CellStructure` as the design.
+    """
+    preset_named(preset)  # raises an error for an unknown name
+    require_size("bracket", bracket, 1, MAX_BRACKET)
+    samples = _prepared_samples(panel, survey, first_stage, family)
+    panel = samples["panel"]
+    survey = samples.get("survey")
+
+    waves = panel.years
+    every_age = np.concatenate([sample["age"] for sample in samples.values()])
+    cells = cells_covering(waves, int(every_age.min()), int(every_age.max()), entry_age, bracket)
+    moments, layout, spans = moments_and_layout(panel, survey, cells)
+
+    if survey is not None:
+        consumption = FROM_SURVEY
+    elif has_values(panel, "log_consumption"):
+        consumption = FROM_PANEL
+    else:
+        consumption = NO_CONSUMPTION
+    weight_by_age = np.bincount((panel["age"] - cells.entry_age).astype(int), panel.weight, cells.ages)
+    youngest_in_last_wave = panel["age"][panel["year"] == waves[-1]].min()
+    structure = CellStructure(
+        cells=cells,
+        waves=waves,
+        spacing=float(np.mean([*spans.values()])),
+        consumption=consumption,
+        by_age=weight_by_age / weight_by_age.sum(),
+        last_entrants=last_wave_has_entrants(waves, cells.entry_age, youngest_in_last_wave),
+        layout=layout,
     )
-    options = {"preset": preset, "first_stage": first_stage, "bracket": bracket, "entry_age": cells.entry_age}
-    return MomentTable(moments, "hsv", design._asdict(), options | {"family": family}, samples)
+    options = {
+        "preset": preset,
+        "first_stage": first_stage,
+        "bracket": bracket,
+        "entry_age": cells.entry_age,
+        "family": family,
+    }
+    return MomentTable(moments, "hsv", structure._asdict(), options, samples)
 
 
 def layout_of_only(layout: Layout, kept: np.ndarray) -> Layout:
-    """The layout with zeros for each cell that has no moment which is `kept`."""
-    wanted = np.isin(np.arange(np.shape(layout.entry)[0]), np.asarray(layout.cell)[kept])[:, None]
-    return replace(layout, entry=layout.entry * wanted, permanent=layout.permanent * wanted)
+    """Erase from a layout the distribution of ages in every cell all of whose moments are withheld.
+
+    In a small cell, that distribution would disclose its few households' ages. `hetinc.measure_moments`
+    finds this function by its name.
+
+    Args:
+        layout: the layout of all the moments.
+        kept: for each moment, true unless it is withheld.
+    """
+    every_cell = np.arange(np.shape(layout.entry)[0])
+    cell_is_kept = np.isin(every_cell, np.asarray(layout.cell)[kept])[:, None]
+    return replace(layout, entry=layout.entry * cell_is_kept, permanent=layout.permanent * cell_is_kept)
 
 
-def labelled(table: MomentTable, bracket: int, entry_age: int | None) -> tuple[Moments, CellStructure]:
-    """A table from elsewhere. An `age` is the middle of a bracket, whose ages are taken as equally common."""
-    require_size("bracket", bracket, 1, 100)
-    labels = table.moments.labels
-    growth, first, second = np.array([_variables(str(kind)) for kind in labels["moment"]]).T
-    year = whole_numbers(labels, ["year"])
-    middle = pd.to_numeric(labels.get("age", pd.Series([np.nan])), errors="coerce").to_numpy(float)
-    require_few_years(year)
-    if (middle >= 1000).any():
-        raise InputError("The column 'age' holds calendar years. HSV needs the middle of each age bracket.")
-    if not ((middle >= 0) & (middle < 200)).all():
-        raise InputError("HSV's moments need a column 'age', with the middle of each bracket.")
-    waves = np.unique(year[(first != "c") & (second != "c")])
-    if len(waves) < 2 or not (growth == "d").any() or year.min() < waves[0] or year.max() > waves[-1]:
-        raise InputError(
-            "HSV needs moments of wages and hours, in levels and growth, over all the table's years."
-        )
-    youngest = middle.min() - (bracket - 1) / 2
-    low = youngest + (middle - youngest) // bracket * bracket
-    high = 2 * middle - low
-    if (
-        youngest % 1
-        or (high % 1).any()
-        or (high - low >= bracket).any()
-        or ((high - low < bracket - 1) & (low < low.max())).any()
-    ):
-        raise InputError(f"The ages are not the middles of {bracket}-year brackets. Set the option bracket.")
-    cells = _cells(waves, int(youngest), int(high.max()), entry_age, bracket)
-    ages = cells.entry_age + np.arange(cells.ages)
-    shares = ((ages >= low[:, None]) & (ages <= high[:, None])) / (high - low + 1)[:, None]
-    since = np.r_[waves[1] - waves[0], np.diff(waves)][waves.searchsorted(year)]
-    span = since * (growth == "d")
-    layout = Layout.of_cells(shares, year - waves[0], span, len(cells.calendar))
-    pairs = np.array([*map(pair_index, first, second)])
-    layout = replace(layout, cell=np.arange(len(year)), pair=pairs)
-    kinds = [
-        f"var({d}{x})" if x == y else f"cov({d}{x}, {d}{y})"
-        for d, x, y in zip(growth, first, second, strict=True)
-    ]
-    own = pd.DataFrame({"moment": kinds, "year": year, "age": middle})
-    terms = [np.array([*map(str, zip(growth, x, year, middle, strict=True))]) for x in (first, second)]
-    warnings = about_correlations(table.moments.values, terms[0], terms[1], np.array(kinds))
-    read = ["moment", "year", "age"]
-    if "span" in labels and (whole_numbers(labels, ["span"]) == span)[growth == "d"].all():
-        read.append("span")
-    moments = relabelled(table.moments, own, read=read, warnings=warnings)
-    source = "the table" if "c" in {*first, *second} else "nowhere"
-    by_age = shares.any(axis=0) / shares.any(axis=0).sum()
-    entrants = bool(low[year == waves[-1]].min() < cells.entry_age + waves[-1] - waves[-2])
-    return moments, CellStructure(
-        cells, waves, float(span[span > 0].mean()), source, by_age, entrants, layout
-    )
+def cells_covering(
+    waves: np.ndarray, youngest: int, oldest: int, entry_age: int | None, bracket: int
+) -> Cells:
+    """Build the grid of cells over the years of `waves`, and the ages from entry to `oldest`.
 
-
-def _variables(kind: str) -> tuple[str, str, str]:
-    """Whether it is of growth, as a "d", and its two variables."""
-    if not (match := _KIND.fullmatch(kind.strip())):
-        raise InputError(
-            f"HSV needs a column 'moment' with names like var(w), cov(c, h) and cov(dw, dh), not {kind!r}."
-        )
-    return (match[1], match[2], match[2]) if match[2] else (match[3], match[4], match[5])
-
-
-def _cells(waves: np.ndarray, youngest: int, oldest: int, entry_age: int | None, bracket: int) -> Cells:
-    entry_age = youngest if entry_age is None else entry_age
+    Brackets have `bracket` years of age. `entry_age` is `youngest` by default, and may not exceed it.
+    """
+    if entry_age is None:
+        entry_age = youngest
     require_size("entry_age (at most the youngest age in the data)", entry_age, 0, youngest)
-    return Cells(np.arange(waves[0], waves[-1] + 1), entry_age, oldest - entry_age + 1, bracket)
+    calendar = np.arange(waves[0], waves[-1] + 1)
+    return Cells(calendar, entry_age, ages=oldest - entry_age + 1, width=bracket)
 
 
-def _samples(panel: Panel, survey: Panel | None, first_stage: str | None, family: Family) -> dict[str, Panel]:
+def last_wave_has_entrants(waves: np.ndarray, entry_age: int, youngest_in_last_wave: float) -> bool:
+    """Return whether the youngest person in the last wave was below the age of entry in the wave before."""
+    return bool(youngest_in_last_wave < entry_age + waves[-1] - waves[-2])
+
+
+def _prepared_samples(
+    panel: Panel, survey: Panel | None, first_stage: str | None, family: Family
+) -> dict[str, Panel]:
+    """The `"panel"` and any `"survey"`, with residual logs.
+
+    The panel keeps the years that have wages, and the survey keeps those from the first of them to the last.
+    """
     panel.require(["id", "log_wage", "log_hours"], "HSV")
-    own = survey is None and has(panel, "c")
-    panel = prepare(panel, ["wage", "hours"] + ["consumption"] * own, first_stage, family)
+    panel_roles = ["wage", "hours"]
+    if survey is None and has_values(panel, "log_consumption"):
+        panel_roles.append("consumption")
+    panel = residual_sample(panel, panel_roles, first_stage, family)
     waves = np.unique(panel["year"][np.isfinite(panel["log_wage"])])
     if len(waves) < len(panel.years):
         panel = panel.keep(f"year in {waves.tolist()}", "Years without wages")
     if survey is None:
         return {"panel": panel}
-    if not ((survey.years >= waves[0]) & (survey.years <= waves[-1])).any():
+
+    within_panel_years = (survey.years >= waves[0]) & (survey.years <= waves[-1])
+    if not within_panel_years.any():
         raise InputError(f"The survey has no year within the panel's, {waves[0]}-{waves[-1]}.")
-    if survey.years[0] < waves[0] or survey.years[-1] > waves[-1]:
+    if not within_panel_years.all():
         survey = survey.keep(f"{waves[0]} <= year <= {waves[-1]}", "Outside the panel's years")
-    roles = ["consumption", *(role for role in ("wage", "hours") if has(survey, role[0]))]
-    return {"panel": panel, "survey": prepare(survey, roles, first_stage, family)}
+    survey_roles = ["consumption"] + [role for role in ("wage", "hours") if has_values(survey, f"log_{role}")]
+    return {"panel": panel, "survey": residual_sample(survey, survey_roles, first_stage, family)}

@@ -1,236 +1,229 @@
-"""What the paper asks of a fitted model: pass-through, and where inequality comes from."""
+"""The pass-through of shocks to consumption, and the decomposition of inequality into its sources.
 
-from dataclasses import replace
-from typing import Any
+These are pure JAX functions of the parameters, so that a fit can differentiate them for delta-method standard
+errors. `postestimation.py` turns their values into a result's tables and figures.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, Float, Scalar
 
-from hetinc.estimation.inference.minimum_distance import MomentOptimum
-from hetinc.estimation.postestimation.status import about_parameters
 from hetinc.estimation.problems.parameters import with_fields
-from hetinc.estimation.result import Result, optimum_of
-from hetinc.models.hsv.data import Cells
-from hetinc.models.hsv.implied import implied_curves
-from hetinc.models.hsv.model import PARTS, Layout, Parameters, life_cycle_layout, moment_parts, solve
-from hetinc.results.curves import curve
-from hetinc.results.record import NOT_IDENTIFIED, WEAK
+from hetinc.models.hsv.model import (
+    CONSUMPTION,
+    EARNINGS,
+    ENTRY_VARIANCES,
+    PARTS,
+    SHOCK_VARIANCES,
+    WAGE,
+    Layout,
+    Parameters,
+    moment_parts,
+    solve,
+)
 
-SERIES = ("v_omega", "v_eta", "v_theta", "v_alpha0", "v_kappa0", "v_phi")
-HEADLINE = {
-    "pass_through_wage": "the share of a permanent wage shock that reaches consumption",
-    "pass_through_earnings": "the same for a permanent shock to earnings",
-    "gamma": "risk aversion",
-    "sigma": "the inverse Frisch elasticity of hours",
-}
-_WEAK_SHARE = 0.25  # the standard error above which a pass-through says little
-_BEFORE = "_before_last"
-_SPLIT = ("permanent", "transitory")
-_NOISE = 1.96  # standard errors, within which a rise is too uncertain to divide by
-_PAIRS = {"ww": "var(w)", "hh": "var(h)", "yy": "var(y)", "wh": "cov(w, h)"}
-_CONSUMPTION_PAIRS = {"cc": "var(c)", "cw": "cov(c, w)", "ch": "cov(c, h)"}
+# The moments that are decomposed, as the letters of their two variables: log wage, hours, earnings (y) and
+# consumption. The second group is added if there are data on consumption.
+LABOUR_PAIRS = ("ww", "hh", "yy", "wh")
+CONSUMPTION_PAIRS = ("cc", "cw", "ch")
+PAIR_OF_VARIANCE = {"wages": LABOUR_PAIRS.index("ww"), "earnings": LABOUR_PAIRS.index("yy")}
 
-
-def other_errors_in_hours(v_mu_h: float) -> list[float]:
-    return [v_mu_h / 2, v_mu_h * 1.5] if v_mu_h else [0.01, 0.02]
+TOTAL_AND_PARTS = ("total", *PARTS)
+INSURABLE_PARTS = ("permanent", "transitory")  # those due to kappa and to theta
+BEFORE_LAST = "_before_last"  # ends the name of a statistic that leaves out the last wave
 
 
-ASSUMPTIONS = {"v_mu_h": other_errors_in_hours}
+class RiseInVariance(NamedTuple):
+    """The change in a variance of logs from the first year to the last, and its insurable shares.
+
+    Attributes:
+        rise: the change in the variance.
+        insurable_share: the share of that change which is due to insurable risk.
+        permanent_share, transitory_share: the shares due to `kappa` and to `theta`, which add up to it.
+    """
+
+    rise: Scalar
+    insurable_share: Scalar
+    permanent_share: Scalar
+    transitory_share: Scalar
+
+
+class Decompositions(NamedTuple):
+    """Everything that a result's tables and figures show about the sources of inequality.
+
+    An axis `parts` runs over `TOTAL_AND_PARTS`, and an axis of length 2 over `INSURABLE_PARTS`.
+
+    Attributes:
+        by_year: the moments of levels in each year, for the sample's distribution of ages.
+        by_age: the moments of levels at each age, at mean variances.
+        of_growth: the moments of annual growth, in each year but the first.
+        insurable_by_year, insurable_by_age: the insurable part of the variance of log wages.
+        pass_through_by_year: the two measures of `pass_through`, at each year's variances.
+        without_last_wave: the `derived_statistics`, without the last wave if its `v_eta` is uncertain.
+        rises: the rise in the variance of log `"wages"` and of log `"earnings"`.
+        blundell_preston: what the method of Blundell and Preston (1998) would find, over the truth.
+    """
+
+    by_year: Float[Array, "pairs years parts"]
+    by_age: Float[Array, "pairs ages parts"]
+    of_growth: Float[Array, "pairs years-1 parts"]
+    insurable_by_year: Float[Array, "2 years"]
+    insurable_by_age: Float[Array, "2 ages"]
+    pass_through_by_year: dict[str, Array]
+    without_last_wave: dict[str, Scalar]
+    rises: dict[str, RiseInVariance]
+    blundell_preston: dict[str, Scalar]
 
 
 def pass_through(parameters: Parameters) -> dict[str, Array]:
-    """Consumption's response to permanent shocks to wages (41) and to earnings (42), at mean variances."""
-    return _passed(parameters, jnp.mean(parameters.v_omega), jnp.mean(parameters.v_eta))
+    """Compute how much of a permanent shock to wages, or to earnings, passes through to consumption.
+
+    The pass-through is the coefficient in a regression of the growth of log consumption on the permanent
+    shock. That shock is a mix of an uninsurable part, with variance `v_omega`, and an insurable part, with
+    variance `v_eta`. With `s = (sigma + tau) / (1 - tau)`::
+
+        wage:      (1 - tau) (1 + s) / (s + gamma) v_omega / (v_omega + v_eta)
+        earnings:  (1 - tau) v_omega / (v_omega + (1 + gamma / s)^2 v_eta)
+
+    With no tax, these are equations (41) and (42) of Heathcote, Storesletten and Violante (2007). The
+    second is the counterpart of the coefficient that Blundell, Pistaferri and Preston (2008) estimate.
+
+    Args:
+        parameters: if `v_omega` and `v_eta` vary by year, their means are used.
+
+    Returns:
+        The scalars `"pass_through_wage"` and `"pass_through_earnings"`. Both are for shocks before tax.
+
+    Example:
+        >>> coefficients = hetinc.hsv.pass_through(hetinc.hsv.Parameters())
+        >>> {name: round(float(value), 2) for name, value in coefficients.items()}
+        {'pass_through_wage': 0.28, 'pass_through_earnings': 0.19}
+    """
+    return _pass_through_at(parameters, jnp.mean(parameters.v_omega), jnp.mean(parameters.v_eta))
 
 
-def _passed(parameters: Parameters, v_omega: Array, v_eta: Array) -> dict[str, Array]:
-    responses = solve(parameters)
-    alpha, epsilon = responses["alpha"], responses["epsilon"]
-    variances = {i: alpha[i] ** 2 * v_omega + epsilon[i] ** 2 * v_eta for i in (0, 3)}
-    return {
-        f"pass_through_{name}": alpha[2] * alpha[i] * v_omega / variances[i]
-        for name, i in (("wage", 0), ("earnings", 3))
-    }
+def at_mean_variances(parameters: Parameters) -> Parameters:
+    """Replace each variance that may differ by year, or by year of entry, with its mean over the years."""
+    means = {name: jnp.mean(getattr(parameters, name)) for name in SHOCK_VARIANCES + ENTRY_VARIANCES}
+    return with_fields(parameters, means)
 
 
-def stationary(parameters: Parameters) -> Parameters:
-    """Every series at its mean."""
-    return with_fields(parameters, {name: jnp.mean(getattr(parameters, name)) for name in SERIES})
+def derived_statistics(parameters: Parameters, _: Layout) -> dict[str, Scalar]:
+    """Compute the statistics that a fit reports beside its parameters.
 
-
-def derived_before(years: int, parameters: Parameters, layout: Layout) -> dict[str, Array]:
-    return derived(_before(years, parameters), layout)
-
-
-def derived_both(years: int, parameters: Parameters, layout: Layout) -> dict[str, Array]:
-    """Also the pass-through without the last wave, whose `v_eta` only its entrants tell from `v_theta`."""
-    earlier = pass_through(_before(years, parameters))
-    return derived(parameters, layout) | {name + _BEFORE: value for name, value in earlier.items()}
-
-
-def _before(years: int, parameters: Parameters) -> Parameters:
-    """Without the last `years` of each series of shocks."""
-    return with_fields(parameters, {name: getattr(parameters, name)[:-years] for name in SERIES[:3] if years})
-
-
-def derived(parameters: Parameters, _: Layout) -> dict[str, Array]:
-    means = {f"mean_{name}": jnp.mean(getattr(parameters, name)) for name in SERIES[:3]}
+    They are the mean over the years of each shock's variance, the two measures of `pass_through`, and the
+    tax-modified Frisch elasticity. Estimation passes the problem's layout too, which is not needed.
+    """
+    means = {f"mean_{name}": jnp.mean(getattr(parameters, name)) for name in SHOCK_VARIANCES}
     return {**means, **pass_through(parameters), "frisch_tax_modified": 1 / parameters.sigma_hat}
 
 
-def review(cells: Cells, ages: np.ndarray, has_consumption: bool, last_span: int, result: Result) -> Result:
-    """Add the decompositions, by year for people of the sample's `ages`, and by age at mean variances."""
-    names = _PAIRS | (_CONSUMPTION_PAIRS if has_consumption else {})
-    years = len(cells.calendar)
-    shares, year = np.tile(ages, (years, 1)), np.arange(years)
-    by_year, growth = (
-        Layout.of_cells(shares, year, np.full(years, span), years, [*names]) for span in (0, 1)
-    )
-    # Only entrants tell the last wave's v_eta from its v_theta.
-    last = result.status.get(f"v_eta[{cells.calendar[-1]}]")
-    unsure = last_span if last in (WEAK, NOT_IDENTIFIED) else 0
-    values, errors = result.delta(
-        _answers, by_year, life_cycle_layout(cells.ages, [*names]), growth, len(names), unsure
-    )
-    figures = {
-        "decomposition by year": ("year", "year", cells.calendar),
-        "decomposition by age": ("age", "age", cells.entry_age + np.arange(cells.ages)),
-        "decomposition of annual growth": ("growth", "year", cells.calendar[1:]),
-    }
-    curves = {
-        figure: pd.concat(
-            [
-                curve(
-                    _of_growth(title) if key == "growth" else title,
-                    part,
-                    axis,
-                    at,
-                    values[key][i, :, j],
-                    errors[key][i, :, j],
-                )
-                for i, title in enumerate(names.values())
-                for j, part in enumerate(["total", *PARTS])
-            ],
-            ignore_index=True,
-        )
-        for figure, (key, axis, at) in figures.items()
-    }
-    curves["insurable risk"] = pd.concat(
-        [
-            curve(
-                "insurable part of var(w)",
-                part,
-                axis,
-                at,
-                values[f"{key} split"][i],
-                errors[f"{key} split"][i],
-            )
-            for key, axis, at in list(figures.values())[:2]
-            for i, part in enumerate(_SPLIT)
-        ],
-        ignore_index=True,
-    )
-    curves["pass-through by year"] = pd.concat(
-        [
-            curve(name, "estimate", "year", cells.calendar, value, errors["passed"][name])
-            for name, value in values["passed"].items()
-        ],
-        ignore_index=True,
-    )
-    if isinstance(optimum := optimum_of(result), MomentOptimum):
-        implied = implied_curves(optimum.shown_moments, optimum.fitted)
-        curves |= {"earnings and correlations": implied} if len(implied) else {}
-    level = _withhold_shares(values["rise"], errors["rise"])
-    tables = {
-        title: pd.DataFrame({"estimate": values[key], "std_error": errors[key]}).rename_axis("figure")
-        for key, title in (
-            ("rise", f"rise in inequality, {cells.calendar[0]}-{cells.calendar[-1]}"),
-            ("bp", "what Blundell and Preston's method would find, over the truth"),
-            *[("earlier", "means without the last wave")] * (last == WEAK),
-        )
-    }
-    notes = ["The last wave's v_eta is barely known, so the decomposition by age leaves it out."] * bool(
-        unsure
-    )
-    notes += [
-        f"The variance of log {name} shows no clear rise, so no share of it is given." for name in level
-    ]
-    ranges = {
-        name: (0.0, np.inf) for name in result.estimates if name.startswith(("mean_v_", "pass_through"))
-    }
-    renamed = {name: name + _BEFORE for name in HEADLINE if name + _BEFORE in result.estimates}
-    headline = {renamed.get(name, name): text for name, text in result.headline.items()}
-    weak = {
-        name: WEAK for name in headline if name.startswith("pass") and result.std_errors[name] > _WEAK_SHARE
-    }
-    result = replace(result, ranges=result.ranges | ranges, headline=headline, status=result.status | weak)
-    notes += [f"Names that end in {_BEFORE} leave out the last wave, which data seldom determine."] * bool(
-        renamed
-    )
-    p = result.parameters
-    beyond = np.square(p.v_phi_alpha) > np.min(p.v_phi * p.v_alpha0)
-    warnings = ["v_phi_alpha implies a correlation beyond one: no population has these variances."] * bool(
-        beyond
-    )
-    return result.adding(
-        warnings=about_parameters(weak) + warnings, notes=notes, curves=curves, tables=tables
-    )
+def derived_without_last_wave(last_span: int, parameters: Parameters, layout: Layout) -> dict[str, Scalar]:
+    """Compute the `derived_statistics` without the `last_span` years that follow the last wave but one."""
+    return derived_statistics(_without_last_years(parameters, last_span), layout)
 
 
-def _withhold_shares(values: dict[str, float], errors: dict[str, float]) -> list[str]:
-    """Blank the shares of a rise that is only rounding or sampling error, and name its variables."""
-    level = []
-    for name in ("wages", "earnings"):
-        rise = f"{name}: rise in the variance of logs"
-        if abs(values[rise]) < 1e-12:
-            values[rise], errors[rise] = 0.0, np.nan
-        if not abs(values[rise]) > _NOISE * errors[rise]:
-            level.append(name)
-            for share in (key for key in values if key.startswith(name) and key != rise):
-                values[share] = errors[share] = np.nan
-    return level
+def derived_with_and_without_last_wave(
+    last_span: int, parameters: Parameters, layout: Layout
+) -> dict[str, Scalar]:
+    """Compute the `derived_statistics`, and also the pass-through without the last `last_span` years.
+
+    The extra names end in `BEFORE_LAST`. They are usually more precise, because only the last wave's
+    entrants separate its `v_eta` from its `v_theta`.
+    """
+    earlier = pass_through(_without_last_years(parameters, last_span))
+    renamed = {name + BEFORE_LAST: value for name, value in earlier.items()}
+    return derived_statistics(parameters, layout) | renamed
 
 
-def _of_growth(title: str) -> str:
-    return title.replace("(", "(d").replace(", ", ", d")
+def decompose(
+    parameters: Parameters, by_year: Layout, by_age: Layout, growth: Layout, pairs: int, years_left_out: int
+) -> Decompositions:
+    """Split each moment into tastes, uninsurable risk, insurable risk and measurement error.
 
+    Args:
+        parameters: the estimates.
+        by_year, by_age, growth: the layouts of levels in each year, of levels at each age, and of annual
+            growth in each year. Each has the `LABOUR_PAIRS` first.
+        pairs: the number of pairs of variables in each of those layouts.
+        years_left_out: the number of final years to leave out of means over the years, which may be 0.
+    """
 
-def _answers(
-    parameters: Parameters, by_year: Layout, by_age: Layout, growth: Layout, pairs: int, unsure: int
-) -> dict[str, Any]:
-    def parts(parameters: Parameters, layout: Layout) -> Array:
-        split = moment_parts(parameters, layout).reshape(pairs, -1, len(PARTS))
-        return jnp.concatenate([split.sum(axis=2, keepdims=True), split], axis=2)
+    def total_and_parts(parameters: Parameters, layout: Layout) -> Float[Array, "pairs cells parts"]:
+        """Each moment of the layout, followed by its four parts."""
+        parts = moment_parts(parameters, layout).reshape(pairs, -1, len(PARTS))
+        return jnp.concatenate([parts.sum(axis=2, keepdims=True), parts], axis=2)
 
-    def split(parameters: Parameters, layout: Layout) -> Array:
-        """Insurable risk as `kappa`'s part and `theta`'s, each for every pair and cell."""
-        insurable, lasting = 1 + [*PARTS].index("insurable risk"), with_fields(parameters, {"v_theta": 0.0})
-        whole, permanent = (parts(p, layout)[:, :, insurable] for p in (parameters, lasting))
+    def insurable_parts(parameters: Parameters, layout: Layout) -> Float[Array, "2 pairs cells"]:
+        """The insurable part of each moment, split into what `kappa` and what `theta` contribute."""
+        column = TOTAL_AND_PARTS.index("insurable risk")
+        whole = total_and_parts(parameters, layout)[:, :, column]
+        permanent = total_and_parts(with_fields(parameters, {"v_theta": 0.0}), layout)[:, :, column]
         return jnp.stack([permanent, whole - permanent])
 
-    at_means = stationary(_before(unsure, parameters))
-    yearly, insurable = parts(parameters, by_year), split(parameters, by_year)
-    rise: dict[str, Array] = {}
-    for name, pair in (("wages", [*_PAIRS].index("ww")), ("earnings", [*_PAIRS].index("yy"))):
-        change = yearly[pair, -1, 0] - yearly[pair, 0, 0]
-        shares = (insurable[:, pair, -1] - insurable[:, pair, 0]) / change
-        rise |= {f"{name}: rise in the variance of logs": change, f"{name}: insurable share": shares.sum()}
-        rise |= {f"{name}: insurable share, {part}": shares[i] for i, part in enumerate(_SPLIT)}
+    at_means = at_mean_variances(_without_last_years(parameters, years_left_out))
+    parts_by_year = total_and_parts(parameters, by_year)
+    insurable_by_year = insurable_parts(parameters, by_year)
+
+    rises = {}
+    for variable, pair in PAIR_OF_VARIANCE.items():
+        variance = parts_by_year[pair, :, TOTAL_AND_PARTS.index("total")]
+        rise = variance[-1] - variance[0]
+        shares = (insurable_by_year[:, pair, -1] - insurable_by_year[:, pair, 0]) / rise
+        permanent_share, transitory_share = shares
+        rises[variable] = RiseInVariance(rise, shares.sum(), permanent_share, transitory_share)
+
+    wages = PAIR_OF_VARIANCE["wages"]
+    return Decompositions(
+        by_year=parts_by_year,
+        by_age=total_and_parts(at_means, by_age),
+        of_growth=total_and_parts(parameters, growth)[:, 1:],
+        insurable_by_year=insurable_by_year[:, wages],
+        insurable_by_age=insurable_parts(at_means, by_age)[:, wages],
+        pass_through_by_year=_pass_through_at(
+            parameters, jnp.asarray(parameters.v_omega), jnp.asarray(parameters.v_eta)
+        ),
+        without_last_wave=derived_without_last_wave(years_left_out, parameters, by_age),
+        rises=rises,
+        blundell_preston=_blundell_preston_ratios(parameters),
+    )
+
+
+def _pass_through_at(parameters: Parameters, v_omega: Array, v_eta: Array) -> dict[str, Array]:
+    """cov(consumption growth, shock) / var(shock) for the permanent shock to log wages and to log earnings.
+
+    `v_omega` and `v_eta` take the place of the parameters' own, and may be arrays by year.
+    """
     responses = solve(parameters)
-    blundell_preston = {  # (38) against (39), for after-tax earnings
-        "variance of uninsurable permanent shocks": responses["alpha"][2] ** 2,
-        "rise in the variance of insurable shocks": ((1 - parameters.tau) * responses["epsilon"][3]) ** 2,
-    }
+    on_uninsurable = responses["alpha"]
+    on_insurable = responses["epsilon"]
+    coefficients = {}
+    for name, variable in (("pass_through_wage", WAGE), ("pass_through_earnings", EARNINGS)):
+        covariance = on_uninsurable[CONSUMPTION] * on_uninsurable[variable] * v_omega
+        variance = on_uninsurable[variable] ** 2 * v_omega + on_insurable[variable] ** 2 * v_eta
+        coefficients[name] = covariance / variance
+    return coefficients
+
+
+def _blundell_preston_ratios(parameters: Parameters) -> dict[str, Scalar]:
+    """What the method of Blundell and Preston (1998) would find here, over the true wage variances.
+
+    That method takes a cohort's rise in var(c) for the variance of permanent shocks, and the rest of its rise
+    in the variance of after-tax earnings for a change in transitory variance: (38) of the 2007 paper. Here
+    hours and taxes respond, so by (39) each is a variance of wage shocks times a squared response.
+    """
+    responses = solve(parameters)
+    consumption_on_uninsurable = responses["alpha"][CONSUMPTION]
+    after_tax_earnings_on_insurable = (1 - parameters.tau) * responses["epsilon"][EARNINGS]
     return {
-        "year": yearly,
-        "growth": parts(parameters, growth)[:, 1:],
-        "age": parts(at_means, by_age),
-        "year split": insurable[:, 0],
-        "age split": split(at_means, by_age)[:, 0],
-        "passed": _passed(parameters, jnp.asarray(parameters.v_omega), jnp.asarray(parameters.v_eta)),
-        "earlier": derived_before(unsure, parameters, by_age),
-        "rise": rise,
-        "bp": blundell_preston,
+        "variance of uninsurable permanent shocks": consumption_on_uninsurable**2,
+        "rise in the variance of insurable shocks": after_tax_earnings_on_insurable**2,
     }
+
+
+def _without_last_years(parameters: Parameters, years: int) -> Parameters:
+    """The parameters with the last `years` entries cut from `v_omega`, `v_eta` and `v_theta`."""
+    if years == 0:
+        return parameters
+    return with_fields(parameters, {name: getattr(parameters, name)[:-years] for name in SHOCK_VARIANCES})

@@ -1,10 +1,14 @@
-"""HSV as an estimation problem."""
+"""Assemble HSV's estimation problem: the data moments, the model's moments, the parameters and the report.
 
-from collections.abc import Mapping
+`fit` is this module's `problem` followed by `hetinc.estimate`, and takes its docstring from it.
+"""
+
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Literal
+from typing import Literal, cast
 
 import jax
+from jaxtyping import Scalar
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
@@ -20,28 +24,33 @@ from hetinc.estimation.problems.settings import (
     Reporting,
     SearchSettings,
 )
+from hetinc.messages import Message
 from hetinc.models.hsv.closed_form import starting_values
 from hetinc.models.hsv.data import Family, paper_weights
-from hetinc.models.hsv.data_moments import BRACKET, CellStructure, labelled, measure
+from hetinc.models.hsv.data_moments import DEFAULT_BRACKET, CellStructure, measure
 from hetinc.models.hsv.decompositions import (
-    ASSUMPTIONS,
-    HEADLINE,
-    derived,
-    derived_before,
-    derived_both,
-    review,
+    derived_statistics,
+    derived_with_and_without_last_wave,
+    derived_without_last_wave,
 )
+from hetinc.models.hsv.external_moments import interpret_external_table
 from hetinc.models.hsv.likelihood import as_likelihood
-from hetinc.models.hsv.model import moments
-from hetinc.models.hsv.presets import preset_named
+from hetinc.models.hsv.model import Layout, Parameters, moments
+from hetinc.models.hsv.postestimation import HEADLINE, add_postestimation
+from hetinc.models.hsv.presets import Preset, preset_named
 from hetinc.models.hsv.space import FrischCoordinates, parameter_space
 from hetinc.models.hsv.synthetic import resimulate
 
-_NO_CONSUMPTION = (
+_NO_CONSUMPTION = Message(
+    "hsv-no-consumption",
     "There are no consumption data, so v_phi_alpha is held at 0. Unless two of v_mu_y, v_mu_h and v_zeta are "
-    "fixed (Proposition 3), gamma and sigma rest only on how the variances change over time."
+    "fixed (Proposition 3), gamma and sigma rest only on how the variances change over time.",
 )
-_PLAUSIBLE = (
+_NO_LAST_ENTRANTS = Message(
+    "hsv-no-entrants-in-last-wave", "No one enters in the last wave, so means and pass-through leave it out."
+)
+# An estimate outside these ranges gets a warning that points to the data on which it rests.
+_PLAUSIBLE_RANGES = (
     shock_variances("v_omega", "v_eta", "v_theta", "v_mu_y", columns="wages"),
     shock_variances("v_mu_h", columns="hours"),
     shock_variances("v_mu_c", columns="consumption"),
@@ -57,7 +66,7 @@ def problem(
     survey: Panel | None = None,
     preset: str | None = None,
     first_stage: str | None = None,
-    bracket: int = BRACKET,
+    bracket: int = DEFAULT_BRACKET,
     entry_age: int | None = None,
     stationary: bool = False,
     cohort_effects: bool | None = None,
@@ -65,105 +74,210 @@ def problem(
     weights: Weights | None = None,
     fix: Mapping[str, float] | None = None,
 ) -> Problem | GaussianProblem:
-    """Fit variances and covariances of wages, hours and consumption by age bracket and year, or
-    the likelihood of whole histories.
+    """Estimate how much wage risk is insurable, with risk aversion and the Frisch elasticity of hours.
 
-    `v_mu_h` is held at 0.02 and `tau` at 0 unless `fix`, `free` or a preset says otherwise.
+    In the model of Heathcote, Storesletten and Violante (2007, 2012), the log wage has an uninsurable
+    random walk, an insurable random walk and an insurable transitory shock. Uninsurable shocks move
+    consumption, while insurable ones move only hours and earnings, so the covariances of wages, hours and
+    consumption tell them apart. `Parameters` defines each parameter, and `solve` gives the equations.
+
+    A first-stage regression removes year and age effects from the logs. Minimum distance then chooses the
+    parameters to minimise::
+
+        (data moments - model moments)' W (data moments - model moments)
+
+    The moments are the variances and covariances of the residuals, in levels and in growth, in each age
+    bracket and year. W is the weighting matrix.
+
+    Two parameters are assumed, unless `fix`, `free` or a preset says otherwise. The variance of
+    measurement error in hours, `v_mu_h`, is held at 0.02, and the progressivity of taxes, `tau`, at 0.
 
     Args:
-        panel: `id`, `year`, `age`, two of wage, hours and earnings, and any consumption; or moments.
-        method: minimum distance, or the Gaussian quasi-likelihood.
-        survey: a repeated cross-section of `year`, `age` and consumption, with wages and hours if possible.
-        preset: `"table2-1"` to `"table2-7"`, or `"table5"`.
-        first_stage: what to remove from logs; the default is year effects and a quartic in age.
-        bracket: the years of age in a cell.
-        entry_age: the age at which working life starts; the default is the youngest in the data.
-        stationary: one variance of each shock for all years.
-        cohort_effects: let `v_alpha0`, `v_kappa0` and `v_phi` differ by year of entry.
-        family: `"individual"` (Model I, 2007), `"complementary"` (Model II; needs `spouse_earnings`), or
-            the household models of 2012, `"insurable"` and `"uninsurable"` (they need `adults`, `children`).
-        weights: also `"paper"`, which adds the means by year and by age. The default is `"identity"`.
-        fix: values to hold.
+        panel: a `Panel` with `id`, `year`, `age`, two of wage, hours and earnings, and any consumption.
+            A `MomentTable` of moments that were measured earlier can take its place.
+        method: minimum distance on the moments, or the Gaussian quasi-likelihood of whole histories.
+        survey: a repeated cross-section that supplies consumption in place of the panel. It needs `year`,
+            `age` and consumption, and should have wages and hours if possible.
+        preset: a published specification, `"table2-1"` to `"table2-7"` or `"table5"`. It sets restrictions
+            and weights, and selects no sample.
+        first_stage: the regressors to remove from the logs, as a formula. The default is year effects and
+            a quartic in age, and `"0"` removes nothing.
+        bracket: the number of years of age in each age bracket.
+        entry_age: the age at which working life starts. The default is the youngest in the data.
+        stationary: whether each shock has one variance for all years, rather than one for each year.
+        cohort_effects: whether `v_alpha0`, `v_kappa0` and `v_phi` differ by year of entry. By default they
+            do so only with the preset `"table5"`.
+        family: the model of the family. `"individual"` takes the data as they are. `"complementary"` has
+            spouses take their leisure together, so the wage is the family's earnings over the head's
+            hours; it needs `spouse_earnings`. `"insurable"` removes the effects of `adults` and `children`
+            from consumption, and `"uninsurable"` removes them from hours too.
+        weights: the weighting matrix. Besides the usual choices there is `"paper"`, which also gives weight
+            to each moment's means by year and by age. The default is `"identity"`, or the preset's.
+        fix: parameters to hold fixed, with their values, such as `{"tau": 0.185}`.
+
+    Returns:
+        From `fit`, a `Result` with the estimates, the pass-through of permanent shocks to consumption, and
+        decompositions of inequality by year and by age, all with standard errors. From `problem`, the
+        problem before it is solved, which `hetinc.estimate` takes.
+
+    Raises:
+        InputError: if a column is missing, no household is seen in two waves, or an option does not suit
+            the data.
+
+    Example:
+        >>> panel = hetinc.hsv.simulate_panel(households=5_000, waves=7)
+        >>> result = hetinc.hsv.fit(panel, stationary=True)
+        >>> result.converged
+        True
     """
-    shaping: Any = {"first_stage": first_stage, "bracket": bracket, "entry_age": entry_age, "family": family}
     if isinstance(panel, MomentTable):
         if survey is not None:
             raise InputError(
                 "A survey goes into the moments when they are measured, and cannot join them later."
             )
-        table, preset = panel, preset or panel.options.get("preset")
-        data, design = _given(table, method, shaping)
+        table = panel
+        preset = preset or table.options.get("preset")
+        data_moments, structure = _moments_from_table(table, method, first_stage, bracket, entry_age, family)
     else:
-        table = measure(panel, survey=survey, preset=preset, **shaping)
-        data, design = table.moments, CellStructure.stored(table.design)
-    published, cells, waves = preset_named(preset), design.cells, design.waves
-    source, entry_age = design.consumption, cells.entry_age
-    has_consumption = source != "nowhere"
+        table = measure(
+            panel,
+            survey=survey,
+            preset=preset,
+            first_stage=first_stage,
+            bracket=bracket,
+            entry_age=entry_age,
+            family=family,
+        )
+        data_moments = table.moments
+        structure = CellStructure.from_design(table.design)
+    cells = structure.cells
 
-    held = {**published.fixed, **({} if has_consumption else {"v_phi_alpha": 0.0})}
-    known = {
-        **held,
-        **{name: value for name, value in (fix or {}).items() if isinstance(value, float) and value >= 0},
-    }
-    start = starting_values(data, entry_age, design.spacing, known)
-    if method == "likelihood":
-        start["v_phi_alpha"] = 0.0  # any other value may start from a covariance that is not positive
+    published = preset_named(preset)
     if cohort_effects is None:
         cohort_effects = published.cohort_effects
+    chosen_weights = published.weights if weights is None else weights
+    uses_paper_weights = isinstance(chosen_weights, str) and chosen_weights == "paper"
+    held = dict(published.fixed)
+    if not structure.has_consumption:
+        held["v_phi_alpha"] = 0.0
+
+    # `recipe` checks and applies `fix` later. Here its usable values only inform the starting values.
+    usable_fix = {
+        name: value for name, value in (fix or {}).items() if isinstance(value, float) and value >= 0
+    }
+    start = starting_values(data_moments, cells.entry_age, structure.spacing, held | usable_fix)
+    if method == "likelihood":
+        start["v_phi_alpha"] = 0.0  # with another value, the covariance matrix may not be positive definite
     space, warnings = parameter_space(
         cells.calendar,
-        waves,
+        structure.waves,
         start,
-        has_consumption=has_consumption,
+        has_consumption=structure.has_consumption,
         stationary=stationary,
         cohort_effects=cohort_effects,
     )
-    chosen = published.weights if weights is None else weights
-    # With no entrants in the last wave, its v_eta and v_theta are known only as a sum.
-    last_span, closed = int(waves[-1] - waves[-2]), not (design.last_entrants or stationary)
-    by_year = jax.tree_util.Partial(derived_before if closed else derived_both, last_span)
-    built = Problem(
+    if not structure.has_consumption:
+        warnings.append(_NO_CONSUMPTION)
+
+    minimum_distance = Problem(
         moments,
         space.fix(held),
-        data,
-        design.layout,
-        weights=paper_weights(data) if isinstance(chosen, str) and chosen == "paper" else chosen,
+        data_moments,
+        structure.layout,
+        weights=paper_weights(data_moments) if uses_paper_weights else chosen_weights,
         model="hsv",
         search=SearchSettings(coordinates=FrischCoordinates.of),
         reporting=Reporting(
-            plausible=_PLAUSIBLE,
+            plausible=_PLAUSIBLE_RANGES,
             headline=HEADLINE,
-            chosen={"entry_age": entry_age, "cohort_effects": cohort_effects, "weights": chosen},
-            assumptions=ASSUMPTIONS,
-            derived=derived if stationary else by_year,
-            review=partial(review, cells, design.by_age, has_consumption, last_span),
-            notes=[
-                f"Cells are {cells.width}-year age brackets from {entry_age}, the age of entry, in each "
-                "year.",
-                f"Consumption comes from {source}. Variances before {waves[0]} are held at that year's.",
-                *published.notes,
-                *["No one enters in the last wave, so means and pass-through leave it out."] * closed,
-            ],
-            warnings=warnings + [_NO_CONSUMPTION] * (not has_consumption),
+            chosen={
+                "entry_age": cells.entry_age,
+                "cohort_effects": cohort_effects,
+                "weights": chosen_weights,
+            },
+            assumptions={"v_mu_h": _alternative_v_mu_h},
+            derived=_choose_derived_statistics(structure, stationary),
+            review=partial(add_postestimation, structure),
+            notes=_notes(structure, published, stationary),
+            warnings=warnings,
         ),
     )
-    built = fitted_to(table, built)
+    minimum_distance = fitted_to(table, minimum_distance)
     if isinstance(panel, MomentTable):
-        return built
-    samples: Any = table.samples
-    built = built.changed(resimulate=partial(resimulate, samples, entry_age))
+        return minimum_distance
+
+    samples = cast(Mapping[str, Panel], table.samples)  # a table just measured still holds its panels
+    minimum_distance = minimum_distance.changed(resimulate=partial(resimulate, samples, cells.entry_age))
     if method != "likelihood":
-        return built
-    likelihood = as_likelihood(built, [*samples.values()], cells, has_consumption)
+        return minimum_distance
+    likelihood = as_likelihood(minimum_distance, [*samples.values()], cells, structure.has_consumption)
     return likelihood if weights is None else likelihood.weighted(weights)
 
 
-def _given(table: MomentTable, method: str, shaping: dict[str, Any]) -> tuple[Moments, CellStructure]:
-    defaults = {"bracket": BRACKET, "family": "individual"}
-    asked = {name: value for name, value in shaping.items() if value != defaults.get(name)}
-    if table.model is None:  # these two then describe the table
-        asked |= {"bracket": None, "entry_age": None}
-    table.require("hsv", likelihood=method == "likelihood", **asked)
-    if table.model is None:
-        return labelled(table, shaping["bracket"], shaping["entry_age"])
-    return table.moments, CellStructure.stored(table.design)
+def _moments_from_table(
+    table: MomentTable,
+    method: str,
+    first_stage: str | None,
+    bracket: int,
+    entry_age: int | None,
+    family: Family,
+) -> tuple[Moments, CellStructure]:
+    """The moments and structure of a table that was given in place of a panel.
+
+    The moments are already measured, so an option that would have measured others is an `InputError`, as is
+    the likelihood. An option at its default is taken as not asked for. For a table from outside hetinc,
+    `bracket` and `entry_age` say how to read its ages.
+    """
+    is_external = table.model is None
+    table.require(
+        "hsv",
+        likelihood=method == "likelihood",
+        first_stage=first_stage,
+        bracket=None if is_external or bracket == DEFAULT_BRACKET else bracket,
+        entry_age=None if is_external else entry_age,
+        family=None if family == "individual" else family,
+    )
+    if is_external:
+        return interpret_external_table(table, bracket, entry_age)
+    return table.moments, CellStructure.from_design(table.design)
+
+
+def _choose_derived_statistics(
+    structure: CellStructure, stationary: bool
+) -> Callable[[Parameters, Layout], dict[str, Scalar]]:
+    """The function that gives the mean variances and the pass-through, over the years that identify them."""
+    if stationary:
+        return derived_statistics
+    if structure.last_entrants:
+        return jax.tree_util.Partial(derived_with_and_without_last_wave, structure.last_span)
+    # With no entrants in the last wave, only the sum of its v_eta and v_theta is identified.
+    return jax.tree_util.Partial(derived_without_last_wave, structure.last_span)
+
+
+def _notes(structure: CellStructure, published: Preset, stationary: bool) -> list[Message]:
+    """The notes that tell the reader of a result how the problem was set up."""
+    notes = [
+        Message(
+            "hsv-age-brackets",
+            "Cells are {bracket}-year age brackets from {entry_age}, the age of entry, in each year.",
+            bracket=structure.cells.width,
+            entry_age=structure.cells.entry_age,
+        ),
+        Message(
+            "hsv-consumption-source",
+            "Consumption comes from {source}. Variances before {first_year} are held at that year's.",
+            source=structure.consumption,
+            first_year=structure.waves[0],
+        ),
+        *published.notes,
+    ]
+    if not stationary and not structure.last_entrants:
+        notes.append(_NO_LAST_ENTRANTS)
+    return notes
+
+
+def _alternative_v_mu_h(assumed: float) -> list[float]:
+    """The other values of `v_mu_h` at which a fit is repeated, to show how much rests on the assumed one."""
+    if assumed == 0:
+        return [0.01, 0.02]  # multiples of zero would show nothing
+    return [assumed / 2, assumed * 1.5]

@@ -1,54 +1,96 @@
-"""Simulated lives."""
+"""Simulate people's wages, hours and consumption as arrays. `synthetic.py` turns those into panels."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from hetinc.models.hsv.equilibrium import Allocation, State, accumulated, allocate, in_year
+from hetinc.models.hsv.equilibrium import Allocation, State, allocate, in_year, random_walk_variance
 from hetinc.models.hsv.model import Parameters
 from hetinc.models.synthetic import root
+
+_FIXED_DRAWS = 2  # for phi, and for alpha at entry
+_YEARLY_DRAWS = 7  # for omega, eta, theta, zeta, and the three measurement errors
+_PEOPLE_PER_BATCH = 20_000  # limits the memory that the draws take
 
 
 def simulate(
     parameters: Parameters, key: PRNGKeyArray, entry: Int[ArrayLike, " people"], years: int = 30
 ) -> Allocation:
-    """Measured logs, as people by `years`, with NaN before each person's year of `entry`.
+    """Simulate the measured log wages, hours and consumption of people who enter work in given years.
 
-    Years count from 0, the first of the parameters' series; someone with `entry` -10 has worked for ten.
+    Each person draws normal tastes and wage shocks, gets the equilibrium allocation of `allocate`, and is
+    observed with measurement error. No one dies or retires. This is a pure JAX function; for a `Panel` that
+    is ready to fit, use `simulate_panel`.
+
+    Args:
+        parameters: the economy's preferences, taxes and variances of shocks.
+        key: a JAX random key.
+        entry: shape `(people,)`. Each person's year of entry to the labour market. Years count from 0, the
+            first of the parameters' yearly arrays, so someone with -10 has already worked for ten years.
+        years: the number of years to simulate, from year 0. It must be static under `jax.jit`.
+
+    Returns:
+        A named tuple of `log_wage`, `log_hours` and `log_consumption`. Each has the shape
+        `(people, years)`, and is NaN before the person's entry.
+
+    Example:
+        >>> lives = hetinc.hsv.simulate(hetinc.hsv.Parameters(), jax.random.key(0), np.array([-10, 2]), 3)
+        >>> np.isnan(lives.log_wage).tolist()
+        [[False, False, False], [True, True, False]]
     """
-    p, year = parameters, jnp.arange(years)
+    p = parameters
+    year = jnp.arange(years)
 
-    def life(person: tuple[PRNGKeyArray, Array]) -> Allocation:
+    def simulate_person(person: tuple[PRNGKeyArray, Array]) -> Allocation:
+        """One person's measured logs in every year, from their random key and year of entry."""
         key, entry = person
-        draws = jax.random.normal(key, (7 * years + 2,))
-        (taste, ability), (omega, eta, theta, zeta, mu_y, mu_h, mu_c) = draws[:2], draws[2:].reshape(7, years)
-        age, first = year - entry, jnp.maximum(entry, 0)
+        age = year - entry
+        first_year_seen = jnp.maximum(entry, 0)
 
-        def walk(at_entry: ArrayLike, innovations: ArrayLike, draws: Array, start: Array) -> Array:
-            before = accumulated(0.0, innovations, first - entry, first)  # shocks of the years not shown
-            variance = jnp.where(year > first, in_year(innovations, year), before * (year == first))
-            return jnp.cumsum(root(variance) * draws - variance / 2) + start - in_year(at_entry, entry) / 2
+        # Each name that starts with z_ is a standard normal draw.
+        draws = jax.random.normal(key, (_YEARLY_DRAWS * years + _FIXED_DRAWS,))
+        z_phi, z_alpha0 = draws[:_FIXED_DRAWS]
+        yearly_draws = draws[_FIXED_DRAWS:].reshape(_YEARLY_DRAWS, years)
+        z_omega, z_eta, z_theta, z_zeta, z_mu_y, z_mu_h, z_mu_c = yearly_draws
+        z_kappa0 = jax.random.normal(jax.random.fold_in(key, 1))
 
-        v_alpha0, v_phi = in_year(p.v_alpha0, entry), in_year(p.v_phi, entry)
-        alpha0 = root(v_alpha0) * ability
-        slope = p.v_phi_alpha / jnp.where(v_alpha0 > 0, v_alpha0, 1.0)
-        kappa0 = root(in_year(p.v_kappa0, entry)) * jax.random.normal(jax.random.fold_in(key, 1))
+        def random_walk(v_at_entry: Array, z_at_entry: Array, v_innovation: ArrayLike, z: Array) -> Array:
+            """The path of `alpha` or `kappa`. Each shock has a mean of minus half its variance."""
+            # The first year's draw stands for all the shocks between entry and year 0, if there are any.
+            v_earlier = random_walk_variance(0.0, v_innovation, first_year_seen - entry, first_year_seen)
+            v_until_first_year = v_earlier * (year == first_year_seen)
+            variance = jnp.where(year > first_year_seen, in_year(v_innovation, year), v_until_first_year)
+            cumulated_shocks = jnp.cumsum(root(variance) * z - variance / 2)
+            return cumulated_shocks + root(v_at_entry) * z_at_entry - v_at_entry / 2
+
+        v_alpha0 = in_year(p.v_alpha0, entry)
+        v_kappa0 = in_year(p.v_kappa0, entry)
         v_theta = in_year(p.v_theta, year)
+
+        # phi is its regression on alpha at entry plus an independent residual.
+        phi_on_alpha = p.v_phi_alpha / jnp.where(v_alpha0 > 0, v_alpha0, 1.0)
+        phi_residual = root(in_year(p.v_phi, entry) - phi_on_alpha * p.v_phi_alpha) * z_phi
         state = State(
             age=jnp.maximum(age, 0),
             year=year,
-            phi=slope * alpha0 + root(v_phi - slope * p.v_phi_alpha) * taste,
-            zeta=root(p.v_zeta) * zeta,
-            alpha=walk(p.v_alpha0, p.v_omega, omega, alpha0),
-            kappa=walk(p.v_kappa0, p.v_eta, eta, kappa0),
-            theta=root(v_theta) * theta - v_theta / 2,
+            phi=phi_on_alpha * (root(v_alpha0) * z_alpha0) + phi_residual,
+            zeta=root(p.v_zeta) * z_zeta,
+            alpha=random_walk(v_alpha0, z_alpha0, p.v_omega, z_omega),
+            kappa=random_walk(v_kappa0, z_kappa0, p.v_eta, z_eta),
+            theta=root(v_theta) * z_theta - v_theta / 2,
         )
-        hours_error = root(p.v_mu_h) * mu_h
-        errors = (root(p.v_mu_y) * mu_y - hours_error, hours_error, root(p.v_mu_c) * mu_c)
         true = allocate(p, state)
+
+        hours_error = root(p.v_mu_h) * z_mu_h
+        wage_error = root(p.v_mu_y) * z_mu_y - hours_error  # the wage is measured as earnings over hours
+        consumption_error = root(p.v_mu_c) * z_mu_c
+        has_entered = age >= 0
         return Allocation(
-            *(jnp.where(age >= 0, x + error, jnp.nan) for x, error in zip(true, errors, strict=True))
+            log_wage=jnp.where(has_entered, true.log_wage + wage_error, jnp.nan),
+            log_hours=jnp.where(has_entered, true.log_hours + hours_error, jnp.nan),
+            log_consumption=jnp.where(has_entered, true.log_consumption + consumption_error, jnp.nan),
         )
 
     entry = jnp.asarray(entry)
-    return jax.lax.map(life, (jax.random.split(key, len(entry)), entry), batch_size=20_000)
+    keys = jax.random.split(key, len(entry))
+    return jax.lax.map(simulate_person, (keys, entry), batch_size=_PEOPLE_PER_BATCH)
