@@ -1,4 +1,8 @@
-"""BPP's moments as a table, measured from a panel or labelled elsewhere."""
+"""BPP's data moments as a `MomentTable`, which can be saved and then fitted without the panel.
+
+`measure` makes the table from a panel, for any of the methods. `growth_moments_in` reads a table back for
+BPP's own estimator, whether hetinc measured it or a user labelled it elsewhere.
+"""
 
 import re
 from collections.abc import Sequence
@@ -18,9 +22,15 @@ from hetinc.estimation.moments.external_labels import (
 )
 from hetinc.estimation.moments.tables import MomentTable
 from hetinc.models.bpp import commault, crawley_kuchler, data, presets
-from hetinc.models.bpp.data import Growth
+from hetinc.models.bpp.data import GrowthMoments
 
-_KIND = re.compile(r"(?:var\((d[yc])(?:\[t\])?|cov\((d[yc])(?:\[t\])?, ?(d[yc])(?:\[t[-+\d]*\])?)\).*")
+# A moment's name, such as "var(dy)", "cov(dc, dy)" or "cov(dc[t], dy[t+1])". Dates in brackets and any text
+# that follows are ignored, since the columns `year` and `lead` date a moment.
+_MOMENT_NAME = re.compile(
+    r"(?:var\((?P<only>d[yc])(?:\[t\])?"
+    r"|cov\((?P<first>d[yc])(?:\[t\])?, ?(?P<second>d[yc])(?:\[t[-+\d]*\])?)\).*"
+)
+_SPAN_OF_LONE_YEAR = 99  # an arbitrary span for a table with one year, which has no spacing to go by
 
 
 def measure(
@@ -32,8 +42,14 @@ def measure(
     ma: int | None = None,
     spans: Sequence[int] | None = None,
 ) -> MomentTable:
-    """The moments of `method`. The options are those of `fit`."""
-    panel, design = data.prepare(panel, first_stage), {}
+    """Measure in a panel the moments that `method` fits. The options are those of `bpp.fit`.
+
+    Returns:
+        The moments, with the options that shaped them and the prepared panel. For BPP's own estimator, the
+        table's `design` holds the `(from, to)` years of each growth rate of income and of consumption.
+    """
+    panel = data.prepare(panel, first_stage)
+    design = {}
     options: dict = {"method": method, "first_stage": first_stage}
     if method == "crawley-kuchler":
         options["spans"] = list(spans or crawley_kuchler.SPANS)
@@ -45,67 +61,101 @@ def measure(
             require_known("preset", preset, presets.PRESETS)
         growth = data.measure(panel, annual_only=preset is not None)
         options |= {"method": "minimum-distance", "preset": preset, "ma": ma}
-        moments, design = growth.moments, {"income": growth.income, "consumption": growth.consumption}
+        moments = growth.moments
+        design = {"income": growth.income, "consumption": growth.consumption}
     return MomentTable(moments, "bpp", design, options, {"panel": panel})
 
 
-def growth_in(table: MomentTable) -> Growth:
-    if table.model is not None:
-        income, consumption = ([(a, b) for a, b in table.design[role]] for role in ("income", "consumption"))
-        return Growth(income, consumption, table.moments)
-    return _labelled(table)
+def growth_moments_in(table: MomentTable) -> GrowthMoments:
+    """Read the covariances of growth in a table, with the years that each growth rate covers."""
+    if table.model is None:
+        return _from_external_table(table)
+    income = [(start, end) for start, end in table.design["income"]]
+    consumption = [(start, end) for start, end in table.design["consumption"]]
+    return GrowthMoments(income, consumption, table.moments)
 
 
-def _labelled(table: MomentTable) -> Growth:
-    """Covariances that the table lacks get no value."""
+def _from_external_table(table: MomentTable) -> GrowthMoments:
+    """Put a table that was labelled elsewhere into the model's order, with NaN for covariances it lacks.
+
+    A row is the covariance of one growth rate that ends in `year` with another that ends in `year + lead`.
+    """
     labels = table.moments.labels
-    year, lead = whole_numbers(labels, ["year"]), whole_numbers(labels, ["lead"], 0)
-    names = np.array([_variables(str(kind)) for kind in labels["moment"]]).T
+    year = whole_numbers(labels, ["year"])
+    lead = whole_numbers(labels, ["lead"], 0)
+    # These two have shape (2, rows): the variable and the end year of each of a row's two growth rates.
+    row_variables = np.array([_variables_in(str(name)) for name in labels["moment"]]).T
+    row_years = np.array([year, year + lead])
     if (lead[labels["moment"].str.startswith("var")] != 0).any():
         raise InputError("A variance has a lead of 0. Write cov(dy, dy) or cov(dc, dc) for any other.")
-    if {*names.ravel()} != {"dy", "dc"}:
+    if {*row_variables.ravel()} != {"dy", "dc"}:
         raise InputError("BPP needs moments of both dy and dc. For income alone, fit income-process.")
-    ends = np.array([year, year + lead])
-    years = np.unique(ends)
-    if len(spacings := np.unique(np.diff(years))) > 1 and "span" not in labels:
+
+    all_years = np.unique(row_years)
+    span_in_year = _span_in_each_year(labels, year, all_years)
+    income_years = np.unique(row_years[row_variables == "dy"])
+    consumption_years = np.unique(row_years[row_variables == "dc"])
+    # The model has a moment for every pair of growth rates, whether or not the table gives it.
+    size = len(income_years) + len(consumption_years)
+    require_few_moments(size * (size + 1) // 2)
+    require_few_years(np.r_[all_years, [end - span for end, span in span_in_year.items()]])
+
+    # Number the growth rates with income first, and find each row's place in their covariance matrix.
+    variable = np.repeat(["dy", "dc"], [len(income_years), len(consumption_years)])
+    end_year = np.r_[income_years, consumption_years]
+    position = np.where(
+        row_variables == "dy",
+        income_years.searchsorted(row_years),
+        len(income_years) + consumption_years.searchsorted(row_years),
+    )
+    low, high = np.sort(position, axis=0)
+    row_labels = data.moment_labels(variable, end_year, low, high)
+    warnings = about_correlations(table.moments.values, low, high, row_labels["moment"].to_numpy())
+    given = relabelled(table.moments, row_labels, read=["moment", "year", "lead", "span"], warnings=warnings)
+
+    # For each of the model's moments, find the row that gives it, or -1.
+    first, second = np.triu_indices(size)
+    row = pd.Index(low * size + high).get_indexer(pd.Index(first * size + second))
+    is_given = row >= 0
+    moments = replace(
+        given,
+        labels=data.moment_labels(variable, end_year, first, second),
+        values=np.where(is_given, given.values[row], np.nan),
+        covariance=given.covariance[np.ix_(row, row)] * np.outer(is_given, is_given),
+        counts=None if given.counts is None else given.counts[row] * is_given,
+    )
+    income = [(end - span_in_year[end], end) for end in income_years.tolist()]
+    consumption = [(end - span_in_year[end], end) for end in consumption_years.tolist()]
+    return GrowthMoments(income, consumption, moments)
+
+
+def _span_in_each_year(labels: pd.DataFrame, year: np.ndarray, all_years: np.ndarray) -> dict[int, int]:
+    """Map each of `all_years` to the length of the growth that ends in it.
+
+    The column `span` gives that length for each row's `year`. For other years, or with no such column, it is
+    the shortest gap between the table's years.
+    """
+    spacings = np.unique(np.diff(all_years))
+    if len(spacings) > 1 and "span" not in labels:
         raise InputError(
             "The years are unevenly spaced, so the moments need a column 'span' for their growth."
         )
-    spans = dict.fromkeys(years.tolist(), int(spacings.min(initial=99)))
+    spans = dict.fromkeys(all_years.tolist(), int(spacings.min(initial=_SPAN_OF_LONE_YEAR)))
     if "span" in labels:
         spans |= dict(zip(year.tolist(), whole_numbers(labels, ["span"]).tolist(), strict=True))
     if min(spans.values()) < 1:
         raise InputError("Growth must span a year or more.")
-    income, consumption = (np.unique(ends[names == name]) for name in ("dy", "dc"))
-    # The model has a moment for every pair of growth rates, whether or not the table gives it.
-    growth_rates = len(income) + len(consumption)
-    require_few_moments(growth_rates * (growth_rates + 1) // 2)
-    require_few_years(np.r_[years, [end - span for end, span in spans.items()]])
-    place = np.where(names == "dy", income.searchsorted(ends), len(income) + consumption.searchsorted(ends))
-    low, high = np.sort(place, axis=0)
-    variable, end = np.repeat(["dy", "dc"], [len(income), len(consumption)]), np.r_[income, consumption]
-    own = data._labels(variable, end, low, high)
-    warnings = about_correlations(table.moments.values, low, high, own["moment"].to_numpy())
-    given = relabelled(table.moments, own, read=["moment", "year", "lead", "span"], warnings=warnings)
-
-    first, second = np.triu_indices(len(end))
-    row = pd.Index(low * len(end) + high).get_indexer(pd.Index(first * len(end) + second))
-    known = row >= 0
-    moments = replace(
-        given,
-        labels=data._labels(variable, end, first, second),
-        values=np.where(known, given.values[row], np.nan),
-        covariance=given.covariance[np.ix_(row, row)] * np.outer(known, known),
-        counts=None if given.counts is None else given.counts[row] * known,
-    )
-    intervals = ([(end - spans[end], end) for end in ends.tolist()] for ends in (income, consumption))
-    return Growth(next(intervals), next(intervals), moments)
+    return spans
 
 
-def _variables(kind: str) -> tuple[str, str]:
-    if not (match := _KIND.fullmatch(kind.strip())):
+def _variables_in(name: str) -> tuple[str, str]:
+    """Return the two variables in a moment's name: `("dy", "dy")` for `var(dy)`."""
+    match = _MOMENT_NAME.fullmatch(name.strip())
+    if match is None:
         raise InputError(
             "BPP needs a column 'moment' with var(dy), var(dc), cov(dy, dy), cov(dc, dc) or cov(dc, dy), "
-            f"not {kind!r}. For growth over several years, see the method crawley-kuchler."
+            f"not {name!r}. For growth over several years, see the method crawley-kuchler."
         )
-    return match[1] or match[2], match[1] or match[3]
+    if match["only"]:
+        return match["only"], match["only"]
+    return match["first"], match["second"]

@@ -1,13 +1,19 @@
-"""Blundell, Pistaferri and Preston (2008): the covariances of income and consumption growth.
+"""The model of Blundell, Pistaferri and Preston (2008), or BPP: from parameters to covariances.
 
-    log income       y[t] = sum of zeta up to t + eps[t] + theta_1 eps[t-1] + ... + mu[t]
-    log consumption  c[t] = sum of (phi zeta + psi eps + xi) up to t + u[t]
+Residual log income y and residual log consumption c are::
 
-Both are linear in independent shocks, so every covariance follows from their responses to each shock.
+    y[t] = sum of zeta up to t + eps[t] + theta_1 eps[t-1] + ... + mu[t]
+    c[t] = sum of (phi zeta + psi eps + xi) up to t + u[t]
+
+where zeta and eps are the permanent and the transitory shock to income, xi is a shock to consumption that is
+unrelated to income, and mu and u are measurement errors. Both are linear in independent shocks, so every
+covariance follows from the loadings of the observations on those shocks.
+
+This module sees no data. `data` measures the same covariances in a panel, and `problem` joins the two.
 """
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,20 +23,34 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hetinc.models.synthetic import root
 
+# One number for all years, or one for each calendar year.
 ByYear = Float[ArrayLike, "#years"] | Float[ArrayLike, ""]
 Aggregation = Literal["none", "snapshot", "sum"]
 
+MAX_MA_ORDER = 6  # the most lags of transitory income that any of the estimators accepts
+
 
 class Parameters(eqx.Module):
-    """Each is one number, or one for each year of the layout's calendar. The defaults are near Table 6.
+    """The parameters of the partial insurance model of Blundell, Pistaferri and Preston (2008).
+
+    Residual log income y and residual log consumption c follow::
+
+        y[t] = P[t] + eps[t] + theta_1 eps[t-1] + ... + mu[t],    P[t] = P[t-1] + zeta[t]
+        c[t] - c[t-1] = phi zeta[t] + psi eps[t] + xi[t] + u[t] - u[t-1]
+
+    Every field but `theta` is one number, or an array with an entry for each year of the `Layout`'s
+    calendar. Variances are annual. The defaults are near the estimates in the paper's Table 6.
 
     Attributes:
-        phi, psi: the response of consumption to the permanent shock `zeta` and the transitory one, `eps`.
-        theta: the moving-average coefficients of transitory income, by lag.
-        v_xi: the variance of shocks to consumption that are unrelated to income.
-        v_perm, v_tran: the variances of `zeta` and `eps`.
-        v_u, v_mu_y: the variances of measurement error in consumption and in income.
-        phi_lag, psi_lag: further responses, a year after the shock.
+        phi: the share of the permanent income shock zeta that passes through to consumption.
+        psi: the share of the transitory income shock eps that passes through to consumption.
+        theta: the moving-average coefficients of transitory income: a number, or an array by lag.
+        v_xi: the variance of xi, the shock to consumption that is unrelated to income.
+        v_perm: the variance of the permanent shock zeta.
+        v_tran: the variance of the transitory shock eps.
+        v_u: the variance of u, the measurement error in log consumption.
+        v_mu_y: the variance of mu, the measurement error in log income.
+        phi_lag, psi_lag: further responses of consumption to zeta and to eps, a year after the shock.
     """
 
     phi: ByYear = 0.6423
@@ -46,12 +66,17 @@ class Parameters(eqx.Module):
 
 
 class Layout(eqx.Module):
-    """Which combinations of yearly levels are observed, and which of their covariances are wanted.
+    """What a survey observes of income and consumption, and which covariances are the moments.
+
+    The model runs over a calendar of consecutive years. An observation is a linear combination of the log
+    levels in those years: growth from 1980 to 1982 has -1 on 1980, +1 on 1982 and 0 elsewhere. Observations
+    are numbered from zero, with those of income before those of consumption. `Layout.of_growth` builds the
+    usual case.
 
     Attributes:
-        income, consumption: a row for each observation, with its weight on each calendar year's level.
-        first, second: for each moment, two positions among the income rows followed by the consumption rows.
-        kept: 1 for each moment, or 0 to set the model's value to zero.
+        income, consumption: a row for each observation, with its coefficient on each calendar year's level.
+        first, second: for each moment, the numbers of the two observations whose covariance it is.
+        kept: 1 for each moment, or 0 to set the model's value of it to zero, as `bpp2008-as-published` does.
         aggregation: `"none"` has all shocks arrive at the start of the year. Otherwise they arrive through
             it, income is the year's sum, and consumption is its `"sum"` or an end-of-year `"snapshot"`.
     """
@@ -71,30 +96,44 @@ class Layout(eqx.Module):
         consumption: Sequence[tuple[int, int]],
         aggregation: Aggregation = "none",
     ) -> "Layout":
-        """All covariances of growth between the `(from, to)` years given, in the order of `triu_indices`.
+        """Build the layout whose moments are all variances and covariances of some growth rates.
 
-        The calendar must start as many years before the first `from` as `theta` has lags.
+        Args:
+            calendar: consecutive years. They must start as many years before the earliest growth does as
+                `theta` has lags, so that every transitory shock that matters has a year.
+            income, consumption: the `(from, to)` years of each observed growth rate.
+            aggregation: the timing of shocks within the year, as in the class's attribute.
+
+        Returns:
+            A layout whose moments are the upper triangle of the covariance matrix, row by row.
         """
 
-        def differences(pairs: Sequence[tuple[int, int]]) -> np.ndarray:
-            start, end = np.reshape(pairs, (-1, 2, 1)).transpose(1, 0, 2)
-            return 1.0 * np.equal(calendar, end) - np.equal(calendar, start)
+        def difference_matrix(intervals: Sequence[tuple[int, int]]) -> np.ndarray:
+            """A row for each interval, with +1 on its last year and -1 on its first."""
+            start, end = np.reshape(intervals, (-1, 2)).T
+            return 1.0 * np.equal.outer(end, calendar) - np.equal.outer(start, calendar)
 
         first, second = np.triu_indices(len(income) + len(consumption))
+        kept = np.ones(len(first))
         return cls(
-            differences(income), differences(consumption), first, second, np.ones(len(first)), aggregation
+            difference_matrix(income), difference_matrix(consumption), first, second, kept, aggregation
         )
 
 
 class Responses(NamedTuple):
-    """Observations are `loadings @ shocks`, for independent shocks with these `variances`."""
+    """The model in linear form: a household's observations are `loadings @ shocks`.
+
+    Attributes:
+        loadings: the response of each observation, income first, to one unit of each shock.
+        variances: the variance of each shock. The shocks are independent and have mean zero.
+    """
 
     loadings: Float[Array, "observations shocks"]
     variances: Float[Array, " shocks"]
 
 
 class _Shock(NamedTuple):
-    """One kind of shock: the loadings on each year's draw, or None where it has no effect."""
+    """One kind of shock: its variance, and the loadings on each year's draw, or None for no effect."""
 
     income: Float[Array, "income years"] | None
     consumption: Float[Array, "consumption years"] | None
@@ -102,51 +141,100 @@ class _Shock(NamedTuple):
 
 
 def solve(parameters: Parameters, layout: Layout | None = None) -> Responses:
-    """The response of each observation, income first, to each year's shocks."""
+    """Compute the response of each observation to each year's shocks.
+
+    Args:
+        parameters: any that vary by year must have an entry for each year of the layout's calendar.
+        layout: what is observed. The default is annual growth in 1979-92, on a calendar of 1977-92.
+
+    Returns:
+        The `loadings`, of shape (observations, shocks) with income first, and the shocks' `variances`.
+        The shocks are zeta, eps, xi, u and mu in turn, each for every calendar year. Time aggregation adds
+        three more kinds, for the timing of zeta, eps and xi within the year.
+    """
     layout = layout or annual_layout()
-    shocks, zeros = (
-        _shocks(parameters, layout),
-        (jnp.zeros_like(layout.income), jnp.zeros_like(layout.consumption)),
-    )
-    blocks: Any = [[zeros[row] if shock[row] is None else shock[row] for shock in shocks] for row in (0, 1)]
-    variances = [jnp.broadcast_to(shock.variance, zeros[0].shape[1]) for shock in shocks]
-    return Responses(jnp.block(blocks), jnp.concatenate(variances))
+    shocks = _shocks(parameters, layout)
+    no_income = jnp.zeros_like(layout.income)
+    no_consumption = jnp.zeros_like(layout.consumption)
+    income = [no_income if shock.income is None else shock.income for shock in shocks]
+    consumption = [no_consumption if shock.consumption is None else shock.consumption for shock in shocks]
+    years = no_income.shape[1]
+    variances = [jnp.broadcast_to(shock.variance, years) for shock in shocks]
+    return Responses(jnp.block([income, consumption]), jnp.concatenate(variances))
 
 
 def moments(parameters: Parameters, layout: Layout | None = None) -> Float[Array, " moments"]:
-    """The covariances that `layout` asks for; by default, of annual growth in 1979-92."""
+    """Compute the covariances of income and consumption growth that the model implies.
+
+    They are exact, with no simulation: entries of ``L diag(v) L'``, where L and v are the loadings and
+    variances of `solve`. JAX can differentiate and compile this function.
+
+    Args:
+        parameters: any that vary by year must have an entry for each year of the layout's calendar.
+        layout: the covariances wanted. The default is all those of annual growth in 1979-92.
+
+    Returns:
+        For each moment k, the covariance of observations `layout.first[k]` and `layout.second[k]`.
+
+    Example:
+        With no moving average, the variance of income growth is ``v_perm + 2 v_tran``.
+
+        >>> parameters = hetinc.bpp.Parameters(theta=0.0, v_perm=0.02, v_tran=0.04)
+        >>> round(float(hetinc.bpp.moments(parameters)[0]), 6)
+        0.1
+    """
     layout = layout or annual_layout()
     return covariance(parameters, layout)[layout.first, layout.second] * layout.kept
 
 
 def covariance(parameters: Parameters, layout: Layout) -> Float[Array, "observations observations"]:
+    """Compute the covariance matrix of all the layout's observations, with income first.
+
+    It is the sum over the kinds of shock of L diag(v) L', for loadings L and yearly variances v. The sum is
+    taken block by block, so that no time goes to differentiating loadings that are always zero.
+    """
     shocks = _shocks(parameters, layout)
+    income = [shock.income for shock in shocks]
+    consumption = [shock.consumption for shock in shocks]
 
-    def block(row: int, column: int) -> Any:  # shock by shock, so that no zero is differentiated
-        terms: Any = [(shock[row], shock[column], shock.variance) for shock in shocks]
-        return sum((a * variance) @ b.T for a, b, variance in terms if a is not None and b is not None)
+    def block(rows: list[Array | None], columns: list[Array | None]) -> Array:
+        """The covariances of two variables, from the loadings of each on every kind of shock."""
+        terms = (
+            (left * shock.variance) @ right.T
+            for left, right, shock in zip(rows, columns, shocks, strict=True)
+            if left is not None and right is not None
+        )
+        return jnp.asarray(sum(terms))
 
-    mixed = block(1, 0)
-    return jnp.block([[block(0, 0), mixed.T], [mixed, block(1, 1)]])
+    cov_cy = block(consumption, income)
+    cov_yy = block(income, income)
+    cov_cc = block(consumption, consumption)
+    return jnp.block([[cov_yy, cov_cy.T], [cov_cy, cov_cc]])
 
 
 def _shocks(p: Parameters, layout: Layout) -> list[_Shock]:
-    y, c = jnp.asarray(layout.income), jnp.asarray(layout.consumption)
-    y_total, y_timing = _random_walk(y, averaged=layout.aggregation != "none")
-    c_total, c_timing = _random_walk(c, averaged=layout.aggregation == "sum")
-    transitory = y + sum(theta * _lagged(y, lag) for lag, theta in enumerate(jnp.atleast_1d(p.theta), 1))
+    """List every kind of shock with its loadings and variance. These are the model's equations."""
+    # A shock that moves only its own year's level has the layout's coefficients as its loadings.
+    y = jnp.asarray(layout.income)
+    c = jnp.asarray(layout.consumption)
+    y_walk, y_timing = _random_walk_loadings(y, averaged=layout.aggregation != "none")
+    c_walk, c_timing = _random_walk_loadings(c, averaged=layout.aggregation == "sum")
+    y_transitory = y + sum(theta * _delayed(y, lag) for lag, theta in enumerate(jnp.atleast_1d(p.theta), 1))
 
-    def response(walk: Array, now: Any, later: Any) -> Array:
-        return now * walk + later * _lagged(walk, 1)
+    def response(loadings: Array, on_impact: ByYear, a_year_later: ByYear) -> Array:
+        """The loadings of consumption on an income shock that passes through in two steps."""
+        return on_impact * loadings + a_year_later * _delayed(loadings, 1)
 
     shocks = [
-        _Shock(y_total, response(c_total, p.phi, p.phi_lag), p.v_perm),
-        _Shock(transitory, response(c_total, p.psi, p.psi_lag), p.v_tran),
-        _Shock(None, c_total, p.v_xi),
-        _Shock(None, c, p.v_u),
-        _Shock(y, None, p.v_mu_y),
+        _Shock(y_walk, response(c_walk, p.phi, p.phi_lag), p.v_perm),  # zeta
+        _Shock(y_transitory, response(c_walk, p.psi, p.psi_lag), p.v_tran),  # eps
+        _Shock(None, c_walk, p.v_xi),  # xi
+        _Shock(None, c, p.v_u),  # u
+        _Shock(y, None, p.v_mu_y),  # mu
     ]
     if layout.aggregation != "none":
+        # The timing of zeta, eps and xi within the year; `_random_walk_loadings` explains the twelfth.
+        # The year's income is the same whenever eps is paid, so its timing moves only consumption.
         shocks += [
             _Shock(y_timing, response(c_timing, p.phi, p.phi_lag), p.v_perm / 12),
             _Shock(None, response(c_timing, p.psi, p.psi_lag), p.v_tran / 12),
@@ -158,31 +246,55 @@ def _shocks(p: Parameters, layout: Layout) -> list[_Shock]:
 def simulate(
     parameters: Parameters, key: PRNGKeyArray, households: int, layout: Layout | None = None
 ) -> Float[Array, "households observations"]:
-    """The layout's observations, income first, with normal shocks."""
+    """Simulate households' observations of income and consumption, with normal shocks.
+
+    This is a pure JAX function that returns an array. For a `Panel` to fit, use `simulate_panel`.
+
+    Args:
+        parameters: any that vary by year must have an entry for each year of the layout's calendar.
+        key: a JAX random key, such as `jax.random.key(0)`.
+        households: how many independent households to draw.
+        layout: what is observed. The default is annual growth in 1979-92.
+
+    Returns:
+        An array of shape (households, observations), with the observations of income first.
+    """
     loadings, variances = solve(parameters, layout)
-    responses = loadings * root(variances)
+    standardised_loadings = loadings * root(variances)
 
-    def household(key: PRNGKeyArray) -> Array:
-        return responses @ jax.random.normal(key, variances.shape)
+    def one_household(key: PRNGKeyArray) -> Array:
+        return standardised_loadings @ jax.random.normal(key, variances.shape)
 
-    return jax.lax.map(household, jax.random.split(key, households), batch_size=50_000)
+    # Batches limit how many households' shocks are in memory at once.
+    return jax.lax.map(one_household, jax.random.split(key, households), batch_size=50_000)
 
 
 def annual_layout() -> Layout:
-    growth = [(year - 1, year) for year in range(1979, 1993)]
-    return Layout.of_growth(np.arange(1977, 1993), growth, growth)
+    """Return the default layout: annual growth of both variables in 1979-92, on a calendar of 1977-92."""
+    intervals = [(year - 1, year) for year in range(1979, 1993)]
+    return Layout.of_growth(np.arange(1977, 1993), intervals, intervals)
 
 
-def _random_walk(levels: Array, averaged: bool) -> tuple[Array, Array]:
-    """Loadings of a random walk's levels on each year's total innovation, and on its timing.
+def _random_walk_loadings(coefficients: Array, averaged: bool) -> tuple[Array, Array]:
+    """Compute how observations of a random walk load on each year's innovation, and on its timing.
 
-    The mean over a year of a Brownian motion is its starting point, plus half the year's innovation, plus
-    an independent term with a twelfth of the variance, which is larger when the news comes early.
+    The level at the end of a year is the sum of the innovations so far. The mean of a Brownian motion over
+    a year is its starting point, plus half the year's innovation, plus an independent timing term. That term
+    has a twelfth of the innovation's variance, and is positive when increases come early in the year.
+
+    Args:
+        coefficients: those of each observation on each year's level, as in `Layout.income`.
+        averaged: whether a year's level is the mean over that year, and not the value at its end.
+
+    Returns:
+        The loadings on the innovations and those on the timing terms, each shaped like `coefficients`.
     """
-    total = levels @ jnp.tri(levels.shape[1])
-    return (total - levels / 2, levels) if averaged else (total, 0 * levels)
+    end_of_year = coefficients @ jnp.tri(coefficients.shape[1])
+    if averaged:
+        return end_of_year - coefficients / 2, coefficients
+    return end_of_year, 0 * coefficients
 
 
-def _lagged(loadings: Array, years: int) -> Array:
-    """Loadings on shocks that take effect `years` after they are drawn."""
+def _delayed(loadings: Array, years: int) -> Array:
+    """Turn loadings on shocks that act at once into loadings on shocks that act `years` after their draw."""
     return jnp.pad(loadings, ((0, 0), (0, years)))[:, years:]

@@ -1,8 +1,13 @@
-"""The ranges outside which an estimate by any of BPP's methods suggests a fault in the data."""
+"""When an estimate by any of BPP's methods earns a warning: if it is imprecise, or implausible."""
 
 from hetinc.estimation.postestimation.plausibility import shock_variances
 from hetinc.estimation.problems.settings import PlausibleRange
 
+# A pass-through coefficient is flagged as weakly determined if its standard error is above this. Its 95%
+# interval is then wider than the whole range from full insurance (0) to none (1).
+WEAK_STD_ERROR = 0.3
+
+# An estimate outside these ranges suggests a fault in the data, such as a column in the wrong units.
 PLAUSIBLE = (
     PlausibleRange(
         ("phi", "psi"),

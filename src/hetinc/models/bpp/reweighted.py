@@ -1,4 +1,9 @@
-"""BPP's moments on a resample, as products of matrices that are weighted by each household's draws."""
+"""BPP's data moments on a bootstrap resample, without building the resampled panel.
+
+Drawing a household k times is the same as giving it k times its weight. So the moments of `data.measure` on a
+resample are matrix products weighted by `counts`, the number of times that each household is drawn, and JAX
+can compile them. `studies.running.reweighted` uses this to run many replications at once.
+"""
 
 from typing import Self
 
@@ -15,91 +20,152 @@ from hetinc.estimation.problems.problem import Problem
 from hetinc.models.bpp import data, model
 
 
-class _Growth(eqx.Module):
-    """One variable's growth, as the `differences` of a column's years."""
+class _ReweightedGrowth(eqx.Module):
+    """One variable's residual growth, as a function of how often each household is drawn.
+
+    Attributes:
+        values: the variable in each calendar year, or zero where it is missing.
+        observed: 1 where it is not missing, and otherwise 0.
+        differences: the matrix that turns `values` into growth rates. A column has +1 on the year in which
+            growth ends and, unless the values are growth already, -1 on the year in which it starts.
+        first_stage: the regression to run again on each resample, if there is one.
+    """
 
     values: Float[ArrayLike, "households years"]
-    seen: Float[ArrayLike, "households years"]
+    observed: Float[ArrayLike, "households years"]
     differences: Float[ArrayLike, "years growth"]
     first_stage: ReweightedRegression | None
 
     @classmethod
     def of(cls, panel: Panel, role: str, formulas: dict[str, str], annual_only: bool) -> Self:
-        name = f"dlog_{role}" if f"dlog_{role}" in panel else f"log_{role}"
-        start, end = np.transpose(data._growth(panel, role, annual_only)[0])
+        """Set up the growth of `role` in a prepared panel, given the first-stage formula of each column."""
+        in_levels = f"dlog_{role}" not in panel
+        name = f"log_{role}" if in_levels else f"dlog_{role}"
+        intervals, _ = data.growth_rates(panel, role, annual_only)
+        start, end = np.transpose(intervals)
         years = np.arange(panel.years[0], panel.years[-1] + 1)[:, None]
-        differences = 1.0 * (years == end) - (years == start) * name.startswith("log_")
-        values, seen = (by_household(panel, x) for x in (panel[name], 1.0 * np.isfinite(panel[name])))
-        stage = ReweightedRegression.of(panel, name, formulas[name]) if name in formulas else None
-        return cls(values, seen, differences, stage)
+        differences = 1.0 * (years == end)
+        if in_levels:
+            differences -= years == start
+        values = by_household(panel, panel[name])
+        observed = by_household(panel, 1.0 * np.isfinite(panel[name]))
+        first_stage = ReweightedRegression.of(panel, name, formulas[name]) if name in formulas else None
+        return cls(values, observed, differences, first_stage)
 
     def __call__(self, counts: Counts) -> tuple[Array, Array]:
-        """Growth by household, and where it is known."""
-        values, terms = jnp.asarray(self.values), jnp.abs(self.differences)
+        """Return growth, of shape (households, growth rates), and whether each entry is observed."""
+        values = jnp.asarray(self.values)
+        years_needed = jnp.abs(self.differences)
         if self.first_stage is not None:
             values = self.first_stage.residuals(values, counts)
-        return values @ self.differences, self.seen @ terms == terms.sum(axis=0)
+        growth = values @ self.differences
+        has_all_years = self.observed @ years_needed == years_needed.sum(axis=0)
+        return growth, has_all_years
 
     def pattern(self, counts: Counts) -> Int[Array, " facts"]:
-        """All that the choice of years and spans rests on: see `growth_spans` and `data.measure`."""
-        seen = jnp.asarray(self.seen)
-        together = seen.T @ (seen * counts[:, None])
-        end, span = np.arange(len(together))[:, None], np.arange(1, MAX_SPAN + 1)
-        pairs = together[end, np.maximum(end - span, 0)] * (span <= end)
-        chosen = jnp.argmax(pairs >= FAIR_SHARE * pairs.max(axis=1, keepdims=True), axis=1)
-        sizes = jnp.concatenate([jnp.diag(together), pairs[end[:, 0], chosen]])
-        return jnp.concatenate([chosen, sizes > 0, sizes >= MIN_COUNT])
+        """Return the facts about a resample that decide which growth rates this variable has.
+
+        They mirror the rules of `growth_spans` and `data.growth_rates`: the span chosen for each year, and
+        whether each year's level and growth have any households, and at least `MIN_COUNT`.
+        """
+        observed = jnp.asarray(self.observed)
+        in_both_years = observed.T @ (observed * counts[:, None])  # households, for each pair of years
+        end = np.arange(len(in_both_years))[:, None]
+        span = np.arange(1, MAX_SPAN + 1)
+        by_span = in_both_years[end, np.maximum(end - span, 0)] * (span <= end)
+        # The shortest span that a fair share of households have.
+        chosen = jnp.argmax(by_span >= FAIR_SHARE * by_span.max(axis=1, keepdims=True), axis=1)
+        households = jnp.concatenate([jnp.diag(in_both_years), by_span[end[:, 0], chosen]])
+        return jnp.concatenate([chosen, households > 0, households >= MIN_COUNT])
 
 
 class ReweightedCovariances(eqx.Module):
-    """What `data.measure` gives for a resample, first stages and all, less the moments' correlations."""
+    """The moments of `data.measure` as a function of how often each household is drawn.
 
-    income: _Growth
-    consumption: _Growth
+    The first-stage regressions are run again on each resample. Of the moments' sampling covariance matrix,
+    only the diagonal is computed.
+
+    Attributes:
+        income, consumption: each variable's residual growth.
+        root_weight: the square root of the survey weight of each growth rate, or None with no weights.
+        waves: 1 where a household has a row in a year: in the original panel, and then in the prepared one.
+    """
+
+    income: _ReweightedGrowth
+    consumption: _ReweightedGrowth
     root_weight: Float[ArrayLike, "households growth"] | None
     waves: Float[ArrayLike, "households waves"]
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
+        """Set up the moments of a problem, or return None if reweighting cannot reproduce them.
+
+        It can if the problem is BPP's own estimator on a panel, and none of the panel's steps, such as
+        imputation, needs the rows of the resample.
+        """
         panel = problem.reporting.samples.get("panel")
-        if (
-            problem.statistics is not model.moments
-            or problem.resampling.recipe is None
-            or not isinstance(panel, Panel)
-        ):
+        recipe = problem.resampling.recipe
+        if problem.statistics is not model.moments or recipe is None or not isinstance(panel, Panel):
             return None
-        if (formulas := first_stages(panel)) is None:
+        formulas = first_stages(panel)
+        if formulas is None:
             return None
-        annual_only = "preset" in problem.resampling.recipe.options
-        dy, dc = (_Growth.of(panel, role, formulas, annual_only) for role in ("income", "consumption"))
-        ends = np.hstack([dy.differences, dc.differences]).argmax(axis=0)
-        roots = np.sqrt(by_household(panel, panel.weight))[:, ends] if "weight" in panel else None
-        return cls(dy, dc, roots, in_waves(panel))
+        annual_only = "preset" in recipe.options
+        income = _ReweightedGrowth.of(panel, "income", formulas, annual_only)
+        consumption = _ReweightedGrowth.of(panel, "consumption", formulas, annual_only)
+        root_weight = None
+        if "weight" in panel:
+            end_columns = np.hstack([income.differences, consumption.differences]).argmax(axis=0)
+            root_weight = np.sqrt(by_household(panel, panel.weight))[:, end_columns]
+        return cls(income, consumption, root_weight, in_waves(panel))
 
     def __call__(self, counts: Counts) -> tuple[Array, Array]:
-        """The moments, NaN where too few households have them, and their sampling variances."""
-        growth, known = map(jnp.hstack, zip(self.income(counts), self.consumption(counts), strict=True))
-        root = known * (1.0 if self.root_weight is None else self.root_weight)
+        """Compute the moments on the resample that draws each household `counts` times.
 
-        def sums(terms: Array) -> Array:
-            return (terms.T @ (terms * counts[:, None]))[np.triu_indices(terms.shape[1])]
+        Let x be a household's product of two growth rates, and w its weight. Summing over the draws::
 
-        total, first = sums(root), sums(root * growth)
-        if self.root_weight is None:
-            households, squared_weights, cross = total, total, first
+            moment   = sum(w x) / sum(w)
+            variance = sum(w^2 (x - moment)^2) / sum(w)^2
+
+        Returns:
+            The moments, with NaN where under `MIN_COUNT` households have them, and their sampling variances.
+        """
+        dy, has_dy = self.income(counts)
+        dc, has_dc = self.consumption(counts)
+        growth = jnp.hstack([dy, dc])
+        observed = jnp.hstack([has_dy, has_dc])
+        root_weight = observed * (1.0 if self.root_weight is None else self.root_weight)
+
+        def sums_of_products(columns: Array) -> Array:
+            """For each pair of columns, in the order of the moments, their product summed over the draws."""
+            return (columns.T @ (columns * counts[:, None]))[np.triu_indices(columns.shape[1])]
+
+        sum_w = sums_of_products(root_weight)
+        sum_wx = sums_of_products(root_weight * growth)
+        if self.root_weight is None:  # then w is 0 or 1, so w^2 = w
+            households = sum_w
+            sum_w2 = sum_w
+            sum_w2x = sum_wx
         else:
-            households, squared_weights, cross = sums(1.0 * known), sums(root**2), sums(root**2 * growth)
-        total = jnp.where(total > 0, total, 1.0)
-        means = first / total
-        variances = (sums((root * growth) ** 2) - 2 * means * cross + means**2 * squared_weights) / total**2
+            households = sums_of_products(1.0 * observed)
+            sum_w2 = sums_of_products(root_weight**2)
+            sum_w2x = sums_of_products(root_weight**2 * growth)
+        sum_w = jnp.where(sum_w > 0, sum_w, 1.0)
+        means = sum_wx / sum_w
+        sum_w2x2 = sums_of_products((root_weight * growth) ** 2)
+        variances = (sum_w2x2 - 2 * means * sum_w2x + means**2 * sum_w2) / sum_w**2
         return jnp.where(households >= MIN_COUNT, means, jnp.nan), variances
 
     def pattern(self, counts: Counts) -> Int[Array, " facts"]:
-        """A resample in which this differs may have other moments and parameters."""
+        """Return the facts about a resample that decide which moments and parameters it has.
+
+        They are which waves have households, and each variable's own `pattern`. If they differ from those of
+        the whole sample, reweighting does not hold for that resample.
+        """
         present: Bool[Array, " waves"] = counts @ self.waves > 0
         return jnp.concatenate([present, self.income.pattern(counts), self.consumption.pattern(counts)])
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Households, with their padding, by years."""
+        """The number of households, including the empty ones that pad the arrays, and of calendar years."""
         return np.shape(self.income.values)

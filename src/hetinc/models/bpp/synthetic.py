@@ -1,4 +1,7 @@
-"""Panels drawn from the model."""
+"""Panels simulated from the model: `simulate_panel` for users, and `resimulate` for the parametric bootstrap.
+
+Both turn the arrays of `model.simulate` into a `Panel`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,7 +11,7 @@ import numpy as np
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.models.bpp.data import Growth
+from hetinc.models.bpp.data import GrowthMoments
 from hetinc.models.bpp.model import Aggregation, Layout, Parameters, simulate
 from hetinc.models.bpp.presets import PRESETS
 from hetinc.models.synthetic import (
@@ -20,6 +23,9 @@ from hetinc.models.synthetic import (
     with_values,
 )
 from hetinc.runtime.programs import brief_program
+
+_FIRST_YEAR = 1978  # that of the paper's sample
+_YEARS_WITHOUT_CONSUMPTION = (1987, 1988)  # in the PSID
 
 _simulate = brief_program(simulate)
 
@@ -35,9 +41,28 @@ def simulate_panel(
     spacing: int = 1,
     time_aggregation: Aggregation = "none",
 ) -> Panel:
-    """Log income and consumption from 1978 on. A preset leaves consumption out in 1987-88, as the PSID does.
+    """Simulate a balanced panel of log income and log consumption from BPP's model, starting in 1978.
 
-    Parameters that vary run over every year from 1977 (earlier, if `theta` has more lags) to the last.
+    Shocks are normal. The logs are residuals: they have mean zero, with no age profile or year effects.
+
+    Args:
+        parameters: the true values; the default is `Parameters()`. One that varies by year needs an entry for
+            every year from 1977 (earlier, if `theta` has more than one lag) to the last wave.
+        households: how many households to draw.
+        seed: for the random draws. The same seed gives the same panel.
+        preset: either preset leaves consumption missing in 1987-88, as it is in the PSID.
+        values: parameters to change by name, such as `{"phi": 0.4, "v_perm[1985]": 0.03}`.
+        waves: how many times each household is surveyed.
+        spacing: the years between waves.
+        time_aggregation: with `"none"`, shocks arrive at the start of the year. Otherwise they arrive through
+            it, income is the year's sum, and consumption is its `"sum"` or an end-of-year `"snapshot"`.
+
+    Returns:
+        A panel with the columns `id`, `year`, `log_income` and `log_consumption`.
+
+    Example:
+        >>> hetinc.bpp.simulate_panel(households=100, waves=3, spacing=2).years.tolist()
+        [1978, 1980, 1982]
     """
     if preset is not None:
         require_known("preset", preset, PRESETS)
@@ -47,39 +72,58 @@ def simulate_panel(
             "simulate_panel takes bpp.Parameters, not a dict such as Commault's method gives, which leaves "
             "most of them open. Set single ones with the option values."
         )
-    years = survey_years(1978, waves, spacing, households)
-    calendar = np.arange(1978 - max(np.size(parameters.theta), 1), years[-1] + 1)
+    years = survey_years(_FIRST_YEAR, waves, spacing, households)
+    calendar = np.arange(_FIRST_YEAR - max(np.size(parameters.theta), 1), years[-1] + 1)
     parameters = with_values(parameters, values, calendar)
     require_values(parameters)
     require_variances(parameters, ["v_xi", "v_perm", "v_tran", "v_u", "v_mu_y"])
-    income, consumption = _levels(
-        parameters, seed, households, np.equal.outer(years, calendar), time_aggregation
-    )
+    is_survey_year = np.equal.outer(years, calendar)
+    income, consumption = _simulate_levels(parameters, seed, households, is_survey_year, time_aggregation)
     if preset is not None:
-        consumption = np.where(np.isin(years, [1987, 1988]), np.nan, consumption)
+        consumption = np.where(np.isin(years, _YEARS_WITHOUT_CONSUMPTION), np.nan, consumption)
     return long_panel(years, {"log_income": income, "log_consumption": consumption})
 
 
 def resimulate(
-    panel: Panel, growth: Growth, layout: Layout, parameters: Parameters, seed: int
+    panel: Panel, growth: GrowthMoments, layout: Layout, parameters: Parameters, seed: int
 ) -> tuple[Panel, None]:
-    """A draw from the model with the rows and empty cells of `panel`."""
-    size = np.shape(layout.income)[1]
-    first = max(end for _, end in growth.income + growth.consumption) - size + 1
-    levels = _levels(parameters, seed, panel.households, np.eye(size), layout.aggregation)
-    household, year, columns = panel.household, np.clip(panel["year"] - first, 0, size - 1), {}
+    """Simulate a panel with the same rows and missing values as the data, for the parametric bootstrap.
+
+    Args:
+        panel: the data, from `data.prepare`. A variable that it holds as growth is simulated as growth.
+        growth: its moments, for the years that their growth rates cover.
+        layout: that of the fitted problem, for the length of its calendar and its time aggregation.
+        parameters: the values to simulate from, usually the estimates.
+        seed: for the random draws.
+
+    Returns:
+        The panel, and None in place of the second survey that some other models have.
+    """
+    years = np.shape(layout.income)[1]
+    first_year = growth.last_year - years + 1
+    levels = _simulate_levels(parameters, seed, panel.households, np.eye(years), layout.aggregation)
+    household = panel.household
+    year = np.clip(panel["year"] - first_year, 0, years - 1)  # each row's position in the calendar
+    columns = {}
     for role, level in zip(("income", "consumption"), levels, strict=True):
         if f"dlog_{role}" in panel:
-            start, end = getattr(growth, role)[0]
+            start, end = getattr(growth, role)[0]  # growth that is given has the same span in all years
             columns[f"dlog_{role}"] = level[household, year] - level[household, year - (end - start)]
         else:
             columns[f"log_{role}"] = level[household, year]
     return in_pattern_of(panel, columns), None
 
 
-def _levels(
-    parameters: Parameters, seed: int, households: int, rows: np.ndarray, aggregation: Aggregation
+def _simulate_levels(
+    parameters: Parameters, seed: int, households: int, selection: np.ndarray, aggregation: Aggregation
 ) -> list[np.ndarray]:
-    layout = replace(Layout.of_growth([0], [], [], aggregation), income=1.0 * rows, consumption=1.0 * rows)
+    """Simulate log income and log consumption, each of shape (households, waves).
+
+    `selection` has a row for each wave, with a 1 on its calendar year and 0 elsewhere.
+    """
+    no_moments = Layout.of_growth([0], [], [], aggregation)
+    layout = replace(no_moments, income=1.0 * selection, consumption=1.0 * selection)
+    # As arrays the parameters are traced, so that other values need no new compilation.
     arrays = jax.tree.map(np.asarray, parameters)
-    return np.hsplit(np.asarray(_simulate(arrays, jax.random.key(seed), households, layout)), 2)
+    observations = np.asarray(_simulate(arrays, jax.random.key(seed), households, layout))
+    return np.hsplit(observations, 2)
