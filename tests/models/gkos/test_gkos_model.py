@@ -12,12 +12,13 @@ import pytest
 
 import hetinc
 from hetinc.models import gkos
-from hetinc.models.gkos.expectations import ANY, POSITIVE, ZERO, Probes, expectations
+from hetinc.models.gkos.expectations import ANY, POSITIVE, ZERO, MomentFunctions, expectations
+from hetinc.models.gkos.moment_set import LAGS, moment_groups
 from hetinc.models.gkos.presets import printed
 
 PART_YEAR = replace(gkos.published(), lam=0.8, ages=8)
 KINDS = np.array([[ZERO, ANY, ZERO], [POSITIVE, ZERO, ANY], [POSITIVE] * 3, [POSITIVE] * 3])
-PROBES = Probes(
+FUNCTIONS = MomentFunctions(
     np.array([[0, 1, 3]]), KINDS, np.array([[[0, 0, 0], [1.0, 0, 0], [-2.0, 4.0, -2.0], [0.3, -1.0, 1.2]]])
 )
 TABLE_V = Path(__file__).parents[3] / "experiments/gkos_table5.csv"
@@ -29,17 +30,17 @@ def arrays(parameters):
 
 
 def integrated(p):
-    values = expectations(p, [PROBES], 3.0, 128)[0][0, :, 2]
+    values = expectations(p, [FUNCTIONS], 3.0, 128)[0][0, :, 2]
     return jnp.concatenate([values.real, values[1:].imag])
 
 
 def sampled(p):
-    """The same probes from the third year of work, on simulated lives and with their weights."""
+    """The same moment functions from the third year of work, on simulated lives and with their weights."""
     lives = gkos.simulate(p, jax.random.key(0), LIVES)
-    earnings = lives.earnings[:, None, 2 + PROBES.offsets[0]]
+    earnings = lives.earnings[:, None, 2 + FUNCTIONS.offsets[0]]
     logs = jnp.log(jnp.where(earnings > 0, earnings, 1.0) / 1000) - 3.0
     holds = jnp.where(KINDS == ZERO, earnings == 0, (earnings > 0) | (KINDS == ANY)).all(axis=-1)
-    terms = lives.weight[:, 5:6] * holds * jnp.exp(1j * jnp.sum(PROBES.frequencies * logs, axis=-1))
+    terms = lives.weight[:, 5:6] * holds * jnp.exp(1j * jnp.sum(FUNCTIONS.frequencies * logs, axis=-1))
     return jnp.concatenate([terms.real, terms[:, 1:].imag], axis=1)
 
 
@@ -50,11 +51,14 @@ def test_presets_are_the_printed_columns(real_data):
         if "pz_a" in expected:
             expected["p_z"] = 1 / (1 + np.exp(-expected.pop("pz_a")))
         assert printed(f"model{column}") == pytest.approx(expected)
+
+
+def test_the_default_parameters_are_the_benchmark():
     assert eqx.tree_equal(gkos.published("model6"), gkos.Parameters())
 
 
 @pytest.mark.slow
-def test_nonemployment_is_as_printed():
+def test_simulated_nonemployment_matches_the_paper():
     risk = gkos.nonemployment_risk(gkos.simulate_panel(households=60_000))
     assert risk.loc["all", "rate"].to_numpy()[1:] == pytest.approx([0.069, 0.061, 0.055], abs=0.002)
     assert risk["rate"][[("1-10", "all"), ("91-100", "all")]].tolist() == pytest.approx(
@@ -90,44 +94,53 @@ def test_integrals_and_their_derivatives_in_probabilities_are_those_of_simulated
 
 
 @pytest.fixture(scope="module")
-def whole_lives():
+def compiled_moments():
     return eqx.filter_jit(gkos.moments)
 
 
-def test_gaussian_moments_have_their_closed_form(whole_lives):
-    p, year = gkos.published("model1"), np.arange(1, 5)
-    labels = pd.concat(table.labels for table in gkos.design.tables(gkos.design.LAGS, 36))
-    found = np.asarray(whole_lives(arrays(p)))[(labels["moment"] == "cos(1.5 y)") & (labels["age"] == 25)]
-    lasting = p.rho ** (2 * year) * p.sd_z0**2 + p.sd_eta1**2 * np.cumsum(p.rho ** (2 * year - 2))
+def test_gaussian_moments_have_their_closed_form(compiled_moments):
+    p = gkos.published("model1")
+    year = np.arange(1, 5)
+    labels = pd.concat(group.labels for group in moment_groups(LAGS, 36))
+    found = np.asarray(compiled_moments(arrays(p)))[
+        (labels["moment"] == "cos(1.5 y)") & (labels["age"] == 25)
+    ]
+    persistent_variance = p.rho ** (2 * year) * p.sd_z0**2 + p.sd_eta1**2 * np.cumsum(p.rho ** (2 * year - 2))
     mean = p.g0 + p.g1 * year / 10 + p.g2 * (year / 10) ** 2 - 3.0
-    expected = np.cos(1.5 * mean) * np.exp(-(1.5**2) * (p.sd_alpha**2 + lasting + p.sd_eps1**2) / 2)
+    expected = np.cos(1.5 * mean) * np.exp(
+        -(1.5**2) * (p.sd_alpha**2 + persistent_variance + p.sd_eps1**2) / 2
+    )
     assert found == pytest.approx(expected.mean(), abs=1e-7)
-    assert np.isnan(whole_lives(arrays(gkos.published("model4")))).all()
+
+
+def test_moments_are_nan_when_the_mixture_depends_on_age_and_z(compiled_moments):
+    assert np.isnan(compiled_moments(arrays(gkos.published("model4")))).all()
 
 
 @pytest.mark.parametrize("preset", ["model2", "model3", "model6"])
-def test_the_moments_of_an_unbalanced_weighted_panel_are_the_integrated_ones(preset, whole_lives):
+def test_the_moments_of_an_unbalanced_weighted_panel_are_the_integrated_ones(preset, compiled_moments):
     rows = gkos.simulate_panel(households=4_000, preset=preset, seed=3).frame
     generator = np.random.default_rng(0)
     rows = rows.assign(weight=generator.uniform(0.5, 2, 4_001)[rows["id"]])
     problem = gkos.problem(hetinc.Panel(rows[generator.random(len(rows)) < rows["age"] / 70]), preset=preset)
-    found, measured = whole_lives(arrays(gkos.published(preset)), problem.inputs), problem.moments
-    gaps = ((found - measured.values) / measured.std_errors)[measured.used]
+    found = compiled_moments(arrays(gkos.published(preset)), problem.inputs)
+    data_moments = problem.moments
+    gaps = ((found - data_moments.values) / data_moments.std_errors)[data_moments.used]
     assert len(gaps) > 280
     assert np.abs(gaps).max() < 4.2
     assert 0.7 < gaps.std() < 1.3
 
 
 @pytest.mark.slow
-def test_the_verbs_work_plainly_and_under_grad_and_vmap():
+def test_moments_and_solve_compose_with_jit_grad_and_vmap():
     p = replace(gkos.published(), ages=4)
 
     def figures(p_z):
         moved = replace(p, p_z=p_z)
         return gkos.moments(moved)[0] + gkos.solve(moved, states=9).mean_income[-1] / 1e4
 
-    chances = 0.4 + np.array([-1e-5, 0, 1e-5])
-    values, gradients = np.array(jax.jit(jax.vmap(jax.value_and_grad(figures)))(chances))
+    probabilities = 0.4 + np.array([-1e-5, 0, 1e-5])
+    values, gradients = np.array(jax.jit(jax.vmap(jax.value_and_grad(figures)))(probabilities))
     assert gradients[1] == pytest.approx((values[2] - values[0]) / 2e-5, rel=1e-4)
     assert figures(0.4) == pytest.approx(values[1])
 
@@ -138,7 +151,10 @@ def test_simulated_panels_have_whole_lives_in_dollars():
     assert rows.groupby("id")["age"].agg(list).tolist() == [list(range(25, 61))] * 300
     assert 0.1 < (rows["earnings"] == 0).mean() < 0.4
     assert 20_000 < rows.query("earnings > 0")["earnings"].median() < 60_000
-    assert "explodes" in gkos.simulate_panel(households=300, preset="model4").warnings[0]
+
+
+def test_an_explosive_process_is_capped_with_a_warning():
+    assert gkos.simulate_panel(households=300, preset="model4").warnings[0].code == "gkos-earnings-capped"
 
 
 @pytest.mark.parametrize(

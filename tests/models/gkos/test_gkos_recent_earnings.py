@@ -10,8 +10,8 @@ from hetinc.models.gkos.recent_earnings import Earnings, figures, recent_ranks
 GROWTH, RESPONSES = "growth by recent earnings", "impulse responses"
 
 
-def untidy(seed, households=1_500, ages=9):
-    """Skewed shocks, with a tenth of years without earnings and a tenth unseen."""
+def sample_with_gaps(seed, households=1_500, ages=9):
+    """Skewed shocks, with a tenth of years without earnings and a tenth unobserved."""
     rng = np.random.default_rng(seed)
     shape = households, ages
     level = np.exp(rng.standard_normal((households, 1)) - rng.exponential(0.4, shape))
@@ -20,13 +20,13 @@ def untidy(seed, households=1_500, ages=9):
     return Earnings(np.where(seen, level, np.nan), 1.0 * seen)
 
 
-def drawn(sample, title, lags=(1, 3)):
+def figure_points(sample, title, lags=(1, 3)):
     return figures({"data": sample}, lags)[title].set_index("panel")
 
 
 @pytest.mark.parametrize(("period", "waves"), [(1, 3), (2, 2)])
 def test_ranks_are_of_the_mean_over_the_five_years_before(period, waves):
-    level, weight = untidy(period)
+    level, weight = sample_with_gaps(period)
     skipped = np.arange(9) % period > 0
     level[:, skipped] = np.nan
     weight[:, skipped] = 0.0
@@ -37,7 +37,7 @@ def test_ranks_are_of_the_mean_over_the_five_years_before(period, waves):
 
 
 def test_moments_are_those_of_arc_growth_with_its_zeros():
-    level, weight = sample = untidy(0)
+    level, weight = sample = sample_with_gaps(0)
     lowest = recent_ranks(level, weight, 1e-300)[:, :-3] < 0.1
     now, later = level[:, :-3][lowest], level[:, 3:][lowest]
     kept = now + later > 0
@@ -47,7 +47,7 @@ def test_moments_are_those_of_arc_growth_with_its_zeros():
         "skewness": scipy.stats.skew(growth),
         "kurtosis": scipy.stats.kurtosis(growth, fisher=False),
     }
-    points = drawn(sample, GROWTH).query("at == 5")
+    points = figure_points(sample, GROWTH).query("at == 5")
     for name, value in expected.items():
         assert points.loc[f"{name} of 3-year arc growth", "value"] == pytest.approx(value)
 
@@ -57,14 +57,14 @@ def test_the_response_to_a_shock_is_the_share_of_it_that_is_undone(kept):
     rng = np.random.default_rng(0)
     shock = 0.2 * rng.standard_normal((4_000, 1))
     level = np.exp(0.1 * rng.standard_normal((4_000, 1)) + shock * [0, 0, 0, 1, kept])
-    points = drawn(Earnings(level, np.ones_like(level)), RESPONSES, lags=(1, 2))
+    points = figure_points(Earnings(level, np.ones_like(level)), RESPONSES, lags=(1, 2))
     assert len(points) == 21
     np.testing.assert_allclose(points["value"], (kept - 1) * points["at"], atol=0.006)
 
 
 @pytest.mark.slow
 def test_standard_errors_match_the_spread_over_samples():
-    samples = [figures({"data": untidy(seed, households=3_000)}, (1, 3)) for seed in range(40)]
+    samples = [figures({"data": sample_with_gaps(seed, households=3_000)}, (1, 3)) for seed in range(40)]
     points = pd.concat([pd.concat(sample.values(), ignore_index=True) for sample in samples])
     by_point = points.groupby(["panel", points.index])
     ratios = (by_point["std_error"].mean() / by_point["value"].std()).groupby("panel").mean()
@@ -72,4 +72,4 @@ def test_standard_errors_match_the_spread_over_samples():
 
 
 def test_a_panel_too_short_for_recent_earnings_has_no_such_figures():
-    assert figures({"data": untidy(0, ages=3), "model": untidy(1, ages=3)}, (1, 2)) == {}
+    assert figures({"data": sample_with_gaps(0, ages=3), "model": sample_with_gaps(1, ages=3)}, (1, 2)) == {}

@@ -1,8 +1,8 @@
-"""The process as a Markov chain."""
+"""Discretise the process as a Markov chain, which a household's consumption problem can take as income."""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from hetinc.lifecycle.chains import STATES, IncomeChain, normal_nodes, persistent_chain
 from hetinc.models.gkos.process import (
@@ -20,38 +20,70 @@ from hetinc.numerics import Quadrature, gauss_hermite, product_rule
 
 
 def solve(parameters: Parameters, *, states: int = STATES) -> IncomeChain:
-    """Earnings in dollars as a chain with 15 types, `states` values of z, and 12 transitory draws.
+    """Approximate the earnings process by an age-dependent Markov chain, in dollars.
 
-    Eight draws are of eps, three are spells of part of a year, and the last is a year without work.
+    The individual level and growth rate, alpha and beta, become 15 permanent types by Gauss-Hermite
+    quadrature. The persistent component z gets a grid and a transition matrix at each age. The transitory
+    shock eps and nonemployment together become 12 outcomes, whose probabilities depend on age and z: eight
+    values of eps for a full year of work, three spells that last part of the year, and a year without work.
+    The function is pure, so `jax.jit` and `jax.grad` apply to it.
+
+    Args:
+        parameters: the process, such as `published("model6")`.
+        states: the number of grid points for z at each age.
+
+    Returns:
+        A chain from age 25, whose `income` has the shape (ages, 15, states, 12).
     """
-    p, t, normal = parameters, decades(np.arange(parameters.ages)), normal_nodes()
+    p = parameters
+    t = decades(np.arange(p.ages))
+    normal = normal_nodes()
 
-    def following(age: Array | int, z: Array) -> Quadrature:
-        shock = persistent_shock(p, decades(age - 1), z).nodes(normal, normal)
-        return Quadrature(p.rho * z + shock.nodes, shock.weights)
+    def next_z(years_since_24: Array, z: Array) -> Quadrature:
+        """The distribution of z at age 24 + `years_since_24`, given its value in the year before."""
+        last_age_index = years_since_24 - 2
+        eta = persistent_shock(p, decades(last_age_index), z).quadrature(normal, normal)
+        return Quadrature(p.rho * z + eta.nodes, eta.weights)
 
-    # Age 24 has a state and no earnings.
-    before = Quadrature(p.sd_z0 * normal.nodes, normal.weights)
-    z = persistent_chain(before, lambda age, z: following(age - 1, z), p.ages + 1, states)
+    # The chain for z starts at age 24, which has no earnings and is dropped below.
+    z_at_24 = Quadrature(p.sd_z0 * normal.nodes, normal.weights)
+    z_chain = persistent_chain(z_at_24, next_z, p.ages + 1, states)
+    z = z_chain.states[1:]
+
     types = product_rule(gauss_hermite(5), gauss_hermite(3))
     alpha, beta = level_and_slope(p, *types.nodes)
-    fixed = (np.log(DOLLARS) + mean_profile(p, t))[:, None] + alpha[None] + jnp.outer(t, beta)
+    log_profiles = (np.log(DOLLARS) + mean_profile(p, t))[:, None] + alpha[None] + jnp.outer(t, beta)
 
-    eps = transitory_shock(p).nodes(gauss_hermite(5), gauss_hermite(3))
-    depth, weights = np.polynomial.laguerre.laggauss(3)  # of -log(1 - nu)
-    part_year = weights * jnp.exp(p.lam * np.exp(-depth))
-    in_spell = jnp.append(-jnp.expm1(-p.lam) * part_year / part_year.sum(), jnp.exp(-p.lam))
-    at_work = jnp.exp(eps.nodes)
-    factors = jnp.concatenate([at_work, eps.weights @ at_work * np.exp(-depth), jnp.zeros(1)])
-    spell = spell_chance(p, t[:, None], z.states[1:])[..., None]
-    chances = jnp.concatenate([(1 - spell) * eps.weights[None, None], spell * in_spell[None, None]], axis=-1)
+    factors, probabilities = _transitory_outcomes(p, t, z)
     return IncomeChain(
-        fixed,
-        types.weights,
-        z.states[1:],
-        z.transitions[1:],
-        z.initial @ z.transitions[0],
-        jnp.tile(factors, (p.ages, 1)),
-        chances,
-        FIRST_AGE,
+        fixed=log_profiles,
+        type_chances=types.weights,
+        states=z,
+        transitions=z_chain.transitions[1:],
+        initial=z_chain.initial @ z_chain.transitions[0],
+        transitory=jnp.tile(factors, (p.ages, 1)),
+        draw_chances=probabilities,
+        first_age=FIRST_AGE,
     )
+
+
+def _transitory_outcomes(
+    p: Parameters, t: Float[Array, " ages"], z: Float[Array, "ages states"]
+) -> tuple[Float[Array, " draws"], Float[Array, "ages states draws"]]:
+    """The 12 values of the factor (1 - nu) exp(eps), and their probabilities at each age and value of z."""
+    eps = transitory_shock(p).quadrature(gauss_hermite(5), gauss_hermite(3))
+    full_year_factors = jnp.exp(eps.nodes)
+
+    # In a spell shorter than the year, the log loss x = -log(1 - nu) has a density proportional to
+    # exp(-x) exp(lam exp(-x)), which suits Gauss-Laguerre quadrature. There, exp(eps) is set to its mean.
+    log_loss, laguerre_weights = np.polynomial.laguerre.laggauss(3)
+    part_year_factors = eps.weights @ full_year_factors * np.exp(-log_loss)
+    part_year_weights = laguerre_weights * jnp.exp(p.lam * np.exp(-log_loss))
+    part_year_probabilities = -jnp.expm1(-p.lam) * part_year_weights / part_year_weights.sum()
+    given_spell = jnp.append(part_year_probabilities, jnp.exp(-p.lam))
+
+    factors = jnp.concatenate([full_year_factors, part_year_factors, jnp.zeros(1)])
+    p_spell = spell_chance(p, t[:, None], z)[..., None]
+    without_spell = (1 - p_spell) * eps.weights[None, None]
+    with_spell = p_spell * given_spell[None, None]
+    return factors, jnp.concatenate([without_spell, with_spell], axis=-1)

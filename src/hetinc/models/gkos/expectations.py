@@ -1,9 +1,20 @@
-"""Expectations over the process, integrated and not sampled, so that probabilities have derivatives too.
+"""The model's expectation of each moment function, by numerical integration and without simulation.
 
-A probe looks at a person in a few years. In each it asks for nothing (a factor of 1), for zero earnings (1 if
-so, or else 0), or for positive earnings (exp(i w log Y) if so, or else 0). The expectation of that product
-splits into the characteristic functions of eps and of (alpha, beta), and an integral over z, through which
-nonemployment ties the years together. That integral runs on a grid, and steps between years in frequencies.
+A moment function looks at one person in up to three years, and is a product of one factor for each. With
+earnings Y, centred log earnings y and a frequency w, the factor is of one of three kinds:
+
+    ANY:       1
+    ZERO:      1{Y = 0}
+    POSITIVE:  1{Y > 0} exp(i w y)
+
+Its expectation is thus a point of the joint characteristic function of log earnings, restricted to a pattern
+of years with and without earnings. `moment_set` chooses the functions, and `data` takes their sample means,
+which are points of the empirical characteristic function.
+
+By independence the expectation is a product of two parts. That of the age profile, alpha, beta and eps has a
+closed form. That of the persistent component z does not, because nonemployment depends on z. It is
+integrated on a grid, and goes from one year to another by Fourier transform. Unlike a simulated mean, the
+result is smooth in the parameters that move probabilities.
 """
 
 from collections.abc import Callable
@@ -16,6 +27,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from hetinc.models.gkos.process import (
+    Mixture,
     Parameters,
     decades,
     mean_profile,
@@ -25,120 +37,216 @@ from hetinc.models.gkos.process import (
 )
 
 ANY, ZERO, POSITIVE = range(3)
-MAX_LAM = 5.0
-_SERIES_TERMS = 30  # enough up to MAX_LAM
-_HALF_WIDTH = 6.5  # of the grid, in the largest deviation that z has at any age
-_POINTS_AN_AGE = 16
+MAX_LAM = 5.0  # the upper bound on lam in a fit
+_SERIES_TERMS = 30  # enough for `_part_year_characteristic` up to MAX_LAM
+_GRID_HALF_WIDTH = 6.5  # in standard deviations of z, at the age where that is largest
+_POINTS_PER_AGE_NODE = 16  # so that a finer grid for z also refines the interpolation over age
 
 
-class Probes(NamedTuple):
-    """The same questions, put over several spans of years.
+class MomentFunctions(NamedTuple):
+    """Moment functions of the form in this module's docstring, each applied to several spans of years.
 
     Attributes:
-        offsets: the years after the first at which each span looks.
-        kinds: ANY, ZERO or POSITIVE, in each of those years. frequencies: w, which is zero unless POSITIVE.
+        offsets: each span's years, counted from its first. (0, 5) is a pair of years that are five apart.
+        kinds: the kind of each function's factor in each year: ANY, ZERO or POSITIVE.
+        frequencies: the w of each factor, which is zero unless its kind is POSITIVE.
     """
 
     offsets: Int[np.ndarray, "spans years"]
-    kinds: Int[np.ndarray, "probes years"]
-    frequencies: Float[np.ndarray, "spans probes years"]
+    kinds: Int[np.ndarray, "functions years"]
+    frequencies: Float[np.ndarray, "spans functions years"]
+
+
+class _Grid(NamedTuple):
+    """An evenly spaced grid for z, in the order of `np.fft.fftfreq`: zero, positive, then negative points.
+
+    Attributes:
+        frequencies: those of the discrete Fourier transform on this grid.
+        probabilities: the marginal distribution of z over the points, at each age.
+    """
+
+    z: Float[Array, " points"]
+    frequencies: Float[Array, " points"]
+    probabilities: Float[Array, "ages points"]
 
 
 def expectations(
-    p: Parameters, groups: list[Probes], centre: ArrayLike, points: int
-) -> list[Complex[Array, "spans probes ages"]]:
-    """Each probe's expectation by the age at which it starts, with log Y measured from `centre`.
+    p: Parameters, groups: list[MomentFunctions], centre: ArrayLike, points: int
+) -> list[Complex[Array, "spans functions ages"]]:
+    """The expectation of each moment function, for each span and each age at which the span can start.
 
-    The integral over z is smooth in age, so it is taken at one age for every 16 `points`, and interpolated.
+    The integral over z is smooth in age, so it is computed at a few ages and interpolated between them.
+
+    Args:
+        groups: sets of functions. Those of one set look at the same number of years.
+        centre: what is subtracted from log earnings in thousands to give y.
+        points: the size of the grid for z.
+
+    Returns:
+        An array for each group. It is zero at the ages from which a span would outlast working life.
     """
-    z, frequencies, density = _marginals(p, points)
-    found = []
-    for probes in groups:
-        starts = [_nodes(p.ages - span[-1], p.ages, points // _POINTS_AN_AGE) for span in probes.offsets]
-        nodes, spread = (np.stack(part) for part in zip(*starts, strict=True))
-        longest = int(np.diff(probes.offsets, prepend=0).max())
-        integral: Callable = partial(_over_z, p, z, frequencies, probes.kinds, longest)
-        over_z = jax.vmap(integral)(probes.offsets, probes.frequencies, nodes, density[nodes])
-        found.append(over_z @ spread * _apart_from_z(p, probes, centre))
-    return found
+    grid = _grid_for_z(p, points)
+    age_nodes = points // _POINTS_PER_AGE_NODE
+    by_group = []
+    for functions in groups:
+        by_span = [_age_interpolation(p.ages - span[-1], p.ages, age_nodes) for span in functions.offsets]
+        start_ages = np.stack([nodes for nodes, _ in by_span])
+        interpolation = np.stack([matrix for _, matrix in by_span])
+        longest_lag = int(np.diff(functions.offsets, prepend=0).max())
+        integrate_span: Callable = partial(_integral_over_z, p, grid, functions.kinds, longest_lag)
+        at_nodes = jax.vmap(integrate_span)(
+            functions.offsets, functions.frequencies, start_ages, grid.probabilities[start_ages]
+        )
+        by_group.append(at_nodes @ interpolation * _closed_form_part(p, functions, centre))
+    return by_group
 
 
-def _nodes(starts: int, ages: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The ages nearest to Chebyshev's nodes, and the polynomial from them to each of the first `starts`."""
+def _age_interpolation(
+    starts: int, ages: int, size: int
+) -> tuple[Int[np.ndarray, " size"], Float[np.ndarray, "size ages"]]:
+    """Polynomial interpolation over the first `starts` of all `ages`, from `size` nodes.
+
+    Returns:
+        The age indices nearest to the Chebyshev nodes, some of which may coincide, and the matrix that takes
+        values at those nodes to values at every age. Its columns from `starts` on are zero.
+    """
     nodes = np.round((starts - 1) * (1 - np.cos(np.linspace(0, np.pi, size))) / 2).astype(int)
-    basis = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, starts), len(set(nodes)) - 1)
-    return nodes, np.pad((basis @ np.linalg.pinv(basis[nodes])).T, ((0, 0), (0, ages - starts)))
+    degree = len(set(nodes)) - 1
+    basis = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, starts), degree)
+    matrix = (basis @ np.linalg.pinv(basis[nodes])).T
+    return nodes, np.pad(matrix, ((0, 0), (0, ages - starts)))
 
 
-def _marginals(p: Parameters, points: int) -> tuple[Array, Array, Float[Array, "ages points"]]:
-    """A grid for z, the frequencies that it resolves, and the chance of each point at each age."""
-    eta, decay = persistent_shock(p), jnp.cumprod(jnp.append(1.0, jnp.full(p.ages, p.rho)))
-    variance = (decay[1:] * p.sd_z0) ** 2 + eta.variance * jnp.cumsum(decay[:-1] ** 2)
-    step = 2 * _HALF_WIDTH * jnp.sqrt(jnp.maximum(variance[0], variance[-1])) / points
-    cycles = jnp.asarray(np.fft.fftfreq(points))
-    z, frequencies = step * points * cycles, 2 * np.pi * cycles / step
-    shocks = jax.lax.scan(
-        lambda product, factor: (product * factor,) * 2,
-        jnp.ones(points, complex),
-        eta.characteristic(jnp.outer(decay[:-1], frequencies)),
-    )[1]
-    characteristic = shocks * jnp.exp(-((p.sd_z0 * jnp.outer(decay[1:], frequencies)) ** 2) / 2)
-    return z, frequencies, jnp.fft.fft(characteristic).real / points
+def _grid_for_z(p: Parameters, points: int) -> _Grid:
+    """A grid for z, with its distribution at each age, found by inverting its characteristic function.
 
+    If phi is the characteristic function of eta, then after n shocks
 
-def _over_z(
-    p: Parameters,
-    z: Array,
-    grid_frequencies: Array,
-    kinds: np.ndarray,
-    longest: int,
-    offsets: Int[Array, " years"],
-    frequencies: Float[Array, "probes years"],
-    starts: Int[Array, " nodes"],
-    density: Float[Array, "nodes points"],
-) -> Complex[Array, "probes nodes"]:
-    """E of the product of exp(i w z) and of nonemployment's factors, from the last year back to the first.
-
-    Given z, the rest of the product has the mean `envelope(z) * exp(i carrier z)`. The envelope is smooth.
+        E exp(i w z) = exp(-(sd_z0 rho^n w)^2 / 2) phi(w) phi(rho w) ... phi(rho^(n-1) w).
     """
     eta = persistent_shock(p)
-    at_work = jnp.where(kinds == ZERO, 0.0, 1.0)
-    in_spell = jnp.select(
-        [kinds == ZERO, kinds == POSITIVE], [jnp.exp(-p.lam), _part_year(p.lam, frequencies)], 1.0
+    rho_powers = jnp.cumprod(jnp.append(1.0, jnp.full(p.ages, p.rho)))
+    variance = (rho_powers[1:] * p.sd_z0) ** 2 + eta.variance * jnp.cumsum(rho_powers[:-1] ** 2)
+    # The variance is monotone in age, so it is largest at one end.
+    largest_sd = jnp.sqrt(jnp.maximum(variance[0], variance[-1]))
+    step = 2 * _GRID_HALF_WIDTH * largest_sd / points
+    cycles = jnp.asarray(np.fft.fftfreq(points))
+    z = step * points * cycles
+    frequencies = 2 * np.pi * cycles / step
+
+    def running_product(product: Array, factor: Array) -> tuple[Array, Array]:
+        product = product * factor
+        return product, product
+
+    of_each_shock = eta.characteristic_function(jnp.outer(rho_powers[:-1], frequencies))
+    _, of_all_shocks = jax.lax.scan(running_product, jnp.ones(points, complex), of_each_shock)
+    of_initial_z = jnp.exp(-((p.sd_z0 * jnp.outer(rho_powers[1:], frequencies)) ** 2) / 2)
+    probabilities = jnp.fft.fft(of_all_shocks * of_initial_z).real / points
+    return _Grid(z, frequencies, probabilities)
+
+
+def _integral_over_z(
+    p: Parameters,
+    grid: _Grid,
+    kinds: Int[np.ndarray, "functions years"],
+    longest_lag: int,
+    offsets: Int[Array, " years"],
+    frequencies: Float[Array, "functions years"],
+    start_ages: Int[Array, " nodes"],
+    start_probabilities: Float[Array, "nodes points"],
+) -> Complex[Array, "functions nodes"]:
+    """The part of each expectation that involves z and nonemployment, for one span and a few starting ages.
+
+    It is the expectation of the product, over the span's years, of exp(i w z) f(z). Here f(z) is the mean,
+    given z, of what nonemployment contributes: 1 for ANY, 1{nu = 1} for ZERO, and 1{nu < 1} (1 - nu)^(i w)
+    for POSITIVE.
+
+    The recursion runs from the last year back to the first. Given a year's z, the expected product from that
+    year on is kept as amplitude(z) exp(i total_frequency z). Only the amplitude is on the grid, and it is
+    smooth, so a high frequency needs no finer grid. To step back k years, the amplitude is expanded in a
+    Fourier series, and each term has the conditional expectation
+
+        E[exp(i u z') | z] = exp(i u rho^k z) phi(u) phi(rho u) ... phi(rho^(k-1) u),
+
+    where phi is the characteristic function of eta. Last, the first year's z is integrated out with
+    `start_probabilities`, its distribution at each of the age indices `start_ages`.
+    """
+    z = grid.z
+    eta = persistent_shock(p)
+    without_spell = jnp.where(kinds == ZERO, 0.0, 1.0)
+    with_spell = jnp.select(
+        [kinds == ZERO, kinds == POSITIVE],
+        [jnp.exp(-p.lam), _part_year_characteristic(p.lam, frequencies)],
+        1.0,
     )
 
-    def factor(year: int) -> Array:
-        chance = spell_chance(p, decades(starts + offsets[year])[:, None], z[None])
-        return (in_spell - at_work)[:, year, None, None] * chance[None] + at_work[:, year, None, None]
+    def nonemployment_factor(year: int) -> Complex[Array, "functions nodes points"]:
+        """f(z) in one of the span's years."""
+        probability = spell_chance(p, decades(start_ages + offsets[year])[:, None], z[None])
+        effect_of_spell = (with_spell - without_spell)[:, year, None, None]
+        return effect_of_spell * probability[None] + without_spell[:, year, None, None]
 
-    envelope, carrier = factor(-1), frequencies[:, -1]
+    amplitude = nonemployment_factor(-1)
+    total_frequency = frequencies[:, -1]
     for year in reversed(range(kinds.shape[1] - 1)):
         lag = offsets[year + 1] - offsets[year]
-
-        def add_shock(state: tuple[Array, Array], due: Array, carrier: Array = carrier) -> tuple:
-            decay, product = state
-            shock = eta.characteristic(decay * (carrier[:, None] + grid_frequencies[None]))
-            return (jnp.where(due, decay * p.rho, decay), jnp.where(due, product * shock, product)), None
-
-        start = jnp.ones(()), jnp.ones((len(kinds), len(z)), complex)
-        decay, shocks = jax.lax.scan(add_shock, start, jnp.arange(longest) < lag)[0]
-        waves = jnp.exp(1j * decay * jnp.outer(grid_frequencies, z)) / len(z)
-        envelope = factor(year) * ((jnp.fft.fft(envelope) * shocks[:, None]) @ waves)
-        carrier = frequencies[:, year] + decay * carrier
-    return jnp.sum(envelope * density[None] * jnp.exp(1j * jnp.outer(carrier, z))[:, None], axis=-1)
+        term_frequencies = total_frequency[:, None] + grid.frequencies[None]
+        rho_to_lag, of_shocks = _accumulated_shocks(eta, p.rho, term_frequencies, lag, longest_lag)
+        coefficients = jnp.fft.fft(amplitude) * of_shocks[:, None]
+        fourier_basis = jnp.exp(1j * rho_to_lag * jnp.outer(grid.frequencies, z)) / len(z)
+        amplitude = nonemployment_factor(year) * (coefficients @ fourier_basis)
+        total_frequency = frequencies[:, year] + rho_to_lag * total_frequency
+    oscillation = jnp.exp(1j * jnp.outer(total_frequency, z))
+    return jnp.sum(amplitude * start_probabilities[None] * oscillation[:, None], axis=-1)
 
 
-def _part_year(lam: float | Array, frequency: Array) -> Array:
-    """E (1 - nu)^(i frequency) in a spell, counting zero for one that lasts the year: a series in lam."""
-    order = np.arange(_SERIES_TERMS)
-    powers = jnp.cumprod(jnp.append(lam, lam / order[1:]))
-    return jnp.exp(-lam) * (1 / jnp.add(*jnp.broadcast_arrays(order + 1, 1j * frequency[..., None]))) @ powers
+def _accumulated_shocks(
+    eta: Mixture, rho: float | Array, frequencies: Array, lag: Array, longest_lag: int
+) -> tuple[Array, Array]:
+    """rho^lag, and the characteristic function at `frequencies` of what `lag` years of shocks add to z.
+
+    Spans with different lags share one vectorised loop, so it takes `longest_lag` steps, and those beyond
+    `lag` change nothing.
+    """
+
+    def add_shock(state: tuple[Array, Array], within_lag: Array) -> tuple[tuple[Array, Array], None]:
+        rho_power, product = state
+        of_shock = eta.characteristic_function(rho_power * frequencies)
+        rho_power = jnp.where(within_lag, rho_power * rho, rho_power)
+        product = jnp.where(within_lag, product * of_shock, product)
+        return (rho_power, product), None
+
+    initial = (jnp.ones(()), jnp.ones(frequencies.shape, complex))
+    return jax.lax.scan(add_shock, initial, jnp.arange(longest_lag) < lag)[0]
 
 
-def _apart_from_z(p: Parameters, probes: Probes, centre: ArrayLike) -> Array:
-    t = decades(probes.offsets[:, :, None] + np.arange(p.ages)[None, None])
-    w = probes.frequencies
-    level, slope = p.sd_alpha * w.sum(axis=-1, keepdims=True), p.sd_beta * (w @ t)
-    variance = level**2 + slope**2 + 2 * p.corr_alpha_beta * level * slope
-    transitory = transitory_shock(p).characteristic(w).prod(axis=-1, keepdims=True)
-    return transitory * jnp.exp(1j * (w @ (mean_profile(p, t) - centre)) - variance / 2)
+def _part_year_characteristic(lam: float | Array, frequency: Array) -> Array:
+    """E[1{nu < 1} (1 - nu)^(i w)] given a spell, at each frequency w.
+
+    Expanding the exponential density of nu in powers of 1 - nu gives the series
+
+        exp(-lam) * sum over k >= 0 of (lam^(k+1) / k!) / (k + 1 + i w).
+    """
+    k = np.arange(_SERIES_TERMS)
+    numerators = jnp.cumprod(jnp.append(lam, lam / k[1:]))
+    denominators = jnp.add(*jnp.broadcast_arrays(k + 1, 1j * frequency[..., None]))
+    return jnp.exp(-lam) * (1 / denominators) @ numerators
+
+
+def _closed_form_part(
+    p: Parameters, functions: MomentFunctions, centre: ArrayLike
+) -> Complex[Array, "spans functions ages"]:
+    """The part of each expectation that involves the age profile g(t), alpha, beta and eps.
+
+    With sums and products over the span's years, it is
+
+        prod(E exp(i w eps)) exp(i sum(w (g(t) - centre)) - Var(alpha sum(w) + beta sum(w t)) / 2).
+    """
+    t = decades(functions.offsets[:, :, None] + np.arange(p.ages)[None, None])
+    w = functions.frequencies
+    alpha_loading = p.sd_alpha * w.sum(axis=-1, keepdims=True)
+    beta_loading = p.sd_beta * (w @ t)
+    variance = alpha_loading**2 + beta_loading**2 + 2 * p.corr_alpha_beta * alpha_loading * beta_loading
+    transitory = transitory_shock(p).characteristic_function(w).prod(axis=-1, keepdims=True)
+    mean = w @ (mean_profile(p, t) - centre)
+    return transitory * jnp.exp(1j * mean - variance / 2)

@@ -1,16 +1,20 @@
-"""The six columns of Tables IV and D.3 in Guvenen, Karahan, Ozkan and Song (2021)."""
+"""The paper's six specifications, with their estimates from its Tables IV and D.3.
+
+In a simulation a preset gives the parameters' values. In a fit it chooses which parameters are estimated.
+"""
 
 import math
 
 from hetinc.errors import require_known
-from hetinc.models.gkos.process import NEVER, Parameters
+from hetinc.models.gkos.process import NU_A_WITHOUT_NONEMPLOYMENT, Parameters
 
-# What a column leaves out takes these values: normal shocks, one slope for all, and no nonemployment.
-ABSENT = {"p_z": 1.0, "p_eps": 1.0, "nu_a": NEVER} | dict.fromkeys(
+# What a column leaves out takes these values: normal shocks, one growth rate for all, and no nonemployment.
+VALUES_IF_ABSENT = {"p_z": 1.0, "p_eps": 1.0, "nu_a": NU_A_WITHOUT_NONEMPLOYMENT} | dict.fromkeys(
     ["mu_eta1", "sd_eta2", "mu_eps1", "sd_eps2", "sd_beta", "corr_alpha_beta", "nu_b", "nu_c", "nu_d", "lam"],
     0.0,
 )
-_: None = None
+_: None = None  # a parameter that the column does not have
+# Each row has model1 to model6. For model4 the paper prints the log odds of p_z, which are -0.474.
 _COLUMNS: dict[str, tuple[float | None, ...]] = {
     "rho":             (1.005,  0.967,  1.010,  0.992,  0.991,  0.959),
     "p_z":             (_,      _,      0.050,  1 / (1 + math.exp(0.474)), 0.176, 0.407),
@@ -39,23 +43,39 @@ _COLUMNS: dict[str, tuple[float | None, ...]] = {
 }  # fmt: skip
 ABOUT = {
     "model1": "Gaussian: a fixed effect, an AR(1) and a transitory shock",
-    "model2": "model1 with nonemployment that moves with age and z",
+    "model2": "model1 with nonemployment that depends on age and the persistent component z",
     "model3": "mixtures of normals in both shocks, and no nonemployment",
-    "model4": "model3 with a mixture that moves with age and z; it explodes as printed, and cannot be fitted",
+    "model4": "model3 with mixture probabilities that depend on age and z; it explodes, and cannot be fitted",
     "model5": "mixtures and nonemployment",
-    "model6": "the benchmark: model5 with heterogeneous slopes",
+    "model6": "the benchmark: model5 with heterogeneous growth rates",
 }
 PRESETS = tuple(ABOUT)
 BENCHMARK = PRESETS[-1]
 
 
 def printed(preset: str) -> dict[str, float]:
-    """The parameters that a column has."""
+    """The estimates that the paper prints for a preset, by name. Parameters that it lacks are left out."""
     require_known("preset", preset, PRESETS)
     column = PRESETS.index(preset)
-    return {name: value for name, row in _COLUMNS.items() if (value := row[column]) is not None}
+    values = {name: row[column] for name, row in _COLUMNS.items()}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def published(preset: str = BENCHMARK) -> Parameters:
-    """The parameters of one of `PRESETS`."""
-    return Parameters(**ABSENT | printed(preset))  # type: ignore[arg-type]
+    """Return the estimates of Guvenen, Karahan, Ozkan and Song (2021) for one of their specifications.
+
+    Args:
+        preset: `"model1"` to `"model6"`, the columns of the paper's Table IV. The default is the benchmark.
+
+    Returns:
+        The parameters. A feature that the column lacks is switched off: for example, `p_z` is 1 where the
+        persistent shock is normal.
+
+    Raises:
+        InputError: if the preset is unknown.
+
+    Example:
+        >>> hetinc.gkos.published("model5").rho
+        0.991
+    """
+    return Parameters(**VALUES_IF_ABSENT | printed(preset))  # type: ignore[arg-type]

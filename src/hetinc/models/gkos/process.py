@@ -1,8 +1,8 @@
-"""Earnings in thousands of dollars from age 25, with t = (age - 24) / 10: the paper's equations (2) to (8).
+"""The parameters and the building blocks of the earnings process.
 
-    Y = (1 - nu) exp(g0 + g1 t + g2 t^2 + alpha + beta t + z + eps),    z = rho z[-1] + eta
-
-eta and eps are mixtures of two normals. nu is the share of the year without work.
+The process is equations (2) to (8) of Guvenen, Karahan, Ozkan and Song (2021), written out in `Parameters`.
+Its three uses share the functions here: `model` simulates it, `expectations` integrates over it, and `chain`
+discretises it. Throughout this package, `p` is a `Parameters` and `t` is (age - 24) / 10.
 """
 
 from typing import NamedTuple
@@ -18,26 +18,46 @@ from hetinc.numerics import Quadrature
 
 Scalar = float | Array
 FIRST_AGE = 25
-DOLLARS = 1_000.0
-_MOST_SHIFT = 30.0  # in log odds, beyond which a chance rounds to one
-NEVER = -60.0  # the nu_a of a process without nonemployment
+DOLLARS = 1_000.0  # in one unit of the process, whose earnings are in thousands
+NU_A_WITHOUT_NONEMPLOYMENT = -60.0  # log odds so low that no spell ever occurs
+_MAX_LOG_ODDS_SHIFT = 30.0  # a larger shift would round a probability to one
 
 
 class Parameters(eqx.Module):
-    """The defaults are the benchmark, column (6) of Tables IV and D.3.
+    """The parameters of the earnings process of Guvenen, Karahan, Ozkan and Song (2021).
+
+    From age 25, with t = (age - 24) / 10, a person's yearly earnings in thousands of dollars are::
+
+        Y = (1 - nu) exp(g0 + g1 t + g2 t^2 + alpha + beta t + z + eps)
+        z = rho z[-1] + eta
+
+    The level alpha and the growth rate beta are jointly normal, and are drawn once for each person. The
+    persistent component z is an AR(1). Its innovation eta and the transitory shock eps are each a mixture of
+    two normal distributions, with an overall mean of zero. The share of the year spent without work, nu, is
+    zero unless a nonemployment spell occurs::
+
+        P(spell) = logistic(nu_a + nu_b t + nu_c z + nu_d z t)
+        nu = min(1, an exponential draw with mean 1 / lam),  in a spell
+
+    The defaults are the paper's benchmark, column (6) of its Tables IV and D.3.
 
     Attributes:
-        rho: the persistence of z.
-        p_z, mu_eta1, sd_eta1, sd_eta2: eta is N(mu_eta1, sd_eta1^2) with probability p_z. Otherwise it has
-            the deviation sd_eta2, and the mean that makes its own zero.
-        sd_z0: the deviation of z at age 24, before the first shock.
-        p_eps, mu_eps1, sd_eps1, sd_eps2: the same four for the transitory shock eps.
-        sd_alpha, sd_beta, corr_alpha_beta: each person's own level, and own growth for each decade.
+        rho: the yearly autoregressive coefficient of the persistent component z.
+        p_z: the probability that the persistent shock eta comes from its first normal component.
+        mu_eta1: the mean of that component. The second has the mean -p_z mu_eta1 / (1 - p_z).
+        sd_eta1, sd_eta2: the standard deviations of the first and second components of eta.
+        sd_z0: the standard deviation of z at age 24, before the first shock.
+        p_eps: the probability that the transitory shock eps comes from its first normal component.
+        mu_eps1: the mean of that component. The second has the mean -p_eps mu_eps1 / (1 - p_eps).
+        sd_eps1, sd_eps2: the standard deviations of the first and second components of eps.
+        sd_alpha: the standard deviation of the individual level of log earnings, alpha.
+        sd_beta: the standard deviation of the individual growth rate beta, which is per decade.
+        corr_alpha_beta: the correlation of alpha and beta.
         g0, g1, g2: the common profile of log earnings in thousands, a quadratic in t = (age - 24) / 10.
-        nu_a, nu_b, nu_c, nu_d: a spell without work has the log odds a + b t + c z + d z t.
-        lam: a spell lasts an exponential time of mean 1 / lam years, and ends with the year at the latest.
-        pz_b, pz_c, pz_d: add b t + c z + d z t, of the year before, to the log odds of p_z.
-        ages: the length of working life.
+        nu_a, nu_b, nu_c, nu_d: a nonemployment spell has the log odds nu_a + nu_b t + nu_c z + nu_d z t.
+        lam: the rate at which a spell ends. A spell takes the whole year with probability exp(-lam).
+        pz_b, pz_c, pz_d: add pz_b t + pz_c z + pz_d z t, with last year's t and z, to the log odds of p_z.
+        ages: the number of years of working life, from age 25.
     """
 
     rho: Scalar = 0.959
@@ -68,74 +88,97 @@ class Parameters(eqx.Module):
 
 
 class Mixture(NamedTuple):
-    """Two normals with a mean of zero between them. The first has the probability `chance`."""
+    """A mixture of two normal distributions whose overall mean is zero.
 
-    chance: Scalar
-    mean: Scalar
-    first: Scalar
-    second: Scalar
+    Attributes:
+        probability: the probability of the first component.
+        mean1, sd1: the first component's mean and standard deviation.
+        sd2: the second component's standard deviation. Its mean, `mean2`, follows from the others.
+    """
+
+    probability: Scalar
+    mean1: Scalar
+    sd1: Scalar
+    sd2: Scalar
 
     @property
-    def other_mean(self) -> Array:
-        return -self.chance * self.mean / jnp.where(self.chance < 1, 1 - self.chance, 1.0)
+    def mean2(self) -> Array:
+        """The mean of the second component that makes the mixture's mean zero."""
+        return -self.probability * self.mean1 / jnp.where(self.probability < 1, 1 - self.probability, 1.0)
 
     @property
     def variance(self) -> Array:
-        first, second = self.mean**2 + self.first**2, self.other_mean**2 + self.second**2
-        return self.chance * first + (1 - self.chance) * second
+        """The mixture's variance: the components' second moments, weighted by their probabilities."""
+        second_moment1 = self.mean1**2 + self.sd1**2
+        second_moment2 = self.mean2**2 + self.sd2**2
+        return self.probability * second_moment1 + (1 - self.probability) * second_moment2
 
     def value(self, is_first: ArrayLike, normal: ArrayLike) -> Array:
-        return jnp.where(is_first, self.mean + self.first * normal, self.other_mean + self.second * normal)
+        """The shock, given whether it comes from the first component, and a standard `normal` draw."""
+        return jnp.where(is_first, self.mean1 + self.sd1 * normal, self.mean2 + self.sd2 * normal)
 
-    def nodes(self, first: Quadrature, second: Quadrature) -> Quadrature:
-        """Outcomes and their chances, from a rule for a standard normal in each part."""
-        values = self.value(True, first.nodes), self.value(False, second.nodes)
-        chances = self.chance * first.weights, (1 - self.chance) * second.weights
-        return Quadrature(jnp.concatenate(values), jnp.concatenate(chances))
+    def quadrature(self, rule1: Quadrature, rule2: Quadrature) -> Quadrature:
+        """Nodes and probabilities for the mixture, from a standard normal rule for each component."""
+        nodes = [self.value(True, rule1.nodes), self.value(False, rule2.nodes)]
+        probabilities = [self.probability * rule1.weights, (1 - self.probability) * rule2.weights]
+        return Quadrature(jnp.concatenate(nodes), jnp.concatenate(probabilities))
 
-    def characteristic(self, frequency: ArrayLike) -> Array:
-        """E exp(i frequency x)."""
-        first = jnp.exp(1j * self.mean * frequency - (self.first * frequency) ** 2 / 2)
-        second = jnp.exp(1j * self.other_mean * frequency - (self.second * frequency) ** 2 / 2)
-        return self.chance * first + (1 - self.chance) * second
+    def characteristic_function(self, frequency: ArrayLike) -> Array:
+        """E exp(i w x) at each frequency w. For one normal component it is exp(i w mean - (w sd)^2 / 2)."""
+        first = jnp.exp(1j * self.mean1 * frequency - (self.sd1 * frequency) ** 2 / 2)
+        second = jnp.exp(1j * self.mean2 * frequency - (self.sd2 * frequency) ** 2 / 2)
+        return self.probability * first + (1 - self.probability) * second
 
 
-def decades(year: ArrayLike) -> Array:
-    """The paper's t, for years of work counted from zero."""
-    return (jnp.asarray(year) + 1) / 10
+def decades(age_index: ArrayLike) -> Array:
+    """The paper's normalised age t = (age - 24) / 10, from `age_index` = age - 25."""
+    return (jnp.asarray(age_index) + 1) / 10
 
 
 def mean_profile(p: Parameters, t: Array) -> Array:
+    """The age profile of log earnings in thousands that everyone shares: g0 + g1 t + g2 t^2."""
     return p.g0 + p.g1 * t + p.g2 * t**2
 
 
-def level_and_slope(p: Parameters, first: Array, second: Array) -> tuple[Array, Array]:
-    """alpha and beta, from two independent standard normals."""
-    own = jnp.sqrt(jnp.maximum(1 - p.corr_alpha_beta**2, 1e-12))
-    return p.sd_alpha * first, p.sd_beta * (p.corr_alpha_beta * first + own * second)
+def level_and_slope(p: Parameters, normal1: Array, normal2: Array) -> tuple[Array, Array]:
+    """A person's level alpha and growth rate beta, made from two independent standard normal draws."""
+    # The floor keeps the square root's derivative finite at a correlation of 1 or -1.
+    independent_loading = jnp.sqrt(jnp.maximum(1 - p.corr_alpha_beta**2, 1e-12))
+    alpha = p.sd_alpha * normal1
+    beta = p.sd_beta * (p.corr_alpha_beta * normal1 + independent_loading * normal2)
+    return alpha, beta
 
 
 def persistent_shock(p: Parameters, t: ArrayLike = 0.0, z: ArrayLike = 0.0) -> Mixture:
-    """The law of eta, given t and z of the year before."""
-    odds = p.p_z * jnp.exp(jnp.clip(p.pz_b * t + p.pz_c * z + p.pz_d * z * t, -_MOST_SHIFT, _MOST_SHIFT))
-    return Mixture(odds / (odds + (1 - p.p_z)), p.mu_eta1, p.sd_eta1, p.sd_eta2)
+    """The distribution of the persistent shock eta, given last year's `t` and `z`.
+
+    Its first component has the log odds logit(p_z) + pz_b t + pz_c z + pz_d z t. Of the presets, only
+    `model4` has the last three terms, so elsewhere `t` and `z` do not matter.
+    """
+    shift = jnp.clip(p.pz_b * t + p.pz_c * z + p.pz_d * z * t, -_MAX_LOG_ODDS_SHIFT, _MAX_LOG_ODDS_SHIFT)
+    # Without a logit, so that p_z = 1 stays finite.
+    first_weight = p.p_z * jnp.exp(shift)
+    probability = first_weight / (first_weight + (1 - p.p_z))
+    return Mixture(probability, p.mu_eta1, p.sd_eta1, p.sd_eta2)
 
 
 def transitory_shock(p: Parameters) -> Mixture:
+    """The distribution of the transitory shock eps."""
     return Mixture(p.p_eps, p.mu_eps1, p.sd_eps1, p.sd_eps2)
 
 
 def spell_chance(p: Parameters, t: Array, z: Array) -> Float[Array, "..."]:
+    """The probability of a nonemployment spell, given this year's `t` and persistent component `z`."""
     return jax.nn.sigmoid(p.nu_a + p.nu_b * t + p.nu_c * z + p.nu_d * z * t)
 
 
 def check(p: Parameters) -> None:
-    """Refuse values that describe no process."""
+    """Raise an `InputError` if a parameter is outside its range, or a shock cannot have a mean of zero."""
     ranges = {name: (0.0, np.inf) for name in vars(p) if name.startswith("sd_") or name == "lam"}
     ranges |= {"p_z": (0.0, 1.0), "p_eps": (0.0, 1.0), "corr_alpha_beta": (-1.0, 1.0)}
     for name, (lower, upper) in ranges.items():
         if not lower <= getattr(p, name) <= upper:
             raise InputError(f"{name} = {getattr(p, name):g} is outside its range, {lower:g} to {upper:g}.")
-    for chance, mean in (("p_z", "mu_eta1"), ("p_eps", "mu_eps1")):
-        if getattr(p, chance) == 1 and getattr(p, mean) != 0:
-            raise InputError(f"Shocks have a mean of zero, so with {chance} = 1, {mean} must be 0.")
+    for probability, mean in (("p_z", "mu_eta1"), ("p_eps", "mu_eps1")):
+        if getattr(p, probability) == 1 and getattr(p, mean) != 0:
+            raise InputError(f"Shocks have a mean of zero, so with {probability} = 1, {mean} must be 0.")

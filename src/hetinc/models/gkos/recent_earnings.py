@@ -1,4 +1,8 @@
-"""The paper's figures by recent earnings: the moments of growth, and impulse responses."""
+"""The paper's figures by recent earnings: the moments of earnings growth, and impulse responses.
+
+Recent earnings are a person's mean earnings over the previous five years, ranked among people of the same
+age. `postestimation` computes these figures for the data and for simulated panels, as a check of the fit.
+"""
 
 from collections.abc import Iterator, Mapping
 from itertools import pairwise
@@ -12,25 +16,30 @@ from hetinc.data.ranks import ranks_within, rows_by
 from hetinc.models.long_run import Pairs
 from hetinc.results.curves import curve
 
-Lives = Float[np.ndarray, "households ages"]
+ByAge = Float[np.ndarray, "households ages"]
 
 _RECENT_YEARS = 5
-_ANY_EARNINGS = 1e-300
-_GROWTH_GROUPS = 10
+_ANY_EARNINGS = 1e-300  # a minimum that every positive amount reaches
+_GROWTH_GROUPS = 10  # deciles of recent earnings
 _RESPONSE_GROUPS = {"bottom quarter": (0.0, 0.25), "middle half": (0.25, 0.75), "top quarter": (0.75, 1.0)}
-_SHOCK_RANKS = (0.05, 0.15, 0.35, 0.65, 0.85, 0.95)  # finer in the tails, where responses differ
-_LONGEST_RESPONSE = 10
-_FEWEST_HOUSEHOLDS = 20  # behind a point
+# The quantiles at which shocks are cut into bins. They are finer in the tails, where responses differ.
+_SHOCK_RANKS = (0.05, 0.15, 0.35, 0.65, 0.85, 0.95)
+_LONGEST_RESPONSE = 10  # years
+_LONG_GROWTH = 5  # years
+_MIN_HOUSEHOLDS = 20  # for a point to be drawn
+_MARGIN = 1.5  # on that minimum, since one household can give a bin several observations
 
 
 class Earnings(NamedTuple):
-    """Earnings net of age, zeros included. Where a household is unseen, they are NaN and have no weight."""
+    """Earnings net of the age profile, zeros included. Where unobserved, they are NaN with a weight of 0."""
 
-    level: Lives
-    weight: Lives
+    level: ByAge
+    weight: ByAge
 
 
 class _Point(NamedTuple):
+    """One point of the plot titled `plot`, with `at` on its horizontal axis."""
+
     plot: str
     at: float
     value: float
@@ -38,11 +47,18 @@ class _Point(NamedTuple):
     households: int
 
 
-def recent_ranks(earnings: Lives, weight: Lives, minimum: float, period: int = 1) -> Lives:
-    """At each age, the rank from 0 to 1 of mean earnings over the five years before.
+def recent_ranks(earnings: ByAge, weight: ByAge, minimum: float, period: int = 1) -> ByAge:
+    """Rank households at each age by recent earnings: their mean over the previous five years.
 
-    Each year counts as at least `minimum`. A rank is NaN unless earnings reached it in the last wave and in
-    two more of those years. With waves `period` years apart, it must be two waves in all.
+    Args:
+        earnings: levels, which are NaN where unobserved.
+        weight: sampling weights, which are zero where earnings are unobserved.
+        minimum: each year counts as at least this amount in the mean.
+        period: the years between waves. The five years are lengthened if they would not hold two waves.
+
+    Returns:
+        Weighted ranks from 0 to 1. A rank is NaN unless the household is observed at that age, and earned at
+        least `minimum` in the previous wave and in two more of those years (one more if `period` exceeds 1).
     """
     window = max(_RECENT_YEARS, 2 * period)
     waves_needed = 3 if period == 1 else 2
@@ -56,61 +72,77 @@ def recent_ranks(earnings: Lives, weight: Lives, minimum: float, period: int = 1
     return ranks
 
 
-def figures(samples: Mapping[str, Earnings], lags: tuple[int, ...]) -> dict[str, pd.DataFrame]:
-    """The curves "growth by recent earnings" and "impulse responses", for the "data" and the "model".
+def growth_horizons(lags: tuple[int, ...]) -> list[int]:
+    """The horizons at which growth is plotted: the shortest of `lags`, and the one nearest to five years."""
+    return sorted({lags[0], min(lags, key=lambda lag: abs(lag - _LONG_GROWTH))})
 
-    Horizons are among `lags`. A plot for which the data have too few households is left out.
+
+def figures(samples: Mapping[str, Earnings], lags: tuple[int, ...]) -> dict[str, pd.DataFrame]:
+    """Compute the figures "growth by recent earnings" and "impulse responses".
+
+    Args:
+        samples: earnings by the name of their line. There must be one called "data".
+        lags: the horizons to choose from, in ascending order. The first is taken as the years between waves.
+
+    Returns:
+        Each figure's curves, by its title. A plot or figure for which the data have too few households is
+        left out.
     """
     period = lags[0]
-    growth_years = sorted({period, min(lags, key=lambda lag: abs(lag - 5))})
-    growth: dict[str, list[_Point]] = {}
-    responses: dict[str, list[_Point]] = {}
     ranks = {name: recent_ranks(*sample, _ANY_EARNINGS, period) for name, sample in samples.items()}
-    response_years = sorted({period, _longest_response(samples["data"], ranks["data"], lags)})
+    response_horizons = sorted({period, _longest_response(samples["data"], ranks["data"], lags)})
+    growth: dict[str, list[_Point]] = {name: [] for name in samples}
+    responses: dict[str, list[_Point]] = {name: [] for name in samples}
     for name, sample in samples.items():
-        growth[name] = [p for years in growth_years for p in _growth_moments(sample, ranks[name], years)]
-        responses[name] = [p for k in response_years for p in _responses(sample, ranks[name], period, k)]
-    found = {
+        for years in growth_horizons(lags):
+            growth[name].extend(_growth_moments(sample, ranks[name], years))
+        for years in response_horizons:
+            responses[name].extend(_impulse_responses(sample, ranks[name], period, years))
+    by_title = {
         "growth by recent earnings": _curves(growth, "percentile of recent earnings"),
         "impulse responses": _curves(responses, "shock: log change in earnings"),
     }
-    return {title: pd.concat(lines, ignore_index=True) for title, lines in found.items() if lines}
+    return {title: pd.concat(lines, ignore_index=True) for title, lines in by_title.items() if lines}
 
 
-def _longest_response(data: Earnings, ranks: Lives, lags: tuple[int, ...]) -> int:
-    """The longest lag, up to ten years, at which even the rarest shocks have enough households."""
-    rarest = _SHOCK_RANKS[0] * min(high - low for low, high in _RESPONSE_GROUPS.values())
+def _longest_response(data: Earnings, ranks: ByAge, lags: tuple[int, ...]) -> int:
+    """The longest lag, up to ten years, at which even the smallest bin of shocks has enough observations."""
+    smallest_bin_share = _SHOCK_RANKS[0] * min(high - low for low, high in _RESPONSE_GROUPS.values())
     for years in reversed(lags):
-        enough = len(_followed(data, ranks, years).earlier) * rarest >= 1.5 * _FEWEST_HOUSEHOLDS
-        if years <= _LONGEST_RESPONSE and enough:
+        in_smallest_bin = len(_ranked_pairs(data, ranks, years).earlier) * smallest_bin_share
+        if years <= _LONGEST_RESPONSE and in_smallest_bin >= _MARGIN * _MIN_HOUSEHOLDS:
             return years
     return lags[0]
 
 
-def _followed(sample: Earnings, ranks: Lives, years: int) -> Pairs:
-    """The cells that have a rank and are seen again after `years`, as positions in the flattened matrix."""
+def _ranked_pairs(sample: Earnings, ranks: ByAge, years: int) -> Pairs:
+    """Pair each observation that has a rank with the one `years` later, as positions in the flat matrix."""
     household, age = np.nonzero(np.isfinite(ranks[:, :-years]) & (sample.weight[:, years:] > 0))
     earlier = np.ravel_multi_index((household, age), ranks.shape)
     return Pairs(years, earlier, earlier + years, household, sample.weight[household, age + years])
 
 
-def _growth_moments(sample: Earnings, ranks: Lives, years: int) -> Iterator[_Point]:
-    """Of arc growth, 2 (Y' - Y) / (Y' + Y), which keeps moves into and out of work."""
+def _growth_moments(sample: Earnings, ranks: ByAge, years: int) -> Iterator[_Point]:
+    """The standard deviation, skewness and kurtosis of growth over `years`, by decile of recent earnings.
+
+    Growth is the arc percent change, 2 (Y' - Y) / (Y' + Y). Unlike log growth, it is defined for those who
+    enter or leave work.
+    """
     level = sample.level.ravel()
-    pairs = _followed(sample, ranks, years)
+    pairs = _ranked_pairs(sample, ranks, years)
     pairs = pairs.where(level[pairs.earlier] + level[pairs.later] > 0)
     for group, rows in rows_by(np.floor(_GROWTH_GROUPS * ranks.ravel()[pairs.earlier])).items():
         cell = pairs.where(rows)
         growth = 2 * (level[cell.later] - level[cell.earlier]) / (level[cell.later] + level[cell.earlier])
-        if cell.households < _FEWEST_HOUSEHOLDS or not np.ptp(growth) > 0:
+        if cell.households < _MIN_HOUSEHOLDS or not np.ptp(growth) > 0:
             continue
         percentile = 100 * (group + 0.5) / _GROWTH_GROUPS
-        for name, (value, std_error) in _shape(growth, cell).items():
+        for name, (value, std_error) in _sd_skewness_kurtosis(growth, cell).items():
             yield _Point(f"{name} of {years}-year arc growth", percentile, value, std_error, cell.households)
 
 
-def _shape(growth: np.ndarray, cell: Pairs) -> dict[str, tuple[float, float]]:
-    """Three moments, each with the standard error that its influence function gives."""
+def _sd_skewness_kurtosis(growth: np.ndarray, cell: Pairs) -> dict[str, tuple[float, float]]:
+    """Three moments of `growth` by name, each with the standard error from its influence function."""
     centred = growth - cell.mean(growth)
     sd = np.sqrt(cell.mean(centred**2))
     z = centred / sd
@@ -123,13 +155,15 @@ def _shape(growth: np.ndarray, cell: Pairs) -> dict[str, tuple[float, float]]:
     }
 
 
-def _responses(sample: Earnings, ranks: Lives, period: int, years: int) -> Iterator[_Point]:
-    """log E[Y(t + years)] - log E[Y(t)], against the mean log change that led up to t.
+def _impulse_responses(sample: Earnings, ranks: ByAge, period: int, years: int) -> Iterator[_Point]:
+    """The response of earnings after `years` to a shock, by recent earnings and by the size of the shock.
 
-    Means of levels keep those who later have no earnings.
+    The shock is the log change in earnings over the `period` years up to t, and people are binned by it. A
+    bin's response is log E[Y(t + years)] - log E[Y(t)], and is plotted against its mean shock. Taking means
+    before logs keeps those who later have no earnings.
     """
     level = sample.level.ravel()
-    pairs = _followed(sample, ranks, years)
+    pairs = _ranked_pairs(sample, ranks, years)
     pairs = pairs.where(level[pairs.earlier] > 0)
     rank = ranks.ravel()[pairs.earlier]
     for name, (low, high) in _RESPONSE_GROUPS.items():
@@ -141,7 +175,7 @@ def _responses(sample: Earnings, ranks: Lives, period: int, years: int) -> Itera
             cell = group.where(inside)
             now = level[cell.earlier]
             later = level[cell.later]
-            if cell.households < _FEWEST_HOUSEHOLDS or not later.any():
+            if cell.households < _MIN_HOUSEHOLDS or not later.any():
                 continue
             response = np.log(cell.mean(later) / cell.mean(now))
             std_error = cell.std_error(later / cell.mean(later) - now / cell.mean(now))
@@ -150,13 +184,17 @@ def _responses(sample: Earnings, ranks: Lives, period: int, years: int) -> Itera
 
 
 def _curves(points: Mapping[str, list[_Point]], axis: str) -> list[pd.DataFrame]:
-    """Only the plots that the data have. Errors are drawn for the data alone."""
+    """A line for each sample in each plot that the data have. Only the data's lines get standard errors."""
     lines = []
     for plot in dict.fromkeys(point.plot for point in points["data"]):
-        for series, own in points.items():
-            at, value, std_error, count = np.reshape([p[1:] for p in own if p.plot == plot], (-1, 4)).T
+        for series, of_series in points.items():
+            in_plot = [point for point in of_series if point.plot == plot]
+            at = np.array([point.at for point in in_plot], float)
+            value = np.array([point.value for point in in_plot], float)
             if series == "data":
-                lines.append(curve(plot, series, axis, at, value, std_error, count))
+                std_error = np.array([point.std_error for point in in_plot], float)
+                households = np.array([point.households for point in in_plot], float)
+                lines.append(curve(plot, series, axis, at, value, std_error, households))
             else:
                 lines.append(curve(plot, series, axis, at, value))
     return lines

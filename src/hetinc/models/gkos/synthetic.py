@@ -1,12 +1,14 @@
-"""Panels drawn from the process."""
+"""Turn the simulated lives of `model` into panels, for users and for the parametric bootstrap."""
 
 from collections.abc import Mapping
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
+from hetinc.messages import Count, Message
 from hetinc.models.gkos.data import EarningsSample
 from hetinc.models.gkos.model import simulate
 from hetinc.models.gkos.presets import BENCHMARK, published
@@ -14,7 +16,8 @@ from hetinc.models.gkos.process import FIRST_AGE, Parameters, check
 from hetinc.models.synthetic import in_pattern_of, long_panel, overlapping_cohorts, survey_years, with_values
 from hetinc.runtime.programs import brief_program
 
-_MOST_EARNINGS = 1e12
+_FIRST_YEAR = 1978
+_MAX_EARNINGS = 1e12  # keeps the panel finite when the process explodes, as model4 does
 
 
 def simulate_panel(
@@ -27,41 +30,79 @@ def simulate_panel(
     waves: int | None = None,
     spacing: int = 1,
 ) -> Panel:
-    """Earnings in dollars from 1978 on, zeros included.
+    """Simulate a panel of earnings in dollars, zeros included, whose first year is 1978.
 
-    One cohort is followed from 25 to 60. Given `waves`, cohorts overlap, so that each wave has every age.
+    Args:
+        parameters: the process. The default is that of `preset`.
+        households: the number of people to simulate.
+        seed: the seed of the random draws.
+        preset: one of `PRESETS`, in place of `parameters`. The default is the benchmark, `model6`.
+        values: parameters to change, by name, such as `{"rho": 0.9}`.
+        waves: the number of survey waves. Cohorts then overlap, so that each wave has every age. By default
+            one cohort is followed through its whole working life, from 25 to 60.
+        spacing: the number of years between waves.
+
+    Returns:
+        A panel with `id`, `year`, `age` and `earnings`. Earnings are capped at 1e12 dollars, with a warning.
+
+    Raises:
+        InputError: if both `parameters` and `preset` are given, or a value is outside its range.
+
+    Example:
+        >>> hetinc.gkos.simulate_panel(households=100, preset="model5").frame.shape
+        (3600, 4)
     """
     if parameters is not None and preset is not None:
         raise InputError("Give parameters or a preset, not both.")
     p = with_values(parameters or published(preset or BENCHMARK), values)
     check(p)
-    years = survey_years(
-        1978, len(range(0, p.ages, max(spacing, 1))) if waves is None else waves, spacing, households
-    )
     if waves is None:
-        age = np.broadcast_to(years - years[0], (households, len(years)))
+        waves_in_a_life = len(range(0, p.ages, max(spacing, 1)))  # survey_years refuses a spacing below 1
+        years = survey_years(_FIRST_YEAR, waves_in_a_life, spacing, households)
+        age_index = np.broadcast_to(years - years[0], (households, len(years)))
     else:
-        age = overlapping_cohorts(years, households, p.ages, seed)[1]
-    earnings = np.take_along_axis(earnings_of(p, seed, households), np.clip(age, 0, p.ages - 1), axis=1)
-    seen = (age >= 0) & (age < p.ages)
-    capped = int(np.sum(seen & (earnings > _MOST_EARNINGS)))
-    warning = f"The process explodes, so {capped:,} earnings are capped at {_MOST_EARNINGS:g} dollars."
-    panel = long_panel(years, {"age": FIRST_AGE + age, "earnings": earnings.clip(max=_MOST_EARNINGS)}, seen)
-    return panel.changed(warnings=[warning] * bool(capped))
+        years = survey_years(_FIRST_YEAR, waves, spacing, households)
+        _, age_index = overlapping_cohorts(years, households, p.ages, seed)
+    whole_lives = simulated_earnings(p, seed, households)
+    earnings = np.take_along_axis(whole_lives, np.clip(age_index, 0, p.ages - 1), axis=1)
+    of_working_age = (age_index >= 0) & (age_index < p.ages)
+    columns = {"age": FIRST_AGE + age_index, "earnings": earnings.clip(max=_MAX_EARNINGS)}
+    panel = long_panel(years, columns, of_working_age)
+
+    warnings = []
+    capped = int(np.sum(of_working_age & (earnings > _MAX_EARNINGS)))
+    if capped:
+        warnings.append(
+            Message(
+                "gkos-earnings-capped",
+                "The process explodes, so {rows:,} earnings are capped at {cap:g} dollars.",
+                rows=Count(capped),
+                cap=_MAX_EARNINGS,
+            )
+        )
+    return panel.changed(warnings=warnings)
 
 
 def resimulate(data: EarningsSample, name: str, parameters: Parameters, seed: int) -> tuple[Panel, None]:
-    """A draw from the process with the rows and empty cells of the data."""
+    """Draw a sample for the parametric bootstrap, with the data's own households, ages and empty cells.
+
+    Returns:
+        A panel whose variable `name` is simulated, and None, since this model has no second survey.
+    """
     panel = data.panel
-    return in_pattern_of(
-        panel, {name: earnings_of(parameters, seed, panel.households)[panel.household, data.year]}
-    ), None
+    whole_lives = simulated_earnings(parameters, seed, panel.households)
+    return in_pattern_of(panel, {name: whole_lives[panel.household, data.age_index]}), None
 
 
-def earnings_of(parameters: Parameters, seed: int, households: int) -> np.ndarray:
+def simulated_earnings(
+    parameters: Parameters, seed: int, households: int
+) -> Float[np.ndarray, "households ages"]:
+    """Earnings in dollars over whole working lives, as a NumPy array."""
+    # As arrays, the parameters and the seed are traced, so new values need no new compilation.
     return np.asarray(_earnings(jax.tree.map(np.asarray, parameters), np.asarray(seed), households))
 
 
 @brief_program
 def _earnings(parameters: Parameters, seed: np.ndarray, households: int) -> jax.Array:
+    """The compiled core of `simulated_earnings`."""
     return simulate(parameters, jax.random.key(seed), households).earnings
