@@ -13,21 +13,22 @@ import hetinc
 from hetinc.models import abb
 from hetinc.models.abb import filtering, fixed_effect
 from hetinc.models.abb.data import prepare
+from hetinc.models.abb.interval import with_interval
 from hetinc.models.abb.pilot import fit_pilot
-from hetinc.models.abb.synthetic import residual_incomes, resimulate
+from hetinc.models.abb.synthetic import resimulate, simulate_residual_incomes
 
 FIELDS = ("sd_fixed", "rho", "median", "spread", "initial_median", "initial_spread", "transitory_spread")
 WAVES = 5
 CHEAP = {"fixed_effect": True, "preset": "linear", "age_degree": 0, "points": 40}
 
 
-def moved(parameters, seed, size):
+def perturbed(parameters, seed, size):
     random = np.random.default_rng(seed)
     fields = {name: getattr(parameters, name) for name in FIELDS}
     return replace(parameters, **{k: v + size * random.normal(size=np.shape(v)) for k, v in fields.items()})
 
 
-PROCESS = moved(abb.Parameters(rho=0.7, sd_fixed=0.4, last_age=35, mean_age=30.0, sd_age=4.0), 0, 0.05)
+PROCESS = perturbed(abb.Parameters(rho=0.7, sd_fixed=0.4, last_age=35, mean_age=30.0, sd_age=4.0), 0, 0.05)
 
 
 @pytest.fixture(scope="module")
@@ -74,17 +75,17 @@ def test_lives_hold_the_effect_in_their_persistent_part():
 
 def test_households_that_share_a_lane_draw_effects_of_their_own():
     frame = abb.simulate_panel(replace(PROCESS, last_age=61), households=600, waves=3).frame
-    histories = prepare(hetinc.Panel(frame), None, "0")
-    lanes = histories.layout(20).lanes
+    sample = prepare(hetinc.Panel(frame), None, "0")
+    lanes = sample.layout(20).lanes
     assert lanes.income.shape[1] < 300
-    drawn = residual_incomes(histories, lanes, PROCESS, 1)
-    without = residual_incomes(histories, lanes, replace(PROCESS, sd_fixed=0.0), 1)
+    drawn = simulate_residual_incomes(sample, lanes, PROCESS, 1)
+    without = simulate_residual_incomes(sample, lanes, replace(PROCESS, sd_fixed=0.0), 1)
     zeta = (drawn - without).reshape(600, 3)
     assert np.ptp(zeta, axis=1).max() < 1e-12
     assert len(np.unique(zeta[:, 0].round(9))) == 600
     assert zeta.std() == pytest.approx(PROCESS.sd_fixed, rel=0.1)
-    again, _ = resimulate(histories, lanes, PROCESS, 1)
-    np.testing.assert_allclose(again["log_income"], histories.removed + drawn)
+    again, _ = resimulate(sample, lanes, PROCESS, 1)
+    np.testing.assert_allclose(again["log_income"], sample.removed + drawn)
 
 
 def test_a_negative_standard_deviation_is_refused():
@@ -103,8 +104,8 @@ def test_the_pilot_finds_a_linear_process():
 
 
 @pytest.mark.parametrize("width", [0.1, 0.3, 1.0])
-def test_the_rule_integrates_a_narrow_peak_wherever_it_lies(width):
-    nodes, weights = fixed_effect.even_rule(2 * width)
+def test_the_quadrature_integrates_a_narrow_peak_wherever_it_lies(width):
+    nodes, weights = fixed_effect.evenly_spaced_quadrature(2 * width)
     peaks = np.linspace(-3, 3, 61)
     found = scipy.stats.norm.pdf(peaks[:, None], nodes[None], width) @ weights
     np.testing.assert_allclose(found, scipy.stats.norm.pdf(peaks, 0, np.hypot(1, width)), rtol=0.03)
@@ -112,7 +113,7 @@ def test_the_rule_integrates_a_narrow_peak_wherever_it_lies(width):
 
 def test_the_likelihood_and_the_posterior_equal_integration_by_simulation(panel):
     """Brute force has no grid and no nodes: it averages the density of eps over draws of zeta and eta."""
-    histories, draws = prepare(panel, None, "0"), 100_000
+    sample, draws = prepare(panel, None, "0"), 100_000
     found, powers = eqx.filter_jit(
         lambda *both: (fixed_effect.log_likelihoods(*both), fixed_effect.posterior_powers(*both))
     )(PROCESS, layout_of(panel, 120))
@@ -128,10 +129,10 @@ def test_the_likelihood_and_the_posterior_equal_integration_by_simulation(panel)
         law = PROCESS.transitory(age)
         return law.density(law.logit(eps))
 
-    paths = {age: np.asarray(etas(age + 2 * np.arange(WAVES))) for age in set(histories.age[histories.first])}
+    paths = {age: np.asarray(etas(age + 2 * np.arange(WAVES))) for age in set(sample.age[sample.is_first])}
     for household in range(8):
-        rows = np.flatnonzero(histories.household == household)
-        age, income = histories.age[rows], histories.income[rows]
+        rows = np.flatnonzero(sample.household == household)
+        age, income = sample.age[rows], sample.income[rows]
         eta = paths[age[0]][(age - age[0]) // 2]
         joint = np.prod(
             [density_of_eps(*at) for at in zip(age, income[:, None] - zeta - eta, strict=True)], 0
@@ -139,7 +140,7 @@ def test_the_likelihood_and_the_posterior_equal_integration_by_simulation(panel)
         error = joint.std() / draws**0.5
         assert abs(np.exp(found[household]) - joint.mean()) < 4 * error + 0.01 * joint.mean()
 
-        cell = tuple(index[rows[0]] for index in histories.cells)
+        cell = tuple(index[rows[0]] for index in sample.slots)
         for (of_zeta, of_eta), values in {(0, 1): eta[0], (1, 0): zeta, (1, 1): zeta * eta[0]}.items():
             mean = values @ joint / joint.sum()
             noise = np.linalg.norm((values - mean) * joint) / joint.sum()
@@ -154,7 +155,7 @@ def test_with_no_effect_the_likelihood_is_the_plain_filters(panel):
 
 
 def test_each_households_score_equals_finite_differences(panel):
-    layout, far = layout_of(panel, 30), moved(PROCESS, 1, 1.0)
+    layout, far = layout_of(panel, 30), perturbed(PROCESS, 1, 1.0)
 
     def along(steps):
         fields = {}
@@ -173,7 +174,7 @@ def fitted():
 
 
 @pytest.mark.slow
-def test_the_effect_and_persistence_are_found(fitted):
+def test_a_process_with_a_fixed_effect_is_recovered(fitted):
     assert fitted.converged
     assert not fitted.warnings
     for name, truth in {"sd_fixed": 0.4, "persistence": 0.6}.items():
@@ -188,15 +189,16 @@ def test_a_well_determined_effect_has_the_usual_interval(fitted):
 
 
 @pytest.mark.slow
-def test_an_error_that_is_far_too_small_is_told(fitted):
+def test_a_standard_error_that_is_far_too_small_gets_a_warning(fitted):
     overconfident = replace(fitted, std_errors=fitted.std_errors | {"sd_fixed": 0.002})
-    assert "These data allow any sd_fixed" in abb.interval.with_interval(overconfident, 0.5).warnings[-1]
+    assert with_interval(overconfident, 0.5).warnings[-1].code == "abb-fixed-effect-interval-wide"
 
 
 @pytest.mark.slow
-def test_shocks_that_outlast_the_panel_are_told(fitted):
+def test_shocks_that_outlast_the_panel_get_a_warning(fitted):
     slow = replace(fitted, estimates=fitted.estimates | {"persistence": 0.9})
-    assert "59% of the first eta has not faded" in abb.interval.with_interval(slow, 0.5).warnings[-1]
+    warning = with_interval(slow, 0.5).warnings[-1]
+    assert (warning.code, warning.data) == ("abb-panel-short-for-fixed-effect", {"remaining": 0.59})
 
 
 @pytest.mark.slow
@@ -213,7 +215,7 @@ def test_a_saved_fit_keeps_its_effect_and_interval(fitted, tmp_path):
 
 
 @pytest.mark.slow
-def test_an_effect_on_its_bound_leaves_the_rest_their_errors():
+def test_standard_errors_survive_a_fixed_effect_on_its_bound():
     """Incomes less part of their household's mean vary less between households than with no effect."""
     frame = heavy_tailed(0.0).frame
     frame["log_income"] -= 0.1 * frame.groupby("id")["log_income"].transform("mean")

@@ -1,4 +1,4 @@
-"""Without a fixed effect, ABB takes lasting differences between households for risk."""
+"""Without a fixed effect, ABB takes permanent differences between households for risk."""
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ def test_a_process_with_no_fixed_effect_has_the_long_run_risk_of_its_data():
     assert table["z"].abs().max() < 3
 
 
-def test_a_missing_fixed_effect_is_named():
+def test_a_missing_fixed_effect_gets_a_warning():
     result = fitted(0.55)
     [warning] = long_run_warnings(result)
     assert "fixed_effect=True" in warning

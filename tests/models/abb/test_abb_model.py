@@ -1,4 +1,4 @@
-"""The laws, the filter and its scores, against brute force and closed forms."""
+"""The distributions, the filter and its scores, against brute force and closed forms."""
 
 from dataclasses import replace
 
@@ -20,24 +20,24 @@ from hetinc.models.abb.quantiles import Law
 FIELDS = ("rho", "median", "spread", "initial_median", "initial_spread", "transitory_spread")
 
 
-def moved(parameters, seed, size):
+def perturbed(parameters, seed, size):
     random = np.random.default_rng(seed)
     fields = {name: getattr(parameters, name) for name in FIELDS}
     return replace(parameters, **{k: v + size * random.normal(size=np.shape(v)) for k, v in fields.items()})
 
 
-PROCESS = moved(abb.Parameters(last_age=35, mean_age=30.0, sd_age=4.0), 0, 0.05)
+PROCESS = perturbed(abb.Parameters(last_age=35, mean_age=30.0, sd_age=4.0), 0, 0.05)
 
 
 @pytest.fixture(scope="module")
-def histories():
+def sample():
     """Both parities of age, with skipped waves, late entry and early exit."""
     frame = abb.simulate_panel(PROCESS, households=450, waves=4).frame
     frame = frame.assign(age=frame.age + frame.id % 2)[np.random.default_rng(0).random(len(frame)) > 0.2]
     return prepare(hetinc.Panel(frame), None, "0")
 
 
-def test_quantiles_never_cross_and_the_cdf_inverts_them():
+def test_quantiles_cdf_and_density_describe_one_valid_distribution():
     random, z = np.random.default_rng(0), np.linspace(-8, 8, 161)[None]
     law = Law(random.normal(size=(50, 1)), np.exp(1.5 * random.normal(size=(5, 50, 1))))
     values, derivative = jax.jit(lambda z: jax.jvp(law.quantile, (z,), (jnp.ones_like(z),)))(z + 1e-7)
@@ -48,16 +48,20 @@ def test_quantiles_never_cross_and_the_cdf_inverts_them():
     )
 
 
-def test_equal_spreads_give_a_logistic_and_eps_has_mean_zero():
+def test_equal_spreads_give_a_logistic_distribution():
     z = np.linspace(-25, 25, 5001)
     np.testing.assert_allclose(Law(1.0, np.full(5, 0.3)).quantile(z), 1 + 0.3 * z, atol=1e-12)
+
+
+def test_the_transitory_component_has_mean_zero():
+    z = np.linspace(-25, 25, 5001)
     mean = jax.jit(lambda: jnp.trapezoid(PROCESS.transitory(27).quantile(z) * scipy.stats.logistic.pdf(z), z))
     assert abs(mean()) < 1e-8
 
 
-def test_the_filter_equals_integration_by_simulation(histories):
+def test_the_filter_equals_integration_by_simulation(sample):
     """The density of a household's incomes is the mean over simulated etas of the density of the gaps."""
-    layout, cells = histories.layout(160), histories.cells
+    layout, cells = sample.layout(160), sample.slots
     found, powers = eqx.filter_jit(lambda *both: (log_likelihoods(*both), posterior_powers(*both)))(
         PROCESS, layout
     )
@@ -79,15 +83,15 @@ def test_the_filter_equals_integration_by_simulation(histories):
         return joint.mean(), joint.std() / 100_000**0.5, mean, noise
 
     for household in range(12):
-        rows, income = np.flatnonzero(histories.household == household), np.full(4, np.nan)
-        income[(histories.age[rows] - histories.age[rows[0]]) // 2] = histories.income[rows]
-        density, error, eta, noise = simulated(histories.age[rows[0]], income)
+        rows, income = np.flatnonzero(sample.household == household), np.full(4, np.nan)
+        income[(sample.age[rows] - sample.age[rows[0]]) // 2] = sample.income[rows]
+        density, error, eta, noise = simulated(sample.age[rows[0]], income)
         assert abs(np.exp(found[household]) - density) < 4 * error + 0.01 * density
         assert abs(powers[cells][rows[0], 1] - eta) < 4 * noise + 0.002
 
 
-def test_each_households_score_equals_finite_differences(histories):
-    layout, far = histories.layout(40), moved(PROCESS, 1, 1.0)
+def test_each_households_score_equals_finite_differences(sample):
+    layout, far = sample.layout(40), perturbed(PROCESS, 1, 1.0)
 
     def along(steps):
         ends = {name: (getattr(PROCESS, name), getattr(far, name)) for name in FIELDS}
@@ -99,23 +103,40 @@ def test_each_households_score_equals_finite_differences(histories):
     np.testing.assert_allclose(scores, differences, atol=1e-3, rtol=1e-4)
 
 
-def test_the_chain_and_the_surfaces_agree_with_simulated_lives():
-    lives = jax.jit(abb.simulate, static_argnums=2)(PROCESS, jax.random.key(0), 100_000)
-    chain, surfaces = jax.jit(abb.solve)(PROCESS), jax.jit(abb.moments)(PROCESS)
+@pytest.fixture(scope="module")
+def lives():
+    return jax.jit(abb.simulate, static_argnums=2)(PROCESS, jax.random.key(0), 100_000)
+
+
+@pytest.fixture(scope="module")
+def surfaces():
+    return jax.jit(abb.moments)(PROCESS)
+
+
+def test_the_chain_has_the_second_moment_of_simulated_lives(lives):
+    chain = jax.jit(abb.solve)(PROCESS)
     mass = np.linalg.multi_dot([chain.initial, *chain.transitions])
     assert float(mass @ chain.states[-1] ** 2) == pytest.approx(
         float(np.mean(lives.persistent[:, -1] ** 2)), rel=0.03
     )
+
+
+def test_the_quantiles_of_eta_are_those_of_simulated_lives(lives, surfaces):
     np.testing.assert_allclose(surfaces.eta, np.quantile(lives.persistent, RANKS), atol=0.01)
 
+
+def test_persistence_is_the_derivative_of_the_conditional_quantile(surfaces):
     z = scipy.special.logit(RANKS)[None]
     quantiles = jax.jit(lambda eta: PROCESS.persistent(eta[:, None], 30.0).quantile(z))
     differences = (quantiles(surfaces.eta + 1e-6) - quantiles(surfaces.eta - 1e-6)) / 2e-6
     np.testing.assert_allclose(surfaces.persistence, differences, atol=1e-7)
+
+
+def test_skewness_turns_from_positive_to_negative_as_eta_rises(surfaces):
     assert surfaces.skewness[0] > 0 > surfaces.skewness[-1]
 
 
-def test_the_verbs_work_under_grad_and_vmap():
+def test_solve_simulate_and_moments_work_under_grad_and_vmap():
     def figures(rho):
         process = replace(abb.presets.restricted(PROCESS, "linear"), rho=rho)
         chain, lives = abb.solve(process, 20), abb.simulate(process, jax.random.key(0), 50)

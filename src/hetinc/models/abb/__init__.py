@@ -1,4 +1,10 @@
-"""Arellano, Blundell and Bonhomme (2017): an income process whose persistence depends on the shock."""
+"""Arellano, Blundell and Bonhomme (2017): an income process whose persistence depends on the shock.
+
+Residual log income is a persistent component, eta, plus an independent transitory one, eps, and optionally a
+household fixed effect, zeta. Eta is a Markov process that is specified by its conditional quantiles, so a
+large shock can weaken the link with past income. `fit` estimates the process by maximum likelihood, and
+`Parameters` states it in full.
+"""
 
 from hetinc.estimation.estimate import fitter
 from hetinc.models.abb.model import moments, simulate, solve

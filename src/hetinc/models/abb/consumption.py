@@ -1,12 +1,16 @@
-"""Consumption's response to the persistent part, by age and assets.
+"""The response of consumption to the persistent component of income, by age and assets.
 
-Log consumption is a tensor of polynomials in eta, eps, age and the rank of assets, plus an error. Its mean
-given a household's incomes is then linear in the posterior means of the powers of eta, from the filter.
-If income has a fixed effect, zeta, consumption has a linear term in that too.
+This is a second step, after the income process has been fitted. With eta the persistent component and eps the
+transitory one, residual log consumption is modelled as a linear combination of the products::
+
+    (1, eta, eta^2) x (1, eps) x (1, age) x (a quadratic in the normal score of the rank of assets)
+
+plus an error. If income has a fixed effect zeta, then zeta joins the terms in eta and eps. These components
+are not observed. But the mean of consumption given a household's incomes is linear in their posterior means,
+which the filter gives, so the coefficients come from least squares on those.
 """
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -16,108 +20,161 @@ from hetinc.data.panel import Panel
 from hetinc.data.ranks import quantiles, ranks_within
 from hetinc.data.regression import regress
 from hetinc.estimation.inference.optimum import Optimum
+from hetinc.messages import Count, Message
 from hetinc.models.abb import filtering, fixed_effect
 from hetinc.models.abb.data import MIN_HOUSEHOLDS, IncomeSample
 from hetinc.models.abb.filtering import Layout
 from hetinc.models.abb.fixed_effect import FixedEffectLayout
-from hetinc.models.abb.likelihood import std_errors
+from hetinc.models.abb.likelihood import delta_method_errors
 from hetinc.models.abb.parameters import Parameters, hermite
 from hetinc.runtime.programs import brief_program
 
-ASSETS = ("wealth", "assets")
+ASSETS = ("wealth", "assets")  # the columns that are looked for, in this order
+# The ranks of assets, and of age, at which the response is reported.
 ASSET_RANKS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _AGE_RANKS = (0.1, 0.5, 0.9)
-_VANISHING = 1e-15  # of the largest regressor's sum of squares
+_NEGLIGIBLE = 1e-15  # a regressor whose sum of squares is below this share of the largest is set to zero
 _posterior_powers = brief_program(filtering.posterior_powers)
 _posterior_powers_with_zeta = brief_program(fixed_effect.posterior_powers)
 
 
 @dataclass(frozen=True, eq=False)
-class Spending:
-    """The `rows` of `histories` that have consumption and, if there is such a column, assets."""
+class ConsumptionSample:
+    """The rows of the income sample that also have consumption and, if the panel has that column, assets.
 
-    histories: IncomeSample
+    Attributes:
+        income_sample: the sample to which the income process is fitted.
+        rows: the positions of the usable rows within it.
+        log_consumption: residual log consumption in each of those rows.
+        asset_rank: each row's rank of assets within its year, or None if there is no column of assets.
+    """
+
+    income_sample: IncomeSample
     rows: np.ndarray
-    consumption: np.ndarray
+    log_consumption: np.ndarray
     asset_rank: np.ndarray | None
 
 
-def prepare_spending(
-    histories: IncomeSample, assets: str | None, first_stage: str | None
-) -> tuple[Spending | None, Panel]:
-    """And the panel, with its notes on what was done."""
-    panel, rows = histories.panel, histories.rows
+def prepare_consumption(
+    sample: IncomeSample, assets: str | None, first_stage: str | None
+) -> tuple[ConsumptionSample | None, Panel]:
+    """Take residuals of log consumption, and rank assets within each year.
+
+    Args:
+        sample: the rows to which the income process is fitted.
+        assets: the column of assets, or None to use `wealth` or `assets` if there is one.
+        first_stage: the formula of the regressors to remove from log consumption, or None for the default.
+
+    Returns:
+        The consumption sample, or None if too few households have the data; and the panel, with notes on what
+        was done.
+    """
+    panel = sample.panel
+    rows = sample.rows
     assets = assets or next((name for name in ASSETS if name in panel), None)
     wealth = np.zeros(len(rows)) if assets is None else panel.numbers(assets)[rows]
     if "log_consumption" not in panel:
         return None, panel
     seen = np.isfinite(panel["log_consumption"][rows] + wealth)
-    if len(np.unique(histories.household[seen])) < MIN_HOUSEHOLDS:
-        needed = f"consumption and {assets}" if assets else "consumption"
-        note = f"No response of consumption: it needs {needed} for {MIN_HOUSEHOLDS} households."
+    if len(np.unique(sample.household[seen])) < MIN_HOUSEHOLDS:
+        note = Message(
+            "abb-no-consumption-response",
+            "The response of consumption is not estimated: it needs {needed} for {minimum} households.",
+            needed=f"consumption and {assets}" if assets else "consumption",
+            minimum=MIN_HOUSEHOLDS,
+        )
         return None, panel.changed(notes=[note])
+
     panel = panel.residual_logs(["consumption"], first_stage)
-    consumption, weight = panel["log_consumption"][rows], histories.weight[histories.household]
-    kept = np.flatnonzero(np.isfinite(consumption + wealth))
-    ranks = ranks_within(panel["year"][rows][kept], wealth[kept], weight[kept]) if assets else None
-    note = f"Consumption's response rests on {len(kept):,} rows" + (
-        f", ranked by {assets}." if assets else "."
-    )
-    return Spending(histories, kept, consumption[kept], ranks), panel.changed(notes=[note])
+    log_consumption = panel["log_consumption"][rows]
+    weight = sample.weight[sample.household]
+    kept = np.flatnonzero(np.isfinite(log_consumption + wealth))
+    if assets:
+        ranks = ranks_within(panel["year"][rows][kept], wealth[kept], weight[kept])
+        note = Message(
+            "abb-consumption-sample-by-assets",
+            "Consumption's response rests on {rows:,} rows, ranked by {assets}.",
+            rows=Count(len(kept)),
+            assets=assets,
+        )
+    else:
+        ranks = None
+        note = Message(
+            "abb-consumption-sample", "Consumption's response rests on {rows:,} rows.", rows=Count(len(kept))
+        )
+    return ConsumptionSample(sample, kept, log_consumption[kept], ranks), panel.changed(notes=[note])
 
 
-def response(spending: Spending, optimum: Optimum) -> pd.DataFrame:
-    """The mean derivative of log consumption in eta: overall, and at set ages and ranks of assets.
+def consumption_response(consumption: ConsumptionSample, optimum: Optimum) -> pd.DataFrame:
+    """Estimate the mean derivative of log consumption in eta: overall, and at set ages and ranks of assets.
 
-    Errors are clustered by household, and include that of the income process.
+    Standard errors are clustered by household. The variance due to the estimated income process is added, as
+    if the two errors were independent.
+
+    Returns:
+        A table with the columns `age`, `assets` (a rank), `response` and `std_error`. Its first row is the
+        mean over the whole sample, so its age and assets are NaN. Each other row averages over the components
+        of income at one age and rank. `assets` is NaN throughout if the panel has no assets.
     """
-    histories, ranks, problem = spending.histories, spending.asset_rank, optimum.problem
-    household, age = histories.household[spending.rows], histories.age[spending.rows]
-    weight, income = histories.weight[household], histories.income[spending.rows]
-    cells = tuple(index[spending.rows] for index in histories.cells)
-    ages = np.unique(np.round(quantiles(age, weight, _AGE_RANKS))).astype(int)
-    cases = pd.MultiIndex.from_product(
-        [ages, [np.nan] if ranks is None else ASSET_RANKS], names=["age", "assets"]
+    sample = consumption.income_sample
+    rows = consumption.rows
+    problem = optimum.problem
+    household = sample.household[rows]
+    age = sample.age[rows]
+    income = sample.income[rows]
+    weight = sample.weight[household]
+    slots = tuple(index[rows] for index in sample.slots)
+    reported_ages = np.unique(np.round(quantiles(age, weight, _AGE_RANKS))).astype(int)
+    reported_ranks = [np.nan] if consumption.asset_rank is None else ASSET_RANKS
+    cases = pd.MultiIndex.from_product([reported_ages, reported_ranks], names=["age", "assets"])
+
+    def age_and_asset_terms(age: np.ndarray, rank: np.ndarray | None) -> np.ndarray:
+        """Linear terms in age, in decades, times any quadratic in the normal score of the asset rank."""
+        age_terms = np.column_stack(hermite((age - reported_ages.mean()) / 10, 1))
+        if consumption.asset_rank is None or rank is None:
+            return age_terms
+        return _row_products(age_terms, np.column_stack(hermite(scipy.special.ndtri(rank), 2)))
+
+    row_terms = age_and_asset_terms(age, consumption.asset_rank)
+    case_terms = age_and_asset_terms(
+        cases.get_level_values("age").to_numpy(float), cases.get_level_values("assets").to_numpy(float)
     )
 
-    def states(age: np.ndarray, rank: np.ndarray | None) -> np.ndarray:
-        blocks = [hermite((age - ages.mean()) / 10, 1)]
-        blocks += [] if ranks is None or rank is None else [hermite(scipy.special.ndtri(rank), 2)]
-        return reduce(_tensor, map(np.column_stack, blocks))
+    def terms_and_gradients(parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """The terms in the components of income, and each response's gradient in the coefficients."""
+        terms, eta_powers = _posterior_terms(parameters, problem.inputs, slots, income)
+        # The derivative of eta**k is k * eta**(k - 1), and that lower power is in the column before.
+        derivatives = np.roll(terms, 1, axis=1) * eta_powers * (weight / weight.sum())[:, None]
+        overall = (derivatives.T @ row_terms).reshape(1, -1)
+        by_case = _row_products(derivatives.sum(axis=0)[None], case_terms)
+        return terms, np.r_[overall, by_case]
 
-    own, at = states(age, ranks), states(*(cases.get_level_values(level).to_numpy(float) for level in (0, 1)))
-
-    def regressors(parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-        """The terms in the parts of income, and each response's gradient in the coefficients."""
-        terms, eta_powers = _posterior_terms(parameters, problem.inputs, cells, income)
-        # Each power's derivative in eta is a multiple of the one below it.
-        lowered = np.roll(terms, 1, axis=1) * eta_powers * (weight / weight.sum())[:, None]
-        return terms, np.r_[(lowered.T @ own).reshape(1, -1), _tensor(lowered.sum(axis=0)[None], at)]
-
-    terms, gradients = regressors(problem.space.unpack(optimum.free))
-    x = _tensor(terms, own)
+    terms, gradients = terms_and_gradients(problem.space.unpack(optimum.free))
+    x = _row_products(terms, row_terms)
     # With sd_fixed near zero, the terms in zeta vanish, and what rounding leaves of them must not be fitted.
     squares = np.einsum("i,ij,ij->j", weight, x, x)
-    x[:, squares < _VANISHING * squares.max()] = 0
-    fit = regress(spending.consumption, x, weight)
+    x[:, squares < _NEGLIGIBLE * squares.max()] = 0
+    fit = regress(consumption.log_consumption, x, weight)
     coefficients = fit.coefficients
     influence = fit.influence(household) @ gradients.T
-    on_terms = own @ coefficients.reshape(terms.shape[1], -1).T
+    coefficients_by_row = row_terms @ coefficients.reshape(terms.shape[1], -1).T
 
-    def nearby(parameters: Parameters) -> np.ndarray:
-        """The responses under another income process, to first order."""
-        terms, gradients = regressors(parameters)
-        residual = weight * (spending.consumption - np.sum(terms * on_terms, axis=1))
-        return gradients @ (coefficients + fit.inverse @ (terms.T * residual @ own).ravel())
+    def responses_under(parameters: Parameters) -> np.ndarray:
+        """The responses under a nearby income process, with the regression updated to first order."""
+        terms, gradients = terms_and_gradients(parameters)
+        fitted = np.sum(terms * coefficients_by_row, axis=1)
+        weighted_residual = weight * (consumption.log_consumption - fitted)
+        return gradients @ (coefficients + fit.inverse @ (terms.T * weighted_residual @ row_terms).ravel())
 
     values = gradients @ coefficients
-    errors = np.hypot(np.linalg.norm(influence, axis=0), std_errors(nearby, optimum))
-    table = pd.concat([pd.DataFrame(index=[0]), cases.to_frame(index=False)], ignore_index=True)
+    errors = np.hypot(np.linalg.norm(influence, axis=0), delta_method_errors(responses_under, optimum))
+    overall_row = pd.DataFrame(index=[0])
+    table = pd.concat([overall_row, cases.to_frame(index=False)], ignore_index=True)
     return table.assign(response=values, std_error=errors)
 
 
 def _posterior_terms(
-    parameters: Parameters, layout: Layout, cells: tuple[np.ndarray, ...], income: np.ndarray
+    parameters: Parameters, layout: Layout, slots: tuple[np.ndarray, ...], income: np.ndarray
 ) -> tuple[np.ndarray, list[int]]:
     """Each row's posterior means of 1, eta and eta**2, of eps times each, and of any fixed effect.
 
@@ -125,13 +182,18 @@ def _posterior_terms(
         Those columns, and the power of eta in each.
     """
     if not isinstance(layout, FixedEffectLayout):
-        powers = np.asarray(_posterior_powers(parameters, layout))[cells]
-        times_eps = income[:, None] * powers[:, :3] - powers[:, 1:]  # eps = income - eta
+        powers = np.asarray(_posterior_powers(parameters, layout))[slots]
+        # `powers` holds the means of eta**0 to eta**3, and eps = income - eta.
+        times_eps = income[:, None] * powers[:, :3] - powers[:, 1:]
         return np.c_[powers[:, :3], times_eps], [0, 1, 2, 0, 1, 2]
-    powers, times_zeta = (part[cells] for part in np.asarray(_posterior_powers_with_zeta(parameters, layout)))
+    powers, times_zeta = np.asarray(_posterior_powers_with_zeta(parameters, layout))
+    powers = powers[slots]
+    times_zeta = times_zeta[slots]
+    # Here eps = income - eta - zeta.
     times_eps = income[:, None] * powers[:, :3] - powers[:, 1:] - times_zeta[:, :3]
     return np.c_[powers[:, :3], times_eps, times_zeta[:, 0]], [0, 1, 2, 0, 1, 2, 0]
 
 
-def _tensor(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _row_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """In each row, the product of every column of `left` with every column of `right`."""
     return (left[:, :, None] * right[:, None, :]).reshape(len(right), -1)

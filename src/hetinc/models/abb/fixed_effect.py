@@ -1,9 +1,15 @@
-"""The likelihood with a normal fixed effect, zeta, integrated out: one filter for each node of a quadrature.
+"""The likelihood when log income has a normal household fixed effect, zeta.
 
-The grid holds zeta + eta, so that zeta moves the laws and never moves an income across the cells. On a grid
-of eta alone, the likelihood would ripple in zeta, and the ripples would pass for information on its variance.
-All households share the nodes. So the likelihood is that of a mixture of types, and a true density however
-few they are.
+Zeta is integrated out by quadrature, with one run of the filter in `filtering.py` for each node::
+
+    likelihood = sum over n of weight[n] * likelihood(incomes | zeta = sd_fixed * node[n])
+
+All households share the nodes. So this is the likelihood of a finite mixture of types, and is a proper
+density however few nodes there are.
+
+The grid holds zeta plus the persistent component eta, so that zeta shifts the distributions and never moves
+an income across the cells. On a grid of eta alone, the likelihood would oscillate in zeta, and the
+oscillations would be mistaken for information on its variance.
 """
 
 import math
@@ -13,118 +19,139 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from hetinc.estimation.objectives.objective import Coordinates
 from hetinc.estimation.problems.parameters import ParameterSpace
 from hetinc.models.abb.filtering import (
     Layout,
-    change_along,
-    emission_of,
+    directional_derivative,
     forward,
     log_densities,
     scores,
     smoothed_powers,
+    transitory_densities,
 )
 from hetinc.models.abb.parameters import Parameters
 from hetinc.numerics.quadrature import Quadrature
 
-LEAST_SD = 1e-3  # stands for zero, where the derivative in the variance would be 0 / 0
-_REACH = 3.6  # of the nodes, in standard deviations
-_LEAST_NODES, _MOST_NODES = 9, 101
+MIN_SD_FIXED = 1e-3  # stands for zero, where the derivative in the variance would be 0 / 0
+_OUTER_NODE = 3.6  # in standard deviations from zero
+_MIN_NODES = 9
+_MAX_NODES = 101
 
 
 class FixedEffectLayout(Layout):
-    """A layout with a `rule` for the expectation over zeta, in units of `sd_fixed`."""
+    """A `Layout` with a quadrature `rule` for the expectation over zeta / sd_fixed, a standard normal."""
 
     rule: Quadrature
 
 
-def even_rule(spacing: float) -> Quadrature:
-    """A rule for a standard normal variable, on even nodes that are about `spacing` apart or closer.
+def evenly_spaced_quadrature(spacing: float) -> Quadrature:
+    """Nodes and weights for a standard normal variable, with the nodes about `spacing` apart or closer.
 
-    A household's posterior is a narrow peak that may lie anywhere. Even nodes resolve it with far fewer
-    points than Gauss-Hermite's, whose spacing falls only with the root of their number.
+    There are from 9 to 101 nodes, and the weights are proportional to the normal density. A household's
+    posterior of zeta is a narrow peak that may lie anywhere. Evenly spaced nodes resolve it with far fewer
+    points than Gauss-Hermite nodes, whose spacing falls only with the square root of their number.
     """
-    size = np.clip(2 * math.ceil(_REACH / spacing) + 1, _LEAST_NODES, _MOST_NODES)
-    nodes = np.linspace(-_REACH, _REACH, size)
+    size = np.clip(2 * math.ceil(_OUTER_NODE / spacing) + 1, _MIN_NODES, _MAX_NODES)
+    nodes = np.linspace(-_OUTER_NODE, _OUTER_NODE, size)
     weights: Any = np.exp(-(nodes**2) / 2)
     weights /= weights.sum()
-    standard: Any = nodes / np.sqrt(weights @ nodes**2)  # the tails that are cut off held some variance
+    standard: Any = nodes / np.sqrt(weights @ nodes**2)  # restore the variance of the omitted tails
     return Quadrature(standard, weights)
 
 
 class VarianceCoordinates(Coordinates):
-    """Search over the variance of zeta. In `sd_fixed` itself, every score vanishes at zero."""
+    """Search coordinates in which the variance of zeta takes the place of `sd_fixed`.
 
-    is_sd_fixed: Any
+    The derivative of every household's log-likelihood in `sd_fixed` vanishes at zero, but that in its square
+    does not.
+
+    Attributes:
+        is_sd_fixed: for each free parameter, whether it is `sd_fixed`.
+    """
+
+    is_sd_fixed: Bool[np.ndarray, " free"]
 
     @classmethod
     def of(cls, space: ParameterSpace) -> Self:
+        """The coordinates for `space`, with the bounds of `sd_fixed` raised to `MIN_SD_FIXED` and squared."""
         is_sd_fixed = np.array([p.name == "sd_fixed" for p in space.free])
-        lower, upper = (np.where(is_sd_fixed, np.maximum(end, LEAST_SD) ** 2, end) for end in space.bounds)
+        lower, upper = (
+            np.where(is_sd_fixed, np.maximum(end, MIN_SD_FIXED) ** 2, end) for end in space.bounds
+        )
         return cls(lower, upper, is_sd_fixed)
 
     def from_free(self, x: Any) -> Any:
+        """From the free parameters to a point of the search: square `sd_fixed`."""
         return np.where(self.is_sd_fixed, x**2, x)
 
     def to_free(self, point: Any) -> Any:
+        """From a point of the search to the free parameters: take the square root of the variance."""
         xp: Any = np if isinstance(point, np.ndarray) else jnp
-        return xp.where(self.is_sd_fixed, xp.sqrt(xp.where(self.is_sd_fixed, point, 1.0)), point)
+        # The other entries may be negative, and their square roots would put NaN in the gradient.
+        variance = xp.where(self.is_sd_fixed, point, 1.0)
+        return xp.where(self.is_sd_fixed, xp.sqrt(variance), point)
 
 
 @eqx.filter_custom_jvp
 def log_likelihoods(parameters: Parameters, layout: FixedEffectLayout) -> Float[Array, " households"]:
     """The log density of each household's incomes, with zeta integrated out."""
-    emission = emission_of(parameters, layout)
+    transitory = transitory_densities(parameters, layout)
 
-    def given(zeta: Array) -> Array:
-        return log_densities(forward(parameters, layout, emission, zeta), layout)
+    def at_node(zeta: Array) -> Array:
+        return log_densities(forward(parameters, layout, transitory, zeta), layout)
 
-    by_node = jax.lax.map(given, parameters.sd_fixed * layout.rule.nodes)
-    return _integrated(by_node, layout.rule)[0]
+    by_node = jax.lax.map(at_node, parameters.sd_fixed * layout.rule.nodes)
+    values, _ = _integrate_over_zeta(by_node, layout.rule)
+    return values
 
 
 @log_likelihoods.def_jvp
-def _from_scores(
-    primals: tuple[Parameters, FixedEffectLayout], tangents: tuple[Any, Any]
+def _log_likelihoods_jvp(
+    primals: tuple[Parameters, FixedEffectLayout], tangents: tuple[Parameters, FixedEffectLayout]
 ) -> tuple[Array, Array]:
-    """A household's score is the posterior mean, over the nodes, of its score with zeta known."""
+    """Give JAX each household's score: the posterior mean, over the nodes, of its score given zeta."""
     parameters, layout = primals
-    emission = emission_of(parameters, layout)
+    transitory = transitory_densities(parameters, layout)
 
-    def given(node: Array) -> tuple[Array, dict[str, Array]]:
+    def at_node(node: Array) -> tuple[Array, dict[str, Array]]:
         zeta = parameters.sd_fixed * node
-        filtered = forward(parameters, layout, emission, zeta)
+        filtered = forward(parameters, layout, transitory, zeta)
         by_field = scores(parameters, layout, filtered, zeta)
-        by_field["sd_fixed"] = node * by_field.pop("zeta")
+        by_field["sd_fixed"] = node * by_field.pop("zeta")  # by the chain rule
         return log_densities(filtered, layout), by_field
 
-    by_node, node_scores = jax.lax.map(given, layout.rule.nodes)
-    values, posterior = _integrated(by_node, layout.rule)
+    by_node, node_scores = jax.lax.map(at_node, layout.rule.nodes)
+    values, posterior = _integrate_over_zeta(by_node, layout.rule)
     averaged = {name: jnp.einsum("nh,nh...->h...", posterior, each) for name, each in node_scores.items()}
-    return values, change_along(tangents[0], averaged)
+    return values, directional_derivative(tangents[0], averaged)
 
 
 def posterior_powers(parameters: Parameters, layout: FixedEffectLayout) -> Float[Array, "2 ages lanes 4"]:
-    """The means of eta**k, and of zeta * eta**k, for k from 0 to 3, given all of a household's incomes."""
-    emission = emission_of(parameters, layout)
+    """Posterior means in each slot (age and lane), given all of the household's incomes.
 
-    def given(zeta: Array) -> tuple[Array, Array]:
-        filtered = forward(parameters, layout, emission, zeta)
+    Returns:
+        The means of eta**k, stacked on those of zeta * eta**k. The last axis is k, from 0 to 3.
+    """
+    transitory = transitory_densities(parameters, layout)
+
+    def at_node(zeta: Array) -> tuple[Array, Array]:
+        filtered = forward(parameters, layout, transitory, zeta)
         return log_densities(filtered, layout), smoothed_powers(parameters, layout, filtered, zeta)
 
     zeta = parameters.sd_fixed * layout.rule.nodes
-    by_node, powers = jax.lax.map(given, zeta)
-    _, posterior = _integrated(by_node, layout.rule)
-    by_cell = jnp.take(posterior, layout.lanes.household, axis=1, mode="fill", fill_value=0.0)
-    weighted = by_cell[..., None] * powers
+    by_node, powers = jax.lax.map(at_node, zeta)
+    _, posterior = _integrate_over_zeta(by_node, layout.rule)
+    by_slot = jnp.take(posterior, layout.lanes.household, axis=1, mode="fill", fill_value=0.0)
+    weighted = by_slot[..., None] * powers
     return jnp.stack([weighted.sum(axis=0), jnp.tensordot(zeta, weighted, 1)])
 
 
-def _integrated(
+def _integrate_over_zeta(
     by_node: Float[Array, "nodes households"], rule: Quadrature
 ) -> tuple[Float[Array, " households"], Float[Array, "nodes households"]]:
-    """From log-likelihoods given each node: the log-likelihood, and each node's posterior probability."""
+    """From log-likelihoods given each node, the marginal log-likelihood and the nodes' posterior weights."""
     log_joint = jnp.log(rule.weights)[:, None] + by_node
     return jax.nn.logsumexp(log_joint, axis=0), jax.nn.softmax(log_joint, axis=0)

@@ -1,4 +1,9 @@
-"""The filter's likelihood as a problem for the shared search, with a weak penalty on the spreads."""
+"""The penalised likelihood as a problem for hetinc's optimisers, and its standard errors.
+
+`filtering.py` and `fixed_effect.py` give each household's log-likelihood. This module weights and sums those,
+adds a weak penalty on the spreads (the derivatives of the quantile functions at their knots), and supplies
+the matrices of the sandwich covariance.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,60 +26,105 @@ from hetinc.models.abb.fixed_effect import FixedEffectLayout, VarianceCoordinate
 from hetinc.models.abb.parameters import AGE_DEGREE, Parameters
 from hetinc.numerics.tasks import in_threads
 
-# Deviations, in logs of spreads, that the penalty takes to be ordinary.
-_SHAPE, _TERM, _SHAPE_BY_AGE = 1.0, 0.5, 0.15
-_STEP, _LONG_STEP = 0.01, 0.5  # in standard errors
-_LEAST_CURVATURE = 0.25  # of the Hessian over the information: with this many parameters, less is noise
-_RANK_TOLERANCE = 1e-14
-_NEAR, _LEAST_BEND = 1.0, 0.1  # a step's gain in deviance, and its curvature over that expected
+# The penalty is a normal prior on the coefficients of the log spreads, with these standard deviations.
+_SD_KNOT_DIFFERENCE = 1.0  # for the difference in the constant between neighbouring knots
+_SD_TERM = 0.5  # for a coefficient on eta, and for the mean over knots of a coefficient on age
+_SD_AGE_KNOT_DIFFERENCE = 0.15  # for the difference in a coefficient on age between neighbouring knots
+
+# The steps of finite differences, in standard errors.
+_DELTA_METHOD_STEP = 0.01
+_HESSIAN_STEP = 0.5
+# A floor on the Hessian relative to the information. With this many parameters, a smaller ratio is noise.
+_MIN_HESSIAN_RATIO = 0.25
+_RANK_TOLERANCE = 1e-14  # an eigenvalue of the information below this share of the largest counts as zero
+_NEAR_OPTIMUM_GAIN = 1.0  # BFGS updates are used after a step that lowers the deviance by less than this
+_MIN_SECANT_RATIO = 0.1  # an update needs the curvature along the step to be this share of that expected
 
 
 def roughness(parameters: Parameters) -> Array:
-    """What the penalty takes to be standard normal: the steps in log spread from knot to knot, its terms in
-    eta and age, and the steps in the latter. Without it, a spread that the data barely see drifts to zero.
+    """The vector whose sum of squares is the penalty on the log spreads.
+
+    For each of the three distributions, it holds the differences in the constant from knot to knot, the
+    coefficients on eta, the mean over knots of each coefficient on age, and the differences in those from
+    knot to knot. Each is divided by its prior standard deviation. Without the penalty, a spread about which
+    the data say little drifts to zero.
     """
     pieces = []
     for field in (parameters.spread, parameters.initial_spread, parameters.transitory_spread):
-        terms = jnp.reshape(field, (np.shape(field)[0], -1, AGE_DEGREE + 1))
-        steps = jnp.diff(terms, axis=0)
-        pieces += [steps[:, 0, 0] / _SHAPE, terms[:, 1:, 0] / _TERM]
-        pieces += [terms[..., 1:].mean(axis=0) / _TERM, steps[..., 1:] / _SHAPE_BY_AGE]
+        terms = jnp.reshape(field, (np.shape(field)[0], -1, AGE_DEGREE + 1))  # knots, eta terms, age terms
+        knot_differences = jnp.diff(terms, axis=0)
+        pieces += [
+            knot_differences[:, 0, 0] / _SD_KNOT_DIFFERENCE,
+            terms[:, 1:, 0] / _SD_TERM,
+            terms[..., 1:].mean(axis=0) / _SD_TERM,
+            knot_differences[..., 1:] / _SD_AGE_KNOT_DIFFERENCE,
+        ]
     return jnp.concatenate([piece.ravel() for piece in pieces])
 
 
 class FilterDeviance(Deviance):
+    """The objective: minus twice the weighted log-likelihood, plus `penalty` times the squared `roughness`.
+
+    Attributes:
+        weight: the households' weights, with a mean of one.
+        penalty: the weight on the penalty.
+    """
+
     weight: Float[Array, " households"]
     penalty: Scalar
 
     def __call__(self, point: Point) -> Scalar:
-        terms, rough = self._parts(point)
-        return -2 * self.weight @ terms + rough @ rough
+        log_likelihoods, penalties = self._terms(point)
+        return -2 * self.weight @ log_likelihoods + penalties @ penalties
 
     def local(self, point: Point) -> QuadraticModel:
-        """The scores' outer product is the curvature. In the Jacobian's place goes the same product with
-        squared weights, so that inference needs no program of its own. The penalty counts there as a prior,
-        so errors allow for its pull on the estimates.
+        """A quadratic approximation at `point`, with the outer product of scores for curvature (BHHH).
+
+        With s a household's score, w its weight and R the Jacobian of the penalised terms::
+
+            curvature = sum of w s s' + R'R
+            jacobian = sum of w^2 s s' + R'R
+
+        The second is the middle of the sandwich covariance. It is stored in the field `jacobian` so that
+        inference needs no compiled program of its own. Its R'R treats the penalty as a prior, so standard
+        errors allow for the penalty's effect on the estimates.
         """
-        (scores, bends), (terms, rough) = jax.jacfwd(lambda x: (self._parts(x),) * 2, has_aux=True)(point)
-        weighted = scores * self.weight[:, None]
-        value, gradient = self.weight @ terms - rough @ rough / 2, weighted.sum(axis=0) - rough @ bends
-        near = self.near(value, gradient, weighted.T @ scores + bends.T @ bends)
-        return replace(near, outputs=gradient, jacobian=weighted.T @ weighted + bends.T @ bends)
+
+        def terms_twice(point: Point) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            """One copy is differentiated, and the other is returned as it is."""
+            terms = self._terms(point)
+            return terms, terms
+
+        (scores, penalty_jacobian), (log_likelihoods, penalties) = jax.jacfwd(terms_twice, has_aux=True)(
+            point
+        )
+        weighted_scores = scores * self.weight[:, None]
+        value = self.weight @ log_likelihoods - penalties @ penalties / 2
+        gradient = weighted_scores.sum(axis=0) - penalties @ penalty_jacobian
+        prior_precision = penalty_jacobian.T @ penalty_jacobian
+        quadratic = self.near(value, gradient, weighted_scores.T @ scores + prior_precision)
+        score_products = weighted_scores.T @ weighted_scores + prior_precision
+        return replace(quadratic, outputs=gradient, jacobian=score_products)
 
     def refined(self, local: QuadraticModel, before: QuadraticModel, step: Point) -> QuadraticModel:
-        """Near the peak, secant (BFGS) updates build on each other, as in Fletcher and Xu's hybrid.
+        """Near the optimum, replace the curvature of `local` by a BFGS update of that `before` the `step`.
 
-        One outlying household can make a ridge that the scores' outer product does not show.
+        One outlying household can make a ridge that the outer product of scores does not show. Successive
+        updates build on each other and learn it, as in the hybrid method of Fletcher and Xu (1987).
         """
-        seen = local.gradient - before.gradient
-        bends = step @ seen > _LEAST_BEND * step @ before.curvature @ step
-        built = before.curvature + jnp.where(bends, secant_update(before.curvature, step, seen), 0)
-        return replace(local, curvature=jnp.where(before.value - local.value < _NEAR, built, local.curvature))
+        gradient_change = local.gradient - before.gradient
+        is_convex = step @ gradient_change > _MIN_SECANT_RATIO * step @ before.curvature @ step
+        update = jnp.where(is_convex, secant_update(before.curvature, step, gradient_change), 0)
+        updated = before.curvature + update
+        is_near_optimum = before.value - local.value < _NEAR_OPTIMUM_GAIN
+        return replace(local, curvature=jnp.where(is_near_optimum, updated, local.curvature))
 
     def first_outputs(self) -> np.ndarray:
+        """A placeholder for the `outputs` of `local`, the gradient, before the first evaluation."""
         return np.zeros(len(self.box.lower))
 
-    def _parts(self, point: Point) -> tuple[Array, Array]:
+    def _terms(self, point: Point) -> tuple[Array, Array]:
+        """Each household's log-likelihood, and the terms whose squares sum to the weighted penalty."""
         parameters = self.parameters(point)
         if isinstance(self.inputs, FixedEffectLayout):
             terms = fixed_effect.log_likelihoods(parameters, self.inputs)
@@ -85,6 +135,17 @@ class FilterDeviance(Deviance):
 
 @dataclass(frozen=True, eq=False)
 class FilterLikelihood(BaseLikelihood):
+    """The model's estimation problem, which `hetinc.estimate` solves.
+
+    Attributes:
+        space: the parameters, with their starting values and bounds.
+        inputs: the panel as the filter reads it.
+        weight: each household's weight.
+        penalty: the weight on the penalty on the spreads.
+        sandwich: whether standard errors use the Hessian. If not, they use the outer product of scores in its
+            place, which saves an evaluation for each parameter.
+    """
+
     space: ParameterSpace
     inputs: Layout
     weight: np.ndarray
@@ -93,50 +154,72 @@ class FilterLikelihood(BaseLikelihood):
 
     @property
     def households(self) -> int:
+        """The number of households in the likelihood."""
         return len(self.weight)
 
     @cached_property
     def objective(self) -> FilterDeviance:
+        """The penalised deviance that the search minimises."""
         own: Any = relative(self.weight), np.asarray(float(self.penalty))
         return FilterDeviance(*self._frame(), *own)
 
     def for_estimates(self) -> Self:
+        """This problem without the costly Hessian, for when the point estimates are what matters."""
         return self.changed(sandwich=False)
 
     def curvatures(self, point: np.ndarray) -> Curvatures:
-        """The Hessian is by differences of scores, over steps that span the likelihood's small kinks."""
+        """The matrices of the sandwich at `point`: minus the Hessian, and the outer product of scores.
+
+        The Hessian comes from finite differences of the gradient, along the eigenvectors of the information
+        matrix. The steps are half a standard error long, to span the small kinks in the likelihood. The
+        Hessian is None if `sandwich` is false.
+        """
         here = local_at(self, point)
         if not self.sandwich:
             return Curvatures(None, np.asarray(here.jacobian))
-        roots, vectors = np.linalg.eigh(here.curvature)
-        kept = roots > _RANK_TOLERANCE * roots[-1]
-        lengths = np.sqrt(roots[kept])
-        directions = _away_from_zero(vectors[:, kept], self.box)
-        axes, back = directions / lengths, directions * lengths  # an axis is one error long
-        size = working_bytes(len(self.inputs.edges) - 1, self.inputs.lanes.income.size)
-        moved = in_threads(lambda axis: local_at(self, point + _LONG_STEP * axis).gradient, axes.T, size)
-        ratios = np.nan_to_num((np.array(moved) - np.asarray(here.gradient)) @ axes / _LONG_STEP)
-        roots, vectors = np.linalg.eigh((ratios + ratios.T) / 2)
-        half = back @ vectors * np.sqrt(np.maximum(roots, _LEAST_CURVATURE))
-        return Curvatures(half @ half.T, np.asarray(here.jacobian))
+        eigenvalues, eigenvectors = np.linalg.eigh(here.curvature)
+        kept = eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]
+        root_information = np.sqrt(eigenvalues[kept])
+        directions = _away_from_zero_variance(eigenvectors[:, kept], self.box)
+        axes = directions / root_information  # each column is one standard error long
+
+        def gradient_along(axis: np.ndarray) -> Array:
+            return local_at(self, point + _HESSIAN_STEP * axis).gradient
+
+        memory = working_bytes(len(self.inputs.edges) - 1, self.inputs.lanes.income.size)
+        gradients = np.array(in_threads(gradient_along, axes.T, memory))
+        # The Hessian in units in which the information is the identity matrix.
+        whitened = np.nan_to_num((gradients - np.asarray(here.gradient)) @ axes / _HESSIAN_STEP)
+        ratios, rotation = np.linalg.eigh((whitened + whitened.T) / 2)
+        floored_ratios = np.maximum(ratios, _MIN_HESSIAN_RATIO)
+        root_hessian = (directions * root_information) @ rotation * np.sqrt(floored_ratios)
+        return Curvatures(root_hessian @ root_hessian.T, np.asarray(here.jacobian))
 
     def fingerprint(self) -> float:
+        """A number that changes with the incomes and weights, by which a checkpoint recognises its data."""
         return float(np.abs(self.inputs.lanes.income).sum() + self.weight.sum())
 
 
-def std_errors(function: Callable[[Parameters], np.ndarray], optimum: Optimum) -> np.ndarray:
-    """The delta method by differences, which takes any function, and compiles no derivative of a filter."""
+def delta_method_errors(function: Callable[[Parameters], np.ndarray], optimum: Optimum) -> np.ndarray:
+    """The standard error of each entry of `function(parameters)` at the estimate, by the delta method.
+
+    Derivatives are finite differences along the eigenvectors of the estimates' covariance. So `function` need
+    not be written in JAX, and no derivative of the filter is compiled.
+    """
     objective = optimum.problem.objective
-    roots, vectors = np.linalg.eigh(optimum.uncertainty.covariance)
-    steps = _STEP * (_away_from_zero(vectors, objective.box) * np.sqrt(roots.clip(0))).T
+    variances, eigenvectors = np.linalg.eigh(optimum.uncertainty.covariance)
+    steps = (
+        _DELTA_METHOD_STEP
+        * (_away_from_zero_variance(eigenvectors, objective.box) * np.sqrt(variances.clip(0))).T
+    )
     point: Any = optimum.point
     values = function(objective.parameters(point))
     changes = [function(objective.parameters(point + step)) - values for step in steps]
-    return np.linalg.norm(changes, axis=0) / _STEP
+    return np.linalg.norm(changes, axis=0) / _DELTA_METHOD_STEP
 
 
-def _away_from_zero(directions: np.ndarray, box: Coordinates) -> np.ndarray:
-    """The columns, each turned so that a step along it cannot make the variance of zeta negative."""
+def _away_from_zero_variance(directions: np.ndarray, box: Coordinates) -> np.ndarray:
+    """Flip the sign of each column along which a step would lower the variance of the fixed effect."""
     if not isinstance(box, VarianceCoordinates):
         return directions
     return np.where(box.is_sd_fixed @ directions < 0, -directions, directions)

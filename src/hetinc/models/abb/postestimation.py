@@ -1,130 +1,185 @@
-"""What a fit reports beyond its coefficients: the surfaces, their counterparts in the data, and doubts."""
+"""What a fit reports beyond its coefficients: tables, curves, tests and warnings.
 
-from collections.abc import Iterator
+A "surface" is persistence as a function of two ranks, that of the last wave's value and that of the shock. It
+is reported for the persistent component eta, and for income itself in the data and in simulations of the fit.
+Its four "corners" are its values where each rank is 1/12 or 11/12.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hetinc.estimation.result import Result, optimum_of
+from hetinc.messages import Message
 from hetinc.models import long_run
-from hetinc.models.abb.consumption import Spending, response
+from hetinc.models.abb.consumption import ConsumptionSample, consumption_response
 from hetinc.models.abb.data import IncomeSample
 from hetinc.models.abb.filtering import Layout
-from hetinc.models.abb.goodness_of_fit import moves_test
-from hetinc.models.abb.likelihood import std_errors
+from hetinc.models.abb.goodness_of_fit import income_change_test
+from hetinc.models.abb.likelihood import delta_method_errors
 from hetinc.models.abb.model import MAX_POINTS, RANKS, Surfaces, moments
 from hetinc.models.abb.parameters import Parameters
 from hetinc.models.abb.regression import income_persistence
-from hetinc.models.abb.synthetic import residual_incomes
+from hetinc.models.abb.synthetic import simulate_residual_incomes
 from hetinc.results.curves import curve
 from hetinc.runtime.programs import brief_program
 
-_SHOWN = {0: "rank 1/12", 5: "rank 6/12", 10: "rank 11/12"}
-_PAST, _SHOCK = "rank of the past", "rank of the shock"
-_SIMULATED_PAIRS = 12_000
-_WEAK_CORNER = 0.15
-_LEAST_CELLS = 4  # between the shocks of ranks 1/12 and 11/12
+_SHOWN = {0: "rank 1/12", 5: "rank 6/12", 10: "rank 11/12"}  # positions in RANKS, for figures and the summary
+_MEDIAN = 5  # its position in RANKS
+_PAST = "rank of the past"
+_SHOCK = "rank of the shock"
+_SIMULATED_PAIRS = 12_000  # the fewest pairs of successive incomes behind the model's surface for income
+_WEAK_STD_ERROR = 0.15  # a persistence with a larger standard error gets a warning
+_MIN_CELLS = 4  # of the grid, that should lie between the shocks of ranks 1/12 and 11/12
 _moments = brief_program(moments)
 
 
-def review(histories: IncomeSample, spending: Spending | None, seed: int, result: Result) -> Result:
-    layout = result.problem.inputs
+class _Surface(NamedTuple):
+    """Persistence and its standard error, with a row for each past rank and a column for each shock rank."""
 
-    def columns(parameters: Parameters) -> np.ndarray:
-        return np.column_stack(_moments(parameters, layout.cohorts))
+    persistence: np.ndarray
+    std_error: np.ndarray
 
-    both = columns(result.parameters), std_errors(columns, optimum_of(result))
-    values, errors = (Surfaces(x[:, 0], x[:, 1:-2], x[:, -2], x[:, -1]) for x in both)
-    copies = -(-_SIMULATED_PAIRS // len(histories.successive))
-    drawn = _draw(histories, result, seed, copies)
-    data, noise = _income_surface(histories, histories.income[None])
-    model = _income_surface(histories, drawn)[0]
-    surfaces: dict[str, tuple] = {
-        "eta": (values.persistence, errors.persistence),
-        "income, data": (data, noise),
-        "income, model": (model, np.nan * model),
-    }
-    tables = _tables(surfaces, values, errors)
-    fit = [
-        curve(
-            f"persistence of income, past at {name}",
-            series,
-            _SHOCK,
-            RANKS,
-            *(x[i] for x in surfaces[f"income, {series}"]),
-        )
-        for i, name in _SHOWN.items()
-        for series in ("data", "model")
-    ]
-    curves = {"persistence and skewness": _curves(values, errors), "fit": pd.concat(fit, ignore_index=True)}
-    if spending is not None:
-        tables["consumption response"] = table = response(spending, optimum_of(result))
-        curves["consumption response"] = _response_curves(table)
-    first, *others = corners = [name for name in result.estimates if name.startswith("persistence_")]
-    bends = any("eta" in p.name for p in result.problem.space.free)
-    testable = bends and np.isfinite([result.std_errors[name] for name in corners]).all()
-    tests = {"overidentification": moves_test(histories, drawn)}
-    if testable:
+
+def add_postestimation(
+    sample: IncomeSample, consumption: ConsumptionSample | None, seed: int, result: Result
+) -> Result:
+    """Add to a fit its tables and curves of persistence and risk, its tests and its warnings.
+
+    Args:
+        sample: the incomes that were fitted.
+        consumption: the data for the response of consumption, or None to leave that out.
+        seed: for the panels that are simulated from the fit, to compare with the data.
+        result: the fit.
+    """
+    values, errors = _eta_surfaces(result)
+    copies = math.ceil(_SIMULATED_PAIRS / len(sample.successive_rows))
+    simulated = _simulate_copies(sample, result, seed, copies)
+    eta = _Surface(np.asarray(values.persistence), np.asarray(errors.persistence))
+    data = _income_surface(sample, sample.income[None])
+    model = _income_surface(sample, simulated)
+    model = model._replace(std_error=np.full_like(model.std_error, np.nan))
+
+    tables = _tables({"eta": eta, "income, data": data, "income, model": model}, values, errors)
+    curves = {"persistence and skewness": _eta_curves(values, errors), "fit": _fit_curves(data, model)}
+    if consumption is not None:
+        response = consumption_response(consumption, optimum_of(result))
+        tables["consumption response"] = response
+        curves["consumption response"] = _response_curves(response)
+
+    tests = {"overidentification": income_change_test(sample, simulated)}
+    corners = [name for name in result.estimates if name.startswith("persistence_")]
+    is_nonlinear = any("eta" in p.name for p in result.problem.space.free)
+    if is_nonlinear and np.isfinite([result.std_errors[name] for name in corners]).all():
+        first, *others = corners
         tests["the corners are equal"] = result.wald(dict.fromkeys(others, first))
-    result = result.adding(tables=tables, curves=curves, tests=tests, warnings=doubts(result, layout, values))
-    return _with_long_run_risk(histories, seed, result)
+
+    warnings = precision_warnings(result, result.problem.inputs, values)
+    result = result.adding(tables=tables, curves=curves, tests=tests, warnings=warnings)
+    return _with_long_run_risk(sample, seed, result)
 
 
-def _draw(histories: IncomeSample, result: Result, seed: int, copies: int) -> np.ndarray:
-    """Copies of the panel's residual incomes, simulated from the fit."""
+def _eta_surfaces(result: Result) -> tuple[Surfaces, Surfaces]:
+    """The persistence, dispersion and skewness of eta at the estimate, and their standard errors."""
+    cohorts = result.problem.inputs.cohorts
+
+    def stacked(parameters: Parameters) -> np.ndarray:
+        return np.column_stack(_moments(parameters, cohorts))
+
+    def unstacked(columns: np.ndarray) -> Surfaces:
+        return Surfaces(
+            eta=columns[:, 0],
+            persistence=columns[:, 1:-2],
+            dispersion=columns[:, -2],
+            skewness=columns[:, -1],
+        )
+
+    values = stacked(result.parameters)
+    errors = delta_method_errors(stacked, optimum_of(result))
+    return unstacked(values), unstacked(errors)
+
+
+def _simulate_copies(sample: IncomeSample, result: Result, seed: int, copies: int) -> np.ndarray:
+    """Residual incomes simulated from the fit, of shape (copies, rows of the sample)."""
     lanes = result.problem.inputs.lanes
     seeds = np.random.default_rng(seed).integers(2**62, size=copies).tolist()
-    return np.array([residual_incomes(histories, lanes, result.parameters, each) for each in seeds])
+    return np.array([simulate_residual_incomes(sample, lanes, result.parameters, each) for each in seeds])
 
 
-def _with_long_run_risk(histories: IncomeSample, seed: int, result: Result) -> Result:
-    year = histories.panel["year"][histories.rows]
-    rows = long_run.Rows(histories.household, year, histories.weight[histories.household])
-    copies = _draw(histories, result, seed, long_run.copies_needed(len(year)))
-    return long_run.against_copies(result, rows, histories.income, copies)
+def _with_long_run_risk(sample: IncomeSample, seed: int, result: Result) -> Result:
+    """Add the comparison of income risk over long horizons in the data and in simulations of the fit."""
+    year = sample.panel["year"][sample.rows]
+    rows = long_run.Rows(sample.household, year, sample.weight[sample.household])
+    copies = _simulate_copies(sample, result, seed, long_run.copies_needed(len(year)))
+    return long_run.against_copies(result, rows, sample.income, copies)
 
 
-def _income_surface(histories: IncomeSample, incomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The persistence of income, and its errors, over copies of the panel."""
-    rows = histories.successive
-    owner = np.tile(histories.household[rows], len(incomes))
-    before, after = incomes[:, rows - 1].ravel(), incomes[:, rows].ravel()
-    return income_persistence(before, after, histories.weight[owner], owner)
+def _income_surface(sample: IncomeSample, incomes: np.ndarray) -> _Surface:
+    """The persistence of income by quantile regression, pooling `incomes` of shape (copies, rows)."""
+    rows = sample.successive_rows
+    household = np.tile(sample.household[rows], len(incomes))
+    past = incomes[:, rows - 1].ravel()
+    now = incomes[:, rows].ravel()
+    return _Surface(*income_persistence(past, now, sample.weight[household], household))
 
 
-def _tables(surfaces: dict[str, tuple], values: Surfaces, errors: Surfaces) -> dict[str, pd.DataFrame]:
-    index = pd.MultiIndex.from_product([list(surfaces), RANKS, RANKS], names=["surface", "past", "shock"])
-    whole = pd.DataFrame(
-        np.stack(list(surfaces.values()), axis=1).reshape(2, -1).T, index, ["persistence", "std_error"]
+def _tables(surfaces: dict[str, _Surface], values: Surfaces, errors: Surfaces) -> dict[str, pd.DataFrame]:
+    """The tables of the `surfaces`, at three ranks and in full, and that of eta's dispersion and skewness."""
+    shown = np.ix_(list(_SHOWN), list(_SHOWN))
+    summary = pd.DataFrame(
+        {name: surface.persistence[shown].ravel() for name, surface in surfaces.items()},
+        pd.MultiIndex.from_product([list(_SHOWN.values())] * 2, names=["past", "shock"]),
     )
-    risk = {"eta": values.eta, "dispersion": values.dispersion, "dispersion_error": errors.dispersion}
-    risk |= {"skewness": values.skewness, "skewness_error": errors.skewness}
-    shown = {name: surface[::5, ::5].ravel() for name, (surface, _) in surfaces.items()}
-    corners = pd.MultiIndex.from_product([list(_SHOWN.values())] * 2, names=["past", "shock"])
-    return {
-        "persistence": pd.DataFrame(shown, corners).reset_index(),
-        "persistence by rank": whole,
-        "risk by rank": pd.DataFrame({"past": RANKS, **risk}),
-    }
+    full = pd.DataFrame(
+        {
+            "persistence": np.ravel([surface.persistence for surface in surfaces.values()]),
+            "std_error": np.ravel([surface.std_error for surface in surfaces.values()]),
+        },
+        pd.MultiIndex.from_product([list(surfaces), RANKS, RANKS], names=["surface", "past", "shock"]),
+    )
+    risk = pd.DataFrame(
+        {
+            "past": RANKS,
+            "eta": values.eta,
+            "dispersion": values.dispersion,
+            "dispersion_error": errors.dispersion,
+            "skewness": values.skewness,
+            "skewness_error": errors.skewness,
+        }
+    )
+    return {"persistence": summary.reset_index(), "persistence by rank": full, "risk by rank": risk}
 
 
-def _curves(values: Surfaces, errors: Surfaces) -> pd.DataFrame:
-    surface = np.stack([values.persistence, errors.persistence])
-    lines = [
-        curve(f"persistence of eta, given {held}", name, axis, RANKS, *sliced[:, i])
-        for held, axis, sliced in (
-            ("the past", _SHOCK, surface),
-            ("the shock", _PAST, surface.swapaxes(1, 2)),
-        )
-        for i, name in _SHOWN.items()
-    ]
+def _fit_curves(data: _Surface, model: _Surface) -> pd.DataFrame:
+    """The persistence of income against the rank of the shock, in the data and the model."""
+    lines = []
+    for i, name in _SHOWN.items():
+        title = f"persistence of income, past at {name}"
+        lines.append(curve(title, "data", _SHOCK, RANKS, data.persistence[i], data.std_error[i]))
+        lines.append(curve(title, "model", _SHOCK, RANKS, model.persistence[i], model.std_error[i]))
+    return pd.concat(lines, ignore_index=True)
+
+
+def _eta_curves(values: Surfaces, errors: Surfaces) -> pd.DataFrame:
+    """Slices of eta's persistence along each of its two ranks, and its dispersion and skewness."""
+    lines = []
+    for i, name in _SHOWN.items():
+        title = "persistence of eta, given the past"
+        lines.append(curve(title, name, _SHOCK, RANKS, values.persistence[i], errors.persistence[i]))
+    for i, name in _SHOWN.items():
+        title = "persistence of eta, given the shock"
+        lines.append(curve(title, name, _PAST, RANKS, values.persistence[:, i], errors.persistence[:, i]))
     lines.append(curve("dispersion of eta", "all shocks", _PAST, RANKS, values.dispersion, errors.dispersion))
     lines.append(curve("skewness of eta", "all shocks", _PAST, RANKS, values.skewness, errors.skewness))
     return pd.concat(lines, ignore_index=True)
 
 
 def _response_curves(table: pd.DataFrame) -> pd.DataFrame:
-    name, cases = "derivative of log consumption in eta", table.dropna(subset="age")
+    """The response of consumption against the rank of assets at each age, or against age without assets."""
+    name = "derivative of log consumption in eta"
+    cases = table.dropna(subset="age")  # without the row for the overall mean
     if cases["assets"].isna().all():
         return curve(name, "estimate", "age", cases["age"], cases["response"], cases["std_error"])
     lines = [
@@ -134,11 +189,41 @@ def _response_curves(table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(lines, ignore_index=True)
 
 
-def doubts(result: Result, layout: Layout, values: Surfaces) -> Iterator[str]:
-    corners = [name for name in result.estimates if name.startswith("persistence")]
-    if weak := [name for name in corners if result.std_errors[name] > _WEAK_CORNER]:
-        yield f"Weakly determined: {', '.join(weak)}. Try a lower degree, or more households."
-    points, width = len(layout.edges) - 1, result.parameters.scale * np.diff(layout.edges).min()
-    if values.dispersion[5] < _LEAST_CELLS * width:
-        advice = f"Raise points from {points}." if points < MAX_POINTS else "Income may have no such shocks."
-        yield f"Persistent shocks are small beside a cell of the grid, which biases the estimates. {advice}"
+def precision_warnings(result: Result, layout: Layout, values: Surfaces) -> list[Message]:
+    """Warn if persistence has a large standard error, or if the grid is too coarse for the shocks.
+
+    Args:
+        result: the fit.
+        layout: its data, with the edges of the grid.
+        values: the surfaces of eta at the estimate.
+    """
+    warnings = []
+    names = [name for name in result.estimates if name.startswith("persistence")]
+    weak = [name for name in names if result.std_errors[name] > _WEAK_STD_ERROR]
+    if weak:
+        warnings.append(
+            Message(
+                "abb-persistence-weakly-determined",
+                "Weakly determined: {names}. Try a lower degree, or more households.",
+                names=weak,
+            )
+        )
+
+    points = len(layout.edges) - 1
+    narrowest_cell = result.parameters.scale * np.diff(layout.edges).min()
+    if values.dispersion[_MEDIAN] < _MIN_CELLS * narrowest_cell:
+        if points < MAX_POINTS:
+            warning = Message(
+                "abb-grid-too-coarse",
+                "Persistent shocks are small beside a cell of the grid, which biases the estimates. "
+                "Raise points from {points}.",
+                points=points,
+            )
+        else:
+            warning = Message(
+                "abb-persistent-shocks-negligible",
+                "Persistent shocks are small beside a cell of the grid, which biases the estimates. "
+                "Income may have no such shocks.",
+            )
+        warnings.append(warning)
+    return warnings

@@ -1,4 +1,4 @@
-"""The paper's specification, and the linear process that it nests."""
+"""The named specifications that the option `preset` accepts: the paper's, and the linear process."""
 
 from dataclasses import replace
 
@@ -16,9 +16,13 @@ PAPERS_FIRST_STAGE = "poly(age, 4)"
 
 
 def restricted(parameters: Parameters, preset: str | None) -> Parameters:
-    """Under `linear`, eta is `rho` times the last plus a shock whose law depends on age alone."""
+    """The parameters with the restrictions of `preset` imposed, for simulating a panel.
+
+    Only `"linear"` restricts anything. It sets to zero every coefficient on a polynomial in the last wave's
+    eta, so that eta is `rho` times its last value plus a shock whose distribution depends on age alone.
+    """
     require_known("preset", preset or PRESETS[0], PRESETS)
     if preset != "linear":
         return parameters
-    constant = np.eye(np.shape(parameters.median)[0], 1)
+    constant = np.eye(np.shape(parameters.median)[0], 1)  # keeps only the term of degree zero in eta
     return replace(parameters, median=parameters.median * constant, spread=parameters.spread * constant[None])

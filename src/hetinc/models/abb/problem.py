@@ -1,8 +1,10 @@
-"""ABB as an estimation problem."""
+"""Set up the estimation: join the data, the likelihood, the parameters to estimate and what to report."""
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Scalar
 
@@ -17,34 +19,38 @@ from hetinc.estimation.problems.settings import (
     SearchSettings,
 )
 from hetinc.estimation.result import Result
-from hetinc.models.abb.consumption import Spending, prepare_spending
+from hetinc.messages import Message
+from hetinc.models.abb.consumption import ConsumptionSample, prepare_consumption
 from hetinc.models.abb.data import IncomeSample, prepare
 from hetinc.models.abb.filtering import Layout
-from hetinc.models.abb.fixed_effect import FixedEffectLayout, VarianceCoordinates, even_rule
+from hetinc.models.abb.fixed_effect import FixedEffectLayout, VarianceCoordinates, evenly_spaced_quadrature
 from hetinc.models.abb.interval import with_interval
 from hetinc.models.abb.likelihood import FilterLikelihood
 from hetinc.models.abb.model import POINTS, moments
 from hetinc.models.abb.parameters import AGE_DEGREE, DEGREE, Parameters
-from hetinc.models.abb.pilot import Pilot, fit_pilot, posterior_share
-from hetinc.models.abb.postestimation import review
+from hetinc.models.abb.pilot import Pilot, fit_pilot, relative_posterior_sd
+from hetinc.models.abb.postestimation import add_postestimation
 from hetinc.models.abb.presets import PAPERS_FIRST_STAGE, PRESETS
 from hetinc.models.abb.quantiles import KNOT_RANKS
 from hetinc.models.abb.synthetic import resimulate
 from hetinc.numerics.sizes import require_size
 
-_START_SHAPE = np.array([2.0, 1.2, 1.0, 1.2, 2.0])  # of the shocks' spreads: tails fatter than a logistic's
+# The relative sizes of the shocks' starting spreads at the five knots: tails fatter than a logistic's.
+_START_SHAPE = np.array([2.0, 1.2, 1.0, 1.2, 2.0])
+_START_INITIAL_SPREAD = 0.5  # gives the first eta a standard deviation near `scale`
+_START_RHO = 0.9
+_LOGISTIC_IQR = 2.2  # the interquartile range of a logistic distribution, in units of its spread
 _HEADLINE = {
     "persistence": "how much of persistent income (eta) carries over a wave",
-    "persistence_low_bad": "for a low past and a bad shock",
-    "persistence_low_good": "for a low past and a good shock",
-    "persistence_high_bad": "for a high past and a bad shock",
-    "persistence_high_good": "for a high past and a good shock",
+    "persistence_low_bad": "for low past income and a bad shock",
+    "persistence_low_good": "for low past income and a good shock",
+    "persistence_high_bad": "for high past income and a bad shock",
+    "persistence_high_good": "for high past income and a good shock",
 }
 _FIXED_HEADLINE = {"sd_fixed": "the standard deviation of the household's fixed effect, in log points"}
-_POINTS_FIXED = 60  # each node's filter takes time in the square of this
+_POINTS_FIXED = 60  # the default with a fixed effect: each node's filter takes time in the square of this
 _NODE_SPACING = 2.0  # in posterior standard deviations of zeta: a normal peak is then integrated to 1.5%
-_WEAK_SD_FIXED = 0.1
-_PENALISED = "The log-likelihood includes the penalty on the spreads."
+_WEAK_SD_FIXED = 0.1  # with a larger standard error, sd_fixed is marked as weakly determined
 _PLAUSIBLE = (
     PlausibleRange(("persistence",), -0.5, 1.5, "mean persistence lies from 0 to 1", "the fitted column"),
 )
@@ -65,22 +71,44 @@ def problem(
     assets: str | None = None,
     seed: int = 0,
 ) -> FilterLikelihood:
-    """Fit the nonlinear income process by maximum likelihood, with a filter on a grid.
+    """Estimate the nonlinear income process of Arellano, Blundell and Bonhomme (2017) by maximum likelihood.
+
+    Residual log income is a persistent component eta plus an independent transitory one, eps::
+
+        y[t] = eta[t] + eps[t]
+        eta[t] = Q(u[t] | eta[t-1], age[t])
+
+    Q is a conditional quantile function, and u is the uniformly distributed rank of the shock. Persistence is
+    the derivative of Q in eta[t-1], so it can depend on past income and the shock. The likelihood comes from
+    a filter on a grid of eta, with a weak penalty on the "spreads", the derivatives of Q in logit(u).
+
+    The estimate `persistence` is the mean over ranks, per wave and at the mean age. `persistence_low_good` is
+    the persistence for a household with low past eta (rank 1/12) that gets a good shock (rank 11/12), and
+    likewise for `persistence_low_bad`, `persistence_high_bad` and `persistence_high_good`. If the panel has
+    consumption, the fit also estimates its response to eta.
 
     Args:
         panel: `id`, `year`, `age` and income, as a level or a log. Consumption and assets are optional.
         preset: `"abb2017"` to remove only a quartic in age, or `"linear"` for one persistence at every rank.
-        variable: what to fit; the default is the first of income, earnings and wage.
-        first_stage: what to remove from logs; the default is year effects and a quartic in age.
+        variable: the income to fit; the default is the first of income, earnings and wage that the panel has.
+        first_stage: the regressors to remove from logs; the default is year effects and a quartic in age.
         fixed_effect: whether each household has a normal fixed effect in log income, with a standard
-            deviation `sd_fixed`. Without one, all lasting differences count as persistent shocks.
-        degree: of the polynomials in the last wave's eta, from 1 to 3.
-        age_degree: of the polynomials in age, from 0 to 2.
-        points: the cells of the grid of eta; the default is 80, or 60 with a fixed effect. More also give
-            the integral over a fixed effect more nodes.
+            deviation `sd_fixed`. Without one, all permanent differences count as part of eta.
+        degree: the degree of the polynomials in the last wave's eta, from 1 to 3.
+        age_degree: the degree of the polynomials in age, from 0 to 2.
+        points: the number of cells in the grid of eta; the default is 80, or 60 with a fixed effect. More
+            also give the integral over a fixed effect more nodes.
         penalty: the weight of the penalty that steadies the spreads; 0 gives plain maximum likelihood.
         assets: the column by whose rank consumption's response varies; the default is `wealth` or `assets`.
-        seed: for the draws that set the model's persistence of income beside the data's.
+        seed: the seed of the panels that are simulated from the fit, to compare it with the data.
+
+    Returns:
+        From `fit`, a `Result` whose `parameters` are the fitted process, with the tables `persistence`,
+        `persistence by rank` and `risk by rank`. From `problem`, the problem to pass to `hetinc.estimate`.
+
+    Raises:
+        InputError: if an option is out of range, or the panel has fewer than 200 households with income and
+            age in three waves (four, with a fixed effect).
     """
     require_known("preset", preset or PRESETS[0], PRESETS)
     require_size("degree", degree, 1, DEGREE)
@@ -88,14 +116,14 @@ def problem(
     if not 0 <= penalty < np.inf:
         raise InputError(f"The penalty must be a finite number from 0 up, not {penalty}.")
     first_stage = first_stage or (PAPERS_FIRST_STAGE if preset == "abb2017" else None)
-    histories = prepare(panel, variable, first_stage)
-    pilot = fit_pilot(histories) if fixed_effect else None
-    layout = _layout(histories, pilot, points)
-    spending, panel = prepare_spending(histories, assets, first_stage)
+    sample = prepare(panel, variable, first_stage)
+    pilot = fit_pilot(sample) if fixed_effect else None
+    layout = _layout(sample, pilot, points)
+    consumption, panel = prepare_consumption(sample, assets, first_stage)
     return FilterLikelihood(
-        _space(histories, 0 if preset == "linear" else degree, age_degree, pilot),
+        _parameter_space(sample, 0 if preset == "linear" else degree, age_degree, pilot),
         layout,
-        histories.weight,
+        sample.weight,
         penalty,
         model="abb",
         search=SearchSettings(
@@ -107,102 +135,172 @@ def problem(
         reporting=Reporting(
             plausible=_PLAUSIBLE,
             headline=_HEADLINE | _FIXED_HEADLINE if fixed_effect else _HEADLINE,
-            derived=_persistence,
+            derived=_persistence_summary,
             chosen={"points": len(layout.edges) - 1},
             samples={"panel": panel},
-            review=partial(_review, histories, spending, seed),
-            notes=[
-                f"Persistence is per {histories.period}-year wave, at the mean age. Its corners are at ranks "
-                "1/12 and 11/12 of the past and of the shock.",
-                "The test of fit counts moves of income by level and size, in the data and in the model.",
-                *[_PENALISED] * (penalty > 0),
-            ],
+            review=partial(_postestimation, sample, consumption, seed),
+            notes=_notes(sample.period, penalty),
         ),
-        resampling=Resampling(resimulate=partial(resimulate, histories, layout.lanes)),
+        resampling=Resampling(resimulate=partial(resimulate, sample, layout.lanes)),
     )
 
 
-def _review(histories: IncomeSample, spending: Spending | None, seed: int, result: Result) -> Result:
-    reviewed = review(histories, spending, seed, result)
-    return with_interval(reviewed, histories.deviation(histories.income))
+def _notes(period: int, penalty: float) -> list[Message]:
+    """The notes that tell how to read a fit whose waves are `period` years apart."""
+    notes = [
+        Message(
+            "abb-persistence-definition",
+            "Persistence is per {period}-year wave, at the mean age. Low and high mean ranks 1/12 and 11/12 "
+            "of past eta, and bad and good mean those ranks of the shock.",
+            period=period,
+        ),
+        Message(
+            "abb-test-of-fit",
+            "The test of fit counts changes in income by level and size, in the data and in the model.",
+        ),
+    ]
+    if penalty > 0:
+        notes.append(
+            Message("abb-penalised-likelihood", "The log-likelihood includes the penalty on the spreads.")
+        )
+    return notes
 
 
-def _layout(histories: IncomeSample, pilot: Pilot | None, points: int | None) -> Layout:
+def _postestimation(
+    sample: IncomeSample, consumption: ConsumptionSample | None, seed: int, result: Result
+) -> Result:
+    """Add the model's tables, tests and warnings to a fit, and the interval of any `sd_fixed`."""
+    result = add_postestimation(sample, consumption, seed, result)
+    return with_interval(result, sample.standard_deviation(sample.income))
+
+
+def _layout(sample: IncomeSample, pilot: Pilot | None, points: int | None) -> Layout:
+    """The data arranged for the filter. With a `pilot`, it also has the quadrature for the fixed effect."""
     if pilot is None:
-        return histories.layout(POINTS if points is None else points)
+        return sample.layout(POINTS if points is None else points)
     points = _POINTS_FIXED if points is None else points
-    plain = histories.layout(points)
-    # The grid holds zeta + eta, so it must span income itself, although `scale` is less.
-    edges = plain.edges * histories.deviation(histories.income) / _scale(histories, pilot)
-    spacing = _NODE_SPACING * posterior_share(histories, pilot) * min(_POINTS_FIXED / points, 1)
-    return FixedEffectLayout(plain.lanes, plain.cohorts, edges, plain.households, even_rule(spacing))
+    plain = sample.layout(points)
+    # The grid holds zeta + eta, so it must span income, whose standard deviation exceeds `scale`.
+    edges = plain.edges * sample.standard_deviation(sample.income) / _scale(sample, pilot)
+    spacing = _NODE_SPACING * relative_posterior_sd(sample, pilot) * min(_POINTS_FIXED / points, 1)
+    return FixedEffectLayout(
+        plain.lanes, plain.cohorts, edges, plain.households, evenly_spaced_quadrature(spacing)
+    )
 
 
-def _scale(histories: IncomeSample, pilot: Pilot | None) -> float:
+def _scale(sample: IncomeSample, pilot: Pilot | None) -> float:
     """The standard deviation of eta + eps. The floor is for a pilot that overstates the fixed effect."""
-    sd_income = histories.deviation(histories.income)
+    sd_income = sample.standard_deviation(sample.income)
     if pilot is None:
         return sd_income
     return max((pilot.v_eta + pilot.v_eps) ** 0.5, sd_income / 2)
 
 
-def _space(histories: IncomeSample, degree: int, age_degree: int, pilot: Pilot | None) -> ParameterSpace:
-    """The parameters to estimate. They include a fixed effect if there is a `pilot`."""
-    age, income = histories.age, histories.income
-    scale = _scale(histories, pilot)
-    leading = [Parameter("rho", 0.9)]
+def _parameter_space(
+    sample: IncomeSample, degree: int, age_degree: int, pilot: Pilot | None
+) -> ParameterSpace:
+    """The parameters to estimate, with their starting values.
+
+    Args:
+        sample: the data, which set the units, the ages and the starting spreads.
+        degree: of the polynomials in the last wave's eta. Zero gives the linear process.
+        age_degree: the highest degree of the polynomials in age.
+        pilot: the linear fit that starts `sd_fixed` and `rho`, or None for no fixed effect.
+    """
+    age = sample.age
+    scale = _scale(sample, pilot)
+    leading = [Parameter("rho", _START_RHO)]
     if pilot is not None:
         sd_fixed = Parameter("sd_fixed", np.sqrt(pilot.v_fixed), 0.0, weak_above=_WEAK_SD_FIXED)
         leading = [sd_fixed, Parameter("rho", pilot.rho)]
     template = Parameters(
         median=np.zeros((DEGREE + 1, AGE_DEGREE + 1)),
-        profile=histories.profile(),
+        profile=sample.profile(),
         scale=scale,
-        mean_age=histories.mean(age),
-        sd_age=histories.deviation(age),
+        mean_age=sample.mean(age),
+        sd_age=sample.standard_deviation(age),
         first_age=int(age.min()),
         last_age=int(age.max()),
-        period=histories.period,
+        period=sample.period,
     )
 
-    def by_age(ages: np.ndarray) -> list[tuple[int]]:
-        """A polynomial needs ages to span, such as a single cohort's first wave does not have."""
-        span = np.subtract(*np.quantile(ages, [0.95, 0.05])) / template.sd_age
-        return [(k,) for k in range(min(age_degree, len(np.unique(ages)) - 1, int(span)) + 1)]
+    def age_terms(ages: np.ndarray) -> list[tuple[int]]:
+        """The degrees in age that these `ages` vary enough to identify.
 
-    later = by_age(age[~histories.first])
-    terms = [(j, k) for j, (k,) in product(range(degree + 1), later) if j * k <= 1]
-    growth = np.diff(income)[histories.successive - 1]
-    # A logistic's quartiles are 2.2 spreads apart, and growth is a sum of three shocks.
-    shock = np.log(_START_SHAPE * np.subtract(*np.quantile(growth, [0.75, 0.25])) / (2.2 * 2 * scale))
-    first = by_age(age[histories.first])
+        Each degree needs one more distinct age, and one more standard deviation of range. The first wave of
+        a single cohort, for example, allows only a constant.
+        """
+        oldest, youngest = np.quantile(ages, [0.95, 0.05])
+        span = (oldest - youngest) / template.sd_age
+        highest = min(age_degree, len(np.unique(ages)) - 1, int(span))
+        return [(k,) for k in range(highest + 1)]
+
+    initial_terms = age_terms(age[sample.is_first])
+    later_terms = age_terms(age[~sample.is_first])
+    # A term is (degree in eta, degree in age). The only interaction is the one that is linear in both.
+    transition_terms = [(j, k) for j, (k,) in product(range(degree + 1), later_terms) if j * k <= 1]
+    median_terms = [term for term in transition_terms if term != (1, 0)]  # rho takes the place of this one
+    # Growth is a sum of three shocks, so each starts with half of its interquartile range.
+    start_log_spreads = np.log(
+        _START_SHAPE * sample.growth_interquartile_range() / (_LOGISTIC_IQR * 2 * scale)
+    )
+    start_initial_log_spreads = np.full(len(KNOT_RANKS), np.log(_START_INITIAL_SPREAD))
     parameters = [
         *leading,
-        *_coefficients("median", [term for term in terms if term != (1, 0)]),
-        *_coefficients("spread", terms, shock),
-        *_coefficients("transitory_spread", by_age(age), shock),
-        *_coefficients("initial_median", first),
-        *_coefficients("initial_spread", first, np.full(len(shock), np.log(0.5))),
+        *_coefficients("median", median_terms),
+        *_coefficients("spread", transition_terms, start_log_spreads),
+        *_coefficients("transitory_spread", age_terms(age), start_log_spreads),
+        *_coefficients("initial_median", initial_terms),
+        *_coefficients("initial_spread", initial_terms, start_initial_log_spreads),
     ]
     return ParameterSpace(parameters, template)
 
 
-def _coefficients(field: str, terms: list, levels: np.ndarray | None = None) -> list[Parameter]:
-    """Names such as `spread[95%, eta2]`, for each term and, given their starting `levels`, each knot."""
-    shape, parameters = np.shape(getattr(Parameters(), field)), []
-    for knot, term in product([()] if levels is None else np.ndindex(len(levels)), terms):
-        powers = zip(("eta", "age")[-len(term) :], term, strict=True)
-        label = "*".join(f"{name}{power}".removesuffix("1") for name, power in powers if power) or "level"
-        name = ", ".join([*(f"{KNOT_RANKS[k]:.0%}" for k in knot), label])
+def _coefficients(
+    field: str, terms: Sequence[tuple[int, ...]], levels: np.ndarray | None = None
+) -> list[Parameter]:
+    """One scalar parameter, with a name such as `spread[95%, eta2]`, for each estimated entry of an array.
+
+    Args:
+        field: the name of the array in `Parameters`.
+        terms: the polynomial terms to estimate, as (degree in eta, degree in age) or (degree in age,).
+        levels: for a field of spreads, the starting constant at each knot. All else starts at zero.
+    """
+    shape = np.shape(getattr(Parameters(), field))
+    knots: Sequence[int | None] = [None] if levels is None else range(len(levels))
+    parameters = []
+    for knot, term in product(knots, terms):
+        label = _term_label(term)
+        position = term
+        start = 0.0
+        if levels is not None and knot is not None:
+            label = f"{KNOT_RANKS[knot]:.0%}, {label}"
+            position = (knot, *term)
+            if not any(term):
+                start = float(levels[knot])
         loading = np.zeros(shape)
-        loading[*knot, *term] = 1.0
-        start = 0.0 if levels is None or any(term) else float(levels[knot])
-        parameters.append(Parameter(f"{field}[{name}]", start, loading=loading))
+        loading[position] = 1.0
+        parameters.append(Parameter(f"{field}[{label}]", start, loading=loading))
     return parameters
 
 
-def _persistence(parameters: Parameters, layout: Layout) -> dict[str, Scalar]:
-    surface = moments(parameters, layout.cohorts).persistence
-    ends = {"low": 0, "high": -1}, {"bad": 0, "good": -1}
-    corners = {f"persistence_{a}_{b}": surface[ends[0][a], ends[1][b]] for a, b in product(*ends)}
-    return {"persistence": surface.mean(), **corners}
+def _term_label(term: tuple[int, ...]) -> str:
+    """A term's name, such as `eta2` or `eta*age`. The constant is called `level`."""
+    variables = ("eta", "age") if len(term) == 2 else ("age",)
+    factors = []
+    for variable, degree in zip(variables, term, strict=True):
+        if degree > 0:
+            factors.append(variable if degree == 1 else f"{variable}{degree}")
+    return "*".join(factors) or "level"
+
+
+def _persistence_summary(parameters: Parameters, layout: Layout) -> dict[str, Scalar]:
+    """Mean persistence, and its value at the lowest and highest ranks of past eta and of the shock."""
+    surface = jnp.asarray(moments(parameters, layout.cohorts).persistence)
+    return {
+        "persistence": surface.mean(),
+        "persistence_low_bad": surface[0, 0],
+        "persistence_low_good": surface[0, -1],
+        "persistence_high_bad": surface[-1, 0],
+        "persistence_high_good": surface[-1, -1],
+    }

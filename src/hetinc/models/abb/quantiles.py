@@ -1,10 +1,19 @@
-"""Quantile functions that cannot cross, with a distribution function in closed form.
+"""The family of distributions from which every shock in the model is drawn.
 
-With z = logit(rank), the derivative dQ/dz is a positive `spread` at each knot, linear between knots and
-constant beyond them. So the density is continuous, and both tails are exponential.
+A distribution is given by its quantile function Q. The rank u of a value is the probability of lying below
+it. With z = logit(u) = log(u / (1 - u))::
+
+    Q(z) = median + integral from 0 to z of s(t) dt
+
+The "spread" s = dQ/dz has a positive value at each of five knots, is linear between them, and is constant
+beyond them. So quantiles cannot cross, the density is continuous, and both tails are exponential. Q is
+piecewise quadratic, which gives the CDF a closed form. Equal spreads give a logistic distribution.
+
+`parameters.py` makes the median and the spreads depend on age and on past income.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,36 +21,59 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike, Float
 
-STEP = 1.5
-KNOTS = STEP * np.arange(-2, 3)
-KNOT_RANKS = scipy.special.expit(KNOTS)
-# How far each knot's hat reaches to either side. The outer two stay at one beyond their knots.
-_LEAST, _MOST = np.r_[-np.inf, [-STEP] * 4], np.r_[[STEP] * 4, np.inf]
+KNOT_SPACING = 1.5
+KNOTS = KNOT_SPACING * np.arange(-2, 3)  # values of z
+KNOT_RANKS = scipy.special.expit(KNOTS)  # about 5%, 18%, 50%, 82% and 95%
+# A knot's hat function is one at that knot and falls linearly to zero at its neighbours. These are the ends
+# of its support, measured from the knot. The two outer hats stay at one beyond their knots.
+_HAT_START = np.r_[-np.inf, [-KNOT_SPACING] * 4]
+_HAT_END = np.r_[[KNOT_SPACING] * 4, np.inf]
 
 
-def loadings(z: Any) -> Float[Any, "knots ..."]:
-    """The derivative of Q(z) in each knot's spread: the integral from 0 to z of that knot's hat function."""
-    knot, least, most = (column.reshape(-1, *[1] * z.ndim) for column in (KNOTS, _LEAST, _MOST))
+def loadings(z: Array | np.ndarray) -> Float[Array | np.ndarray, "knots ..."]:
+    """The coefficient on each knot's spread in the quantile at `z`.
 
-    def integral(z: Any) -> Any:
-        inside = (z - knot).clip(least, most)
-        curved = inside.clip(-STEP * (least > -np.inf), STEP * (most < np.inf))
-        return inside - curved * abs(curved) / (2 * STEP)
+    The quantile is Q(z) = median + sum over k of spreads[k] * loadings(z)[k]. So a loading is the integral,
+    from 0 to z, of that knot's hat function. The result has an axis of knots before the axes of `z`.
+    """
+    shape = (-1,) + (1,) * z.ndim
+    knot = KNOTS.reshape(shape)
+    start = _HAT_START.reshape(shape)
+    end = _HAT_END.reshape(shape)
 
-    return integral(z[None]) - integral(np.zeros(()))
+    def integral_from_knot(z: Array | np.ndarray) -> Array | np.ndarray:
+        distance = (z - knot).clip(start, end)
+        # The part of that distance over which the hat slopes: none of it on an outer hat's flat side.
+        sloping = distance.clip(-KNOT_SPACING * (start > -np.inf), KNOT_SPACING * (end < np.inf))
+        return distance - sloping * abs(sloping) / (2 * KNOT_SPACING)
+
+    return integral_from_knot(z[None]) - integral_from_knot(np.zeros(()))
 
 
 def _mean_loadings() -> np.ndarray:
-    z = np.linspace(-30, 30, 6001)
+    """The mean of `loadings(z)` when z is standard logistic, with the density 1 / (2 + 2 cosh z)."""
+    z = np.linspace(-30, 30, 6001)  # the probability outside this range is about 2e-13
     return np.trapezoid(loadings(z) / (2 + 2 * np.cosh(z)), z)
 
 
-MEAN_LOADINGS = _mean_loadings()
+MEAN_LOADINGS = _mean_loadings()  # a distribution's mean is median + MEAN_LOADINGS @ spreads
 _KNOT_LOADINGS = loadings(KNOTS).T
 
 
 class Law(NamedTuple):
-    """A distribution for each entry of `median`."""
+    """A probability distribution given by its quantile function, or an array of such distributions.
+
+    Let z = log(u / (1 - u)) be the logit of a rank u between 0 and 1. The quantile at that rank is::
+
+        Q(z) = median + integral from 0 to z of spread(t) dt
+
+    To draw from the distribution, evaluate `quantile` at a standard logistic draw. The argument of each
+    method broadcasts against `median`.
+
+    Attributes:
+        median: the median of each distribution.
+        spreads: dQ/dz at the five knots z = -3, -1.5, 0, 1.5 and 3, along the first axis. All are positive.
+    """
 
     median: Float[Array, "*cases"]
     spreads: Float[Array, "knots *cases"]
@@ -51,37 +83,64 @@ class Law(NamedTuple):
         return self.median + sum(s * load for s, load in zip(self.spreads, loadings(z), strict=True))
 
     def cdf(self, value: ArrayLike) -> Array:
+        """The probability of a draw at or below `value`."""
         return jax.nn.sigmoid(self.logit(value))
 
     def logit(self, value: ArrayLike) -> Array:
-        """The z at which the quantile is `value`."""
+        """The logit of the CDF at `value`: the z for which `quantile(z)` equals `value`."""
         return _logit(self, jnp.asarray(value, float))
 
     def density(self, z: Array) -> Array:
-        """At the quantile whose rank has the logit `z`."""
-        odds = jnp.exp(-jnp.abs(z))
-        return odds / ((1 + odds) ** 2 * self.spread(z))
+        """The probability density at `quantile(z)`: the standard logistic density at z, divided by dQ/dz.
+
+        The argument is the logit of a rank. For the density at a value x, call `density(logit(x))`.
+        """
+        decay = jnp.exp(-jnp.abs(z))  # the logistic density is symmetric, and this form cannot overflow
+        return decay / ((1 + decay) ** 2 * self.spread(z))
 
     def spread(self, z: Array) -> Array:
-        hats = [jnp.maximum(1 - jnp.abs(z.clip(KNOTS[0], KNOTS[-1]) - knot) / STEP, 0) for knot in KNOTS]
+        """The derivative dQ/dz at `z`: linear between the knots, and constant beyond them."""
+        hats = [
+            jnp.maximum(1 - jnp.abs(z.clip(KNOTS[0], KNOTS[-1]) - knot) / KNOT_SPACING, 0) for knot in KNOTS
+        ]
         return jnp.asarray(sum(s * hat for s, hat in zip(self.spreads, hats, strict=True)))
+
+
+class _Piece(NamedTuple):
+    """One piece of Q. At z = knot + d, Q - median = offset + spread d + curvature d^2 / 2."""
+
+    knot: Array
+    offset: Array
+    spread: Array
+    curvature: Array | float
 
 
 @jax.custom_jvp
 def _logit(law: Law, value: Array) -> Array:
-    """Find the piece of the quantile function that holds `value`, and solve its quadratic."""
-    corners = jnp.tensordot(_KNOT_LOADINGS, law.spreads, 1)
-    bends = [*(jnp.diff(law.spreads, axis=0) / STEP), 0.0]
-    value, piece = value - law.median, (KNOTS[0], corners[0], law.spreads[0], 0.0)
-    for later in zip(KNOTS, corners, law.spreads, bends, strict=True):
-        piece = jax.tree.map(lambda new, old, on=value > later[1]: jnp.where(on, new, old), later, piece)
-    knot, corner, spread, bend = piece
-    reached = jnp.sqrt(jnp.maximum(spread**2 + 2 * bend * (value - corner), 0))
-    return knot + 2 * (value - corner) / (spread + reached)
+    """Solve Q(z) = `value` for z: find the piece of Q that holds `value`, and solve its quadratic."""
+    offsets = jnp.tensordot(_KNOT_LOADINGS, law.spreads, 1)
+    second_derivatives = [*(jnp.diff(law.spreads, axis=0) / KNOT_SPACING), 0.0]
+    centred = value - law.median
+
+    # Start in the linear lower tail, and move up to each piece that begins below the value.
+    piece = _Piece(KNOTS[0], offsets[0], law.spreads[0], 0.0)
+    for candidate in map(_Piece, KNOTS, offsets, law.spreads, second_derivatives):
+        piece = jax.tree.map(partial(jnp.where, centred > candidate.offset), candidate, piece)
+
+    # This form of the quadratic's root stays accurate when the curvature is zero.
+    excess = centred - piece.offset
+    spread_at_value = jnp.sqrt(jnp.maximum(piece.spread**2 + 2 * piece.curvature * excess, 0))
+    return piece.knot + 2 * excess / (piece.spread + spread_at_value)
 
 
 @_logit.defjvp
-def _implicitly(primals: tuple[Law, Array], tangents: tuple[Law, Array]) -> tuple[Array, Array]:
-    """Far less to compile than the search for the piece. A quantile is linear in its law."""
-    z = _logit(*primals)
-    return z, (tangents[1] - tangents[0].quantile(z)) / primals[0].spread(z)
+def _logit_jvp(primals: tuple[Law, Array], tangents: tuple[Law, Array]) -> tuple[Array, Array]:
+    """Differentiate `_logit` by the implicit function theorem: dz = (d value - dQ) / (dQ/dz).
+
+    Q is linear in the median and the spreads, so dQ is the quantile function of their changes. This compiles
+    much faster than the derivative of the search for the piece.
+    """
+    law, value = primals
+    law_change, value_change = tangents
+    z = _logit(law, value)
+    return z, (value_change - law_change.quantile(z)) / law.spread(z)

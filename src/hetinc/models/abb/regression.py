@@ -1,4 +1,7 @@
-"""The persistence of income itself, by quantile regression on the last wave's. It needs no model."""
+"""The persistence of income itself, by quantile regression on the last wave's income.
+
+It needs no model, so `postestimation.py` applies it both to the data and to panels simulated from the fit.
+"""
 
 import numpy as np
 import scipy.optimize
@@ -10,21 +13,44 @@ from hetinc.models.abb.model import RANKS
 def income_persistence(
     past: np.ndarray, now: np.ndarray, weight: np.ndarray, household: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The derivative of a cubic in `past`, by its rank and then the shock's, with clustered errors."""
+    """The derivative of each conditional quantile of income in the last wave's income.
+
+    At each rank u in `RANKS`, this runs a quantile regression of `now` on a cubic in `past`. The cubic's
+    derivative is then evaluated at the quantiles of `past` of those same ranks.
+
+    Args:
+        past, now: residual log income in the earlier and the later wave of each pair.
+        weight: each pair's weight.
+        household: each pair's household, numbered from zero, by which standard errors are clustered.
+
+    Returns:
+        The derivatives and their standard errors. Each is 11 by 11, with a row for each rank of `past` and a
+        column for each u, the rank of the shock.
+    """
     scale = past.std()
     powers = np.vander(past / scale, 4, increasing=True)
-    derivatives = np.vander(quantiles(past, weight, RANKS) / scale, 3, increasing=True) * [1, 2, 3] / scale
-    weight, surface, errors = weight / weight.mean(), [], []
+    evaluation_points = quantiles(past, weight, RANKS) / scale
+    # The derivatives in `past` of the linear, quadratic and cubic terms.
+    derivatives = np.vander(evaluation_points, 3, increasing=True) * [1, 2, 3] / scale
+    weight = weight / weight.mean()
+    persistence = []
+    errors = []
     for rank in RANKS:
         coefficients = _quantile_regression(powers, now, weight, rank)
-        influence = _influence(powers, now - powers @ coefficients, weight, rank)[:, 1:] @ derivatives.T
-        surface.append(derivatives @ coefficients[1:])
+        residual = now - powers @ coefficients
+        influence = _influence(powers, residual, weight, rank)[:, 1:] @ derivatives.T
+        persistence.append(derivatives @ coefficients[1:])
         errors.append([np.linalg.norm(np.bincount(household, column)) for column in influence.T])
-    return np.transpose(surface), np.transpose(errors)
+    return np.transpose(persistence), np.transpose(errors)
 
 
 def _quantile_regression(x: np.ndarray, y: np.ndarray, weight: np.ndarray, rank: float) -> np.ndarray:
-    """Exact, as the multipliers of the dual linear program."""
+    """The coefficients of a weighted quantile regression at `rank`, or NaN if the solver fails.
+
+    They are the Lagrange multipliers of the dual linear program::
+
+        maximise y'd subject to x'd = 0 and (rank - 1) weight <= d <= rank weight
+    """
     bounds = np.outer(weight, [rank - 1, rank])
     program = {"A_eq": x.T, "b_eq": np.zeros(x.shape[1]), "bounds": bounds, "options": {"presolve": False}}
     solved = scipy.optimize.linprog(-y, method="highs-ipm", **program)
@@ -32,10 +58,16 @@ def _quantile_regression(x: np.ndarray, y: np.ndarray, weight: np.ndarray, rank:
 
 
 def _influence(x: np.ndarray, residual: np.ndarray, weight: np.ndarray, rank: float) -> np.ndarray:
-    """Each row's share in the coefficients' error, with Powell's kernel for the density at the quantile."""
-    reach = min(rank, 1 - rank, 0.8 * len(residual) ** (-1 / 3)) * 0.9
-    width = max(np.ptp(np.quantile(residual, [rank - reach, rank + reach])) / 2, 1e-9)
-    density = weight * np.exp(-((residual / width) ** 2) / 2) / (width * np.sqrt(2 * np.pi))
-    return (x * (weight * (rank - (residual < 0)))[:, None]) @ np.linalg.inv(
-        x.T * density @ x + 1e-12 * np.eye(4)
-    )
+    """Each row's influence function for the coefficients of a quantile regression.
+
+    It is H^-1 x w (rank - 1[residual < 0]), where H is the sum of w f x x' and w is the weight. The
+    residual's density at zero, f, comes from Powell's (1991) estimator with a normal kernel.
+    """
+    # The bandwidth is half the distance between two quantiles of the residuals, on either side of `rank`.
+    # Their ranks close in at the rate n^(-1/3), and always stay inside (0, 1).
+    rank_window = min(rank, 1 - rank, 0.8 * len(residual) ** (-1 / 3)) * 0.9
+    bandwidth = max(np.ptp(np.quantile(residual, [rank - rank_window, rank + rank_window])) / 2, 1e-9)
+    density = weight * np.exp(-((residual / bandwidth) ** 2) / 2) / (bandwidth * np.sqrt(2 * np.pi))
+    scores = x * (weight * (rank - (residual < 0)))[:, None]
+    hessian = x.T * density @ x + 1e-12 * np.eye(x.shape[1])  # the ridge keeps it invertible
+    return scores @ np.linalg.inv(hessian)
