@@ -229,7 +229,8 @@ def forward(
     initial_cdf = jax.nn.sigmoid(logits.initial)
     transition_cdf = jax.nn.sigmoid(logits.transition)
     by_age = (lanes.entering, transitory.likelihood, initial_cdf, transition_cdf)
-    _, (probabilities, density, transitions) = jax.lax.scan(step, start, by_age)
+    _, outputs = jax.lax.scan(step, start, by_age)
+    probabilities, density, transitions = outputs
     return ForwardPass(logits, transitory, probabilities, density, transitions)
 
 
