@@ -42,11 +42,13 @@ def survey(seed=0, households=1_500):
 
 
 def closed_form(p):
+    """The moments of `survey` by age, shifted by the first stage if there is one."""
     mean = p["level"] + p["growth"] * YEARS + p.get("shift", 0.0)
     return {"mean(x)": mean, "mean(z | work)": mean, "median(wealth)": jnp.exp(mean)}
 
 
 def lives(p, key):
+    """Simulated agents with the moments of `closed_form`."""
     first, second = jax.random.split(key)
     x = p["level"] + p["growth"] * YEARS + jax.random.normal(first, (4_000, 1))
     work = jax.random.uniform(second, x.shape) < 0.7
@@ -63,14 +65,15 @@ EXACT = hetinc.Model(PARAMETERS, moments=closed_form, match=["mean(x)"], ages=AG
 SIMULATED = replace(EXACT, moments=None, simulate=lives)
 
 
-def measured(panel, *match, **changes):
+def data_moments(panel, *match, **changes):
+    """The panel's data moments for these names."""
     return replace(SIMULATED, match=match, **changes).problem(panel).moments
 
 
-def test_pooled_conditional_moments_are_numpys():
+def test_pooled_conditional_moments_agree_with_numpy():
     panel = survey()
     rows = panel.frame.query("work == 1 and age >= 33")
-    moments = measured(
+    moments = data_moments(
         panel, "mean(z | work)", "cov(z, wealth | work)", "quantile(z, 0.75 | work)", age_groups=3
     )
     mean, covariance, quantile = moments.values[1::2]
@@ -95,17 +98,17 @@ def test_a_condition_may_name_a_value():
         np.testing.assert_allclose(named, plain)
 
 
-def test_the_error_of_a_median_is_the_textbooks_however_heavy_the_tails():
+def test_the_standard_error_of_a_cauchy_median_matches_the_textbook_formula():
     draws = np.random.default_rng(0).standard_cauchy(40_000)
     panel = hetinc.Panel(pd.DataFrame({"year": 2000, "age": 30, "x": draws}))
-    error = measured(panel, "median(x)").std_errors[0]
+    error = data_moments(panel, "median(x)").std_errors[0]
     assert error == pytest.approx(np.pi / 2 / np.sqrt(len(draws)), rel=0.06)
 
 
 @pytest.mark.slow
-def test_the_covariance_of_the_moments_is_that_across_samples():
+def test_the_estimated_covariance_of_the_moments_matches_that_across_samples():
     match = "mean(z | work)", "var(z | work)", "median(wealth)"
-    samples = [measured(survey(seed, 300), *match, age_groups=6) for seed in range(600)]
+    samples = [data_moments(survey(seed, 300), *match, age_groups=6) for seed in range(600)]
     across = np.cov([moments.values for moments in samples], rowvar=False)
     stated = np.mean([moments.covariance for moments in samples], axis=0)
     scale = np.sqrt(np.outer(np.diag(across), np.diag(across)))
@@ -116,8 +119,8 @@ def test_a_quantile_on_a_mass_point_is_left_out():
     panel = survey().assign(wealth=lambda p: np.where((p["age"] == 30) & (p["x"] < 1.5), 0, p["wealth"]))
     problem = replace(EXACT, match=["median(wealth)"]).problem(panel)
     assert problem.moments.used.tolist() == [False] + [True] * 5
-    assert "mass point" in problem.warnings[0]
-    assert "at age 30" in problem.warnings[0]
+    assert problem.warnings[0].code == "quantile-on-mass-point"
+    assert problem.warnings[0].data == {"cells": 1, "first": "median(wealth) at age 30"}
 
 
 def test_simulated_quantiles_conditions_and_logs_of_zero_recover_the_truth():
@@ -129,17 +132,25 @@ def test_simulated_quantiles_conditions_and_logs_of_zero_recover_the_truth():
     assert result.tests["overidentification"].p_value > 0.01
 
 
-def test_a_table_without_errors_is_weighted_least_squares_and_claims_no_more():
-    values = np.array([1.0, 1.3, 1.2])
-    table = pd.DataFrame({"first_age": [30, 32, 34], "last_age": [31, 33, 35], "value": values})
-    result = EXACT.fit(
-        table.assign(moment="Mean(x)", Weights=values**-2).rename(columns={"last_age": "Last age"})
-    )
-    growth, level = np.polyfit([0.5, 2.5, 4.5], values, 1, w=1 / values)
-    assert result.estimates == pytest.approx({"level": level, "growth": growth}, rel=1e-4)
-    assert np.isnan(list(result.std_errors.values())).all()
-    assert not result.tests
-    assert any("no errors and no tests" in note for note in result.notes)
+TABLE_VALUES = np.array([1.0, 1.3, 1.2])
+
+
+@pytest.fixture(scope="module")
+def fit_without_errors():
+    """The fit to a table that has weights, no standard errors and loosely spelt headers."""
+    table = pd.DataFrame({"first_age": [30, 32, 34], "Last age": [31, 33, 35], "value": TABLE_VALUES})
+    return EXACT.fit(table.assign(moment="Mean(x)", Weights=TABLE_VALUES**-2))
+
+
+def test_a_table_with_weights_is_fitted_by_weighted_least_squares(fit_without_errors):
+    growth, level = np.polyfit([0.5, 2.5, 4.5], TABLE_VALUES, 1, w=1 / TABLE_VALUES)
+    assert fit_without_errors.estimates == pytest.approx({"level": level, "growth": growth}, rel=1e-4)
+
+
+def test_a_table_without_standard_errors_gives_no_inference(fit_without_errors):
+    assert np.isnan(list(fit_without_errors.std_errors.values())).all()
+    assert not fit_without_errors.tests
+    assert any("no errors and no tests" in note for note in fit_without_errors.notes)
 
 
 def test_a_tables_errors_reach_estimates_through_a_target():
@@ -165,10 +176,14 @@ def test_a_calibrated_fit_has_the_errors_of_the_same_fit_uncalibrated():
     assert hetinc.diagnose(result).tables["sensitivity to moments"].notna().all(axis=None)
 
 
-def test_a_target_may_be_a_number_and_one_out_of_reach_is_named():
+def test_a_target_may_be_a_number():
     panel = survey()
     result = replace(EXACT, calibrate={"level": ("median(wealth)", range(30, 31), 3.0)}).fit(panel)
     assert result.estimates["level"] == pytest.approx(np.log(3))
+
+
+def test_the_error_names_a_target_that_is_out_of_reach():
+    panel = survey()
     with pytest.raises(InputError, match=r"calibration may have failed: level, between -5 and 5.* to -1,"):
         replace(EXACT, calibrate={"level": ("median(wealth)", range(30, 31), -1.0)}).fit(panel)
 
@@ -185,7 +200,7 @@ def mean_of_x(panel):
     return {"shift": np.average(panel["x"], weights=panel.weight)}
 
 
-def test_a_first_stage_brings_its_error_and_its_covariance_with_the_moments():
+def test_standard_errors_allow_for_a_first_stage_that_is_correlated_with_the_moments():
     """The level is then the mean among workers less that of all, whose errors mostly cancel."""
     panel = survey()
     model = replace(EXACT, match=["mean(z | work)"], age_groups=6, first_stage=mean_of_x)
@@ -207,7 +222,7 @@ def test_a_first_stage_brings_its_error_and_its_covariance_with_the_moments():
 def test_a_first_stage_that_needs_every_household_is_taken_as_known_with_a_warning():
     panel = survey(households=200)
     model = replace(EXACT, first_stage=lambda some: {"shift": np.mean(some["x"] - panel["x"])})
-    assert any("first stage as known" in warning for warning in model.fit(panel).warnings)
+    assert "first-stage-jackknife-failed" in [warning.code for warning in model.fit(panel).warnings]
 
 
 @pytest.mark.slow
@@ -237,7 +252,7 @@ def test_intervals_cover_with_quantiles_conditions_and_calibration():
         ({"calibrate": {"level": ("mean(x)", range(20, 31))}}, "consecutive ages from 30"),
     ],
 )
-def test_mistakes_are_named(changes, message):
+def test_a_mistake_in_the_model_raises_an_error_that_names_it(changes, message):
     with pytest.raises(InputError, match=message):
         replace(EXACT, **changes).fit(survey(households=200))
 
@@ -253,7 +268,7 @@ def test_mistakes_are_named(changes, message):
         ({"age": [30, 31], "value": [1, 2], "weight": [1, -1]}, "finite weight"),
     ],
 )
-def test_mistakes_in_a_table_are_named(columns, message):
+def test_a_mistake_in_a_table_raises_an_error_that_names_it(columns, message):
     with pytest.raises(InputError, match=message):
         EXACT.fit(pd.DataFrame(columns))
 
@@ -279,4 +294,4 @@ def test_zeros_earn_a_warning_only_where_a_moment_needs_their_log():
     panel = survey().assign(pay="work * wealth")
     for moment, expected in {"mean(log_pay | work)": False, "mean(log_pay)": True}.items():
         warnings = replace(SIMULATED, match=[moment]).problem(panel).samples["panel"].warnings
-        assert any("no log" in warning for warning in warnings) == expected
+        assert any(warning.code == "values-without-log" for warning in warnings) == expected

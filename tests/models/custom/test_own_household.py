@@ -34,29 +34,40 @@ CAKE = hetinc.Model(
 
 
 def present_weights(beta):
+    """The weight of each age in lifetime utility: discounting times the probability of being alive."""
     return np.cumprod(np.r_[1, beta * SURVIVAL[:-1]])
 
 
 def cake_table(beta=0.9):
+    """The closed form's mean consumption at age 60 and over ages 61 to 63."""
     consumption = 10 * present_weights(beta) / present_weights(beta).sum()
     pooled = np.average(consumption[1:4], weights=present_weights(1)[1:4])
     return pd.DataFrame({"first_age": [60, 61], "last_age": [60, 63], "value": [consumption[0], pooled]})
 
 
-def test_a_household_fits_a_table_and_a_second_fit_compiles_nothing(caplog):
-    assert CAKE.fit(cake_table()).estimates["beta"] == pytest.approx(0.9, abs=1e-4)
+@pytest.fixture(scope="module")
+def cake_fit():
+    return CAKE.fit(cake_table())
+
+
+def test_a_household_recovers_its_discount_factor_from_a_table(cake_fit):
+    assert cake_fit.estimates["beta"] == pytest.approx(0.9, abs=1e-4)
+
+
+@pytest.mark.usefixtures("cake_fit")
+def test_a_second_fit_compiles_nothing(caplog):
     with jax.log_compiles():
         assert CAKE.fit(cake_table(0.95)).estimates["beta"] == pytest.approx(0.95, abs=1e-4)
     assert "Compiling" not in caplog.text
 
 
-def test_a_household_that_is_not_finite_says_where():
+def test_the_error_names_the_age_at_which_a_household_is_not_finite():
     broken = replace(CAKE, inputs={"survival": np.array([0.9, 0.9, 1.5, 0.9, 0.0]), "interest": 1.0})
     with pytest.raises(InputError, match=r"starting values.*not finite at age 62"):
         broken.fit(cake_table())
 
 
-def test_the_solutions_warnings_are_the_results():
+def test_the_result_carries_the_warnings_of_the_solution():
     rich = replace(CAKE, inputs={"survival": SURVIVAL, "interest": 3.0})
     assert any("top of the grid" in warning for warning in rich.fit(cake_table()).warnings)
 
@@ -66,19 +77,31 @@ def test_households_leave_a_panel_when_they_die():
     np.testing.assert_allclose(counts / 4_000, present_weights(1), rtol=0.05)
 
 
-@pytest.mark.slow
-def test_a_reform_is_worth_what_the_closed_form_says():
+@pytest.fixture(scope="module")
+def reformed():
     result = CAKE.fit(cake_table().assign(std_error=0.05))
-    reformed = hetinc.counterfactuals(result, {"interest": {"interest": 1.05}, "patience": {"beta": 1.0}})
+    return hetinc.counterfactuals(result, {"interest": {"interest": 1.05}, "patience": {"beta": 1.0}})
 
+
+@pytest.mark.slow
+def test_the_welfare_gain_of_a_reform_matches_the_closed_form(reformed):
     def gain(beta):
         return 1.05 ** np.average(np.arange(1, 6), weights=present_weights(beta)) - 1
 
-    error = (gain(0.901) - gain(0.899)) / 0.002 * result.std_errors["beta"]
+    error = (gain(0.901) - gain(0.899)) / 0.002 * reformed.std_errors["beta"]
     table = reformed.tables["welfare of reforms"]
     np.testing.assert_allclose(table.loc["interest"], [gain(0.9), error], rtol=0.02)
-    assert table.loc["patience"].isna().all()
-    assert "same preferences" in reformed.warnings[-1]
+
+
+@pytest.mark.slow
+def test_a_reform_of_preferences_gets_a_warning_in_place_of_a_welfare_gain(reformed):
+    assert reformed.tables["welfare of reforms"].loc["patience"].isna().all()
+    assert reformed.warnings[-1].code == "reform-changes-preferences"
+    assert reformed.warnings[-1].data == {"reform": "patience", "parameter": "beta"}
+
+
+@pytest.mark.slow
+def test_the_change_in_consumption_under_a_reform_matches_the_closed_form(reformed):
     change = reformed.curves["changes under reforms"].query("series == 'interest' and at == 60").iloc[0]
     assert change["value"] == pytest.approx(0.05 * cake_table()["value"][0], rel=1e-3)
 
@@ -119,7 +142,8 @@ def test_an_age_at_which_no_one_works_is_left_out():
     panel = hetinc.Panel(pd.DataFrame({"year": 2000, "age": ages, "work": work}))
     problem = replace(WORK, match=["mean(work)"]).problem(panel)
     assert problem.moments.used.tolist() == [True, True, True, False]
-    assert "mean(work) at age 63" in problem.warnings[0]
+    assert problem.warnings[0].code == "age-cells-without-variation"
+    assert problem.warnings[0].data["first"] == "mean(work) at age 63"
 
 
 @pytest.mark.slow
@@ -132,12 +156,12 @@ def test_a_choice_of_work_is_recovered_with_a_calibrated_discount_factor(tmp_pat
 
 
 @pytest.mark.slow
-def test_lags_bring_agents_who_are_drawn_near_the_estimate():
+def test_a_model_with_lags_is_fitted_with_agents_drawn_near_the_estimate():
     model = replace(WORK, match=[*WORK.match, "mean(work | work[-1])"])
     result = model.fit(WORK.simulate_panel(households=5_000, values=TRUTH, waves=3))
     assert_recovers(result)
     assert result.problem.inputs.drawn_at["cost"] == pytest.approx(result.estimates["cost"], abs=0.05)
-    assert any("noise of simulation" in note for note in result.notes)
+    assert "errors-include-simulation-noise" in [note.code for note in result.notes]
 
 
 @pytest.mark.slow
@@ -179,7 +203,7 @@ def test_a_household_with_a_first_stage_fits_the_cex(real_data):
 
 
 @pytest.mark.slow
-def test_derivatives_that_miss_the_jumps_of_a_means_test_are_told():
+def test_derivatives_that_miss_the_jumps_of_a_means_test_earn_a_warning():
     household = Household(
         ages=range(5),
         preferences=CRRA(2.0),
@@ -193,4 +217,6 @@ def test_derivatives_that_miss_the_jumps_of_a_means_test_are_told():
     parameters = [Parameter("beta", 0.95, 0.5, 1.5), Parameter("floor", 0.6, 0.1, 1)]
     model = hetinc.Model(parameters, household=household, match=["mean(consumption)", "mean(savings)"])
     result = model.fit(model.simulate_panel(households=2_000))
-    assert any("derivatives in" in text and "floor" in text and "'vfi'" in text for text in result.warnings)
+    (warning,) = [w for w in result.warnings if w.code == "derivatives-disagree-with-differences"]
+    assert "floor" in warning.data["parameters"]
+    assert "'vfi'" in warning.data["advice"]

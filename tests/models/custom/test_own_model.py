@@ -1,3 +1,5 @@
+"""A `Model` from a simulation or a closed form, and `check_model`."""
+
 import pickle
 from dataclasses import replace
 
@@ -16,6 +18,7 @@ PARAMETERS = [Parameter("permanent", 0.1, 0.01), Parameter("transitory", 0.1, 0.
 
 
 def lives(p, key):
+    """Log income is a random walk plus a transitory shock. Consumption follows `phi` of the walk."""
     permanent, transitory = jax.random.normal(key, (2, 1_000, len(AGES)))
     walk = p["permanent"] * permanent.cumsum(axis=1)
     return {"log_income": walk + p["transitory"] * transitory, "consumption": jnp.exp(p["phi"] * walk)}
@@ -37,6 +40,7 @@ INDIRECT = replace(SIMULATED, auxiliary=regressions)
 
 
 def drawn(seed=0, households=4_000, waves=5, **design):
+    """A panel drawn at the true parameters."""
     return SIMULATED.simulate_panel(households=households, values=TRUTH, seed=seed, waves=waves, **design)
 
 
@@ -65,28 +69,55 @@ def test_every_optimiser_finds_the_same_estimates(options):
     assert EXACT.fit(panel, **options).estimates == pytest.approx(EXACT.fit(panel).estimates, rel=1e-3)
 
 
-def test_a_fit_has_the_bootstrap_the_diagnostics_and_the_report(tmp_path):
-    result = SIMULATED.fit(drawn(), weights="optimal")
+@pytest.fixture(scope="module")
+def result():
+    return SIMULATED.fit(drawn(), weights="optimal")
+
+
+def test_optimal_weights_recover_the_truth(result):
     assert_recovers(result)
+
+
+def test_the_true_model_is_not_rejected(result):
     assert result.tests["overidentification"].p_value > 0.01
-    for parametric in (False, True):
-        table = hetinc.bootstrap(result, 30, parametric=parametric).tables["bootstrap"]
-        np.testing.assert_allclose(table["bootstrap_error"], table["sandwich_error"], rtol=0.4)
+
+
+@pytest.mark.parametrize("parametric", [False, True])
+def test_bootstrap_errors_agree_with_the_sandwich(result, parametric):
+    table = hetinc.bootstrap(result, 30, parametric=parametric).tables["bootstrap"]
+    np.testing.assert_allclose(table["bootstrap_error"], table["sandwich_error"], rtol=0.4)
+
+
+def test_the_report_draws_the_fit(result, tmp_path):
     hetinc.diagnose(result).report(tmp_path)
     assert (tmp_path / "fit.png").exists()
+
+
+def test_a_saved_fit_loads_with_the_same_estimates(result, tmp_path):
     assert hetinc.load(result.save(tmp_path)).estimates == result.estimates
+
+
+def test_the_recipe_can_be_sent_to_another_process(result):
     assert pickle.loads(pickle.dumps(result.problem.recipe)).options["model"].match == MATCH
 
 
-def test_ages_outside_the_model_are_counted_and_never_lagged_from():
+def test_rows_outside_the_models_ages_are_counted_as_dropped():
     panel = drawn()
     problem = replace(EXACT, ages=range(32, 38)).problem(panel)
     assert problem.samples["panel"].selection["dropped"].sum() == np.sum(panel["age"] < 32)
+
+
+def test_lags_never_reach_before_the_models_first_age():
+    problem = replace(EXACT, ages=range(32, 38)).problem(drawn())
     assert problem.moments.used.reshape(3, -1).argmax(axis=1).tolist() == [1, 2, 1]
-    assert replace(EXACT, ages=range(25, 45)).problem(panel).moments.used.sum() == 20
+
+
+def test_ages_that_the_data_lack_are_not_matched():
+    assert replace(EXACT, ages=range(25, 45)).problem(drawn()).moments.used.sum() == 20
 
 
 def flawed(p, key):
+    """A simulation in which each parameter is named for what makes its derivative hard."""
     draws = jax.random.normal(key, (2_000, len(AGES)))
     jumps = 0.2 * p["jumps"] + (draws < p["jumps"])
     leak = jnp.where(draws > 0, jnp.sqrt(draws * p["leaks"]), 0.0)
@@ -127,7 +158,7 @@ def test_the_checker_passes_a_published_model():
         ({"simulate": None, "moments": lambda p: {}}, "moment of the model"),
     ],
 )
-def test_mistakes_are_named(changes, message):
+def test_a_mistake_in_the_model_raises_an_error_that_names_it(changes, message):
     with pytest.raises(InputError, match=message):
         replace(SIMULATED, **changes).fit(drawn(households=500))
 

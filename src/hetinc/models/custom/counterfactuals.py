@@ -1,4 +1,8 @@
-"""Profiles and welfare of a fitted household under reforms."""
+"""Age profiles and welfare of a fitted `Model`'s household under reforms.
+
+`hetinc.counterfactuals` comes here for a model of the user's own. A reform sets new values for some entries
+of the parameters, and the household's problem is then solved again.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -15,59 +19,61 @@ from hetinc.estimation.result import Result
 from hetinc.lifecycle import Household, LogitChoice, equivalent_gain, solve
 from hetinc.lifecycle.engine.solution import Welfare
 from hetinc.lifecycle.engine.states import State, value_of
+from hetinc.messages import Message, prefixed
 from hetinc.models.custom.names import MomentByAge
-from hetinc.models.custom.postestimation import about_solution
+from hetinc.models.custom.postestimation import solution_warnings
 from hetinc.models.custom.profiles import profile_of
 from hetinc.models.custom.statistics import Inputs, ModelStructure, at_ages
 from hetinc.models.synthetic import with_values
 from hetinc.results.curves import curve
 
+# New values by name, or a function from the estimated parameters to such values.
 Reform = Mapping[str, Any] | Callable[[PyTree], Mapping[str, Any]]
 _BASELINE = "baseline"
+_CALIBRATION_HELD = Message(
+    "reforms-keep-calibration", "Reforms leave calibrated parameters at their estimates."
+)
+_GAINS_UNDETERMINED = Message(
+    "welfare-gains-undetermined",
+    "Some gains in welfare are left empty: the fit does not determine them, or none exists.",
+)
 
 
 def has_household(result: Result) -> bool:
-    """Whether this is the live fit of a `Model` that has a household."""
+    """Whether the result is of a `Model` with a household, and was not loaded from a file."""
     inputs = None if result._optimum is None else result.problem.inputs
     return isinstance(inputs, Inputs) and inputs.form.household is not None
 
 
 def with_reforms(result: Result, reforms: Mapping[str, Reform]) -> Result:
-    """The result with the table and the curves that `hetinc.counterfactuals` describes for a household."""
+    """Add the welfare gains and age profiles of reforms to a result, with delta-method standard errors.
+
+    The gain is the proportional rise in consumption, at every age and in every state of the baseline, that a
+    household at the first age values as much as the reform. It is empty if the reform changes preferences.
+
+    Args:
+        result: a fit for which `has_household` is true.
+        reforms: each reform under its title.
+
+    Returns:
+        A copy of the result with the table `welfare of reforms`, and the curves `profiles under reforms` and
+        `changes under reforms`.
+    """
     inputs: Inputs = result.problem.inputs
     household = inputs.form.household
     assert household is not None
     if not reforms or _BASELINE in reforms:
         raise InputError(f"Give one or more reforms of the household, none of them called {_BASELINE!r}.")
     ages = result.problem.resampling.recipe.options["model"].ages
-    names = [profile.name for profile in inputs.form.profiles if not profile.moment.reach]
-    names += ["mean(consumption)", f"mean({household.save.name})"]
-    each_age = tuple(range(age, age + 1) for age in ages)
-    form = replace(
-        inputs.form, ages=ages, profiles=tuple(MomentByAge(n, each_age) for n in dict.fromkeys(names))
-    )
+    form = _with_reported_profiles(inputs.form, household, ages)
+    warnings, comparable = _check_reforms(reforms, result.parameters, household, inputs)
 
-    warnings = []
-    comparable = []
-    tastes = _tastes(household, result.parameters)
-    for title, reform in reforms.items():
-        changes = _checked(title, reform, result.parameters)
-        warnings += [
-            f"Under {title!r}: {text}" for text in about_solution(result.parameters | changes, inputs)
-        ]
-        changed = sorted(tastes & changes.keys())
-        comparable.append(not changed)
-        if changed:
-            warnings.append(
-                f"The reform {title!r} changes {changed[0]}, which is part of lifetime utility. Welfare can "
-                "be compared only under the same preferences, so it is left empty."
-            )
-
-    def figures(p: PyTree) -> tuple[Array, Array, Array]:
+    def effects(p: PyTree) -> tuple[Array, Array, Array]:
+        """The welfare gains, the profiles of every economy, and their changes from the baseline."""
         # The baseline comes first. One loop over all compiles the household only once.
         economies = [p, *(_reformed(p, reform) for reform in reforms.values())]
         stacked = jax.tree.map(lambda *values: jnp.stack(values), *economies)
-        levels, welfare = jax.lax.map(lambda economy: _outcomes(economy, form), stacked)
+        levels, welfare = jax.lax.map(lambda economy: _profiles_and_welfare(economy, form), stacked)
         gains = equivalent_gain(
             household.preferences(p) if callable(household.preferences) else household.preferences,
             utility=welfare.utility[0],
@@ -76,15 +82,16 @@ def with_reforms(result: Result, reforms: Mapping[str, Reform]) -> Result:
         )
         return gains, levels, levels[1:] - levels[:1]
 
-    (gains, levels, shifts), (gain_errors, level_errors, shift_errors) = result.delta(figures)
+    estimates, std_errors = result.delta(effects)
+    gains, levels, shifts = estimates
+    gain_errors, level_errors, shift_errors = std_errors
     table = pd.DataFrame({"gain": gains, "std_error": gain_errors}, pd.Index(reforms, name="reform"))
     if table["gain"][comparable].isna().any():
-        warnings.append(
-            "Some gains in welfare are left empty: the fit does not determine them, or none exists."
-        )
+        warnings.append(_GAINS_UNDETERMINED)
     table.loc[~np.array(comparable)] = np.nan
 
     def curves(titles: list[str], values: np.ndarray, errors: np.ndarray) -> pd.DataFrame:
+        """One curve for each profile and title, from arrays of titles by profiles by ages."""
         lines = [
             curve(profile.name, title, "age", np.array(ages), values[i, j], errors[i, j])
             for j, profile in enumerate(form.profiles)
@@ -94,7 +101,7 @@ def with_reforms(result: Result, reforms: Mapping[str, Reform]) -> Result:
 
     return result.adding(
         warnings=warnings,
-        notes=["Reforms leave calibrated parameters at their estimates."] if form.calibrated else [],
+        notes=[_CALIBRATION_HELD] if form.calibrated else [],
         tables={"welfare of reforms": table},
         curves={
             "profiles under reforms": curves([_BASELINE, *reforms], levels, level_errors),
@@ -103,8 +110,45 @@ def with_reforms(result: Result, reforms: Mapping[str, Reform]) -> Result:
     )
 
 
-def _outcomes(parameters: PyTree, form: ModelStructure) -> tuple[Array, Welfare]:
-    """The profiles of the exact distribution, as rows, and an entrant's welfare."""
+def _with_reported_profiles(form: ModelStructure, household: Household, ages: range) -> ModelStructure:
+    """The structure with the profiles to report, at single ages.
+
+    They are the matched moments that need no lag, mean consumption and mean assets.
+    """
+    names = [profile.name for profile in form.profiles if not profile.moment.reach]
+    names += ["mean(consumption)", f"mean({household.save.name})"]
+    single_ages = tuple(range(age, age + 1) for age in ages)
+    profiles = tuple(MomentByAge(name, single_ages) for name in dict.fromkeys(names))
+    return replace(form, ages=ages, profiles=profiles)
+
+
+def _check_reforms(
+    reforms: Mapping[str, Reform], parameters: PyTree, household: Household, inputs: Inputs
+) -> tuple[list[Message], list[bool]]:
+    """The reforms' warnings, and whether each keeps preferences, so that its welfare can be compared."""
+    warnings = []
+    comparable = []
+    preference_parameters = _preference_parameters(household, parameters)
+    for title, reform in reforms.items():
+        changes = _validated_changes(title, reform, parameters)
+        for warning in solution_warnings(parameters | changes, inputs):
+            warnings.append(prefixed(f"Under {title!r}: ", warning))
+        changed_preferences = sorted(preference_parameters & changes.keys())
+        comparable.append(not changed_preferences)
+        if changed_preferences:
+            warning = Message(
+                "reform-changes-preferences",
+                "The reform {reform!r} changes {parameter}, which is part of lifetime utility. Welfare can "
+                "be compared only under the same preferences, so it is left empty.",
+                reform=title,
+                parameter=changed_preferences[0],
+            )
+            warnings.append(warning)
+    return warnings, comparable
+
+
+def _profiles_and_welfare(parameters: PyTree, form: ModelStructure) -> tuple[Array, Welfare]:
+    """Solve one economy, and give its profiles (profiles by ages) and welfare at the first age."""
     assert form.household is not None
     solution = solve(form.household, parameters, method=form.method)
     population = at_ages(solution.distribution(), form.household, form.ages)
@@ -113,6 +157,7 @@ def _outcomes(parameters: PyTree, form: ModelStructure) -> tuple[Array, Welfare]
 
 
 def _reformed(parameters: PyTree, reform: Reform) -> PyTree:
+    """The parameters after a reform. A number given for an array fills the whole array."""
     changes = reform(parameters) if callable(reform) else reform
     shaped = {
         name: jnp.broadcast_to(jnp.asarray(x), jnp.shape(parameters[name])) for name, x in changes.items()
@@ -120,7 +165,7 @@ def _reformed(parameters: PyTree, reform: Reform) -> PyTree:
     return parameters | shaped
 
 
-def _checked(title: str, reform: Reform, parameters: PyTree) -> dict[str, np.ndarray]:
+def _validated_changes(title: str, reform: Reform, parameters: PyTree) -> dict[str, np.ndarray]:
     """The reform's new values, once their names and shapes are known to suit the model."""
     changes = reform(parameters) if callable(reform) else reform
     if not isinstance(changes, Mapping):
@@ -129,14 +174,18 @@ def _checked(title: str, reform: Reform, parameters: PyTree) -> dict[str, np.nda
         require_known("parameter", name, parameters)
     values = with_values(parameters, changes)
     for name in changes:
-        if values[name].shape not in ((), shape := np.shape(parameters[name])):
+        shape = np.shape(parameters[name])
+        if values[name].shape not in ((), shape):
             raise InputError(f"In the reform {title!r}, {name} must be a number or have the shape {shape}.")
     reformed = _reformed(parameters, changes)
     return {name: np.asarray(reformed[name]) for name in changes}
 
 
-def _tastes(household: Household, parameters: PyTree) -> set[str]:
-    """The entries of the parameters that lifetime utility reads, apart from any in a user's own stage."""
+def _preference_parameters(household: Household, parameters: PyTree) -> set[str]:
+    """The names of the parameters that enter lifetime utility, apart from any in a user's own stage.
+
+    They are found by calling each ingredient of utility once, and recording which entries it reads.
+    """
     ingredients = [household.discount, household.survival]
     if household.bequest is not None:
         ingredients += [household.bequest.weight, household.bequest.shift]
@@ -146,16 +195,16 @@ def _tastes(household: Household, parameters: PyTree) -> set[str]:
         if isinstance(stage, LogitChoice):
             ingredients += [stage.payoff, stage.scale]
 
-    p = _NotingReads(parameters)
+    p = _RecordingParameters(parameters)
     if callable(household.preferences):
         household.preferences(p)
     for ingredient in ingredients:
-        value_of(ingredient, p, State(_AnyState(household.ages[0]), household.ages))
+        value_of(ingredient, p, State(_PlaceholderState(household.ages[0]), household.ages))
     return p.read
 
 
-class _NotingReads(dict):
-    """Parameters that note which of them are read."""
+class _RecordingParameters(dict):
+    """A dict of parameters that records, in `read`, the names that are looked up."""
 
     def __init__(self, parameters: PyTree) -> None:
         super().__init__(parameters)
@@ -170,7 +219,7 @@ class _NotingReads(dict):
         return super().get(name, default)
 
 
-class _AnyState(Mapping[str, Array]):
+class _PlaceholderState(Mapping[str, Array]):
     """A stand-in for a household's variables, all of which are zero but its age."""
 
     def __init__(self, age: int) -> None:

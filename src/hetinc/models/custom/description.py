@@ -1,4 +1,7 @@
-"""What a user says of a model, and the checks on it."""
+"""The fields of a `Model`, and the checks that they are valid.
+
+They are apart from `Model` so that the modules which its methods call can import them.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -12,13 +15,13 @@ from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
 from hetinc.lifecycle import Household
 from hetinc.lifecycle.engine.backward import Method
 from hetinc.models.custom.first_stage import as_arrays
-from hetinc.models.custom.names import parsed
+from hetinc.models.custom.names import parse_moment
 from hetinc.models.custom.statistics import MIN_AGENTS, Profiles, Simulate
 from hetinc.models.custom.targets import Calibrate, read_targets
 from hetinc.models.synthetic import MAX_ROWS
 from hetinc.numerics.sizes import require_size
 
-_THE_HOUSEHOLDS = range(0)  # the default of ages, which stands for the household's
+_AGES_OF_HOUSEHOLD = range(0)  # the default of ages, which stands for the household's
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,7 @@ class ModelDefinition:
     parameters: Sequence[Parameter]
     _: KW_ONLY
     match: Sequence[str]
-    ages: range = _THE_HOUSEHOLDS
+    ages: range = _AGES_OF_HOUSEHOLD
     household: Household | None = None
     moments: Callable[[PyTree], Profiles] | None = None
     simulate: Simulate | None = None
@@ -42,7 +45,9 @@ class ModelDefinition:
     name: str = "custom"
 
     def __post_init__(self) -> None:
-        if callable(self.moments) + callable(self.simulate) + (self.household is not None) != 1:
+        """Raise an `InputError` for the first field that is not valid."""
+        descriptions = [callable(self.moments), callable(self.simulate), self.household is not None]
+        if sum(descriptions) != 1:
             raise InputError("A Model needs one household, or one function: either moments or simulate.")
         self._check_household()
         if not (isinstance(self.ages, range) and self.ages and self.ages.step == 1):
@@ -56,14 +61,16 @@ class ModelDefinition:
         if isinstance(self.match, str) or not self.match or len(set(self.match)) < len(self.match):
             raise InputError(f"match must be a list of different moments, not {self.match!r}.")
         for moment in self.match:
-            parsed(moment)
+            parse_moment(moment)
         if not all(isinstance(p, Parameter) for p in self.parameters):
             raise InputError("The parameters of a Model must be a list of hetinc.Parameter.")
+        # These two are called only for the errors that they raise.
         ParameterSpace(self.parameters)
         read_targets(self.calibrate, self.parameters, self.ages)
         self._check_inputs()
 
     def _check_household(self) -> None:
+        """Check `household`, `method` and `agents`, and take the household's ages if none were given."""
         if self.household is None:
             if self.agents is not None or self.method != "egm":
                 raise InputError("agents and method are for a Model that has a household.")
@@ -73,10 +80,11 @@ class ModelDefinition:
         require_known("solution method", self.method, ["egm", "vfi"])
         if self.agents is not None:
             require_size("agents", self.agents, MIN_AGENTS, MAX_ROWS // len(self.household.ages))
-        if self.ages is _THE_HOUSEHOLDS:
+        if self.ages is _AGES_OF_HOUSEHOLD:
             object.__setattr__(self, "ages", self.household.ages)
 
     def _check_inputs(self) -> None:
+        """Turn `inputs` into arrays, and refuse one that holds NaN or has a parameter's name."""
         object.__setattr__(self, "inputs", as_arrays(self.inputs, "inputs"))
         for name, value in self.inputs.items():
             if any(parameter.field == name for parameter in self.parameters):

@@ -1,7 +1,8 @@
 """A first stage that is any function of the panel, and its sampling error jointly with the moments'.
 
 The error comes from a delete-d jackknife over households (Shao and Wu 1989). Deleting a fifth of them is
-enough for it to hold for quantiles too, and seldom empties a cell that the function needs.
+enough for it to hold for quantiles too, and seldom empties a cell that the function needs. `propagation`
+carries this error into the standard errors.
 """
 
 from collections.abc import Callable, Mapping
@@ -19,12 +20,15 @@ from hetinc.estimation.moments.influence import HouseholdInfluence
 
 SUBSAMPLES = 200  # which leaves a noise of about 5% in a standard error
 HOUSEHOLD = "household_of_first_stage"  # a column that follows households from the panel into the sample
-_DELETED = 0.2
-_MOST_FAILURES = 0.1
+_SHARE_DELETED = 0.2  # of the households, in each subsample
+_MAX_SHARE_FAILED = 0.1  # of the subsamples, beyond which the jackknife is given up
 
 
 def as_arrays(values: Mapping[str, ArrayLike], source: str) -> dict[str, np.ndarray]:
-    """Entries of the parameters as NumPy arrays, which compiled programs take as data."""
+    """Convert a user's dict of values to NumPy arrays, which compiled programs take as data.
+
+    Booleans and integers keep their type, and all else becomes float. `source` names the dict in errors.
+    """
     if not isinstance(values, Mapping):
         raise InputError(f"{source} must give a dict of numbers and arrays, not a {type(values).__name__}.")
     arrays = {}
@@ -40,7 +44,16 @@ def as_arrays(values: Mapping[str, ArrayLike], source: str) -> dict[str, np.ndar
 
 @dataclass(frozen=True, eq=False)
 class UserFirstStage:
-    """The `function` of a `panel`, the `values` that it gave, and the `moments` of the panel's `sample`."""
+    """A user's first stage, with all that is needed to measure its sampling error.
+
+    Attributes:
+        function: takes a panel and gives entries of the parameters.
+        values: what it gave on the whole panel.
+        panel: the panel as the user gave it.
+        sample: its rows at the model's ages, with the column `HOUSEHOLD`.
+        moments: the data moments, which were measured in `sample`.
+        seed: sets the random subsamples.
+    """
 
     function: Callable[[Panel], Mapping[str, ArrayLike]]
     values: dict[str, np.ndarray]
@@ -50,51 +63,63 @@ class UserFirstStage:
     seed: int
 
     def __getstate__(self) -> dict[str, Any]:
-        """Another process gets the errors in place of the rows."""
+        """Pickle the jackknife's results in place of the panel, which another process does not need."""
         return {"values": self.values, "errors": self.errors}
 
     @cached_property
     def errors(self) -> Float[np.ndarray, "subsamples moments+values"] | None:
-        """Rows whose outer products sum to the joint covariance, or None if the function often fails."""
+        """A matrix E such that E'E is the joint covariance of the moments and the first stage's values.
+
+        With n households, d of them deleted in each of B subsamples, and t_b the estimates in subsample b::
+
+            E[b] = (t_b - mean(t)) * sqrt((n - d) / d / (B - 1))
+
+        Subsamples on which the function fails are dropped. If over a tenth fail, this is None.
+        """
         households = self.panel.households
-        deleted = max(round(_DELETED * households), 1)
+        deleted = max(round(_SHARE_DELETED * households), 1)
         generator = np.random.default_rng(self.seed)
-        gone = np.array([generator.permutation(households) < deleted for _ in range(SUBSAMPLES)])
-        changes = np.array([self._change_without(some) for some in gone])
+        is_deleted = np.array([generator.permutation(households) < deleted for _ in range(SUBSAMPLES)])
+        changes = np.array([self._change_without(subsample) for subsample in is_deleted])
         usable = np.isfinite(changes).all(axis=1)
-        if usable.mean() < 1 - _MOST_FAILURES:
+        if usable.mean() < 1 - _MAX_SHARE_FAILED:
             return None
 
         # To first order, the moments lose the deleted households' influence and scale up that of the rest.
-        of_moments = -self._influence_of(gone) * households / (households - deleted)
-        changes = np.c_[of_moments, changes][usable]
+        moment_changes = -self._influence_of(is_deleted) * households / (households - deleted)
+        changes = np.c_[moment_changes, changes][usable]
         variance_ratio = (households - deleted) / deleted
         return (changes - changes.mean(axis=0)) * np.sqrt(variance_ratio / (len(changes) - 1))
 
-    def _change_without(self, gone: Bool[np.ndarray, " households"]) -> np.ndarray:
-        whole = _flat(self.values)
+    def _change_without(self, is_deleted: Bool[np.ndarray, " households"]) -> np.ndarray:
+        """The change in the first stage's values when these households are deleted, or NaN if it fails."""
+        in_whole_panel = _flat(self.values)
         try:
-            again = self.function(self.panel.keep(lambda panel: ~gone[panel.household], "Jackknife"))
-            change = (
-                _flat({name: np.reshape(again[name], x.shape) for name, x in self.values.items()}) - whole
+            in_subsample = self.function(
+                self.panel.keep(lambda panel: ~is_deleted[panel.household], "Jackknife")
             )
+            reshaped = {name: np.reshape(in_subsample[name], x.shape) for name, x in self.values.items()}
+            change = _flat(reshaped) - in_whole_panel
         except Exception:  # a user's function may fail in any way on a cell that has become empty
-            return np.full(len(whole), np.nan)
-        return np.where(np.isfinite(whole), change, 0.0)
+            return np.full(len(in_whole_panel), np.nan)
+        return np.where(np.isfinite(in_whole_panel), change, 0.0)
 
-    def _influence_of(self, gone: Bool[np.ndarray, "subsamples households"]) -> np.ndarray:
-        shares = self.moments.shares
-        assert isinstance(shares, HouseholdInfluence)
+    def _influence_of(self, is_deleted: Bool[np.ndarray, "subsamples households"]) -> np.ndarray:
+        """The sum of the deleted households' influence functions, as subsamples by moments."""
+        influences = self.moments.shares
+        assert isinstance(influences, HouseholdInfluence)
+        # The sample numbers its households afresh, so find each one's number in the whole panel.
         in_panel = np.zeros(self.sample.households, int)
         in_panel[self.sample.household] = self.sample[HOUSEHOLD]
-        order = in_panel[shares.households]
-        total = np.zeros((len(gone), len(self.moments.values)))
+        order = in_panel[influences.households]
+        total = np.zeros((len(is_deleted), len(self.moments.values)))
         done = 0
-        for touched, influence in shares.blocks():
-            total[:, touched] += gone[:, order[done : done + len(influence)]] @ influence
+        for moment_indices, influence in influences.blocks():
+            total[:, moment_indices] += is_deleted[:, order[done : done + len(influence)]] @ influence
             done += len(influence)
         return total
 
 
 def _flat(values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """All the values in one vector."""
     return np.concatenate([np.ravel(x) for x in values.values()], dtype=float)

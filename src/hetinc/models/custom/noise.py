@@ -1,4 +1,7 @@
-"""The noise that simulated agents add to a model's moments."""
+"""The sampling noise that a finite number of simulated agents adds to a model's moments.
+
+It is measured as the data's is, from the influence functions in `influence`, clustered by agent.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -13,30 +16,36 @@ from hetinc.runtime.programs import brief_program
 
 
 def simulation_noise(parameters: PyTree, inputs: Inputs) -> Float[np.ndarray, "outputs outputs"]:
-    """The covariance of the simulated statistics, followed by the targets.
+    """The covariance, across simulations, of the model's statistics followed by the calibration's targets.
 
-    The same agents serve at every age, so their noise is not a multiple of the data's.
+    With psi_i the vector of agent i's influences on them, and n agents, it is::
+
+        n / (n - 1) * sum over i of psi_i psi_i'
+
+    The same agents serve at every age, unlike a survey's households, so this is no multiple of the data's.
     """
     form = inputs.form
-    values = []
-    shares = []
-    agents = jax.device_get(_agents(parameters, inputs))
-    for profile, (variables, weights) in zip(form.profiles + form.targets, agents, strict=True):
+    cell_values = []
+    influences = []
+    samples = jax.device_get(_simulated_samples(parameters, inputs))
+    for profile, (variables, weights) in zip(form.profiles + form.targets, samples, strict=True):
+        agents = weights.shape[1]
         for members in profile.members(form.ages):
             age, agent = np.nonzero(weights[members] > 0)
             weight = weights[members][age, agent]
-            share = weight / weight.sum()
-            own = [x[members][age, agent] for x in variables]
-            terms = influence.terms(profile.moment, own, weight, age) if len(age) else share
-            values.append(share @ terms)
-            shares.append(np.bincount(agent, share * (terms - values[-1]), weights.shape[1]))
+            unit_weight = weight / weight.sum()
+            values = [x[members][age, agent] for x in variables]
+            terms = influence.moment_terms(profile.moment, values, weight, age) if len(age) else np.zeros(0)
+            cell_value = unit_weight @ terms
+            cell_values.append(cell_value)
+            influences.append(np.bincount(agent, unit_weight * (terms - cell_value), agents))
 
     seen = np.r_[inputs.seen, np.ones(len(form.targets), bool)]
-    errors = np.where(seen, np.transpose(shares), 0.0)
-    if form.auxiliary is not None:
-        jacobian = auxiliary_and_jacobian(np.array(values[: np.size(inputs.seen)]), inputs)[1]
-        errors = errors @ scipy.linalg.block_diag(np.nan_to_num(jacobian), np.eye(len(form.targets))).T
-    return errors.T @ errors * len(errors) / (len(errors) - 1)
+    by_agent = np.where(seen, np.transpose(influences), 0.0)
+    if form.auxiliary is not None:  # the delta method, from the cells to the auxiliary statistics
+        _, jacobian = auxiliary_and_jacobian(np.array(cell_values[: np.size(inputs.seen)]), inputs)
+        by_agent = by_agent @ scipy.linalg.block_diag(np.nan_to_num(jacobian), np.eye(len(form.targets))).T
+    return by_agent.T @ by_agent * len(by_agent) / (len(by_agent) - 1)
 
 
 def with_simulation_noise(covariance: np.ndarray, inputs: Inputs, parameters: PyTree) -> np.ndarray:
@@ -45,22 +54,30 @@ def with_simulation_noise(covariance: np.ndarray, inputs: Inputs, parameters: Py
 
 
 @brief_program
-def _agents(parameters: PyTree, inputs: Inputs) -> list[tuple[list[Array], Array]]:
-    """For each profile and target, its variables and the weights of those who count, as ages by agents."""
+def _simulated_samples(parameters: PyTree, inputs: Inputs) -> list[tuple[list[Array], Array]]:
+    """For each profile and target, its variables and the agents' weights, all as ages by agents.
+
+    An agent who does not count for the moment has no weight. Each age's weights sum to its weight in pooling.
+    """
     form = inputs.form
     population = population_of(parameters, inputs)
-    found = []
-    for profile, given in zip(form.profiles + form.targets, inputs.age_weights, strict=True):
+    samples = []
+    for profile, data_age_weights in zip(form.profiles + form.targets, inputs.age_weights, strict=True):
         variables, counted = variables_of(population, profile.moment, form.span)
         weights = population.weights(variables[0]) * (1 if counted is None else counted)
         total = weights.sum(axis=1)
-        factor = weights_of_ages(population, counted, given) / jnp.where(total > 0, total, 1)
-        found.append((variables, weights * factor[:, None]))
-    return found
+        factor = weights_of_ages(population, counted, data_age_weights) / jnp.where(total > 0, total, 1)
+        samples.append((variables, weights * factor[:, None]))
+    return samples
 
 
 @brief_program
 def effective_share(parameters: PyTree, inputs: Inputs) -> Array:
-    """Kish's effective number of a household's agents as a share of that when drawn, at the worst age."""
-    now, drawn = (population_of(p, inputs).weights("consumption") for p in (parameters, inputs.drawn_at))
+    """The share of a household's agents that still count after reweighting, at the worst age.
+
+    Agents are drawn at `inputs.drawn_at` and reweighted to `parameters`. Kish's effective sample size is
+    1 / sum(w^2), for weights w that sum to one. This is its value now over its value when they were drawn.
+    """
+    now = population_of(parameters, inputs).weights("consumption")
+    drawn = population_of(inputs.drawn_at, inputs).weights("consumption")
     return jnp.min(jnp.sum(drawn**2, axis=1) / jnp.sum(now**2, axis=1))

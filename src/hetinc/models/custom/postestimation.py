@@ -1,4 +1,7 @@
-"""What to tell the user about a model's solution: at the estimate, or where it is not finite."""
+"""Warnings on a `Model` at its estimate, and explanations for when its moments are not finite.
+
+`problem` hands `add_postestimation` and `explain_not_finite` to the estimator, which calls them.
+"""
 
 from dataclasses import replace
 
@@ -12,55 +15,64 @@ from hetinc.estimation.result import Result, moment_optimum
 from hetinc.estimation.search.minimise import local_at
 from hetinc.lifecycle import Solution
 from hetinc.lifecycle.engine.population import half_window
-from hetinc.messages import as_messages
-from hetinc.models.custom.names import in_words
+from hetinc.messages import Message, as_messages
+from hetinc.models.custom.names import describe_cell
 from hetinc.models.custom.noise import effective_share
 from hetinc.models.custom.profiles import pooled_mean, variables_of, weights_of_ages
-from hetinc.models.custom.statistics import Inputs, cells, population_of, solution_of
+from hetinc.models.custom.statistics import Inputs, model_cells, population_of, solution_of
 from hetinc.runtime.programs import brief_program
 
-_FEW_EFFECTIVE = 0.5
-_STEP, _LEAST_SIZE = 0.01, 0.1  # a step is this share of a parameter, or of that size if it is larger
-_WRONG_SLOPE = 0.1
-_cells = brief_program(cells)
+_FEW_EFFECTIVE = 0.5  # an effective share of the agents below this earns a warning
+_RELATIVE_STEP = 0.01  # of finite differences, as a share of the parameter
+_MIN_SCALE = 0.1  # a parameter nearer to zero takes the step of one of this size
+_DERIVATIVE_TOLERANCE = 0.1  # the largest relative gap between derivatives and finite differences
+_compiled_cells = brief_program(model_cells)
 
 
-def review(result: Result) -> Result:
-    """The result with the warnings of the solution at the estimate."""
+def add_postestimation(result: Result) -> Result:
+    """Add warnings on the household's solution, the agents, the calibration and the derivatives."""
     inputs: Inputs = result.problem.inputs
     form = inputs.form
     solution = solution_of(result.parameters, form)
-    warnings = [] if solution is None else solution.warnings()
-    if form.agents is not None and (share := effective_share(result.parameters, inputs)) < _FEW_EFFECTIVE:
-        warnings.append(
-            f"The agents were drawn far from the estimate, and count for only {share:.0%} of their number, "
-            "so estimates and errors are unreliable. Fit again with start at these estimates."
-        )
+    warnings = [] if solution is None else list(as_messages(solution.warnings()))
+    if form.agents is not None:
+        share = effective_share(result.parameters, inputs)
+        if share < _FEW_EFFECTIVE:
+            warning = Message(
+                "agents-drawn-far-from-estimate",
+                "The agents were drawn far from the estimate, and count for only {share:.0%} of their "
+                "number, so estimates and errors are unreliable. Fit again with start at these estimates.",
+                share=share,
+            )
+            warnings.append(warning)
     if form.calibrated and not result.converged:
-        warnings.append(
-            f"The search cannot pass points at which no {', '.join(form.calibrated)} within the bounds meets "
-            "the targets. If a calibrated value is near a bound, that is why it stopped."
+        warning = Message(
+            "calibration-may-block-search",
+            "The search cannot pass points at which no {parameters} within the bounds meets the targets. "
+            "If a calibrated value is near a bound, that is why it stopped.",
+            parameters=form.calibrated,
         )
+        warnings.append(warning)
     if form.household is not None:
-        warnings += _about_derivatives(result)
-    warnings += _about_mass_points(result.parameters, inputs, solution)
+        warnings += _derivative_warnings(result)
+    warnings += _mass_point_warnings(result.parameters, inputs, solution)
     if not result.converged:
         return result.adding(warnings=warnings)
     # A fault of the solution is the likely cause of any other warning, so it comes first.
     return replace(result, warnings=as_messages([*warnings, *result.warnings]))
 
 
-def about_solution(parameters: PyTree, inputs: Inputs) -> list[str]:
-    """The warnings of the model's household, if it has one."""
+def solution_warnings(parameters: PyTree, inputs: Inputs) -> list[Message]:
+    """Solve the model's household at these parameters and give its warnings. Other models have none."""
     solution = solution_of(parameters, inputs.form)
-    return [] if solution is None else solution.warnings()
+    return [] if solution is None else list(as_messages(solution.warnings()))
 
 
-def _about_derivatives(result: Result) -> list[str]:
-    """Set the Jacobian against differences, since a jump in the policy or a coarse grid can spoil it.
+def _derivative_warnings(result: Result) -> list[Message]:
+    """Warn if the Jacobian at the estimate is far from central finite differences.
 
-    The search and the standard errors both rest on it. A concave problem has no jumps, so there the check is
-    made only for the sake of standard errors.
+    A jump in the policy or a coarse grid can spoil it, and both the search and the errors rest on it.
+    A concave problem has no jumps, so it is checked only if the result has standard errors.
     """
     optimum = moment_optimum(result)
     problem = optimum.problem
@@ -68,64 +80,81 @@ def _about_derivatives(result: Result) -> list[str]:
     if form.household.save.concave and np.isnan(list(result.std_errors.values())).all():
         return []
 
-    def size(change: np.ndarray) -> float:
+    def weighted_norm(change: np.ndarray) -> float:
+        """The length sqrt(c' W c) of a change c in the moments, under the fit's weighting matrix W."""
         return float(np.sqrt(change @ weigh(optimum.weights, change)))
 
-    doubtful = []
+    disagreeing = []
     for i, parameter in enumerate(problem.space.free):
-        step = _STEP * max(abs(optimum.point[i]), _LEAST_SIZE)
+        step = _RELATIVE_STEP * max(abs(optimum.point[i]), _MIN_SCALE)
         if not parameter.lower + step < optimum.point[i] < parameter.upper - step:
             continue
         shift = step * np.eye(len(optimum.point))[i]
-        below, above = (local_at(problem, optimum.point + sign * shift) for sign in (-1, 1))
+        below = local_at(problem, optimum.point - shift)
+        above = local_at(problem, optimum.point + shift)
         moments = slice(len(optimum.fitted))
         difference = (above.outputs - below.outputs)[moments] / (2 * step)
         # Simpson's rule, so that mere curvature is not taken for a fault.
         ends = (below.jacobian + above.jacobian)[moments, i]
         derivative = (4 * optimum.jacobian[:, i] + ends) / 6
         used = problem.moments.used
-        if size(used * (difference - derivative)) > _WRONG_SLOPE * size(used * difference):
-            doubtful.append(parameter.name)
-    if not doubtful:
+        if weighted_norm(used * (difference - derivative)) > _DERIVATIVE_TOLERANCE * weighted_norm(
+            used * difference
+        ):
+            disagreeing.append(parameter.name)
+    if not disagreeing:
         return []
     advice = "use more grid points"
     if form.method == "egm" and not form.household.save.concave:
         advice += ", or method='vfi' if consumption can jump, as under a means test"
-    return [
-        f"The moments' derivatives in {', '.join(doubtful)} are over {_WRONG_SLOPE:.0%} away from finite "
-        f"differences, so estimates and standard errors may be off: {advice}."
-    ]
+    warning = Message(
+        "derivatives-disagree-with-differences",
+        "The moments' derivatives in {parameters} are over {tolerance:.0%} away from finite differences, "
+        "so estimates and standard errors may be off: {advice}.",
+        parameters=disagreeing,
+        tolerance=_DERIVATIVE_TOLERANCE,
+        advice=advice,
+    )
+    return [warning]
 
 
-def explain(parameters: PyTree, inputs: Inputs) -> list[str]:
-    """Sentences on why the statistics are not finite at these parameters."""
+def explain_not_finite(parameters: PyTree, inputs: Inputs) -> list[str]:
+    """Sentences, for an error, on why the statistics are not finite at these parameters.
+
+    They give the solution's warnings and the first moment that is not finite. If every moment is finite, the
+    likely cause is the calibration, so they give each target and the model's value for it.
+    """
     form = inputs.form
-    causes = about_solution(parameters, inputs)
-    values = np.asarray(_cells(parameters, inputs))
-    named = [(profile, group) for profile in form.profiles + form.targets for group in profile.groups]
+    causes: list[str] = [*solution_warnings(parameters, inputs)]
+    values = np.asarray(_compiled_cells(parameters, inputs))
+    cell_labels = [(profile, group) for profile in form.profiles + form.targets for group in profile.groups]
     if not np.isfinite(values).all():
-        profile, group = named[np.argmin(np.isfinite(values))]
-        causes.append(f"The first moment that is not finite is {in_words(profile.name, group)}.")
+        profile, group = cell_labels[np.argmin(np.isfinite(values))]
+        causes.append(f"The first moment that is not finite is {describe_cell(profile.name, group)}.")
         if profile.moment.given:
             causes.append(
                 "In the model, its condition must be 0 or 1, and must hold for someone at each age."
             )
         return causes
 
-    aims = jax.device_get(inputs.aims)
-    first = len(values) - len(form.targets)
+    targets = jax.device_get(inputs.aims)
+    first_target = len(values) - len(form.targets)
     for i, (name, target) in enumerate(zip(form.calibrated, form.targets, strict=True)):
         causes.append(
-            f"The calibration may have failed: {name}, between {aims.lower[i]:g} and {aims.upper[i]:g}, must "
-            f"bring {in_words(target.name, target.groups[0])} to {aims.values[i]:.4g}, and at its start of "
-            f"{parameters[name]:g} that is {values[first + i]:.4g}. Check that it moves this moment, and try "
-            "another start or wider bounds."
+            f"The calibration may have failed: {name}, between {targets.lower[i]:g} and "
+            f"{targets.upper[i]:g}, must bring {describe_cell(target.name, target.groups[0])} to "
+            f"{targets.values[i]:.4g}, and at its start of {parameters[name]:g} that is "
+            f"{values[first_target + i]:.4g}. Check that it moves this moment, and try another start or "
+            "wider bounds."
         )
     return causes
 
 
-def _about_mass_points(parameters: PyTree, inputs: Inputs, solution: Solution | None) -> list[str]:
-    """A published quantile is not smoothed as the model's is, which matters beside a mass point."""
+def _mass_point_warnings(parameters: PyTree, inputs: Inputs, solution: Solution | None) -> list[Message]:
+    """Warn if the model has a mass point, at its lowest value, near a quantile that is not from a panel.
+
+    The model's quantile is an average of those nearby. A published one is not, so the two can differ there.
+    """
     form = inputs.form
     profiles = form.profiles + form.targets
     published = tuple(
@@ -136,25 +165,30 @@ def _about_mass_points(parameters: PyTree, inputs: Inputs, solution: Solution | 
     if not published or form.moments is not None:
         return []
     warnings = []
-    for i, shares in zip(
-        published, jax.device_get(_at_the_least(parameters, inputs, solution, published)), strict=True
-    ):
-        probability = profiles[i].moment.probability
+    shares_by_profile = jax.device_get(_shares_at_minimum(parameters, inputs, solution, published))
+    for i, shares in zip(published, shares_by_profile, strict=True):
+        profile = profiles[i]
+        probability = profile.moment.probability
         assert probability is not None
-        if (near := shares > probability - half_window(probability)).any():
-            warnings.append(
-                f"For {in_words(profiles[i].name, profiles[i].groups[near.argmax()])}, "
-                f"{shares[near.argmax()]:.0%} of the model's households share the least value. The model's "
-                "quantile is an average of those nearby, so it may differ from a published one."
+        reaches_window = shares > probability - half_window(probability)
+        if reaches_window.any():
+            first = reaches_window.argmax()
+            warning = Message(
+                "model-quantile-near-mass-point",
+                "For {moment}, {share:.0%} of the model's households share the least value. The model's "
+                "quantile is an average of those nearby, so it may differ from a published one.",
+                moment=describe_cell(profile.name, profile.groups[first]),
+                share=shares[first],
             )
+            warnings.append(warning)
     return warnings
 
 
 @brief_program
-def _at_the_least(
+def _shares_at_minimum(
     parameters: PyTree, inputs: Inputs, solution: Solution | None, positions: tuple[int, ...]
 ) -> list[Array]:
-    """For these profiles, the share of each group that has the least value of its age."""
+    """For the profiles at these `positions`, the share of each group at the lowest value of its age."""
     form = inputs.form
     population = population_of(parameters, inputs, solution)
     shares = []

@@ -1,4 +1,8 @@
-"""The function that the estimator sees."""
+"""The function from a `Model`'s parameters to the statistics that the estimator compares with the data.
+
+`statistics` solves for any calibrated parameters, computes the model's moments (`model_cells`), and passes
+them through any auxiliary function (`compared_statistics`). `Inputs` holds all else that it needs.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -28,12 +32,16 @@ MIN_AGENTS = 10
 
 @dataclass(frozen=True)
 class ModelStructure:
-    """All that shapes a fit's programs. Two fits with equal forms share them.
+    """All that determines a fit's compiled programs. Two fits with equal structures share them.
 
     Attributes:
-        profiles, targets: what is matched, and what the `calibrated` parameters must meet.
+        ages: the ages at which moments are computed.
+        profiles: the moments to match, each with its groups of ages.
+        targets: for each calibrated parameter, the moment that it must match, in one group of ages.
+        calibrated: the names of those parameters.
         span: the years between two waves.
-        agents: how many of the `household` to simulate, or None for its exact distribution.
+        moments, simulate, household, method, auxiliary: as in `Model`.
+        agents: how many agents of the household to simulate, or None for its exact distribution.
     """
 
     ages: range
@@ -50,11 +58,19 @@ class ModelStructure:
 
     @property
     def simulated(self) -> bool:
+        """Whether the moments come from simulated agents, and so have noise."""
         return self.simulate is not None or self.agents is not None
 
 
-class Aims(NamedTuple):
-    """For each calibrated parameter: its target's value, the unit of the gap, and limits on the search."""
+class TargetArrays(NamedTuple):
+    """The numbers that the calibration needs, with an entry for each calibrated parameter.
+
+    Attributes:
+        values: the value that the target moment must take.
+        scales: the unit in which the gap from that value is measured.
+        lower, upper: the parameter's bounds.
+        longest_step: the most that one step of the root finder may move it.
+    """
 
     values: Float[ArrayLike, " targets"]
     scales: Float[ArrayLike, " targets"]
@@ -64,62 +80,81 @@ class Aims(NamedTuple):
 
 
 class Inputs(eqx.Module):
-    """The model's form, and the arrays that may change from one sample to the next.
+    """All that `statistics` needs besides the parameters. New arrays of the same shapes compile nothing.
 
     Attributes:
-        seen: which groups of the profiles the data have. kept: which of the statistics are compared.
-        age_weights: for each profile and each target, the data's weight on each age, if they have any.
+        form: the model's structure, which is static.
+        seen: whether the data have each cell of the profiles.
+        age_weights: for each profile and each target, the data's weight on each age, or None.
+        aims: the calibration's target values and bounds.
+        seed: of the simulation's random key.
         drawn_at: the parameters at which a household's agents are drawn.
+        kept: whether each statistic enters the objective.
     """
 
     form: ModelStructure = eqx.field(static=True)
     seen: Bool[ArrayLike, " cells"]
     age_weights: tuple[Float[ArrayLike, " ages"] | None, ...]
-    aims: Aims
+    aims: TargetArrays
     seed: ArrayLike
     drawn_at: PyTree = None
     kept: Bool[ArrayLike, " statistics"] = True
 
 
 def statistics(parameters: PyTree, inputs: Inputs) -> Float[Array, " outputs"]:
-    """What is compared with the data once the model is calibrated, and then the calibrated values."""
+    """The model's statistics, followed by the values of any calibrated parameters.
+
+    Those are solved for first, starting from their entries in `parameters`. Their derivatives come from the
+    implicit function theorem, so the starting point needs none.
+    """
     names = inputs.form.calibrated
     if not names:
-        return compared(cells(parameters, inputs), inputs)
+        return compared_statistics(model_cells(parameters, inputs), inputs)
     start = jax.lax.stop_gradient(jnp.array([parameters[name] for name in names]))
     others = {name: value for name, value in parameters.items() if name not in names}
     data = jax.lax.stop_gradient(inputs)
-    values, matched = calibrated(_ToTargets(), start, (others, inputs.aims.values), data)
-    return jnp.concatenate([compared(matched, inputs), values])
+    values, matched = calibrated(_TargetEquations(), start, (others, inputs.aims.values), data)
+    return jnp.concatenate([compared_statistics(matched, inputs), values])
 
 
-def cells(parameters: PyTree, inputs: Inputs) -> Float[Array, " cells+targets"]:
-    """The model's profiles end to end, with zeros for the groups that the data lack; then its targets."""
+def model_cells(parameters: PyTree, inputs: Inputs) -> Float[Array, " cells+targets"]:
+    """The model's moments, one profile after another, followed by its values for the targets.
+
+    A cell that the data lack is set to zero. Nothing is calibrated here.
+    """
     form = inputs.form
     wanted = list(zip(form.profiles + form.targets, inputs.age_weights, strict=True))
     if form.moments is not None:
-        given = form.moments(parameters)
-        parts = [_from_closed_form(given, profile, form.ages, weights) for profile, weights in wanted]
+        closed_forms = form.moments(parameters)
+        parts = [_from_closed_form(closed_forms, profile, form.ages, weights) for profile, weights in wanted]
     else:
         population = population_of(parameters, inputs)
         parts = [
             profile_of(population, profile, form.ages, weights, span=form.span, simulated=form.simulated)
             for profile, weights in wanted
         ]
-    return jnp.where(jnp.append(inputs.seen, np.ones(len(form.targets), bool)), jnp.concatenate(parts), 0.0)
+    needed = jnp.append(inputs.seen, np.ones(len(form.targets), bool))
+    return jnp.where(needed, jnp.concatenate(parts), 0.0)
 
 
 def solution_of(parameters: PyTree, form: ModelStructure) -> Solution | None:
-    """That of the model's household, if it has one."""
+    """Solve the model's household, or give None if the model has none."""
     return None if form.household is None else solve(form.household, parameters, method=form.method)
 
 
 def population_of(parameters: PyTree, inputs: Inputs, solution: Solution | None = None) -> Population:
-    """The model's households at the ages of the fit. Give the `solution`, if it is known already."""
+    """The model's population at the ages of the fit.
+
+    It is the agents of the user's `simulate`, a household's exact distribution, or its simulated agents. The
+    last are drawn at `inputs.drawn_at`, and keep their histories under `parameters`, with new weights.
+
+    Args:
+        solution: the household's solution at `parameters`, if it is known already.
+    """
     form = inputs.form
     key = jax.random.key(inputs.seed)
     if form.simulate is not None:
-        lives = lives_of(form.simulate, parameters, key, len(form.ages))
+        lives = checked_simulation(form.simulate, parameters, key, len(form.ages))
         columns = {name: jnp.asarray(column, float).T for name, column in lives.items()}
         shape = next(iter(columns.values())).shape
         return Population(columns, (jnp.full(shape, 1 / shape[1]),))
@@ -137,14 +172,14 @@ def population_of(parameters: PyTree, inputs: Inputs, solution: Solution | None 
 
 
 def at_ages(population: Population, household: Household, ages: range) -> Population:
-    """Only these `ages` of a household's population."""
+    """Cut a household's population, which starts at the household's first age, down to `ages`."""
     first = ages[0] - household.ages[0]
     whole = Population(population.columns, population.factors)
     return jax.tree.map(lambda by_age: by_age[first : first + len(ages)], whole)
 
 
-def lives_of(simulate: Simulate, parameters: PyTree, key: PRNGKeyArray, ages: int) -> Lives:
-    """`simulate(parameters, key)`, if that is a panel."""
+def checked_simulation(simulate: Simulate, parameters: PyTree, key: PRNGKeyArray, ages: int) -> Lives:
+    """Call the user's `simulate`, and check that it gives columns of one shape, agents by `ages`."""
     lives = simulate(parameters, key)
     if not isinstance(lives, Mapping) or not lives:
         raise InputError(f"simulate must return a dict of columns, not a {type(lives).__name__}.")
@@ -158,18 +193,29 @@ def lives_of(simulate: Simulate, parameters: PyTree, key: PRNGKeyArray, ages: in
     return lives
 
 
-def compared(values: Array, inputs: Inputs) -> Float[Array, " statistics"]:
-    """From the profiles end to end, to the statistics that the fit compares."""
+def compared_statistics(values: Array, inputs: Inputs) -> Float[Array, " statistics"]:
+    """The statistics that the fit compares, from the `values` of the profiles' cells.
+
+    They are the cells themselves, or the user's auxiliary statistics of them. Those not kept are zero.
+    """
     parts = [values] if inputs.form.auxiliary is None else _auxiliary(values, inputs).values()
     return jnp.where(inputs.kept, jnp.concatenate([x.ravel() for x in parts]), 0.0)
 
 
-def of_data(profiles: Moments, inputs: Inputs) -> tuple[Moments, Float[np.ndarray, "statistics cells"]]:
-    """The data's auxiliary statistics, with their covariance by the delta method, and their Jacobian."""
+def auxiliary_data_moments(
+    profiles: Moments, inputs: Inputs
+) -> tuple[Moments, Float[np.ndarray, "statistics cells"]]:
+    """Apply the user's auxiliary function to the data moments.
+
+    Returns:
+        The auxiliary statistics with their delta-method covariance J V J', where V is that of `profiles`, and
+        their Jacobian J with respect to the cells.
+    """
     named, jacobian = jax.device_get(auxiliary_and_jacobian(np.nan_to_num(profiles.values), inputs))
     by_age = labels_of(inputs.form.profiles[:1]).drop(columns="moment")
 
     def labelled(name: str, x: np.ndarray) -> pd.DataFrame:
+        """The labels of one statistic, which has ages only if it has a value for each group of ages."""
         ages = by_age if x.shape == (len(by_age),) else pd.DataFrame({"age": [np.nan] * x.size})
         return ages.assign(moment=name)[["moment", *ages]]
 
@@ -177,28 +223,34 @@ def of_data(profiles: Moments, inputs: Inputs) -> tuple[Moments, Float[np.ndarra
     flat = np.concatenate([x.ravel() for x in named.values()])
     jacobian = np.nan_to_num(jacobian)
     covariance = jacobian @ profiles.covariance @ jacobian.T
-    # One that no data move, such as a profile less its own first point, says nothing.
+    # Leave out a statistic that does not depend on the data, such as a profile's first point less itself.
     flat = np.where(np.isfinite(flat) & jacobian.any(axis=1), flat, np.nan)
     return replace(profiles, labels=labels, values=flat, covariance=covariance, counts=None), jacobian
 
 
 @small_program
 def auxiliary_and_jacobian(values: Array, inputs: Inputs) -> tuple[Mapping[str, Array], Array]:
-    return _auxiliary(values, inputs), jax.jacfwd(compared)(values, inputs)
+    """The auxiliary statistics by name, and their Jacobian with respect to the cells' `values`."""
+    return _auxiliary(values, inputs), jax.jacfwd(compared_statistics)(values, inputs)
 
 
 @dataclass(frozen=True)
-class _ToTargets(Calibration):
-    """It holds the other parameters and the targets' values. Its outputs are the profiles end to end."""
+class _TargetEquations(Calibration):
+    """The equations that set the calibrated parameters: each target moment equals its value.
+
+    In both methods, `held` is the other parameters and the targets' values.
+    """
 
     def at(self, held: tuple[PyTree, Array], inputs: Inputs, x: Array) -> Found:
+        """The scaled gaps from the targets, and the profiles' cells, at the calibrated values `x`."""
         others, targets = held
-        values = cells(others | dict(zip(inputs.form.calibrated, x, strict=True)), inputs)
+        values = model_cells(others | dict(zip(inputs.form.calibrated, x, strict=True)), inputs)
         return (values[-len(x) :] - targets) / inputs.aims.scales, values[: -len(x)]
 
     def search(
         self, at: Callable[[Any], Found], start: Array, held: PyTree, inputs: Inputs, tolerance: float
     ) -> Found:
+        """Find where the gaps are zero by Broyden's method, within the parameters' bounds."""
         aims = inputs.aims
         return broyden(
             at,
@@ -211,15 +263,16 @@ class _ToTargets(Calibration):
 
 
 def _from_closed_form(
-    given: Profiles, profile: MomentByAge, ages: range, age_weights: ArrayLike | None
+    closed_forms: Profiles, profile: MomentByAge, ages: range, age_weights: ArrayLike | None
 ) -> Array:
+    """Check one profile of what the user's `moments` gave, and take its value in each group of ages."""
     name = profile.name
-    if not isinstance(given, Mapping):
-        raise InputError(f"moments must return a dict of profiles, not a {type(given).__name__}.")
-    require_known("moment of the model", name, given)
-    if jnp.shape(given[name]) not in ((), (len(ages),)):
-        raise InputError(f"There are {len(ages)} ages, but {name} has shape {jnp.shape(given[name])}.")
-    by_age = jnp.broadcast_to(jnp.asarray(given[name], float), len(ages))
+    if not isinstance(closed_forms, Mapping):
+        raise InputError(f"moments must return a dict of profiles, not a {type(closed_forms).__name__}.")
+    require_known("moment of the model", name, closed_forms)
+    if jnp.shape(closed_forms[name]) not in ((), (len(ages),)):
+        raise InputError(f"There are {len(ages)} ages, but {name} has shape {jnp.shape(closed_forms[name])}.")
+    by_age = jnp.broadcast_to(jnp.asarray(closed_forms[name], float), len(ages))
     if not profile.pooled:
         return by_age[profile.members(ages).argmax(axis=1)]
     if not profile.moment.is_mean:
@@ -233,7 +286,10 @@ def _from_closed_form(
 
 
 def _auxiliary(values: Array, inputs: Inputs) -> dict[str, Array]:
-    """The model's profiles are empty where the data's are, so that both get the same treatment."""
+    """Apply the user's auxiliary function to the cells' `values`, and sort its statistics by name.
+
+    Cells that the data lack are NaN for the model too, so that both get the same treatment.
+    """
     form = inputs.form
     assert form.auxiliary is not None
     ends = np.cumsum([len(profile.groups) for profile in form.profiles])

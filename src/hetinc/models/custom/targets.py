@@ -1,4 +1,7 @@
-"""What a model's calibrated parameters must meet."""
+"""Read a `Model`'s `calibrate`: which moment each calibrated parameter must match, and at what value.
+
+`statistics` then solves for those parameters at each evaluation.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,15 +12,22 @@ import numpy as np
 
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.problems.parameters import Parameter
-from hetinc.models.custom.names import parsed
-from hetinc.models.custom.statistics import Aims
+from hetinc.models.custom.names import parse_moment
+from hetinc.models.custom.statistics import TargetArrays
 
 Calibrate = Mapping[str, str | tuple]
-_STEPS_ACROSS = 5  # the fewest in which the search may cross a parameter's range
+_STEPS_ACROSS = 5  # the fewest steps in which the root finder may cross a parameter's range
 
 
 class Target(NamedTuple):
-    """A `moment` at some `ages`, if they are stated. Its `value` comes from the data unless it is given."""
+    """One calibrated parameter and what it must match.
+
+    Attributes:
+        parameter: the one that is solved for.
+        moment: the name of the moment, such as `"median(a)"`.
+        ages: the ages over which the moment is pooled, or None if the user did not state them.
+        value: what the moment must equal, or None for its value in the data.
+    """
 
     parameter: Parameter
     moment: str
@@ -26,7 +36,12 @@ class Target(NamedTuple):
 
 
 def read_targets(calibrate: Calibrate, parameters: Sequence[Parameter], ages: range) -> list[Target]:
-    """A `Target` for each entry of a model's `calibrate`."""
+    """Check a model's `calibrate`, and give a `Target` for each entry.
+
+    Raises:
+        InputError: if an entry is malformed or outside `ages`, its parameter is not a single free number, or
+            two parameters have the same target.
+    """
     if not isinstance(calibrate, Mapping):
         raise InputError(f"calibrate must be a dict, such as {{'beta': 'median(a)'}}, not {calibrate!r:.60}.")
     by_name = {parameter.name: parameter for parameter in parameters}
@@ -38,24 +53,28 @@ def read_targets(calibrate: Calibrate, parameters: Sequence[Parameter], ages: ra
             raise InputError(f"To be calibrated, {name} must be one number that is neither fixed nor tied.")
         if any(name in (other.tied or ()) for other in parameters):
             raise InputError(f"{name} is calibrated, so no other parameter can be tied to it.")
-        targets.append(_target(parameter, given, ages))
-    if len({(parsed(target.moment), target.ages) for target in targets}) < len(targets):
+        targets.append(_read_target(parameter, given, ages))
+    if len({(parse_moment(target.moment), target.ages) for target in targets}) < len(targets):
         raise InputError("Each calibrated parameter needs a target of its own.")
     return targets
 
 
-def aims_of(targets: Sequence[Target], values: np.ndarray, std_errors: np.ndarray) -> Aims:
-    """The arrays for the search, where the targets have these `values` and `std_errors`."""
-    start, lower, upper = (
-        np.array([getattr(target.parameter, field) for target in targets], float)
-        for field in ("start", "lower", "upper")
-    )
+def target_arrays(targets: Sequence[Target], values: np.ndarray, std_errors: np.ndarray) -> TargetArrays:
+    """Collect the root finder's arrays, for targets with these `values` and `std_errors`.
+
+    A gap is measured relative to the target's size, or to its standard error if that is larger, so that a
+    target near zero is not held to an impossible precision.
+    """
+    start = np.array([target.parameter.start for target in targets], float)
+    lower = np.array([target.parameter.lower for target in targets], float)
+    upper = np.array([target.parameter.upper for target in targets], float)
     scales = np.maximum(np.abs(values), std_errors)
     longest_step = np.minimum((upper - lower) / _STEPS_ACROSS, np.maximum(np.abs(start), 1.0))
-    return Aims(values, np.where(scales > 0, scales, 1.0), lower, upper, longest_step)
+    return TargetArrays(values, np.where(scales > 0, scales, 1.0), lower, upper, longest_step)
 
 
-def _target(parameter: Parameter, given: str | tuple, model_ages: range) -> Target:
+def _read_target(parameter: Parameter, given: str | tuple, model_ages: range) -> Target:
+    """Read one entry: a moment, or a tuple of a moment and then a range of ages, a value or both."""
     rest: list[Any] = list(given) if isinstance(given, tuple | list) and given else [given]
     moment = rest.pop(0)
     ages = rest.pop(0) if rest and isinstance(rest[0], range) else None
@@ -65,7 +84,7 @@ def _target(parameter: Parameter, given: str | tuple, model_ages: range) -> Targ
             f"The target of {parameter.name} must be a moment, or a tuple of a moment, a range of ages and a "
             f"number, of which the last two are optional. It is {given!r:.80}."
         )
-    parsed(moment)
+    parse_moment(moment)
     if ages is not None and not (
         ages and ages.step == 1 and ages[0] in model_ages and ages[-1] in model_ages
     ):
