@@ -25,7 +25,7 @@ class Count(int):
 
 
 class _CountPosition(NamedTuple):
-    """The datum called `name` is a `Count`, and is written at `text[start:end]`."""
+    """The datum called `name` is or holds a count, which is written at `text[start:end]`."""
 
     name: str
     start: int
@@ -70,6 +70,8 @@ class Message(str):
             written, as_written[name] = _written(data[name], specification or "", conversion)
             if isinstance(data[name], Count):
                 counts.append(_CountPosition(name, len(text), len(text) + len(written)))
+            elif isinstance(data[name], str):  # such as a quoted error, whose counts nothing marks
+                counts += _counts_in_plain_text(written, name, offset=len(text))
             text += written
         return _assembled(text, code, as_written, counts)
 
@@ -190,11 +192,17 @@ def _written(value: Any, specification: str, conversion: str | None) -> tuple[st
     return text, str(value)
 
 
+def _counts_in_plain_text(text: str, name: str, offset: int) -> list[_CountPosition]:
+    """Where `text` seems to give a count, if it is the datum `name` and starts at `offset` in its message."""
+    matches = _COUNT_IN_PLAIN_TEXT.finditer(text)
+    return [_CountPosition(name, offset + match.start(), offset + match.end()) for match in matches]
+
+
 def _without_small_counts(message: Message, min_cell: int) -> Message:
     """One message of `without_small_counts`."""
     counts = message._counts
     if message.code == UNCODED:  # nothing marks its counts, so they are told by the words around them
-        counts = tuple(_CountPosition("", *match.span()) for match in _COUNT_IN_PLAIN_TEXT.finditer(message))
+        counts = tuple(_counts_in_plain_text(message, name="", offset=0))
 
     text = ""
     copied_until = 0

@@ -110,6 +110,7 @@ def test_compare_accounts_for_every_method():
         ("fit bpp panel.csv --option stationery=true", "Did you mean 'stationary'"),
         ("fit bpp panel.csv --option ma=one", "ma must be a whole number"),
         ("fit bpp panel.csv --method likelyhood", "'likelihood'"),
+        ("fit abb panel.csv --diagnose", "a likelihood matches none"),
         ("fit bpp panel.csv --method likelihood --diagnose", "a likelihood matches none"),
         ("fit hsv panel.csv --option survey=x.csv", "Files are named on the command line"),
         ("fit bpp panel.csv --smoothed parts.csv", "needs --method likelihood"),

@@ -6,6 +6,7 @@ import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -97,7 +98,7 @@ def fit(
     context.with_resource(loading_ahead(model))
     options = model_options(module.fit, specification, option, **flags)
     is_likelihood = options.get("method") == "likelihood"
-    if studies.diagnose and is_likelihood:
+    if studies.diagnose and (is_likelihood or _has_only_a_likelihood(module)):
         raise InputError("--diagnose is about the moments that a fit matches, and a likelihood matches none.")
     if smoothed is not None:
         _check_smoothed_file(smoothed, is_likelihood, data_files=[file, survey or file])
@@ -127,6 +128,14 @@ def fit(
     if smoothed is not None:
         write_panel(hetinc.Panel(hetinc.smooth(result)), smoothed)
         click.echo(f"Wrote {smoothed}, which holds households' records")
+
+
+def _has_only_a_likelihood(model: ModuleType) -> bool:
+    """Whether the model's `problem` always returns a likelihood, as ABB's does, whatever its options."""
+    from hetinc.estimation.inference.likelihood import BaseLikelihood
+
+    returned = inspect.signature(model.problem).return_annotation
+    return isinstance(returned, type) and issubclass(returned, BaseLikelihood)
 
 
 def _check_smoothed_file(smoothed: str, is_likelihood: bool, data_files: Sequence[str]) -> None:

@@ -26,6 +26,11 @@ from hetinc.errors import InputError
     help="The standard errors to show: the fit's asymptotic ones, or those of its bootstrap.",
 )
 @click.option("--digits", type=int, default=4, show_default=True, help="Decimal places.")
+@click.option(
+    "--footer/--no-footer",
+    default=True,
+    help="Whether to end with the rows on each fit's sample and tests. By default the table does.",
+)
 @click.option("--caption", default="", help="The table's title.")
 @click.option(
     "--out", type=click.Path(dir_okay=False), help="The file to write: .txt, .md, .tex, .csv or .html."

@@ -504,7 +504,7 @@ class Panel(PanelStorage):
                 panel = panel.changed(warnings=warnings)
             screen = Screen(panel, name)
             screen.require_variation(over_time)
-            panel = panel.changed(warnings=screen.doubts())
+            panel = panel.changed(warnings=screen.warnings())
         return panel
 
     def screened_with_zeros(self, name: str) -> Self:
@@ -532,7 +532,7 @@ class Panel(PanelStorage):
         warnings: list[Message] = []
         for source in roles.sources(name, panel.columns):
             warnings += as_messages(panel.mistakes_in(source))
-        warnings += screen.doubts()
+        warnings += screen.warnings()
         if negative := int(np.sum(panel[name] < 0)):
             warning = Message(
                 "negative-amounts-as-zero",

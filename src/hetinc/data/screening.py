@@ -149,7 +149,7 @@ class Screen:
                 "shocks to measure. Was one year's value merged onto every year? Give each year's own."
             )
 
-    def doubts(self) -> list[Message]:
+    def warnings(self) -> list[Message]:
         """Give the warnings about the column's values and about the weights.
 
         Of the faults in the values only the first that is found is given, since one cause shows in several

@@ -241,13 +241,18 @@ class PanelStorage:
             present = ", ".join(self.columns[:_COLUMNS_IN_AN_ERROR])
             if len(self.columns) > _COLUMNS_IN_AN_ERROR:
                 present += f" and {len(self.columns) - _COLUMNS_IN_AN_ERROR:,} more"
-            message = (
-                f"{purpose} needs {role!r}, which {self.source or 'the data'} lacks. Name its column, "
-                f"as in --column {role}=NAME or columns={{{role!r}: NAME}}. It has: {present}."
+            raise InputError(
+                Message(
+                    "missing-column",
+                    "{purpose} needs {role!r}, which {source} lacks. Name its column, as in --column "
+                    "{role}=NAME or columns={{{role!r}: NAME}}. It has: {columns}.{hint}",
+                    purpose=purpose,
+                    role=role,
+                    source=self.source or "the data",
+                    columns=present,
+                    hint=_AGE_FROM_EXPERIENCE if role == "age" and "experience" in self else "",
+                )
             )
-            if role == "age" and "experience" in self:
-                message += _AGE_FROM_EXPERIENCE
-            raise InputError(message)
 
     def evaluate(self, expression: str) -> np.ndarray:
         """Work out an expression on the columns, such as `"income / size"` or `"age >= 25"`.

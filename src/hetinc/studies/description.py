@@ -182,9 +182,9 @@ def _likely_mistakes(panel: Panel, name: str) -> tuple[Message, ...]:
     prefix, role = roles.split(name)
     if prefix == "dlog_":  # a column of growth rates
         screen = Screen(panel, name)
-        warnings += [*doubtful_span(panel, name), *screen.doubts(), *screen.drift()]
+        warnings += [*doubtful_span(panel, name), *screen.warnings(), *screen.drift()]
     elif role in roles.LOGGABLE:
-        warnings += Screen(panel, f"log_{role}").doubts()
+        warnings += Screen(panel, f"log_{role}").warnings()
     return as_messages(warnings)
 
 

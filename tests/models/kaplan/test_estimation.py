@@ -4,6 +4,7 @@ import pickle
 from functools import partial
 
 import jax
+from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,6 +52,15 @@ def test_a_result_has_the_papers_figures(result):
 
 def test_the_figure_of_the_fit_shows_unmatched_profiles_too(result):
     assert result.curves["fit"]["panel"].nunique() == 7
+
+
+def test_min_cell_keeps_thin_cells_out_of_the_figure_of_the_fit(result):
+    min_cell = int(result.moments["count"].median())
+    optimum = replace(result._optimum, problem=result.problem.changed(min_cell=min_cell))
+    reviewed = result.problem.reporting.review(replace(result, _optimum=optimum))
+    thin = result.moments[result.moments["count"] < min_cell]
+    assert np.isin(thin["data"], result.curves["fit"]["value"]).all()
+    assert not np.isin(thin["data"], reviewed.curves["fit"]["value"]).any()
 
 
 def test_the_wealthier_consume_more_and_work_less(result):

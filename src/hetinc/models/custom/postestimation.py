@@ -34,7 +34,7 @@ def add_postestimation(result: Result) -> Result:
     inputs: Inputs = result.problem.inputs
     form = inputs.form
     solution = solution_of(result.parameters, form)
-    warnings = [] if solution is None else list(as_messages(solution.warnings()))
+    warnings = [] if solution is None else solution.warnings()
     if form.agents is not None:
         share = effective_share(result.parameters, inputs)
         if share < _FEW_EFFECTIVE:
@@ -65,7 +65,7 @@ def add_postestimation(result: Result) -> Result:
 def solution_warnings(parameters: PyTree, inputs: Inputs) -> list[Message]:
     """Solve the model's household at these parameters and give its warnings. Other models have none."""
     solution = solution_of(parameters, inputs.form)
-    return [] if solution is None else list(as_messages(solution.warnings()))
+    return [] if solution is None else solution.warnings()
 
 
 def _derivative_warnings(result: Result) -> list[Message]:

@@ -74,7 +74,8 @@ class Postestimation:
         )
         # The figure of the fit shows every profile that the data have, whether or not it was matched.
         shown = tuple(data_moments.profiles)
-        fit = fit_curves(data_moments.moments(shown), stacked_moments(local.profiles, shown, inputs.base))
+        in_data = result.problem.shown(data_moments.moments(shown))  # less what `min_cell` withholds
+        fit = fit_curves(in_data, stacked_moments(local.profiles, shown, inputs.base))
         others = result_curves(result.parameters, data_moments, first_stage, fixed, inputs.grids, self.seed)
         result = result.adding(
             warnings=[*_model_warnings(local.economy, local.profiles), *_misfit_warnings(result)],
