@@ -1,4 +1,4 @@
-"""A linear process is judged by its second moments, whatever the shape of the shocks."""
+"""The long-run risk of a linear process is judged by second moments, whatever the shocks' distribution."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from hetinc.models.long_run import RANK_CORRELATION, SPREAD, TITLE
 
 AGES = 12
 NORMAL_SPREAD = 2 * scipy.stats.norm.ppf(0.9)
-HELD = {"rho": 0.7, "v_eta": 0.04, "v_eps": 0.03}
+TRUTH = {"rho": 0.7, "v_eta": 0.04, "v_eps": 0.03}
 
 
 def sample(jump=1.0, households=4_000):
@@ -21,8 +21,8 @@ def sample(jump=1.0, households=4_000):
     shape = 2, households, AGES
     variance = np.where(rng.random(shape) < 0.1, jump, 1.0) / (0.9 + 0.1 * jump)
     eta, eps = np.sqrt(variance) * rng.standard_normal(shape)
-    income = scipy.signal.lfilter([1], [1, -HELD["rho"]], np.sqrt(HELD["v_eta"]) * eta)
-    income += np.sqrt(HELD["v_eps"]) * eps + 0.3 * rng.standard_normal((households, 1))
+    income = scipy.signal.lfilter([1], [1, -TRUTH["rho"]], np.sqrt(TRUTH["v_eta"]) * eta)
+    income += np.sqrt(TRUTH["v_eps"]) * eps + 0.3 * rng.standard_normal((households, 1))
     household, age = np.nonzero(rng.random(income.shape) < 0.9)
     columns = {"id": household, "year": 2000 + age, "age": 25 + age, "log_income": income[household, age]}
     return pd.DataFrame(columns)
@@ -43,7 +43,7 @@ def test_with_normal_data_the_model_has_the_closed_forms_of_a_normal_process():
 
 
 @pytest.mark.parametrize("method", ["minimum-distance", pytest.param("likelihood", marks=pytest.mark.slow)])
-def test_heavy_tails_are_no_gap(method):
+def test_heavy_tails_alone_open_no_gap_between_model_and_data(method):
     rows = sample(jump=40.0)
     table = income_process.fit(hetinc.Panel(rows), method=method).tables[TITLE]
     growth = rows.pivot(index="id", columns="year", values="log_income").diff(axis=1).stack()
@@ -77,7 +77,7 @@ def test_variances_by_year_reach_the_pairs_of_their_own_years():
     np.testing.assert_allclose(table["model"], table["data"], atol=0.03)
 
 
-def test_a_fit_to_moments_alone_says_that_it_has_no_such_table():
+def test_a_fit_to_moments_alone_has_a_note_in_place_of_the_long_run_table():
     result = income_process.fit(hetinc.measure_moments("income-process", hetinc.Panel(sample())))
     assert TITLE not in result.tables
-    assert any("needs the panel" in note for note in result.notes)
+    assert any(note.code == "income-process-long-run-needs-panel" for note in result.notes)

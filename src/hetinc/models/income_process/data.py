@@ -1,11 +1,18 @@
-"""Autocovariances of residual income, in levels or in growth."""
+"""The autocovariances of residual income in a panel, in levels or in growth.
+
+`Autocovariances` averages products of residuals into moments, and records which cohorts and ages are behind
+each, so that `model.moments` can compute its counterpart. `data_moments.py` prepares the residuals. Two
+functions here decide which of a panel's columns is the one to fit.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from jaxtyping import Float, Int
 
 from hetinc.data import roles
 from hetinc.data.panel import Panel
@@ -13,152 +20,281 @@ from hetinc.errors import InputError
 from hetinc.estimation.moments.cells import Moments, clustered_means, require_few_moments
 from hetinc.models.income_process.model import Layout
 
-_AGE_BAND = 10
-_TERMS_ROUND = 1024
-_ROWS_AT_ONCE = 50_000
+_AGES_IN_BAND = 10  # moments by year pool this many ages, so that their cells are not too small
+_LEAST_PADDING_UNIT = 1024  # a layout's number of terms is a multiple of this
+_ROWS_IN_BATCH = 50_000  # bounds the memory that the products of rows take
+_NO_MOMENT = -1
 _VARIABLES = ("income", "earnings", "wage")
 
 
 def default_variable(panel: Panel, preferred: tuple[str, ...] = _VARIABLES) -> str:
-    """One that the user named; or else one that has a column of its own; or else one that follows."""
+    """Choose the variable to fit when the user gives none.
 
-    def standing(variable: str) -> tuple[bool, bool, bool]:
+    A variable whose column the user named comes first, then one that has a column with some values, and then
+    one that the panel can derive from other columns. The level, the log and growth all count as its column.
+
+    Args:
+        panel: the data.
+        preferred: the candidates. Ties go to the earliest, so the first is returned if the panel has none.
+    """
+
+    def priority(variable: str) -> tuple[bool, bool, bool]:
         forms = [prefix + variable for prefix in roles.PREFIXES]
-        own = any(form in panel.columns and not np.isnan(panel[form]).all() for form in forms)
-        return not panel.named.isdisjoint(forms), own, any(form in panel for form in forms)
+        is_named = not panel.named.isdisjoint(forms)
+        has_values = any(form in panel.columns and not np.isnan(panel[form]).all() for form in forms)
+        is_available = any(form in panel for form in forms)
+        return is_named, has_values, is_available
 
-    return max(preferred, key=standing)
+    return max(preferred, key=priority)
 
 
 def is_given_as_growth(panel: Panel, variable: str) -> bool:
-    """Whether to use the column `dlog_X`: the user named it and no level, or there is no column of levels."""
-    growth, named = f"dlog_{variable}", {prefix + variable for prefix in roles.PREFIXES} & panel.named
-    return growth in panel and (named == {growth} or len(roles.sources(variable, panel.columns)) != 1)
+    """Whether the variable is to be read from its column of growth, such as `dlog_income`.
+
+    It is if the panel has that column, and either the user named it and no other form of the variable, or no
+    single column gives the variable's level.
+    """
+    growth_column = f"dlog_{variable}"
+    if growth_column not in panel:
+        return False
+    named_forms = {prefix + variable for prefix in roles.PREFIXES} & panel.named
+    return named_forms == {growth_column} or len(roles.sources(variable, panel.columns)) != 1
+
+
+def moment_names(lags: Int[np.ndarray, " moments"], growth: bool) -> list[str]:
+    """The label of the autocovariance at each lag, such as `var(y)` or `cov(dy[t], dy[t+2])`."""
+    symbol = "dy" if growth else "y"
+    return [f"cov({symbol}[t], {symbol}[t+{lag}])" if lag else f"var({symbol})" for lag in lags]
+
+
+class _Products(NamedTuple):
+    """The products of some rows' residuals with their own and with those of the rows just after them.
+
+    Attributes:
+        moment: the position of the moment to which each product belongs. It means nothing if `value` is NaN.
+        value: the product. It is NaN if a residual is missing, or if the two rows belong to no moment.
+        weight: the survey weight of the later row.
+        later_row: the position of that row in the panel.
+    """
+
+    moment: Int[np.ndarray, "rows offsets"]
+    value: Float[np.ndarray, "rows offsets"]
+    weight: Float[np.ndarray, "rows offsets"]
+    later_row: Int[np.ndarray, "rows offsets"]
 
 
 @dataclass(frozen=True, eq=False)
 class Autocovariances:
-    """Products of a household's residuals, averaged by the age at the earlier one and the lag.
+    """A panel's residuals, and the autocovariances that are measured from them.
 
-    With `by_year`, they are averaged by year and lag within bands of age.
+    With x for the residual in levels or in growth, the moment at age a and lag k is the weighted mean of
+    x[a] * x[a + k] over the households that are seen at both ages. No mean is subtracted, since residuals
+    have mean zero.
 
     Attributes:
-        values: a residual for each row of the panel, or NaN.
-        age: each row's age, counted from zero at `first_age`. ages: how many there are.
-        span: the years over which each row's growth is taken, or None for levels.
+        panel: the rows, sorted by household and then by year.
+        values: each row's residual, or NaN.
+        age: each row's age, counted from zero at `first_age`.
+        ages: the number of ages in a working life.
+        span: the number of years over which each row's growth is taken, or None if `values` are levels.
+        clock: the column that measures age, `"age"` or `"experience"`. If None, moments pool all ages.
+        first_age: the value of that column at the first shock.
+        max_lag: the longest lag, in years.
+        by_year: whether moments are by calendar year, lag and ten-year band of age, not by age and lag.
     """
 
     panel: Panel
-    values: np.ndarray
-    age: np.ndarray
+    values: Float[np.ndarray, " rows"]
+    age: Int[np.ndarray, " rows"]
     ages: int
-    span: np.ndarray | None
+    span: Int[np.ndarray, " rows"] | None
     clock: str | None
     first_age: int
     max_lag: int
     by_year: bool
 
     @cached_property
-    def calendar(self) -> np.ndarray:
-        reach = 0 if self.span is None else self.span.max()
-        return np.arange(self.panel.years[0] - reach, self.panel.years[-1] + 1)
+    def calendar(self) -> Int[np.ndarray, " years"]:
+        """Every year from the first wave to the last. For growth, it starts the longest span earlier."""
+        longest_span = 0 if self.span is None else self.span.max()
+        return np.arange(self.panel.years[0] - longest_span, self.panel.years[-1] + 1)
 
     @cached_property
     def moments(self) -> Moments:
+        """The autocovariances, with their labels and their sampling covariance, clustered by household.
+
+        Raises:
+            InputError: if no row has a residual, or no moment has enough observations.
+        """
         if not np.isfinite(self.values).any():
             raise InputError("No row has a usable value, or no household has two to take growth between.")
-        band, year, lag = np.nonzero(self._cells >= 0)
-        kind, growth = np.where(lag == 0, "var({0})", "cov({0}[t], {0}[t+{1}])"), self.span is not None
-        names = [str(name).format("dy" if growth else "y", k) for name, k in zip(kind, lag, strict=True)]
-        labels = pd.DataFrame({"moment": names, "lag": lag})
+        band, year, lag = np.nonzero(self._moment_of_cell != _NO_MOMENT)
+        labels = pd.DataFrame({"moment": moment_names(lag, growth=self.span is not None), "lag": lag})
         if self.clock:
-            labels[self.clock] = self.first_age + band * (_AGE_BAND if self.by_year else 1)
+            labels[self.clock] = self.first_age + band * self._ages_in_band
         if self.by_year:
             labels["year"] = self.calendar[year]
-        moments = clustered_means(labels, lambda rows: self._terms(rows)[:3], self._household)
+
+        def terms(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            products = self._products(rows)
+            return products.moment, products.value, products.weight
+
+        moments = clustered_means(labels, terms, self._household)
         if not moments.used.any():
             raise InputError("The panel is too small: no autocovariance has enough households.")
         return moments
 
     def layout(self) -> Layout:
-        """The model's counterpart of each moment: the same mix of cohorts and ages as in the data."""
-        size, cohorts = len(self.moments.values), len(self.calendar) + self.ages if self.by_year else 1
-        shape, totals, pieces = (size, cohorts, self.ages, self.ages), np.zeros(size), []
-        for rows in self._batches():
-            moment, value, weight, partner = self._terms(rows)
-            seen = np.isfinite(value)
-            row, partner, moment = rows[np.nonzero(seen)[0]], partner[seen], moment[seen]
-            start, end = self.age[row], self.age[row] + self._year[partner] - self._year[row]
-            cohort = (self._year[row] - start + self.ages - 1) * self.by_year
-            totals += np.bincount(moment, weight[seen], size)
-            corners = [(start, end, 1)]
-            if self.span is not None:
-                earlier, later = start - self.span[row], end - self.span[partner]
-                corners += [(earlier, end, -1), (start, later, -1), (earlier, later, 1)]
-            for a, b, sign in corners:
-                key = np.ravel_multi_index((moment, cohort, np.minimum(a, b), np.maximum(a, b)), shape)
-                pieces.append(pd.Series(sign * weight[seen]).groupby(key).sum())
-        terms = pd.concat(pieces).groupby(level=0).sum()
-        # Rounding the length up lets bootstrap samples share one compiled program.
-        padding = (0, -len(terms) % max(_TERMS_ROUND, 2 ** (len(terms).bit_length() - 3)))
-        moment, cohort, first, second = np.unravel_index(np.pad(terms.index, padding), shape)
-        share = np.pad(terms.to_numpy(), padding) / np.where(totals > 0, totals, 1)[moment]
-        return Layout(
-            np.arange(cohorts) - self.ages + 1, cohort, first, second, moment, share, np.zeros(size)
-        )
+        """Describe each moment as a weighted sum of the model's covariances of income in levels.
 
-    def influence(self, sensitivity: np.ndarray) -> np.ndarray:
-        """Each household's share in the sampling error of `sensitivity @ moments`."""
-        means, totals = np.nan_to_num(self.moments.values), np.zeros(len(self.moments.values))
-        scores = scipy.sparse.csr_array((self.panel.households, len(means)))
+        Each cohort and pair of ages gets its share of the survey weight behind the data moment. The model's
+        moment then has the same mix of cohorts and ages as the data's.
+        """
+        moment_count = len(self.moments.values)
+        # Without year effects all cohorts are alike, so one stands for them all.
+        cohort_count = len(self.calendar) + self.ages if self.by_year else 1
+        shape = (moment_count, cohort_count, self.ages, self.ages)
+        term_weights, moment_weights = self._weights_of_terms(shape)
+
+        # Rounding the length up, with terms of no weight, lets bootstrap samples share one compiled program.
+        # In a long layout the unit is a power of two, between an eighth and a quarter of the length.
+        padding_unit = max(_LEAST_PADDING_UNIT, 2 ** (len(term_weights).bit_length() - 3))
+        padding = (0, -len(term_weights) % padding_unit)
+        moment, cohort, first, second = np.unravel_index(np.pad(term_weights.index, padding), shape)
+        divisor = np.where(moment_weights > 0, moment_weights, 1)
+        share = np.pad(term_weights.to_numpy(), padding) / divisor[moment]
+        entry = np.arange(cohort_count) - self.ages + 1
+        return Layout(entry, cohort, first, second, moment, share, size=np.zeros(moment_count))
+
+    def influence(
+        self, sensitivity: Float[np.ndarray, "estimates moments"]
+    ) -> Float[np.ndarray, "households estimates"]:
+        """The influence function of estimates that are linear in the moments, at each household.
+
+        A household's influence on a moment is the sum over its own products of::
+
+            weight * (product - moment) / (the total weight behind the moment)
+
+        Args:
+            sensitivity: the derivative of each estimate in each moment.
+
+        Returns:
+            Those influences times the transpose of `sensitivity`. With F for this matrix, F'F is the
+            covariance of the estimates, clustered by household.
+        """
+        means = np.nan_to_num(self.moments.values)
+        moment_weights = np.zeros(len(means))
+        sums = scipy.sparse.csr_array((self.panel.households, len(means)))
         for rows in self._batches():
-            moment, value, weight, _ = self._terms(rows)
-            seen = np.isfinite(value)
-            totals += np.bincount(moment[seen], weight[seen], len(means))
-            where = self._household[rows[np.nonzero(seen)[0]]], moment[seen]
-            scores += scipy.sparse.csr_array(((weight * (value - means[moment]))[seen], where), scores.shape)
-        return scores @ (sensitivity / np.where(totals > 0, totals, 1)).T
+            products = self._products(rows)
+            seen = np.isfinite(products.value)
+            moment = products.moment[seen]
+            weight = products.weight[seen]
+            household = self._household[rows[np.nonzero(seen)[0]]]
+            moment_weights += np.bincount(moment, weight, len(means))
+            weighted_errors = weight * (products.value[seen] - means[moment])
+            sums += scipy.sparse.csr_array((weighted_errors, (household, moment)), sums.shape)
+        return sums @ (sensitivity / np.where(moment_weights > 0, moment_weights, 1)).T
+
+    def _weights_of_terms(self, shape: tuple[int, int, int, int]) -> tuple[pd.Series, np.ndarray]:
+        """Add up the survey weight behind each term of the layout, and behind each moment.
+
+        A product of growth from age a0 to a1 and growth from b0 to b1 gives four terms, with these signs::
+
+            cov(y[a1], y[b1]) - cov(y[a0], y[b1]) - cov(y[a1], y[b0]) + cov(y[a0], y[b0])
+
+        Args:
+            shape: the numbers of moments, cohorts, younger ages and older ages.
+
+        Returns:
+            The signed weight of each term, indexed by its flat position in `shape`, and each moment's weight.
+        """
+        moment_weights = np.zeros(shape[0])
+        pieces = []
+        for rows in self._batches():
+            products = self._products(rows)
+            seen = np.isfinite(products.value)
+            row = rows[np.nonzero(seen)[0]]
+            later_row = products.later_row[seen]
+            moment = products.moment[seen]
+            weight = products.weight[seen]
+            moment_weights += np.bincount(moment, weight, len(moment_weights))
+
+            a1 = self.age[row]
+            b1 = a1 + self._year[later_row] - self._year[row]
+            # Cohort 0 is the one that reaches the last age in the calendar's first year.
+            cohort = self._year[row] - a1 + self.ages - 1 if self.by_year else np.zeros_like(row)
+            signed_pairs = [(a1, b1, 1)]
+            if self.span is not None:
+                a0 = a1 - self.span[row]
+                b0 = b1 - self.span[later_row]
+                signed_pairs += [(a0, b1, -1), (a1, b0, -1), (a0, b0, 1)]
+            for a, b, sign in signed_pairs:
+                term = np.ravel_multi_index((moment, cohort, np.minimum(a, b), np.maximum(a, b)), shape)
+                pieces.append(pd.Series(sign * weight).groupby(term).sum())
+        return pd.concat(pieces).groupby(level=0).sum(), moment_weights
 
     @cached_property
-    def _household(self) -> np.ndarray:
+    def _household(self) -> Int[np.ndarray, " rows"]:
         return self.panel.household
 
     @cached_property
-    def _year(self) -> np.ndarray:
-        return self.panel["year"] - self.calendar[0]
-
-    @cached_property
-    def _cells(self) -> np.ndarray:
-        """Each [age band, year, lag]'s moment, or -1 where the survey's design has none."""
-        surveyed = np.zeros(len(self.calendar) + self.max_lag, dtype=bool)
-        surveyed[self._year[np.isfinite(self.values)]] = True
-        possible = np.lib.stride_tricks.sliding_window_view(surveyed, self.max_lag + 1)
-        possible = possible & possible[:, :1]
-        possible = possible if self.by_year else possible.any(0, keepdims=True)
-        youngest = np.arange(0, self.ages, _AGE_BAND if self.by_year else 1) if self.clock else np.zeros(1)
-        possible = possible & (youngest[:, None, None] + np.arange(self.max_lag + 1) < self.ages)
-        require_few_moments(possible.sum())
-        return np.where(possible, possible.cumsum().reshape(possible.shape) - 1, -1)
-
-    @cached_property
-    def _reach(self) -> np.ndarray:
-        return np.arange(min(np.bincount(self._household).max(), self.max_lag + 1))
-
-    @cached_property
-    def _weight(self) -> np.ndarray:
+    def _weight(self) -> Float[np.ndarray, " rows"]:
         return self.panel.weight
 
-    def _terms(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The moment, value and weight of each row's product with each later row, and that later row."""
+    @cached_property
+    def _year(self) -> Int[np.ndarray, " rows"]:
+        """Each row's year, as a position in `calendar`."""
+        return self.panel["year"] - self.calendar[0]
+
+    @property
+    def _ages_in_band(self) -> int:
+        """The number of adjacent ages that one moment pools."""
+        return _AGES_IN_BAND if self.by_year else 1
+
+    @cached_property
+    def _moment_of_cell(self) -> Int[np.ndarray, "bands years lags"]:
+        """The position of each cell's moment, or `_NO_MOMENT` if the survey's years and ages rule it out.
+
+        The axis of bands has length one if there is no clock, and that of years does unless `by_year`.
+        """
+        is_wave = np.zeros(len(self.calendar) + self.max_lag, dtype=bool)
+        is_wave[self._year[np.isfinite(self.values)]] = True
+        # Entry [year, lag] says whether there is a wave `lag` years after `year`.
+        is_wave_after = np.lib.stride_tricks.sliding_window_view(is_wave, self.max_lag + 1)
+        both_are_waves = is_wave_after & is_wave_after[:, :1]
+        if not self.by_year:
+            both_are_waves = both_are_waves.any(0, keepdims=True)
+
+        youngest_in_band = np.arange(0, self.ages, self._ages_in_band) if self.clock else np.zeros(1)
+        within_working_life = youngest_in_band[:, None, None] + np.arange(self.max_lag + 1) < self.ages
+        has_moment = both_are_waves & within_working_life
+        require_few_moments(has_moment.sum())
+        position = has_moment.cumsum().reshape(has_moment.shape) - 1
+        return np.where(has_moment, position, _NO_MOMENT)
+
+    @cached_property
+    def _row_offsets(self) -> Int[np.ndarray, " offsets"]:
+        """0, 1, ..., up to the most rows that can separate two of one household within `max_lag` years."""
+        longest_history = np.bincount(self._household).max()
+        return np.arange(min(longest_history, self.max_lag + 1))
+
+    def _products(self, rows: Int[np.ndarray, " rows"]) -> _Products:
+        """Multiply the residual in each of these rows by itself and by the same household's later ones."""
         row = rows[:, None]
-        partner = np.minimum(row + self._reach, len(self.values) - 1)
-        lag = self._year[partner] - self._year[row]
-        paired = (self._household[partner] == self._household[row]) & (partner == row + self._reach)
-        paired &= (lag <= self.max_lag) & (self.age[row] + lag < self.ages)
-        band = self.age[row] // (_AGE_BAND if self.by_year else 1) * bool(self.clock)
-        moment = self._cells[band, self._year[row] * self.by_year, lag * paired]
-        value = np.where(paired & (moment >= 0), self.values[row] * self.values[partner], np.nan)
-        return np.maximum(moment, 0), value, self._weight[partner], partner
+        unclipped_row = row + self._row_offsets
+        later_row = np.minimum(unclipped_row, len(self.values) - 1)
+        lag = self._year[later_row] - self._year[row]
+        is_pair = (self._household[later_row] == self._household[row]) & (later_row == unclipped_row)
+        is_pair &= (lag <= self.max_lag) & (self.age[row] + lag < self.ages)
+
+        band = self.age[row] // self._ages_in_band if self.clock else 0
+        year = self._year[row] if self.by_year else 0
+        moment = self._moment_of_cell[band, year, np.where(is_pair, lag, 0)]
+        product = self.values[row] * self.values[later_row]
+        value = np.where(is_pair & (moment != _NO_MOMENT), product, np.nan)
+        return _Products(np.maximum(moment, 0), value, self._weight[later_row], later_row)
 
     def _batches(self) -> list[np.ndarray]:
-        return np.array_split(np.arange(len(self.values)), len(self.values) // _ROWS_AT_ONCE + 1)
+        """The positions of all rows, in consecutive batches of at most `_ROWS_IN_BATCH`."""
+        return np.array_split(np.arange(len(self.values)), len(self.values) // _ROWS_IN_BATCH + 1)

@@ -1,4 +1,9 @@
-"""An income process as an estimation problem."""
+"""An income process as an estimation problem.
+
+This module joins the model's autocovariances (`model.py`) to the data's (`data_moments.py` for a panel,
+`external_table.py` for a table). It chooses the parameters to estimate, their bounds and starting values,
+the weights on the moments, and what the result reports.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -20,18 +25,23 @@ from hetinc.estimation.problems.parameters import Parameter, ParameterSpace, yea
 from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
 from hetinc.estimation.problems.recipes import recipe
-from hetinc.estimation.problems.settings import (
-    PlausibleRange,
-    Reporting,
-)
+from hetinc.estimation.problems.settings import PlausibleRange, Reporting
 from hetinc.estimation.result import Result
+from hetinc.messages import Message
 from hetinc.models.income_process import model
 from hetinc.models.income_process.data import Autocovariances
-from hetinc.models.income_process.data_moments import YEARS_TO_SETTLE, LagStructure, labelled, tabulated
+from hetinc.models.income_process.data_moments import (
+    ASSUMED_YEARS_WORKED,
+    LagStructure,
+    MomentOptions,
+    measure_with_residuals,
+    with_defaults,
+)
+from hetinc.models.income_process.external_table import interpret_table
 from hetinc.models.income_process.likelihood import as_likelihood
 from hetinc.models.income_process.long_run import with_long_run_risk
 from hetinc.models.income_process.model import DEGREES, Layout, Parameters, age_profile
-from hetinc.models.income_process.presets import published
+from hetinc.models.income_process.presets import preset_named
 from hetinc.models.income_process.synthetic import resimulate
 from hetinc.numerics.sizes import require_size
 from hetinc.results.curves import curve
@@ -43,15 +53,19 @@ _HEADLINE = {
     "v_eps": "the variance of transitory shocks",
     "v_alpha": "the variance of the fixed effect",
 }
-IMPOSSIBLE = (
+IMPOSSIBLE = Message(
+    "income-process-impossible-correlation",
     "cov_alpha_beta implies a correlation beyond 1, so no process has these estimates. Fix it at 0, or "
-    "drop the slopes and free v_z0, which also lets inequality fall at first."
+    "drop the slopes and free v_z0, which also lets inequality fall at first.",
 )
-_EXPLOSIVE = (
+_EXPLOSIVE = Message(
+    "income-process-explosive",
     "rho is above 1, so the process is explosive. That usually stands in for growth rates that differ "
-    "between households, or for age effects. Try slopes=True, eta_age, or persistent='random-walk'."
+    "between households, or for age effects. Try slopes=True, eta_age, or persistent='random-walk'.",
 )
 _DEFAULTS = {"persistent": "ar1", "transitory": "iid", "eps_age": 0, "min_count": 10}
+# The options that only a panel can obey. The other `MomentOptions` also apply to an external table.
+_PANEL_OPTIONS = ("variable", "first_stage", "year_effects")
 _PLAUSIBLE = (
     shock_variances("v_eta", columns="the fitted column"),
     shock_variances("v_eps", columns="the fitted column", highest=2.0),
@@ -84,85 +98,148 @@ def problem(
 ) -> Problem | GaussianProblem:
     """Fit an income process to autocovariances, or by the likelihood of whole histories.
 
+    A first-stage regression removes the predictable part of log income. By default, the residual in year
+    t = 1, 2, ... of a working life follows the process in Appendix E of Kaplan (2012)::
+
+        y[t] = alpha + z[t] + eps[t]
+        z[t] = rho * z[t - 1] + eta[t],    z[0] = 0
+
+    Here alpha is a fixed effect, eta a persistent shock and eps a transitory shock. The estimates are `rho`
+    and the variances `v_alpha`, `v_eta` and `v_eps`, in annual units even if the panel is biennial. The
+    options add further terms, which `Parameters` defines.
+
+    Minimum distance (GMM) minimises a weighted sum of squared differences between the model's
+    autocovariances and the data's, by age and lag. The Gaussian quasi-likelihood uses each household's whole
+    history, and its standard errors do not assume normal shocks. Errors are clustered by household.
+
     Args:
-        panel: `id`, `year`, `age` or `experience`, and the variable as a level, a log or residual growth;
-            or moments.
-        method: minimum distance, or the Gaussian quasi-likelihood.
-        preset: `"kaplan2012"`, `"kaplan2012-yearly"` or `"crawley-holm-tretvoll"`.
-        variable: the default is a column that you named, or else the first of income, earnings and wage.
-        first_stage: what to remove from logs; the default is year effects and a quartic in age.
-        growth: fit growth rates. The default is levels, where the panel has them.
-        persistent: the default is an AR(1).
-        transitory: the default is iid. `"passing"` adds a stationary AR(1) to that.
-        slopes: give each household its own trend in age.
+        panel: a panel with `id`, `year`, `age` or `experience`, and the variable as a level, a log or
+            residual growth; or a table of autocovariances from `measure_moments` or `read_moments`.
+        method: `"minimum-distance"`, or `"likelihood"` for the Gaussian quasi-likelihood of a panel.
+        preset: a published specification, which fills in options that you do not give: `"kaplan2012"`,
+            `"kaplan2012-yearly"` or `"crawley-holm-tretvoll"`.
+        variable: what to fit. The default is a column that you named, or else the first of income, earnings
+            and wage that the panel has.
+        first_stage: the formula of the regressors to remove from logs, or `"0"` for none. The default is
+            year effects and a quartic in age.
+        growth: whether to fit the growth of log income. The default is its level, where the panel has that.
+        persistent: `"ar1"` (the default) estimates `rho`, and `"random-walk"` fixes it at 1.
+        transitory: `"iid"` (the default); `"ma1"`, which adds `theta` times last year's shock; or
+            `"passing"`, which adds a stationary AR(1) with parameters `v_passing` and `rho_passing`.
+        slopes: whether each household has its own linear trend in age (heterogeneous income profiles).
+            This adds `v_beta` and, in levels, `cov_alpha_beta`.
         eta_age: the degree, up to 4, of a polynomial in age in the log variance of persistent shocks.
-        eps_age: likewise for transitory shocks.
-        year_effects: let both variances change by year.
-        first_age: the age or experience of the first shock; the default is the youngest in the panel.
-        max_lag: the longest lag among the moments; the default is 25.
-        min_count: the fewest observations behind a moment; the default is 10.
-        weights: `"count"` (the default) or `"root-count"` of observations, or as for any problem.
+        eps_age: the same for transitory shocks. The default is 0, which is no age effect.
+        year_effects: whether the variances of both shocks change by calendar year. By default they do not.
+        first_age: the age or experience at the first shock. The default is the youngest in the panel, and
+            younger rows are dropped.
+        max_lag: the longest lag among the autocovariances, in years. For a panel the default is 25.
+        min_count: the fewest observations that an autocovariance needs to be used. The default is 10.
+        weights: each moment's weight: `"count"` (the default) is its number of observations, and
+            `"root-count"` the square root of that. `"identity"`, `"diagonal"`, `"optimal"` and an array are
+            also accepted. For a table without counts the default is `"diagonal"`.
+
+    Returns:
+        From `fit`, a `Result` with the estimates, their standard errors, tests of fit and, for a panel, a
+        check of long-run risk. From `problem`, the problem itself, which `hetinc.estimate` solves.
+
+    Raises:
+        InputError: if the data lack a column or have too few repeated observations, or if an option does not
+            suit them.
+
+    Example:
+        >>> panel = hetinc.income_process.simulate_panel(households=3000, seed=0)
+        >>> result = hetinc.income_process.fit(panel)
+        >>> print(f"{result.estimates['rho']:.2f}")
+        0.96
     """
-    shaping: dict[str, Any] = {"variable": variable, "first_stage": first_stage, "growth": growth}
-    shaping |= {"year_effects": year_effects, "first_age": first_age, "max_lag": max_lag}
+    moment_options = MomentOptions(variable, first_stage, growth, year_effects, first_age, max_lag)
     if isinstance(panel, MomentTable):
-        table, data, preset = panel, None, preset or panel.options.get("preset")
-        moments, design = _given(table, method, preset, shaping)
+        table = panel
+        data = None
+        preset = preset or table.options.get("preset")
+        moments, structure = _moments_of_table(table, method, preset, moment_options)
     else:
-        table, data = tabulated(panel, preset, shaping)
-        moments, design = table.moments, LagStructure.stored(table.design)
-    given: dict[str, Any] = {
+        table, data = measure_with_residuals(panel, preset, moment_options)
+        moments = table.moments
+        structure = LagStructure.from_design(table.design)
+
+    given = {
         "persistent": persistent,
         "transitory": transitory,
         "eps_age": eps_age,
         "min_count": min_count,
+        "weights": weights,
     }
-    given |= {"weights": weights}
-    fallback = (
-        _DEFAULTS | {"weights": "count" if moments.counts is not None else "diagonal"} | published(preset)[0]
+    default_weights = "diagonal" if moments.counts is None else "count"
+    chosen = with_defaults(given, _DEFAULTS | {"weights": default_weights} | preset_named(preset).options)
+    distance = _minimum_distance_problem(moments, structure, slopes=slopes, eta_age=eta_age, **chosen)
+
+    fitted_variable = table.options.get("variable", "income")
+    note = Message(
+        "income-process-fitted-variable",
+        "Fitted to {form} of log {variable}, in annual units.",
+        form="growth" if structure.growth else "levels",
+        variable=fitted_variable,
     )
-    chosen: Any = {name: fallback[name] if value is None else value for name, value in given.items()}
-    built = _problem(moments, design, slopes=slopes, eta_age=eta_age, **chosen)
-    name = table.options.get("variable", "income")
-    note = f"Fitted to {'growth' if design.growth else 'levels'} of log {name}, in annual units."
-    measured_with = {option: table.options.get(option) for option in shaping}
-    built = fitted_to(
-        table, built.changed(notes=[note, *built.reporting.notes], chosen=chosen | measured_with)
-    )
-    built = with_long_run_risk(built, data, name)
+    # An external table has no record of growth, first_age or max_lag, so the user's own values stand.
+    recorded_options = _PANEL_OPTIONS if table.model is None else MomentOptions._fields
+    measured_with = {name: table.options.get(name) for name in recorded_options}
+    distance = distance.changed(notes=[note, *distance.reporting.notes], chosen=chosen | measured_with)
+    distance = fitted_to(table, distance)
+    distance = with_long_run_risk(distance, data, fitted_variable)
     if data is None:
-        return built
-    built = built.changed(resimulate=partial(resimulate, data, name))
+        return distance
+
+    distance = distance.changed(resimulate=partial(resimulate, data, fitted_variable))
     if method != "likelihood":
-        return built
-    likelihood = as_likelihood(built, data, name)
+        return distance
+    likelihood = as_likelihood(distance, data, fitted_variable)
     return likelihood if weights is None else likelihood.weighted(weights)
 
 
-def _given(
-    table: MomentTable, method: str, preset: str | None, shaping: dict[str, Any]
-) -> tuple[Moments, LagStructure]:
-    if table.model is None:
-        growth, first_age, longest = (shaping.pop(name) for name in ("growth", "first_age", "max_lag"))
-        table.require("income-process", likelihood=method == "likelihood", **shaping)
-        moments, design = labelled(table, growth, first_age)
-        return moments.without(
-            moments.labels["lag"].to_numpy() > (np.inf if longest is None else longest)
-        ), design
-    implied = {} if preset == table.options.get("preset") else published(preset)[0]
-    asked = {name: implied.get(name) if value is None else value for name, value in shaping.items()}
-    table.require("income-process", likelihood=method == "likelihood", **asked)
-    return table.moments, LagStructure.stored(table.design)
-
-
 def from_autocovariances(data: Autocovariances, **options: Any) -> Problem:
-    """The problem for autocovariances that are already measured. The options are those of `fit`."""
-    return _problem(data.moments, LagStructure.of(data), **options).changed(samples={"panel": data.panel})
+    """Build the minimum-distance problem for residuals that another model has prepared as its first stage.
+
+    Args:
+        data: the residuals and their autocovariances.
+        **options: any of `persistent`, `transitory`, `slopes`, `eta_age`, `eps_age`, `min_count` and
+            `weights`, as in `fit`.
+    """
+    distance = _minimum_distance_problem(data.moments, LagStructure.of(data), **options)
+    return distance.changed(samples={"panel": data.panel})
 
 
-def _problem(
-    measured: Moments,
-    design: LagStructure,
+def is_impossible(p: Parameters) -> bool:
+    """Whether `cov_alpha_beta` implies a correlation beyond 1 in size, which the search does not rule out."""
+    return bool(p.cov_alpha_beta**2 > p.v_alpha * p.v_beta)
+
+
+def _moments_of_table(
+    table: MomentTable, method: str, preset: str | None, options: MomentOptions
+) -> tuple[Moments, LagStructure]:
+    """The moments and structure of a table given in place of a panel. Options it cannot obey are refused.
+
+    A table that hetinc measured stores its structure. That of an external table is read from its labels.
+    """
+    wants_likelihood = method == "likelihood"
+    if table.model is None:
+        panel_options = {name: getattr(options, name) for name in _PANEL_OPTIONS}
+        table.require("income-process", likelihood=wants_likelihood, **panel_options)
+        moments, structure = interpret_table(table, options.growth, options.first_age)
+        max_lag = np.inf if options.max_lag is None else options.max_lag
+        return moments.without(moments.labels["lag"].to_numpy() > max_lag), structure
+
+    # A preset other than the one that measured the table must agree with how it was measured.
+    preset_options = {} if preset == table.options.get("preset") else preset_named(preset).options
+    requested = with_defaults(options._asdict(), preset_options)
+    table.require("income-process", likelihood=wants_likelihood, **requested)
+    return table.moments, LagStructure.from_design(table.design)
+
+
+def _minimum_distance_problem(
+    moments: Moments,
+    structure: LagStructure,
     *,
     persistent: str = "ar1",
     transitory: str = "iid",
@@ -172,13 +249,15 @@ def _problem(
     min_count: int = 10,
     weights: Weights = "count",
 ) -> Problem:
+    """Build the problem of matching these data moments. The options are those of `fit`."""
     require_size("eta_age", eta_age, 0, len(DEGREES))
     require_size("eps_age", eps_age, 0, len(DEGREES))
-    if design.clock is None and (eta_age or eps_age or (slopes and not design.growth)):
+    if structure.clock is None and (eta_age or eps_age or (slopes and not structure.growth)):
         raise InputError("Age effects, and slopes in levels, need the column age or experience.")
-    counts = measured.counts
-    measured = measured if counts is None else measured.without(counts < min_count)
-    lags = measured.labels["lag"][measured.used]
+    counts = moments.counts
+    if counts is not None:
+        moments = moments.without(counts < min_count)
+    lags = moments.labels["lag"][moments.used]
     if lags.nunique() < 2 or lags.min() > 0:
         raise InputError(f"An income process needs {min_count} households or more seen in several years.")
     if isinstance(weights, str) and weights in ("count", "root-count"):
@@ -186,98 +265,140 @@ def _problem(
             raise InputError(f"There are no {weights} weights for a table of moments with no column 'count'.")
         weights = counts ** (1.0 if weights == "count" else 0.5)
 
-    variance, levels = float(np.mean(measured.values[lags.index[lags == 0]])), not design.growth
-    walk, passing = persistent == "random-walk", transitory == "passing"
+    data_variance = float(np.mean(moments.values[lags.index[lags == 0]]))
     parameters = [
-        Parameter("rho", 1.0 if walk else 0.9, -1.0, 1.1, fixed=walk),
-        Parameter("theta", 0.0, -1.0, 1.0, fixed=transitory != "ma1"),
-        *[Parameter("v_alpha", variance / 4, 0.0)] * levels,
-        *[Parameter("v_beta", 1e-4, 0.0)] * slopes,
-        *[Parameter("cov_alpha_beta", 0.0)] * (slopes and levels),
-        Parameter("v_z0", 0.0, 0.0, fixed=True),
-        *_variances(design, variance),
-        *[Parameter("v_passing", variance / 4, 0.0), Parameter("rho_passing", 0.4, 0.0, 0.99)] * passing,
-        *_age_effects("eta_age", eta_age),
-        *_age_effects("eps_age", eps_age),
+        *_process_parameters(structure, data_variance, persistent, transitory, slopes),
+        *_age_effect_parameters("eta_age", eta_age),
+        *_age_effect_parameters("eps_age", eps_age),
     ]
-    notes = (
-        [f"The first shock comes at {design.clock} {design.first_age}."]
-        if design.clock
-        else [f"With no age or experience, everyone is taken to have worked {YEARS_TO_SETTLE} years already."]
+    # The template gives the fields that are not listed above. In growth, the fixed effect is one of them.
+    template = Parameters(v_alpha=0.0, ages=structure.ages)
+    if structure.clock:
+        template = replace(template, first_age=int(structure.first_age))
+
+    free_names = {parameter.name for parameter in parameters if parameter.free}
+    # In a random walk z[0] never fades, so v_z0 would only be another name for v_alpha.
+    v_z0_matters = persistent != "random-walk" and bool(structure.clock)
+    reporting = Reporting(
+        plausible=_PLAUSIBLE,
+        headline={name: meaning for name, meaning in _HEADLINE.items() if name in free_names},
+        derived=_transitory_decomposition if transitory == "passing" else None,
+        assumptions={"v_z0": partial(_alternative_v_z0, data_variance)} if v_z0_matters else {},
+        review=partial(_postestimation, structure),
+        notes=[_note_on_first_shock(structure)],
     )
-    moving = {p.name for p in parameters if p.free}
-    template = Parameters(v_alpha=0.0, ages=design.ages)
-    if design.clock:
-        template = replace(template, first_age=int(design.first_age))
     return Problem(
         model.moments,
         ParameterSpace(parameters, template),
-        measured,
-        design.layout,
+        moments,
+        structure.layout,
         weights=weights,
         model="income-process",
-        reporting=Reporting(
-            plausible=_PLAUSIBLE,
-            headline={name: text for name, text in _HEADLINE.items() if name in moving},
-            derived=_transitory_split if passing else None,
-            assumptions={} if walk or not design.clock else {"v_z0": partial(_unequal_start, variance)},
-            review=partial(_review, design),
-            notes=notes,
-        ),
+        reporting=reporting,
     )
 
 
-def _unequal_start(variance: float, assumed: float) -> list[float]:
-    """Households may enter with persistent differences, which fade, and not only with fixed ones."""
-    return [assumed + float(f"{variance / 4:.1g}")]
+def _process_parameters(
+    structure: LagStructure, data_variance: float, persistent: str, transitory: str, slopes: bool
+) -> list[Parameter]:
+    """The parameters other than age effects, each with its starting value and then its bounds.
 
-
-def _variances(design: LagStructure, variance: float) -> list[Parameter]:
-    eta, eps = Parameter("v_eta", variance / 15, 0.0), Parameter("v_eps", variance / 4, 0.0)
-    if not len(waves := design.waves):
-        return [eta, eps]
-    # The last wave cannot tell one shock from the other, nor can the first in growth.
-    between = [
-        piece.tolist()
-        for piece in np.split(design.calendar, np.searchsorted(design.calendar, waves[:-2]) + 1)
+    Variances start at rough fractions of `data_variance`, the mean of the variances among the data moments,
+    so that the search starts at the scale of the data.
+    """
+    is_random_walk = persistent == "random-walk"
+    in_levels = not structure.growth  # the fixed effect cancels out of growth
+    parameters = [
+        # rho may pass 1, so that a unit root is inside the bounds and has an ordinary standard error.
+        Parameter("rho", 1.0 if is_random_walk else 0.9, -1.0, 1.1, fixed=is_random_walk),
+        Parameter("theta", 0.0, -1.0, 1.0, fixed=transitory != "ma1"),
     ]
+    if in_levels:
+        parameters.append(Parameter("v_alpha", data_variance / 4, 0.0))
+    if slopes:
+        parameters.append(Parameter("v_beta", 1e-4, 0.0))
+    if slopes and in_levels:
+        parameters.append(Parameter("cov_alpha_beta", 0.0))
+    parameters.append(Parameter("v_z0", 0.0, 0.0, fixed=True))
+    parameters += _shock_variance_parameters(structure, data_variance)
+    if transitory == "passing":
+        parameters.append(Parameter("v_passing", data_variance / 4, 0.0))
+        parameters.append(Parameter("rho_passing", 0.4, 0.0, 0.99))
+    return parameters
+
+
+def _shock_variance_parameters(structure: LagStructure, data_variance: float) -> list[Parameter]:
+    """`v_eta` and `v_eps` or, with year effects, one of each for every group of years that is identified."""
+    v_eta = Parameter("v_eta", data_variance / 15, 0.0)
+    v_eps = Parameter("v_eps", data_variance / 4, 0.0)
+    waves = structure.waves
+    if len(waves) == 0:
+        return [v_eta, v_eps]
+    # The years after one wave, up to and including the next, share a v_eta. The last two such groups are
+    # merged, since no later income tells a persistent shock in the last wave from a transitory one.
+    group_starts = np.searchsorted(structure.calendar, waves[:-2]) + 1
+    eta_groups = [years.tolist() for years in np.split(structure.calendar, group_starts)]
+    # Each wave has its own v_eps, and any other year takes that of the nearest wave.
+    eps_groups = waves[:, None].tolist()
+    calendar = structure.calendar.tolist()
+    return [*yearly(v_eta, calendar, eta_groups), *yearly(v_eps, calendar, eps_groups)]
+
+
+def _age_effect_parameters(field: str, degree: int) -> list[Parameter]:
+    """A parameter, such as `eps_age[linear]`, for each of the first `degree` coefficients in `field`."""
+    unit_vectors = np.eye(len(DEGREES))
     return [
-        *yearly(eta, design.calendar.tolist(), between),
-        *yearly(eps, design.calendar.tolist(), waves[:, None].tolist()),
+        Parameter(f"{field}[{DEGREES[i]}]", 0.0, -10.0, 10.0, loading=unit_vectors[i]) for i in range(degree)
     ]
 
 
-def _age_effects(field: str, degree: int) -> list[Parameter]:
-    rows = zip(DEGREES[:degree], np.eye(len(DEGREES)), strict=False)
-    return [Parameter(f"{field}[{name}]", 0.0, -10.0, 10.0, loading=row) for name, row in rows]
+def _note_on_first_shock(structure: LagStructure) -> Message:
+    """The note that says when working life is taken to begin."""
+    if structure.clock:
+        return Message(
+            "income-process-first-shock",
+            "The first shock comes at {clock} {first_age}.",
+            clock=structure.clock,
+            first_age=structure.first_age,
+        )
+    return Message(
+        "income-process-no-ages",
+        "With no age or experience, everyone is taken to have worked {years} years already.",
+        years=ASSUMED_YEARS_WORKED,
+    )
 
 
-def _transitory_split(parameters: Parameters, _: Layout) -> dict[str, Array]:
-    """Crawley, Holm and Tretvoll's terms: all transitory variance, and the share that lasts only a year."""
-    bonus = jnp.mean(parameters.v_eps)
-    total = jnp.add(bonus, jnp.asarray(parameters.v_passing))
-    return {"v_tran": total, "bonus_share": bonus / total}
+def _alternative_v_z0(data_variance: float, assumed: float) -> list[float]:
+    """The other value of `v_z0` at which the fit is repeated, to show how much the assumed one matters.
+
+    Households may start work with persistent differences, which fade, and not only with fixed ones. The
+    alternative adds a quarter of the data's variance, rounded to one significant digit.
+    """
+    return [assumed + float(f"{data_variance / 4:.1g}")]
 
 
-def is_impossible(p: Parameters) -> bool:
-    return bool(p.cov_alpha_beta**2 > p.v_alpha * p.v_beta)
+def _transitory_decomposition(parameters: Parameters, _: Layout) -> dict[str, Array]:
+    """Restate the transitory variances in the terms of Crawley, Holm and Tretvoll (2022).
+
+    `v_tran` is v_eps + v_passing, and `bonus_share` is v_eps / v_tran, the share that lasts only one year.
+    """
+    v_eps = jnp.mean(parameters.v_eps)
+    v_tran = jnp.add(v_eps, jnp.asarray(parameters.v_passing))
+    return {"v_tran": v_tran, "bonus_share": v_eps / v_tran}
 
 
-def _review(design: LagStructure, result: Result) -> Result:
+def _postestimation(structure: LagStructure, result: Result) -> Result:
+    """Warn of an impossible or explosive process, and add the curve "by age" if there are age effects."""
     p = result.parameters
     if is_impossible(p):
         result = result.adding(warnings=[IMPOSSIBLE])
     if p.rho > 1 and result.status["rho"] != NOT_IDENTIFIED:
         result = result.adding(warnings=[_EXPLOSIVE])
-    by_age = [
-        curve(
-            name,
-            "estimate",
-            design.clock,
-            design.first_age + np.arange(p.ages),
-            np.mean(v) * age_profile(x, p.ages),
-        )
-        for name, v, x in (("v_eta", p.v_eta, p.eta_age), ("v_eps", p.v_eps, p.eps_age))
-        if design.clock and np.any(x)
-    ]
-    return result.adding(curves={"by age": pd.concat(by_age, ignore_index=True)} if by_age else {})
+
+    age = structure.first_age + np.arange(p.ages)
+    lines = []
+    for name, variance, coefficients in (("v_eta", p.v_eta, p.eta_age), ("v_eps", p.v_eps, p.eps_age)):
+        if structure.clock and np.any(coefficients):
+            variance_by_age = np.mean(variance) * age_profile(coefficients, p.ages)
+            lines.append(curve(name, "estimate", structure.clock, age, variance_by_age))
+    return result.adding(curves={"by age": pd.concat(lines, ignore_index=True)} if lines else {})
