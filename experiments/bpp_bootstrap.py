@@ -7,12 +7,12 @@ import pandas as pd
 from harness import Experiment, processes, survey_file
 
 import hetinc
-from hetinc.studies.running.reweighted import FEWEST
+from hetinc.studies.running.reweighted import MIN_REPLICATIONS_TO_REWEIGHT
 
 
 def main() -> None:
     experiment = Experiment(__doc__)
-    replications = FEWEST if experiment.quick else 999
+    replications = MIN_REPLICATIONS_TO_REWEIGHT if experiment.quick else 999
     result = hetinc.bpp.fit(hetinc.read_panel(survey_file("bpp_growth.csv")), preset="bpp2008")
     runs, costs = {}, {}
     with processes(2) as pool:

@@ -9,7 +9,7 @@ from harness import Experiment
 
 import hetinc
 from hetinc.models.gkos.nonemployment import risk_by_recent_earnings
-from hetinc.models.gkos.process import decades, spell_chance
+from hetinc.models.gkos.process import normalised_age, spell_probability
 
 # By percentiles of recent earnings and by age. The text's ages are those of the year before.
 RATES = {
@@ -25,7 +25,9 @@ def simulated(preset: str, lives: int, seed: int) -> pd.DataFrame:
     """Each spell is counted by its chance given z. As drawn, the top tenth has too few to count."""
     parameters = hetinc.gkos.published(preset)
     found = simulate(parameters, jax.random.key(seed), lives)
-    spells = np.asarray(spell_chance(parameters, decades(np.arange(parameters.ages))[None], found.persistent))
+    spells = np.asarray(
+        spell_probability(parameters, normalised_age(np.arange(parameters.ages))[None], found.persistent)
+    )
     return risk_by_recent_earnings(np.asarray(found.earnings), spells, np.ones_like(spells), 1_500.0)
 
 

@@ -10,12 +10,12 @@ import pandas as pd
 from harness import Experiment
 
 import hetinc
-from hetinc.models.gkos.presets import printed
+from hetinc.models.gkos.presets import printed_estimates
 
 experiment = Experiment(__doc__)
 logging.disable()
 preset, samples, points = ("model2", 2, 64) if experiment.quick else ("model6", 20, 128)
-truth, fits = pd.Series(printed(preset)), []
+truth, fits = pd.Series(printed_estimates(preset)), []
 for seed in range(samples):
     rows = hetinc.gkos.simulate_panel(households=5_000, seed=seed, preset=preset, waves=9, spacing=2).frame
     panel = hetinc.Panel(rows[np.random.default_rng(seed).random(len(rows)) > 0.2])

@@ -15,7 +15,7 @@ from kaplan_psid import samples
 from validity import pattern_of
 
 from hetinc import Panel
-from hetinc.models.kaplan.data import prepare
+from hetinc.models.kaplan.data import prepare_samples
 from hetinc.models.kaplan.presets import published
 from hetinc.models.kaplan.trends import SHIFTS_TABLE, Trends, time_trends
 
@@ -31,7 +31,7 @@ def trending(sample: Panel) -> Panel:
 
 
 def trends_in(panel: Panel, survey: Panel) -> Trends:
-    return time_trends(prepare(panel, survey), published(None).moments)
+    return time_trends(prepare_samples(panel, survey), published(None).moments)
 
 
 def study(number: int, with_fit: bool) -> dict:

@@ -10,9 +10,9 @@ from designs.untidy import bpp_cells, heavy_tailed, rotating
 from harness import DATA, Experiment
 
 import hetinc
-from hetinc.data.coarsening import coarse_amounts
-from hetinc.data.gaps import about_edges, about_holes
-from hetinc.data.identifiers import doubtful_id
+from hetinc.data.coarsening import band_and_top_code_warnings
+from hetinc.data.gaps import edge_warnings, hole_messages
+from hetinc.data.identifiers import id_warnings
 
 Change = Callable[[pd.DataFrame, np.random.Generator], pd.DataFrame]
 HOUSEHOLDS = (200, 500, 1_500)
@@ -118,10 +118,10 @@ FAULTY: dict[str, tuple[str, Change]] = {
     "idle years absent from a register": ("edges", register_without_idle_years),
 }
 CHECKS: dict[str, Callable[[hetinc.Panel, str], list[str]]] = {
-    "id": lambda panel, _: doubtful_id(panel.frame, panel.frame),
-    "bands or cap": lambda panel, name: coarse_amounts(name, panel[name], panel["year"]),
-    "holes": lambda panel, name: about_holes(panel, name.removeprefix("log_"))[1],
-    "edges": about_edges,
+    "id": lambda panel, _: id_warnings(panel.frame, panel.frame),
+    "bands or cap": lambda panel, name: band_and_top_code_warnings(name, panel[name], panel["year"]),
+    "holes": lambda panel, name: hole_messages(panel, name.removeprefix("log_"))[1],
+    "edges": edge_warnings,
 }
 
 

@@ -90,7 +90,10 @@ def test_min_cell_also_hides_the_counts_in_text_from_an_old_file():
 def test_min_cell_hides_a_count_inside_a_quoted_error():
     quoting = Message("failed", "It failed. {reason}", reason="Only 3 households have an age.")
     [hidden] = without_small_counts([quoting], 10)
-    assert (hidden, hidden.data) == ("It failed. Only fewer than 10 households have an age.", {"reason": None})
+    assert (hidden, hidden.data) == (
+        "It failed. Only fewer than 10 households have an age.",
+        {"reason": None},
+    )
 
 
 def test_a_message_reaches_another_process_whole():

@@ -13,12 +13,12 @@ from harness import peak_megabytes
 from race import process, timed
 
 import hetinc
-from hetinc.models.gkos.presets import printed
+from hetinc.models.gkos.presets import printed_estimates
 
 
 def whole_fit(lives: int) -> dict[str, Any]:
     logging.disable()
-    truth = pd.Series(printed("model6"))
+    truth = pd.Series(printed_estimates("model6"))
     # Up and down in turn. rho comes first and goes down, since 1.25 is outside its range.
     start = truth * np.resize([0.7, 1.3], len(truth))
     panel = hetinc.gkos.simulate_panel(households=lives, seed=1)

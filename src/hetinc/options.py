@@ -1,8 +1,9 @@
 """Check users' options against a function's annotations, and read what its docstring says of them.
 
-Options come from TOML files and the command line, which can hold anything. `check_options` and `call` turn a
-wrong one into a plain error before it reaches numerical code. `documented` and `with_options` let an option
-be described once, in a docstring, for `help`, the reference pages and `hetinc models`.
+Options come from TOML files and the command line, which can hold anything. `check_options` and
+`call_with_options` turn a wrong one into a plain error before it reaches numerical code. `docstring_entries`
+and `docstring_with_options` let an option be described once, in a docstring, for `help`, the reference pages
+and `hetinc models`.
 """
 
 import inspect
@@ -87,7 +88,7 @@ def choices(annotation: object) -> tuple[Any, ...]:
     return ()
 
 
-def call(function: Callable[..., Any], options: Mapping[str, Any], /, *arguments: Any) -> Any:
+def call_with_options(function: Callable[..., Any], options: Mapping[str, Any], /, *arguments: Any) -> Any:
     """Return `function(*arguments, **options)`, after checking the user's `options` against its signature.
 
     Raises:
@@ -102,7 +103,7 @@ def call(function: Callable[..., Any], options: Mapping[str, Any], /, *arguments
     return function(*arguments, **options)
 
 
-def documented(value: object, section: str) -> dict[str, str]:
+def docstring_entries(value: object, section: str) -> dict[str, str]:
     """Read the entries of one section of a docstring.
 
     Args:
@@ -117,7 +118,7 @@ def documented(value: object, section: str) -> dict[str, str]:
     return {entry["names"]: " ".join(entry["text"].split()) for entry in entries}
 
 
-def with_options(function: Callable[..., object], other: Callable[..., object]) -> str:
+def docstring_with_options(function: Callable[..., object], other: Callable[..., object]) -> str:
     """Write the docstring of a wrapper that calls `function` and also takes the options of `other`.
 
     A model's `fit` is such a wrapper: it builds a problem with `function`, and passes that to `estimate`.

@@ -10,11 +10,11 @@ from click.testing import CliRunner
 import hetinc
 from hetinc.cli.main import main
 from hetinc.models import MODELS, model_named
-from hetinc.options import documented
+from hetinc.options import docstring_entries
 
 
 def names_in(value, section):
-    return {name for names in documented(value, section) for name in names.split(", ")}
+    return {name for names in docstring_entries(value, section) for name in names.split(", ")}
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -2,7 +2,7 @@
 
 import inspect
 
-from hetinc.options import documented, with_options
+from hetinc.options import docstring_entries, docstring_with_options
 
 
 def build(panel, *, lowest=0, highest=1, shape="flat", seed=0):
@@ -66,7 +66,7 @@ def wrapper(function, other):
     def wrapped():
         pass
 
-    wrapped.__doc__ = with_options(function, other)
+    wrapped.__doc__ = docstring_with_options(function, other)
     return wrapped
 
 
@@ -75,7 +75,7 @@ def headings(function):
 
 
 def test_every_entry_of_a_section_is_read_and_nothing_else():
-    assert documented(build, "Args") == {
+    assert docstring_entries(build, "Args") == {
         "panel": "the data, described over two lines.",
         "lowest, highest": "the ends.",
         "shape": "one paragraph. And another: with a colon.",
@@ -84,13 +84,15 @@ def test_every_entry_of_a_section_is_read_and_nothing_else():
 
 
 def test_a_wrapper_gains_only_the_options_that_it_does_not_describe():
-    assert documented(wrapper(build, shared), "Args") == documented(build, "Args") | {
+    assert docstring_entries(wrapper(build, shared), "Args") == docstring_entries(build, "Args") | {
         "fix": "shared options."
     }
 
 
 def test_a_wrapper_does_not_gain_a_positional_argument():
-    assert documented(wrapper(build, estimate), "Args") == documented(build, "Args") | {"steps": "the limit."}
+    assert docstring_entries(wrapper(build, estimate), "Args") == docstring_entries(build, "Args") | {
+        "steps": "the limit."
+    }
 
 
 def test_a_wrapper_keeps_its_sections_in_order():
@@ -106,4 +108,4 @@ def test_a_wrapper_returns_what_the_second_function_does():
 
 
 def test_a_function_with_no_docstring_still_gains_the_options():
-    assert documented(wrapper(lambda panel: None, shared), "Args") == {"seed, fix": "shared options."}
+    assert docstring_entries(wrapper(lambda panel: None, shared), "Args") == {"seed, fix": "shared options."}

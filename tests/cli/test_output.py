@@ -18,8 +18,8 @@ from click.testing import CliRunner
 import hetinc
 from hetinc.cli import output
 from hetinc.cli.main import main
-from hetinc.report.folder import LIST
-from hetinc.runtime.files import claimed
+from hetinc.report.folder import MANIFEST_NAME
+from hetinc.runtime.files import locked_folder
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TABLE = pd.DataFrame({"x": [1.5, 2.0]})
@@ -92,7 +92,7 @@ def test_a_second_run_removes_only_the_first_runs_unedited_files(result, tmp_pat
     for name in own:
         (out / name).write_text("my work")
     if not listed:
-        (out / LIST).unlink()
+        (out / MANIFEST_NAME).unlink()
     output.save_and_print(result, out)
     assert visible(out) == visible(tmp_path / "fresh") | set(own)
 
@@ -107,7 +107,7 @@ def test_a_file_of_the_users_is_never_overwritten(result, tmp_path, caplog):
 
 def test_a_stored_list_is_honoured_within_its_folder_alone(result, tmp_path):
     (out := tmp_path / "out").mkdir()
-    shutil.copy(FIXTURES / "report-files-1.json", out / LIST)
+    shutil.copy(FIXTURES / "report-files-1.json", out / MANIFEST_NAME)
     for path in (out / "old.csv", tmp_path / "outside.csv"):
         path.write_bytes(b"")
     result.report(out)
@@ -116,7 +116,7 @@ def test_a_stored_list_is_honoured_within_its_folder_alone(result, tmp_path):
 
 def test_a_second_run_is_refused_while_the_first_holds_the_folder(result, tmp_path):
     command = ["fit", "bpp", "absent.csv", "--out", str(tmp_path)]
-    with claimed(tmp_path), ThreadPoolExecutor(1) as other:
+    with locked_folder(tmp_path), ThreadPoolExecutor(1) as other:
         outcome = other.submit(CliRunner().invoke, main, command).result()
         assert "Another run" in str(other.submit(result.report, tmp_path).exception())
     assert (outcome.exit_code, "Another run" in outcome.output, visible(tmp_path)) == (2, True, set())
@@ -125,6 +125,6 @@ def test_a_second_run_is_refused_while_the_first_holds_the_folder(result, tmp_pa
 
 
 def test_a_run_that_writes_nothing_leaves_no_folder(tmp_path):
-    with claimed(tmp_path / "out"):
+    with locked_folder(tmp_path / "out"):
         assert (tmp_path / "out").is_dir()
     assert not (tmp_path / "out").exists()

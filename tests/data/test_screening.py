@@ -11,7 +11,7 @@ import pytest
 import hetinc
 from hetinc import InputError, Panel, bpp, hsv, income_process
 from hetinc.messages import example_of
-from hetinc.models.guvenen_smith.data import observe
+from hetinc.models.guvenen_smith.data import prepare_data
 from hetinc.models.kaplan import data as kaplan
 
 MEANS = {"income": 10.5, "consumption": 10.0, "wage": 2.8, "hours": 7.5}
@@ -51,7 +51,7 @@ def prepared(model, rows):
     if model == "kaplan":
         return kaplan.prepare(Panel(rows), None)["panel"]
     if model == "guvenen-smith":
-        return observe(Panel(rows), (25, 39, 56), False, "year", None).panel
+        return prepare_data(Panel(rows), (25, 39, 56), False, "year", None).panel
     return PROBLEMS[model](Panel(rows)).samples["panel"]
 
 

@@ -11,7 +11,7 @@ import scipy.optimize
 import scipy.stats
 
 from hetinc import InputError, Moments, Parameter, ParameterSpace, Problem, Result, cell_moments, estimate
-from hetinc.options import documented
+from hetinc.options import docstring_entries
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(12, 3))
@@ -208,7 +208,7 @@ def test_a_checkpoint_of_other_data_is_refused(tmp_path):
 
 
 def documented_names(value, *sections):
-    entries = [entry for section in sections for entry in documented(value, section)]
+    entries = [entry for section in sections for entry in docstring_entries(value, section)]
     return {name for entry in entries for name in entry.split(", ")}
 
 

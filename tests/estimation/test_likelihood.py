@@ -11,7 +11,12 @@ import pytest
 import statsmodels.api as sm
 
 import hetinc
-from hetinc.estimation.inference.likelihood import BaseLikelihood, Curvatures, Deviance, relative
+from hetinc.estimation.inference.likelihood import (
+    BaseLikelihood,
+    Deviance,
+    SandwichMatrices,
+    normalised_weights,
+)
 from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
 
 RNG = np.random.default_rng(0)
@@ -45,11 +50,11 @@ class Poisson(BaseLikelihood):
 
     @cached_property
     def objective(self):
-        return PoissonDeviance(*self._frame())
+        return PoissonDeviance(*self._objective_fields())
 
-    def curvatures(self, point):
+    def sandwich_matrices(self, point):
         hessian, scores = jax.device_get(derivatives(self.objective, point))
-        return Curvatures(hessian / 2, scores.T * self.inputs**2 @ scores)
+        return SandwichMatrices(hessian / 2, scores.T * self.inputs**2 @ scores)
 
 
 @eqx.filter_jit
@@ -60,7 +65,7 @@ def derivatives(deviance, point):
 def fit(*, b=(-np.inf, np.inf), twin=False, weight=1.0):
     """`b` has the bounds of the slope, and `twin` frees a second slope on the same regressor."""
     parameters = [Parameter("a", 0.0), Parameter("b", 0.0, *b), Parameter("twin", 0.0, fixed=not twin)]
-    return hetinc.estimate(Poisson(ParameterSpace(parameters), relative(weight * np.ones(len(X)))))
+    return hetinc.estimate(Poisson(ParameterSpace(parameters), normalised_weights(weight * np.ones(len(X)))))
 
 
 @pytest.fixture(scope="module")

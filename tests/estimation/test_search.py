@@ -12,9 +12,9 @@ import pandas as pd
 import pytest
 
 from hetinc import Moments, Parameter, ParameterSpace, Problem, estimate
-from hetinc.estimation.objectives.objective import Staged
+from hetinc.estimation.objectives.objective import StagedStatistics
 from hetinc.estimation.search.minimise import _restored, minimise
-from hetinc.estimation.search.optimisers import CONVERGED, GaussNewton, begin
+from hetinc.estimation.search.optimisers import CONVERGED, GaussNewton, initial_search
 from hetinc.runtime.devices import schedule
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "search-1"
@@ -58,7 +58,7 @@ def test_corrections_follow_a_narrow_valley_in_fewer_steps():
 def test_a_rejected_step_is_followed_by_a_clearly_shorter_one():
     problem = valley()
     method = GaussNewton()
-    undamped = replace(begin(problem.objective, problem.space.start), damping=1e-10)
+    undamped = replace(initial_search(problem.objective, problem.space.start), damping=1e-10)
     first = method.step(problem.objective, undamped)
     second = method.step(problem.objective, first)
     np.testing.assert_array_equal(second.x, first.x)  # so the step was rejected
@@ -87,7 +87,7 @@ def assert_same_search(search, expected):
 
 def test_statistics_with_their_own_jacobian_take_the_same_steps(problem_and_search):
     problem, expected = problem_and_search
-    staged = replace(problem, statistics=Staged(banana, banana_by_hand))
+    staged = replace(problem, statistics=StagedStatistics(banana, banana_by_hand))
     assert_same_search(minimise(staged), expected)
 
 
@@ -108,7 +108,7 @@ def test_a_step_on_an_accelerator_has_no_branch_or_open_ended_loop(problem_and_s
 def test_calibration_starts_from_its_predicted_value():
     problem = valley(calibrated=("k",))
     problem = replace(problem, space=replace(problem.space, template={"k": -2.0}))
-    start = begin(problem.objective, problem.space.start)
+    start = initial_search(problem.objective, problem.space.start)
     local = replace(start.local, jacobian=np.ones((4, 2)))
     objective = problem.objective.with_guesses(local, start.x, start.x + 0.1)
     assert float(objective.unpack.origin["k"]) == pytest.approx(-2 * np.exp(-0.1))

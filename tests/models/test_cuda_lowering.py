@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from hetinc.estimation.search.optimisers import advance, begin, optimiser_named
+from hetinc.estimation.search.optimisers import advance, initial_search, optimiser_named
 from hetinc.models import MODELS, model_named
 
 # Kaplan's agents are a route of their own, in either precision.
@@ -33,7 +33,7 @@ def calls_on_cuda(function, *arguments):
 def test_a_fit_lowers_for_cuda_with_no_call_to_the_host(name, options):
     model = model_named(name)
     problem = model.problem(model.simulate_panel(households=1_500, waves=11), **options)
-    search = begin(problem.objective, problem.space.start)
+    search = initial_search(problem.objective, problem.space.start)
     assert jax.jit(problem.objective).eval_shape(search.x).shape == ()
     calls = calls_on_cuda(lambda f, x: jax.value_and_grad(f)(x), problem.objective, search.x)
     if not problem.slow:

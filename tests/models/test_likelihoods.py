@@ -174,7 +174,7 @@ def test_the_hessian_is_that_of_the_objective(fits, gradient):
     result = fits["income-process"]
     point = result._optimum.point * 1.05
     by_differences = [(gradient(point + step) - gradient(point - step)) / 4e-6 for step in 1e-6 * np.eye(4)]
-    np.testing.assert_allclose(result.problem.curvatures(point).hessian, by_differences, rtol=1e-5)
+    np.testing.assert_allclose(result.problem.sandwich_matrices(point).hessian, by_differences, rtol=1e-5)
 
 
 def test_the_gradient_of_the_objective_vanishes_at_the_estimate(fits, gradient):

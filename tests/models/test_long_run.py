@@ -38,7 +38,7 @@ def checked(result, households=1_000, scale=1.0, **model):
     rng = np.random.default_rng(0)
     rows = unbalanced(rng, households, range(0, 12, 2))
     copies = scale * np.array([incomes(rng, rows, **model) for _ in range(4)])
-    return long_run.against_copies(result, rows, incomes(rng, rows), copies)
+    return long_run.compare_with_simulations(result, rows, incomes(rng, rows), copies)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -76,7 +76,7 @@ def test_standard_errors_match_the_standard_deviation_over_weighted_samples():
         income = incomes(rng, rows)
         before = income[pairs.earlier]
         after = income[pairs.later]
-        spread = long_run.spread_with_error(after - before, pairs)
+        spread = long_run.p90_p10_with_error(after - before, pairs)
         found.append([spread, long_run.rank_correlation_with_error(before, after, pairs)])
     values, errors = np.transpose(found)
     np.testing.assert_allclose(errors.mean(axis=1), values.std(axis=1), rtol=0.1)

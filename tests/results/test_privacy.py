@@ -63,7 +63,6 @@ def saved_in(folder):
 @pytest.fixture
 def no_figures(monkeypatch):
     """They are slow to draw, and all their numbers are in result.json."""
-    monkeypatch.setattr("hetinc.report.drawing.pictures", lambda curves: {})
     monkeypatch.setattr("hetinc.report.figures.png", lambda figure: b"")
     monkeypatch.setattr("hetinc.studies.dynamics.findings.Dynamics.plot", lambda *_: None)
 

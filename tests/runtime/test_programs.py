@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-import threading
 from functools import partial, wraps
 from pathlib import Path
 
@@ -20,7 +19,7 @@ import hetinc
 from hetinc.estimation.objectives.objective import Coordinates
 from hetinc.estimation.objectives.weights import weigh
 from hetinc.estimation.problems.parameters import ParameterMap, with_fields
-from hetinc.runtime import devices, effort, executables, prefetch, signatures, source
+from hetinc.runtime import devices, effort, signatures, source
 from hetinc.runtime.programs import brief_program, program, small_program
 
 PROBE = """
@@ -195,30 +194,6 @@ def test_a_damaged_entry_is_replaced(cache, as_a_command, lowered):
         lowered.clear()
         assert [program(weigh)(MATRIX, GAP).tolist() for _ in range(2)] == [[0, -5]] * 2
         assert lowered == ["jit(hetinc_weigh)"]
-
-
-def test_a_job_loads_ahead_what_it_last_used_and_never_runs_a_wrong_guess(cache, monkeypatch):
-    loads, plain, loaded = [], executables.load, threading.Event()
-
-    def load(*arguments):
-        loads.append(threading.current_thread() is threading.main_thread())
-        loaded.set()
-        return plain(*arguments)
-
-    monkeypatch.setattr(prefetch, "cores", lambda: 2)
-    with prefetch.loading_ahead("job"):
-        program(weigh)(MATRIX, GAP)
-    monkeypatch.setattr(executables, "load", load)
-    with prefetch.loading_ahead("job"):
-        assert loaded.wait(60)
-        assert program(weigh)(MATRIX, GAP).tolist() == [0, -5]
-    assert loads == [False]
-    with prefetch.loading_ahead("job"):
-        assert program(weigh)(GAP, GAP).tolist() == [1, 4]
-    for path in cache.glob("hetinc_*-cache"):
-        path.write_bytes(b"damaged")
-        with prefetch.loading_ahead("job"):
-            assert program(weigh)(GAP, GAP).tolist() == [1, 4]
 
 
 def test_every_effort_gives_the_same_answer():

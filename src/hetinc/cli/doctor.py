@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 import hetinc
-from hetinc.runtime.gpus import unused_gpu
+from hetinc.runtime.gpus import why_gpu_is_unused
 
 ANSWERS_DIFFER = 1  # the exit status
 
@@ -53,7 +53,7 @@ def _facts_about_machine() -> Iterator[tuple[str, str]]:
         usable_bytes = (device.memory_stats() or {}).get("bytes_limit")
         memory = f", {usable_bytes / 1e9:.1f} GB usable" if usable_bytes else ""
         yield f"Device {device.id}", device.device_kind + memory
-    if cause := unused_gpu():
+    if cause := why_gpu_is_unused():
         yield "GPU", f"NOT USED. This machine has an NVIDIA GPU, but JAX runs without it. {cause}"
     yield "Precision", str(jax.numpy.zeros(()).dtype)
     yield "Cache", _describe_cache(hetinc.enable_cache())

@@ -19,7 +19,6 @@ from hetinc.cli.studies import Studies, study_flags
 from hetinc.errors import InputError
 from hetinc.messages import without_ids
 from hetinc.models import MODELS, model_named
-from hetinc.report.drawing import assisted
 from hetinc.runtime.files import user_path
 
 if TYPE_CHECKING:
@@ -84,18 +83,13 @@ def fit(
     Example:
       hetinc fit bpp psid.dta --column id=person --out results
     """
-    context = click.get_current_context()
-    if out is not None:
-        context.with_resource(assisted())  # first, since imports leave a core idle
     from hetinc.io.specification import Specification
     from hetinc.io.writing import write_panel
     from hetinc.runtime.checkpoints import ForeignCheckpoint
-    from hetinc.runtime.prefetch import loading_ahead
 
     hetinc.enable_cache()
     module = model_named(model)
     specification = Specification.read(spec)
-    context.with_resource(loading_ahead(model))
     options = model_options(module.fit, specification, option, **flags)
     is_likelihood = options.get("method") == "likelihood"
     if studies.diagnose and (is_likelihood or _has_only_a_likelihood(module)):

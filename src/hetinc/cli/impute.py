@@ -39,12 +39,12 @@ def impute(file: str, survey: str, spec: str | None, out: Path, reading: dict[st
     """
     from hetinc.io.specification import Specification
     from hetinc.io.writing import write_panel
-    from hetinc.options import call
+    from hetinc.options import call_with_options
 
     specification = Specification.read(spec)
     panel, cross_section = specification.samples(file, survey, reading)
-    imputed = call(hetinc.impute, specification.imputation, panel, cross_section)
-    demand = call(hetinc.food_demand, specification.imputation, cross_section)
+    imputed = call_with_options(hetinc.impute, specification.imputation, panel, cross_section)
+    demand = call_with_options(hetinc.food_demand, specification.imputation, cross_section)
     tables = {"Demand for food": demand.coefficients, "Split-sample validation": demand.validation}
     try:
         write_panel(imputed, out)

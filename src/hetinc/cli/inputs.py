@@ -97,13 +97,13 @@ def read_samples(
         The panel, and the keyword arguments that pass the survey on to a model: `{"survey": ...}`. They
         are empty if there is no survey, or if it served to impute consumption.
     """
-    from hetinc.options import call
+    from hetinc.options import call_with_options
 
     panel, cross_section = specification.samples(file, survey, reading)
     if specification.imputation:
         if survey is None:
             raise InputError("The specification imputes consumption, which needs --survey.")
-        return call(hetinc.impute, specification.imputation, panel, cross_section), {}
+        return call_with_options(hetinc.impute, specification.imputation, panel, cross_section), {}
     if cross_section is None:
         return panel, {}
     return panel, {"survey": cross_section}

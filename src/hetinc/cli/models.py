@@ -37,12 +37,12 @@ def _list_of_models() -> str:
 
 def _model_page(name: str) -> str:
     """The page of one model, from the docstrings of its package, its `fit` and its `Parameters`."""
-    from hetinc.options import documented
+    from hetinc.options import docstring_entries
 
     model = model_named(name)
     arguments = inspect.signature(model.fit).parameters
     options = {}
-    for names, text in documented(model.fit, "Args").items():
+    for names, text in docstring_entries(model.fit, "Args").items():
         if set(names.split(", ")) <= _NOT_OPTIONS:
             continue
         options[names] = text
@@ -51,7 +51,9 @@ def _model_page(name: str) -> str:
     sections = {
         "Options, as --option NAME=VALUE": options,
         "Presets, as --preset NAME": import_module(f"{model.__name__}.presets").ABOUT,
-        "Parameters, for --fix, --profile and simulate's --set": documented(model.Parameters, "Attributes"),
+        "Parameters, for --fix, --profile and simulate's --set": docstring_entries(
+            model.Parameters, "Attributes"
+        ),
     }
     return _format_page(_summary(model), sections)
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from hetinc.cli.arguments import Command
-from hetinc.runtime.files import claimed, user_path
+from hetinc.runtime.files import locked_folder, user_path
 
 if TYPE_CHECKING:
     from hetinc.estimation.result import Result
@@ -32,7 +32,7 @@ def locks_out_folder(command: Command) -> Command:
         with ExitStack() as on_exit:
             if arguments["out"] is not None:
                 arguments["out"] = user_path(arguments["out"])  # a shell leaves the ~ in --out=~/results
-                on_exit.enter_context(claimed(arguments["out"]))
+                on_exit.enter_context(locked_folder(arguments["out"]))
                 # Windows has no SIGHUP, and only the main thread may set a handler.
                 with suppress(AttributeError, ValueError):
                     previous_handler = signal.signal(signal.SIGHUP, signal.SIG_IGN)
@@ -47,11 +47,13 @@ def save_and_print(result: "Result", out: Path | None) -> None:
     if out is None:
         click.echo(result)
         return
-    from hetinc.report.folder import adopt
+    from hetinc.report.folder import add_missing_manifest
 
     try:
-        with claimed(out):
-            adopt(out)  # tell an older report's files from the user's, before its result.json is replaced
+        with locked_folder(out):
+            add_missing_manifest(
+                out
+            )  # tell an older report's files from the user's, before its result.json is replaced
             result.save(out)
             result.report(out)
     finally:

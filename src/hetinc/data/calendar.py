@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hetinc.data.columns import is_text, spelt
-from hetinc.data.faults import refuse
+from hetinc.data.columns import cell_as_text, is_text
+from hetinc.data.locations import refuse_wrong_cells
 from hetinc.errors import InputError
 
 MAX_YEARS = 150  # the longest period that a panel may cover
@@ -58,7 +58,9 @@ def calendar_years(column: pd.Series, years: Mapping[Any, int] | None = None) ->
         year_of_label = {label: _year_of_label(label) for label in column.dropna().unique()}
         found = column.map(year_of_label).astype(float)
         remedy = "Correct it, or give each value's calendar year, as in --years first=2001,second=2003."
-        refuse(column, found.isna() & column.notna(), "is not a number or a date with a full year", remedy)
+        refuse_wrong_cells(
+            column, found.isna() & column.notna(), "is not a number or a date with a full year", remedy
+        )
         column = found
 
     first = column.min()
@@ -71,19 +73,21 @@ def calendar_years(column: pd.Series, years: Mapping[Any, int] | None = None) ->
     if is_year_month or is_year_quarter:
         fault = "is not a year, though it may be one with a month or a quarter, or a count of days"
         remedy = f"Give calendar years, as in --years {first:.0f}=2001,... {MAKE_ROWS_YEARLY}"
-        refuse(column, column.notna(), fault, remedy)
+        refuse_wrong_cells(column, column.notna(), fault, remedy)
     return column
 
 
 def check_years(year: pd.Series) -> None:
     """Refuse years that are fractional, too far apart, over four digits long, or two-digit and ambiguous."""
-    refuse(year, year > np.floor(year), "is not a whole year", f"Correct it. {MAKE_ROWS_YEARLY}")
+    refuse_wrong_cells(year, year > np.floor(year), "is not a whole year", f"Correct it. {MAKE_ROWS_YEARLY}")
     if year.max() - year.min() >= MAX_YEARS:
         from_median = (year - year.quantile(0.5, interpolation="lower")).abs()
         fault = f"makes the years span more than the limit of {MAX_YEARS}"
         remedy = "Write each year with four digits, or leave the cell empty."
-        refuse(year, from_median == from_median.max(), fault, remedy)
-    refuse(year, year.abs() > 9_999, "is not a year", "Give the calendar year, or a date written as one.")
+        refuse_wrong_cells(year, from_median == from_median.max(), fault, remedy)
+    refuse_wrong_cells(
+        year, year.abs() > 9_999, "is not a year", "Give the calendar year, or a date written as one."
+    )
     if year.min() >= 0 and year.max() < 100:
         _refuse_two_centuries(np.unique(year.dropna()).astype(int))
 
@@ -123,10 +127,10 @@ def _given_years(column: pd.Series, years: Mapping[Any, int]) -> pd.Series:
     year_of_key = {_wave_key(wave): float(year) for wave, year in years.items()}
     year_of_wave = {wave: year_of_key.get(_wave_key(wave), np.nan) for wave in column.dropna().unique()}
     found = column.map(year_of_wave)
-    refuse(column, found.isna() & column.notna(), "has no calendar year", "Add it to --years.")
+    refuse_wrong_cells(column, found.isna() & column.notna(), "has no calendar year", "Add it to --years.")
     return found.astype(float)
 
 
 def _wave_key(wave: object) -> str:
     """Write a wave's label so that 1, 1.0 and "01" agree, and so do "A" and "a"."""
-    return re.sub(r"^0+(?=\d)|\.0+$", "", spelt(wave).strip().casefold())
+    return re.sub(r"^0+(?=\d)|\.0+$", "", cell_as_text(wave).strip().casefold())

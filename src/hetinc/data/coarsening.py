@@ -7,7 +7,7 @@ since bands and caps move with the survey's design and with deflating. `Panel.mi
 import numpy as np
 
 from hetinc.data import roles
-from hetinc.data.faults import listed
+from hetinc.data.locations import year_ranges
 from hetinc.data.ranks import rows_by
 from hetinc.messages import Count, Message
 
@@ -20,7 +20,7 @@ _MAX_ROWS = 300_000  # a larger panel is judged by a sample of its rows
 _HEAPED_BY_NATURE = ("hours", "weeks_unemployed")  # by contracts, and by the length of a year
 
 
-def coarse_amounts(name: str, values: np.ndarray, year: np.ndarray) -> list[Message]:
+def band_and_top_code_warnings(name: str, values: np.ndarray, year: np.ndarray) -> list[Message]:
     """Warn if a column of amounts, or of their logs, seems to be in bands or top-coded.
 
     Args:
@@ -73,7 +73,7 @@ def _band_warnings(name: str, banded: dict[int, np.ndarray]) -> list[Message]:
         "In {years}, {column} takes only {bands} values a year, so it seems to be in bands. "
         "Changes within a band are hidden and those across its edge are exaggerated, which biases variances "
         "and pass-through, even with midpoints. Use exact amounts.",
-        years=listed(list(banded)),
+        years=year_ranges(list(banded)),
         column=name,
         bands=Count(max(map(len, banded.values()))),
     )
@@ -101,7 +101,7 @@ def _top_code_warnings(name: str, by_year: dict[int, np.ndarray]) -> list[Messag
         "In {years}, {share:.1%} of the values of {column} are heaped at the top, on the "
         "year's highest value, which looks like a top code. Changes above the cap are hidden, so variances "
         "come out too low and kurtosis is wrong. Use uncapped amounts, or a group that seldom reaches it.",
-        years=listed(list(capped)),
+        years=year_ranges(list(capped)),
         share=rows_at_cap / rows_in_capped_years,
         column=name,
     )

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 # A float64 tells whole numbers apart only below this. Larger ones, such as long ids, are kept as text.
-EXACT = 2**53
+EXACT_INTEGER_LIMIT = 2**53
 
 # The texts that stand for a missing value.
 MISSING = [
@@ -31,7 +31,7 @@ TIME_KINDS = "Mm"  # dates and durations
 _MAX_SEPARATE_COLUMNS = 50  # half of the number at which pandas warns, which leaves room to add more
 
 
-def plain(column: pd.Series) -> pd.Series:
+def with_plain_type(column: pd.Series) -> pd.Series:
     """Convert a column to NumPy's numbers, dates or durations, or else to trimmed text.
 
     Categories give their values, periods their last day, and dates lose their time zone.
@@ -43,13 +43,13 @@ def plain(column: pd.Series) -> pd.Series:
     if isinstance(dtype, np.dtype) and dtype.kind in NUMBER_KINDS + TIME_KINDS:
         return column
     if isinstance(dtype, pd.SparseDtype):
-        return plain(column.sparse.to_dense())
+        return with_plain_type(column.sparse.to_dense())
     if isinstance(dtype, pd.DatetimeTZDtype):
         return column.dt.tz_localize(None)
     if isinstance(dtype, pd.PeriodDtype):
         return column.dt.asfreq("D", "end").dt.to_timestamp()
     if isinstance(dtype, pd.CategoricalDtype):
-        categories = plain(pd.Series(dtype.categories))
+        categories = with_plain_type(pd.Series(dtype.categories))
         return _from_codes(categories, column.cat.codes.to_numpy(), column)
     if dtype.kind in NUMBER_KINDS and not column.hasnans:
         return column.astype(dtype.numpy_dtype)
@@ -78,7 +78,7 @@ def is_text(column: pd.Series) -> bool:
     return column.dtype.kind not in NUMBER_KINDS + TIME_KINDS
 
 
-def spelt(cell: object) -> str:
+def cell_as_text(cell: object) -> str:
     """Write a cell as text. A whole number gets no `.0`, and bytes that are not UTF-8 become hexadecimal."""
     if isinstance(cell, bytes):
         try:
@@ -102,12 +102,12 @@ def _as_one_type(cells: list[Any]) -> pd.Series:
         return pd.Series(pd.to_timedelta(cells, errors="coerce"))
     if all_are(Real, Decimal, np.bool_):
         numbers = pd.Series([np.nan if cell is None else float(cell) for cell in cells], dtype=float)
-        loses_digits = not all_are(float) and (numbers.abs() >= EXACT).any()
+        loses_digits = not all_are(float) and (numbers.abs() >= EXACT_INTEGER_LIMIT).any()
         if not loses_digits:
             return numbers
     if all_are(datetime.date, np.datetime64, pd.Period):
         return pd.Series(np.array([_local_date(cell) for cell in cells], dtype="datetime64[s]"))
-    texts = ["" if cell is None else spelt(cell).strip() for cell in cells]
+    texts = ["" if cell is None else cell_as_text(cell).strip() for cell in cells]
     # NFC gives an accented letter one spelling, so that equal words compare equal.
     return pd.Series([text or np.nan for text in texts]).str.normalize("NFC")
 

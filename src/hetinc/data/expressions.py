@@ -103,7 +103,7 @@ def evaluate(
         raise InputError(f"Cannot work out {text!r}: {getattr(error, 'msg', error)}.") from error
 
 
-def unrounded(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
+def undo_single_precision(values: np.ndarray, numbers: Iterable[float]) -> np.ndarray:
     """Undo the rounding of some known `numbers` in a column that was stored in single precision.
 
     Single precision stores the missing code 99999999 as 100000000. Given that code, this turns each
@@ -183,7 +183,7 @@ class _Interpreter:
         numbers = [constant for constant in constants if isinstance(constant, float)]
         for position, operand in enumerate(operands):
             if isinstance(operand, ast.Name) and folded(self._column_name(operand)) in self.single:
-                sides[position] = unrounded(sides[position], numbers)
+                sides[position] = undo_single_precision(sides[position], numbers)
 
         links = map(_compare, node.ops, sides, sides[1:])
         return reduce(_and, links)

@@ -26,7 +26,7 @@ _MIN_SHIFT_IN_RANK = 0.005
 _MIN_GAP_AT_EDGES = 0.1  # in rank; the PSID's entry and attrition give up to 0.07
 
 
-def about_holes(table: PanelStorage, name: str) -> NotesAndWarnings:
+def hole_messages(table: PanelStorage, name: str) -> NotesAndWarnings:
     """Judge whether the holes in the histories of an amount are years without work.
 
     It is for studies that count zeros as years without work. A hole here is a wave with no row, or with an
@@ -91,7 +91,7 @@ def about_holes(table: PanelStorage, name: str) -> NotesAndWarnings:
     return NotesAndWarnings(notes=[note], warnings=[])
 
 
-def about_edges(table: PanelStorage, name: str) -> list[Message]:
+def edge_warnings(table: PanelStorage, name: str) -> list[Message]:
     """Warn if histories start late or end early at low values of the amount `name`.
 
     That is what happens when a household's first or last years in a register are spent without work.

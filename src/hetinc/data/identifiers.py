@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data import roles
-from hetinc.data.faults import listed
+from hetinc.data.locations import year_ranges
 from hetinc.messages import Message
 
 _MIN_LINKS = 30  # from which to judge a wave
@@ -53,7 +53,7 @@ class _RankCorrelations(NamedTuple):
     by_wave: pd.DataFrame
 
 
-def doubtful_id(frame: pd.DataFrame, sample: pd.DataFrame) -> list[Message]:
+def id_warnings(frame: pd.DataFrame, sample: pd.DataFrame) -> list[Message]:
     """Warn if the `id` links the rows of different households.
 
     Args:
@@ -68,7 +68,7 @@ def doubtful_id(frame: pd.DataFrame, sample: pd.DataFrame) -> list[Message]:
     evidence = _evidence(sample)
     if not evidence.broken_waves:
         return []
-    where = f"into {listed(evidence.broken_waves)}" if evidence.sound_links else "from wave to wave"
+    where = f"into {year_ranges(evidence.broken_waves)}" if evidence.sound_links else "from wave to wave"
     if better := _better_id(frame):
         warning = Message(
             "wrong-id-column",

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data import roles
-from hetinc.data.faults import shown
+from hetinc.data.locations import quoted_value
 from hetinc.messages import Count, Message, with_example
 
 _MIN_VALUES = 30  # from which to judge a column
@@ -201,7 +201,7 @@ def _is_code_of_nines(extreme: float, values: np.ndarray, in_logs: bool) -> bool
     Single precision rounds eight nines or more up to a power of ten, so those powers count too.
     """
     nines = r"-?9+[789]|-9" if in_logs else r"-?9{3,}[789]|-9+|10{8,}"
-    if not re.fullmatch(nines, shown(extreme)):
+    if not re.fullmatch(nines, quoted_value(extreme)):
         return False
     others = np.abs(values[values != extreme])
     is_repeated = len(values) - len(others) > 1

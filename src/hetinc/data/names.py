@@ -51,7 +51,7 @@ def column_named(name: str, columns: Collection[str]) -> str:
     return name
 
 
-def year_in(name: str) -> tuple[str, int] | None:
+def split_year_from_header(name: str) -> tuple[str, int] | None:
     """Split a header of a wide file into its variable and its year.
 
     Returns:

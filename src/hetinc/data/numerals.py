@@ -69,7 +69,7 @@ class Numerals:
         return not self.misfits(decimal).any()
 
 
-def file_mark(columns: Mapping[str, Collection[str]], separator: str | None) -> str | None:
+def decimal_mark_of_file(columns: Mapping[str, Collection[str]], separator: str | None) -> str | None:
     """Find the decimal mark of a file as a whole, for the columns that do not show their own.
 
     Args:

@@ -14,17 +14,17 @@ from jaxtyping import Bool, Float
 
 from hetinc.data import roles
 from hetinc.data.absent_rows import absent_rows
-from hetinc.data.coarsening import coarse_amounts
+from hetinc.data.coarsening import band_and_top_code_warnings
 from hetinc.data.columns import consolidated
 from hetinc.data.design_matrix import design
-from hetinc.data.faults import listed
-from hetinc.data.gaps import about_edges, about_holes
+from hetinc.data.gaps import edge_warnings, hole_messages
+from hetinc.data.locations import year_ranges
 from hetinc.data.mistakes import likely_mistakes
 from hetinc.data.names import folded, matching
 from hetinc.data.notes import NotesAndWarnings
 from hetinc.data.scales import SCALES
 from hetinc.data.screening import Screen
-from hetinc.data.spacing import doubtful_span
+from hetinc.data.spacing import span_warnings
 from hetinc.data.storage import PanelStorage, step
 from hetinc.errors import InputError, require_known
 from hetinc.messages import Count, Message, as_messages, with_code
@@ -292,7 +292,7 @@ class Panel(PanelStorage):
                 rows=Count(empty),
             )
             notes.append(note)
-        warnings = [] if edges else about_edges(panel, name)
+        warnings = [] if edges else edge_warnings(panel, name)
         dropped = (*self._dropped, (f"Added with no {name}", -len(added)))
         return panel.evolve(_frame=frame, _dropped=dropped).changed(notes=notes, warnings=warnings)
 
@@ -500,7 +500,7 @@ class Panel(PanelStorage):
             if not prefix:
                 continue
             if prefix == "dlog_":  # `with_logs` has looked for mistakes in the others
-                warnings = likely_mistakes(name, panel.numbers(name)) + doubtful_span(panel, name)
+                warnings = likely_mistakes(name, panel.numbers(name)) + span_warnings(panel, name)
                 panel = panel.changed(warnings=warnings)
             screen = Screen(panel, name)
             screen.require_variation(over_time)
@@ -542,7 +542,7 @@ class Panel(PanelStorage):
             )
             warnings.append(warning)
 
-        holes = about_holes(panel, name)
+        holes = hole_messages(panel, name)
         notes = list(holes.notes)
         if empty := int(np.sum(np.isnan(panel[name]) & np.isnan(panel[log_name]))):
             notes.append(
@@ -567,7 +567,7 @@ class Panel(PanelStorage):
         if column in self._undivided:
             is_amount = np.isfinite(values) & (values != 0)
             values = np.where(is_amount, self._undivided[column][self._frame.index], np.nan)
-        return [*warnings, *coarse_amounts(column, values, self["year"])]
+        return [*warnings, *band_and_top_code_warnings(column, values, self["year"])]
 
     def residual_logs(
         self,
@@ -738,7 +738,7 @@ class Panel(PanelStorage):
         warning = Message(
             "years-without-weight",
             "No row of {years} has any weight, so none is used.",
-            years=listed(lost_years),
+            years=year_ranges(lost_years),
         )
         return panel.changed(warnings=[warning])
 

@@ -3,8 +3,8 @@
 A resample in which a household is drawn k times gives the same estimates as the original sample with that
 household's weight multiplied by k. The arrays then have the same shape in every resample, so that one
 compiled program can do many replications. This works only if every step of the panel either treats each
-household on its own or is a regression. `first_stages` checks that, and `models/bpp/reweighted.py` builds
-moments on the pieces here. Otherwise the bootstrap uses `Panel.resample`.
+household on its own or is a regression. `first_stage_formulas` checks that, and `models/bpp/reweighted.py`
+builds moments on the pieces here. Otherwise the bootstrap uses `Panel.resample`.
 """
 
 from typing import Self
@@ -49,7 +49,7 @@ def draws_of(panel: Panel, strata: str | None) -> BootstrapDraws:
     return BootstrapDraws.of(panel._origin.frame, panel._frame.index, strata)
 
 
-def first_stages(panel: Panel) -> dict[str, str] | None:
+def first_stage_formulas(panel: Panel) -> dict[str, str] | None:
     """Find the regression behind each residual column, if reweighting can repeat all the panel's steps.
 
     Returns:
@@ -126,7 +126,7 @@ def by_household(panel: Panel, values: Float[np.ndarray, " rows"]) -> Float[np.n
     return matrix
 
 
-def in_waves(panel: Panel) -> Float[np.ndarray, "households waves"]:
+def presence_by_wave(panel: Panel) -> Float[np.ndarray, "households waves"]:
     """Mark with a one each year in which a household has a row.
 
     Returns:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hetinc.data import roles
-from hetinc.data.faults import listed, shown
+from hetinc.data.locations import quoted_value, year_ranges
 from hetinc.data.storage import PanelStorage
 from hetinc.errors import InputError
 from hetinc.messages import Count, Message, with_example
@@ -219,7 +219,7 @@ class Screen:
             "constant-in-year",
             "In {years}, {column} is the same for every household. If that value means "
             "missing, say so with --missing, or drop the year.",
-            years=listed(years[is_constant]),
+            years=year_ranges(years[is_constant]),
             column=self.name,
         )
         return [warning]
@@ -234,7 +234,7 @@ class Screen:
             "values-carried-forward",
             "In {years}, {column} shows no change at all for {share:.0%} "
             "of households. Values that are carried forward or bracketed hide the shocks: leave them out.",
-            years=listed(years[is_mostly_unchanged]),
+            years=year_ranges(years[is_mostly_unchanged]),
             column=self.name,
             share=share_unchanged[is_mostly_unchanged].mean(),
         )
@@ -328,7 +328,7 @@ class Screen:
                     "In {years}, growth in {column} varies far {direction} than in the other years "
                     "({ratio:.2g} times as widely). Look for a wave with other units, codes or ids, "
                     "or one that was filled in from another.",
-                    years=listed(years[is_unusual]),
+                    years=year_ranges(years[is_unusual]),
                     column=self.name,
                     direction=direction,
                     ratio=ratio[is_unusual].mean(),
@@ -356,7 +356,7 @@ class Screen:
         )
         worst = int(np.argmax(weight * dominates))
         illustration = (
-            f"they carry {heavy_share_of_year[worst]:.0%}, and one is {shown(weight[worst])}, "
+            f"they carry {heavy_share_of_year[worst]:.0%}, and one is {quoted_value(weight[worst])}, "
             f"{self._location(given, worst)}."
         )
         return [with_example(warning, illustration)]
@@ -366,7 +366,7 @@ class Screen:
         when = f"in {observations.year[position]}"
         if "id" not in self.table:
             return when
-        return f"for id {shown(self.table['id'][observations.rows[position]])} {when}"
+        return f"for id {quoted_value(self.table['id'][observations.rows[position]])} {when}"
 
 
 def _relative_to_median(values: np.ndarray) -> np.ndarray:

@@ -8,12 +8,12 @@ span from the file's waves.
 import numpy as np
 from jaxtyping import Int
 
-from hetinc.data.faults import listed
+from hetinc.data.locations import year_ranges
 from hetinc.data.storage import PanelStorage
 from hetinc.messages import Count, Message
 
 MAX_SPAN = 10  # years
-FAIR_SHARE = 0.2  # a span is used if it has this share of the households that the commonest span has
+MIN_SHARE_FOR_SPAN = 0.2  # a span is used if it has this share of the households that the commonest span has
 _LONGEST_USUAL_SPAN = 2  # that of a biennial survey
 
 
@@ -22,7 +22,7 @@ def growth_spans(panel: PanelStorage, name: str) -> dict[int, int]:
 
     The span is the survey's own, and the same for all households, so a household that skips a wave has no
     growth across it. For each possible span, count the households that have values at both its ends. The
-    year's span is the shortest whose count is at least `FAIR_SHARE` of the largest count.
+    year's span is the shortest whose count is at least `MIN_SHARE_FOR_SPAN` of the largest count.
 
     A break of over two years between two runs of annual or biennial waves is not bridged. BPP's consumption
     has such a break, since the PSID did not ask about food in two successive waves.
@@ -38,7 +38,7 @@ def growth_spans(panel: PanelStorage, name: str) -> dict[int, int]:
         possible_spans = range(1, min(end, MAX_SPAN) + 1)
         counts = np.array([np.count_nonzero(seen[end] & seen[end - span]) for span in possible_spans])
         if counts.any():
-            is_common = counts >= FAIR_SHARE * counts.max()
+            is_common = counts >= MIN_SHARE_FOR_SPAN * counts.max()
             spans[int(first_year + end)] = possible_spans[int(np.argmax(is_common))]
     return _without_breaks(spans)
 
@@ -74,7 +74,7 @@ def given_span(panel: PanelStorage, name: str) -> int:
     return int(min(_years_since_last_wave(panel, _years_with(panel, name)), default=1))
 
 
-def doubtful_span(panel: PanelStorage, name: str) -> list[Message]:
+def span_warnings(panel: PanelStorage, name: str) -> list[Message]:
     """Warn if some values of a `dlog_` column may span more years than `given_span` takes them to."""
     years = _years_with(panel, name)
     span = given_span(panel, name)
@@ -86,7 +86,7 @@ def doubtful_span(panel: PanelStorage, name: str) -> list[Message]:
             "The years of {column} ({years}) are unevenly spaced or skip waves, and its values do not say "
             "what they span. Each is taken as growth over {span} year(s): give levels if that is wrong.",
             column=name,
-            years=listed(years),
+            years=year_ranges(years),
             span=span,
         )
         return [warning]

@@ -17,8 +17,8 @@ from jaxtyping import Float, Int
 from hetinc.data import roles
 from hetinc.data.draws import BootstrapDraws, first_rows, households_of
 from hetinc.data.expressions import evaluate
-from hetinc.data.faults import shown
-from hetinc.data.identifiers import doubtful_id
+from hetinc.data.identifiers import id_warnings
+from hetinc.data.locations import quoted_value
 from hetinc.data.names import folded, matching
 from hetinc.data.provenance import Origin, RecordedStep
 from hetinc.data.timing import timing_messages
@@ -102,7 +102,7 @@ class PanelStorage:
         self._dropped += tuple((f"Empty {name}", rows) for name, rows in rows_with_empty.items())
 
         sample = self.thinned()._frame
-        about_id = doubtful_id(self._frame, sample)
+        about_id = id_warnings(self._frame, sample)
         called_year = "year" in folded(columns.get("year") or "year")
         timing = timing_messages(self._frame, sample, called_year=called_year, id_is_sound=not about_id)
         notes = list(typed.notes)
@@ -223,7 +223,7 @@ class PanelStorage:
             with_example(
                 f"The column {name!r} of {self.source or 'the data'} holds text, where numbers are "
                 "needed. Correct it, or see --missing.",
-                f"one cell is {shown(culprit)}.",
+                f"one cell is {quoted_value(culprit)}.",
             )
         )
 

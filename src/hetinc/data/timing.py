@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hetinc.data.faults import listed, shown
+from hetinc.data.locations import quoted_value, year_ranges
 from hetinc.data.notes import NotesAndWarnings
 from hetinc.messages import Count, Message, with_example
 
@@ -140,7 +140,7 @@ def _age_pace_warnings(frame: pd.DataFrame, numbers_waves: bool) -> list[Message
         "Ages advance {pace:.2g} a unit of the year column in {waves}, so estimates would not be in annual "
         "units. Give each wave's calendar year, as in --years 1=2001,2=2003.",
         pace=age_change[in_odd_wave].sum() / year_change[in_odd_wave].sum(),
-        waves=listed(frame["year"].min() + np.flatnonzero(is_odd)),
+        waves=year_ranges(frame["year"].min() + np.flatnonzero(is_odd)),
     )
     return [warning]
 
@@ -178,6 +178,6 @@ def _age_jump_warnings(frame: pd.DataFrame) -> list[Message]:
     )
     row = jumps[0]
     first_jump = (
-        f"id {shown(ids[row])} is {age[row]:g} in {year[row]} and {age[row + 1]:g} in {year[row + 1]}."
+        f"id {quoted_value(ids[row])} is {age[row]:g} in {year[row]} and {age[row + 1]:g} in {year[row + 1]}."
     )
     return [with_example(warning, first_jump)]

@@ -13,8 +13,16 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data.calendar import MAKE_ROWS_YEARLY, MAX_YEARS, calendar_years, check_years
-from hetinc.data.columns import EXACT, MISSING, NUMBER_KINDS, TIME_KINDS, consolidated, is_text, plain
-from hetinc.data.faults import ROW, refuse, shown
+from hetinc.data.columns import (
+    EXACT_INTEGER_LIMIT,
+    MISSING,
+    NUMBER_KINDS,
+    TIME_KINDS,
+    consolidated,
+    is_text,
+    with_plain_type,
+)
+from hetinc.data.locations import ROW, quoted_value, refuse_wrong_cells
 from hetinc.data.names import column_named, folded, matching
 from hetinc.data.roles import PREFIXES, ROLES
 from hetinc.errors import InputError, require_known
@@ -130,7 +138,7 @@ def with_types(frame: pd.DataFrame, years: Mapping[Any, int] | None) -> TypedFra
     notes = []
     dates = None
     for name in frame:
-        column = plain(frame[name])
+        column = with_plain_type(frame[name])
         if column.dtype == np.float32:
             single.add(folded(name))
         if is_text(column) and name in ROLES:
@@ -168,11 +176,15 @@ def validated(frame: pd.DataFrame, dates: pd.Series | None) -> tuple[pd.DataFram
     """
     check_years(frame["year"])
     if "weight" in frame:
-        refuse(frame["weight"], frame["weight"] < 0, "is negative")
+        refuse_wrong_cells(frame["weight"], frame["weight"] < 0, "is negative")
     if "age" in frame:
-        refuse(frame["age"], (frame["age"] < 0) | (frame["age"] > MAX_AGE), f"is not from 0 to {MAX_AGE}")
+        refuse_wrong_cells(
+            frame["age"], (frame["age"] < 0) | (frame["age"] > MAX_AGE), f"is not from 0 to {MAX_AGE}"
+        )
     if "experience" in frame:
-        refuse(frame["experience"], frame["experience"].abs() > MAX_AGE, f"is beyond {MAX_AGE} years")
+        refuse_wrong_cells(
+            frame["experience"], frame["experience"].abs() > MAX_AGE, f"is beyond {MAX_AGE} years"
+        )
     if "id" in frame and "weight" in frame and frame["weight"].hasnans:
         _refuse_weights_of_one_year(frame)
 
@@ -230,12 +242,14 @@ def _as_numbers(column: pd.Series) -> pd.Series:
         if not has_role:
             return column
         text = column.astype(str)
-        refuse(text, pd.to_numeric(text, errors="coerce").isna() & column.notna(), "is not a number")
+        refuse_wrong_cells(
+            text, pd.to_numeric(text, errors="coerce").isna() & column.notna(), "is not a number"
+        )
         column = text.where(column.notna())
     column = column.astype(float)
     if has_role:
-        refuse(column, np.isinf(column), "is infinite")
-        refuse(column, column.abs() > _LARGEST, "is too large to be data")
+        refuse_wrong_cells(column, np.isinf(column), "is infinite")
+        refuse_wrong_cells(column, column.abs() > _LARGEST, "is too large to be data")
     return column
 
 
@@ -245,7 +259,7 @@ def _with_tidy_ids(frame: pd.DataFrame) -> pd.DataFrame:
     if ids.dtype.kind in TIME_KINDS:
         return frame.assign(id=ids.astype(str))
     is_other_number = ids.dtype.kind in NUMBER_KINDS and ids.dtype != np.int64
-    if is_other_number and ids.abs().max() < EXACT and (ids == np.floor(ids)).all():
+    if is_other_number and ids.abs().max() < EXACT_INTEGER_LIMIT and (ids == np.floor(ids)).all():
         return frame.assign(id=ids.astype(np.int64))
     return frame
 
@@ -275,8 +289,8 @@ def _duplicates_message(frame: pd.DataFrame, pair: pd.DataFrame, count: int, dat
         dates: the year column as it was given, if that was not as years.
     """
     where = (
-        f"id {shown(pair['id'].iloc[0])} has year {pair['year'].iloc[0]} in data rows {pair.index[0]} and "
-        f"{pair.index[1]} (repeated rows: {count:,})"
+        f"id {quoted_value(pair['id'].iloc[0])} has year {pair['year'].iloc[0]} in data rows "
+        f"{pair.index[0]} and {pair.index[1]} (repeated rows: {count:,})"
     )
     if dates is not None and dates[pair.index].nunique() > 1:
         both_dates = " and ".join(dates[pair.index].astype(str))
@@ -289,7 +303,7 @@ def _duplicates_message(frame: pd.DataFrame, pair: pd.DataFrame, count: int, dat
         return f"Some rows are less than a year apart: {where}, and they differ in {name}. {MAKE_ROWS_YEARLY}"
     values = pair[name].dropna()
     quoted = name if name.isidentifier() else f"`{name}`"
-    condition = f"{quoted} == {shown(values.iloc[0] if is_text(values) else values.min())}"
+    condition = f"{quoted} == {quoted_value(values.iloc[0] if is_text(values) else values.min())}"
     return (
         f"Duplicate household-years: {where}. They differ in {name}. To keep one member or implicate, use "
         f'--select "{condition}".'

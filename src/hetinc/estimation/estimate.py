@@ -23,11 +23,11 @@ from hetinc.estimation.inference.optimum import Optimum
 from hetinc.estimation.postestimation.assumptions import refit_under_assumptions, with_sensitivity
 from hetinc.estimation.postestimation.plausibility import implausible
 from hetinc.estimation.postestimation.status import (
-    about_parameters,
     convergence_warnings,
     rejection_warnings,
     sample_notes,
     sample_warnings,
+    status_warnings,
     statuses,
 )
 from hetinc.estimation.problems.parameters import ParameterSpace
@@ -38,7 +38,7 @@ from hetinc.estimation.search.minimise import minimise
 from hetinc.estimation.search.optimisers import CONVERGED, Search
 from hetinc.messages import Count, Message, as_messages, on_terminal, without_small_counts
 from hetinc.numerics.sizes import require_size
-from hetinc.options import check_options, with_options
+from hetinc.options import check_options, docstring_with_options
 from hetinc.results.curves import yearly_curves
 from hetinc.results.record import DERIVED, ESTIMATED, NOT_IDENTIFIED, TIED, WEAK
 
@@ -141,7 +141,7 @@ def _inference(optimum: Optimum, search: Search) -> Result:
 
     warnings = (
         *convergence_warnings(search),
-        *about_parameters(status),
+        *status_warnings(status),
         *implausible(problem.reporting.plausible, values, errors, status),
         *sample_warnings(problem),
         *as_messages(problem.reporting.warnings),
@@ -246,7 +246,7 @@ def fitter(problem: Callable[..., BaseProblem]) -> Callable[..., Result]:
         return estimate(problem(panel, **options), **search)
 
     fit.__name__ = fit.__qualname__ = "fit"
-    fit.__doc__ = with_options(problem, estimate)
+    fit.__doc__ = docstring_with_options(problem, estimate)
     fit.__annotations__ = {**fit.__annotations__, "return": Result}
     fit.__signature__ = signature  # type: ignore[attr-defined]
     return fit

@@ -202,9 +202,9 @@ class Result(Record):
 
     def _repr_html_(self) -> str:
         """The summary that a notebook shows."""
-        from hetinc.report.page import fragment
+        from hetinc.report.page import notebook_html
 
-        return fragment(self)
+        return notebook_html(self)
 
     def _value(self, term: float | str) -> float:
         """One side of a restriction: a number itself, or the estimate of a name that can be tested."""

@@ -6,7 +6,7 @@ import platform
 from typing import Any
 
 import hetinc
-from hetinc.estimation.disclosure.samples import record_of
+from hetinc.estimation.disclosure.samples import releasable_provenance
 from hetinc.estimation.problems.problem import BaseProblem
 from hetinc.runtime.devices import current_device
 from hetinc.runtime.plain import plain
@@ -20,7 +20,9 @@ def run_record(problem: BaseProblem) -> dict[str, Any]:
         (each sample's source, size and selection, as far as they may be disclosed) and `data_hash`.
     """
     min_cell = problem.reporting.min_cell
-    samples = {name: record_of(sample, min_cell) for name, sample in problem.reporting.samples.items()}
+    samples = {
+        name: releasable_provenance(sample, min_cell) for name, sample in problem.reporting.samples.items()
+    }
 
     recipe = problem.resampling.recipe
     options = recipe.every_option() if recipe else {}

@@ -4,7 +4,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hetinc.data.columns import EXACT
+from hetinc.data.columns import EXACT_INTEGER_LIMIT
 from hetinc.io.sheet import Sheet
 
 ARROW_ENDINGS = (".parquet", ".feather")
@@ -45,7 +45,7 @@ def _without_rounding(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if not (is_decimal or is_integer_with_nulls):
         return column
     extremes = pc.min_max(column).as_py().values()
-    if max(abs(value or 0) for value in extremes) >= EXACT:
+    if max(abs(value or 0) for value in extremes) >= EXACT_INTEGER_LIMIT:
         return column.cast(pa.string())
     if is_decimal:
         return column.cast(pa.string()).cast(pa.float64())

@@ -15,9 +15,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hetinc.data import roles
-from hetinc.data.columns import EXACT, MISSING, plain, spelt
-from hetinc.data.faults import example, refuse
-from hetinc.data.numerals import MARKS, Numerals, file_mark
+from hetinc.data.columns import EXACT_INTEGER_LIMIT, MISSING, cell_as_text, with_plain_type
+from hetinc.data.locations import first_wrong_cell, refuse_wrong_cells
+from hetinc.data.numerals import MARKS, Numerals, decimal_mark_of_file
 from hetinc.errors import InputError
 from hetinc.io.sheet import Sheet
 from hetinc.messages import Message, with_example
@@ -44,7 +44,7 @@ class _TextColumn(NamedTuple):
     numerals: Numerals
 
 
-def interpreted(
+def parse_cells(
     sheet: Sheet, role_of: Mapping[str, str], decimal: str | None, codes: Callable[[str], Collection[str]]
 ) -> pd.DataFrame:
     """Parse the sheet's columns of text into numbers, wherever all their cells are numbers.
@@ -75,7 +75,7 @@ def interpreted(
         role = role_of.get(name, "")
         pa.default_memory_pool().release_unused()
         if _holds_durations(column):
-            column = plain(column)
+            column = with_plain_type(column)
         if column.dtype.kind in _NUMBER_AND_TIME_KINDS or (sheet.typed and not role):
             parsed[name] = column
             continue
@@ -91,7 +91,7 @@ def interpreted(
 
     # A column that does not show its own decimal mark may take that of the others, so all were read first.
     possible_marks = {name: waiting.numerals.marks for name, waiting in pending.items()}
-    mark_of_file = file_mark(possible_marks, sheet.separator)
+    mark_of_file = decimal_mark_of_file(possible_marks, sheet.separator)
     for name, waiting in pending.items():
         parsed[name] = _parse_numbers(sheet, name, waiting, role_of.get(name, ""), decimal, mark_of_file)
     return pd.DataFrame({name: parsed[name] for name in names}, copy=False)
@@ -125,7 +125,7 @@ def _parse_numbers(
         return pd.Series(values, column.text.index)
 
     if len(numerals.marks) == len(MARKS):
-        cell = example(column.text, numerals.marked())
+        cell = first_wrong_cell(column.text, numerals.marked())
         if role:
             raise InputError(
                 f"{cell} could have a decimal mark or a thousands separator, and the file does not show "
@@ -171,12 +171,14 @@ def _infer_decimal_mark(
 def _refuse_non_numbers(column: pd.Series, numerals: Numerals, decimal: str | None) -> None:
     """Raise an error that points at the first cell which keeps the column from being numeric."""
     not_number_with = {mark: numerals.misfits(mark) for mark in MARKS}
-    refuse(column, not_number_with["."] & not_number_with[","], "is not a number")
+    refuse_wrong_cells(column, not_number_with["."] & not_number_with[","], "is not a number")
 
     # Every cell is a number with some mark, but not all with the same one.
     mark = decimal or min(MARKS, key=lambda mark: not_number_with[mark].sum())
     advice = "Correct it, or --decimal." if decimal else "Write the whole column in one way."
-    refuse(column, not_number_with[mark], f"is not a number if {mark!r} is the decimal mark", advice)
+    refuse_wrong_cells(
+        column, not_number_with[mark], f"is not a number if {mark!r} is the decimal mark", advice
+    )
 
 
 def _text_and_numbers(
@@ -194,7 +196,7 @@ def _text_and_numbers(
             is_number = column.map(pd.api.types.is_number).to_numpy(bool)
             stored_numbers = column.where(is_number).to_numpy(float)
             column = column.mask(is_number)
-        column = column.map(spelt, na_action="ignore")
+        column = column.map(cell_as_text, na_action="ignore")
     text = pa.chunked_array(pa.array(column, from_pandas=True)).cast(pa.string())
     text = pc.utf8_trim_whitespace(text)
     if pc.any(pc.starts_with(text, '"')).as_py():  # quotes after a space, which the CSV parser leaves in
@@ -214,7 +216,7 @@ def _text_or_booleans(column: pd.Series, stored_numbers: np.ndarray | None) -> p
     strings = _convert_distinct(text, lambda distinct: distinct).set_axis(column.index)
     if stored_numbers is None:
         return strings
-    numbers_as_text = pd.Series(stored_numbers, column.index).map(spelt)
+    numbers_as_text = pd.Series(stored_numbers, column.index).map(cell_as_text)
     return strings.where(np.isnan(stored_numbers), numbers_as_text)
 
 
@@ -233,7 +235,7 @@ def _parse_ids(ids: pd.Series) -> pd.Series:
     """Distinct ids as numbers, unless some are text or numbers would merge households, as 007 and 7."""
     ids = ids.str.replace(r"^(\d+)[.,]00?$", r"\1", regex=True)  # 7.0 and 7,00 are 7
     numbers = pd.to_numeric(ids, errors="coerce")
-    all_are_exact = numbers.abs().max() < EXACT and numbers.notna().all()
+    all_are_exact = numbers.abs().max() < EXACT_INTEGER_LIMIT and numbers.notna().all()
     if all_are_exact and numbers.nunique() == ids.nunique():
         return numbers
     return ids

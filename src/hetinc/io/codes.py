@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data.calendar import calendar_years
-from hetinc.data.columns import MISSING, spelt
-from hetinc.data.expressions import evaluate, unrounded
-from hetinc.data.faults import ROW, shown
-from hetinc.data.names import column_named, folded, year_in
+from hetinc.data.columns import MISSING, cell_as_text
+from hetinc.data.expressions import evaluate, undo_single_precision
+from hetinc.data.locations import ROW, quoted_value
+from hetinc.data.names import column_named, folded, split_year_from_header
 from hetinc.errors import InputError
 from hetinc.io.sheet import Sheet
 from hetinc.messages import Count, Message, with_example, without_ids
@@ -25,15 +25,16 @@ _MAX_UNLABELLED_VALUES = 100
 _LONGEST_LABEL_SHOWN = 60
 
 
-def words(codes: Sequence[float | str]) -> list[str]:
+def non_numeric_codes(codes: Sequence[float | str]) -> list[str]:
     """Select the codes for missing that are not numbers, such as `"refused"` but not `"-9"`.
 
-    These must be removed before a column can be parsed as numbers. `blank_codes` removes the rest afterwards.
+    These must be removed before a column can be parsed as numbers. `mask_missing_codes` removes the rest
+    afterwards.
     """
     return [code for code in codes if isinstance(code, str) and not re.fullmatch(r"-?\d+(\.\d+)?", code)]
 
 
-def blank_codes(sheet: Sheet, name: str, codes: Sequence[float | str]) -> None:
+def mask_missing_codes(sheet: Sheet, name: str, codes: Sequence[float | str]) -> None:
     """Make missing each cell of the column `name` that equals one of `codes`, and note how many did."""
     column = sheet.cells[name]
     if not codes:
@@ -44,10 +45,12 @@ def blank_codes(sheet: Sheet, name: str, codes: Sequence[float | str]) -> None:
         )
         values = column.to_numpy(float)
         if name in sheet.single:  # single precision stores the code 99999999 as 100000000
-            values = unrounded(values, numeric_codes)
+            values = undo_single_precision(values, numeric_codes)
         is_code = pd.Series(values, column.index).isin(numeric_codes)
     else:
-        is_code = column.isin([code if isinstance(code, str) else shown(float(code)) for code in codes])
+        is_code = column.isin(
+            [code if isinstance(code, str) else quoted_value(float(code)) for code in codes]
+        )
     if is_code.any():
         sheet.cells[name] = column.mask(is_code)
         note = Message(
@@ -59,7 +62,7 @@ def blank_codes(sheet: Sheet, name: str, codes: Sequence[float | str]) -> None:
         sheet.notes.append(note)
 
 
-def blank_flagged(
+def mask_by_conditions(
     sheet: Sheet, conditions: Mapping[str, str], year: str | None, id_names: Collection[str] = ("id",)
 ) -> None:
     """Make each column missing in the rows where its condition holds, and note how many those are.
@@ -129,7 +132,7 @@ def decode_labels(sheet: Sheet, name: str, codes: Collection[float | str]) -> No
     labels = sheet.labels[name]
     if not pd.api.types.is_numeric_dtype(column) or column.nunique() > len(labels) + _MAX_UNLABELLED_VALUES:
         return
-    user_codes = {spelt(code) for code in codes}
+    user_codes = {cell_as_text(code) for code in codes}
     missing_words = {*MISSING, *user_codes} - {"None"}  # as a label, "None" means zero
 
     # Each of these has an entry for every distinct value in the column.
@@ -138,7 +141,7 @@ def decode_labels(sheet: Sheet, name: str, codes: Collection[float | str]) -> No
     label_numbers = pd.to_numeric(label_texts, errors="coerce")
     is_number = label_numbers.notna()
     means_missing = label_texts.isin(missing_words)
-    stays_a_code = ~is_number & ~means_missing & ((values < 0) | values.map(spelt).isin(user_codes))
+    stays_a_code = ~is_number & ~means_missing & ((values < 0) | values.map(cell_as_text).isin(user_codes))
 
     all_are_explained = (is_number | means_missing | stays_a_code).all()
     some_label_differs = (is_number & (label_numbers != values)).any()
@@ -149,7 +152,10 @@ def decode_labels(sheet: Sheet, name: str, codes: Collection[float | str]) -> No
     sheet.labels[name] = {value: labels[value] for value in values[stays_a_code] if value in labels}
     sheet.single.discard(name)
 
-    variable, _ = year_in(name) or (name, None)  # a wide file gets one note for all years of a variable
+    variable, _ = split_year_from_header(name) or (
+        name,
+        None,
+    )  # a wide file gets one note for all years of a variable
     note = Message(
         "numeric-value-labels-used",
         "The value labels of {column} are numbers, so they are used in place of its codes.",

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from hetinc.data.faults import shown
+from hetinc.data.locations import quoted_value
 from hetinc.errors import InputError
 from hetinc.io.aligned import is_aligned, read_aligned
 from hetinc.io.sheet import (
@@ -299,8 +299,8 @@ def _parse_rows(
         line = lines_above + _lines_before(row.text, contents, data_offset) + 1
         comparison = "more" if row.actual_columns > width else "fewer"
         raise InputError(
-            f"Line {line}, {shown(row.text)}, has {comparison} cells than the header: {row.actual_columns} "
-            f"for {width}. Look for a stray quote or {separator!r}, or a file cut short."
+            f"Line {line}, {quoted_value(row.text)}, has {comparison} cells than the header: "
+            f"{row.actual_columns} for {width}. Look for a stray quote or {separator!r}, or a file cut short."
         ) from None
 
     cells = table.to_pandas(types_mapper=pd.ArrowDtype).set_axis(range(width), axis="columns")
@@ -309,7 +309,7 @@ def _parse_rows(
     warning = Message(
         "remark-lines-skipped", "Lines skipped as remarks: {lines:,}.", lines=Count(len(remarks))
     )
-    return cells, [with_example(warning, f"one is {shown(remarks[0])}.")]
+    return cells, [with_example(warning, f"one is {quoted_value(remarks[0])}.")]
 
 
 def _lines_before(line: str, contents: bytes, offset: int) -> int:

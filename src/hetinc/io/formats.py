@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from hetinc.data.columns import plain
+from hetinc.data.columns import with_plain_type
 from hetinc.errors import InputError
 from hetinc.io.arrow import ARROW_ENDINGS, read_arrow
 from hetinc.io.delimited import read_delimited
@@ -114,5 +114,5 @@ def _read_typed(
 def _with_plain_types(cells: pd.DataFrame) -> pd.DataFrame:
     """The cells as NumPy's numbers, dates and durations, or as text, whatever types the reader gave them."""
     # Columns go by position, since two may still have the same name.
-    columns = {position: plain(column) for position, (_, column) in enumerate(cells.items())}
+    columns = {position: with_plain_type(column) for position, (_, column) in enumerate(cells.items())}
     return pd.DataFrame(columns, copy=False).set_axis(cells.columns, axis="columns")

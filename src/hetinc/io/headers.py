@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from hetinc.data.names import column_named, folded, year_in
+from hetinc.data.names import column_named, folded, split_year_from_header
 from hetinc.errors import InputError
 
 Wave = int | str  # a calendar year, or a survey's own number or letter for a wave
@@ -36,7 +36,7 @@ def with_year_at_an_end(headers: Iterable[str]) -> ColumnsByWave:
     """Group the headers that start or end with a year, such as `income1985` and `1985 income`."""
     columns = []
     for header in headers:
-        if variable_and_year := year_in(header):
+        if variable_and_year := split_year_from_header(header):
             variable, year = variable_and_year
             columns.append(_WideColumn(variable, year, header))
     return _group_by_variable(columns)
@@ -63,7 +63,7 @@ def with_year_inside(headers: Collection[str], named_by_user: Collection[str]) -
         if match["suffix"].isdecimal() and not _suffix_is_next_year(match)
     }
     suffixes = {folded(match["suffix"]) for match in matches}
-    all_share_a_suffix = len(suffixes) == 1 and not any(map(year_in, headers))
+    all_share_a_suffix = len(suffixes) == 1 and not any(map(split_year_from_header, headers))
 
     columns = []
     for match in matches:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from hetinc.data.calendar import calendar_years
 from hetinc.data.columns import consolidated
-from hetinc.data.faults import ROW, refuse
+from hetinc.data.locations import ROW, refuse_wrong_cells
 from hetinc.data.names import folded, matching
 from hetinc.data.roles import KEYS, ROLES
 from hetinc.errors import InputError
@@ -194,7 +194,7 @@ def _inherit_column_facts(sheet: Sheet, variable: str, yearly_headers: Collectio
 def _refuse_summary_rows(ids: pd.Series) -> None:
     """Refuse a row whose id is a word such as "Total", which would otherwise count as a household."""
     is_summary = np.array([bool(_SUMMARY_ROW_ID.fullmatch(folded(str(value)))) for value in ids])
-    refuse(ids, is_summary, "is not a household", "Remove the row.")
+    refuse_wrong_cells(ids, is_summary, "is not a household", "Remove the row.")
 
 
 def _handle_keys_of_one_year(

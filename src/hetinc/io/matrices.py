@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 
 from hetinc.data.columns import MISSING
-from hetinc.data.faults import shown
+from hetinc.data.locations import quoted_value
 from hetinc.data.numerals import Numerals
 from hetinc.errors import InputError
 from hetinc.io.aligned import split_at_blanks
@@ -188,8 +188,8 @@ def _parse_numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray:
     if mark not in numerals.marks:
         row, column = np.argwhere(numerals.misfits(mark).reshape(cells.shape))[0]
         raise InputError(
-            f"The value {shown(cells[row, column])} in row {row + 1} and column {column + 1} of the matrix "
-            f"is not a number with {mark!r} as the decimal mark."
+            f"The value {quoted_value(cells[row, column])} in row {row + 1} and column {column + 1} of the "
+            f"matrix is not a number with {mark!r} as the decimal mark."
         )
     return np.array(numerals.values(mark)).reshape(cells.shape)
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hetinc.data.columns import EXACT
+from hetinc.data.columns import EXACT_INTEGER_LIMIT
 from hetinc.errors import InputError
 from hetinc.io.dates import SECONDS_PER_DAY, from_seconds, from_years
 from hetinc.io.r_stream import keep_only_data_frames
@@ -172,7 +172,7 @@ def _from_integer64(bits: ArrayLike, _: _Attributes) -> pd.Series:
     """The 64-bit integers that the package bit64 keeps in the bits of doubles; as text if very long."""
     numbers = pd.Series(np.asarray(bits, dtype=float).view(np.int64))
     is_present = numbers != np.iinfo(np.int64).min  # which stands for NA
-    if (numbers[is_present].abs() >= EXACT).any():  # floats would merge them
+    if (numbers[is_present].abs() >= EXACT_INTEGER_LIMIT).any():  # floats would merge them
         numbers = numbers.astype(str)
     return numbers.where(is_present)
 

@@ -18,13 +18,19 @@ from hetinc.data.panel import Panel
 from hetinc.data.roles import ROLES
 from hetinc.data.validation import Duplicates, role_columns
 from hetinc.errors import InputError
-from hetinc.io.cells import interpreted
-from hetinc.io.codes import blank_codes, blank_flagged, decode_labels, warn_of_labelled_codes, words
+from hetinc.io.cells import parse_cells
+from hetinc.io.codes import (
+    decode_labels,
+    mask_by_conditions,
+    mask_missing_codes,
+    non_numeric_codes,
+    warn_of_labelled_codes,
+)
 from hetinc.io.formats import read_sheet
 from hetinc.io.layouts import advance_ages, name_columns, reshape_to_long
 from hetinc.io.sheet import Sheet
 from hetinc.messages import Message
-from hetinc.options import call
+from hetinc.options import call_with_options
 from hetinc.runtime.files import user_path
 
 Columns = Mapping[str, str | None]  # the file's column for each role, or None to ignore the role
@@ -111,12 +117,12 @@ def read_panel(
         "header_row": header_row,
         "wide": wide,
     }
-    reading = call(Reading, options)
+    reading = call_with_options(ReadingOptions, options)
     return PanelFile(path, reading).to_panel(reading).panel
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reading:
+class ReadingOptions:
     """The options that say how to read one file. They come from `read_panel`, flags or a specification.
 
     Attributes:
@@ -186,7 +192,7 @@ class PanelFile:
         folder: where the file is.
     """
 
-    def __init__(self, path: str | Path, reading: Reading) -> None:
+    def __init__(self, path: str | Path, reading: ReadingOptions) -> None:
         if not isinstance(path, str | Path):
             raise InputError(
                 f"read_panel takes a file's name, not a {type(path).__name__}. Try Panel(frame)."
@@ -216,7 +222,9 @@ class PanelFile:
         spellings = (name, self._column_of_role.get(name) or name)
         return any(matching(spelling, self._sheet.cells.columns) for spelling in spellings)
 
-    def to_panel(self, reading: Reading, fallback_rules: Sequence[tuple[str, str]] = ()) -> PanelFromFile:
+    def to_panel(
+        self, reading: ReadingOptions, fallback_rules: Sequence[tuple[str, str]] = ()
+    ) -> PanelFromFile:
         """Parse the cells and validate them as a panel.
 
         It can be called only once, because it gives up the unparsed cells, which take much memory.
@@ -270,7 +278,7 @@ def _can_separate_cells(text: str) -> bool:
     return len(text) == 1 and text.isascii() and not text.isalnum() and text not in '"\r\n\0'
 
 
-def _expected_headers(reading: Reading) -> set[str]:
+def _expected_headers(reading: ReadingOptions) -> set[str]:
     """The folded names by which to recognise the header: the roles, and the columns that the user named."""
     names = list(reading.columns.values())
     for column_of_year in reading.by_year.values():
@@ -278,7 +286,7 @@ def _expected_headers(reading: Reading) -> set[str]:
     return {*ROLES, *(folded(name) for name in names if name)}
 
 
-def _decode_numeric_labels(sheet: Sheet, reading: Reading) -> None:
+def _decode_numeric_labels(sheet: Sheet, reading: ReadingOptions) -> None:
     """In every column but the id, use value labels that are numbers in place of their codes."""
     id_name = folded(reading.columns.get("id") or "id")
     all_codes = [code for codes in reading.codes.values() for code in codes]
@@ -287,7 +295,7 @@ def _decode_numeric_labels(sheet: Sheet, reading: Reading) -> None:
             decode_labels(sheet, name, all_codes)
 
 
-def _parse_cells(sheet: Sheet, reading: Reading) -> dict[str, str]:
+def _parse_cells(sheet: Sheet, reading: ReadingOptions) -> dict[str, str]:
     """Parse a long sheet's cells and empty the missing ones, in place. Return the role of each column."""
     names = list(sheet.cells.columns)
     column_of_role = role_columns(names, reading.columns)
@@ -302,14 +310,14 @@ def _parse_cells(sheet: Sheet, reading: Reading) -> dict[str, str]:
     codes = {name: [] if role_of.get(name) in ("id", "year") else list(shared_codes) for name in names}
     for key in reading.codes.keys() - {EVERY_COLUMN}:
         codes[column_meant_by(key)] += reading.codes[key]
-    sheet.cells = interpreted(sheet, role_of, reading.decimal, lambda name: words(codes[name]))
+    sheet.cells = parse_cells(sheet, role_of, reading.decimal, lambda name: non_numeric_codes(codes[name]))
     pa.default_memory_pool().release_unused()
 
     conditions = {column_meant_by(key): condition for key, condition in reading.missing_if.items()}
     id_names = {"id", column_of_role.get("id", "id")}
-    blank_flagged(sheet, conditions, column_of_role.get("year"), id_names)
+    mask_by_conditions(sheet, conditions, column_of_role.get("year"), id_names)
     for name in names:
-        blank_codes(sheet, name, codes[name])
+        mask_missing_codes(sheet, name, codes[name])
         role = role_of.get(name)
         is_used_as_number = role not in (None, "id") and not (role == "year" and reading.years)
         if is_used_as_number:

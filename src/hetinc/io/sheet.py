@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from hetinc.data.faults import shown
-from hetinc.data.names import folded, matching, year_in
+from hetinc.data.locations import quoted_value
+from hetinc.data.names import folded, matching, split_year_from_header
 from hetinc.errors import InputError, require_known
 from hetinc.messages import Message
 
@@ -66,7 +66,7 @@ def header_score(row: Sequence[object], expected: Collection[str]) -> HeaderScor
 
     years_by_variable: Counter[str] = Counter()
     for text in texts:
-        if variable_and_year := year_in(text):
+        if variable_and_year := split_year_from_header(text):
             variable, _ = variable_and_year
             years_by_variable[folded(variable)] += 1
     yearly_names = sum(count for count in years_by_variable.values() if count > 1)
@@ -81,8 +81,8 @@ def require_header(row: Sequence[object], below: Sequence[Sequence[object]]) -> 
     numbers = _count_numbers(row)
     if numbers and all(_count_numbers(next_row) <= 2 * numbers for next_row in below):
         raise InputError(
-            f"It has no header: the row {shown(' '.join(map(str, row)))} holds numbers. Give the columns' "
-            "names in order, as in --names id,year,age,income."
+            f"It has no header: the row {quoted_value(' '.join(map(str, row)))} holds numbers. Give the "
+            "columns' names in order, as in --names id,year,age,income."
         )
 
 

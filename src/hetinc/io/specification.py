@@ -22,8 +22,8 @@ from hetinc.data import rules
 from hetinc.data.panel import Panel
 from hetinc.data.storage import step
 from hetinc.errors import InputError, require_known
-from hetinc.io.reading import PanelFile, Reading, read_panel
-from hetinc.options import call
+from hetinc.io.reading import PanelFile, ReadingOptions, read_panel
+from hetinc.options import call_with_options
 from hetinc.runtime.files import user_path
 
 FORMAT = 1  # the version of the format, which a file may state with `format = 1`
@@ -125,12 +125,16 @@ class Specification:
         reading = self._reading_options(name, {"columns": columns or {}})
         return self._prepare(name, PanelFile(file, reading), reading)
 
-    def _reading_options(self, name: str, flags: Mapping[str, Any]) -> Reading:
+    def _reading_options(self, name: str, flags: Mapping[str, Any]) -> ReadingOptions:
         """The reading options in the table `name`, overruled by `flags`. Dicts are merged key by key."""
         table = getattr(self, name)
         for key in table:
-            require_known(f"key of [{name}]", key, ["steps", *(option.name for option in fields(Reading))])
-        specified = call(Reading, {key: value for key, value in table.items() if key != "steps"})
+            require_known(
+                f"key of [{name}]", key, ["steps", *(option.name for option in fields(ReadingOptions))]
+            )
+        specified = call_with_options(
+            ReadingOptions, {key: value for key, value in table.items() if key != "steps"}
+        )
         specified_dicts = {
             "columns": specified.columns,
             "missing": specified.codes,
@@ -144,7 +148,7 @@ class Specification:
         return replace(specified, **changes)
 
     def _prepare(
-        self, name: str, file: PanelFile, reading: Reading, first_steps: Sequence[dict[str, Any]] = ()
+        self, name: str, file: PanelFile, reading: ReadingOptions, first_steps: Sequence[dict[str, Any]] = ()
     ) -> Panel:
         """Make a panel of `file`, and apply `first_steps` and then the steps in the table `name`.
 
@@ -188,14 +192,14 @@ class Specification:
             return _with_prices(sample, **levels)
         if name == "rule":
             require_known("rule", argument, rules.__all__)
-            return call(getattr(rules, argument), options, sample)
+            return call_with_options(getattr(rules, argument), options, sample)
 
         columns = options.pop("columns", []) if name in ("deflate", "equivalise") else []
         if not isinstance(columns, list) or not all(isinstance(column, str) for column in columns):
             raise InputError(f"The columns of the step {name} must be a list of names.")
         if name == "deflate" and "file" in options:
             argument = self._price_levels(str(options.pop("file")), argument, data_folder)
-        return call(getattr(sample, name), options, argument, *columns)
+        return call_with_options(getattr(sample, name), options, argument, *columns)
 
     def _price_levels(self, file: str, column: str, data_folder: Path) -> pd.Series:
         """The mean by year of a column of `file`, which is beside the specification or else the data."""

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet
 
-from hetinc.data.columns import EXACT, is_text, plain
+from hetinc.data.columns import EXACT_INTEGER_LIMIT, is_text, with_plain_type
 from hetinc.data.panel import Panel
 from hetinc.errors import require_known
-from hetinc.runtime.files import replacing, user_path
+from hetinc.runtime.files import atomic_write, user_path
 
 logger = logging.getLogger("hetinc")
 # pandas tells of a column that it renames for Stata only in a warning, with a line "    old   ->   new".
@@ -31,7 +31,7 @@ def write_panel(panel: Panel, path: str | Path) -> None:
     frame = panel.frame
     ending = ".csv" if path.name.lower().endswith(".csv.gz") else path.suffix.lower()
     require_known("file ending", ending, [".csv", ".csv.gz", ".dta", ".parquet"])
-    with replacing(path) as temporary:
+    with atomic_write(path) as temporary:
         if ending == ".dta":
             _write_stata(frame, temporary)
         elif ending == ".parquet":
@@ -43,7 +43,7 @@ def write_panel(panel: Panel, path: str | Path) -> None:
 
 def _write_stata(frame: pd.DataFrame, path: Path) -> None:
     """Write a file for Stata 14 and later, and tell the user of any column that had to be renamed."""
-    columns = {name: _storable_in_stata(plain(column)) for name, column in frame.items()}
+    columns = {name: _storable_in_stata(with_plain_type(column)) for name, column in frame.items()}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         pd.DataFrame(columns).to_stata(path, write_index=False, version=118)
@@ -56,7 +56,7 @@ def _storable_in_stata(column: pd.Series) -> pd.Series:
     """The column with infinities as missing, very long integers as text, and missing text as empty text."""
     if column.dtype.kind == "f":
         return column.where(np.isfinite(column))
-    has_long_integers = column.dtype.kind in "iu" and column.abs().max() >= EXACT
+    has_long_integers = column.dtype.kind in "iu" and column.abs().max() >= EXACT_INTEGER_LIMIT
     if is_text(column) or has_long_integers:
         return column.astype(object).map(str).where(column.notna(), "")
     return column

@@ -30,7 +30,7 @@ from hetinc.lifecycle.engine.saving import Save
 from hetinc.lifecycle.engine.stages import PermanentIncome, Shock
 from hetinc.lifecycle.engine.year import Year
 from hetinc.lifecycle.preferences import CRRA
-from hetinc.lifecycle.simulation import draw_shocks, outcome_at
+from hetinc.lifecycle.simulation import discrete_draw, draw_shocks
 from hetinc.lifecycle.solvers import Policy
 from hetinc.numerics import Grid, gauss_hermite
 
@@ -164,7 +164,10 @@ def draw(key: PRNGKeyArray, agents: int, parameters: Parameters) -> dict[str, Ar
     uniform = draw_shocks(key, agents, uniform={"income": (parameters.ages,)})["income"]
     trailing_bits = uniform * _HALF_THE_BITS - jnp.floor(uniform * _HALF_THE_BITS)
     cumulative = jnp.cumsum(gauss_hermite(parameters.nodes).weights)
-    return {"permanent": outcome_at(cumulative, uniform), "transitory": outcome_at(cumulative, trailing_bits)}
+    return {
+        "permanent": discrete_draw(cumulative, uniform),
+        "transitory": discrete_draw(cumulative, trailing_bits),
+    }
 
 
 def simulate(parameters: Parameters, policy: Policy, shocks: dict[str, Array]) -> Lives:

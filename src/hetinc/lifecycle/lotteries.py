@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from hetinc.numerics import Grid
 from hetinc.numerics.fusion import stored_first
-from hetinc.numerics.grids import add_up
+from hetinc.numerics.grids import sum_by_index
 from hetinc.runtime.devices import on_accelerator
 
 _MOMENTS = 3  # the totals that are kept: of mass, of mass * wealth, and of mass * wealth^2
@@ -22,7 +22,7 @@ _NEIGHBOURS = 4  # the grid points that receive a cell's mass
 _SMALL_GRID = 64  # Up to this many points, a single matrix product compiles and runs faster.
 
 
-def deposit(
+def assign_to_grid(
     grid: Grid, mass: Float[Array, "..."], wealth: Float[Array, "..."], kind: Int[Array, "..."], kinds: int
 ) -> Float[Array, "points kinds"]:
     """Assign masses of households to the points of a grid, keeping the mean and the variance of their wealth.
@@ -51,8 +51,8 @@ def deposit(
         terms = [mass * wealth**power for power in range(_MOMENTS)]
         bin_index = jnp.broadcast_to(bin_index, terms[0].shape)
         if on_accelerator():
-            return add_up(bin_index, jnp.stack(terms, axis=-1), (bins, _MOMENTS)).T
-        return jnp.stack([add_up(bin_index, term, (bins,)) for term in terms])
+            return sum_by_index(bin_index, jnp.stack(terms, axis=-1), (bins, _MOMENTS)).T
+        return jnp.stack([sum_by_index(bin_index, term, (bins,)) for term in terms])
 
     # The shares are linear in (1, x, x^2), so it is enough to know each cell's totals of those three.
     bin_index = grid.locate(wealth).left * kinds + kind

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from hetinc.numerics.sizes import require_size
 
 MAX_DRAWS = 1_000_000_000
-_FEW_OUTCOMES = 10  # Up to this many, `outcome_at` writes its sum out term by term.
+_FEW_OUTCOMES = 10  # Up to this many, `discrete_draw` writes its sum out term by term.
 Shape = tuple[int, ...]
 
 
@@ -82,7 +82,7 @@ def _draw_by_name(
     return {name: draws[name] for name in shapes}
 
 
-def outcome_at(cumulative: Float[Array, "outcomes ..."], rank: Float[Array, "..."]) -> Int[Array, "..."]:
+def discrete_draw(cumulative: Float[Array, "outcomes ..."], rank: Float[Array, "..."]) -> Int[Array, "..."]:
     """Turn uniform draws into draws from a discrete distribution, by inverting its distribution function.
 
     Args:

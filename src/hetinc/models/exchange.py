@@ -18,15 +18,15 @@ import pandas as pd
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.disclosure.samples import record_of
+from hetinc.estimation.disclosure.samples import releasable_provenance
 from hetinc.estimation.disclosure.withholding import releasable_moments
 from hetinc.estimation.moments.tables import MomentTable, SampleSummary
-from hetinc.io.reading import Codes, Columns, Reading
+from hetinc.io.reading import Codes, Columns, ReadingOptions
 from hetinc.messages import Message
 from hetinc.models import model_named
 from hetinc.models.moment_reading import read_table
 from hetinc.numerics.sizes import require_size
-from hetinc.options import call, check_options
+from hetinc.options import call_with_options, check_options
 from hetinc.runtime.files import user_path
 
 _MODELS_FROM_MOMENTS = ("bpp", "hsv", "income-process")
@@ -90,7 +90,7 @@ def measure_moments(model: str, panel: Panel, *, min_cell: int | None = None, **
     moments, warnings = releasable_moments(table.moments, min_cell)
     # The summaries keep their small counts for the screen. `MomentTable.save` hides them.
     samples = {
-        name: SampleSummary(record_of(sample, None), sample.notes, sample.warnings)
+        name: SampleSummary(releasable_provenance(sample, None), sample.notes, sample.warnings)
         for name, sample in table.samples.items()
     }
     design = table.design
@@ -169,7 +169,7 @@ def read_moments(
     if not isinstance(source, str | Path | pd.DataFrame):
         raise InputError(f"read_moments takes a file's name or a DataFrame, not a {type(source).__name__}.")
     if isinstance(source, pd.DataFrame) or Path(source).suffix.lower() != ".json":
-        return read_table(source, covariance, call(Reading, given))
+        return read_table(source, covariance, call_with_options(ReadingOptions, given))
     if covariance is not None:
         raise InputError(f"{source} has its own covariance.")
     if given:

@@ -6,8 +6,8 @@ process is compared with its data, on the same pairs of rows, by two statistics 
 - P90-P10 of growth: the 90th less the 10th percentile of the change in log income between two dates;
 - the rank correlation between a household's incomes at those dates.
 
-`abb` and `gkos` simulate their side, and call `against_copies`. `income_process` computes its own `Gap`s from
-the statistics here, and calls `with_gaps`.
+`abb` and `gkos` simulate their side, and call `compare_with_simulations`. `income_process` computes its own
+`Gap`s from the statistics here, and calls `with_gaps`.
 """
 
 import math
@@ -176,7 +176,7 @@ def p90_p10(growth: Float[np.ndarray, " pairs"], weight: Float[np.ndarray, " pai
     return float(p90 - p10)
 
 
-def spread_with_error(growth: Float[np.ndarray, " pairs"], pairs: Pairs) -> tuple[float, float]:
+def p90_p10_with_error(growth: Float[np.ndarray, " pairs"], pairs: Pairs) -> tuple[float, float]:
     """Return P90-P10 of the pairs' growth, and its standard error clustered by household.
 
     Up to a constant, the influence function of a quantile q is `-1{growth <= q} / density(q)`. One over the
@@ -226,7 +226,7 @@ def copies_needed(rows: int) -> int:
     return min(math.ceil(_SIMULATED_ROWS / rows_used), _MOST_COPIES)
 
 
-def against_copies(
+def compare_with_simulations(
     result: Result, rows: Rows, income: Float[np.ndarray, " rows"], copies: Float[np.ndarray, "copies rows"]
 ) -> Result:
     """Compare the long-run risk of the data with that of panels simulated from the fitted process.
@@ -263,7 +263,7 @@ def _gaps_at_horizon(
     before = income[observed.earlier]
     after = income[observed.later]
     in_data = {
-        SPREAD: spread_with_error(after - before, observed),
+        SPREAD: p90_p10_with_error(after - before, observed),
         RANK_CORRELATION: rank_correlation_with_error(before, after, observed),
     }
     weight = np.broadcast_to(pairs.weight, earning.shape)[earning]

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from hetinc.data.columns import plain
+from hetinc.data.columns import with_plain_type
 from hetinc.data.expressions import evaluate
 from hetinc.data.names import column_named, folded
 from hetinc.errors import InputError, require_known
@@ -22,12 +22,12 @@ from hetinc.estimation.moments.cells import Moments, require_few_moments
 from hetinc.estimation.moments.external_covariance import checked_covariance
 from hetinc.estimation.moments.files import require_valid_moments
 from hetinc.estimation.moments.tables import KnownErrors, MomentTable
-from hetinc.io.cells import interpreted
-from hetinc.io.codes import blank_codes, blank_flagged, decode_labels, words
+from hetinc.io.cells import parse_cells
+from hetinc.io.codes import decode_labels, mask_by_conditions, mask_missing_codes, non_numeric_codes
 from hetinc.io.formats import read_sheet
 from hetinc.io.layouts import name_columns
 from hetinc.io.matrices import read_matrix
-from hetinc.io.reading import EVERY_COLUMN, Reading
+from hetinc.io.reading import EVERY_COLUMN, ReadingOptions
 from hetinc.io.sheet import Sheet
 from hetinc.messages import Count, Message
 from hetinc.runtime.files import user_path
@@ -62,7 +62,7 @@ _COLUMNS_LISTED = 25  # in an error's message
 
 
 def read_table(
-    source: str | Path | pd.DataFrame, covariance: str | Path | np.ndarray | None, reading: Reading
+    source: str | Path | pd.DataFrame, covariance: str | Path | np.ndarray | None, reading: ReadingOptions
 ) -> MomentTable:
     """Read a table with a row for each moment, and whatever is known of the moments' sampling error.
 
@@ -146,13 +146,13 @@ def _require_positive(std_errors: np.ndarray) -> None:
         )
 
 
-def _as_sheet(source: str | Path | pd.DataFrame, reading: Reading) -> Sheet:
+def _as_sheet(source: str | Path | pd.DataFrame, reading: ReadingOptions) -> Sheet:
     """Return the cells of a file or a DataFrame as they are stored. A named index becomes columns."""
     if isinstance(source, pd.DataFrame):
         index_has_labels = any(name and name not in source for name in source.index.names)
         frame = source.reset_index(drop=not index_has_labels)
         # Columns go by position, since two may have the same name.
-        columns = [plain(column) for _, column in frame.items()]
+        columns = [with_plain_type(column) for _, column in frame.items()]
         cells = pd.DataFrame(dict(enumerate(columns))).set_axis(frame.columns, axis=1)
         return Sheet(cells, typed=True)
     users_headers = {folded(name) for name in reading.columns.values() if name}
@@ -178,7 +178,7 @@ class _Columns(NamedTuple):
         return self.by_role.get(role_or_name) or column_named(role_or_name, self.names)
 
 
-def _parsed_rows(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, Bool[np.ndarray, " rows"]]:
+def _parsed_rows(sheet: Sheet, reading: ReadingOptions) -> tuple[pd.DataFrame, Bool[np.ndarray, " rows"]]:
     """Return all the table's rows, with columns renamed to their roles, and which rows the user selects."""
     name_columns(sheet)
     names = list(sheet.cells.columns)
@@ -200,7 +200,7 @@ def _parsed_rows(sheet: Sheet, reading: Reading) -> tuple[pd.DataFrame, Bool[np.
     return rows.rename(columns={name: role for role, name in columns.by_role.items()}), selected
 
 
-def _convert_cells(sheet: Sheet, columns: _Columns, reading: Reading) -> None:
+def _convert_cells(sheet: Sheet, columns: _Columns, reading: ReadingOptions) -> None:
     """Change the sheet's cells in place: text to numbers, codes for missing to NaN, and no empty rows."""
     with_a_role = columns.by_role.values()
     uncalculated = sorted(sheet.uncalculated.intersection(with_a_role))
@@ -217,7 +217,9 @@ def _convert_cells(sheet: Sheet, columns: _Columns, reading: Reading) -> None:
         else:
             decode_labels(sheet, name, missing_codes[name])
 
-    sheet.cells = interpreted(sheet, numeric, reading.decimal, lambda name: words(missing_codes[name]))
+    sheet.cells = parse_cells(
+        sheet, numeric, reading.decimal, lambda name: non_numeric_codes(missing_codes[name])
+    )
     sheet.cells = sheet.cells.dropna(how="all")
     if sheet.cells.empty:
         raise InputError("The table of moments has no rows.")
@@ -226,9 +228,9 @@ def _convert_cells(sheet: Sheet, columns: _Columns, reading: Reading) -> None:
             raise InputError(f"The column {name!r} holds dates or times, where numbers are needed.")
 
     conditions = {columns.resolve(name): condition for name, condition in reading.missing_if.items()}
-    blank_flagged(sheet, conditions, None)
+    mask_by_conditions(sheet, conditions, None)
     for name in columns.names:
-        blank_codes(sheet, name, missing_codes[name])
+        mask_missing_codes(sheet, name, missing_codes[name])
 
 
 def _selected_rows(
@@ -262,7 +264,7 @@ def _selected_rows(
     return selected, in_condition
 
 
-def _ignored_columns(names: Sequence[str], reading: Reading) -> list[str]:
+def _ignored_columns(names: Sequence[str], reading: ReadingOptions) -> list[str]:
     """Return the columns that the user has left out, as with `--column NAME=`, by role or by name."""
     ignored = []
     for role_or_name, column in reading.columns.items():
@@ -272,7 +274,7 @@ def _ignored_columns(names: Sequence[str], reading: Reading) -> list[str]:
     return ignored
 
 
-def _columns_by_role(names: Sequence[str], reading: Reading) -> dict[str, str]:
+def _columns_by_role(names: Sequence[str], reading: ReadingOptions) -> dict[str, str]:
     """Return the column that has each role: the one that the user named, or else one with a known header."""
     by_role = {}
     for role, name in reading.columns.items():
@@ -338,7 +340,7 @@ def _standard_name(cell: object) -> str:
     return re.sub(r"\s*,\s*", ", ", name)
 
 
-def _as_matrix(covariance: str | Path | np.ndarray, reading: Reading) -> np.ndarray:
+def _as_matrix(covariance: str | Path | np.ndarray, reading: ReadingOptions) -> np.ndarray:
     """Return the user's covariance as an array of floats, reading it from its file if it is a path."""
     if isinstance(covariance, str | Path):
         return read_matrix(user_path(covariance), decimal=reading.decimal, encoding=reading.encoding)

@@ -87,7 +87,7 @@ def with_preset(parameters: PyTree, preset: str | None, published: Mapping[str, 
     return with_values(parameters, published)
 
 
-def root(variance: ArrayLike) -> Array:
+def sd_from_variance(variance: ArrayLike) -> Array:
     """Return the standard deviation for a variance, with a derivative of zero where the variance is zero.
 
     A plain square root has an infinite derivative there, which would turn a whole gradient into NaN.

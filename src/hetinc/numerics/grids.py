@@ -165,7 +165,7 @@ def take(table: Array, index: Int[Array, "..."]) -> Array:
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add_up(index: Int[Array, "..."], values: Array, shape: tuple[int, ...]) -> Array:
+def sum_by_index(index: Int[Array, "..."], values: Array, shape: tuple[int, ...]) -> Array:
     """Sum `values` by group, as `numpy.add.at` does on an array of zeros.
 
     Args:

@@ -22,7 +22,7 @@ from hetinc.report.figure_style import DOTS_PER_INCH, SETTINGS, SeriesStyle, Sty
 from hetinc.report.line_plots import LinePlots
 from hetinc.report.moment_labels import ROW_LABEL, figure_data
 from hetinc.report.text import sentence
-from hetinc.results.record import SENSITIVITY, Record
+from hetinc.results.record import SENSITIVITY_TITLE, Record
 
 # Lengths are in inches.
 _MIN_WIDTH = 6
@@ -101,7 +101,7 @@ def draw(curves: pd.DataFrame, title: str) -> Figure:
 
 def _figure(title: str, frame: pd.DataFrame) -> Figure:
     """The figure of one entry of `figure_data`."""
-    return _sensitivity_heat_map(frame) if title == SENSITIVITY else draw(frame, title)
+    return _sensitivity_heat_map(frame) if title == SENSITIVITY_TITLE else draw(frame, title)
 
 
 def _legend_columns(styles: Mapping[str, SeriesStyle], figure_width: float) -> int:
@@ -118,7 +118,7 @@ def _sensitivity_heat_map(shifts: pd.DataFrame) -> Figure:
 
     Only the first rows of a long table are drawn. Models list their main parameters first.
     """
-    heading = sentence(SENSITIVITY)
+    heading = sentence(SENSITIVITY_TITLE)
     if len(shifts) > _MAX_HEAT_MAP_ROWS:
         heading += f": the first {_MAX_HEAT_MAP_ROWS} of {len(shifts)} estimates"
     values = shifts.to_numpy(dtype=float)[:_MAX_HEAT_MAP_ROWS]

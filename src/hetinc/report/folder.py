@@ -18,17 +18,17 @@ from pathlib import Path
 import pandas as pd
 
 from hetinc.errors import InputError
-from hetinc.report import drawing, escaping
+from hetinc.report import escaping, figures
 from hetinc.report.moment_labels import figure_data
 from hetinc.report.page import report_html
 from hetinc.report.tables import table
 from hetinc.report.text import summary
 from hetinc.results.record import Record
 from hetinc.results.storage import read
-from hetinc.runtime.files import claimed, replacing, write_text
+from hetinc.runtime.files import atomic_write, locked_folder, write_text
 
 FORMAT = 1  # the version of the manifest's layout
-LIST = ".hetinc-files.json"  # the manifest of a fit's report
+MANIFEST_NAME = ".hetinc-files.json"  # the manifest of a fit's report
 _IN_EVERY_REPORT = (
     "summary.txt",
     "estimates.tex",
@@ -50,9 +50,9 @@ def write_report(result: Record, folder: Path) -> None:
         InputError: if another run is writing to the folder, or a file cannot be written.
     """
     files = _report_files(result)
-    with claimed(folder):
-        adopt(folder)
-        write_files(files, folder / LIST)
+    with locked_folder(folder):
+        add_missing_manifest(folder)
+        write_files(files, folder / MANIFEST_NAME)
 
 
 def write_files(files: Mapping[str, bytes], listing: Path) -> None:
@@ -66,7 +66,7 @@ def write_files(files: Mapping[str, bytes], listing: Path) -> None:
         listing: the path of the manifest, which is inside the folder.
     """
     folder = listing.parent
-    with claimed(folder):
+    with locked_folder(folder):
         new: Manifest = {name: [_hash(contents)] for name, contents in files.items()}
         # While files of both runs may be in the folder, both are listed. After a crash, the next run then
         # still knows all of them as hetinc's.
@@ -85,19 +85,19 @@ def write_files(files: Mapping[str, bytes], listing: Path) -> None:
                 _set_aside(path)
 
         for name, contents in files.items():
-            with replacing(folder / name) as draft:
+            with atomic_write(folder / name) as draft:
                 draft.write_bytes(contents)
         _write_manifest(listing, new)
 
 
-def adopt(folder: Path) -> None:
+def add_missing_manifest(folder: Path) -> None:
     """Give a manifest to a report that has none, such as one from a release before there were manifests.
 
     A file counts as hetinc's if every report has one of that name, if it is a figure that `report.html`
     contains, or if it is a table that `result.json` holds. So call this before `result.json` is replaced.
     It does nothing if the folder has a manifest, or no report.
     """
-    if (folder / LIST).exists():
+    if (folder / MANIFEST_NAME).exists():
         return
     with suppress(InputError, OSError):
         stored_tables = read(folder)["tables"]
@@ -113,7 +113,7 @@ def adopt(folder: Path) -> None:
             for path in folder.iterdir()
             if path.is_file() and _belongs_to_report(path, html, tables)
         }
-        _write_manifest(folder / LIST, manifest)
+        _write_manifest(folder / MANIFEST_NAME, manifest)
 
 
 def _belongs_to_report(path: Path, html: bytes, tables: Mapping[str, bytes]) -> bool:
@@ -131,7 +131,7 @@ def _belongs_to_report(path: Path, html: bytes, tables: Mapping[str, bytes]) -> 
 def _report_files(result: Record) -> dict[str, bytes]:
     """The contents of every file of a report, by name."""
     estimates = table(result)
-    pictures = drawing.pictures(figure_data(result))
+    pictures = {title: figures.picture(title, frame) for title, frame in figure_data(result).items()}
     texts = {
         "summary.txt": summary(result),
         "estimates.tex": estimates.to_latex(),

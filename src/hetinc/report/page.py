@@ -52,7 +52,7 @@ class _Cells(NamedTuple):
     rows: list[tuple[str, ...]]
 
 
-def fragment(result: Record) -> str:
+def notebook_html(result: Record) -> str:
     """The HTML that a notebook shows for a result: its estimates, tests, warnings and notes."""
     return render("findings.html", **_findings(result))
 
@@ -60,7 +60,7 @@ def fragment(result: Record) -> str:
 def report_html(result: Record, pictures: Mapping[str, bytes]) -> str:
     """The whole report, as a page that needs no other file.
 
-    After what `fragment` shows come the sample's selection, figures, tables, and how to repeat the run.
+    After what `notebook_html` shows come the sample's selection, figures, tables, and how to repeat the run.
 
     Args:
         result: a fit, new or loaded.
@@ -121,7 +121,7 @@ def _tables(result: Record) -> dict[str, pd.DataFrame]:
     """The tables that the report shows, by title. The moments come last."""
     tables = text.tables_for_reading(result, _MAX_TABLE_ROWS)
     for name in result.estimates:  # the rows of a test of each value of a parameter are those values
-        title = record.INVERTED.format(name)
+        title = record.INVERTED_TEST_TITLE.format(name)
         if title in tables:
             tables[title] = tables[title].rename_axis(name)
     if 0 < len(result.moments) <= _MAX_TABLE_ROWS:
@@ -135,7 +135,7 @@ def _explanations(result: Record) -> dict[str, str]:
         "moments": "Each moment in the data, with its standard error, and in the model at the estimates."
     }
     for name in result.estimates:
-        explanations[record.INVERTED.format(name)] = (
+        explanations[record.INVERTED_TEST_TITLE.format(name)] = (
             f"z tests whether {name} could have each value. Its 95% interval holds the values at which z is "
             "between -1.96 and 1.96."
         )

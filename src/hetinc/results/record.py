@@ -29,8 +29,10 @@ INTERPOLATED = "interpolated"  # a weighted sum of its neighbours, for a year wi
 DERIVED = "derived"  # not a parameter, but calibrated or computed from them
 
 # Titles of tables.
-INVERTED = "test of each value of {}"  # the z statistic of each value of a name, which gives its intervals
-SENSITIVITY = "sensitivity to moments"  # the one table that is also drawn
+INVERTED_TEST_TITLE = (
+    "test of each value of {}"  # the z statistic of each value of a name, which gives its intervals
+)
+SENSITIVITY_TITLE = "sensitivity to moments"  # the one table that is also drawn
 
 _LARGEST_LOG_MARGIN = 50.0  # of an interval in logs, so that its exponential cannot overflow
 
@@ -164,7 +166,7 @@ class Record:
         upper[in_logs] = estimates[in_logs] * np.exp(log_margin)
 
         for i, name in enumerate(names):
-            inverted_test = self.tables.get(INVERTED.format(name))
+            inverted_test = self.tables.get(INVERTED_TEST_TITLE.format(name))
             if inverted_test is not None:
                 lower[i], upper[i] = np.interp([-critical, critical], inverted_test["z"], inverted_test.index)
 
@@ -190,6 +192,6 @@ class Record:
 def drawable(result: Record) -> dict[str, pd.DataFrame]:
     """The DataFrame behind each figure that a result can draw, by title. Empty ones are left out."""
     frames = dict(result.curves)
-    if SENSITIVITY in result.tables:
-        frames[SENSITIVITY] = result.tables[SENSITIVITY]
+    if SENSITIVITY_TITLE in result.tables:
+        frames[SENSITIVITY_TITLE] = result.tables[SENSITIVITY_TITLE]
     return {title: frame for title, frame in frames.items() if frame.size}

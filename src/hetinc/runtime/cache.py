@@ -16,7 +16,7 @@ from pathlib import Path
 import jax
 
 from hetinc.errors import InputError
-from hetinc.runtime.files import replacing, user_path
+from hetinc.runtime.files import atomic_write, user_path
 
 MAX_BYTES = 2 * 10**9  # the folder's size limit, unless the user sets another
 _ENTRY_NAME = re.compile(r".+-[0-9a-f]{64}-cache")  # as JAX names its entries; no other file is touched
@@ -113,7 +113,7 @@ def _remove_damaged(folder: Path) -> None:
     """
     stamp = folder / ".hetinc-checked"
     last_check = stamp.stat().st_mtime_ns if stamp.exists() else 0
-    with replacing(stamp) as draft:
+    with atomic_write(stamp) as draft:
         draft.touch()  # dated before the check, so that an entry written meanwhile is read next time
         for path, status in _entries(folder).items():
             last_change = max(status.st_mtime_ns, status.st_ctime_ns)

@@ -20,7 +20,7 @@ from jax.experimental import serialize_executable
 
 from hetinc.errors import InputError
 from hetinc.runtime.cache import access_time_file, trim, user_size_limit
-from hetinc.runtime.files import replacing
+from hetinc.runtime.files import atomic_write
 
 FORMAT = 2  # part of every key, so no entry of another format is ever opened
 # JAX stores only the programs that took at least this many seconds to compile.
@@ -63,7 +63,7 @@ def write(path: Path, contents: object) -> None:
     """Pickle `contents` as the entry `path`, and keep the cache within the user's limit."""
     compressed = zlib.compress(pickle.dumps(contents), level=1)  # the fastest level
     _mark_used(path)
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_bytes(compressed)
     limit = user_size_limit()
     if limit is not None:  # JAX enforces it only when it writes an entry of its own
@@ -139,5 +139,5 @@ def _mark_used(path: Path) -> None:
     If the cache has a size limit, JAX evicts entries by these notes, and fails on an entry that has none.
     """
     if user_size_limit() is not None:
-        with suppress(InputError), replacing(access_time_file(path)) as draft:
+        with suppress(InputError), atomic_write(access_time_file(path)) as draft:
             draft.write_bytes(time.time_ns().to_bytes(8, "little"))

@@ -26,7 +26,7 @@ def user_path(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Write the file `path` atomically: it gets either all of the new contents, or stays as it was.
 
     The `with` block writes to a hidden draft in the same folder, which is made if need be. If the block ends
@@ -58,7 +58,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def claimed(folder: Path) -> Iterator[None]:
+def locked_folder(folder: Path) -> Iterator[None]:
     """Lock `folder` against other runs of hetinc, for the length of a `with` block.
 
     The thread that holds the lock may claim the folder again. The system frees the lock when the process
@@ -90,7 +90,7 @@ def claimed(folder: Path) -> Iterator[None]:
 
 def write_text(path: Path, text: str) -> Path:
     """Write `text` to `path` atomically, in UTF-8, and return the path."""
-    with replacing(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text(text, encoding="utf-8")
     return path
 

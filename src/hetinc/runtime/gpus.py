@@ -36,7 +36,7 @@ def require_wanted_gpu() -> None:
     )
 
 
-def unused_gpu() -> str | None:
+def why_gpu_is_unused() -> str | None:
     """A sentence on why JAX does not use the machine's NVIDIA GPU; None if it does, or if there is none."""
     if not _system_shows_gpu():
         return None

@@ -32,7 +32,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, PyTree
 
-from hetinc.runtime import executables, prefetch, signatures, source
+from hetinc.runtime import executables, signatures, source
 from hetinc.runtime.devices import current_device
 from hetinc.runtime.effort import Effort, compiler_options
 from hetinc.runtime.loaded import LoadedProgram, LoadedPrograms
@@ -256,7 +256,7 @@ class _FirstCall:
     def _load(self, path: Path, static_outputs: _StaticPart) -> _FirstRun:
         """Load the executable that is stored at `path`, and run it."""
         output_count = sum(leaf is _ArraySlot for leaf in static_outputs.leaves)
-        compiled = prefetch.load(path, self.device, len(self.arrays), output_count)
+        compiled = executables.load(path, self.device, len(self.arrays), output_count)
         return self._run_once(compiled, static_outputs)
 
     def _run_once(self, compiled: jax.stages.Compiled, static_outputs: _StaticPart) -> _FirstRun:

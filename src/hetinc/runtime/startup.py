@@ -1,4 +1,4 @@
-"""Starting and ending a command quickly."""
+"""Starting and ending a command quickly, by giving Python's garbage collector less to do."""
 
 import atexit
 import gc
@@ -14,10 +14,12 @@ def sparing_imports() -> Iterator[None]:
     """Keep Python's collector from searching what imports have made, which lives until the process ends.
 
     It would go through JAX, pandas and Matplotlib again and again as they load, and twice more at exit.
+    Without this, a warm `hetinc fit` takes about a quarter longer, for BPP and for Guvenen-Smith alike.
     """
     modules = len(sys.modules)
 
     def before_collecting(phase: str, _: dict[str, int]) -> None:
+        """If modules were imported since the last collection, exempt all that exists from future ones."""
         nonlocal modules
         if phase == "start" and len(sys.modules) != modules:
             modules = len(sys.modules)

@@ -21,10 +21,10 @@ from hetinc.estimation.result import Result
 from hetinc.lifecycle.chains import STATES, IncomeChain, normal_nodes, persistent_chain
 from hetinc.messages import Message, with_code
 from hetinc.models import abb, gkos, income_process
-from hetinc.models.gkos.process import check
+from hetinc.models.gkos.process import check_parameters
 from hetinc.models.income_process.model import age_profile
-from hetinc.models.income_process.problem import IMPOSSIBLE, is_impossible
-from hetinc.models.synthetic import root
+from hetinc.models.income_process.problem import IMPOSSIBLE_CORRELATION, has_impossible_correlation
+from hetinc.models.synthetic import sd_from_variance
 from hetinc.numerics import MarkovChain, Quadrature, gauss_hermite
 from hetinc.results.record import NOT_IDENTIFIED
 from hetinc.runtime.programs import brief_program, program
@@ -92,9 +92,9 @@ def discretise_quietly(process: Result | ProcessParameters, states: int) -> Disc
     if isinstance(process, Result) and not process.converged:
         raise InputError("The fit did not converge, so there is no process to make a chain of.")
     if isinstance(parameters, gkos.Parameters):
-        check(parameters)
-    if isinstance(parameters, income_process.Parameters) and is_impossible(parameters):
-        raise InputError(IMPOSSIBLE)
+        check_parameters(parameters)
+    if isinstance(parameters, income_process.Parameters) and has_impossible_correlation(parameters):
+        raise InputError(IMPOSSIBLE_CORRELATION)
 
     kind = _PROCESSES[type(parameters)]
     chain = _unmerged_chain(parameters, states)
@@ -197,9 +197,11 @@ def _linear_chain(p: income_process.Parameters, *, states: int) -> IncomeChain:
     shock_variances = jnp.mean(p.v_eta) * age_profile(p.eta_age, p.ages)
 
     def next_z(age: Array, z: Array) -> Quadrature:
-        return Quadrature(p.rho * z + root(shock_variances[age]) * normal.nodes, normal.weights)
+        return Quadrature(p.rho * z + sd_from_variance(shock_variances[age]) * normal.nodes, normal.weights)
 
-    first_z = Quadrature(root(p.rho**2 * p.v_z0 + shock_variances[0]) * normal.nodes, normal.weights)
+    first_z = Quadrature(
+        sd_from_variance(p.rho**2 * p.v_z0 + shock_variances[0]) * normal.nodes, normal.weights
+    )
     persistent = persistent_chain(first_z, next_z, p.ages, states)
 
     def next_variance(variance: Array, shock_variance: Array) -> tuple[Array, Array]:
@@ -214,7 +216,7 @@ def _linear_chain(p: income_process.Parameters, *, states: int) -> IncomeChain:
     transitory_variance = total_variance - persistent_variance - fixed_variance
 
     draws = gauss_hermite(_LINEAR_TRANSITORY_NODES)
-    transitory = Quadrature(jnp.outer(root(transitory_variance), draws.nodes), draws.weights)
+    transitory = Quadrature(jnp.outer(sd_from_variance(transitory_variance), draws.nodes), draws.weights)
     return replace(_chain_from_components(fixed, persistent, transitory), first_age=p.first_age)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from hetinc.data import roles
-from hetinc.data.faults import listed
+from hetinc.data.locations import year_ranges
 from hetinc.data.panel import Panel
 from hetinc.data.screening import Screen
-from hetinc.data.spacing import doubtful_span
+from hetinc.data.spacing import span_warnings
 from hetinc.errors import InputError
 from hetinc.messages import Message, as_message, as_messages, with_code
 from hetinc.models import MODELS, model_named
@@ -152,7 +152,7 @@ def _column_summary(panel: Panel, name: str) -> pd.Series:
             "min": lowest,
             "median": median,
             "max": highest,
-            "years": listed(np.unique(panel["year"][seen])) if seen.any() else "none",
+            "years": year_ranges(np.unique(panel["year"][seen])) if seen.any() else "none",
         }
     )
 
@@ -182,7 +182,7 @@ def _likely_mistakes(panel: Panel, name: str) -> tuple[Message, ...]:
     prefix, role = roles.split(name)
     if prefix == "dlog_":  # a column of growth rates
         screen = Screen(panel, name)
-        warnings += [*doubtful_span(panel, name), *screen.warnings(), *screen.drift()]
+        warnings += [*span_warnings(panel, name), *screen.warnings(), *screen.drift()]
     elif role in roles.LOGGABLE:
         warnings += Screen(panel, f"log_{role}").warnings()
     return as_messages(warnings)

@@ -14,7 +14,7 @@ from hetinc.estimation.inference.optimum import linearised
 from hetinc.estimation.problems.parameters import ParameterMap
 from hetinc.estimation.result import Result, converged_optimum, moment_optimum
 from hetinc.messages import Message
-from hetinc.results.record import SENSITIVITY
+from hetinc.results.record import SENSITIVITY_TITLE
 from hetinc.studies.weak_directions import weak_direction_notes, weak_directions
 
 _INFLUENTIAL_MOMENTS_LISTED = 3  # for each estimate
@@ -97,7 +97,7 @@ def diagnose(result: Result, *, fixed: bool = True) -> Result:
     shifts = derivatives.mul(result.moments["std_error"], axis=0) / std_errors
     shifts_by_kind = shifts.groupby(result.moments["moment"].to_numpy(), sort=False).sum()
     tables = {
-        SENSITIVITY: shifts_by_kind.T.rename_axis("name"),
+        SENSITIVITY_TITLE: shifts_by_kind.T.rename_axis("name"),
         "influential moments": _influential_moments(shifts, problem.moments.labels[problem.moments.used]),
     }
     directions = weak_directions(result, problem.space)

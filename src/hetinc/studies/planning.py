@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from hetinc.errors import InputError
 from hetinc.estimation.estimate import conclude
 from hetinc.estimation.moments.cells import MIN_COUNT
-from hetinc.estimation.postestimation.status import about_parameters, statuses
+from hetinc.estimation.postestimation.status import status_warnings, statuses
 from hetinc.estimation.problems.problem import BaseProblem, Problem
 from hetinc.estimation.result import Result, optimum_of
 from hetinc.estimation.search.minimise import minimise
@@ -23,7 +23,7 @@ from hetinc.models.custom.model import Model
 from hetinc.models.custom.propagation import without_simulation_noise
 from hetinc.models.synthetic import MAX_ROWS
 from hetinc.numerics.sizes import require_size
-from hetinc.options import call
+from hetinc.options import call_with_options
 
 # The default number of households in the pilot panel. It is smaller for the models whose fits take time and
 # memory in proportion to the households.
@@ -123,7 +123,9 @@ def _simulation_options(
     if parameters is not None:  # they are the truth, which a preset would otherwise supply
         shared.pop("preset", None)
     if isinstance(model, ModuleType) and isinstance(shared.get("grids"), Mapping):
-        shared["grids"] = call(model.Grids, shared["grids"])  # a fit takes a dict, but a simulation does not
+        shared["grids"] = call_with_options(
+            model.Grids, shared["grids"]
+        )  # a fit takes a dict, but a simulation does not
     return shared
 
 
@@ -152,7 +154,7 @@ def _planned_fit_by_likelihood(problem: BaseProblem, variance_ratio: float) -> R
         pilot,
         std_errors={name: np.sqrt(variance_ratio) * error for name, error in pilot.std_errors.items()},
         status=pilot.status | status,
-        warnings=(*about_parameters(status), *as_messages(problem.reporting.warnings)),
+        warnings=(*status_warnings(status), *as_messages(problem.reporting.warnings)),
         _uncertainty=uncertainty,
     )
 

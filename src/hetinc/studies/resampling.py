@@ -25,7 +25,7 @@ from hetinc.results.record import FIXED, INTERPOLATED, NOT_IDENTIFIED
 from hetinc.studies.running.cluster import Workers
 from hetinc.studies.running.outcomes import FitOutcome, objectives, table_of
 from hetinc.studies.running.replications import MAX_REPLICATIONS, MAX_SEED, MakeProblem, Runner, Shortcut
-from hetinc.studies.running.reweighted import FEWEST, ReweightedBootstrap
+from hetinc.studies.running.reweighted import MIN_REPLICATIONS_TO_REWEIGHT, ReweightedBootstrap
 
 # From a seed to a new panel, and a new survey if the model has one.
 DrawSamples = Callable[[int], tuple[Sample, Sample | None]]
@@ -108,7 +108,12 @@ def bootstrap(
     draw_samples = _sampling_scheme(result, recipe, parametric, strata)
     start = {p.name: value for p, value in zip(problem.space.free, optimum.free.tolist(), strict=True)}
     make_problem = partial(_bootstrap_problem, recipe, draw_samples, start, seed)
-    if not parametric and executor is None and memory is None and replications >= FEWEST:
+    if (
+        not parametric
+        and executor is None
+        and memory is None
+        and replications >= MIN_REPLICATIONS_TO_REWEIGHT
+    ):
         runner = replace(runner, shortcut=_reweighting_shortcut(problem, start, strata, seed))
 
     def identity() -> dict[str, Any]:

@@ -223,7 +223,7 @@ def test_the_test_of_fit_rejects_a_linear_fit_to_a_nonlinear_process():
 
 def test_the_hessian_is_that_of_the_objective(fitted):
     problem, point = fitted.problem, fitted._optimum.point
-    hessian, objective = problem.curvatures(point).hessian, jax.jit(problem.objective)
+    hessian, objective = problem.sandwich_matrices(point).hessian, jax.jit(problem.objective)
     for draw in np.random.default_rng(0).normal(size=(3, len(point))):
         step = np.linalg.solve(np.linalg.cholesky(hessian).T, draw / np.linalg.norm(draw))
         rise = (objective(point + step) + objective(point - step)) / 2 - objective(point)
@@ -231,7 +231,7 @@ def test_the_hessian_is_that_of_the_objective(fitted):
 
 
 def test_a_fit_for_estimates_alone_skips_the_hessian(fitted):
-    assert fitted.problem.for_estimates().curvatures(fitted._optimum.point).hessian is None
+    assert fitted.problem.for_estimates().sandwich_matrices(fitted._optimum.point).hessian is None
 
 
 def test_a_resample_with_ridges_converges(real_data):

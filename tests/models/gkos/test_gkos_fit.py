@@ -7,11 +7,11 @@ import pytest
 import hetinc
 from hetinc.models import gkos
 from hetinc.models.gkos.data import earnings_sample
-from hetinc.models.gkos.presets import printed
+from hetinc.models.gkos.presets import printed_estimates
 
 pytestmark = pytest.mark.slow
 
-TRUTH = pd.Series(printed("model6"))
+TRUTH = pd.Series(printed_estimates("model6"))
 OPTIONS = {"lags": [1, 3, 10], "points": 96}
 
 

@@ -14,7 +14,7 @@ import hetinc
 from hetinc.models import gkos
 from hetinc.models.gkos.expectations import ANY, POSITIVE, ZERO, MomentFunctions, expectations
 from hetinc.models.gkos.moment_set import LAGS, moment_groups
-from hetinc.models.gkos.presets import printed
+from hetinc.models.gkos.presets import printed_estimates
 
 PART_YEAR = replace(gkos.published(), lam=0.8, ages=8)
 KINDS = np.array([[ZERO, ANY, ZERO], [POSITIVE, ZERO, ANY], [POSITIVE] * 3, [POSITIVE] * 3])
@@ -50,7 +50,7 @@ def test_presets_are_the_printed_columns(real_data):
         expected = dict(zip(rows["parameter"], rows["value"], strict=True))
         if "pz_a" in expected:
             expected["p_z"] = 1 / (1 + np.exp(-expected.pop("pz_a")))
-        assert printed(f"model{column}") == pytest.approx(expected)
+        assert printed_estimates(f"model{column}") == pytest.approx(expected)
 
 
 def test_the_default_parameters_are_the_benchmark():

@@ -7,7 +7,7 @@ import pytest
 from hetinc import Panel, rules
 from hetinc.data.storage import step
 from hetinc.models.guvenen_smith import problem
-from hetinc.models.guvenen_smith.data import observe
+from hetinc.models.guvenen_smith.data import prepare_data
 from hetinc.models.guvenen_smith.data_checks import lost_growth_warnings
 from hetinc.models.guvenen_smith.life_cycle import (
     ModelProfile,
@@ -46,7 +46,7 @@ def codes(messages):
 @pytest.fixture(scope="module", params=["year", "cohort"])
 def data(request):
     """A large sample, prepared with the kind of effects that it was drawn with."""
-    return observe(sample(0, request.param, 3000), AGE_GROUPS, False, request.param, "size")
+    return prepare_data(sample(0, request.param, 3000), AGE_GROUPS, False, request.param, "size")
 
 
 def test_the_first_stage_recovers_the_age_profile_of_income(data):
@@ -63,7 +63,7 @@ def test_the_first_stage_leaves_no_effect_or_control_in_consumption(data):
 
 def test_the_papers_first_stage_is_least_squares_on_cohorts_and_controls_alone():
     panel = sample(0).keep("25 <= age <= 55")
-    data = observe(panel, AGE_GROUPS, False, "cohort", "size", hold_age=False)
+    data = prepare_data(panel, AGE_GROUPS, False, "cohort", "size", hold_age=False)
     rows = panel.frame
     regressors = np.c_[pd.get_dummies((rows["year"] - rows["age"] - 1) // 5, dtype=float), rows["size"]]
     logs = rows[["log_income", "log_consumption"]].to_numpy()
@@ -79,7 +79,9 @@ def test_the_influence_of_the_papers_profile_predicts_what_a_change_of_weights_d
     rows = sample(1).keep("25 <= age <= 55").frame
     change = 1e-5 * np.random.default_rng(1).normal(size=600)
     panels = [Panel(rows.assign(weight=1 + size * change[rows["id"]])) for size in (0, 1)]
-    before, after = (observe(x, AGE_GROUPS, False, "cohort", "size", hold_age=False).profile for x in panels)
+    before, after = (
+        prepare_data(x, AGE_GROUPS, False, "cohort", "size", hold_age=False).profile for x in panels
+    )
     predicted = before.influence @ change[rows["id"].unique()]
     np.testing.assert_allclose(after.coefficients - before.coefficients, predicted, rtol=1e-3)
 
@@ -87,12 +89,12 @@ def test_the_influence_of_the_papers_profile_predicts_what_a_change_of_weights_d
 @pytest.mark.parametrize(("growth", "expected"), [(0.0, []), (0.02, ["guvenen-smith-effects-absorb-growth"])])
 def test_the_papers_first_stage_warns_where_it_removes_growth_with_age(growth, expected):
     panel = sample(0).assign(log_income=f"log_income + ({growth} - 0.02) * age")
-    data = observe(panel, AGE_GROUPS, False, "cohort", "size", hold_age=False)
+    data = prepare_data(panel, AGE_GROUPS, False, "cohort", "size", hold_age=False)
     assert codes(lost_growth_warnings(data)) == expected
 
 
 def test_the_first_stage_has_the_errors_that_repeated_samples_show():
-    draws = [observe(sample(seed), AGE_GROUPS, False, "cohort", "size") for seed in range(60)]
+    draws = [prepare_data(sample(seed), AGE_GROUPS, False, "cohort", "size") for seed in range(60)]
     sds = np.std([data.profile.coefficients for data in draws], axis=0)
     errors = np.mean([np.linalg.norm(data.first_stage_influence[:2], axis=1) for data in draws], axis=0)
     np.testing.assert_allclose(errors, sds, rtol=0.25)
@@ -102,7 +104,9 @@ def test_the_influence_of_the_effects_predicts_what_a_change_of_weights_does():
     rows = sample(1).keep("25 <= age <= 55").frame
     change = 1e-4 * np.random.default_rng(1).normal(size=600)
     before, after = (
-        observe(Panel(rows.assign(weight=1 + size * change[rows["id"]])), AGE_GROUPS, False, "cohort", "size")
+        prepare_data(
+            Panel(rows.assign(weight=1 + size * change[rows["id"]])), AGE_GROUPS, False, "cohort", "size"
+        )
         for size in (0, 1)
     )
     errors = (before.first_stage_influence[2:] @ change[rows["id"].unique()]).reshape(2, -1)
@@ -113,7 +117,7 @@ def test_the_influence_of_the_effects_predicts_what_a_change_of_weights_does():
 
 
 def test_rows_with_an_empty_control_are_dropped_and_counted():
-    data = observe(sample(0).assign(size="size / (id >= 7)"), AGE_GROUPS, False, "year", "size")
+    data = prepare_data(sample(0).assign(size="size / (id >= 7)"), AGE_GROUPS, False, "year", "size")
     assert data.panel.selection.set_index("step")["dropped"]["An empty control"] == 70
 
 
@@ -133,15 +137,15 @@ def test_imputed_and_survey_consumption_are_set_side_by_side_less_cohort_effects
     ("growth", "expected"), [(0.01, []), (0.03, [("guvenen-smith-consumption-growth-missed", 0.9)])]
 )
 def test_there_is_a_warning_if_the_model_misses_the_growth_of_consumption(growth, expected):
-    data = observe(sample(0, households=3000), AGE_GROUPS, False, "cohort", "size")
+    data = prepare_data(sample(0, households=3000), AGE_GROUPS, False, "cohort", "size")
     model = {"consumption": ModelProfile(mean=growth * np.arange(41), variance=np.ones(41))}
     warnings = consumption_growth_warnings(data_and_model_curves(data.first_stage_sample, model), 55)
     assert [(warning.code, warning.data["model_growth"]) for warning in warnings] == expected
 
 
 def test_the_kurtosis_of_growth_tells_heavy_tails_from_normal_ones():
-    normal = observe(sample(0), AGE_GROUPS, False, "cohort", "size")
-    heavy = observe(with_heavy_tails(sample(0)), AGE_GROUPS, False, "cohort", "size")
+    normal = prepare_data(sample(0), AGE_GROUPS, False, "cohort", "size")
+    heavy = prepare_data(with_heavy_tails(sample(0)), AGE_GROUPS, False, "cohort", "size")
     assert normal.growth_kurtosis == pytest.approx(3, abs=0.3)
     assert heavy.growth_kurtosis > 9
 

@@ -1,10 +1,10 @@
 """Fits of panels that are simulated from the model, and the pieces of a fit."""
 
 import pickle
+from dataclasses import replace
 from functools import partial
 
 import jax
-from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest

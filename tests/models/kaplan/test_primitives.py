@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from hetinc.estimation.problems.parameters import with_fields
-from hetinc.lifecycle.lotteries import deposit
+from hetinc.lifecycle.lotteries import assign_to_grid
 from hetinc.models import kaplan
 from hetinc.models.kaplan.asset_grid import invert_on_grid
 from hetinc.models.kaplan.economy import transitory_variance
@@ -115,7 +115,7 @@ def test_moving_households_onto_the_asset_grid_keeps_their_mass_mean_and_varianc
     mass = generator.random((50, 4))
     wealth = 10 * generator.random((50, 4))
     with schedule(name):
-        on_grid = jax.jit(partial(deposit, GRID, kinds=4))(mass, wealth, np.arange(4))
+        on_grid = jax.jit(partial(assign_to_grid, GRID, kinds=4))(mass, wealth, np.arange(4))
     for power in range(3):
         np.testing.assert_allclose(points**power @ on_grid, np.sum(mass * wealth**power, axis=0))
 

@@ -7,7 +7,7 @@ import pytest
 import hetinc
 from hetinc import Panel, kaplan
 from hetinc.messages import as_message
-from hetinc.models.kaplan.data import MEANS, prepare
+from hetinc.models.kaplan.data import MEANS, prepare_samples
 from hetinc.models.kaplan.trends import SHIFTS_TABLE, time_trends
 
 SMALL = kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)
@@ -33,7 +33,7 @@ def sample(seed, trend=0.0, households=700):
 
 
 def trends_in(rows):
-    return time_trends(prepare(Panel(rows), None), MEANS)
+    return time_trends(prepare_samples(Panel(rows), None), MEANS)
 
 
 @pytest.fixture(scope="module")

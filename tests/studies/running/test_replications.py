@@ -185,7 +185,7 @@ def test_a_killed_command_resumes_only_its_own_unfinished_work(command, serial, 
 
 def test_an_interrupted_slow_fit_resumes_from_the_output_folder(command, result, tmp_path, monkeypatch):
     steps = []
-    advanced = search._advanced
+    advanced = search._advance_until
 
     def interrupted(*arguments):
         steps.append(arguments[-1])
@@ -193,7 +193,7 @@ def test_an_interrupted_slow_fit_resumes_from_the_output_folder(command, result,
             raise KeyboardInterrupt
         return advanced(*arguments)
 
-    monkeypatch.setattr(search, "_advanced", interrupted)
+    monkeypatch.setattr(search, "_advance_until", interrupted)
     slow = hetinc.recipe(lambda panel, stationary: replace(bpp.problem(panel, stationary=True), slow=True))
     monkeypatch.setattr(bpp, "fit", fitter(slow))
     assert CliRunner().invoke(main, command[:-2]).exit_code != 0

@@ -93,7 +93,7 @@ def one_by_one(monkeypatch):
         count[0] += 1
         return fit_alone(*arguments)
 
-    monkeypatch.setattr(resampling, "FEWEST", 2)
+    monkeypatch.setattr(resampling, "MIN_REPLICATIONS_TO_REWEIGHT", 2)
     monkeypatch.setattr(reweighted, "_CPU_BLOCK", 4)
     monkeypatch.setattr(reweighted, "_ACCELERATOR_BLOCK", 12)
     monkeypatch.setattr(replications, "_fit_alone", counted)

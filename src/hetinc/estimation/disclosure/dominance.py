@@ -17,7 +17,7 @@ TWO_LARGEST_SHARE = 0.8  # and that two may contribute together
 _PRODUCTS_AT_ONCE = 2**22  # which limits the memory of `covariance_contributions`
 
 
-class Leaders:
+class LargestContributions:
     """The three largest contributions to each of several sums over households, and the rule's verdict.
 
     Args:

@@ -12,7 +12,7 @@ from hetinc.estimation.problems.settings import Sample
 from hetinc.messages import without_ids, without_small_counts
 
 
-def record_of(sample: Sample, min_cell: int | None) -> dict[str, Any]:
+def releasable_provenance(sample: Sample, min_cell: int | None) -> dict[str, Any]:
     """Return a sample's provenance in a form that may be saved.
 
     An id that a step singles out, as in `id != 5021`, is replaced by `<withheld>`. With `min_cell`, the table
@@ -30,7 +30,7 @@ def record_of(sample: Sample, min_cell: int | None) -> dict[str, Any]:
 def releasable_summary(sample: Sample, min_cell: int | None) -> dict[str, Any]:
     """Return what a file of moments keeps of a sample: its record, and its messages with no small count."""
     return {
-        "record": record_of(sample, min_cell),
+        "record": releasable_provenance(sample, min_cell),
         "notes": without_small_counts(sample.notes, min_cell),
         "warnings": without_small_counts(sample.warnings, min_cell),
     }

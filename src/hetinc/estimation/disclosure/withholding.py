@@ -6,7 +6,8 @@ The higher the power, the more one extreme household dominates the sum, and the 
 read back from it.
 
 A figure is thin if it rests on fewer than `min_cell` households, and `dominance` says when it is dominated.
-`releasable_moments` prepares a file of moments, and `unsafe` tells a result which moments not to show.
+`releasable_moments` prepares a file of moments, and `unsafe_moments` tells a result which moments not to
+show.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from jaxtyping import Bool, Float
 
 from hetinc.errors import InputError
 from hetinc.estimation.disclosure.dominance import (
-    Leaders,
+    LargestContributions,
     covariance_contributions,
     may_be_dominated,
     power_sums,
@@ -104,7 +105,7 @@ def releasable_moments(moments: Moments, min_cell: int | None) -> tuple[Moments,
     return moments.with_shares(higher_powers), warnings
 
 
-def unsafe(moments: Moments, min_cell: int) -> MomentMask:
+def unsafe_moments(moments: Moments, min_cell: int) -> MomentMask:
     """Mark the moments that a result may not show: those that are thin, or dominated in value or variance.
 
     Where the households' influence functions are not at hand, as for a regression's coefficients, the counts
@@ -117,16 +118,16 @@ def unsafe(moments: Moments, min_cell: int) -> MomentMask:
             return np.zeros(size, bool)
         return moments.counts < min_cell
     households = _largest_of(lambda u: 1.0 * (u != 0), influence, size).total
-    value_is_dominated = Leaders(influence.contributions(), size).dominated
+    value_is_dominated = LargestContributions(influence.contributions(), size).dominated
     variance_is_dominated = _largest_of(lambda u: u**2, influence, size).dominated
     return (households < min_cell) | value_is_dominated | variance_is_dominated
 
 
 def _largest_of(
     function: Callable[[np.ndarray], np.ndarray], influence: InfluenceFromRows, size: int
-) -> Leaders:
+) -> LargestContributions:
     """Return the largest contributions to each moment's sum over households of `function(u)`."""
-    return Leaders(((positions, function(u)) for positions, u in influence.blocks()), size)
+    return LargestContributions(((positions, function(u)) for positions, u in influence.blocks()), size)
 
 
 def _moments_to_keep(
@@ -151,7 +152,7 @@ def _moments_to_keep(
             )
         )
     if min_cell:
-        dominated = kept & Leaders(influence.contributions(), len(kept)).dominated
+        dominated = kept & LargestContributions(influence.contributions(), len(kept)).dominated
         kept &= ~dominated
         if dominated.any():
             warnings.append(
@@ -184,7 +185,7 @@ def _top_coded(
     """
     row, column = np.nonzero(np.tril(suspect))
     contributions = covariance_contributions(influence.blocks(), len(covariance), row, column)
-    largest = Leaders(contributions, len(row))
+    largest = LargestContributions(contributions, len(row))
     dominated = largest.dominated
     if not dominated.any():
         return covariance, []
@@ -230,7 +231,7 @@ def _exposure_warnings(
 ) -> list[Message]:
     """Warn of what a file that is made without `min_cell` gives away about single households."""
     size = len(kept)
-    value_is_dominated = Leaders(influence.contributions(), size).dominated
+    value_is_dominated = LargestContributions(influence.contributions(), size).dominated
     power_is_readable = _largest_of(lambda u: u**4, influence, size).largest_share > _READABLE_SHARE
     exposed = kept & (value_is_dominated | power_is_readable)
     warnings = []

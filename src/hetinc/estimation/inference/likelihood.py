@@ -66,7 +66,7 @@ class Deviance(Objective):
         )
 
 
-class Curvatures(NamedTuple):
+class SandwichMatrices(NamedTuple):
     """The two matrices of the sandwich H^-1 B H^-1.
 
     Attributes:
@@ -116,7 +116,7 @@ class BaseLikelihood(BaseProblem):
         """The number of households in the likelihood, which is the sample size of BIC."""
         raise NotImplementedError
 
-    def curvatures(self, point: np.ndarray) -> Curvatures:
+    def sandwich_matrices(self, point: np.ndarray) -> SandwichMatrices:
         """Minus the log-likelihood's Hessian, and the sum of the weighted scores' outer products."""
         raise NotImplementedError
 
@@ -139,13 +139,13 @@ class BaseLikelihood(BaseProblem):
             "the panel a weight column."
         )
 
-    def _frame(self) -> tuple[Any, ...]:
+    def _objective_fields(self) -> tuple[Any, ...]:
         """The first arguments of any `Deviance`: `unpack`, `box`, `inputs`, `unit` and `tolerance`."""
         unit = np.asarray(1.0)  # a deviance is already on the scale of a chi-squared
         return self.space.unpack, self.box, self.inputs, unit, np.asarray(self.search.tolerance)
 
 
-def relative(weight: Float[np.ndarray, " households"]) -> Float[np.ndarray, " households"]:
+def normalised_weights(weight: Float[np.ndarray, " households"]) -> Float[np.ndarray, " households"]:
     """Scale weights so that the positive ones average one, which gives a log-likelihood the sample's scale.
 
     Raises:
@@ -239,7 +239,7 @@ class LikelihoodOptimum(Optimum):
         That is minus the Hessian if it is known and positive definite, and otherwise the information. On a
         bound the point need not be a peak, so there it must also exceed a tenth of the information.
         """
-        hessian, score_products = self.problem.curvatures(self.point)
+        hessian, score_products = self.problem.sandwich_matrices(self.point)
         root, basis = _root_and_basis(score_products)
         information = basis.T @ self.information @ basis
         if hessian is None:

@@ -30,7 +30,7 @@ from hetinc.estimation.objectives.weights import weigh
 from hetinc.estimation.postestimation.findings import Findings
 from hetinc.estimation.postestimation.fit import fit_curves, moment_table
 from hetinc.estimation.problems.problem import Problem
-from hetinc.estimation.search.minimise import local_at
+from hetinc.estimation.search.minimise import quadratic_model_at
 from hetinc.messages import Count, Message
 from hetinc.results.record import Record
 from hetinc.results.uncertainty import TEST_LEVEL, TEST_OF_FIT, ChiSquared, Uncertainty
@@ -290,7 +290,7 @@ class MomentOptimum(Optimum):
         steps = self._difference_steps()
         curvature = np.zeros((size, size))
         for i in np.flatnonzero(~self.on_bound):
-            nearby = local_at(self.problem, self.point + steps[i] * np.eye(size)[i])
+            nearby = quadratic_model_at(self.problem, self.point + steps[i] * np.eye(size)[i])
             if np.isfinite(nearby.value):
                 jacobian_change = nearby.jacobian[: len(weighted_gap)] - self.jacobian
                 curvature[i] = weighted_gap @ jacobian_change / steps[i] * ~self.on_bound
@@ -360,7 +360,9 @@ class MomentOptimum(Optimum):
             _, cross, own = cast(_HigherPowers, self._higher_powers)
         else:
             households = cast(HouseholdInfluence, self.problem.moments.shares)
-            cross, own = households.crossed_whole(self._weighted_jacobian, self.weights @ self.gap)
+            cross, own = households.crossed_for_optimal_weights(
+                self._weighted_jacobian, self.weights @ self.gap
+            )
         return own - cross - cross.T
 
     def _thin_moment_warnings(self) -> list[Message]:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from hetinc.data.faults import shown
+from hetinc.data.locations import quoted_value
 from hetinc.errors import InputError
 from hetinc.estimation.moments.cells import Moments
 from hetinc.messages import Count, Message
@@ -159,13 +159,13 @@ def _require_one_group(labels: pd.DataFrame, unused: pd.DataFrame, repeats: bool
     name = _grouping_column(labels, unused)
     if name is not None:
         groups = unused[name].dropna().unique()
-        listing = ", ".join(map(shown, groups[:_GROUPS_LISTED]))
+        listing = ", ".join(map(quoted_value, groups[:_GROUPS_LISTED]))
         if len(groups) > _GROUPS_LISTED:
             listing += ", ..."
         in_condition = name if name.isidentifier() else f"`{name}`"
         raise InputError(
             f"The table holds several groups, by its column {name!r}: {listing}. Fit one at a time, as with "
-            f'--select "{in_condition} == {shown(groups[0])}".'
+            f'--select "{in_condition} == {quoted_value(groups[0])}".'
         )
     if not repeats:
         label = ", ".join(f"{name} {value}" for name, value in labels[is_repeat].iloc[0].items())
@@ -194,7 +194,7 @@ def require_no_correlations(variances: np.ndarray) -> None:
         )
 
 
-def about_correlations(
+def correlation_warnings(
     values: np.ndarray, first: np.ndarray, second: np.ndarray, kinds: np.ndarray
 ) -> list[str]:
     """Warn of a table that has variances on the diagonal but correlations off it, as papers often print.

@@ -80,7 +80,9 @@ class HouseholdInfluence:
 
         return self._cross_products(linear, b_of_block)
 
-    def crossed_whole(self, linear: Loadings, weighted_gap: Float[np.ndarray, " moments"]) -> CrossProducts:
+    def crossed_for_optimal_weights(
+        self, linear: Loadings, weighted_gap: Float[np.ndarray, " moments"]
+    ) -> CrossProducts:
         """Return the sums of `a b'` and `b b'`, for a = linear @ u and b = linear @ u u' @ weighted_gap.
 
         This is `crossed` for the optimal weighting matrix W, which is estimated from the whole of `u u'` and

@@ -31,7 +31,7 @@ _MOST_LOG_CHANGE = 2  # in the guess of a calibrated value, from one point to th
 
 
 @dataclass(frozen=True)
-class Staged:
+class StagedStatistics:
     """A model's statistics that come with their own Jacobian, and that compile their own stages.
 
     It can be called like any `Statistics`. The search calls it outside `jit` where it can, so that its
@@ -259,8 +259,8 @@ class Distance(Objective):
 
     @property
     def staged(self) -> bool:
-        """Whether the statistics are `Staged`."""
-        return isinstance(self.statistics, Staged)
+        """Whether the statistics are `StagedStatistics`."""
+        return isinstance(self.statistics, StagedStatistics)
 
     def outputs(self, point: Point) -> Outputs:
         """The model's statistics at a point of the search, followed by any calibrated values."""
@@ -277,7 +277,7 @@ class Distance(Objective):
 
     def linearise(self, point: Point) -> tuple[Outputs, Float[Array, "outputs free"]]:
         """The model's outputs at a point of the search, and their Jacobian, in one forward-mode pass."""
-        if isinstance(self.statistics, Staged):
+        if isinstance(self.statistics, StagedStatistics):
             parameters, loadings = _parameters_and_loadings(self.unpack, self.box, point)
             outputs, derivatives = self.statistics.linearised(parameters, self.inputs, tuple(loadings))
             return outputs, _chain_rule(derivatives, loadings)

@@ -1,8 +1,8 @@
 """How far the headline figures rest on values that the model assumes and does not estimate.
 
 There are two ways to find the estimates under another assumed value. `refit_under_assumptions` fits the model
-again, and `shifted` is a first-order approximation for a model that is too slow for that. `with_sensitivity`
-reports the outcome of either.
+again, and `first_order_estimates` is a first-order approximation for a model that is too slow for that.
+`with_sensitivity` reports the outcome of either.
 """
 
 from collections.abc import Iterable, Mapping
@@ -46,7 +46,7 @@ def refit_under_assumptions(result: Result, optimiser: str) -> Refits:
     return refits
 
 
-def shifted(result: Result, statistics: Float[np.ndarray, " outputs"]) -> dict[str, float]:
+def first_order_estimates(result: Result, statistics: Float[np.ndarray, " outputs"]) -> dict[str, float]:
     """Approximate the estimates under another assumption to first order, without fitting again.
 
     If the assumption raises the model's moments by dm, the estimates move as if the data's had fallen by dm.

@@ -20,10 +20,10 @@ from jaxtyping import Float
 from hetinc.estimation.inference.minimum_distance import MomentOptimum
 from hetinc.estimation.inference.sandwich import RANK_TOLERANCE, scaled_root
 from hetinc.estimation.objectives.weights import weigh
-from hetinc.estimation.postestimation.status import about_parameters
+from hetinc.estimation.postestimation.status import status_warnings
 from hetinc.estimation.result import Result, moment_optimum
-from hetinc.estimation.search.minimise import local_at
-from hetinc.results.record import ESTIMATED, INVERTED, WEAK
+from hetinc.estimation.search.minimise import quadratic_model_at
+from hetinc.results.record import ESTIMATED, INVERTED_TEST_TITLE, WEAK
 
 Vector = Float[np.ndarray, " free"]
 
@@ -205,7 +205,7 @@ def _tests_on_one_side(
             break
         value = at_estimate.at[index] + side * distance
         point = coordinates.to_search(_restricted_fit(optimum, coordinates, tangent, index, value))
-        local = local_at(optimum.problem, point)
+        local = quadratic_model_at(optimum.problem, point)
         if not np.isfinite(local.value):  # the model fails here, so the tests so far must do
             break
         tangent = _tangent(optimum, coordinates, point, np.asarray(local.outputs), np.asarray(local.jacobian))
@@ -326,7 +326,7 @@ def _at_usual_levels(table: _ZByValue, estimate: float) -> _ZByValue:
 def _with_table(result: Result, name: str, table: _ZByValue) -> Result:
     """The result with this table, under the title at which `Result.to_frame` looks for an inverted test."""
     frame = pd.DataFrame({"z": table.z}, pd.Index(table.values, name=name))
-    return result.adding(tables={INVERTED.format(name): frame})
+    return result.adding(tables={INVERTED_TEST_TITLE.format(name): frame})
 
 
 def _weak_if_wide(result: Result, name: str) -> Result:
@@ -345,7 +345,7 @@ def _weak_if_wide(result: Result, name: str) -> Result:
 
     # The warnings on statuses are written again, and replace those with the same codes.
     status = result.status | {name: WEAK}
-    rewritten = about_parameters(status)
+    rewritten = status_warnings(status)
     codes = {warning.code for warning in rewritten}
     others = [warning for warning in result.warnings if warning.code not in codes]
     return replace(result, status=status, warnings=(*rewritten, *others))

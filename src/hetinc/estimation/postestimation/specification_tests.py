@@ -19,7 +19,7 @@ from hetinc.estimation.inference.optimum import Optimum
 from hetinc.estimation.inference.sandwich import NO_EFFECT, wald
 from hetinc.estimation.postestimation.findings import Findings
 from hetinc.estimation.problems.problem import Problem
-from hetinc.estimation.search.minimise import local_at, minimise
+from hetinc.estimation.search.minimise import minimise, quadratic_model_at
 from hetinc.estimation.search.optimisers import CONVERGED
 from hetinc.messages import Message
 from hetinc.results.record import Record
@@ -122,7 +122,7 @@ def check_against_minimum_distance(
         remedy: a sentence on what to try if the two methods disagree, for the warning.
     """
     try:
-        local = local_at(by_moments, likelihood.point)
+        local = quadratic_model_at(by_moments, likelihood.point)
     except InputError as error:  # the likelihood can use samples that are too thin for moments
         warning = Message(
             "not-checked-against-moments",

@@ -74,7 +74,7 @@ def _is_weak(parameter: Parameter, value: float, std_error: float, *, kinked: bo
     return bool(std_error > largest_error or (nonlinear and near_bound))
 
 
-def about_parameters(status: Mapping[str, str]) -> list[Message]:
+def status_warnings(status: Mapping[str, str]) -> list[Message]:
     """A warning for each status that limits what an estimate means, naming the parameters that have it.
 
     Those statuses are not identified, on bound, weak and interpolated. `status` has each name's.

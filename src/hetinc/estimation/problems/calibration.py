@@ -36,7 +36,7 @@ _MOST_WORSENING = 2.0  # a step that widens the largest gap by more than this fa
 _SHORTENING = 3  # and is tried again, divided by this
 
 Numbers = Any  # an array of NumPy or of JAX: the search runs on either
-Found = tuple[Numbers, PyTree]  # the calibrated values or their gaps, and the model's outputs there
+WithOutputs = tuple[Numbers, PyTree]  # the calibrated values or their gaps, and the model's outputs there
 
 
 class Calibration:
@@ -52,7 +52,7 @@ class Calibration:
         """The largest absolute gap that counts as zero."""
         return 1e-10
 
-    def at(self, held: PyTree, data: PyTree, x: Array) -> Found:
+    def at(self, held: PyTree, data: PyTree, x: Array) -> WithOutputs:
         """Solve the model at the values `x`, and return its gaps from the targets and its outputs.
 
         There must be as many gaps as values. The outputs are a pytree of scalars and vectors.
@@ -60,8 +60,13 @@ class Calibration:
         raise NotImplementedError
 
     def search(
-        self, at: Callable[[Numbers], Found], start: Numbers, held: PyTree, data: PyTree, tolerance: float
-    ) -> Found:
+        self,
+        at: Callable[[Numbers], WithOutputs],
+        start: Numbers,
+        held: PyTree,
+        data: PyTree,
+        tolerance: float,
+    ) -> WithOutputs:
         """Return the values at which no gap exceeds `tolerance`, and the outputs there, as `broyden` does.
 
         Here `at` is the method of that name as a function of x alone, and `start` is a first guess of x.
@@ -70,7 +75,7 @@ class Calibration:
 
     def linearised(
         self, x: Array, held_at: Callable[[Array], PyTree], point: Array, data: PyTree
-    ) -> tuple[Found, Found]:
+    ) -> tuple[WithOutputs, WithOutputs]:
         """Refine a solution by a Newton step, and differentiate it by the implicit function theorem.
 
         With g for the gaps, y for the outputs and t for `point`::
@@ -93,7 +98,7 @@ class Calibration:
         """
         size = len(x)
 
-        def at_both(x_and_point: Array) -> Found:
+        def at_both(x_and_point: Array) -> WithOutputs:
             return self.at(held_at(x_and_point[size:]), data, x_and_point[:size])
 
         # Along the first axis of a derivative, the first `size` entries are in x and the others in t.
@@ -109,7 +114,7 @@ class Calibration:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def calibrated(model: Calibration, start: Array, held: PyTree, data: PyTree) -> Found:
+def calibrated(model: Calibration, start: Array, held: PyTree, data: PyTree) -> WithOutputs:
     """Solve for the values that meet a model's targets. JAX can differentiate the result in `held`.
 
     Args:
@@ -125,7 +130,9 @@ def calibrated(model: Calibration, start: Array, held: PyTree, data: PyTree) -> 
 
 
 @functools.partial(calibrated.defjvp, symbolic_zeros=True)
-def _implicit_derivative(model: Calibration, primals: tuple, tangents: tuple) -> tuple[Found, Found]:
+def _implicit_derivative(
+    model: Calibration, primals: tuple, tangents: tuple
+) -> tuple[WithOutputs, WithOutputs]:
     """Give JAX the value of `calibrated` and its directional derivative along `tangents`.
 
     The whole Jacobian is computed first, and only then multiplied by the tangents. Reverse mode thus has only
@@ -165,7 +172,7 @@ class _Iterate(NamedTuple):
 
 
 def broyden(
-    at: Callable[[Numbers], Found],
+    at: Callable[[Numbers], WithOutputs],
     start: Numbers,
     *,
     blank: PyTree,
@@ -173,7 +180,7 @@ def broyden(
     tolerance: float,
     jacobian: Numbers | None = None,
     bounds: tuple[Numbers, Numbers] = (-np.inf, np.inf),
-) -> Found:
+) -> WithOutputs:
     """Solve g(x) = 0 by Broyden's method, which is Newton's method with a Jacobian learnt from its steps.
 
     After a step s that changes the gaps by dg, the approximate Jacobian J and the next step are::
@@ -199,7 +206,7 @@ def broyden(
     Returns:
         The values at which no gap exceeds `tolerance`, and the outputs there. Both are NaN on failure.
     """
-    xp = library_of(start)
+    xp = array_library(start)
     size = len(start)
     lower, upper = bounds
     # Row i is a small step in entry i alone, away from the nearer bound.
@@ -246,7 +253,7 @@ def broyden(
     return jax.tree.map(lambda leaf: xp.where(converged, leaf, np.nan), (state.x, state.outputs))
 
 
-def library_of(array: Numbers) -> ModuleType:
+def array_library(array: Numbers) -> ModuleType:
     """Return `numpy` for a NumPy array and `jax.numpy` for any other, so that one code can serve both.
 
     Outside `jit`, each operation of JAX would compile a small program of its own.

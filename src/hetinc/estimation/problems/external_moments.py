@@ -1,7 +1,7 @@
 """Fits to a `MomentTable` in the place of a panel, whose sampling error may be known only in part.
 
-A model builds its problem from the table as usual, and passes it through `fitted_to`. The result then reports
-no standard error and no test that the table cannot support.
+A model builds its problem from the table as usual, and passes it through `adapted_to_table`. The result then
+reports no standard error and no test that the table cannot support.
 """
 
 from collections.abc import Callable
@@ -31,7 +31,7 @@ _NO_ERRORS = Message(
 )
 
 
-def fitted_to(table: MomentTable, problem: Problem) -> Problem:
+def adapted_to_table(table: MomentTable, problem: Problem) -> Problem:
     """Adapt a problem to the table of moments that it was built from.
 
     The problem takes over the table's samples, notes and warnings. For a table that hetinc did not measure,

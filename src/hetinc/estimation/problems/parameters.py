@@ -75,7 +75,9 @@ class Parameter:
         return not (self.fixed or self.tied)
 
 
-def yearly(prototype: Parameter, calendar: np.ndarray, pools: Iterable[Sequence[int]]) -> list[Parameter]:
+def parameters_by_year(
+    prototype: Parameter, calendar: np.ndarray, pools: Iterable[Sequence[int]]
+) -> list[Parameter]:
     """Make the parameters of a field that varies over the years: one for each pool of years.
 
     Args:

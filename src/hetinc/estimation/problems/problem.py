@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, PyTree, Scalar
 
 from hetinc.errors import InputError
-from hetinc.estimation.disclosure.withholding import unsafe
+from hetinc.estimation.disclosure.withholding import unsafe_moments
 from hetinc.estimation.moments.cells import MIN_COUNT, Moments
 from hetinc.estimation.objectives.objective import Coordinates, Distance, Objective, Statistics
 from hetinc.estimation.objectives.weights import Weights, weight_matrix
@@ -125,7 +125,7 @@ class BaseProblem:
         """
         if self.reporting.min_cell is None:
             return moments
-        return moments.without(unsafe(moments, self.reporting.min_cell))
+        return moments.without(unsafe_moments(moments, self.reporting.min_cell))
 
     def for_estimates(self) -> Self:
         """Copy the problem with the cheapest standard errors, for a caller that uses only the estimates."""

@@ -20,10 +20,10 @@ from hetinc.data.histories import Histories, Pattern, Window
 from hetinc.data.panel import Panel
 from hetinc.estimation.inference.likelihood import (
     BaseLikelihood,
-    Curvatures,
     FitToMoments,
     LikelihoodOptimum,
-    relative,
+    SandwichMatrices,
+    normalised_weights,
 )
 from hetinc.estimation.moments.cells import Moments
 from hetinc.estimation.moments.influence import ByHousehold
@@ -124,7 +124,7 @@ class GaussianProblem(BaseLikelihood):
     @cached_property
     def objective(self) -> GaussianDeviance:
         """Minus twice the log-likelihood, as a function of a point of the search."""
-        fields: tuple[Any, ...] = (*self._frame(), self.form, self.blocks)
+        fields: tuple[Any, ...] = (*self._objective_fields(), self.form, self.blocks)
         return GaussianDeviance(*fields)
 
     def by_minimum_distance(self, space: ParameterSpace) -> Problem:
@@ -144,7 +144,7 @@ class GaussianProblem(BaseLikelihood):
             reporting=Reporting(derived=self.reporting.derived, samples=self.reporting.samples),
         )
 
-    def curvatures(self, point: np.ndarray) -> Curvatures:
+    def sandwich_matrices(self, point: np.ndarray) -> SandwichMatrices:
         """Minus the exact Hessian of the log-likelihood, and the sum of the scores' outer products.
 
         The scores are needed household by household. That is done in NumPy, since patterns differ in size and
@@ -162,7 +162,7 @@ class GaussianProblem(BaseLikelihood):
             # The chain rule's other term: the covariance's own second derivatives in the parameters.
             derivatives = _covariance_derivatives(self._model, point, cohort.window, in_covariance)
             hessian += np.asarray(derivatives.hessian)
-        return Curvatures(hessian, score_products)
+        return SandwichMatrices(hessian, score_products)
 
     def scores(self, point: np.ndarray, loadings: Float[np.ndarray, "figures free"]) -> list[ByHousehold]:
         """For each sample, `loadings` times every household's weighted score, with a row for a household."""
@@ -276,7 +276,7 @@ class GaussianProblem(BaseLikelihood):
 
 def _household_weights(histories: Histories) -> Float[np.ndarray, " households"]:
     """Weights that average one over the households that have observations, and are zero for the others."""
-    return relative(histories.weight * (histories.observations > 0))
+    return normalised_weights(histories.weight * (histories.observations > 0))
 
 
 def _notes_on(histories: Histories) -> list[Message]:

@@ -16,7 +16,7 @@ from hetinc.estimation.moments.tables import NO_HOUSEHOLDS, MomentTable
 from hetinc.estimation.objectives.weights import Weights
 from hetinc.estimation.problems.problem import BaseProblem, Problem
 from hetinc.estimation.problems.settings import Errors, Recipe
-from hetinc.options import check_options, with_options
+from hetinc.options import check_options, docstring_with_options
 
 P = TypeVar("P", bound=BaseProblem)
 
@@ -124,6 +124,6 @@ def recipe(build: Callable[..., P]) -> Callable[..., P]:
             recipe=Recipe(problem, panel, survey, options, built.resampling.sizes),
         )
 
-    problem.__doc__ = with_options(build, shared_options)
+    problem.__doc__ = docstring_with_options(build, shared_options)
     problem.__signature__ = signature  # type: ignore[attr-defined]
     return problem

@@ -22,9 +22,9 @@ from hetinc.estimation.search.optimisers import (
     Optimiser,
     Search,
     advance,
-    after,
-    begin,
+    initial_search,
     optimiser_named,
+    restart_from,
 )
 from hetinc.runtime.checkpoints import Checkpoint
 from hetinc.runtime.plain import fields_of
@@ -63,14 +63,14 @@ def minimise(
     if store and "search" in store.records:
         search = _resumed(problem, store.records["search"], optimiser)
     else:
-        search = begin(problem.objective, problem.space.start)
+        search = initial_search(problem.objective, problem.space.start)
         if problem.search.warm_up:
             cheaper = problem.changed(**problem.search.warm_up)
-            search = after(_run(method, cheaper, search, WARM_UP_STEPS))
+            search = restart_from(_run(method, cheaper, search, WARM_UP_STEPS))
     return _run(method, problem, search, max_steps, store)
 
 
-def local_at(
+def quadratic_model_at(
     problem: BaseProblem, point: Float[ArrayLike, " free"], optimiser: str = "gauss-newton"
 ) -> QuadraticModel:
     """Evaluate the objective, the model's outputs and their exact derivatives at any point of the search.
@@ -82,8 +82,8 @@ def local_at(
         point: in the coordinates of the search. It is not moved into the bounds.
         optimiser: the one whose program to use. The answer is the same for all.
     """
-    start = replace(begin(problem.objective, problem.space.start), x=cast(Point, point))
-    return _advanced(optimiser_named(optimiser), problem, start, 1).local
+    start = replace(initial_search(problem.objective, problem.space.start), x=cast(Point, point))
+    return _advance_until(optimiser_named(optimiser), problem, start, 1).local
 
 
 def _run(
@@ -91,12 +91,12 @@ def _run(
 ) -> Search:
     """Take a search to its end. A slow problem goes a step at a time, to show progress and to save each."""
     if not problem.search.slow:
-        return _advanced(method, problem, search, max_steps)
+        return _advance_until(method, problem, search, max_steps)
     with tqdm(
         desc=f"Fitting {problem.model}", unit="step", initial=int(search.steps), disable=None, leave=False
     ) as bar:
         while search.status == RUNNING and search.steps < max_steps:
-            search = _advanced(method, problem, search, int(search.steps) + 1)
+            search = _advance_until(method, problem, search, int(search.steps) + 1)
             if store:
                 store.write("search", {"version": RECORD_VERSION, **fields_of(search)})
             bar.set_postfix(objective=f"{search.local.value:.6g}", refresh=False)
@@ -104,7 +104,7 @@ def _run(
     return search
 
 
-def _advanced(method: Optimiser, problem: BaseProblem, search: Search, until: int) -> Search:
+def _advance_until(method: Optimiser, problem: BaseProblem, search: Search, until: int) -> Search:
     """The search, as NumPy arrays, once it has ended or has made `until` steps in all.
 
     The loop is one compiled program, unless the model compiles its own stages. Then Python runs the loop.
@@ -143,7 +143,7 @@ def _resumed(problem: BaseProblem, record: dict[str, Any], optimiser: str) -> Se
         "from the point stored there.",
         problem.model,
     )
-    return replace(begin(problem.objective, problem.space.start), x=stored.x)
+    return replace(initial_search(problem.objective, problem.space.start), x=stored.x)
 
 
 def _restored(problem: BaseProblem, record: dict[str, Any]) -> Search:
@@ -152,7 +152,7 @@ def _restored(problem: BaseProblem, record: dict[str, Any]) -> Search:
     state: dict[str, Any] = {name: np.array(record[name]) for name in ("x", "damping", "steps", "status")}
     version = record.get("version", 1)
     if version < problem.search.oldest_checkpoint:
-        return begin(problem.objective, np.clip(state["x"], *problem.space.bounds))
+        return initial_search(problem.objective, np.clip(state["x"], *problem.space.bounds))
     if version == 1:
         local["gradient"] = local.pop("slope")
     return Search(local=QuadraticModel(**local), **state)
@@ -165,5 +165,5 @@ def _model_changed(problem: BaseProblem, stored: Search, optimiser: str) -> bool
     """
     if problem.search.calibrated:  # its values also depend on the guesses of the steps before
         return False
-    value = local_at(problem, stored.x, optimiser).value
+    value = quadratic_model_at(problem, stored.x, optimiser).value
     return not np.isclose(value, stored.local.value, rtol=_SAME_OBJECTIVE, atol=0, equal_nan=True)

@@ -288,7 +288,7 @@ def optimiser_named(name: str) -> Optimiser:
     return OPTIMISERS[name]
 
 
-def begin(objective: Objective, x: Float[np.ndarray, " free"]) -> Search:
+def initial_search(objective: Objective, x: Float[np.ndarray, " free"]) -> Search:
     """A new search that has evaluated nothing yet, from the free parameters' values `x`.
 
     Its approximation is a placeholder with an infinite value, so that the first step accepts the starting
@@ -307,7 +307,7 @@ def begin(objective: Objective, x: Float[np.ndarray, " free"]) -> Search:
     return _new_search(point, QuadraticModel(**arrays), _FIRST_DAMPING)
 
 
-def after(warm_up: Search) -> Search:
+def restart_from(warm_up: Search) -> Search:
     """A new search from the point where another ended, which is near the optimum and needs little damping.
 
     It keeps the other's outputs, as guesses of any calibrated values, but evaluates the point again.

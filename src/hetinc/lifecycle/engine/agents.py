@@ -21,7 +21,7 @@ from hetinc.lifecycle.engine.rule import Rule
 from hetinc.lifecycle.engine.stages import Stage
 from hetinc.lifecycle.engine.states import LAST_YEARS_LEVEL, StateBatch, take_branch
 from hetinc.lifecycle.engine.year import Year
-from hetinc.lifecycle.simulation import draw_shocks, outcome_at
+from hetinc.lifecycle.simulation import discrete_draw, draw_shocks
 
 _LEAST_PROBABILITY = 1e-100  # keeps the log of a probability finite
 # Takes the probabilities of a stage's branches and each agent's draw, and gives each agent's branch.
@@ -85,7 +85,7 @@ def replay(year: Year, rules: Rule, branches: Draws, log_probability: Array | No
 
 def _branch_from_uniform(probabilities: Array, uniform: Array) -> Array:
     """Pick each agent's branch by inverting the cumulative probabilities at its uniform draw."""
-    return outcome_at(jnp.cumsum(probabilities, axis=0), uniform)
+    return discrete_draw(jnp.cumsum(probabilities, axis=0), uniform)
 
 
 class _StartOfYear(NamedTuple):

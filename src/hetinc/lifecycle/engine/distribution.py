@@ -18,7 +18,7 @@ from hetinc.lifecycle.engine.population import Population, sum_of_product
 from hetinc.lifecycle.engine.rule import Decision, Rule
 from hetinc.lifecycle.engine.states import LAST_YEARS_LEVEL, StateBatch
 from hetinc.lifecycle.engine.year import Year
-from hetinc.lifecycle.lotteries import deposit
+from hetinc.lifecycle.lotteries import assign_to_grid
 from hetinc.numerics import Grid
 
 # If the level of permanent income is tracked, its log lies on this grid. Each age shifts and stretches the
@@ -162,7 +162,7 @@ def _start_of_next_year(
     for name, size in zip(carried_axes, carried_sizes, strict=True):
         discrete_state = discrete_state * size + states.position(name)
     mass = sum_of_product(factors, np.broadcast_shapes(discrete_state.shape, above_limit.shape))
-    mass_on_grid = deposit(grid, mass, above_limit, discrete_state, math.prod(carried_sizes))
+    mass_on_grid = assign_to_grid(grid, mass, above_limit, discrete_state, math.prod(carried_sizes))
     return _StartOfYear(mass_on_grid.T.reshape(*carried_sizes, grid.size), least_assets, log_levels)
 
 
@@ -184,7 +184,9 @@ def _onto_level_grid(log_level: Array, factors: Sequence[Array]) -> tuple[Array,
     standardised = jnp.clip(1 + (log_level - mean) / half_width, _LEVEL_GRID.lower, _LEVEL_GRID.upper).ravel()
     # Depositing a mass of 1 from each state, in a column of its own, gives that state's shares.
     own_column = jnp.arange(standardised.size, dtype=jnp.int32)
-    shares = deposit(_LEVEL_GRID, jnp.ones_like(standardised), standardised, own_column, standardised.size)
+    shares = assign_to_grid(
+        _LEVEL_GRID, jnp.ones_like(standardised), standardised, own_column, standardised.size
+    )
     log_levels = mean + half_width * (_LEVEL_GRID.points - 1)
     return log_levels, shares.reshape(_LEVEL_GRID.size, *log_level.shape)
 

@@ -227,7 +227,7 @@ def sum_of_product(factors: Sequence[Array], shape: tuple[int, ...]) -> Array:
     return jnp.einsum(*operands, kept_axes).reshape(shape)
 
 
-def half_window(probability: float) -> float:
+def quantile_bandwidth(probability: float) -> float:
     """Give the bandwidth h of a smoothed quantile, which averages over probabilities within h of its own."""
     return _SMOOTHING_SHARE * min(probability, 1 - probability)
 
@@ -240,7 +240,7 @@ def kernel(u: AnyArray) -> AnyArray:
     return 15 * (3 - 10 * u**2 + 7 * u**4) / 32
 
 
-def kernel_below(u: AnyArray) -> AnyArray:
+def kernel_integral(u: AnyArray) -> AnyArray:
     """Integrate `kernel` from -1 to u, for u from -1 to 1. The result goes from 0 to 1."""
     return 0.5 + u * (45 - 50 * u**2 + 21 * u**4) / 32
 
@@ -250,8 +250,8 @@ def _smoothed_quantile(values: Array, weights: Array, probability: float) -> Sca
     order = jnp.argsort(jax.lax.stop_gradient(values))
     total_weight = weights.sum()
     cumulative_share = jnp.cumsum(weights[order]) / jnp.where(total_weight > 0, total_weight, 1)
-    u = jnp.clip((cumulative_share - probability) / half_window(probability), -1, 1)
-    kernel_weights = jnp.diff(kernel_below(u), prepend=0.0)
+    u = jnp.clip((cumulative_share - probability) / quantile_bandwidth(probability), -1, 1)
+    kernel_weights = jnp.diff(kernel_integral(u), prepend=0.0)
     return jnp.where(total_weight > 0, kernel_weights @ values[order], jnp.nan)
 
 

@@ -16,7 +16,7 @@ from hetinc.estimation.search.minimise import minimise
 from hetinc.messages import Message
 from hetinc.models.abb.fixed_effect import MIN_SD_FIXED
 from hetinc.models.abb.pilot import LONG_HISTORY_RANK
-from hetinc.results.record import INVERTED, ON_BOUND
+from hetinc.results.record import INVERTED_TEST_TITLE, ON_BOUND
 
 _NAME = "sd_fixed"
 _DISTANCES = (2, 4, 8, 16, 32, np.inf)  # from the estimated variance to those tested, in standard errors
@@ -58,7 +58,7 @@ def with_interval(result: Result, sd_income: float) -> Result:
         "abb-score-test-interval",
         "The interval of sd_fixed holds the values that a score test does not reject.",
     )
-    result = result.adding(tables={INVERTED.format(_NAME): table}, notes=[note])
+    result = result.adding(tables={INVERTED_TEST_TITLE.format(_NAME): table}, notes=[note])
     return result.adding(warnings=_identification_warnings(result))
 
 

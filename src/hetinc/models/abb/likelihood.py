@@ -15,11 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Scalar
 
-from hetinc.estimation.inference.likelihood import BaseLikelihood, Curvatures, Deviance, relative
+from hetinc.estimation.inference.likelihood import (
+    BaseLikelihood,
+    Deviance,
+    SandwichMatrices,
+    normalised_weights,
+)
 from hetinc.estimation.inference.optimum import Optimum
 from hetinc.estimation.objectives.objective import Coordinates, Point, QuadraticModel, secant_update
 from hetinc.estimation.problems.parameters import ParameterSpace
-from hetinc.estimation.search.minimise import local_at
+from hetinc.estimation.search.minimise import quadratic_model_at
 from hetinc.models.abb import filtering, fixed_effect
 from hetinc.models.abb.filtering import Layout, working_bytes
 from hetinc.models.abb.fixed_effect import FixedEffectLayout, VarianceCoordinates
@@ -160,23 +165,23 @@ class FilterLikelihood(BaseLikelihood):
     @cached_property
     def objective(self) -> FilterDeviance:
         """The penalised deviance that the search minimises."""
-        own: Any = relative(self.weight), np.asarray(float(self.penalty))
-        return FilterDeviance(*self._frame(), *own)
+        own: Any = normalised_weights(self.weight), np.asarray(float(self.penalty))
+        return FilterDeviance(*self._objective_fields(), *own)
 
     def for_estimates(self) -> Self:
         """This problem without the costly Hessian, for when the point estimates are what matters."""
         return self.changed(sandwich=False)
 
-    def curvatures(self, point: np.ndarray) -> Curvatures:
+    def sandwich_matrices(self, point: np.ndarray) -> SandwichMatrices:
         """The matrices of the sandwich at `point`: minus the Hessian, and the outer product of scores.
 
         The Hessian comes from finite differences of the gradient, along the eigenvectors of the information
         matrix. The steps are half a standard error long, to span the small kinks in the likelihood. The
         Hessian is None if `sandwich` is false.
         """
-        here = local_at(self, point)
+        here = quadratic_model_at(self, point)
         if not self.sandwich:
-            return Curvatures(None, np.asarray(here.jacobian))
+            return SandwichMatrices(None, np.asarray(here.jacobian))
         eigenvalues, eigenvectors = np.linalg.eigh(here.curvature)
         kept = eigenvalues > _RANK_TOLERANCE * eigenvalues[-1]
         root_information = np.sqrt(eigenvalues[kept])
@@ -184,7 +189,7 @@ class FilterLikelihood(BaseLikelihood):
         axes = directions / root_information  # each column is one standard error long
 
         def gradient_along(axis: np.ndarray) -> Array:
-            return local_at(self, point + _HESSIAN_STEP * axis).gradient
+            return quadratic_model_at(self, point + _HESSIAN_STEP * axis).gradient
 
         memory = working_bytes(len(self.inputs.edges) - 1, self.inputs.lanes.income.size)
         gradients = np.array(in_threads(gradient_along, axes.T, memory))
@@ -193,7 +198,7 @@ class FilterLikelihood(BaseLikelihood):
         ratios, rotation = np.linalg.eigh((whitened + whitened.T) / 2)
         floored_ratios = np.maximum(ratios, _MIN_HESSIAN_RATIO)
         root_hessian = (directions * root_information) @ rotation * np.sqrt(floored_ratios)
-        return Curvatures(root_hessian @ root_hessian.T, np.asarray(here.jacobian))
+        return SandwichMatrices(root_hessian @ root_hessian.T, np.asarray(here.jacobian))
 
     def fingerprint(self) -> float:
         """A number that changes with the incomes and weights, by which a checkpoint recognises its data."""

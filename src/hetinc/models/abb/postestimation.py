@@ -113,7 +113,7 @@ def _with_long_run_risk(sample: IncomeSample, seed: int, result: Result) -> Resu
     year = sample.panel["year"][sample.rows]
     rows = long_run.Rows(sample.household, year, sample.weight[sample.household])
     copies = _simulate_copies(sample, result, seed, long_run.copies_needed(len(year)))
-    return long_run.against_copies(result, rows, sample.income, copies)
+    return long_run.compare_with_simulations(result, rows, sample.income, copies)
 
 
 def _income_surface(sample: IncomeSample, incomes: np.ndarray) -> _Surface:

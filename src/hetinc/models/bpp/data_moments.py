@@ -15,7 +15,7 @@ from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.moments.cells import require_few_moments
 from hetinc.estimation.moments.external_labels import (
-    about_correlations,
+    correlation_warnings,
     relabelled,
     require_few_years,
     whole_numbers,
@@ -110,7 +110,7 @@ def _from_external_table(table: MomentTable) -> GrowthMoments:
     )
     low, high = np.sort(position, axis=0)
     row_labels = data.moment_labels(variable, end_year, low, high)
-    warnings = about_correlations(table.moments.values, low, high, row_labels["moment"].to_numpy())
+    warnings = correlation_warnings(table.moments.values, low, high, row_labels["moment"].to_numpy())
     given = relabelled(table.moments, row_labels, read=["moment", "year", "lead", "span"], warnings=warnings)
 
     # For each of the model's moments, find the row that gives it, or -1.

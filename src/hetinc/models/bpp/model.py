@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from hetinc.models.synthetic import root
+from hetinc.models.synthetic import sd_from_variance
 
 # One number for all years, or one for each calendar year.
 ByYear = Float[ArrayLike, "#years"] | Float[ArrayLike, ""]
@@ -260,7 +260,7 @@ def simulate(
         An array of shape (households, observations), with the observations of income first.
     """
     loadings, variances = solve(parameters, layout)
-    standardised_loadings = loadings * root(variances)
+    standardised_loadings = loadings * sd_from_variance(variances)
 
     def one_household(key: PRNGKeyArray) -> Array:
         return standardised_loadings @ jax.random.normal(key, variances.shape)

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hetinc.data.spacing import listed
+from hetinc.data.locations import year_ranges
 from hetinc.errors import InputError
-from hetinc.estimation.problems.parameters import Parameter, yearly
+from hetinc.estimation.problems.parameters import Parameter, parameters_by_year
 from hetinc.models.bpp.data import GrowthMoments
 from hetinc.models.bpp.model import Layout, annual_layout
 
@@ -35,8 +35,8 @@ def require_published_years(growth: GrowthMoments) -> None:
         found = [end for _, end in intervals]
         if found != wanted.tolist():
             raise InputError(
-                f"The preset needs annual growth in {role} in exactly {listed(wanted)}, but these data "
-                f"have it in {listed(found)}. With no preset, the years at hand set the specification."
+                f"The preset needs annual growth in {role} in exactly {year_ranges(wanted)}, but these data "
+                f"have it in {year_ranges(found)}. With no preset, the years at hand set the specification."
             )
 
 
@@ -53,7 +53,7 @@ def published_error_variances(prototype: Parameter) -> list[Parameter]:
     # A parameter's loading is its coefficient in each calendar year's variance.
     return [
         replace(variance, loading=np.where(at_mean, 1 / len(pools), np.asarray(variance.loading)))
-        for variance in yearly(prototype, CALENDAR, pools)
+        for variance in parameters_by_year(prototype, CALENDAR, pools)
     ]
 
 

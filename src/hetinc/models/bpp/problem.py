@@ -14,7 +14,7 @@ import numpy as np
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.moments.tables import MomentTable
-from hetinc.estimation.problems.external_moments import fitted_to
+from hetinc.estimation.problems.external_moments import adapted_to_table
 from hetinc.estimation.problems.parameters import Parameter
 from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
@@ -127,11 +127,11 @@ def problem(
         table = measure(panel, method=method, preset=preset, first_stage=first_stage, ma=ma, spans=spans)
 
     if method == "crawley-kuchler":
-        return fitted_to(table, crawley_kuchler.problem(table.moments))
+        return adapted_to_table(table, crawley_kuchler.problem(table.moments))
     if method == "commault":
         if table.model is None:
             raise InputError("Commault's method takes a panel, or moments that hetinc measured for it.")
-        return fitted_to(table, commault.problem(table.moments, table.options["ma"]))
+        return adapted_to_table(table, commault.problem(table.moments, table.options["ma"]))
 
     growth = growth_moments_in(table)
     built = minimum_distance_problem(
@@ -143,7 +143,7 @@ def problem(
         lagged=lagged,
         time_aggregation=time_aggregation,
     )
-    built = fitted_to(table, built)
+    built = adapted_to_table(table, built)
     if "v_mu_y" in (fix or {}):
         # The data cannot identify it, so it is a parameter only when the user gives its value.
         parameters = [*built.space.parameters, Parameter("v_mu_y", 0.0, 0.0)]

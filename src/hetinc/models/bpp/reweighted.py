@@ -13,8 +13,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hetinc.data.panel import Panel
-from hetinc.data.reweighting import Counts, ReweightedRegression, by_household, first_stages, in_waves
-from hetinc.data.spacing import FAIR_SHARE, MAX_SPAN
+from hetinc.data.reweighting import (
+    Counts,
+    ReweightedRegression,
+    by_household,
+    first_stage_formulas,
+    presence_by_wave,
+)
+from hetinc.data.spacing import MAX_SPAN, MIN_SHARE_FOR_SPAN
 from hetinc.estimation.moments.cells import MIN_COUNT
 from hetinc.estimation.problems.problem import Problem
 from hetinc.models.bpp import data, model
@@ -74,7 +80,7 @@ class _ReweightedGrowth(eqx.Module):
         span = np.arange(1, MAX_SPAN + 1)
         by_span = in_both_years[end, np.maximum(end - span, 0)] * (span <= end)
         # The shortest span that a fair share of households have.
-        chosen = jnp.argmax(by_span >= FAIR_SHARE * by_span.max(axis=1, keepdims=True), axis=1)
+        chosen = jnp.argmax(by_span >= MIN_SHARE_FOR_SPAN * by_span.max(axis=1, keepdims=True), axis=1)
         households = jnp.concatenate([jnp.diag(in_both_years), by_span[end[:, 0], chosen]])
         return jnp.concatenate([chosen, households > 0, households >= MIN_COUNT])
 
@@ -107,7 +113,7 @@ class ReweightedCovariances(eqx.Module):
         recipe = problem.resampling.recipe
         if problem.statistics is not model.moments or recipe is None or not isinstance(panel, Panel):
             return None
-        formulas = first_stages(panel)
+        formulas = first_stage_formulas(panel)
         if formulas is None:
             return None
         annual_only = "preset" in recipe.options
@@ -117,7 +123,7 @@ class ReweightedCovariances(eqx.Module):
         if "weight" in panel:
             end_columns = np.hstack([income.differences, consumption.differences]).argmax(axis=0)
             root_weight = np.sqrt(by_household(panel, panel.weight))[:, end_columns]
-        return cls(income, consumption, root_weight, in_waves(panel))
+        return cls(income, consumption, root_weight, presence_by_wave(panel))
 
     def __call__(self, counts: Counts) -> tuple[Array, Array]:
         """Compute the moments on the resample that draws each household `counts` times.

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hetinc.data.spacing import listed
+from hetinc.data.locations import year_ranges
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.problems.parameters import Parameter, ParameterSpace, yearly
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace, parameters_by_year
 from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.problems.settings import InferenceSettings, Reporting
 from hetinc.estimation.result import Result
@@ -123,8 +123,8 @@ def _periods(years: np.ndarray, breaks: Sequence[int]) -> list[list[int]]:
 def _pass_through_parameters(calendar: np.ndarray, periods: list[list[int]], lagged: bool) -> list[Parameter]:
     """Return a `phi` and a `psi` for each period and, if `lagged`, one `phi_lag` and one `psi_lag`."""
     parameters = [
-        *yearly(Parameter("phi", 0.5, weak_above=WEAK_STD_ERROR), calendar, periods),
-        *yearly(Parameter("psi", 0.1, weak_above=WEAK_STD_ERROR), calendar, periods),
+        *parameters_by_year(Parameter("phi", 0.5, weak_above=WEAK_STD_ERROR), calendar, periods),
+        *parameters_by_year(Parameter("psi", 0.1, weak_above=WEAK_STD_ERROR), calendar, periods),
     ]
     if lagged:
         parameters += [Parameter(name, 0.0, weak_above=WEAK_STD_ERROR) for name in ("phi_lag", "psi_lag")]
@@ -171,10 +171,10 @@ def _variance_parameters(
     if preset:
         error_variances = presets.published_error_variances(v_u)
     else:
-        error_variances = yearly(v_u, calendar, measurement_error_pools(growth.consumption))
+        error_variances = parameters_by_year(v_u, calendar, measurement_error_pools(growth.consumption))
     return [
-        *yearly(v_perm, calendar, permanent_pools),
-        *yearly(v_tran, calendar, transitory_pools),
+        *parameters_by_year(v_perm, calendar, permanent_pools),
+        *parameters_by_year(v_tran, calendar, transitory_pools),
         *error_variances,
     ]
 
@@ -212,7 +212,7 @@ def _describe_intervals(intervals: Intervals) -> str:
     """List the years in which growth ends, grouped by its span, as in "1979-1992 (over 1 year)"."""
     phrases = []
     for span in sorted({end - start for start, end in intervals}):
-        years = listed([end for start, end in intervals if end - start == span])
+        years = year_ranges([end for start, end in intervals if end - start == span])
         unit = "years" if span > 1 else "year"
         phrases.append(f"{years} (over {span} {unit})")
     return " and ".join(phrases)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from hetinc.lifecycle.engine.population import half_window, kernel, kernel_below
+from hetinc.lifecycle.engine.population import kernel, kernel_integral, quantile_bandwidth
 from hetinc.models.custom.names import Moment
 
 Rows = Float[np.ndarray, " rows"]
@@ -45,7 +45,7 @@ def sits_on_mass_point(values: Rows, weight: Rows, probability: float) -> bool:
     Zero does so for median wealth when most households have none.
     """
     mass = np.bincount(np.unique(values, return_inverse=True)[1], weight)
-    position = (np.cumsum(mass) / mass.sum() - probability) / half_window(probability)
+    position = (np.cumsum(mass) / mass.sum() - probability) / quantile_bandwidth(probability)
     # The window runs from position -1 to 1, so half of it has length 1.
     length_filled = np.diff(np.clip(position, -1, 1), prepend=-1)
     return bool(length_filled.max() >= 1)
@@ -66,9 +66,9 @@ def _quantile_terms(values: Rows, unit_weight: Rows, probability: float) -> Rows
     order = np.argsort(values)
     ordered = values[order]
     cdf = np.cumsum(unit_weight[order])
-    width = half_window(probability)
+    width = quantile_bandwidth(probability)
     u = np.clip((cdf - probability) / width, -1, 1)
-    quantile = np.diff(kernel_below(u), prepend=0.0) @ ordered
+    quantile = np.diff(kernel_integral(u), prepend=0.0) @ ordered
 
     # With few observations in the window, the error would be so noisy that intervals covered too seldom.
     width = np.clip(_MIN_IN_HALF_WINDOW * (unit_weight @ unit_weight), width, _MAX_WIDENING * width)

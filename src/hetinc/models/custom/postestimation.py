@@ -12,9 +12,9 @@ from jaxtyping import Array, PyTree
 
 from hetinc.estimation.objectives.weights import weigh
 from hetinc.estimation.result import Result, moment_optimum
-from hetinc.estimation.search.minimise import local_at
+from hetinc.estimation.search.minimise import quadratic_model_at
 from hetinc.lifecycle import Solution
-from hetinc.lifecycle.engine.population import half_window
+from hetinc.lifecycle.engine.population import quantile_bandwidth
 from hetinc.messages import Message, as_messages
 from hetinc.models.custom.names import describe_cell
 from hetinc.models.custom.noise import effective_share
@@ -90,8 +90,8 @@ def _derivative_warnings(result: Result) -> list[Message]:
         if not parameter.lower + step < optimum.point[i] < parameter.upper - step:
             continue
         shift = step * np.eye(len(optimum.point))[i]
-        below = local_at(problem, optimum.point - shift)
-        above = local_at(problem, optimum.point + shift)
+        below = quadratic_model_at(problem, optimum.point - shift)
+        above = quadratic_model_at(problem, optimum.point + shift)
         moments = slice(len(optimum.fitted))
         difference = (above.outputs - below.outputs)[moments] / (2 * step)
         # Simpson's rule, so that mere curvature is not taken for a fault.
@@ -170,7 +170,7 @@ def _mass_point_warnings(parameters: PyTree, inputs: Inputs, solution: Solution 
         profile = profiles[i]
         probability = profile.moment.probability
         assert probability is not None
-        reaches_window = shares > probability - half_window(probability)
+        reaches_window = shares > probability - quantile_bandwidth(probability)
         if reaches_window.any():
             first = reaches_window.argmax()
             warning = Message(

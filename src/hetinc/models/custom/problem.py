@@ -16,7 +16,7 @@ from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.moments.tables import NO_HOUSEHOLDS, MomentTable
 from hetinc.estimation.objectives.weights import Weights
-from hetinc.estimation.problems.external_moments import fitted_to
+from hetinc.estimation.problems.external_moments import adapted_to_table
 from hetinc.estimation.problems.parameters import ParameterSpace
 from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.problems.recipes import recipe
@@ -226,7 +226,7 @@ def _from_table(table: MomentTable, plan: _Plan, *, own_weights: bool) -> Proble
     if weights is not None:
         note = Message("weights-from-table", "The table gives the default weights.")
         built = built.changed(weights=weights, notes=[*built.reporting.notes, note])
-    return fitted_to(table, built)
+    return adapted_to_table(table, built)
 
 
 def _assemble_problem(

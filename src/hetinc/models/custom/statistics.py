@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.moments.cells import Moments
-from hetinc.estimation.problems.calibration import Calibration, Found, broyden, calibrated
+from hetinc.estimation.problems.calibration import Calibration, WithOutputs, broyden, calibrated
 from hetinc.lifecycle import Household, Population, Solution, solve
 from hetinc.lifecycle.engine.backward import Method
 from hetinc.models.custom.names import MomentByAge, labels_of
@@ -241,15 +241,15 @@ class _TargetEquations(Calibration):
     In both methods, `held` is the other parameters and the targets' values.
     """
 
-    def at(self, held: tuple[PyTree, Array], inputs: Inputs, x: Array) -> Found:
+    def at(self, held: tuple[PyTree, Array], inputs: Inputs, x: Array) -> WithOutputs:
         """The scaled gaps from the targets, and the profiles' cells, at the calibrated values `x`."""
         others, targets = held
         values = model_cells(others | dict(zip(inputs.form.calibrated, x, strict=True)), inputs)
         return (values[-len(x) :] - targets) / inputs.aims.scales, values[: -len(x)]
 
     def search(
-        self, at: Callable[[Any], Found], start: Array, held: PyTree, inputs: Inputs, tolerance: float
-    ) -> Found:
+        self, at: Callable[[Any], WithOutputs], start: Array, held: PyTree, inputs: Inputs, tolerance: float
+    ) -> WithOutputs:
         """Find where the gaps are zero by Broyden's method, within the parameters' bounds."""
         aims = inputs.aims
         return broyden(

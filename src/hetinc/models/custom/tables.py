@@ -12,7 +12,7 @@ import pandas as pd
 from hetinc.errors import InputError
 from hetinc.estimation.moments.cells import Moments
 from hetinc.estimation.moments.tables import MomentTable
-from hetinc.io.reading import Reading
+from hetinc.io.reading import ReadingOptions
 from hetinc.messages import Count, Message
 from hetinc.models.custom.data import DataMoments
 from hetinc.models.custom.names import Moment, MomentByAge, describe_cell, labels_of, parse_moment
@@ -29,7 +29,7 @@ def as_table(frame: pd.DataFrame) -> MomentTable:
             f"A DataFrame must be a table of moments, with the columns {_LAYOUT}. For a table of households, "
             "give hetinc.Panel(frame)."
         )
-    return read_table(frame, None, Reading())
+    return read_table(frame, None, ReadingOptions())
 
 
 class PublishedMoments:

@@ -39,30 +39,58 @@ def fit(
     checkpoint: str | Path | None = None,
     min_cell: int | None = None,
 ) -> Result:
-    """Fit Guvenen, Karahan, Ozkan and Song's process to earnings, zeros included.
+    """Fit the earnings process of Guvenen, Karahan, Ozkan and Song (2021) to a panel, zeros included.
+
+    Log earnings are the sum of an age profile, an individual level and growth rate, an AR(1) component and a
+    transitory shock. Both shocks are mixtures of normals, and the risk of nonemployment depends on age and on
+    the AR(1) component. `Parameters` gives the equations.
+
+    The estimator is GMM with diagonal weights. It matches shares of years without earnings, and points of the
+    empirical characteristic functions of log earnings and of their growth: means of sines and cosines, by age
+    band. These are not the paper's moments. The model's side is integrated numerically, without simulation.
+    Estimates are in annual units, whatever the spacing of the waves.
 
     Args:
-        panel: `id`, `year`, `age`, and real earnings in three waves or more.
+        panel: `id`, `year`, `age` and real earnings, with 200 households or more in at least three waves. A
+            year without work must be a zero. Nonemployment is estimated if 50 households or more have one.
         preset: the column of the paper's Table IV whose parameters are estimated; any but `model4`.
-        variable: the default is the one that you named, or else the first of earnings, income and wage.
-        first_stage: what to remove from logs, such as `"C(year)"`. The age profile stays in.
-        last_age: older rows are dropped, as are those under 25.
-        lags: the years between paired observations; the default is the nearest to 1, 2, 3, 5, 10 and 20.
-        typical: the earnings from which the moments measure levels; the default is their geometric mean.
-        points: the size of the grid on which the persistent part is integrated.
-        fix: parameters and the values to hold them at.
-        free: parameters that the model holds, to be estimated.
-        tie: parameters and the others that they must equal.
-        bounds: parameters and their `(lower, upper)` limits.
-        start: parameters and their starting values.
-        weights: of the moments: `"identity"`, `"diagonal"`, `"optimal"`, or your own vector or matrix.
-        errors: `"robust"` to misfit, which is the default unless the model is simulated, or `"classical"`.
-        seed: for any simulation.
-        optimiser: `"gauss-newton"`, `"lbfgs"` or `"adam"`.
-        max_steps: the limit on the search.
+        variable: the variable to fit. The default is whichever of earnings, income and wage you named in
+            reading the panel, or else the first of them that it has.
+        first_stage: a regression formula whose effects are removed from log earnings, such as `"C(year)"`.
+            The regression controls for age and leaves the age profile in. By default nothing is removed.
+        last_age: the oldest age used. Older rows are dropped, as are those under 25.
+        lags: the horizons, in years, over which growth is measured; from 2 to 12 of them. The default is 1,
+            2, 3, 5, 10 and 20, each replaced if need be by the next longer lag in the panel, or its longest.
+        typical: the level of earnings at which log earnings are centred before sines and cosines are taken.
+            The default is the geometric mean of positive earnings.
+        points: the size of the grid on which the persistent component is integrated, from 64 to 1,024.
+        fix: parameters that are not to be estimated, each with the value to hold it at.
+        free: parameters that the model holds fixed by default, and that are to be estimated.
+        tie: parameters, each with the name of another that it must equal.
+        bounds: parameters, each with the `(lower, upper)` limits of its estimate.
+        start: parameters, each with the value at which the search starts.
+        weights: the weighting matrix of the moments: `"identity"`, `"diagonal"` (one over each moment's
+            variance), `"optimal"` (the inverse of their covariance), or your own vector or matrix.
+        errors: `"robust"` standard errors allow for a misspecified model and for estimated weights, and are
+            the default unless the model is simulated. `"classical"` ones are the usual sandwich of GMM.
+        seed: the seed of any random draws that the model simulates with.
+        optimiser: `"gauss-newton"` (Levenberg-Marquardt within the bounds), `"lbfgs"` or `"adam"`.
+        max_steps: the most steps that the search may take, counting those that it rejects.
         checkpoint: a folder in which a slow fit saves each step, and from which it resumes.
-        min_cell: leave out of tables and figures each cell of the data that has fewer households, or that
-            one or two dominate. The estimates still use them.
+        min_cell: leave out of tables and figures each cell of the data that has fewer households than this,
+            or that one or two households dominate. The estimates still use those cells.
+
+    Returns:
+        A `Result`. A search that fails to converge raises no error: `converged` is then false, and the
+        first warning says why.
+
+        It is computed from what `problem` returns:
+
+        From `fit`, a `Result` with estimates, standard errors, warnings, and figures that compare the data
+        with the model. From `problem`, the `Problem` that `hetinc.estimate` turns into that result.
+
+    Raises:
+        InputError: if the panel lacks a column or is too small, or an option is outside its range.
     """
 
 __all__ = [

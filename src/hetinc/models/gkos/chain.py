@@ -9,11 +9,11 @@ from hetinc.models.gkos.process import (
     DOLLARS,
     FIRST_AGE,
     Parameters,
-    decades,
     level_and_slope,
     mean_profile,
+    normalised_age,
     persistent_shock,
-    spell_chance,
+    spell_probability,
     transitory_shock,
 )
 from hetinc.numerics import Quadrature, gauss_hermite, product_rule
@@ -36,13 +36,13 @@ def solve(parameters: Parameters, *, states: int = STATES) -> IncomeChain:
         A chain from age 25, whose `income` has the shape (ages, 15, states, 12).
     """
     p = parameters
-    t = decades(np.arange(p.ages))
+    t = normalised_age(np.arange(p.ages))
     normal = normal_nodes()
 
     def next_z(years_since_24: Array, z: Array) -> Quadrature:
         """The distribution of z at age 24 + `years_since_24`, given its value in the year before."""
         last_age_index = years_since_24 - 2
-        eta = persistent_shock(p, decades(last_age_index), z).quadrature(normal, normal)
+        eta = persistent_shock(p, normalised_age(last_age_index), z).quadrature(normal, normal)
         return Quadrature(p.rho * z + eta.nodes, eta.weights)
 
     # The chain for z starts at age 24, which has no earnings and is dropped below.
@@ -83,7 +83,7 @@ def _transitory_outcomes(
     given_spell = jnp.append(part_year_probabilities, jnp.exp(-p.lam))
 
     factors = jnp.concatenate([full_year_factors, part_year_factors, jnp.zeros(1)])
-    p_spell = spell_chance(p, t[:, None], z)[..., None]
+    p_spell = spell_probability(p, t[:, None], z)[..., None]
     without_spell = (1 - p_spell) * eps.weights[None, None]
     with_spell = p_spell * given_spell[None, None]
     return factors, jnp.concatenate([without_spell, with_spell], axis=-1)

@@ -29,10 +29,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from hetinc.models.gkos.process import (
     Mixture,
     Parameters,
-    decades,
     mean_profile,
+    normalised_age,
     persistent_shock,
-    spell_chance,
+    spell_probability,
     transitory_shock,
 )
 
@@ -182,7 +182,7 @@ def _integral_over_z(
 
     def nonemployment_factor(year: int) -> Complex[Array, "functions nodes points"]:
         """f(z) in one of the span's years."""
-        probability = spell_chance(p, decades(start_ages + offsets[year])[:, None], z[None])
+        probability = spell_probability(p, normalised_age(start_ages + offsets[year])[:, None], z[None])
         effect_of_spell = (with_spell - without_spell)[:, year, None, None]
         return effect_of_spell * probability[None] + without_spell[:, year, None, None]
 
@@ -242,7 +242,7 @@ def _closed_form_part(
 
         prod(E exp(i w eps)) exp(i sum(w (g(t) - centre)) - Var(alpha sum(w) + beta sum(w t)) / 2).
     """
-    t = decades(functions.offsets[:, :, None] + np.arange(p.ages)[None, None])
+    t = normalised_age(functions.offsets[:, :, None] + np.arange(p.ages)[None, None])
     w = functions.frequencies
     alpha_loading = p.sd_alpha * w.sum(axis=-1, keepdims=True)
     beta_loading = p.sd_beta * (w @ t)

@@ -13,11 +13,11 @@ from hetinc.models.gkos.moment_set import LAGS, MomentSet, moment_groups
 from hetinc.models.gkos.process import (
     DOLLARS,
     Parameters,
-    decades,
     level_and_slope,
     mean_profile,
+    normalised_age,
     persistent_shock,
-    spell_chance,
+    spell_probability,
     transitory_shock,
 )
 
@@ -116,7 +116,7 @@ def simulate(parameters: Parameters, key: PRNGKeyArray, households: int) -> Live
         eps_is_first = draw["eps's part"] < eps.probability
         z = p.rho * z + eta.value(eta_is_first, draw["eta"])
 
-        p_spell = spell_chance(p, t, z)
+        p_spell = spell_probability(p, t, z)
         in_spell = draw["spell"] < p_spell
         whole_year = draw["spell"] < p_spell * jnp.exp(-p.lam)
         part_year = in_spell & ~whole_year
@@ -139,7 +139,7 @@ def simulate(parameters: Parameters, key: PRNGKeyArray, households: int) -> Live
         weight = jnp.exp(log_likelihood - jax.lax.stop_gradient(log_likelihood))
         return (z, log_likelihood), Lives(earnings, z, weight)
 
-    by_age = (decades(np.arange(p.ages)), jax.tree.map(jnp.transpose, draws))
+    by_age = (normalised_age(np.arange(p.ages)), jax.tree.map(jnp.transpose, draws))
     at_age_24 = (p.sd_z0 * z0_draw, jnp.zeros(households))
     _, lives = jax.lax.scan(one_year, at_age_24, by_age)
     return jax.tree.map(jnp.transpose, lives)

@@ -115,7 +115,7 @@ def _with_simulated_copies(data: EarningsSample, lags: tuple[int, ...], result: 
     observed_logs = _positive_logs(observed[household, data.age_index])
     simulated_logs = _positive_logs(np.array([copy[household, data.age_index] for copy in copies]))
     rows = long_run.Rows(household, data.panel["year"], data.weight[household, data.age_index])
-    return long_run.against_copies(result, rows, observed_logs, simulated_logs)
+    return long_run.compare_with_simulations(result, rows, observed_logs, simulated_logs)
 
 
 def _net_of_age(earnings: ByAge, weight: ByAge) -> ByAge:

@@ -53,7 +53,7 @@ PRESETS = tuple(ABOUT)
 BENCHMARK = PRESETS[-1]
 
 
-def printed(preset: str) -> dict[str, float]:
+def printed_estimates(preset: str) -> dict[str, float]:
     """The estimates that the paper prints for a preset, by name. Parameters that it lacks are left out."""
     require_known("preset", preset, PRESETS)
     column = PRESETS.index(preset)
@@ -78,4 +78,4 @@ def published(preset: str = BENCHMARK) -> Parameters:
         >>> hetinc.gkos.published("model5").rho
         0.991
     """
-    return Parameters(**VALUES_IF_ABSENT | printed(preset))  # type: ignore[arg-type]
+    return Parameters(**VALUES_IF_ABSENT | printed_estimates(preset))  # type: ignore[arg-type]

@@ -23,7 +23,7 @@ from hetinc.models.gkos.expectations import MAX_LAM
 from hetinc.models.gkos.model import POINTS, moments
 from hetinc.models.gkos.moment_set import LOWEST_FREQUENCY, MomentSet
 from hetinc.models.gkos.postestimation import add_postestimation
-from hetinc.models.gkos.presets import BENCHMARK, VALUES_IF_ABSENT, printed
+from hetinc.models.gkos.presets import BENCHMARK, VALUES_IF_ABSENT, printed_estimates
 from hetinc.models.gkos.process import DOLLARS, FIRST_AGE, Parameters
 from hetinc.models.gkos.synthetic import resimulate
 from hetinc.models.income_process.data import default_variable
@@ -123,7 +123,7 @@ def problem(
     Raises:
         InputError: if the panel lacks a column or is too small, or an option is outside its range.
     """
-    in_preset = printed(preset)
+    in_preset = printed_estimates(preset)
     if "pz_b" in in_preset:
         raise InputError(f"{preset} can be simulated but not fitted, since its p_z depends on age and z.")
     require_size("last_age", last_age, FIRST_AGE + 2, 80)

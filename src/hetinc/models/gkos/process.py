@@ -130,7 +130,7 @@ class Mixture(NamedTuple):
         return self.probability * first + (1 - self.probability) * second
 
 
-def decades(age_index: ArrayLike) -> Array:
+def normalised_age(age_index: ArrayLike) -> Array:
     """The paper's normalised age t = (age - 24) / 10, from `age_index` = age - 25."""
     return (jnp.asarray(age_index) + 1) / 10
 
@@ -167,12 +167,12 @@ def transitory_shock(p: Parameters) -> Mixture:
     return Mixture(p.p_eps, p.mu_eps1, p.sd_eps1, p.sd_eps2)
 
 
-def spell_chance(p: Parameters, t: Array, z: Array) -> Float[Array, "..."]:
+def spell_probability(p: Parameters, t: Array, z: Array) -> Float[Array, "..."]:
     """The probability of a nonemployment spell, given this year's `t` and persistent component `z`."""
     return jax.nn.sigmoid(p.nu_a + p.nu_b * t + p.nu_c * z + p.nu_d * z * t)
 
 
-def check(p: Parameters) -> None:
+def check_parameters(p: Parameters) -> None:
     """Raise an `InputError` if a parameter is outside its range, or a shock cannot have a mean of zero."""
     ranges = {name: (0.0, np.inf) for name in vars(p) if name.startswith("sd_") or name == "lam"}
     ranges |= {"p_z": (0.0, 1.0), "p_eps": (0.0, 1.0), "corr_alpha_beta": (-1.0, 1.0)}

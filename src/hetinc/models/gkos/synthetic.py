@@ -12,7 +12,7 @@ from hetinc.messages import Count, Message
 from hetinc.models.gkos.data import EarningsSample
 from hetinc.models.gkos.model import simulate
 from hetinc.models.gkos.presets import BENCHMARK, published
-from hetinc.models.gkos.process import FIRST_AGE, Parameters, check
+from hetinc.models.gkos.process import FIRST_AGE, Parameters, check_parameters
 from hetinc.models.synthetic import in_pattern_of, long_panel, overlapping_cohorts, survey_years, with_values
 from hetinc.runtime.programs import brief_program
 
@@ -55,7 +55,7 @@ def simulate_panel(
     if parameters is not None and preset is not None:
         raise InputError("Give parameters or a preset, not both.")
     p = with_values(parameters or published(preset or BENCHMARK), values)
-    check(p)
+    check_parameters(p)
     if waves is None:
         waves_in_a_life = len(range(0, p.ages, max(spacing, 1)))  # survey_years refuses a spacing below 1
         years = survey_years(_FIRST_YEAR, waves_in_a_life, spacing, households)

@@ -1,5 +1,17 @@
 # Written by tools/stubs.py from __init__.py and the options of the model's problem.
-"""Guvenen and Smith (2010), "Inferring Labor Income Risk from Economic Choices"."""
+"""Guvenen and Smith (2010), "Inferring Labor Income Risk from Economic Choices".
+
+Households differ in how fast their income grows, learn their own growth rate as they work, and save in one
+bond. Their consumption reveals how much they knew in advance, and so how much of the rise in income
+inequality with age is risk. The model is estimated by indirect inference.
+"""
+
+# How the files fit together:
+#   the model       parameters -> learning, economy -> transitions, retirement -> solver -> simulation
+#   the data        effects, income_profile, wealth -> data -> survey_pattern
+#   the estimator   filling -> auxiliary -> model (the binding function) -> derivatives
+#   its set-up      presets, space, data_checks -> problem
+#   after a fit     postestimation, with auxiliary_table, life_cycle and ridge; counterfactuals
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -56,45 +68,91 @@ def fit(
     checkpoint: str | Path | None = None,
     min_cell: int | None = None,
 ) -> Result:
-    """Match the auxiliary regressions (22)-(23) and the median of wealth over income.
+    """Estimate income risk, and how much of their income growth households know, by indirect inference.
+
+    The model is that of Guvenen and Smith (2010): see `Parameters`. A first stage removes year or cohort
+    effects from log income y and log consumption c, and estimates the age profile of income. Then two
+    auxiliary regressions, the paper's (23) and (22), are run in each age group::
+
+        y[t] on y[t-1], y[t+1], y[t-2], y[t+2], and the mean and growth of earlier and of later y;
+        c[t] on all of those, y[t], c[t-1], c[t+1], c[t-2] and c[t+2].
+
+    The same regressions are run on panels simulated from the model, with the data's size and missing cells.
+    The estimates are the parameters that bring the two sets of coefficients and residual standard deviations
+    closest, along with the median of wealth over income and the dispersion of income. Standard errors allow
+    for the noise of simulation and of the first stage.
 
     Args:
-        panel: `id`, `year`, `age`, `income` and `consumption` as levels or logs, and perhaps `wealth`.
-        preset: a column of Table I or III; see `PRESETS`.
-        age_groups: the edges of the groups; the default, (25, 39, 56), means 25-38 and 39-55.
-        effects: what is removed from the logs: years, or five-year cohorts as in the paper and its presets.
+        panel: the data, with `id`, `year`, `age`, and `income` and `consumption` as levels or logs. It may
+            also have `wealth`, `asset_share` and `weight`. Leave the age profile in the data.
+        preset: a column of the paper's Table I or III, from `PRESETS`. It sets that column's fixed values and
+            the paper's treatment of the data. An option that you give overrides it.
+        age_groups: the edges of the age groups. The default, (25, 39, 56), means 25-38 and 39-55. Rows of
+            other ages are used only in the first stage.
+        effects: the dummies whose effects are removed from the logs. The default is years. The paper and its
+            presets use five-year birth cohorts.
         controls: a formula of what else to remove, such as `"size + C(race) + employed"`.
-        hold_age: estimate the effects and controls beside a quartic in age, which is the default. The paper
-            and its presets do not, and so take part of the growth with age out of the data.
-        fill: unseen regressors take the household's mean rank, as in the paper and its presets, or its mean
-            value. The default is the rank, unless income growth has heavy tails, which bias it.
-        income_only: use (23) alone, and estimate only the income process.
-        objective: the Gaussian objective (24)-(25), or the Wald form with optimal weights.
-        transitory: whether households can tell the transitory shock from the others.
-        wealth_ratio: the median to match; the default comes from `wealth`, or else is the paper's 1.08.
+        hold_age: whether to estimate the effects and controls jointly with a quartic in age, which is the
+            default. The paper and its presets do not, and so remove part of the growth with age.
+        fill: how a missing lead or lag is filled in. With `"rank"`, as in the paper, it is that age's
+            quantile at the household's mean rank. With `"mean"` it is the household's mean. The default is
+            the rank, unless there is no preset and income growth has a kurtosis above 5, which would bias it.
+        income_only: whether to use the income regression alone, and estimate only the income process.
+        objective: `"gaussian"` minimises the Gaussian log-likelihood that the data lose under the model's
+            regression estimates, as in the paper's (24)-(25). `"wald"` minimises the squared gap between the
+            two sets of estimates, weighted by the inverse of their covariance, as in optimal GMM.
+        transitory: `"seen"` if households can tell the transitory shock from the rest of income.
+        wealth_ratio: the median of wealth over income to match. The default is that of the column `wealth`
+            or, if there is none, the paper's 1.08.
         wealth_over: divide wealth by `"labour"` income, the default, or by `"total"` income, as the paper and
             its presets do. Asset income comes from a column `asset_share`, or else is the bond's interest.
-        wealth_weight: the ratio's weight beside the Gaussian objective per observation; 0 leaves it out.
-        dispersion_weight: the weight on the log of the deviation of log income in each age group. The paper
-            has 0, but its regressions alone say little about the level of inequality.
-        bandwidth: of the smooth ranks, in logs, and of the smooth median, in years of income.
-        panels: the number of simulated panels.
-        grids: sizes by name; see `Grids`.
-        precision: of the simulated lives. The solution and all sums stay in float64.
-        capacity: the number of rows to compile for. The bootstrap sets it, so that it compiles only once.
-        fix: parameters and the values to hold them at.
-        free: parameters that the model holds, to be estimated.
-        tie: parameters and the others that they must equal.
-        bounds: parameters and their `(lower, upper)` limits.
-        start: parameters and their starting values.
-        weights: of the moments: `"identity"`, `"diagonal"`, `"optimal"`, or your own vector or matrix.
-        errors: `"robust"` to misfit, which is the default unless the model is simulated, or `"classical"`.
-        seed: for any simulation.
-        optimiser: `"gauss-newton"`, `"lbfgs"` or `"adam"`.
-        max_steps: the limit on the search.
+        wealth_weight: the weight on the squared gap in that median, beside the Gaussian objective per
+            observation. With 0, wealth is not matched.
+        dispersion_weight: the weight on the squared gap in the log of the standard deviation of log income,
+            in each age group. The paper has 0, but its regressions say little about the level of inequality.
+        bandwidth: how far ranks (in logs) and the median (in years of income) are smoothed, so that they can
+            be differentiated. It must be from 0.002 to 1.
+        panels: the number of simulated panels. Simulation adds a share 1 / panels to the estimates' variance.
+        grids: sizes for the solver by name, such as `{"cash": 64}`; see `Grids`.
+        precision: the floating-point type of the simulated lives. The solution and all sums stay in float64.
+        capacity: the number of rows to compile for. You need not set it: the bootstrap does, so that all of
+            its samples share one compiled program.
+        fix: parameters that are not to be estimated, each with the value to hold it at.
+        free: parameters that the model holds fixed by default, and that are to be estimated.
+        tie: parameters, each with the name of another that it must equal.
+        bounds: parameters, each with the `(lower, upper)` limits of its estimate.
+        start: parameters, each with the value at which the search starts.
+        weights: the weighting matrix of the moments: `"identity"`, `"diagonal"` (one over each moment's
+            variance), `"optimal"` (the inverse of their covariance), or your own vector or matrix.
+        errors: `"robust"` standard errors allow for a misspecified model and for estimated weights, and are
+            the default unless the model is simulated. `"classical"` ones are the usual sandwich of GMM.
+        seed: the seed of any random draws that the model simulates with.
+        optimiser: `"gauss-newton"` (Levenberg-Marquardt within the bounds), `"lbfgs"` or `"adam"`.
+        max_steps: the most steps that the search may take, counting those that it rejects.
         checkpoint: a folder in which a slow fit saves each step, and from which it resumes.
-        min_cell: leave out of tables and figures each cell of the data that has fewer households, or that
-            one or two dominate. The estimates still use them.
+        min_cell: leave out of tables and figures each cell of the data that has fewer households than this,
+            or that one or two households dominate. The estimates still use those cells.
+
+    Returns:
+        A `Result`. A search that fails to converge raises no error: `converged` is then false, and the
+        first warning says why.
+
+        It is computed from what `problem` returns:
+
+        `fit` returns a `Result`, and `problem` the `Problem` that `hetinc.estimate` turns into it. Among the
+        result's `tables` are `"auxiliary model"`, which sets the regressions in the data beside the model's,
+        and, unless `income_only`, `"rise in inequality"` and `"borrowing"`.
+
+    Raises:
+        InputError: if an option is not valid, a column is missing, or the usable rows are too few.
+
+    Example:
+        >>> gs = hetinc.guvenen_smith
+        >>> panel = gs.simulate_panel(households=1500, seed=1)
+        >>> coarse = {"slope": 5, "persistent": 5, "cash": 16, "nodes": 3}
+        >>> result = gs.fit(panel, panels=2, grids=coarse)
+        >>> result.converged
+        True
     """
 
 __all__ = [

@@ -96,10 +96,10 @@ class PreparedData(NamedTuple):
 
 def admit(panel: Panel) -> None:
     """Raise `InputError` if a default fit could not prepare this panel. `describe` calls this."""
-    observe(panel, AGE_GROUPS, income_only=False, effects="year", controls=None)
+    prepare_data(panel, AGE_GROUPS, income_only=False, effects="year", controls=None)
 
 
-def observe(
+def prepare_data(
     panel: Panel,
     edges: Sequence[int],
     income_only: bool,

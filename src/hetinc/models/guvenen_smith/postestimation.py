@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, Scalar
 
-from hetinc.estimation.postestimation.assumptions import Refits, shifted, with_sensitivity
+from hetinc.estimation.postestimation.assumptions import Refits, first_order_estimates, with_sensitivity
 from hetinc.estimation.postestimation.inversion import with_inverted_score_test, with_inverted_test
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.estimation.result import Result
@@ -293,5 +293,5 @@ def _estimates_under_other_assumptions(result: Result, moment_change: _MomentCha
         value = result.estimates[name] + rise
         if result.status[name] == FIXED and value <= ADMISSIBLE[name].upper:
             other_moments = result.moments["model"].to_numpy() + moment_change(name, value)
-            refits[name, value] = shifted(result, other_moments)
+            refits[name, value] = first_order_estimates(result, other_moments)
     return refits

@@ -15,7 +15,7 @@ import numpy as np
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
-from hetinc.estimation.objectives.objective import Staged
+from hetinc.estimation.objectives.objective import StagedStatistics
 from hetinc.estimation.problems.indirect import FirstStageInfluence, KnownMoment, indirect_problem
 from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.problems.recipes import recipe
@@ -27,7 +27,7 @@ from hetinc.estimation.problems.settings import (
     SearchSettings,
 )
 from hetinc.models.guvenen_smith.auxiliary import estimate_auxiliary
-from hetinc.models.guvenen_smith.data import PreparedData, observe, pad_households, with_effect_errors
+from hetinc.models.guvenen_smith.data import PreparedData, pad_households, prepare_data, with_effect_errors
 from hetinc.models.guvenen_smith.data_checks import (
     GIVEN_RATIO_STD_ERROR,
     HEAVY_TAILS,
@@ -183,7 +183,7 @@ def problem(
     _require_valid_values(fixed, start or {})
     fixed = with_unidentified_fixed(fixed, income_only)
 
-    data = observe(
+    data = prepare_data(
         panel,
         edges,
         income_only,
@@ -255,7 +255,7 @@ def problem(
         ),
     )
     return indirect_problem(
-        Staged(moments, moments_and_jacobian),
+        StagedStatistics(moments, moments_and_jacobian),
         parameter_space(template, fixed),
         inputs,
         auxiliary=estimate_auxiliary,

@@ -1,5 +1,10 @@
 # Written by tools/stubs.py from __init__.py and the options of the model's problem.
-"""Heathcote, Storesletten and Violante, "Consumption and Labor Supply with Partial Insurance"."""
+"""Insurable and uninsurable wage risk, after Heathcote, Storesletten and Violante (2007, 2012).
+
+People choose consumption and hours, and can insure some of their wage shocks but not others. The variances
+and covariances of log wages, hours and consumption have closed forms. Fitting them gives risk aversion, the
+Frisch elasticity of hours, and the variance of each kind of shock in each year.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -62,36 +67,78 @@ def fit(
     checkpoint: str | Path | None = None,
     min_cell: int | None = None,
 ) -> Result:
-    """Fit variances and covariances of wages, hours and consumption by age bracket and year, or
-    the likelihood of whole histories.
+    """Estimate how much wage risk is insurable, with risk aversion and the Frisch elasticity of hours.
 
-    `v_mu_h` is held at 0.02 and `tau` at 0 unless `fix`, `free` or a preset says otherwise.
+    In the model of Heathcote, Storesletten and Violante (2007, 2012), the log wage has an uninsurable
+    random walk, an insurable random walk and an insurable transitory shock. Uninsurable shocks move
+    consumption, while insurable ones move only hours and earnings, so the covariances of wages, hours and
+    consumption tell them apart. `Parameters` defines each parameter, and `solve` gives the equations.
+
+    A first-stage regression removes year and age effects from the logs. Minimum distance then chooses the
+    parameters to minimise::
+
+        (data moments - model moments)' W (data moments - model moments)
+
+    The moments are the variances and covariances of the residuals, in levels and in growth, in each age
+    bracket and year. W is the weighting matrix.
+
+    Two parameters are assumed, unless `fix`, `free` or a preset says otherwise. The variance of
+    measurement error in hours, `v_mu_h`, is held at 0.02, and the progressivity of taxes, `tau`, at 0.
 
     Args:
-        panel: `id`, `year`, `age`, two of wage, hours and earnings, and any consumption; or moments.
-        method: minimum distance, or the Gaussian quasi-likelihood.
-        survey: a repeated cross-section of `year`, `age` and consumption, with wages and hours if possible.
-        preset: `"table2-1"` to `"table2-7"`, or `"table5"`.
-        first_stage: what to remove from logs; the default is year effects and a quartic in age.
-        bracket: the years of age in a cell.
-        entry_age: the age at which working life starts; the default is the youngest in the data.
-        stationary: one variance of each shock for all years.
-        cohort_effects: let `v_alpha0`, `v_kappa0` and `v_phi` differ by year of entry.
-        family: `"individual"` (Model I, 2007), `"complementary"` (Model II; needs `spouse_earnings`), or
-            the household models of 2012, `"insurable"` and `"uninsurable"` (they need `adults`, `children`).
-        weights: also `"paper"`, which adds the means by year and by age. The default is `"identity"`.
-        fix: values to hold.
-        free: parameters that the model holds, to be estimated.
-        tie: parameters and the others that they must equal.
-        bounds: parameters and their `(lower, upper)` limits.
-        start: parameters and their starting values.
-        errors: `"robust"` to misfit, which is the default unless the model is simulated, or `"classical"`.
-        seed: for any simulation.
-        optimiser: `"gauss-newton"`, `"lbfgs"` or `"adam"`.
-        max_steps: the limit on the search.
+        panel: a `Panel` with `id`, `year`, `age`, two of wage, hours and earnings, and any consumption.
+            A `MomentTable` of moments that were measured earlier can take its place.
+        method: minimum distance on the moments, or the Gaussian quasi-likelihood of whole histories.
+        survey: a repeated cross-section that supplies consumption in place of the panel. It needs `year`,
+            `age` and consumption, and should have wages and hours if possible.
+        preset: a published specification, `"table2-1"` to `"table2-7"` or `"table5"`. It sets restrictions
+            and weights, and selects no sample.
+        first_stage: the regressors to remove from the logs, as a formula. The default is year effects and
+            a quartic in age, and `"0"` removes nothing.
+        bracket: the number of years of age in each age bracket.
+        entry_age: the age at which working life starts. The default is the youngest in the data.
+        stationary: whether each shock has one variance for all years, rather than one for each year.
+        cohort_effects: whether `v_alpha0`, `v_kappa0` and `v_phi` differ by year of entry. By default they
+            do so only with the preset `"table5"`.
+        family: the model of the family. `"individual"` takes the data as they are. `"complementary"` has
+            spouses take their leisure together, so the wage is the family's earnings over the head's
+            hours; it needs `spouse_earnings`. `"insurable"` removes the effects of `adults` and `children`
+            from consumption, and `"uninsurable"` removes them from hours too.
+        weights: the weighting matrix. Besides the usual choices there is `"paper"`, which also gives weight
+            to each moment's means by year and by age. The default is `"identity"`, or the preset's.
+        fix: parameters to hold fixed, with their values, such as `{"tau": 0.185}`.
+        free: parameters that the model holds fixed by default, and that are to be estimated.
+        tie: parameters, each with the name of another that it must equal.
+        bounds: parameters, each with the `(lower, upper)` limits of its estimate.
+        start: parameters, each with the value at which the search starts.
+        errors: `"robust"` standard errors allow for a misspecified model and for estimated weights, and are
+            the default unless the model is simulated. `"classical"` ones are the usual sandwich of GMM.
+        seed: the seed of any random draws that the model simulates with.
+        optimiser: `"gauss-newton"` (Levenberg-Marquardt within the bounds), `"lbfgs"` or `"adam"`.
+        max_steps: the most steps that the search may take, counting those that it rejects.
         checkpoint: a folder in which a slow fit saves each step, and from which it resumes.
-        min_cell: leave out of tables and figures each cell of the data that has fewer households, or that
-            one or two dominate. The estimates still use them.
+        min_cell: leave out of tables and figures each cell of the data that has fewer households than this,
+            or that one or two households dominate. The estimates still use those cells.
+
+    Returns:
+        A `Result`. A search that fails to converge raises no error: `converged` is then false, and the
+        first warning says why.
+
+        It is computed from what `problem` returns:
+
+        From `fit`, a `Result` with the estimates, the pass-through of permanent shocks to consumption, and
+        decompositions of inequality by year and by age, all with standard errors. From `problem`, the
+        problem before it is solved, which `hetinc.estimate` takes.
+
+    Raises:
+        InputError: if a column is missing, no household is seen in two waves, or an option does not suit
+            the data.
+
+    Example:
+        >>> panel = hetinc.hsv.simulate_panel(households=5_000, waves=7)
+        >>> result = hetinc.hsv.fit(panel, stationary=True)
+        >>> result.converged
+        True
     """
 
 __all__ = [

@@ -19,7 +19,7 @@ from hetinc.models.hsv.decompositions import at_mean_variances, pass_through
 from hetinc.models.hsv.equilibrium import State, allocate, propensity_to_consume, wealth
 from hetinc.models.hsv.model import Parameters, life_cycle_layout, moments
 from hetinc.models.hsv.synthetic import WORKING_YEARS
-from hetinc.models.synthetic import root
+from hetinc.models.synthetic import sd_from_variance
 from hetinc.numerics import bisect, maximise
 
 # The fields that define lifetime utility, which no reform may change. Survival discounts it as `beta` does.
@@ -149,15 +149,15 @@ def mpc(
 
     # phi is its regression on alpha plus an independent residual.
     phi_on_alpha = p.v_phi_alpha / jnp.where(jnp.greater(v_alpha, 0), v_alpha, 1.0)
-    phi_residual = root(p.v_phi - phi_on_alpha * p.v_phi_alpha) * draws["phi"]
+    phi_residual = sd_from_variance(p.v_phi - phi_on_alpha * p.v_phi_alpha) * draws["phi"]
     state = State(
         age=age,
         year=0,
-        phi=phi_on_alpha * root(v_alpha) * draws["alpha"] + phi_residual,
-        zeta=root(p.v_zeta) * draws["zeta"],
-        alpha=root(v_alpha) * draws["alpha"] - v_alpha / 2,
-        kappa=root(v_kappa) * draws["kappa"] - v_kappa / 2,
-        theta=root(p.v_theta) * draws["theta"] - p.v_theta / 2,
+        phi=phi_on_alpha * sd_from_variance(v_alpha) * draws["alpha"] + phi_residual,
+        zeta=sd_from_variance(p.v_zeta) * draws["zeta"],
+        alpha=sd_from_variance(v_alpha) * draws["alpha"] - v_alpha / 2,
+        kappa=sd_from_variance(v_kappa) * draws["kappa"] - v_kappa / 2,
+        theta=sd_from_variance(p.v_theta) * draws["theta"] - p.v_theta / 2,
     )
     return mean_by_wealth(
         propensity_to_consume(p, state), wealth(p, state), groups=groups, bandwidth=_WEALTH_BANDWIDTH

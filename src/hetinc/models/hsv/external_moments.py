@@ -12,7 +12,7 @@ import pandas as pd
 from hetinc.errors import InputError
 from hetinc.estimation.moments.cells import Moments
 from hetinc.estimation.moments.external_labels import (
-    about_correlations,
+    correlation_warnings,
     relabelled,
     require_few_years,
     whole_numbers,
@@ -89,7 +89,7 @@ def interpret_external_table(
     first_keys = np.array([f"{kind.first} {key}" for kind, key in zip(kinds, cell_keys, strict=True)])
     second_keys = np.array([f"{kind.second} {key}" for kind, key in zip(kinds, cell_keys, strict=True)])
     names = [kind.name for kind in kinds]
-    warnings = about_correlations(table.moments.values, first_keys, second_keys, np.array(names))
+    warnings = correlation_warnings(table.moments.values, first_keys, second_keys, np.array(names))
 
     # A column `span` counts as read only if it agrees with the spans above. Otherwise the user is told of it.
     columns_read = ["moment", "year", "age"]

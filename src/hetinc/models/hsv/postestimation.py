@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import ArrayLike
 
 from hetinc.estimation.inference.minimum_distance import MomentOptimum
-from hetinc.estimation.postestimation.status import about_parameters
+from hetinc.estimation.postestimation.status import status_warnings
 from hetinc.estimation.result import Result, optimum_of
 from hetinc.messages import Message
 from hetinc.models.hsv.data import Cells, MomentKind
@@ -105,7 +105,7 @@ def add_postestimation(structure: CellStructure, result: Result) -> Result:
     for name in headline:
         if name.startswith("pass_through") and result.std_errors[name] > _WEAK_PASS_THROUGH_ERROR:
             weak[name] = WEAK
-    warnings = about_parameters(weak)
+    warnings = status_warnings(weak)
     p = result.parameters
     if np.square(p.v_phi_alpha) > np.min(p.v_phi * p.v_alpha0):
         warnings.append(_CORRELATION_BEYOND_ONE)

@@ -16,7 +16,7 @@ from hetinc.estimation.moments.cells import Moments
 from hetinc.estimation.moments.tables import MomentTable
 from hetinc.estimation.objectives.weights import Weights
 from hetinc.estimation.postestimation.plausibility import level_variances, shock_variances
-from hetinc.estimation.problems.external_moments import fitted_to
+from hetinc.estimation.problems.external_moments import adapted_to_table
 from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
 from hetinc.estimation.problems.recipes import recipe
@@ -202,7 +202,7 @@ def problem(
             warnings=warnings,
         ),
     )
-    minimum_distance = fitted_to(table, minimum_distance)
+    minimum_distance = adapted_to_table(table, minimum_distance)
     if isinstance(panel, MomentTable):
         return minimum_distance
 

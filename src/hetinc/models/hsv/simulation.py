@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from hetinc.models.hsv.equilibrium import Allocation, State, allocate, in_year, random_walk_variance
 from hetinc.models.hsv.model import Parameters
-from hetinc.models.synthetic import root
+from hetinc.models.synthetic import sd_from_variance
 
 _FIXED_DRAWS = 2  # for phi, and for alpha at entry
 _YEARLY_DRAWS = 7  # for omega, eta, theta, zeta, and the three measurement errors
@@ -60,8 +60,8 @@ def simulate(
             v_earlier = random_walk_variance(0.0, v_innovation, first_year_seen - entry, first_year_seen)
             v_until_first_year = v_earlier * (year == first_year_seen)
             variance = jnp.where(year > first_year_seen, in_year(v_innovation, year), v_until_first_year)
-            cumulated_shocks = jnp.cumsum(root(variance) * z - variance / 2)
-            return cumulated_shocks + root(v_at_entry) * z_at_entry - v_at_entry / 2
+            cumulated_shocks = jnp.cumsum(sd_from_variance(variance) * z - variance / 2)
+            return cumulated_shocks + sd_from_variance(v_at_entry) * z_at_entry - v_at_entry / 2
 
         v_alpha0 = in_year(p.v_alpha0, entry)
         v_kappa0 = in_year(p.v_kappa0, entry)
@@ -69,21 +69,23 @@ def simulate(
 
         # phi is its regression on alpha at entry plus an independent residual.
         phi_on_alpha = p.v_phi_alpha / jnp.where(v_alpha0 > 0, v_alpha0, 1.0)
-        phi_residual = root(in_year(p.v_phi, entry) - phi_on_alpha * p.v_phi_alpha) * z_phi
+        phi_residual = sd_from_variance(in_year(p.v_phi, entry) - phi_on_alpha * p.v_phi_alpha) * z_phi
         state = State(
             age=jnp.maximum(age, 0),
             year=year,
-            phi=phi_on_alpha * (root(v_alpha0) * z_alpha0) + phi_residual,
-            zeta=root(p.v_zeta) * z_zeta,
+            phi=phi_on_alpha * (sd_from_variance(v_alpha0) * z_alpha0) + phi_residual,
+            zeta=sd_from_variance(p.v_zeta) * z_zeta,
             alpha=random_walk(v_alpha0, z_alpha0, p.v_omega, z_omega),
             kappa=random_walk(v_kappa0, z_kappa0, p.v_eta, z_eta),
-            theta=root(v_theta) * z_theta - v_theta / 2,
+            theta=sd_from_variance(v_theta) * z_theta - v_theta / 2,
         )
         true = allocate(p, state)
 
-        hours_error = root(p.v_mu_h) * z_mu_h
-        wage_error = root(p.v_mu_y) * z_mu_y - hours_error  # the wage is measured as earnings over hours
-        consumption_error = root(p.v_mu_c) * z_mu_c
+        hours_error = sd_from_variance(p.v_mu_h) * z_mu_h
+        wage_error = (
+            sd_from_variance(p.v_mu_y) * z_mu_y - hours_error
+        )  # the wage is measured as earnings over hours
+        consumption_error = sd_from_variance(p.v_mu_c) * z_mu_c
         has_entered = age >= 0
         return Allocation(
             log_wage=jnp.where(has_entered, true.log_wage + wage_error, jnp.nan),

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from hetinc.estimation.objectives.objective import Coordinates
-from hetinc.estimation.problems.parameters import Parameter, ParameterSpace, yearly
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace, parameters_by_year
 from hetinc.messages import Message
 from hetinc.models.hsv.model import ENTRY_VARIANCES, SHOCK_VARIANCES, Parameters
 
@@ -94,7 +94,7 @@ def parameter_space(
             parameters.append(parameter)
             continue
         ties = _ties(name, calendar, waves, cohort_effects)
-        one_for_each_year = yearly(parameter, calendar, calendar[:, None].tolist())
+        one_for_each_year = parameters_by_year(parameter, calendar, calendar[:, None].tolist())
         for year, of_year in zip(calendar, one_for_each_year, strict=True):
             parameters.append(replace(of_year, tied=ties.get(year)))
 

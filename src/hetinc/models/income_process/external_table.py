@@ -13,7 +13,7 @@ from jaxtyping import Int
 from hetinc.errors import InputError
 from hetinc.estimation.moments.cells import Moments
 from hetinc.estimation.moments.external_labels import (
-    about_correlations,
+    correlation_warnings,
     first_present,
     relabelled,
     whole_numbers,
@@ -76,7 +76,7 @@ def interpret_table(
             raise InputError("Growth must span a year or more.")
 
     lag = older - younger
-    warnings = about_correlations(table.moments.values, younger, older, lag)
+    warnings = correlation_warnings(table.moments.values, younger, older, lag)
     earliest_age = int(np.min(younger - span))
     by_year = younger.min() >= _FIRST_CALENDAR_YEAR and first_age is None
     if by_year and not growth:

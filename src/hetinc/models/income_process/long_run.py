@@ -266,7 +266,7 @@ def _spread_gap(growth: np.ndarray, pairs: Pairs, log_gap: _Estimate) -> Gap:
 
     `log_gap` is the model's log var(growth) less the data's, so the factor is a ratio of standard deviations.
     """
-    data, std_error = long_run.spread_with_error(growth, pairs)
+    data, std_error = long_run.p90_p10_with_error(growth, pairs)
     model = data * np.exp(log_gap.value / 2)
     model_error = model * log_gap.std_error / 2
     z = long_run.z_score(log_gap.value, log_gap.std_error)

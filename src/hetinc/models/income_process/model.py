@@ -20,7 +20,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hetinc.lifecycle import draw_shocks
-from hetinc.models.synthetic import root
+from hetinc.models.synthetic import sd_from_variance
 from hetinc.numerics import MarkovChain, Quadrature, gauss_hermite, product_rule, rouwenhorst
 
 Scalar = float | Array
@@ -287,18 +287,20 @@ def simulate(
 
     alpha, beta = _alpha_and_beta(p, draws["fixed"][:, 0], draws["fixed"][:, 1])
     trend = jnp.outer(beta, jnp.arange(1, p.ages + 1))
-    z0 = root(p.v_z0) * draws["fixed"][:, 2]
-    eta = root(variances.eta) * draws["eta"]
+    z0 = sd_from_variance(p.v_z0) * draws["fixed"][:, 2]
+    eta = sd_from_variance(variances.eta) * draws["eta"]
     z = _ar1_paths(p.rho, z0, eta)
-    eps = root(variances.eps) * draws["eps"]
+    eps = sd_from_variance(variances.eps) * draws["eps"]
     income = alpha[:, None] + trend + z + eps[:, 1:] + p.theta * eps[:, :-1]
     if p.v_passing is None:
         return income
 
     # u starts from its stationary distribution, and its shocks are scaled to keep that variance.
-    stationary_draws = root(p.v_passing) * jax.random.normal(jax.random.fold_in(key, 1), eps.shape)
+    stationary_draws = sd_from_variance(p.v_passing) * jax.random.normal(
+        jax.random.fold_in(key, 1), eps.shape
+    )
     u0 = stationary_draws[:, 0]
-    u_shocks = root(1 - p.rho_passing**2) * stationary_draws[:, 1:]
+    u_shocks = sd_from_variance(1 - p.rho_passing**2) * stationary_draws[:, 1:]
     return income + _ar1_paths(p.rho_passing, u0, u_shocks)
 
 

@@ -20,8 +20,8 @@ from hetinc.estimation.moments.cells import Moments
 from hetinc.estimation.moments.tables import MomentTable
 from hetinc.estimation.objectives.weights import Weights
 from hetinc.estimation.postestimation.plausibility import level_variances, shock_variances
-from hetinc.estimation.problems.external_moments import fitted_to
-from hetinc.estimation.problems.parameters import Parameter, ParameterSpace, yearly
+from hetinc.estimation.problems.external_moments import adapted_to_table
+from hetinc.estimation.problems.parameters import Parameter, ParameterSpace, parameters_by_year
 from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.problems.quasi_likelihood import GaussianProblem
 from hetinc.estimation.problems.recipes import recipe
@@ -53,7 +53,7 @@ _HEADLINE = {
     "v_eps": "the variance of transitory shocks",
     "v_alpha": "the variance of the fixed effect",
 }
-IMPOSSIBLE = Message(
+IMPOSSIBLE_CORRELATION = Message(
     "income-process-impossible-correlation",
     "cov_alpha_beta implies a correlation beyond 1, so no process has these estimates. Fix it at 0, or "
     "drop the slopes and free v_z0, which also lets inequality fall at first.",
@@ -186,7 +186,7 @@ def problem(
     recorded_options = _PANEL_OPTIONS if table.model is None else MomentOptions._fields
     measured_with = {name: table.options.get(name) for name in recorded_options}
     distance = distance.changed(notes=[note, *distance.reporting.notes], chosen=chosen | measured_with)
-    distance = fitted_to(table, distance)
+    distance = adapted_to_table(table, distance)
     distance = with_long_run_risk(distance, data, fitted_variable)
     if data is None:
         return distance
@@ -210,7 +210,7 @@ def from_autocovariances(data: Autocovariances, **options: Any) -> Problem:
     return distance.changed(samples={"panel": data.panel})
 
 
-def is_impossible(p: Parameters) -> bool:
+def has_impossible_correlation(p: Parameters) -> bool:
     """Whether `cov_alpha_beta` implies a correlation beyond 1 in size, which the search does not rule out."""
     return bool(p.cov_alpha_beta**2 > p.v_alpha * p.v_beta)
 
@@ -341,7 +341,10 @@ def _shock_variance_parameters(structure: LagStructure, data_variance: float) ->
     # Each wave has its own v_eps, and any other year takes that of the nearest wave.
     eps_groups = waves[:, None].tolist()
     calendar = structure.calendar.tolist()
-    return [*yearly(v_eta, calendar, eta_groups), *yearly(v_eps, calendar, eps_groups)]
+    return [
+        *parameters_by_year(v_eta, calendar, eta_groups),
+        *parameters_by_year(v_eps, calendar, eps_groups),
+    ]
 
 
 def _age_effect_parameters(field: str, degree: int) -> list[Parameter]:
@@ -390,8 +393,8 @@ def _transitory_decomposition(parameters: Parameters, _: Layout) -> dict[str, Ar
 def _postestimation(structure: LagStructure, result: Result) -> Result:
     """Warn of an impossible or explosive process, and add the curve "by age" if there are age effects."""
     p = result.parameters
-    if is_impossible(p):
-        result = result.adding(warnings=[IMPOSSIBLE])
+    if has_impossible_correlation(p):
+        result = result.adding(warnings=[IMPOSSIBLE_CORRELATION])
     if p.rho > 1 and result.status["rho"] != NOT_IDENTIFIED:
         result = result.adding(warnings=[_EXPLOSIVE])
 

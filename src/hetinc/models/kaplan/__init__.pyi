@@ -56,34 +56,75 @@ def fit(
     checkpoint: str | Path | None = None,
     min_cell: int | None = None,
 ) -> Result:
-    """Fit the life-cycle profiles of hours and consumption, with diagonal weights by default.
+    """Estimate the model of Kaplan (2012) by GMM, from life-cycle profiles of hours and consumption.
+
+    The moments are means, variances and perhaps covariances of logs, at each year of experience from 3 to 38.
+    By default each is weighted by the inverse of its variance. The estimation has three parts.
+
+    1. A first stage estimates the wage process, unemployment and initial wealth from the panel.
+    2. At every trial of the parameters, `beta` is calibrated to the 75th percentile of wealth at retirement,
+       and `mean_phi` to mean log hours.
+    3. The search is over risk aversion, the Frisch elasticity, the borrowing limit and whatever else the
+       preset estimates. The standard errors allow for the first two parts.
 
     Args:
-        panel: `id`, `year`, `experience` (or `age`, and years of `education`), `wage` and annual `hours`;
-            `consumption` if there is no survey; `wealth`, `weeks_unemployed` and `race` if at hand.
-        survey: a repeated cross-section with `consumption`, and wages and hours for the covariances.
-        preset: a column of the paper. The default is `table2-1`, or `table1-3` if no one is ever unemployed.
-        moments: the fields of `Profiles` to match, if not the preset's.
-        effects: what to remove from the profiles, if not the preset's.
-        controls: the first-stage regressors besides experience, as a formula.
+        panel: the columns `id`, `year`, `wage`, annual `hours`, and `experience` or `age`. It needs
+            `consumption` unless there is a survey. `wealth`, `weeks_unemployed`, years of `education` and
+            `race` are used if present. Give the variables themselves, and not residuals.
+        survey: a separate repeated cross-section with `consumption`, such as the CEX. It gives every moment
+            that involves consumption, so it needs wages and hours too if covariances are matched.
+        preset: a column of one of the paper's tables, which sets the moments, the effects and the parameters
+            to estimate. The default is `table2-1`, or `table1-3` if `weeks_unemployed` is never positive.
+        moments: the profiles to match, if not the preset's. Choose from `mean_c`, `mean_h`, `var_c`, `var_h`,
+            `cov_wh`, `cov_ch` and `cov_wc`, where c, h and w are log consumption, hours and wages.
+        effects: whether to remove year effects, cohort effects or neither from the profiles, if not as the
+            preset does.
+        controls: a formula for the regressors, besides experience, that are removed from the logs. By default
+            they are the effects interacted with four groups of education, and race.
         time_endowment: the most that one could work in a year, in the units of `hours`.
-        retirement_wealth: the target for `beta`, in mean annualised wages, if not the panel's.
-        weight_replications: take the weights from this many bootstrap samples, not from their limit.
-        grids: the sizes of the grids.
-        agents: simulate this many agents, in place of the exact distribution.
-        precision: that of the solution and the simulation. Sums are always float64.
-        fix, free: values to hold, and names to estimate that the preset holds; any scalar of `Parameters`.
-        seed: for simulated agents and bootstrap weights, and for the figures.
-        tie: parameters and the others that they must equal.
-        bounds: parameters and their `(lower, upper)` limits.
-        start: parameters and their starting values.
-        weights: of the moments: `"identity"`, `"diagonal"`, `"optimal"`, or your own vector or matrix.
-        errors: `"robust"` to misfit, which is the default unless the model is simulated, or `"classical"`.
-        optimiser: `"gauss-newton"`, `"lbfgs"` or `"adam"`.
-        max_steps: the limit on the search.
+        retirement_wealth: the target for `beta`, in place of the panel's. Its unit is the mean annualised
+            wage, which is the mean hourly wage times `time_endowment`.
+        weight_replications: estimate the variances behind the weights from this many bootstrap samples, as
+            the paper does. By default they come from the formula for clustered errors.
+        grids: the number of points for each state variable, as a `Grids` or a table of its fields.
+        agents: simulate this many households for the model's moments. By default the whole distribution is
+            iterated, which has no sampling noise.
+        precision: the floating-point type of the solution and the simulation. Sums are always float64.
+        fix: scalar parameters and the values at which to hold them, even if they would be estimated or
+            calibrated.
+        free: scalar parameters to estimate, which the preset would hold or calibrate.
+        seed: for simulated households, for bootstrap weights and for the figures.
+        tie: parameters, each with the name of another that it must equal.
+        bounds: parameters, each with the `(lower, upper)` limits of its estimate.
+        start: parameters, each with the value at which the search starts.
+        weights: the weighting matrix of the moments: `"identity"`, `"diagonal"` (one over each moment's
+            variance), `"optimal"` (the inverse of their covariance), or your own vector or matrix.
+        errors: `"robust"` standard errors allow for a misspecified model and for estimated weights, and are
+            the default unless the model is simulated. `"classical"` ones are the usual sandwich of GMM.
+        optimiser: `"gauss-newton"` (Levenberg-Marquardt within the bounds), `"lbfgs"` or `"adam"`.
+        max_steps: the most steps that the search may take, counting those that it rejects.
         checkpoint: a folder in which a slow fit saves each step, and from which it resumes.
-        min_cell: leave out of tables and figures each cell of the data that has fewer households, or that
-            one or two dominate. The estimates still use them.
+        min_cell: leave out of tables and figures each cell of the data that has fewer households than this,
+            or that one or two households dominate. The estimates still use those cells.
+
+    Returns:
+        A `Result`. A search that fails to converge raises no error: `converged` is then false, and the
+        first warning says why.
+
+        It is computed from what `problem` returns:
+
+        From `fit`, a `Result` with the estimates, their standard errors, two overidentification tests, the
+        table `"first stage"` and the paper's figures. From `problem`, the `Problem` that `fit` would solve.
+
+    Raises:
+        InputError: if a column is missing, an option is out of range, or the data cannot tell experience
+            from the controls.
+
+    Example:
+        >>> small = hetinc.kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)
+        >>> panel = hetinc.kaplan.simulate_panel(households=5_000, grids=small)
+        >>> hetinc.kaplan.fit(panel, grids=small).converged
+        True
     """
 
 __all__ = [

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from hetinc.numerics import Grid
-from hetinc.numerics.fusion import running_count, stored_first
-from hetinc.numerics.grids import add_up, take
+from hetinc.numerics.fusion import stored_first
+from hetinc.numerics.grids import sum_by_index, take
 from hetinc.runtime.devices import on_accelerator
 
 
@@ -51,8 +51,10 @@ def _segment_of_each_point(
     first_point_above = grid.locate(knots).left + (knots > 0) + (knots > grid.upper)
     states = knots[0].size
     # The extra row collects the knots that lie above the whole grid.
-    knots_just_below = add_up(_flat_index(first_point_above), jnp.float32(1), ((grid.size + 1) * states,))
-    knots_below = running_count(knots_just_below.reshape(-1, states)[:-1])
+    knots_just_below = sum_by_index(
+        _flat_index(first_point_above), jnp.float32(1), ((grid.size + 1) * states,)
+    )
+    knots_below = jnp.cumsum(knots_just_below.reshape(-1, states)[:-1], axis=0).astype(jnp.int32)
     return knots_below.reshape(-1, *knots.shape[1:])
 
 

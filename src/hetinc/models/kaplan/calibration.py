@@ -16,7 +16,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hetinc.errors import require_known
-from hetinc.estimation.problems.calibration import Calibration, Found, broyden, calibrated, library_of
+from hetinc.estimation.problems.calibration import (
+    Calibration,
+    WithOutputs,
+    array_library,
+    broyden,
+    calibrated,
+)
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models.kaplan.model import Profiles, moments, true_profiles, with_measurement_error
 from hetinc.models.kaplan.parameters import OBSERVED_YEARS, PAPER_GRIDS, Grids, Parameters, Scalar
@@ -61,7 +67,7 @@ class Targets(NamedTuple):
         Returns:
             One gap for each name, in that order.
         """
-        xp = library_of(profiles.mean_h)
+        xp = array_library(profiles.mean_h)
         wealth_gap = xp.arcsinh(profiles.retirement_wealth) - xp.arcsinh(self.retirement_wealth)
         hours_gap = xp.sum(self.hours_weights * profiles.mean_h[:OBSERVED_YEARS]) - self.mean_log_hours
         gap_of = {"beta": wealth_gap, "mean_phi": hours_gap}
@@ -145,10 +151,10 @@ class WealthAndHoursCalibration(Calibration):
 
     def with_log_values(self, p: Parameters, log_values: LogValues) -> Parameters:
         """Set the calibrated parameters of `p` to the exponentials of `log_values`."""
-        values = library_of(log_values).exp(log_values)
+        values = array_library(log_values).exp(log_values)
         return with_fields(p, dict(zip(self.names, values, strict=True)))
 
-    def at(self, held: Held, shocks: Shocks | None, log_values: Array) -> Found:
+    def at(self, held: Held, shocks: Shocks | None, log_values: Array) -> WithOutputs:
         """Solve the model at `log_values`, and give the gaps from the targets and the true profiles."""
         p = self.with_log_values(held.parameters, log_values)
         solution = solve_backwards(p, self.grids, self.precision, forward_mode_only=True)
@@ -157,19 +163,19 @@ class WealthAndHoursCalibration(Calibration):
 
     def search(
         self,
-        at: Callable[[LogValues], Found],
+        at: Callable[[LogValues], WithOutputs],
         start: LogValues,
         held: Held,
         shocks: Shocks | None,
         tolerance: float,
-    ) -> Found:
+    ) -> WithOutputs:
         """Find the log values at which the gaps are zero by Broyden's method, and the true profiles there.
 
         Args:
             at: takes log values, and gives the gaps and the true profiles.
             start: the first guess. If it is a NumPy array, the loop runs in Python and is not compiled.
         """
-        xp = library_of(start)
+        xp = array_library(start)
         by_year = xp.zeros(len(held.parameters.wage_profile))
         scalar = xp.zeros(())
         return broyden(

@@ -46,7 +46,7 @@ class DataMoments:
     """The life-cycle profiles of the data, and the samples that they came from.
 
     Attributes:
-        samples: the `"panel"` and any `"survey"`, after `prepare`.
+        samples: the `"panel"` and any `"survey"`, after `prepare_samples`.
         profiles: each of the `MOMENTS` that the columns allow, by name.
         mean_wages, wage_variance: the profiles of the mean and the variance of log wages in the panel.
         consumption_weights: the weight of each year of experience in the average from which mean log
@@ -108,7 +108,7 @@ def moment_title(name: str) -> str:
     return f"{statistic}({variables})"
 
 
-def prepare(panel: Panel, survey: Panel | None) -> dict[str, Panel]:
+def prepare_samples(panel: Panel, survey: Panel | None) -> dict[str, Panel]:
     """Check the samples, add experience and logs to them, and note the rows that the profiles leave out.
 
     Returns:
@@ -131,7 +131,7 @@ def admit(panel: Panel) -> None:
 
     `hetinc.describe` calls this to say whether a panel supports the model.
     """
-    samples = prepare(panel, None)
+    samples = prepare_samples(panel, None)
     measure_data_moments(samples, (*MEANS, *VARIANCES), "year", None, TIME_ENDOWMENT)
     if "weeks_unemployed" in panel and np.any(panel["weeks_unemployed"] > 0):
         spell_lengths(samples["panel"])
@@ -165,7 +165,7 @@ def all_profiles(
     """Estimate every profile that the columns allow, of the `MOMENTS` and of `mean_w` and `var_w`.
 
     Args:
-        samples: from `prepare`.
+        samples: from `prepare_samples`.
         effects: those to remove from the second moments and, with the default controls, from the means.
         controls: the formula for the regressions of the means, or None for `default_controls`.
         time_endowment: hours are divided by this before their log is averaged.
@@ -207,7 +207,7 @@ def measure_data_moments(
     """Estimate the profiles for a fit, with mean log consumption measured from its own average.
 
     Args:
-        samples: from `prepare`.
+        samples: from `prepare_samples`.
         needed: the moments that the fit will match. Any others that the columns allow are measured too.
         effects, controls, time_endowment: as for `all_profiles`.
 
@@ -252,7 +252,7 @@ def _measured_from_its_average(profile: Profile) -> tuple[Profile, Float[np.ndar
 
 
 def _prepare_sample(sample: Panel, variables: Sequence[str]) -> Panel:
-    """Do the work of `prepare` for one sample, of which these `variables` will be used."""
+    """Do the work of `prepare_samples` for one sample, of which these `variables` will be used."""
     for variable in variables:
         if f"log_{variable}" in sample.residual:
             raise InputError(

@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float, Scalar, ScalarLike
 from scipy.special import ndtri
 
-from hetinc.lifecycle.lotteries import deposit
+from hetinc.lifecycle.lotteries import assign_to_grid
 from hetinc.models.kaplan.budget import net_spending
 from hetinc.models.kaplan.economy import Economy, WorkingYear
 from hetinc.models.kaplan.parameters import Parameters, shape_of_kinds
 from hetinc.models.kaplan.solver import Solution, sum_over_persistent_wage
 from hetinc.numerics import Grid, bisect, interpolate_cubic
-from hetinc.numerics.fusion import summed_together, tangents_in_turn
+from hetinc.numerics.fusion import tangents_in_turn
 
 # From log consumption and log hours to the quantities whose means are wanted.
 Outcomes = Callable[[Array, Array], tuple[Array, ...]]
@@ -54,7 +54,7 @@ def push_forward(
     ) -> tuple[Array, tuple[Array, Array]]:
         year, log_c = year_and_policy
         log_h = year.job.log_hours(log_c)
-        sums_over_wealth = summed_together(tuple(mass * outcome for outcome in outcomes(log_c, log_h)))
+        sums_over_wealth = jnp.stack([(mass * outcome).sum(0) for outcome in outcomes(log_c, log_h)])
         saving = p.gross_return * grids.wealth(year.floor) - net_spending(p, year.job, log_c)
         mass_after_saving = _onto_asset_grid(
             grids.above_limit, mass * year.shock_probabilities, saving - year.next_floor
@@ -107,7 +107,7 @@ def _onto_asset_grid(
     """
     kinds = mass.shape[-1]
     within_grid = jnp.clip(above_limit, 0, grid.upper)
-    return deposit(grid, mass, within_grid, jnp.arange(kinds, dtype="int32"), kinds)[:, None]
+    return assign_to_grid(grid, mass, within_grid, jnp.arange(kinds, dtype="int32"), kinds)[:, None]
 
 
 def _initial_distribution(economy: Economy) -> Float[Array, "assets 1 kinds"]:

@@ -16,7 +16,7 @@ from hetinc.data.panel import Panel
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.moments.cells import MIN_COUNT
 from hetinc.messages import Message, prefixed
-from hetinc.models.kaplan.data import all_profiles, moment_title, prepare, time_unemployed
+from hetinc.models.kaplan.data import all_profiles, moment_title, prepare_samples, time_unemployed
 from hetinc.models.kaplan.parameters import AGE_AT_ENTRY, EXPERIENCE, OBSERVED_YEARS, WEEKS_IN_A_YEAR
 from hetinc.models.kaplan.profiles import EFFECTS, Effects, Profile, is_observed, period_of
 from hetinc.results.curves import curve
@@ -109,7 +109,7 @@ def data_profiles(
     if by == "age":
         panel = _with_age_as_experience(panel)
         survey = survey and _with_age_as_experience(survey)
-    samples = prepare(panel, survey)
+    samples = prepare_samples(panel, survey)
 
     profile_lines = []
     for kind in kinds_of_effects:

@@ -132,7 +132,7 @@ def estimate_first_stage(
     """Estimate all that the panel's columns allow. The rest keeps its default, with a note or a warning.
 
     Args:
-        panel: from `data.prepare`.
+        panel: from `data.prepare_samples`.
         wages, hours: the profiles of mean log wages and mean log hours.
         spells: whether the model has unemployment.
         time_endowment: the most that one could work in a year. Times the mean wage, it is the unit of wealth.

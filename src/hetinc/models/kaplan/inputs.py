@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from hetinc.estimation.objectives.objective import Staged
-from hetinc.estimation.problems.calibration import TOLERANCE_BEFORE_NEWTON, Found, library_of
+from hetinc.estimation.objectives.objective import StagedStatistics
+from hetinc.estimation.problems.calibration import TOLERANCE_BEFORE_NEWTON, WithOutputs, array_library
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models.kaplan.calibration import Held, LogValues, Targets, WealthAndHoursCalibration, calibrate
 from hetinc.models.kaplan.model import Profiles, compiled_true_profiles, with_measurement_error
@@ -57,7 +57,7 @@ def stacked_moments(
     The level of consumption is not matched, so `mean_c` is measured from its average over experience, taken
     with `consumption_weights`. Profiles that are JAX arrays give a JAX array.
     """
-    xp = library_of(profiles.mean_c)
+    xp = array_library(profiles.mean_c)
     average_consumption = profiles.mean_c[:OBSERVED_YEARS] @ xp.asarray(consumption_weights)
     profiles = profiles._replace(mean_c=profiles.mean_c - average_consumption)
     return xp.concatenate([getattr(profiles, name)[:OBSERVED_YEARS] for name in names])
@@ -90,7 +90,7 @@ def _values_and_derivatives(
     return _derivatives_in_stages(parameters, inputs, names)
 
 
-statistics = Staged(_values, _values_and_derivatives)
+statistics = StagedStatistics(_values, _values_and_derivatives)
 
 
 @program
@@ -153,7 +153,7 @@ def _calibrate_roughly(
     The loop runs in Python, and calls two compiled programs that postestimation needs anyway.
     """
 
-    def gaps_and_profiles(log_values: LogValues) -> Found:
+    def gaps_and_profiles(log_values: LogValues) -> WithOutputs:
         p = as_float_arrays(calibration.with_log_values(held.parameters, log_values))
         solution = compiled_solve(p, grids=calibration.grids, precision=calibration.precision)
         profiles = jax.device_get(compiled_true_profiles(solution, shocks))
@@ -172,7 +172,7 @@ def _directional_derivatives(
     shocks: Shocks | None,
     fields: tuple[str, ...],
     directions: Float[Array, "directions fields"],
-) -> tuple[Found, Found]:
+) -> tuple[WithOutputs, WithOutputs]:
     """Finish the calibration with a Newton step from `log_values`, and differentiate its answer.
 
     Args:

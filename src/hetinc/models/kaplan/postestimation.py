@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hetinc.estimation.inference.sandwich import sandwich
-from hetinc.estimation.postestimation.assumptions import shifted, with_sensitivity
+from hetinc.estimation.postestimation.assumptions import first_order_estimates, with_sensitivity
 from hetinc.estimation.postestimation.fit import fit_curves
 from hetinc.estimation.result import Result, moment_optimum
 from hetinc.messages import Message
@@ -139,7 +139,9 @@ def _with_sensitivity_to_assumptions(result: Result, derivatives: dict[str, np.n
         lowest_allowed, _ = RANGES[name]
         for change in (-ASSUMPTION_CHANGES[name], ASSUMPTION_CHANGES[name]):
             if assumed_value + change >= lowest_allowed:
-                estimates_under[name, assumed_value + change] = shifted(result, fitted + change * derivative)
+                estimates_under[name, assumed_value + change] = first_order_estimates(
+                    result, fitted + change * derivative
+                )
     return with_sensitivity(result, estimates_under) if result.converged else result
 
 

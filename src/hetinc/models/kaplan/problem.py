@@ -28,7 +28,13 @@ from hetinc.estimation.problems.settings import (
 from hetinc.messages import Message
 from hetinc.models.kaplan.calibration import CALIBRATED, PAPER_TARGETS, Targets
 from hetinc.models.kaplan.checks import RANGES, check
-from hetinc.models.kaplan.data import MOMENTS, DataMoments, measure_data_moments, moment_title, prepare
+from hetinc.models.kaplan.data import (
+    MOMENTS,
+    DataMoments,
+    measure_data_moments,
+    moment_title,
+    prepare_samples,
+)
 from hetinc.models.kaplan.first_stage import estimate_first_stage
 from hetinc.models.kaplan.inputs import Inputs, statistics
 from hetinc.models.kaplan.parameters import PAPER_GRIDS, TIME_ENDOWMENT, Grids, Parameters, as_float_arrays
@@ -144,7 +150,7 @@ def problem(
     check(with_values(Parameters(), spec.values | fix))
 
     def measure(panel: Panel, survey: Panel | None) -> DataMoments:
-        samples = prepare(panel, survey)
+        samples = prepare_samples(panel, survey)
         return measure_data_moments(samples, spec.moments, spec.effects, controls, time_endowment)
 
     data_moments = measure(panel, survey)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hetinc.lifecycle import draw_shocks, simulate_agents
-from hetinc.lifecycle.simulation import outcome_at
+from hetinc.lifecycle.simulation import discrete_draw
 from hetinc.models.kaplan.budget import unearned_consumption
 from hetinc.models.kaplan.economy import Economy, build_economy
 from hetinc.models.kaplan.parameters import PAPER_GRIDS, Grids, Parameters
@@ -101,11 +101,11 @@ def draw_histories(key: PRNGKeyArray, agents: int, economy: Economy) -> Shocks:
         cumulative_shocks, cumulative_transitions = cumulative_probabilities
         transition_draw, shock_draw = uniform_draws
         z = kind % persistent_states
-        next_kind = kind - z + outcome_at(cumulative_transitions[z], transition_draw)
-        shock = outcome_at(cumulative_shocks[kind], shock_draw)
+        next_kind = kind - z + discrete_draw(cumulative_transitions[z], transition_draw)
+        shock = discrete_draw(cumulative_shocks[kind], shock_draw)
         return next_kind, (kind, shock)
 
-    first_kind = jax.vmap(outcome_at, (None, 0))(economy.shares.cumsum(), draws["kind"])
+    first_kind = jax.vmap(discrete_draw, (None, 0))(economy.shares.cumsum(), draws["kind"])
     cumulative_shocks = economy.odds.cumsum(1).swapaxes(1, 2)  # by year, kind and shock
     cumulative_transitions = economy.moves.cumsum(2)
     kind, shock = simulate_agents(

@@ -145,7 +145,7 @@ def resimulate(
     by the model's, experience plus 19, because the target for wealth is estimated by age.
 
     Args:
-        samples: the fit's `"panel"` and any `"survey"`, from `data.prepare`.
+        samples: the fit's `"panel"` and any `"survey"`, from `data.prepare_samples`.
 
     Returns:
         The new panel, and the new survey or None.

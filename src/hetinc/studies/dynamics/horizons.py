@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hetinc.data.faults import listed
-from hetinc.data.spacing import FAIR_SHARE
+from hetinc.data.locations import year_ranges
+from hetinc.data.spacing import MIN_SHARE_FOR_SPAN
 from hetinc.errors import InputError
 from hetinc.messages import Message
 from hetinc.studies.dynamics.incomes import END_SHARE_OF_MINIMUM, Incomes
@@ -84,7 +84,7 @@ def _extended_to_all_waves(horizons: list[int], pairs: PairCounts) -> list[int]:
         left_out = _waves_left_out(pairs, horizons)
         if not left_out.any():
             return horizons
-        for_those_waves = _nearest_horizons(GRID_HORIZONS, pairs[left_out].sum(axis=0), FAIR_SHARE)
+        for_those_waves = _nearest_horizons(GRID_HORIZONS, pairs[left_out].sum(axis=0), MIN_SHARE_FOR_SPAN)
         extended = sorted({*horizons, *for_those_waves})
         if extended == horizons:
             return horizons
@@ -92,8 +92,8 @@ def _extended_to_all_waves(horizons: list[int], pairs: PairCounts) -> list[int]:
 
 
 def _waves_left_out(pairs: PairCounts, horizons: list[int]) -> Bool[np.ndarray, " waves"]:
-    """The waves in which none of these horizons has over `FAIR_SHARE` of the pairs that the best one has."""
-    return pairs[:, horizons].max(axis=1) <= FAIR_SHARE * pairs.max(axis=1)
+    """The waves where none of these horizons has over `MIN_SHARE_FOR_SPAN` of the best horizon's pairs."""
+    return pairs[:, horizons].max(axis=1) <= MIN_SHARE_FOR_SPAN * pairs.max(axis=1)
 
 
 def _notes(horizons: list[int], wanted: Sequence[int], pairs: PairCounts, years: np.ndarray) -> list[Message]:
@@ -114,7 +114,7 @@ def _notes(horizons: list[int], wanted: Sequence[int], pairs: PairCounts, years:
                 "waves-left-out-of-growth",
                 "Waves left out of every growth figure, wholly or nearly: {years}. Few of their households "
                 "have another row at these horizons.",
-                years=listed(years[out_of_all]),
+                years=year_ranges(years[out_of_all]),
             )
         )
     shortest = horizons[0]
@@ -125,7 +125,7 @@ def _notes(horizons: list[int], wanted: Sequence[int], pairs: PairCounts, years:
                 "waves-left-out-at-shortest-horizon",
                 "Waves left out at the horizon of {horizon}, though not at longer ones: {years}.",
                 horizon=shortest,
-                years=listed(years[out_of_shortest_only]),
+                years=year_ranges(years[out_of_shortest_only]),
             )
         )
     return notes

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from hetinc.data.design_matrix import least_squares
 from hetinc.data.ranks import quantiles, ranks_within, rows_by
-from hetinc.estimation.disclosure.dominance import Leaders
+from hetinc.estimation.disclosure.dominance import LargestContributions
 from hetinc.studies.dynamics.incomes import END_SHARE_OF_MINIMUM, Incomes, Matrix
 
 AGE_BAND = 5  # years
@@ -233,8 +233,8 @@ def _disclosure_counts(values: Values, weight: Values, household: Households) ->
     p2_5, p10, p90, p97_5 = quantiles(values, weight, (0.025, 0.1, 0.9, 0.975))
     mean = np.average(values, weights=weight)
     squares_by_household = np.bincount(household, weight * (values - mean) ** 2)
-    # `Leaders` finds the largest contributions to several sums at once. Here there is one sum.
-    largest = Leaders([(slice(None), squares_by_household[:, None])], 1)
+    # `LargestContributions` finds the largest contributions to several sums at once. Here there is one sum.
+    largest = LargestContributions([(slice(None), squares_by_household[:, None])], 1)
     return {
         "households": _count_distinct(household),
         "beyond_p10": households_in_thinner_tail(p10, p90),

@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike
 
 from hetinc.estimation.problems.problem import BaseProblem, Problem
 from hetinc.estimation.search.minimise import WARM_UP_STEPS
-from hetinc.estimation.search.optimisers import Search, advance, after, begin, optimiser_named
+from hetinc.estimation.search.optimisers import Search, advance, initial_search, optimiser_named, restart_from
 from hetinc.runtime.devices import AXIS, mesh
 
 # Larger batches do not pay: a killed job loses the batch under way, and its slowest search holds up the rest.
@@ -138,7 +138,9 @@ def _stages(problem: BaseProblem) -> list[BaseProblem]:
 
 def _search_inputs(problem: BaseProblem, warm_up: Search | None = None) -> _SearchInputs:
     """The problem's objective and a new search, from where `warm_up` ended or else from the usual start."""
-    search = begin(problem.objective, problem.space.start) if warm_up is None else after(warm_up)
+    search = (
+        initial_search(problem.objective, problem.space.start) if warm_up is None else restart_from(warm_up)
+    )
     leaves, structure = jax.tree.flatten((problem.objective, search))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)

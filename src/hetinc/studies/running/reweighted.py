@@ -26,14 +26,16 @@ from hetinc.data.panel import Panel
 from hetinc.data.reweighting import draws_of
 from hetinc.estimation.objectives.objective import Distance
 from hetinc.estimation.problems.problem import BaseProblem, Problem
-from hetinc.estimation.search.optimisers import CONVERGED, Search, advance, begin, optimiser_named
+from hetinc.estimation.search.optimisers import CONVERGED, Search, advance, initial_search, optimiser_named
 from hetinc.models.bpp.reweighted import ReweightedCovariances
 from hetinc.runtime.devices import batch_size, on_accelerator, threads_for
 from hetinc.runtime.programs import program
 from hetinc.studies.running.outcomes import FitOutcome
 from hetinc.studies.running.replications import MakeProblem
 
-FEWEST = 50  # the fewest replications for which this shortcut repays compiling its program
+MIN_REPLICATIONS_TO_REWEIGHT = (
+    50  # the fewest replications for which this shortcut repays compiling its program
+)
 
 # The number of replications in one call of the program.
 _CPU_BLOCK = 25
@@ -116,7 +118,7 @@ class ReweightedBootstrap:
         bytes_each = _BYTES_PER_HOUSEHOLD_YEAR * households * years
         at_once = batch_size(block_size, bytes_each)
         measure = jax.device_put(self.measure)
-        start = begin(problem.objective, problem.space.start)
+        start = initial_search(problem.objective, problem.space.start)
 
         def regular_fits(block: list[int]) -> list[tuple[int, _Fit]]:
             # Spare rows of a short block keep their counts of one, so that the program keeps its shapes.

@@ -11,7 +11,7 @@ ROW = "data row"  # the name of an index that counts a file's rows from one, bel
 _LONGEST_TEXT = 60  # characters of a cell that a message quotes
 
 
-def shown(value: object) -> str:
+def quoted_value(value: object) -> str:
     """Write a cell for a message: a number without a trailing `.0`, or text in quotes and cut short."""
     if isinstance(value, float | np.number):
         return f"{value:.15g}"
@@ -20,24 +20,26 @@ def shown(value: object) -> str:
     return repr(value)
 
 
-def listed(years: Sequence[int] | np.ndarray) -> str:
+def year_ranges(years: Sequence[int] | np.ndarray) -> str:
     """Write rising years as text, with runs of successive years shortened: `1979-1986, 1990`."""
     runs = np.split(np.asarray(years), np.flatnonzero(np.diff(years) != 1) + 1)
     return ", ".join(str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs)
 
 
-def example(column: pd.Series, wrong: pd.Series | np.ndarray) -> str:
+def first_wrong_cell(column: pd.Series, wrong: pd.Series | np.ndarray) -> str:
     """Start a sentence about the first cell of `column` at which the mask `wrong` is true.
 
     Returns:
         Text such as "In column 'age', the value 999 in data row 17".
     """
     first = int(np.argmax(np.asarray(wrong)))
-    value = shown(column.iloc[first])
+    value = quoted_value(column.iloc[first])
     return f"In column {column.name!r}, the value {value} in {ROW} {column.index[first]}"
 
 
-def refuse(column: pd.Series, wrong: pd.Series | np.ndarray, fault: str, mend: str | None = None) -> None:
+def refuse_wrong_cells(
+    column: pd.Series, wrong: pd.Series | np.ndarray, fault: str, mend: str | None = None
+) -> None:
     """Raise an `InputError` that points at the first wrong cell of a column, if any cell is wrong.
 
     Args:
@@ -49,6 +51,8 @@ def refuse(column: pd.Series, wrong: pd.Series | np.ndarray, fault: str, mend: s
     if not wrong.any():
         return
     if not mend:
-        code = shown(column.iloc[int(np.argmax(np.asarray(wrong)))])
+        code = quoted_value(column.iloc[int(np.argmax(np.asarray(wrong)))])
         mend = f"Correct it or, if it means missing, say so with --missing {column.name}={code}."
-    raise InputError(f"{example(column, wrong)} {fault} (rows like it: {int(wrong.sum()):,}). {mend}")
+    raise InputError(
+        f"{first_wrong_cell(column, wrong)} {fault} (rows like it: {int(wrong.sum()):,}). {mend}"
+    )
