@@ -44,7 +44,7 @@ def column_named(name: str, columns: Collection[str]) -> str:
     """Find the column that `name` means, in any letter case and spacing.
 
     Raises:
-        InputError: if there is none. The message suggests the nearest name.
+        InputError: if two columns fit, or if none does. Then the message suggests the nearest name.
     """
     name = matching(name, columns) or name
     require_known("column", name, columns)

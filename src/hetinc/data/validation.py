@@ -3,6 +3,8 @@
 `PanelStorage` calls three functions in turn. `with_roles` names the columns after their roles, `with_types`
 converts their values, and `validated` checks and sorts the rows. Any selection of rows by the user comes
 before the last, so that it can remove duplicates.
+
+A role is a standard meaning of a column, such as `id`, `year` or `earnings`.
 """
 
 import re
@@ -130,7 +132,7 @@ def with_types(frame: pd.DataFrame, years: Mapping[Any, int] | None) -> TypedFra
         )
     if frame.empty:
         raise InputError("There are no rows.")
-    if frame.index.name != ROW:
+    if frame.index.name != ROW:  # Errors name rows by number, unless the reader has numbered them already.
         frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
     columns = {}
@@ -138,12 +140,12 @@ def with_types(frame: pd.DataFrame, years: Mapping[Any, int] | None) -> TypedFra
     notes = []
     dates = None
     for name in frame:
-        column = with_plain_type(frame[name])
+        column = with_plain_type(frame[name])  # NumPy's numbers, dates or durations, or else text
         if column.dtype == np.float32:
             single.add(folded(name))
         if is_text(column) and name in ROLES:
             column = column.mask(column.isin(MISSING))
-        if column.dtype.kind == "m":
+        if column.dtype.kind == "m":  # timedelta
             column, note = _durations_as_numbers(column)
             notes.append(note)
         if name == "year":

@@ -1,7 +1,8 @@
-"""Read a data frame from R's `.rds` and `.RData` files into a `Sheet`. No code in such a file is ever run.
+"""Read a data frame from R's `.rds` and `.RData` files. No code in such a file is ever run.
 
 `r_stream` first cuts the file down to its data frames. The library `rdata` parses those, and the functions
-here give R's classes of column (factors, dates, labelled values) their meaning.
+here give R's classes of column (factors, dates, labelled values) their meaning. The result is a `Sheet`,
+which is a table together with the labels of its values and the notes on how it was read.
 """
 
 import warnings
@@ -30,10 +31,14 @@ _Attributes = Mapping[str, Any]  # an R object's attributes, such as a factor's 
 def read_r(contents: bytes, expected: Collection[str], requested: str | None, encoding: str | None) -> Sheet:
     """Read the data frame that holds the data, from one saved object or from a whole workspace.
 
+    Unless one is `requested`, it takes the only data frame, or else the only one in which two or more
+    columns have a known name. That is a name in `expected`, or one of a series such as `income1985`.
+
     Args:
         contents: the file's bytes, uncompressed.
-        expected: folded column names by which to recognise the right data frame.
-        requested: the name of the data frame to read, or None to find it. One in a list is `list$name`.
+        expected: the column names to look for, in lower case with underscores between words.
+        requested: the name of the data frame to read, or None to find it. For a data frame inside an R
+            list, give `list$name`.
         encoding: the code page of the text, or None for the one that the file declares, or else UTF-8.
 
     Raises:
@@ -61,11 +66,11 @@ def read_r(contents: bytes, expected: Collection[str], requested: str | None, en
     if not sheets:
         raise InputError("It holds no data frame. In R, save one with saveRDS(as.data.frame(x), FILE).")
 
-    known_names = {
+    known_name_counts = {
         title: header_score(list(sheet.cells), expected).known_names for title, sheet in sheets.items()
     }
-    has_titles = any(sheets)  # a data frame that saveRDS wrote by itself has an empty one
-    title = choose_table(known_names, requested if has_titles else None, "data frame")
+    has_titles = any(sheets)  # A lone data frame from saveRDS has no name to request.
+    title = choose_table(known_name_counts, requested if has_titles else None, "data frame")
     if len(sheets) > 1:
         sheets[title].notes.append(Message("data-frame-chosen", "Read the data frame {name!r}.", name=title))
     return sheets[title]

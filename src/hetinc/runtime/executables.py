@@ -86,7 +86,8 @@ def save(path: Path, compiled: jax.stages.Compiled) -> None:
     executable: Any = compiled.runtime_executable()
     if len(executable.local_devices()) > 1:
         raise ValueError("It runs on several devices.")
-    code, _, _ = serialize_executable.serialize(compiled)  # `load` rebuilds the structures of the arguments
+    # The other two values are the structures of the inputs and the outputs, which `load` rebuilds.
+    code, _, _ = serialize_executable.serialize(compiled)
     write(path, code)
 
 

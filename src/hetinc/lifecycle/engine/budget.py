@@ -78,7 +78,12 @@ class Budget(NamedTuple):
         return consumption - jnp.where(self.labour.employed, pay, 0)
 
     def consumption(self, spending: Array) -> Array:
-        """Invert `spending`, to give the consumption that it buys, but at least `least_consumption`."""
+        """Find the consumption c at which c less the pay for its hours equals `spending`.
+
+        Without work, c is `spending` itself, but at least `least_consumption`. With work, spending may be
+        negative, since pay covers the gap. It is raised, if need be, until pay for the whole time endowment
+        (`job.most_pay`) would leave `least_consumption`, so that a positive solution exists.
+        """
         without_work = jnp.maximum(spending, self.least_consumption)
         if self.labour is None:
             return without_work

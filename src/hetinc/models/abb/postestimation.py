@@ -86,9 +86,11 @@ def _eta_surfaces(result: Result) -> tuple[Surfaces, Surfaces]:
     cohorts = result.problem.inputs.cohorts
 
     def stacked(parameters: Parameters) -> np.ndarray:
+        """Put everything in one matrix for the delta method, with a row for each rank of past eta."""
         return np.column_stack(_moments(parameters, cohorts))
 
     def unstacked(columns: np.ndarray) -> Surfaces:
+        """Undo `stacked`. A row has eta, persistence at each shock rank, dispersion and skewness."""
         return Surfaces(
             eta=columns[:, 0],
             persistence=columns[:, 1:-2],

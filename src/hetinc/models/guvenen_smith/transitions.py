@@ -1,7 +1,13 @@
 """The law of motion of the household's state: where each grid point goes in a year. Both solvers use it.
 
-The state has four parts. The belief about the slope, the belief about z, and alpha are each measured in
-standard deviations across households. The fourth is normalised cash::
+Income is a floor plus exp(profile[t] + alpha + beta t + z + eps). The household knows its level alpha, but
+must learn its growth rate beta and the AR(1) shock z. The *surprise* is next year's log income above the
+floor, less the household's forecast of it. It is normal, and is what moves both beliefs. The transitory shock
+eps is part of the surprise, unless the household sees it separately.
+
+The state has four parts. Three are measured in standard deviations across households: `slope` is the belief
+about beta, `persistent` the belief about z, and `alpha` (`ability` in `Beliefs`) the level. The fourth is
+normalised cash::
 
     cash = (wealth + income + debt limit) / scale,    scale = floor + exp(profile + alpha + believed beta t).
 
@@ -83,16 +89,23 @@ def beliefs_on_grid(grids: Grids, year: Year) -> Beliefs:
 
 
 def build_transitions(economy: Economy, grids: Grids) -> Transition:
-    """Compute the law of motion from each age of 25 to 64 to the next, stacked along a leading axis."""
+    """Compute the law of motion from each age of 25 to 64 to the next, stacked along a leading axis.
+
+    From every grid point, it finds next year's income and beliefs at each Gauss-Hermite node of the surprise
+    and of eps. With 1 + r = 1 / bond_price, next year's normalised cash is then linear in savings::
+
+        next cash = (next income + next limit - (1 + r) limit + (1 + r) scale * savings) / next scale
+    """
     p = economy.parameters
     surprise_rule = gauss_hermite(grids.nodes)
-    # A transitory shock that is not seen is part of the surprise, and needs only one node, at zero.
+    # If eps is not seen separately, it is part of the surprise, and needs only one node, at zero.
     eps_rule = gauss_hermite(grids.transitory_nodes if p.transitory == "seen" else 1)
 
     def one_age(this_year: Year, next_year: Year) -> Transition:
         before = jax.tree.map(lambda x: x[None, None], beliefs_on_grid(grids, this_year))
         surprise = surprise_rule.nodes.reshape(1, -1, 1, 1, 1, 1)
         eps = eps_rule.nodes.reshape(-1, 1, 1, 1, 1, 1)
+        # `surprised` applies the Kalman filter, and `economy.income` turns a log into floor + exp(log).
         next_log_income, after = economy.surprised(next_year, before, surprise, eps)
         scale = economy.income(economy.trend(this_year, before.ability, before.slope))
         next_income = economy.income(next_log_income)

@@ -88,13 +88,14 @@ class HSVCovariance(GaussianForm):
 
         If the transitory wage shock were `theta[t] + m theta[t - lag]`, waves that are `lag` years apart
         would have a further covariance of m times the earlier wave's `v_theta`. This is the derivative in m
-        at zero, for the test of that term. `v_theta` gets a floor so that the derivative cannot vanish.
+        at zero, for the score test of m = 0. `v_theta` gets a floor, or the derivative could vanish.
         """
         response = self._responses(parameters)["theta"]
         year = jnp.subtract(window.years, self.first_year)
         v_theta = jnp.maximum(parameters.v_theta, LEAST_VARIANCE)
         column_is_lag_later = year - year[:, None] == lag
-        above_diagonal = column_is_lag_later * in_year(v_theta, year[:, None])
+        v_theta_in_row_year = in_year(v_theta, year[:, None])
+        above_diagonal = column_is_lag_later * v_theta_in_row_year
         return jnp.kron(jnp.outer(response, response), above_diagonal + above_diagonal.T)
 
     def ma_remedy(self, parameters: Parameters, lag: int) -> str:
