@@ -2,6 +2,10 @@
 
 `estimate` is the way in. It runs the search and hands the last point to `conclude`, which takes the other
 steps in the order in which they stand in this file. The package's `__init__.py` maps the folder of each step.
+
+A result names three kinds of number: parameters, calibrated values, which the model solves for itself to meet
+a target, and derived figures, which are functions of those. Each gets a status, such as `"estimated"`,
+`"fixed"` or `"on bound"`. A first stage is anything that was estimated beforehand and then taken as given.
 """
 
 import functools
@@ -92,7 +96,8 @@ def estimate(
     search = minimise(problem, optimiser, max_steps, checkpoint)
     result = conclude(problem, search)
 
-    # This part of postestimation searches again, so it needs the optimiser, which `conclude` does not know.
+    # Fit again at other values of what the model assumes, and note any that move the main figures. That needs
+    # the optimiser, which `conclude` does not know.
     if result.converged and problem.reporting.assumptions:
         result = with_sensitivity(result, refit_under_assumptions(result, optimiser))
     result.run["specification"] |= {"optimiser": optimiser, "max_steps": max_steps}
@@ -181,6 +186,7 @@ def _postestimation(result: Result, optimum: Optimum) -> Result:
     over_time = yearly_curves(result.estimates, result.std_errors)
     if over_time is not None:
         result = result.adding(curves={"over time": over_time})
+    # `review` is the model's own postestimation.
     if problem.reporting.review is not None:
         result = problem.reporting.review(result)
     # Last, because the model's own postestimation may supply the test of fit.
@@ -190,7 +196,8 @@ def _postestimation(result: Result, optimum: Optimum) -> Result:
 def _disclosure(result: Result, problem: BaseProblem) -> Result:
     """The result without the points of figures, and the counts in messages, that rest on few households.
 
-    Under `min_cell`, the table of moments already lacks its unsafe rows. A note says how much is not shown.
+    A point with fewer than three households is removed even without `min_cell`. Under `min_cell`, the table
+    of moments already lacks its unsafe rows, and a note says how much is not shown.
     """
     min_cell = problem.reporting.min_cell
     curves, hidden_points = without_thin_points(result.curves, max(min_cell or 0, _FEWEST_SHOWN))
@@ -230,7 +237,11 @@ def _headline(meanings: Mapping[str, str], names: list[str]) -> dict[str, str]:
 
 
 def fitter(problem: Callable[..., BaseProblem]) -> Callable[..., Result]:
-    """A model's `fit`: build its problem and estimate it, with the options of both."""
+    """A model's `fit`: build its problem and estimate it, with the options of both.
+
+    The function that is returned takes a panel. It passes each option to `problem` or to `estimate`, and has
+    a signature and a docstring that list them all.
+    """
     searching = dict(list(inspect.signature(estimate).parameters.items())[1:])
     signature = inspect.signature(problem)
     signature = signature.replace(

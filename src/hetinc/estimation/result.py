@@ -1,6 +1,10 @@
 """`Result`, which is what a fit returns: a plain `Record`, with tests, reports and the live fit attached.
 
 The reporting modules are imported on first use, because their libraries are slow to load.
+
+The live fit is the problem, with its data, linearised where the search ended. The `Record` needs none of it
+for the delta method. It keeps the covariance of the free parameters in `_uncertainty`, and the derivatives in
+them of `estimates` and of `parameters` in `_gradients` and `_loadings`.
 """
 
 from collections.abc import Callable, Mapping

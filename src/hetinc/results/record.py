@@ -53,7 +53,8 @@ class Record:
         run: the specification, seed, versions and data.
         parameters: the model's own `Parameters` at the estimate, for its pure functions.
         _loadings: the derivative of each field of `parameters` that moves, in the sources of sampling error.
-            Those are the free parameters, followed by the errors of any first stage.
+            Those are the free parameters, followed by the errors of any first stage, which is anything that
+            was estimated beforehand and then taken as given.
         _gradients: the derivative of each of `estimates` in the same sources, a row for each.
         _uncertainty: the covariance of those sources.
         ranges: the least and the greatest value of each name that has limits.

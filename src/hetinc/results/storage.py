@@ -55,6 +55,7 @@ def save(result: Record, folder: Path) -> Path:
         "ranges": result.ranges,
         "log_intervals": result.log_intervals,
         "headline": result.headline,
+        # The entry `messages`, with the code and the data of each warning and note.
         **message_records(result.warnings, result.notes),
         **result.run,
         "tests": {title: {**vars(test), "p_value": test.p_value} for title, test in result.tests.items()},

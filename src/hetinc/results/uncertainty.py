@@ -38,7 +38,9 @@ class ChiSquared:
 class Uncertainty:
     """The sampling covariance of the free parameters, and the directions that the data do not identify.
 
-    The parameters are in the coordinates of the search, and may be followed by the errors of a first stage.
+    The parameters are in the coordinates in which the search moved, which are their own units unless the
+    model changed variables. They may be followed by the errors of a first stage, which is anything that was
+    estimated beforehand and then taken as given.
 
     Attributes:
         covariance: a square matrix, which has a meaning only for combinations that are identified. A

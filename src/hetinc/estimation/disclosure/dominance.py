@@ -3,6 +3,10 @@
 This is the (n, k) rule of statistical agencies, under which the n largest contributors may make up at most k%
 of a published sum. Here it is applied with (1, 50) and (2, 80), to the contributions' absolute values.
 Contributions arrive in blocks of households, so that a register's are never held in memory at once.
+
+A household's influence function u is its additive part in the sampling error of the data's moments, so their
+covariance is the sum of `u u'`. A `Block` is a pair: the positions of some moments, and a matrix with a
+column for each of those and a row for each of some households.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -54,7 +58,7 @@ class LargestContributions:
     def excess(self) -> Float[np.ndarray, " sums"]:
         """What each sum loses if its two largest contributions are cut to the size of its third.
 
-        That is a top code, after which no household has over a third of the sum.
+        That is a top code, after which no household has over a third of the sum of absolute values.
         """
         top_coded = np.sign(self.largest[:2]) * np.abs(self.largest[2])
         return np.sum(self.largest[:2] - top_coded, axis=0)

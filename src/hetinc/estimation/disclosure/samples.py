@@ -2,6 +2,10 @@
 
 `withholding` deals with the moments themselves. This module cleans what goes with them into a result or a
 file of moments: the sample's provenance, its messages, and the points of figures.
+
+The provenance is a dict of the sample's source and size, the `steps` that prepared it, as text, and the table
+`selection` of the rows that each step dropped. `min_cell` is the user's lowest count that may be shown, or
+None for no such limit.
 """
 
 from typing import Any

@@ -5,9 +5,12 @@ of moments holds the moments, their covariance (the sum of `u u'`), and sums of 
 The higher the power, the more one extreme household dominates the sum, and the better its own values can be
 read back from it.
 
-A figure is thin if it rests on fewer than `min_cell` households, and `dominance` says when it is dominated.
-`releasable_moments` prepares a file of moments, and `unsafe_moments` tells a result which moments not to
-show.
+A sum is thin if it rests on fewer than `min_cell` households. It is dominated if, in absolute values, one
+household contributes over 50% of it or two contribute over 80%. `releasable_moments` prepares a file of
+moments, and `unsafe_moments` tells a result which moments not to show.
+
+The influence functions are kept as `moments.shares`. Its `blocks()` yields u for some households at a time,
+and its `contributions()` likewise yields their additive parts in the moments' values.
 """
 
 from collections.abc import Callable
@@ -49,8 +52,9 @@ def releasable_moments(moments: Moments, min_cell: int | None) -> tuple[Moments,
     `min_cell`:
 
     1. A moment that is thin or dominated becomes NaN, with zeros for its count and its covariances.
-    2. A thin entry of the covariance becomes zero, and a dominated one is top-coded.
-    3. A thin sum of third or fourth powers becomes zero. If any may be dominated, they all do.
+    2. A thin entry of the covariance becomes zero, and a dominated one is top-coded: its two largest
+       contributions are cut to the size of the third.
+    3. A thin sum of third or fourth powers becomes zero. If any such sum may be dominated, all become zero.
 
     Args:
         moments: measured from a panel, so that they have the households' influence functions.
@@ -181,7 +185,7 @@ def _top_coded(
 ) -> tuple[Matrix, list[Message]]:
     """Top-code each `suspect` entry of the covariance that proves to be dominated, and warn of that.
 
-    Its two largest contributions are cut to the size of the third, which loses less than a zero would.
+    That loses less than setting the entry to zero would.
     """
     row, column = np.nonzero(np.tril(suspect))
     contributions = covariance_contributions(influence.blocks(), len(covariance), row, column)
@@ -208,7 +212,11 @@ def _top_coded(
 def _higher_powers_may_be_dominated(
     influence: InfluenceFromRows, fourth: Matrix, released: EntryMask
 ) -> bool:
-    """Whether any `released` sum of third or fourth powers fails the screen for dominance."""
+    """Whether any `released` sum of third or fourth powers fails the screen for dominance.
+
+    The screen compares a sum's squared contributions with its total. Every dominated sum fails it, and so do
+    a few others.
+    """
     powers = [(1, 2), (2, 4), (4, 4)]
     absolute_third, squared_third, squared_fourth = power_sums(influence.blocks(), len(fourth), powers)
     suspect = may_be_dominated(absolute_third, squared_third) | may_be_dominated(fourth, squared_fourth)

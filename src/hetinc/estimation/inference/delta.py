@@ -1,6 +1,11 @@
 """The delta method by finite differences, for a function whose derivative would cost too much to compile.
 
 `Result.delta` does the same by automatic differentiation.
+
+A step here is a vector with an entry for each source of sampling error: the free parameters, and then the
+errors of any first stage, which is anything estimated beforehand and taken as given. A result keeps their
+covariance in `_uncertainty`. It keeps the derivatives in them of its `parameters` in `_loadings`, and those
+of its `estimates` in `_gradients`.
 """
 
 from collections.abc import Callable

@@ -6,6 +6,9 @@ inference. A model subclasses the first two.
 The density need not be the true one, so the covariance of the estimates is the sandwich H^-1 B H^-1. H is
 minus the Hessian of the log-likelihood, and B the sum over households of the outer product of the weighted
 score. A household's score is the gradient of its log density.
+
+The information is a positive semi-definite approximation to H, which the search uses. A figure is any
+function of the parameters, such as an estimate that the result reports.
 """
 
 from dataclasses import dataclass, field, replace
@@ -46,12 +49,18 @@ class Deviance(Objective):
     """
 
     def unit_at(self, value: Scalar | float) -> Scalar:
-        """`unit`, widened in a large sample so that the tolerance stays above the rounding of the sum."""
+        """`unit`, widened in a large sample so that the tolerance stays above the rounding of the sum.
+
+        The search divides a gain in the objective by this before it compares that with its tolerance. `unit`
+        is one for a deviance.
+        """
         return self.unit + 1e-5 * jnp.abs(value)
 
     @staticmethod
     def near(log_likelihood: Scalar, score: Point, information: Float[Array, "free free"]) -> QuadraticModel:
         """The quadratic approximation of the deviance at a point. It has no outputs and no Jacobian.
+
+        Its `gradient` and `curvature` are those of half the deviance, which is minus the log-likelihood.
 
         Args:
             log_likelihood, score: the log-likelihood there, and its gradient.
@@ -161,8 +170,7 @@ class LikelihoodOptimum(Optimum):
     """The point at which the search of a likelihood ended, with its standard errors and criteria.
 
     Attributes:
-        log_likelihood: its value there.
-        information: the search's last curvature, a positive semi-definite stand-in for minus the Hessian.
+        log_likelihood, information: their values there, as the search left them.
     """
 
     problem: BaseLikelihood
@@ -182,8 +190,9 @@ class LikelihoodOptimum(Optimum):
     def uncertainty(self) -> Uncertainty:
         """The sandwich H^-1 B H^-1, for minus the Hessian H and the scores' outer product B.
 
-        It is computed as the sandwich of GMM, so that bounds and lack of identification are treated alike.
-        With G for the root of B, W for the whitened curvature and S = W^-2, G'WG is H and G'WSWG is B.
+        It is computed by `sandwich(G, W, S)`, which gives GMM's (G'WG)^-1 G'WSWG (G'WG)^-1, so that both
+        estimators treat bounds and lack of identification alike. With G for the root of B, W for the whitened
+        curvature and S = W^-2, G'WG is H and G'WSWG is B.
         """
         whitened = self._whitened
         inverse = self._inverse_curvature

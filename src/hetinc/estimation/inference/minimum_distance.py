@@ -4,7 +4,14 @@ The symbols are the same throughout:
 
 - g is the gap, the data's moments less the model's, and S is its sampling covariance.
 - G is the Jacobian of the model's moments in the free parameters, and W is the weighting matrix.
-- u is one household's influence on the data's moments, so that their covariance is the sum of u u'.
+- u is one household's influence on the data's moments, so that their covariance is the sum of u u'. The
+  households' u are kept as `moments.shares`.
+- z is the error, scaled to covariance I, of any first stage: what was estimated beforehand and taken as
+  given.
+
+Classical errors take the model to be true and W to be known. Robust ones also allow for misfit, which is a
+gap that would remain in an infinite sample, and for the sampling error of W. A figure is any function of the
+parameters, and `around.origin` is the model's parameters at the estimate.
 
 The estimate solves G'Wg = 0. The algebra that needs nothing but matrices is in `sandwich.py` and
 `overidentification.py`; this file applies it to a problem.
@@ -158,8 +165,12 @@ class MomentOptimum(Optimum):
     def with_first_stage(self, gradients: Float[np.ndarray, "names free"]) -> SamplingError:
         """The sampling error as a result keeps it, with a further column for each error z of a first stage.
 
+        A loading is the derivative of one field of the model's parameters. A calibrated value is a parameter
+        that the model solves for itself, so z moves it directly.
+
         Args:
-            gradients: those that `named` gives.
+            gradients: those of the reported names: the parameters, then any calibrated values, then any
+                derived figures.
         """
         error = self.first_stage_error
         if error is None:
@@ -195,6 +206,7 @@ class MomentOptimum(Optimum):
         on_its_square = np.zeros_like(on_influence)
         if self.problem.robust and self._weights_are("diagonal"):
             on_its_square = -on_influence * self.weights * self.gap
+        # For each household, this is `on_influence @ u + on_its_square @ u ** 2`.
         return of_moments.by_sample(on_influence, on_its_square)
 
     def overidentification(self, *, held: bool = False) -> ChiSquared | None:
@@ -301,6 +313,7 @@ class MomentOptimum(Optimum):
         objective = self.problem.objective
         lower = np.asarray(objective.box.lower)
         upper = np.asarray(objective.box.upper)
+        # This is sqrt(unit / diag(G'WG)), where `unit` is the objective's sampling error per moment.
         rough_errors = self._linearisation.scale * np.sqrt(objective.unit)
         lengths = rough_errors * (_LONG_STEP if self.problem.search.kinked else _SHORT_STEP)
         lengths = np.minimum(lengths, (upper - lower) / 2)
@@ -323,13 +336,18 @@ class MomentOptimum(Optimum):
         A full matrix of weights needs the households of a single sample. For diagonal weights, sums will do.
         """
         influence = self.problem.moments.shares
+        # This class has every household of one sample. The others have only sums, or join two samples.
         if isinstance(influence, HouseholdInfluence):
             return True
         return influence is not None and self.weights.ndim == 1
 
     @cached_property
     def _test_weights(self) -> Float[np.ndarray, " moments"]:
-        """The diagonal weights of the overidentification test, which do not depend on those of the fit."""
+        """The diagonal weights of the overidentification test, which do not depend on those of the fit.
+
+        They are inverse variances, with the variance of one observation pooled over the moments of each kind,
+        such as all variances of wages.
+        """
         return pooled_weights(self.problem.moments, self.covariance)
 
     @cached_property
@@ -341,6 +359,7 @@ class MomentOptimum(Optimum):
         on_squares = self._test_weights[None]  # the test has the first row, and the weights' noise any others
         if self.problem.robust and self._weights_are("diagonal"):
             on_squares = np.r_[on_squares, self._weighted_jacobian * self.weights * self.gap]
+        # The sums of a b' and b b' over households, for a = G'Wu and b = on_squares @ u ** 2.
         cross, own = influence.crossed(self._weighted_jacobian, on_squares)
         return _HigherPowers(for_test=own[0, 0], cross_products=cross[:, 1:], own_products=own[1:, 1:])
 

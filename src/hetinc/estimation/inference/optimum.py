@@ -2,6 +2,11 @@
 
 `Optimum` has what every estimator shares: the estimates, their gradients, and the bounds that they are on.
 Its subclasses in `minimum_distance.py` and `likelihood.py` add their own standard errors and tests.
+
+The model's parameters are an object with named fields, each a scalar or an array. A calibrated value is a
+field that the model solves for itself to meet a target, and a derived figure is a further function of the
+parameters that the model reports. A first stage is anything that was estimated beforehand and then taken as
+given.
 """
 
 from collections.abc import Callable
@@ -167,7 +172,7 @@ class Optimum:
         Its `origin` is the parameters at the estimate, calibrated values included, and its `loadings` are
         the derivatives of their fields.
         """
-        unpack = self.problem.space.unpack
+        unpack = self.problem.space.unpack  # the affine map from the free parameters to the fields
         loadings = {
             name: np.asarray(loading) @ self._free_parameters.jacobian
             for name, loading in unpack.loadings.items()
@@ -184,7 +189,7 @@ class Optimum:
         """The value and the gradient of every parameter, then each calibrated value and derived figure."""
         problem = self.problem
         values = problem.space.values(self.free)
-        _, names_in_free = problem.space.expansion
+        _, names_in_free = problem.space.expansion  # each parameter's derivative in the free ones
         gradients = [names_in_free @ self._free_parameters.jacobian]
 
         calibrated = slice(self._first_calibrated, None)
@@ -225,7 +230,7 @@ def _why_not_finite(problem: BaseProblem) -> str:
 
 @small_program
 def _to_free_with_jacobian(box: Coordinates, point: Point) -> tuple[Float[Array, "free free"], Point]:
-    """The Jacobian of `box.to_free` at a point, and its value."""
+    """The Jacobian and the value at a point of `box.to_free`, the map from coordinates to free parameters."""
     return jax.jacfwd(box.to_free)(point), box.to_free(point)
 
 

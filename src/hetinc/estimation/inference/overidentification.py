@@ -4,6 +4,9 @@ The usual test inverts the moments' estimated covariance, and the noise in that 
 models far too often. So the covariance is left uninverted. The statistic is the sum of the squared, scaled
 gaps that no parameter can close. Under the model that is a sum of chi-squares, weighted by the eigenvalues of
 those gaps' covariance. `newey_test` is the usual test, for a covariance that is known.
+
+A gap is a moment of the data less the model's. A cell is a group of observations, such as one age in one
+year, and is thin if it has few. A moment's kind is its label `moment`, such as `var(w)`, whatever its cell.
 """
 
 from typing import NamedTuple

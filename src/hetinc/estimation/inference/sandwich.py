@@ -115,6 +115,9 @@ class Linearisation(NamedTuple):
     def bread(self, misfit_curvature: Float[np.ndarray, "free free"]) -> Bread:
         """Invert G'WG - C, where C is the curvature that comes from misfit, as K (I - K'CK)^-1 K'.
 
+        C is the sum of the Hessians of the model's moments, each times its entry of W (data - model). So
+        G'WG - C is half the Hessian of the objective.
+
         The eigenvalues of I - K'CK are floored at 0.2, so that a noisy C cannot make the errors explode.
         """
         root = self.inverse_root

@@ -20,7 +20,8 @@ def two_step_covariance(
     """The covariance of the gaps between the data's moments and the model's, followed by any other outputs.
 
     The gaps have the error e - D d, where e is that of the data's moments and d that of the first stage. Any
-    other output of the model, such as a calibrated value, has the error D d for its own row of D.
+    other output of the model has the error D d for its own row of D. An example is a calibrated value, which
+    is a parameter that the model solves for itself to meet a target.
 
     Args:
         joint: the covariance of e followed by d.
@@ -60,6 +61,10 @@ class FirstStageError:
         Args:
             free: that of the free parameters alone.
             sensitivity: their derivative in the gaps, through which they are correlated with z.
+
+        Returns:
+            Their joint covariance. z has a scale of one, and adds nothing to the `null_space`, which has the
+            directions that the data do not identify.
         """
         cross = sensitivity @ self.with_gaps
         return Uncertainty(

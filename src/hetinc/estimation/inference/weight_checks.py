@@ -1,4 +1,8 @@
-"""Warnings about the two choices of weighting matrix that can mislead: optimal weights, and the identity."""
+"""Warnings about the two choices of weighting matrix that can mislead: optimal weights, and the identity.
+
+Optimal weights are the inverse of the moments' estimated covariance. Diagonal weights, the usual remedy, are
+one over each moment's variance.
+"""
 
 import numpy as np
 from jaxtyping import Float

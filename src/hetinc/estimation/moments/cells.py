@@ -182,6 +182,7 @@ def clustered_means(
         order = np.arange(len(household))
     moment, value, weight = terms(order[:1])
     terms_in_a_row = np.broadcast(moment, value, weight).size
+    # The terms are dense if every row has one for each moment, in order. Their sums are then quicker.
     is_dense = np.array_equal(moment, np.arange(size))
     chunk_type = DenseTerms if is_dense else ScatteredTerms
     chunks = split_into_chunks(order, household, chunk_type.rows_in_a_chunk(terms_in_a_row))
@@ -201,7 +202,10 @@ def clustered_means(
 
     # The result keeps this function. The cache is an argument, so that the result does not keep that too.
     def blocks(cached: Sequence[ScatteredTerms] = (), centre: np.ndarray = means) -> Iterator[Block]:
-        """Yield the influence functions u of each chunk's households, with `centre` in the place of m."""
+        """Yield the influence functions u of each chunk's households, with `centre` in the place of m.
+
+        Each comes as the positions of the moments in the chunk, and a matrix of households by those moments.
+        """
         for number, rows in enumerate(chunks):
             chunk = cached[number] if cached else chunk_type(size, *terms(rows))
             household_in_chunk = np.r_[0, np.cumsum(np.diff(household[rows]) != 0)]
@@ -220,6 +224,7 @@ def clustered_means(
     values = np.where(sums.observations >= MIN_COUNT, means, np.nan)
     moments = Moments(labels, values, covariance, sums.observations.astype(int), households)
     visited = household[order]
+    # Without centring, the households' parts sum to the moments themselves. Disclosure control needs those.
     contributions = partial(blocks, centre=np.zeros(size))
     return moments.with_shares(HouseholdInfluence(blocks, contributions, visited[first_rows(visited)]))
 

@@ -2,6 +2,9 @@
 
 Such a matrix may hold correlations, may be in another order than its table, and is often rounded, which can
 make it singular. `models.moment_reading` reads it, and passes it through `checked_covariance`.
+
+The table is the user's file with a row for each moment, which has its value and perhaps its standard error.
+The `steps` of a matrix are the units of its entries' last digits, such as 0.001 for 0.123.
 """
 
 from dataclasses import dataclass

@@ -2,7 +2,8 @@
 
 `models.moment_reading` reads such a table without knowing the model. The model then works out from the labels
 which of its moments each row is. The functions here read those labels, name the columns that went unused, and
-catch two common mistakes: several groups in one table, and correlations in the place of covariances.
+catch two common mistakes: several groups in one table, and correlations in the place of covariances. A group
+is a population with moments of its own, such as men or graduates.
 """
 
 from collections.abc import Collection, Sequence
@@ -143,7 +144,8 @@ def relabelled(
 def _is_harmless(column: pd.Series) -> bool:
     """Whether an unused column only numbers the rows, or has the same text in all of them.
 
-    The same number in all rows is not harmless: it may be the span of growth, under an unknown name.
+    The same number in all rows is not harmless. It may be, under an unknown name, the number of years over
+    which growth is measured.
     """
     if not pd.api.types.is_numeric_dtype(column):
         return column.nunique() == 1

@@ -2,6 +2,11 @@
 
 Symmetric matrices are stored as their lower triangles. The entry `seal` is a hash of the entries that say
 what the moments are, so that an edit to those is noticed.
+
+A `MomentTable` has data moments and what a fit needs in the place of their panel. Its `design` has the years,
+ages and cells behind them, its `options` say how they were measured, and its `errors` say how much is known
+of their sampling error. The entries `third` and `fourth` are sums over households of `u_j u_k^2` and `u_j^2
+u_k^2`, where u_j is a household's part in the sampling error of moment j.
 """
 
 import hashlib
@@ -88,8 +93,8 @@ def require_valid_moments(moments: Moments, *, semi_definite: bool = True) -> No
 
     Args:
         moments: those that were read from a file or a table.
-        semi_definite: whether the covariance must be positive semi-definite. It need not be once `min_cell`
-            has set some of its entries to zero.
+        semi_definite: whether the covariance must be positive semi-definite. It need not be once disclosure
+            control (`min_cell`) has set the entries that rest on few households to zero.
     """
     if not moments.used.any() or np.isinf(moments.values).any():
         raise InputError("The moments must be finite numbers, and not all empty.")

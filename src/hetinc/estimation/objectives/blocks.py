@@ -1,5 +1,6 @@
 """Households' histories packed into arrays of one shape, over which the Gaussian likelihood loops.
 
+A cohort is the households that entered the labour market in one year, and a cell is one variable in one wave.
 Households of one cohort with the same empty cells form a pattern. The likelihood needs only a pattern's total
 weight and its cross-products, the weighted sum of y y' over its households' observations y. The
 cross-products are kept as a square root R, with R'R equal to them. R has as many rows as the pattern has
@@ -57,6 +58,7 @@ def pack_histories(histories: Histories, weight: Float[np.ndarray, " households"
 
     Apart from padding, the blocks never hold more rows than there are households. Empty blocks come last.
     """
+    # A pattern's `end` has an entry for each observation, so this leaves out the patterns that have none.
     patterns = [pattern for pattern in histories.patterns() if len(pattern.end)]
     cohort = np.array([pattern.cohort for pattern in patterns])
     root_rows = np.array([min(len(pattern.households), len(pattern.end)) for pattern in patterns])

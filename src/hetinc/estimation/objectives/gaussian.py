@@ -6,7 +6,11 @@ has the covariance V = A S A', and a household with weight w and n observations 
 
     -w (n log(2 pi) + log det V + y' V^-1 y) / 2
 
-to the log-likelihood. Households with the same A share V, and `blocks.py` packs them together.
+to the log-likelihood. A cohort is the households that entered the labour market in one year.
+
+Households of one cohort with the same A share V, so only their total weight and their sum of w y y' matter.
+`blocks.py` keeps that sum as a square root R, with R'R equal to it. A slot holds one A, a weight and some
+rows of R, and a block is a fixed number of slots of one cohort.
 """
 
 from collections.abc import Callable
@@ -40,7 +44,9 @@ class GaussianForm(eqx.Module):
     def parts(self, parameters: PyTree, window: Window) -> dict[str, Float[Array, "waves cells"]]:
         """For the smoother: the covariance of the cells with each part of the first variable, by its name.
 
-        A part must be uncorrelated with the rest of that variable. `"permanent"` holds any unknown level.
+        The smoother, `hetinc.smooth`, estimates each household's parts, such as its permanent and its
+        transitory income. A part must be uncorrelated with the rest of that variable. `"permanent"` holds any
+        unknown level.
         """
         raise NotImplementedError
 
@@ -160,6 +166,7 @@ class GaussianDeviance(Deviance):
 def _whiten(covariance: Float[Array, "cells cells"], block: Block) -> _WhitenedBlock:
     """Factorise each slot's V = A S A', given the `covariance` S of the cells, and whiten the slot's rows."""
     cells = len(covariance)
+    # An observation is the cell `end` less the cell `start`. A level has no `start`, and padding has neither.
     selection = jax.nn.one_hot(block.end, cells) - jax.nn.one_hot(block.start, cells)  # A; `NO_CELL` gives 0
     is_observed = jnp.not_equal(block.end, NO_CELL)
     # A padded observation is zero. With a variance of one it adds nothing, and keeps V invertible.

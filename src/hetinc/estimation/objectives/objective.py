@@ -2,6 +2,10 @@
 
 `Objective` is the interface that the optimisers in `search` use, and `Distance` is its form for GMM (minimum
 distance). An objective is a pytree whose data are arrays, so new data or values never recompile a search.
+
+The model's parameters are an object with named fields. A calibrated value is a field that the model solves
+for itself to meet a target, starting from a guess. Misfit is the gap that remains between the model's
+statistics and the data's. `small_program` compiles a function, as `jax.jit` does.
 """
 
 from collections.abc import Callable

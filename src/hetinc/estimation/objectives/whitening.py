@@ -41,8 +41,9 @@ def whitening(cells: Float[np.ndarray, "cells cells"], pattern: Pattern) -> Whit
         pattern: which cells these households have, and so the matrix A. The observations' covariance is
             L L' = A S A'.
     """
-    selection = contrast(np.eye(len(cells)), pattern).T
+    selection = contrast(np.eye(len(cells)), pattern).T  # A
     factor = np.linalg.cholesky(selection @ cells @ selection.T)
+    # `dtrtri` inverts a triangular matrix.
     inverse = scipy.linalg.lapack.dtrtri(factor, lower=True)[0] if len(factor) else factor
     return WhiteningMatrices(inverse @ selection, inverse)
 

@@ -3,6 +3,10 @@
 There are two ways to find the estimates under another assumed value. `refit_under_assumptions` fits the model
 again, and `first_order_estimates` is a first-order approximation for a model that is too slow for that.
 `with_sensitivity` reports the outcome of either.
+
+The headline figures are the few estimates that answer the model's question. An assumed value is a scalar
+field of the model's parameters. The problem's `assumptions` give, for each such field's name, a function from
+its assumed value to other plausible ones.
 """
 
 from collections.abc import Iterable, Mapping
@@ -59,6 +63,7 @@ def first_order_estimates(result: Result, statistics: Float[np.ndarray, " output
     optimum = moment_optimum(result)
     change = statistics[: len(optimum.fitted)] - optimum.fitted
     change = np.where(optimum.problem.moments.used, change, 0.0)
+    # `response` gives the derivative of each estimate in the data's moments.
     shifts = optimum.response(result._gradients) @ change
     return {
         name: value - shift for (name, value), shift in zip(result.estimates.items(), shifts, strict=True)
@@ -112,7 +117,11 @@ def _assumed_value(result: Result, name: str) -> float:
 
 
 def _assuming(problem: BaseProblem, name: str, value: float) -> BaseProblem:
-    """The problem with another value for one field, which is a fixed parameter or only in the template."""
+    """The problem with another value for one field, which is a fixed parameter or only in the template.
+
+    The template holds the fields that are never estimated, and so are not among the space's names. A fixed
+    parameter loses its bounds, which the new value may lie outside.
+    """
     space = problem.space
     if name in space.names:
         unbounded = space.bound({name: (-np.inf, np.inf)})

@@ -18,7 +18,7 @@ class Findings:
 
     Attributes:
         warnings, notes: reasons to doubt the numbers, and what was done to get them.
-        tests, tables, curves: by title.
+        tests, tables, curves: by title. Curves are the points of a figure, with a row for each.
     """
 
     warnings: Sequence[str] = ()

@@ -1,4 +1,9 @@
-"""The data's moments beside the model's: the table `Result.moments`, and the curves of the figure `fit`."""
+"""The data's moments beside the model's: the table `Result.moments`, and the curves of the figure `fit`.
+
+A moment's kind is its label `moment`, such as `var(w)`. It is used unless its value in the data is NaN.
+Curves are a DataFrame with a row for each point of a figure, in which a panel is one plot and a series is one
+line.
+"""
 
 import numpy as np
 import pandas as pd
@@ -44,7 +49,7 @@ def fit_curves(moments: Moments, fitted: Float[np.ndarray, " moments"]) -> pd.Da
             model = averaging @ fitted[rows.index]
             pieces.append(curve(str(kind), "data", axis, points, data, errors))
             pieces.append(curve(str(kind), "model", axis, points, model))
-    if not pieces:  # `min_cell` may have withheld every moment
+    if not pieces:  # disclosure control may have withheld every moment
         return curve("", "", "", np.zeros(0), np.zeros(0))
     return pd.concat(pieces, ignore_index=True)
 

@@ -4,7 +4,8 @@ The usual interval, the estimate plus or minus 1.96 standard errors, can then be
 instead gives the values that a test does not reject. Each of the two `with_` functions adds to a result a
 table of the test's z statistic by value, from which `Result.to_frame` reads an interval at any level.
 
-Throughout, W is the weighting matrix, and S the covariance of the gap between the data and the model.
+Throughout, W is the weighting matrix, and S the covariance of the gap between the data and the model. The
+statistics are the model's moments. A ridge is a line of parameter values that all fit almost equally well.
 """
 
 from collections.abc import Callable, Sequence
@@ -296,6 +297,7 @@ def _residuals(jacobian: np.ndarray, changes: np.ndarray, weights: np.ndarray) -
     if not jacobian.size:
         return changes
     root, scale = scaled_root(jacobian, weights)
+    # `root / scale` is a square root of G'WG, so this times its transpose is (G'WG)^-1.
     inverse_root = np.linalg.pinv(root, rcond=RANK_TOLERANCE) * scale[:, None]
     return changes - jacobian @ inverse_root @ inverse_root.T @ weigh(weights, jacobian).T @ changes
 
@@ -332,7 +334,8 @@ def _with_table(result: Result, name: str, table: _ZByValue) -> Result:
 def _weak_if_wide(result: Result, name: str) -> Result:
     """Change an estimated parameter's status to weak if its 95% interval is wide, or reaches a bound.
 
-    It is wide if the standard error that its longer side implies exceeds the parameter's `weak_above`.
+    It is wide if the standard error that its longer side implies exceeds the parameter's threshold
+    `weak_above`. Without such a threshold, only reaching a bound counts.
     """
     parameter = next(p for p in result.problem.space.free if p.name == name)
     lower, upper = result.to_frame().loc[name, ["lower", "upper"]]

@@ -5,6 +5,9 @@ Hausman's test that the two methods agree. `GaussianProblem.specification_tests`
 
 The likelihood leans hardest on the shortest lags, so a small error in the model there can move its estimates
 far. Each test holds under any distribution of shocks, and sees some errors that the other two miss.
+
+A figure is any function of the parameters, and the headline figures are the few that answer the model's
+question. A household's influence function is its additive part in an estimate's sampling error.
 """
 
 from collections import Counter
@@ -141,7 +144,11 @@ def check_against_minimum_distance(
 
 
 def _check_agreement(result: Record, likelihood: Optimum, moments: MomentOptimum, remedy: str) -> Findings:
-    """Hausman's test of the headline figures that both methods estimate, with a warning if p < 0.01."""
+    """Hausman's test of the headline figures that both methods estimate, with a warning if p < 0.01.
+
+    A figure that has more than three entries, such as `v[1985]`, `v[1986]` and so on, is left out. So is one
+    that is fixed, or that either method does not identify.
+    """
     periods = Counter(name.partition("[")[0] for name in result.headline)
     names = [name for name in result.headline if periods[name.partition("[")[0]] <= _MOST_PERIODS]
     rows = [list(result.estimates).index(name) for name in names]

@@ -25,7 +25,7 @@ def statuses(
     """Give each parameter of the problem its status, by name. Derived figures get none here.
 
     The first of these that applies is the status: fixed, not identified, interpolated (tied to several
-    others), on bound, tied, weak and estimated.
+    others), on bound, tied (set equal to another), weak (poorly determined) and estimated.
 
     Args:
         values: the estimates by name.
@@ -37,7 +37,7 @@ def statuses(
     gradients = gradients[: len(space.parameters)]
     identified = uncertainty.determined(gradients)
     errors = uncertainty.std_errors(gradients)
-    _, names_in_free = space.expansion
+    _, names_in_free = space.expansion  # each parameter's derivative in the free ones
 
     status = {}
     for row, parameter in enumerate(space.parameters):
@@ -63,7 +63,8 @@ def statuses(
 def _is_weak(parameter: Parameter, value: float, std_error: float, *, kinked: bool) -> bool:
     """Whether an estimate's standard error is large, or a bound is near where the model is not linear.
 
-    Large is above the parameter's `weak_above`, or by default above a quarter of its range.
+    Large is above the parameter's `weak_above`, or by default above a quarter of its range. `kinked` says
+    that the model is simulated or solved on a grid, and so is not linear in any parameter.
     """
     width = parameter.upper - parameter.lower
     largest_error = width / 4 if parameter.weak_above is None else parameter.weak_above

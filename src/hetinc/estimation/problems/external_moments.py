@@ -2,6 +2,10 @@
 
 A model builds its problem from the table as usual, and passes it through `adapted_to_table`. The result then
 reports no standard error and no test that the table cannot support.
+
+A table holds data moments without their households. Its `errors` say what is known of their sampling error:
+the `"covariance"`, a `"rounded covariance"` that cannot be inverted, the `"standard errors"` alone, or
+`"none"`. A problem's `review` is its postestimation, a function from the finished result to another.
 """
 
 from collections.abc import Callable
@@ -106,11 +110,12 @@ def _worst_case_std_errors(result: Result) -> Float[np.ndarray, " estimates"]:
 
     To first order, an estimate's error is the sum over moments of `d_j e_j`, where e_j is the error of moment
     j and d_j is the estimate's derivative in it. Its standard deviation is largest when all those terms are
-    perfectly correlated, and is then the sum of `abs(d_j) sd(e_j)`. A calibration target from the table adds
-    a term of the same kind.
+    perfectly correlated, and is then the sum of `abs(d_j) sd(e_j)`. A calibration target from the table,
+    which is a value that the model is made to match exactly, adds a term of the same kind.
     """
     optimum = moment_optimum(result)
     variances = np.diag(optimum.covariance)
+    # Its `with_gaps` is the covariance of each moment's gap with each target's standardised error.
     target_errors = optimum.first_stage_error
     if target_errors is not None:  # their part of the variances is counted separately, below
         variances = np.maximum(variances - np.sum(target_errors.with_gaps**2, axis=1), 0)

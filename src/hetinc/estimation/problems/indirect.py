@@ -7,6 +7,8 @@ The binding function maps the structural parameters to the mean of those estimat
 `indirect_problem` turns the two into an ordinary minimum-distance `Problem`, whose moments are the auxiliary
 estimates. Their covariance comes from the influence function, which is found by differentiating the estimates
 with respect to each household's weight (the infinitesimal jackknife).
+
+A unit of chi-squared is what sampling error alone is expected to add to the objective, for each statistic.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -30,7 +32,8 @@ from hetinc.runtime.programs import brief_program
 
 _LEAST_VARIANCE = 1e-9  # of a residual, or of any combination of regressors; below it they are collinear
 _WARM_UP_TOLERANCE = 1.0  # in units of chi-squared
-_CORRECTIONS = 3  # the default of `SearchSettings.corrections`: values cost far less than a Jacobian here
+# How often the search may correct a step from the statistics' values, which cost far less than a Jacobian.
+_CORRECTIONS = 3
 
 
 class AuxiliaryRegression(NamedTuple):

@@ -1,7 +1,8 @@
 """An estimation problem: everything that an estimator needs, and nothing about any one model.
 
-`BaseProblem` is what the search and the studies rely on. `Problem` is its subclass for GMM (minimum
-distance); the one for likelihoods is `BaseLikelihood`, in `inference/likelihood.py`.
+`BaseProblem` is what the search and the studies, such as the bootstrap, rely on. `Problem` is its subclass
+for GMM (minimum distance); the one for likelihoods is `BaseLikelihood`, in `inference/likelihood.py`. A
+problem's optional settings, which `Problem` describes, are kept in groups such as `search` and `reporting`.
 """
 
 import hashlib

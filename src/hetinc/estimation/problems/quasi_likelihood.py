@@ -3,6 +3,11 @@
 It is a quasi-likelihood because the shocks need not be normal: only the model's covariances must be right.
 The objective that the search minimises is in `objectives/gaussian.py`. This file joins it to the data, and
 supplies what inference and the specification tests need at the estimate.
+
+A household's history is its values in all cells, where a cell is one variable in one wave. Its observations
+are those values, or the changes between them. A cohort is the households that entered the labour market in
+one year, and its window has that year and the years of its waves. A pattern is the households of one cohort
+that have values in the same cells, and so share one covariance matrix.
 """
 
 import itertools
@@ -72,7 +77,7 @@ class GaussianProblem(BaseLikelihood):
     Build one with `like`. In the methods, a `point` has the free parameters in the search's coordinates.
 
     Attributes:
-        form: the model, which gives the covariance of a cohort's cells. A cell is one variable in one wave.
+        form: the model, which gives the covariance of a cohort's cells.
         histories: each household's values, for inference.
         blocks: the same data packed for the search, which needs nothing else of them.
         space: the parameters to estimate.
@@ -153,6 +158,7 @@ class GaussianProblem(BaseLikelihood):
         hessian = np.zeros((len(point), len(point)))
         score_products = np.zeros((len(point), len(point)))
         for cohort in self._cohorts(point):
+            # This adds up the derivative of minus the log-likelihood in each entry of the cells' covariance.
             in_covariance = np.zeros_like(cohort.covariance)
             for pattern in cohort.patterns:
                 whitened = self._whitened(pattern, cohort.covariance, cohort.jacobian)
@@ -185,6 +191,9 @@ class GaussianProblem(BaseLikelihood):
 
     def specification_tests(self, optimum: LikelihoodOptimum, result: Record) -> Findings:
         """Test the model in three ways: for a missing moving-average term, by its moments, and by Hausman's.
+
+        The first is a score test, and the second the overidentification test of minimum distance. The third
+        asks whether the likelihood and minimum distance give the same estimates.
 
         Args:
             optimum: where the search of this problem ended.
@@ -264,7 +273,10 @@ class GaussianProblem(BaseLikelihood):
         covariance: Float[np.ndarray, "cells cells"],
         jacobian: Float[np.ndarray, "parameters cells cells"],
     ) -> WhitenedPattern:
-        """A pattern's observations and their covariance's derivatives, in units that make it the identity."""
+        """A pattern's observations and their covariance's derivatives, in units that make it the identity.
+
+        With L L' for that covariance, observations y become L^-1 y, and a derivative D becomes L^-1 D L^-T.
+        """
         from_cells, from_observations = whitening(covariance, pattern)
         return WhitenedPattern(
             whitener=from_cells,

@@ -34,7 +34,7 @@ def shared_options(
 ) -> None:
     """Declare the options that every recipe takes. This is never called: `recipe` reads its signature.
 
-    A field's bare name, such as `v_omega`, stands for all of its years.
+    A parameter that varies by year has names such as `v_omega[1985]`. The bare name stands for all of them.
 
     Args:
         fix: parameters that are not to be estimated, each with the value to hold it at.

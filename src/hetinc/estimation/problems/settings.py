@@ -2,6 +2,10 @@
 
 The models build these groups directly. A user gives each setting by name to `Problem`, whose docstring
 therefore describes them all as well.
+
+The statistics are the model's moments, and the `inputs` are all that it needs beside its parameters. The
+parameters are an object with named fields. A first stage is anything that was estimated beforehand and then
+taken as given, and a `FirstStageError` describes its sampling error.
 """
 
 import inspect

@@ -1,6 +1,9 @@
 """Running a search from start to end: the warm-up, and progress and checkpoints for slow problems.
 
 This is the part that runs in Python. The steps themselves are pure functions, in `optimisers.py`.
+
+A warm-up is a few steps on a cheaper version of the problem, such as one with fewer random draws. A
+checkpoint is a folder that holds the last state of a search. A program is a function that JAX has compiled.
 """
 
 import logging
@@ -81,6 +84,10 @@ def quadratic_model_at(
     Args:
         point: in the coordinates of the search. It is not moved into the bounds.
         optimiser: the one whose program to use. The answer is the same for all.
+
+    Returns:
+        The quadratic approximation there. If the model is not finite at the point, its `value` is infinite
+        and its other fields are placeholders.
     """
     start = replace(initial_search(problem.objective, problem.space.start), x=cast(Point, point))
     return _advance_until(optimiser_named(optimiser), problem, start, 1).local
@@ -127,7 +134,7 @@ def _compiled_search(
 
 
 def _rejoined(arrays: list[Array | None], rest: Any) -> Objective:
-    """The objective, from the two parts into which `BaseProblem.on_device` splits it."""
+    """The objective, from its arrays and the rest. Each part has None for the leaves that the other holds."""
     structure, other_leaves = rest
     leaves = [other if array is None else array for array, other in zip(arrays, other_leaves, strict=True)]
     return jax.tree.unflatten(structure, leaves)
@@ -163,7 +170,9 @@ def _model_changed(problem: BaseProblem, stored: Search, optimiser: str) -> bool
 
     A checkpoint knows a user's function by its name alone, so only its values can show an edit.
     """
-    if problem.search.calibrated:  # its values also depend on the guesses of the steps before
+    # A model that solves for some parameters itself starts from guesses that the steps before gave it, so its
+    # values need not repeat.
+    if problem.search.calibrated:
         return False
     value = quadratic_model_at(problem, stored.x, optimiser).value
     return not np.isclose(value, stored.local.value, rtol=_SAME_OBJECTIVE, atol=0, equal_nan=True)

@@ -4,6 +4,10 @@ They differ in how they propose a trial point, and all share one test of converg
 step within the bounds must promise to lower the objective by less than `tolerance` units of sampling error.
 The point is then within about `sqrt(tolerance)` standard errors of the optimum. Where kinks stop all progress
 before that, a promised gain below `sqrt(tolerance)` is enough.
+
+A gain is a fall in the objective, and in units of sampling error it is on the scale of a chi-squared
+statistic. Kinks are small jumps in the gradient, as in a simulated model. `objective.box` has the bounds. A
+program is a compiled function, which `brief_program` and `small_program` make as `jax.jit` does.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -84,6 +88,7 @@ class Optimiser(eqx.Module):
 
         It is a pure function. Called outside `jit`, it runs each of its parts as a program of its own.
         """
+        # A model that solves for some parameters itself gets guesses of them at the point to be evaluated.
         proposed = self._next_point(objective.with_guesses(search.local, search.x, search.x), search)
         objective = objective.with_guesses(search.local, search.x, proposed)
         trial = self.correct(objective, search, proposed)
@@ -96,6 +101,7 @@ class Optimiser(eqx.Module):
     def _next_point(self, objective: Objective, search: Search) -> Point:
         """The starting point itself on the first step, and what `propose` gives on any other."""
         has_begun = search.steps > 0
+        # `or_else` lets a CPU skip `propose` on the first step, and fills in zeros.
         proposed = or_else(has_begun, 0.0, lambda: self.propose(objective, search))
         return jnp.where(has_begun, proposed, search.x)
 
@@ -125,12 +131,12 @@ class Optimiser(eqx.Module):
         x, local = selected(accepted, (trial, at_trial), (search.x, search.local))
 
         converged, stuck = _stopping_tests(objective, x, local, damping, predicted_gain, accepted)
-        not_finite = (
-            is_first & ~accepted
-        )  # a search starts with an infinite value, which any finite one beats
+        # A search starts with an infinite value, which any finite one beats.
+        not_finite = is_first & ~accepted
         status = jnp.select([not_finite, converged, stuck], [NOT_FINITE, CONVERGED, STALLED], RUNNING)
 
         step_taken = jnp.where(accepted & ~is_first, trial - search.x, 0.0)
+        # Improve the curvature by the change in the gradient over the step, as BFGS does.
         local = objective.refined(local, search.local, step_taken)
         return Search(x, local, damping, search.steps + 1, status.astype(search.status.dtype))
 
@@ -175,7 +181,12 @@ class GaussNewton(Optimiser):
         return take_step(objective, search.x, step)
 
     def correct(self, objective: Objective, search: Search, trial: Point) -> Point:
-        """Correct the step for the curvature of the statistics, if the problem asks for `corrections`."""
+        """Correct the step for the curvature of the statistics, if the problem asks for `corrections`.
+
+        A correction evaluates the model's moments at `trial`, and solves for the step again from those values
+        and the old Jacobian. An objective that `learns_curvature` estimates, from the search's steps, the
+        part of its Hessian that Gauss-Newton leaves out.
+        """
         if not (isinstance(objective, Distance) and objective.corrections):
             return trial
         # Learning the curvature ends most searches soon. One that it does not end is in a curved valley.
@@ -214,7 +225,7 @@ class FirstOrder(Optimiser):
 
     def propose(self, objective: Objective, search: Search) -> Point:
         """The point that a run of updates reaches from the search's own."""
-        scale = marquardt_scale(search.local)
+        scale = marquardt_scale(search.local)  # one over the root of the curvature's diagonal
         transformation = self.transformation()
 
         def update_once(carry: tuple[Point, PyTree], update: Array) -> tuple[tuple[Point, PyTree], None]:
@@ -310,7 +321,8 @@ def initial_search(objective: Objective, x: Float[np.ndarray, " free"]) -> Searc
 def restart_from(warm_up: Search) -> Search:
     """A new search from the point where another ended, which is near the optimum and needs little damping.
 
-    It keeps the other's outputs, as guesses of any calibrated values, but evaluates the point again.
+    It keeps the other's outputs, as guesses of any parameters that the model solves for itself, but evaluates
+    the point again.
     """
     local = eqx.tree_at(lambda local: local.value, warm_up.local, np.array(np.inf))
     return _new_search(warm_up.x, local, _DAMPING_AFTER_WARM_UP)

@@ -2,6 +2,10 @@
 
 Throughout, `x` is the search's current point, and `local` the objective's quadratic approximation there, with
 gradient g and curvature H. The optimisers of `optimisers.py` decide when to take a step and how to damp it.
+
+The approximation predicts that a step d changes the objective by 2 g'd + d'Hd, and its `gain` is minus that.
+`objective.box` has the bounds, and `objective.unit` is what sampling error adds to the objective for each
+degree of freedom. `repeat(unfinished, improve, state, most)` is a while loop of at most `most` rounds.
 """
 
 from typing import NamedTuple, cast
@@ -169,6 +173,7 @@ def _correct_once(
     outputs: Outputs,
 ) -> _Correction:
     """One round of `corrected_trial`, given the model's `outputs` at `state.trial`."""
+    # The Gauss-Newton approximation from the statistics at the trial point and the Jacobian at x.
     at_trial = objective.near(outputs, local.jacobian)
     # The same quadratic expanded around x, because damping penalises the whole step from there.
     gradient_at_x = at_trial.gradient - at_trial.curvature @ (state.trial - x)
@@ -178,6 +183,7 @@ def _correct_once(
 
     # If the last correction made matters worse, go back to the point before it and stop.
     improved = (at_trial.value < state.previous_value) & jnp.isfinite(predicted_gain)
+    # `selected` is `jnp.where` for tuples.
     best, best_value = selected(
         improved, (corrected, at_trial.value - predicted_gain), (state.previous_trial, state.previous_value)
     )
