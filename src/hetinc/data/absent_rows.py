@@ -2,6 +2,9 @@
 
 A household's history runs from its first row to its last. An absent wave is either a hole inside the history
 or beyond one of its two edges. `gaps` has the warnings that suggest filling them.
+
+A wave is a year in which the panel has any row. A step is a recorded change to a panel, such as a selection
+of rows. `panel._origin.frame` holds the file's rows before any step, and `panel._frame` the current ones.
 """
 
 from typing import NamedTuple
@@ -57,7 +60,7 @@ def absent_rows(panel: PanelStorage, edges: bool) -> pd.DataFrame:
     for name in frame.columns.drop(["id", "year", "weight"], errors="ignore"):
         if name in ("age", "experience"):
             columns[name] = rows[name].to_numpy() + years_elapsed
-        elif name in roles.ROLES:
+        elif name in roles.ROLES:  # an amount that models use, such as income or its log
             columns[name] = np.full(len(rows), np.nan)
         elif frame[name].groupby(panel["year"]).nunique().max() <= 1:  # it depends on the year alone
             columns[name] = frame[name].groupby(panel["year"]).first().to_numpy()[absences.wave]

@@ -41,7 +41,7 @@ def calendar_years(column: pd.Series, years: Mapping[Any, int] | None = None) ->
     """Find the calendar year of each cell of a year column.
 
     Args:
-        column: numbers, dates or text, in one of the types of the module `columns`.
+        column: numbers, dates or text, with NaN or NaT in the empty cells.
         years: the user's calendar year for each value of the column, such as `{1: 2001, 2: 2003}`.
 
     Returns:

@@ -31,7 +31,7 @@ def band_and_top_code_warnings(name: str, values: np.ndarray, year: np.ndarray) 
     Returns:
         At most one warning about the years in bands, and one about the other years that have a top code.
     """
-    prefix, role = roles.split(name)
+    prefix, role = roles.split(name)  # "log_wage" gives "log_" and "wage"; "dlog_" marks growth in logs
     if prefix == "dlog_" or role in _HEAPED_BY_NATURE:
         return []
     usable = np.flatnonzero(np.isfinite(values) if prefix else values > 0)

@@ -1,10 +1,13 @@
 """Design matrices from formulas such as `C(year) + poly(age, 4) + C(education):kids`, and least squares.
 
-`formulas` parses the text into terms, and Formulaic supplies the dummies and interactions. The factors
+A formula is a sum of terms, and a term is a product of factors joined by `:`. A factor is a column, or a call
+such as `C(x)` for dummies, `poly(x, n)` for a polynomial of degree n, or `I(...)` for arithmetic. `formulas`
+parses the text into terms, and the library Formulaic supplies the dummies and interactions. The factors
 themselves are worked out by `expressions`, so a formula never runs as code.
 
-A first stage usually has few distinct rows of regressors, such as one for each year and age. The matrix holds
-each distinct row once, so that a register with millions of rows needs no large matrix.
+A first stage, the regression that removes the predictable part of income, usually has few distinct rows of
+regressors, such as one for each year and age. The matrix holds each distinct row once, so that a register
+with millions of rows needs no large matrix.
 """
 
 from collections.abc import Callable
@@ -105,6 +108,7 @@ def design(formula: str, lookup: Lookup) -> DesignMatrix:
     """
     terms = terms_of(formula)
     factors = _evaluate_factors(terms, lookup)
+    # In a formula `age**2` is just `age`, so signs that the user must have meant as arithmetic are refused.
     refuse_arithmetic(formula, [name for name, factor in factors.items() if not _is_numeric(factor)])
 
     size = len(lookup("year"))

@@ -38,8 +38,8 @@ class BootstrapDraws:
         every resample keeps as many households as the sample does.
 
         Args:
-            origin: the panel's rows before any step.
-            kept: the positions in `origin` of the rows that the steps kept.
+            origin: the panel's rows before any sample selection or other change, sorted by household.
+            kept: the positions in `origin` of the rows that the sample selection kept.
             strata: a column whose value in a household's first row divides the strata further. If every
                 household has one row, as in a repeated cross-section, it defaults to the year.
         """

@@ -81,8 +81,9 @@ def evaluate(
         text: the expression, such as `"log(income) - log(size)"`.
         lookup: a function from a column's name to its values.
         functions: the functions that the expression may call, by name.
-        single: the folded names of the columns that were stored in single precision. A number that is
-            compared with one of those is rounded as the column was, so `pay == 99999999` finds its rows.
+        single: the names of the columns that were stored in single precision, as `folded` writes them: in
+            lower case, with underscores between words. In a comparison, a cell of such a column equals any
+            number that would be stored as it, so `pay == 99999999` finds its rows.
 
     Returns:
         An array with a value for each row, or a scalar if the expression names no column. A condition is 1,

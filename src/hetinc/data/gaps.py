@@ -4,8 +4,9 @@ A register of earnings often has no row for a year without any. Leaving such yea
 part of each history, which makes shocks look smaller and shorter-lived than they are. Years without work tend
 to be next to years of low earnings, and nonresponse much less so. The checks here tell them apart by that.
 
-A hole is a missing wave between a household's first and last rows. The edges are those two rows.
-`absent_rows` makes the rows that fill the missing waves.
+A wave is a year of the panel. A hole is a missing wave between a household's first and last rows. The edges
+are those two rows. A rank is an amount's percentile rank within its wave, from 0 to 1. `absent_rows` makes
+the rows that fill the missing waves.
 """
 
 import numpy as np
@@ -41,7 +42,7 @@ def hole_messages(table: PanelStorage, name: str) -> NotesAndWarnings:
         then records years without work as zeros. Otherwise a warning if the amounts beside holes are
         clearly low, and a note if they are not.
     """
-    table = table.thinned()
+    table = table.thinned()  # a very large panel is judged by some blocks of its rows
     amount = table[name]
     known = ~np.isnan(amount)
     amount = amount[known]
@@ -97,6 +98,7 @@ def edge_warnings(table: PanelStorage, name: str) -> list[Message]:
     That is what happens when a household's first or last years in a register are spent without work.
     `Panel.fill_zeros` calls this when it fills only the holes.
     """
+    # `source` gives, for each absent wave, its household's latest earlier row, or else its first row.
     all_absences = find_absences(table, edges=True).source
     holes = find_absences(table, edges=False).source
     # For each row, the number of absent waves beyond it. It is zero except at an edge.

@@ -5,7 +5,7 @@ whose differences in income would be taken for shocks. Every new `Panel` is chec
 
 A link is a pair of successive rows with the same id. A wave is broken if the links that end in it join
 different households. That shows in ages that do not advance together or, failing ages, in amounts whose ranks
-are unrelated.
+are unrelated. The amounts are wage, hours, earnings, income and consumption, in levels or in logs.
 """
 
 from typing import NamedTuple
@@ -225,7 +225,8 @@ def _count_sound_links(links_by_wave: pd.Series, broken_waves: list[int]) -> int
 def _better_id(frame: pd.DataFrame) -> str | None:
     """Find the column that, as the id, would make the most sound links and break no wave.
 
-    The candidates are the columns of words or whole numbers that have no role and repeat no value in a year.
+    The candidates are the columns of words or whole numbers that repeat no value in a year and have no role,
+    which is a standard meaning such as `age` or `income`.
     """
     needed = list(frame.columns.intersection(["year", "age", *_AMOUNTS]))
     stride = len(frame) // _MAX_ROWS + 1

@@ -7,7 +7,11 @@ food and total consumption. A demand equation for food is fitted to the survey::
 
 Here `interactions @ b` is the budget elasticity of food, which may differ between households. Consumption is
 measured with error, so the fit is by two-stage least squares. The instruments are cell means of log wages,
-times the interactions. The equation is then solved for log consumption in the panel, with an error of zero.
+times the interactions. By default a cell is the households of one cohort, education and year. The equation is
+then solved for log consumption in the panel, with an error of zero.
+
+In the formulas for the controls and interactions, `C(x)` gives dummies, `I(...)` arithmetic, and `a:b` a
+product. A factor is one such column or call.
 """
 
 from collections.abc import Sequence
@@ -213,7 +217,7 @@ def food_demand(
     regression = _demand_regression(survey, data, instruments, cells, where)
     usable = regression.usable
     fit = regression.fit()
-    std_errors = np.linalg.norm(fit.influence(), axis=0)
+    std_errors = np.linalg.norm(fit.influence(), axis=0)  # the robust covariance is F'F for this matrix F
     names = data.coefficient_names
     elasticity = data.elasticity(fit.coefficients)[usable]
 
@@ -371,6 +375,7 @@ def _demand_data(
 
 def _by_observation(regressors: DesignMatrix) -> Float[np.ndarray, "rows columns"]:
     """Expand a design matrix to a row for each observation, which is NaN if a factor is empty."""
+    # `matrix` holds each distinct row once. `row` points each observation to its own, or is -1 for none.
     is_complete = regressors.row[:, None] >= 0
     return np.where(is_complete, regressors.matrix.to_numpy()[regressors.row], np.nan)
 

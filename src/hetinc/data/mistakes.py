@@ -3,6 +3,10 @@
 Two kinds of mistake are looked for: a code for missing, such as 9999999, left among the amounts; and a column
 in another form than its role says, such as logs given as levels. `Panel.mistakes_in` calls this on a column
 as the user gave it. `screening` looks later, at the logs that a model is about to use.
+
+A role is the standard name by which models ask for a variable. Its prefix gives the form: `income` is a
+level, `log_income` a log, and `dlog_income` growth in logs. `roles.split` separates the prefix from the rest.
+`with_example` attaches a detail from the data to a message. The terminal shows it, but it is never saved.
 """
 
 import re
@@ -46,7 +50,7 @@ def likely_mistakes(name: str, values: np.ndarray) -> list[Message]:
         return warnings
     if prefix:
         return _too_large_warnings(name, values) or _whole_number_warnings(name, values)
-    if role in roles.LOGGABLE and _looks_like_logs(values):
+    if role in roles.LOGGABLE and _looks_like_logs(values):  # wage, hours, earnings, income or consumption
         warning = Message(
             "levels-look-like-logs",
             "{column} is small and looks like logs already. If so, give it the role log_{column}.",

@@ -2,6 +2,20 @@
 
 The storage of the rows and the bootstrap's `resample` are in the base class, in `storage`. This module has
 the steps that users take, and the methods by which each model checks and prepares the columns that it needs.
+
+Two methods of the base class make altered copies: `changed` sets columns and adds notes and warnings, and
+`evolve` replaces attributes. The attributes used here are:
+
+- `_frame`: the current rows, indexed by their positions in `_origin.frame`, the rows before any step.
+- `_dropped`: the name of each rule of the sample selection, and the number of rows that it dropped.
+- `residual`: the columns that hold the residuals of a regression.
+- `single`: the columns that were stored in single precision, by their `folded` names, which are in lower
+  case with underscores between words.
+- `_checked`: the logs whose source columns have been searched for mistakes.
+- `_undivided`: amounts as they were before `deflate` or `equivalise`, by original row.
+
+`roles.split` separates a name's prefix, `log_` or `dlog_`, from its variable. `roles.sources` finds the
+stored columns from which a variable is computed, such as earnings and hours for the wage.
 """
 
 import re
@@ -383,7 +397,7 @@ class Panel(PanelStorage):
                 raise InputError(f"Nothing is left of {name} once {right} is removed: it does not vary.")
             panel._refuse_regressor_of_one_year(right, np.isfinite(values), np.isfinite(residuals))
             columns[name] = residuals
-            if lost := int(np.sum(np.isfinite(values) & (regressors.row < 0))):
+            if lost := int(np.sum(np.isfinite(values) & (regressors.row < 0))):  # -1 marks an empty regressor
                 warning = Message(
                     "values-without-regressors",
                     "Values of {column} left out for an empty cell in {formula}: {values:,}.",
@@ -553,8 +567,9 @@ class Panel(PanelStorage):
         return panel.changed(notes=notes, warnings=warnings + holes.warnings)
 
     def mistakes_in(self, column: str) -> list[str]:
-        """For writers of models: look in a stored column for codes, a wrong form, bands and top codes.
+        """For writers of models: look in a stored column for likely mistakes in the data.
 
+        These are codes for missing, levels given as logs or the reverse, amounts in bands, and top codes.
         Bands and top codes are looked for in the amounts as they were before `deflate` or `equivalise`.
 
         Returns:
@@ -579,7 +594,8 @@ class Panel(PanelStorage):
     ) -> Self:
         """For writers of models: check some amounts with `screened`, and apply a first stage to their logs.
 
-        A column that the user has already residualised is left as it is.
+        The first stage replaces each log by its residuals from a regression, as `residualise` does. A column
+        that the user has already residualised is left as it is.
 
         Args:
             names: amounts such as `"income"`, for which `log_income` is prepared. A name such as
@@ -662,7 +678,7 @@ class Panel(PanelStorage):
         quotients = {}
         for name in names:
             variable = roles.split(name)[1]
-            if folded(variable) in roles.KEYS:
+            if folded(variable) in roles.KEYS:  # id, year, age, experience or weight
                 raise InputError(f"{variable!r} is not an amount, so it cannot be {action}.")
             level_column = matching(variable, self._frame.columns)
             log_column = matching(f"log_{variable}", self._frame.columns)

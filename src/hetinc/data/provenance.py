@@ -1,7 +1,9 @@
 """The record of how a panel came about: its original rows, and the steps that were taken on them.
 
-The bootstrap repeats the steps on resamples of the rows. A result and a checkpoint keep a hash of the rows
-and a description of each step, which must be the same in every run, or a checkpoint would be refused.
+A step is a function from one panel to another, such as a selection of rows or deflating. The bootstrap
+repeats the steps on resamples of the rows. A result keeps a hash of the rows and a description of each step,
+and so does a checkpoint, the file from which an interrupted run resumes. Both the hash and the descriptions
+must be the same in every run, or a checkpoint would be refused.
 """
 
 import functools

@@ -158,7 +158,8 @@ def _by_normal_equations(y: Column, x: Matrix, weight: Column) -> _Solution:
     gram = _dense(x.T @ weighted)
     scale = _one_if_zero(np.sqrt(np.diag(gram)))
     eigenvalues, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    # Directions with no variation are left out, which gives the generalised inverse.
+    # Directions with no variation are left out, which gives the generalised inverse. `COLLINEAR` is the
+    # tiny share of the largest eigenvalue below which one counts as zero.
     kept = eigenvalues > COLLINEAR * eigenvalues.max()
     root_inverse = vectors[:, kept] / np.sqrt(eigenvalues[kept]) / scale[:, None]
     inverse = root_inverse @ root_inverse.T

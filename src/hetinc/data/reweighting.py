@@ -5,6 +5,12 @@ household's weight multiplied by k. The arrays then have the same shape in every
 compiled program can do many replications. This works only if every step of the panel either treats each
 household on its own or is a regression. `first_stage_formulas` checks that, and `models/bpp/reweighted.py`
 builds moments on the pieces here. Otherwise the bootstrap uses `Panel.resample`.
+
+A step is a recorded change to a panel, such as a selection of rows. A first-stage regression is the step
+`Panel.residualise`, which replaces a column such as log income by its residuals, and lists it in
+`panel.residual`. `panel._origin.frame` holds the rows before any step, and the index of `panel._frame` gives
+the current rows' positions there. `design` turns a formula into `matrix`, which has each distinct row of
+regressors once, and `row`, which is each observation's row of it, or -1 if a regressor is empty.
 """
 
 from typing import Self
@@ -131,7 +137,8 @@ def presence_by_wave(panel: Panel) -> Float[np.ndarray, "households waves"]:
 
     Returns:
         Two matrices in the layout of `by_household`, side by side: that of the original rows, and that of the
-        rows which the steps kept. `counts @ in_waves(panel)` shows whether a resample has lost a whole wave.
+        rows which the steps kept. `counts @ presence_by_wave(panel)` counts a resample's rows in each year,
+        and so shows whether it has lost a whole wave.
     """
     original = panel.evolve(_frame=panel._origin.frame)
     before_steps = by_household(original, np.ones(len(original)))

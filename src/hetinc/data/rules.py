@@ -47,7 +47,7 @@ def age_range(panel: Panel, *, youngest: int = 25, oldest: int = 54) -> Panel:
         youngest, oldest: the ends of the range, which are both kept.
 
     Returns:
-        The panel without the other rows, or those with no age.
+        The panel with only those rows. A row with no age is dropped too.
 
     Example:
         >>> panel = hetinc.Panel(pd.DataFrame({"year": 1990, "age": [22, 40, 58]}))
@@ -69,7 +69,7 @@ def hours_range(panel: Panel, *, fewest: float = 520, most: float = 5096) -> Pan
         fewest, most: the ends of the range, which are both kept.
 
     Returns:
-        The panel without the other rows, or those with no hours.
+        The panel with only those rows. A row whose hours are empty is dropped too.
     """
     return panel.keep(f"{fewest} <= hours <= {most}", f"Hours outside {fewest:g}-{most:g}")
 
@@ -88,7 +88,7 @@ def minimum_wage(panel: Panel, *, share: float = 0.5, by_year: Mapping[int, floa
             one, for 1980-92.
 
     Returns:
-        The panel without the rows that have a lower wage, or none.
+        The panel with only those rows. A row whose wage is empty is dropped too.
 
     Raises:
         InputError: if some year of the panel has no minimum wage.
@@ -124,7 +124,7 @@ def income_outliers(
         The panel without any row of those households.
     """
     income = panel["income"]
-    span = span_by_row(panel, growth_spans(panel, "income"))
+    span = span_by_row(panel, growth_spans(panel, "income"))  # the years since the survey's previous wave
     with np.errstate(all="ignore"):
         growth = income / panel.lag("income", span) - 1
     is_outlier = (income < lowest) | (growth < -largest_fall) | (growth > largest_rise)

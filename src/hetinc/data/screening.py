@@ -4,6 +4,10 @@
 that does not vary, a wave that is unlike the others, or a few rows that dominate a variance. `Panel.screened`
 and `hetinc.describe` call it. The thresholds lie beyond what raw PSID and CEX extracts show, heavy-tailed as
 they are.
+
+A name such as `log_income` is a log, and `dlog_income` is growth in logs. The role of both is `income`, the
+variable's standard name. `with_example` attaches a detail from the data to a message. The terminal shows it,
+but it is never saved.
 """
 
 from typing import NamedTuple
@@ -167,8 +171,8 @@ class Screen:
     def drift(self) -> list[Message]:
         """Warn if mean growth is not zero, over all years or in some year.
 
-        It matters for moments that are not centred, such as BPP's, which take growth that all households
-        share, such as inflation, for shocks.
+        It matters for moments that are not centred, such as those of Blundell, Pistaferri and Preston (2008).
+        They mistake growth that all households share, such as inflation, for shocks.
         """
         if self._year_effects_are_removed():  # what is left is then selection, which no formula mends
             return []

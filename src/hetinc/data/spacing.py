@@ -24,8 +24,9 @@ def growth_spans(panel: PanelStorage, name: str) -> dict[int, int]:
     growth across it. For each possible span, count the households that have values at both its ends. The
     year's span is the shortest whose count is at least `MIN_SHARE_FOR_SPAN` of the largest count.
 
-    A break of over two years between two runs of annual or biennial waves is not bridged. BPP's consumption
-    has such a break, since the PSID did not ask about food in two successive waves.
+    A break of over two years between two runs of annual or biennial waves is not bridged. Consumption in
+    Blundell, Pistaferri and Preston (2008) has such a break, since the PSID did not ask about food in two
+    successive waves.
 
     Returns:
         The span by the year in which it ends. For waves in 1995, 1996 and 1998 that is `{1996: 1, 1998: 2}`.

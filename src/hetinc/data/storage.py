@@ -2,6 +2,10 @@
 
 `panel` adds the steps themselves. The checks that those steps call, such as `screening` and `gaps`, need only
 what is here, so they do not import `Panel` in a circle.
+
+A step is a function from one panel to another, such as a selection of rows, which the panel records. A role
+is a standard meaning of a column, such as `id`, `year` or `income`. A folded name is in lower case, with
+underscores for its spaces, dots and hyphens.
 """
 
 import copy
@@ -53,7 +57,8 @@ def step(function: Callable[Concatenate[T, Arguments], T]) -> Callable[Concatena
 class PanelStorage:
     """Rows sorted by household and year, which never change, and a record of how they came about.
 
-    The arguments are those of `Panel`.
+    The arguments are those of `Panel`. `frame` is the user's table, and `columns` gives its column for each
+    role. `select` has conditions on the rows to use, and `years` the calendar year of each numbered wave.
 
     Attributes:
         source: the name of the file, if there was one.
@@ -88,6 +93,7 @@ class PanelStorage:
         # Arrays that depend only on which rows there are. Panels with the same rows share them.
         self._row_cache: dict[str, np.ndarray] = {}
         try:
+            # Name the columns after their roles, and convert their cells to numbers and calendar years.
             typed = with_types(with_roles(frame, columns), years)
             # Once validated, `_frame` is indexed by position among the original rows. Steps keep that index.
             self._frame = typed.frame
@@ -96,11 +102,13 @@ class PanelStorage:
                 selected = self._keep_rows(self.evaluate(condition), name)
                 self._frame = selected._frame
                 self._dropped = selected._dropped
+            # Refuse impossible values and duplicates, drop rows with an empty id, year or weight, and sort.
             self._frame, rows_with_empty = validated(self._frame, typed.dates)
         except InputError as error:
             raise type(error)(f"{source}: {error}" if source else str(error)) from None
         self._dropped += tuple((f"Empty {name}", rows) for name, rows in rows_with_empty.items())
 
+        # Warn if the id links different households, or if ages and years do not advance together.
         sample = self.thinned()._frame
         about_id = id_warnings(self._frame, sample)
         called_year = "year" in folded(columns.get("year") or "year")

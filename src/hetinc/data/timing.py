@@ -104,8 +104,9 @@ def _rows_with_age(frame: pd.DataFrame) -> _RowsWithAge:
 def _age_pace_warnings(frame: pd.DataFrame, numbers_waves: bool) -> list[Message]:
     """Warn if ages do not advance by about one for each unit of the year column.
 
-    The pace is the sum of households' changes in age, over the sum of their changes in the year. If the
-    column `numbers_waves`, each wave is also judged alone, since a survey may turn from annual to biennial.
+    The pace is the sum of households' changes in age, over the sum of their changes in the year. The flag
+    `numbers_waves` says that the year column counts waves. Each wave is then also judged alone, since a
+    survey may turn from annual to biennial.
     """
     ids, year, age = _rows_with_age(frame)
     age_change = np.diff(age)

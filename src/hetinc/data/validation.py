@@ -4,7 +4,9 @@
 converts their values, and `validated` checks and sorts the rows. Any selection of rows by the user comes
 before the last, so that it can remove duplicates.
 
-A role is a standard meaning of a column, such as `id`, `year` or `earnings`.
+A role is a standard meaning of a column, such as `id`, `year` or `earnings`. An amount's role may have the
+prefix `log_` for its log, or `dlog_` for its growth in logs. Names are compared in their folded form, which
+is in lower case, with underscores for spaces, dots and hyphens.
 """
 
 import re
@@ -144,7 +146,7 @@ def with_types(frame: pd.DataFrame, years: Mapping[Any, int] | None) -> TypedFra
         if column.dtype == np.float32:
             single.add(folded(name))
         if is_text(column) and name in ROLES:
-            column = column.mask(column.isin(MISSING))
+            column = column.mask(column.isin(MISSING))  # texts such as "NA" and "."
         if column.dtype.kind == "m":  # timedelta
             column, note = _durations_as_numbers(column)
             notes.append(note)

@@ -1,4 +1,8 @@
-"""Read Apache Arrow's formats, Parquet and Feather, into a `Sheet`."""
+"""Read Apache Arrow's formats, Parquet and Feather, into a `Sheet`.
+
+A `Sheet` holds a file's table as the DataFrame `cells`, with notes and warnings on how it was read. It is
+`typed` if the format tells text from numbers, as these do.
+"""
 
 import pandas as pd
 import pyarrow as pa
@@ -45,7 +49,7 @@ def _without_rounding(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if not (is_decimal or is_integer_with_nulls):
         return column
     extremes = pc.min_max(column).as_py().values()
-    if max(abs(value or 0) for value in extremes) >= EXACT_INTEGER_LIMIT:
+    if max(abs(value or 0) for value in extremes) >= EXACT_INTEGER_LIMIT:  # 2**53
         return column.cast(pa.string())
     if is_decimal:
         return column.cast(pa.string()).cast(pa.float64())

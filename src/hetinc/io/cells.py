@@ -3,6 +3,11 @@
 The hard part is the decimal mark, since `1,234` may be a little over one or over a thousand. `data.numerals`
 says which marks a column could have, and this module chooses between them. It refuses to guess: where the
 file leaves the choice open, the user is asked for `--decimal`.
+
+A `Sheet` holds a file's table as the DataFrame `cells`, with notes and warnings on how it was read. A role is
+a standard meaning of a column, such as `id`, `year` or `income`. `Numerals` examines a column of text. Its
+`marks` are the decimal marks, of point and comma, with which every cell is a number, and it is `unmarked` if
+all cells are numbers with neither.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -91,6 +96,7 @@ def parse_cells(
 
     # A column that does not show its own decimal mark may take that of the others, so all were read first.
     possible_marks = {name: waiting.numerals.marks for name, waiting in pending.items()}
+    # This is None unless the columns that show a mark agree with each other and with the file's separator.
     mark_of_file = decimal_mark_of_file(possible_marks, sheet.separator)
     for name, waiting in pending.items():
         parsed[name] = _parse_numbers(sheet, name, waiting, role_of.get(name, ""), decimal, mark_of_file)

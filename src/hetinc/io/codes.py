@@ -2,6 +2,9 @@
 
 Surveys write a missing income as 9999999, or as a zero beside a flag. Stata, SAS and SPSS also attach text
 labels to numeric codes. The functions here change a `Sheet` in place, and add a note or a warning to it.
+
+A `Sheet` holds a file's table as the DataFrame `cells`, with notes and warnings on how it was read. Its
+`labels` give each column's label for each code, and `single` names the columns stored in single precision.
 """
 
 import re

@@ -2,6 +2,11 @@
 
 The first lines show the separator and the header's row, and Arrow's CSV parser then reads the rest. Text
 that is lined up with spaces goes to `aligned` instead. No cell is parsed as a number here: `cells` does that.
+
+A `Sheet` holds a file's table as the DataFrame `cells`, with notes and warnings on how it was read. The
+header is recognised by its known names. A name is known if it is one of a series such as `y1985`, `y1986`, or
+if its folded form (lower case, with underscores between words) is among the `expected` names, such as `id`
+and `year`.
 """
 
 import csv
@@ -148,6 +153,7 @@ def _layout_with_header(
             line = next((index for index in range(line, len(lines)) if lines[index].strip()), line)
         row_separator = _separator_from_rows(lines, line, separators)
         next_row = _record(lines, line + 1, row_separator).cells
+        # Refuse it if it has a number, and at least half as many numbers as the next row.
         require_header(_record(lines, line, row_separator).cells, [next_row])
     header = _record(lines, line, separator)
     return _Layout(separator, header.cells, line, line + header.line_count)

@@ -1,4 +1,8 @@
-"""Recognise a file's format, call its reader, and turn any failure into an error that a user can act on."""
+"""Recognise a file's format, call its reader, and turn any failure into an error that a user can act on.
+
+Every reader returns a `Sheet`, which holds the file's table as the DataFrame `cells`, with notes and warnings
+on how it was read.
+"""
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -50,7 +54,8 @@ def read_sheet(
 
     Args:
         path: the file, which may be compressed.
-        expected: folded column names by which to recognise the header, and the right one of several tables.
+        expected: column names by which to recognise the header, and the right one of several tables. They
+            are in lower case, with underscores between words.
         encoding: the encoding of its text, such as `"cp1250"`.
         separator: the character between the cells of a text file.
         sheet: the name of a workbook's sheet, or of a data frame in an R workspace.

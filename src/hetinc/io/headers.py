@@ -2,6 +2,9 @@
 
 A wide file has a row for each household, and a column for each variable and year, such as `income1985`.
 Each public function here reads one style of header. `layouts` chooses among them and reshapes the file.
+
+A role is a standard meaning of a column, such as `id`, `year` or `income`. A folded name is in lower case,
+with underscores for its spaces, dots and hyphens.
 """
 
 import re

@@ -2,6 +2,12 @@
 
 A wide file has one row for each household, and a column for each variable and year. `headers` says which
 column is which, and this module stacks the years. The functions here change a `Sheet` in place.
+
+A `Sheet` holds a file's table as the DataFrame `cells`, with notes and warnings on how it was read. A role is
+a standard meaning of a column, such as `id`, `year` or `income`. A wave is a year, or a survey's own number
+or letter for one. A `ColumnsByWave` gives each variable's header in each wave, as in `{"income": {1985:
+"income1985"}}`. Names are compared in their folded form, in lower case with underscores between words.
+`matching` finds a name among others in that way, or gives None.
 """
 
 import re
@@ -205,7 +211,7 @@ def _handle_keys_of_one_year(
     The rows of every other year would lack it and be dropped. An id or a weight is therefore refused. An
     age or experience is entered in `yearly` for all the waves, and `advance_ages` later adds the years.
     """
-    for role in KEYS:
+    for role in KEYS:  # id, year, age, experience and weight
         variable = matching(columns.get(role, role) or "", yearly)
         if variable is None or len(yearly[variable]) > 1 or len(waves) == 1:
             continue

@@ -130,7 +130,11 @@ def _as_text(table: pd.DataFrame) -> np.ndarray:
 
 
 def _numerals(cells: np.ndarray) -> Numerals:
-    """The ways in which these cells of text, taken row by row, can be read as numbers."""
+    """The ways in which these cells of text, taken row by row, can be read as numbers.
+
+    The result's `marks` are the decimal marks with which every cell is a number, and `misfits(mark)` flags
+    the cells that are not numbers with that mark.
+    """
     return Numerals(pa.chunked_array([pa.array(cells.ravel(), pa.string())]))
 
 

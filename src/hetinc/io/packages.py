@@ -1,6 +1,10 @@
 """Read the files of the statistical packages Stata, SAS and SPSS into a `Sheet`, with their value labels.
 
 `dates` converts the columns that hold dates, and `codes` later decides what the labels mean.
+
+A `Sheet` holds a file's table as the DataFrame `cells`, with notes and warnings on how it was read. A value
+label is the text that stands for a numeric code, such as "Refused" for 998. A code page is an encoding of
+text, such as cp1252.
 """
 
 import io

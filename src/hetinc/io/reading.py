@@ -1,6 +1,10 @@
 """Read a panel from a file: `read_panel`, its options, and the order of the stages of reading.
 
 Whatever the file leaves ambiguous is refused, with the option that would settle it, and is never guessed.
+
+A `Sheet` holds the file's table as the DataFrame `cells` while it is being read, with notes and warnings. A
+folded name is in lower case, with underscores for its spaces, dots and hyphens. A specification is a TOML
+file that gives these options, and the steps that then prepare the sample.
 """
 
 import codecs
@@ -320,9 +324,9 @@ def _parse_cells(sheet: Sheet, reading: ReadingOptions) -> dict[str, str]:
         mask_missing_codes(sheet, name, codes[name])
         role = role_of.get(name)
         is_used_as_number = role not in (None, "id") and not (role == "year" and reading.years)
-        if is_used_as_number:
+        if is_used_as_number:  # so warn of a code that has a label such as "Refused"
             warn_of_labelled_codes(sheet, name)
-    advance_ages(sheet, reading.years)
+    advance_ages(sheet, reading.years)  # an age that a wide file gives for one year only rises with the year
     return role_of
 
 

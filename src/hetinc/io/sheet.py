@@ -60,7 +60,10 @@ class HeaderScore(NamedTuple):
 
 
 def header_score(row: Sequence[object], expected: Collection[str]) -> HeaderScore:
-    """Score the cells of `row` as a candidate for the header, given the folded names that are `expected`."""
+    """Score the cells of `row` as a candidate for the header, given the names that are `expected`.
+
+    Those names, such as `id` and `year`, are folded: in lower case, with underscores between words.
+    """
     texts = [cell.strip() for cell in row if isinstance(cell, str) and _LETTER.search(cell)]
     expected_names = sum(folded(text) in expected for text in texts)
 

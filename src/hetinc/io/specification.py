@@ -2,7 +2,11 @@
 
 A specification says how to read each file, which steps select and transform its rows, and which options the
 model takes. docs/specification.md describes the format. Nothing in one runs as code: a step can only be one
-of a fixed list, and `options.call` checks its arguments.
+of a fixed list, and `call_with_options` checks its arguments against its signature.
+
+Flags are options from the command line. A role is a standard meaning of a column, such as `id`, `year` or
+`income`. A `PanelFile` is a file whose columns are known, and whose cells are not yet parsed. Its `to_panel`
+finishes the reading.
 """
 
 import codecs

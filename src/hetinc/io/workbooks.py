@@ -2,6 +2,11 @@
 
 A workbook may have several worksheets, titles above the header, merged cells, and formulas with no result.
 Its columns may mix numbers with text, which `cells` sorts out afterwards.
+
+A `Sheet` holds a file's table as the DataFrame `cells`, with notes and warnings on how it was read. The
+header is the row with the most known names. A name is known if it is one of a series such as `y1985`,
+`y1986`, or if its folded form (lower case, with underscores between words) is among the `expected` names,
+such as `id` and `year`.
 """
 
 import io
@@ -102,7 +107,7 @@ def read_workbook(
         _, empty_columns_on_left = source.start or (0, 0)
         require_width(given_names, len(header) - empty_columns_on_left)
         header = [""] * empty_columns_on_left + list(given_names)
-    elif not known_names:
+    elif not known_names:  # then refuse a header that holds numbers, as a row of data does
         require_header(rows[header_index], rows[first_data_row : first_data_row + 1])
     _fill_merged_cells(rows, first_data_row, source.merged_cell_ranges or [])
 
@@ -133,7 +138,10 @@ def _find_header(
 
 
 def _choose_worksheet(worksheets: Mapping[str, _Worksheet], visible: Collection[str]) -> str:
-    """The title of the worksheet with the data. A hidden one counts only if no visible one has them."""
+    """The title of the worksheet with the data. A hidden one counts only if no visible one has them.
+
+    It is the only worksheet with two known names or more, or else the only worksheet. A tie is an error.
+    """
     known_in_all = {title: worksheet.known_names for title, worksheet in worksheets.items()}
     known_in_visible = {title: count for title, count in known_in_all.items() if title in visible}
     data_are_hidden = not known_in_visible or max(known_in_visible.values()) < 2 <= max(known_in_all.values())
