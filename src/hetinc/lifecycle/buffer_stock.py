@@ -12,6 +12,10 @@ Savings m - c may not fall below a borrowing limit, and all cash is consumed at 
 Both shocks have a mean of 1. They take the values of a Gauss-Hermite rule for a lognormal variable, in the
 simulation as well as the solution. So there is a worst outcome, and hence a natural borrowing limit, which is
 the most debt that the household is sure to be able to repay.
+
+The *engine* is hetinc's general solver, in `lifecycle.engine`. It takes a `Household`, whose functions read
+the parameters `p` and one household's state `s`. Its *rules* are the policy functions, as tables by age,
+discrete state and level of cash.
 """
 
 import functools
@@ -195,6 +199,7 @@ def simulate(parameters: Parameters, policy: Policy, shocks: dict[str, Array]) -
         at_entry={"a": jnp.zeros(agents, jnp.int32)},
         by_age={"growth": shocks["permanent"].T, "transitory": shocks["transitory"].T},
     )
+    # This follows each agent through the given draws. Its columns are ages by agents, and `level` is P.
     population = engine_agents.replay(_year(parameters, SAVINGS), _as_rules(policy), branches, None)
     permanent_income = population["level"]
     return Lives(

@@ -105,6 +105,7 @@ class Job(NamedTuple):
                 be negative, but must exceed `-most_pay`.
         """
         start = jax.lax.stop_gradient(self._approximate_log_consumption(cash)).astype(cash.dtype)
+        # `stored_first(f, *arrays)` is `f(*arrays)`, arranged to run faster.
         return stored_first(_newton_step, start, cash, *self)
 
     def cash_derivative(self, log_consumption: Array) -> Array:

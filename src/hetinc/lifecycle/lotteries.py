@@ -56,6 +56,7 @@ def assign_to_grid(
 
     # The shares are linear in (1, x, x^2), so it is enough to know each cell's totals of those three.
     bin_index = grid.locate(wealth).left * kinds + kind
+    # `stored_first(f, *arrays)` is `f(*arrays)`, arranged to run faster.
     moments = stored_first(moments_by_bin, mass, wealth, bin_index).reshape(_MOMENTS, -1, kinds)
 
     if grid.size <= _SMALL_GRID:

@@ -70,7 +70,7 @@ class Price(NamedTuple):
     gets for certain the income that they expect at each age. So inequality at entry does not count as risk.
 
     Pass-through is cov(growth of log consumption, shock) / var(shock), so zero is full insurance. The two
-    shocks add up to the surprise in log income, after the floor is applied.
+    shocks add up to log income less its expectation a period earlier, after the floor is applied.
 
     Attributes:
         welfare_cost: the share of consumption in the riskless life that entrants would give up to avoid the
@@ -282,6 +282,8 @@ def _riskless_outcomes(inputs: _TypeInputs, income: Float[Array, "periods states
 
     def one_period(wealth: Array, period: Array) -> tuple[Array, tuple[Array, Array]]:
         periods_ahead = periods - period
+        # Consumption grows as the Euler equation says until wealth next runs out. Each later period is tried
+        # as that date, and the one that allows the least consumption now is the one that binds.
         consumption_given = functools.partial(
             riskless_consumption,
             pension=jnp.ones(()),  # so that income is the `profile` itself

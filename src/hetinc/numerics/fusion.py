@@ -2,6 +2,9 @@
 
 Each has a form for a CPU and one for an accelerator, where a branch or a loop's test makes the host wait. A
 gain that is quoted here is that of the whole command `hetinc fit`, with a warm cache, on two CPU cores.
+
+"Kaplan's command" and "Guvenen-Smith's command" are that command for those two built-in models. A *tangent*
+is a derivative in one direction, as JAX's forward mode carries it.
 """
 
 from collections.abc import Callable
@@ -24,7 +27,8 @@ def stored_first(function: Callable[..., Array], *tables: Array) -> Array:
 
     XLA otherwise recomputes an entry of a table each time it is looked up, and on a CPU it ignores
     `optimization_barrier`. It never merges work into a branch, so the function goes in a branch that only
-    a NaN can skip. Without this, Kaplan's command takes about 15% longer.
+    a NaN can skip: if the first table starts with a NaN, a CPU gives NaN throughout. Without this, Kaplan's
+    command takes about 15% longer.
     """
     if on_accelerator():
         return function(*jax.lax.optimization_barrier(tables))

@@ -2,6 +2,9 @@
 
 Each function says how it extrapolates. By contrast `jnp.interp` is flat beyond its grid, so that a state
 which strays off the grid silently gets a derivative of zero.
+
+A `Cell` says where x lies on a grid: `left` is the index of the point at the lower end of its interval, and
+`weight` is the share of the way from there to the next point. Off the grid, the weight is below 0 or above 1.
 """
 
 import math
@@ -103,6 +106,7 @@ def interpolate_on_grid(
         weight = (x - take(grid.points, left)) * take(1 / jnp.diff(grid.points), left)
         return (1 - weight) * take_from_rows(values, left) + weight * take_from_rows(values, left + 1)
 
+    # `stored_first(f, *arrays)` is `f(*arrays)`, arranged to run faster.
     return stored_first(interpolate_in_cells, values, grid.locate(x).left)
 
 

@@ -123,4 +123,5 @@ def _safeguarded_newton(
         return _Iterate(next_point, low, high, jnp.abs(next_point - point))
 
     first = _Iterate(start, low, high, step_length=high - low)
+    # `repeat` applies `improve` while the condition holds, up to the given number of times.
     return repeat(lambda current: current.step_length > tolerance, improve, first, _MAX_NEWTON_STEPS).point

@@ -94,6 +94,7 @@ def _results_in_range(
 
     @jax.checkpoint
     def result_or_zeros(i: Array) -> PyTree:
+        # `or_else` runs the task if the condition holds, and otherwise gives zeros of the same shapes.
         return or_else((start <= i) & (i < stop), 0.0, task, shared, i)
 
     return jax.lax.map(result_or_zeros, jnp.arange(count), batch_size=batch if batch > 1 else None)

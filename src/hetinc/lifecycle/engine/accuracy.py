@@ -1,6 +1,12 @@
 """Measures of a solution's accuracy, such as its Euler errors and the share of households off the grid.
 
 Everything here is an array, and works under `jit`. `solution_warnings` turns the measures into warnings.
+
+A `Rule` is one age's policy: a table of cash, savings, consumption and value, with a row for each discrete
+state and a column for each point. A *segment* joins two neighbouring points. The rule is *folded* where cash
+falls from one point to the next, so that the Euler equation has several solutions at the same cash. A
+*remembering* stage is one whose outcome is still a state next year, such as a Markov shock, and
+`remembered_sizes` is the number of branches of each.
 """
 
 from collections.abc import Sequence
@@ -35,8 +41,12 @@ class AccuracyByAge(NamedTuple):
 
     Attributes:
         alive: the share of entrants who are alive.
-        consumption_error: the mean absolute value of that column of `Solution.diagnostics`.
-        off_grid, folded, unable_to_pay, rounding: the means of those columns.
+        consumption_error: the mean absolute relative error in consumption that the Euler errors imply.
+        off_grid: the share of households whose cash or savings lie beyond the top of the grid.
+        folded: the share whose cash lies where the rule is folded.
+        unable_to_pay: the share whose cash is not above the borrowing limit.
+        rounding: the mean of the smallest relative change in consumption that shows in the value, given the
+            precision of floating-point numbers.
         jump: the largest jump in the continuation value, as a share of a year's consumption.
     """
 
@@ -50,7 +60,11 @@ class AccuracyByAge(NamedTuple):
 
 
 def diagnostics(year: Year, remembered_sizes: Sequence[int], rules: Rule) -> Population:
-    """Compute the distribution of households, with the columns that `Solution.diagnostics` describes."""
+    """Compute the distribution of households, with the columns that `Solution.diagnostics` describes.
+
+    They are the model's own variables, the Euler error of each household's segment, and the measures that
+    `AccuracyByAge` averages.
+    """
     errors_by_age = _euler_errors_by_segment(year, remembered_sizes, rules)
     first_age = year.household.ages[0]
     save = year.household.save
@@ -102,6 +116,8 @@ def _euler_errors_by_segment(
     year: Year, remembered_sizes: Sequence[int], rules: Rule
 ) -> Float[Array, "ages rows points"]:
     """Compute the Euler equation error at the middle of every segment, where interpolation errs most.
+
+    The error is the consumption that the Euler equation calls for, over the rule's own, less 1.
 
     An error is stored at the index of its segment's first point, so the last entry of each row is unused.
     """

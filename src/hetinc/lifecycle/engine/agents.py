@@ -7,6 +7,10 @@ moments would miss that effect. Each agent therefore carries the weight
 
 The weight is 1 where the agents were drawn, and its derivative is the score of the history. This is the
 likelihood-ratio method. `distribution` is the alternative that draws nothing.
+
+A *stage* is a shock or a discrete choice within the year, and its *branches* are its possible outcomes. A
+branch's *position* is its index from zero. A stage *looks ahead* if its probabilities depend on the values of
+its branches, as those of a choice do.
 """
 
 from collections.abc import Callable, Sequence

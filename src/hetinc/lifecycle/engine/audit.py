@@ -2,6 +2,12 @@
 
 Compiled code cannot raise an error, so an invalid ingredient shows in the solution only as a NaN. To find the
 cause, this module evaluates every ingredient in every discrete state at every age, without solving anything.
+
+An *ingredient* is a part of the household's declaration, such as its cash or its discount factor. It is a
+constant or a function of the parameters `p` and one household's state `s`. A *stage* is a shock or a discrete
+choice within the year, and its *branches* are its possible outcomes. A *remembering* stage is one whose
+outcome is still a state next year, such as a Markov shock, and `remembered_sizes` is the number of branches
+of each.
 """
 
 from collections.abc import Sequence
@@ -123,6 +129,7 @@ def _year_warnings(household: Household, faults: _YearFaults) -> list[Message]:
 
 def _stage_warning(stage: Stage, age: int) -> Message:
     """Say why a stage's probabilities may be invalid, which differs between a choice and a shock."""
+    # A stage looks ahead if it is a choice, whose probabilities depend on the values of its options.
     if stage.looks_ahead:
         return Message(
             "invalid-discrete-choice",

@@ -7,6 +7,13 @@ At the saving stage, a household with cash on hand m solves the Bellman equation
 U is the year's utility as a function of spending (see `budget`), and W is the continuation value of savings
 a' (see `Year.continuation`). This module solves it by the endogenous grid method (EGM) or by value-function
 iteration (VFI). Either gives a `Rule`.
+
+A `Rule` is one age's policy: a table of cash, savings, consumption and value, with a row for each discrete
+state and a column for each point. A *segment* joins two neighbouring points, and the rule *folds* if cash
+falls along one. In the formulas, u is CRRA utility with risk aversion gamma. A *stage* is a shock or a
+discrete choice within the year, and its *branches* are its possible outcomes. A *remembering* stage is one
+whose outcome is still a state next year, such as a Markov shock, and `remembered_sizes` is the number of
+branches of each. The *carried* variables are the fixed types and the outcomes of those stages.
 """
 
 from collections.abc import Sequence
@@ -73,7 +80,7 @@ class SavingProblem:
         """Set up the problem of one age, given the number of branches of each remembering stage.
 
         Raises:
-            InputError: if an ingredient depends on a variable on which it may not.
+            InputError: if one of the user's functions depends on a variable on which it may not.
         """
         start = year.all_starting_states(age, remembered_sizes)
         # The assets get two placeholder levels, only to reveal any ingredient that depends on them.

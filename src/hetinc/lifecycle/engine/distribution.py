@@ -1,8 +1,15 @@
 """The distribution of households over their states, carried forward from age to age with no random draws.
 
 Each year starts with a mass at every grid point of assets in every discrete state. The stages multiply it by
-the probabilities of their branches, the decision rule gives savings, and `lotteries.deposit` puts the
-survivors back on the grid. `agents` is the alternative by simulation.
+the probabilities of their branches, the decision rule gives savings, and `assign_to_grid` divides the
+survivors among nearby grid points, keeping the mean and the variance of their wealth. `agents` is the
+alternative by simulation.
+
+A *stage* is a shock or a discrete choice within the year, and its *branches* are its possible outcomes. To
+*expand* a stage is to give the states a new first axis for its branches. A *remembering* stage is one whose
+outcome is still a state next year, such as a Markov shock, and `remembered_sizes` is the number of branches
+of each. The *carried* variables are the fixed types and the outcomes of those stages. `household.level` names
+the level of permanent income, and is None unless the user tracks it.
 """
 
 import math

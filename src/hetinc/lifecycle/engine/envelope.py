@@ -10,6 +10,8 @@ two neighbouring points of a row, and is numbered by the index of its first poin
 *run* is an unbroken sequence of segments along which cash rises.
 
 Nothing here is differentiated. `Rule.decide` evaluates the chosen segment again, with derivatives.
+
+`take(table, index)` is `table[index]` without bounds checks.
 """
 
 from collections.abc import Callable

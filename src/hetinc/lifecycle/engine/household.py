@@ -1,6 +1,8 @@
 """The declaration of a household's problem, and the checks on it that need no parameters.
 
 Its parts are in `stages` and `saving`. `solution.solve` solves it.
+
+An `Ingredient` is a constant, or a function of the parameters `p` and one household's state `s`.
 """
 
 from collections import Counter
@@ -184,7 +186,10 @@ class Household:
                 raise InputError(f"The name {name!r} is given to {count} stages, types or outputs.")
 
     def _require_homothetic_problem(self) -> None:
-        """Check that a problem with `PermanentIncome` has nothing that forbids dividing through by it."""
+        """Check that a problem with `PermanentIncome` has nothing that forbids dividing through by it.
+
+        Hours forbid it, and so does a stage that `looks_ahead`, which is a discrete choice.
+        """
         if sum(isinstance(stage, PermanentIncome) for stage in self.stages) > 1:
             raise InputError("A household can have only one PermanentIncome.")
         if self.permanent and (self.save.hours or any(stage.looks_ahead for stage in self.before_saving)):

@@ -1,6 +1,11 @@
 """Choices and values in states that the user names, and the expected value of a household at entry.
 
 These do the work of `Solution.at`, `Solution.value` and `Solution.welfare`.
+
+A *stage* is a shock or a discrete choice within the year, and its *branches* are its possible outcomes. A
+*position* is the index, from zero, of a variable's value among its possible values. A *remembering* stage is
+one whose outcome is still a state next year, such as a Markov shock, and `remembered_sizes` is the number of
+branches of each.
 """
 
 from collections.abc import Mapping, Sequence
@@ -31,7 +36,12 @@ def choices_at(
         year: the household and its parameters.
         remembered_sizes: the number of branches of each remembering stage.
         rules: the decision rules of all ages.
-        age, state, last: as in `Solution.at`, which also describes the result.
+        age: one of the household's ages.
+        state: the assets or `cash`, the position of every type, and that of any of this year's stages.
+        last: the position of last year's outcome, for remembering stages.
+
+    Returns:
+        The year's variables and the `value` by name, averaged over the stages that `state` leaves out.
     """
     household = year.household
     _require_complete_state(household, age, state, last)
@@ -134,6 +144,7 @@ def _evaluate_at(
     rule = rules.at_periods(period)
     cash = _along_last_axis(state["cash"].astype(float), states) if "cash" in state else year.cash(states)
     decision = rule.decide(year.budget(states), rule.row_of(states), cash)
+    # With permanent income, the value is converted from units of this year's level to last year's.
     value_at_saving = year.in_last_years_units(decision.value, rule, states)
     value, probabilities_by_stage = year.back_through_stages(unnamed_stages, value_at_saving)
 

@@ -2,6 +2,9 @@
 
 `backward` computes the rule's points. Two neighbouring points make a segment. To evaluate the rule,
 `envelope` finds the segment to use, and this module interpolates along it.
+
+The *upper envelope* is the choice of the segment of highest value, where several cover the same cash.
+*Spending* is cash less savings, which is consumption less any pay for hours.
 """
 
 from typing import NamedTuple
@@ -96,6 +99,7 @@ class Rule(eqx.Module):
             return _decision_on_segment(fixed_coefficients, segment, fixed_budget, fixed_cash).value
 
         if self.may_fold:
+            # A segment that spans a kink joins two unrelated plans, so its neighbours are extended over it.
             points = cash_extended_across_kinks(fixed_rule.cash, fixed_rule.savings, fixed_rule.consumption)
             segment = best_segment(points, row, fixed_cash, value_on)
         else:

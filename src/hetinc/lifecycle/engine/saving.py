@@ -1,6 +1,8 @@
 """The declaration of the year's last stage, at which the household chooses consumption, savings and hours.
 
 `budget` has the algebra of that choice within a year, and `backward` solves for savings.
+
+An `Ingredient` is a constant, or a function of the parameters `p` and one household's state `s`.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -73,8 +75,8 @@ class Save:
         cash: a function of `(p, s)` that gives cash on hand. That is assets with their return, plus income
             and transfers, less taxes and expenses.
         limit: the least savings allowed, which is negative if the household may borrow. As a function of
-            `(p, s)` it may depend on age, types and remembered stages. At the last age it is never below
-            zero.
+            `(p, s)` it may depend on age, types and remembered stages, which are Markov shocks and choices
+            that have an `initial` option. At the last age it is never below zero.
         hours: a choice of `Hours`, whose pay is added to `cash`.
         concave: a promise that the continuation value is concave in savings. The Euler equation then has one
             solution, so the endogenous grid method skips the upper envelope and is faster. If the promise

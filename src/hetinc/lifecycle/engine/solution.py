@@ -1,4 +1,11 @@
-"""`solve`, and the `Solution` that it returns. They are the user's way into the rest of the engine."""
+"""`solve`, and the `Solution` that it returns. They are the user's way into the rest of the engine.
+
+A *stage* is a shock or a discrete choice within the year, and its *branches* are its possible outcomes. A
+*remembering* stage is one whose outcome is still a state next year, such as a Markov shock. An *ingredient*
+is a part of the household's declaration, such as its cash or its discount factor. It is a constant or a
+function of the parameters `p` and one household's state `s`. `@program` and `@brief_program` are hetinc's
+versions of `jax.jit`.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -219,7 +226,8 @@ class Solution(eqx.Module):
         The further columns are these:
 
         - `euler_error` is the consumption that the Euler equation calls for, over actual consumption, less 1.
-          It is taken at the middle of the household's cell of the grid.
+          It is taken at the middle of the household's cell of the grid, and is capped at 1. Where the
+          borrowing limit binds, a wish to consume more counts as no error.
         - `consumption_error` is the relative error in consumption that this implies. It is the Euler error
           times the marginal propensity to save.
         - `off_grid` is 1 where cash or savings lie beyond the top of the grid.

@@ -2,6 +2,11 @@
 
 `accuracy` computes the measures, and this module compares them with thresholds, outside `jit`. Warnings about
 the user's own functions are in `audit`.
+
+A `Rule` is one age's policy: a table of cash, savings, consumption and value, with a row for each discrete
+state and a column for each point. Its endogenous grid *folds* where cash falls from one point to the next, so
+that the Euler equation has several solutions at the same cash. A *position* is the index, from zero, of a
+variable's value among its possible values.
 """
 
 from typing import NamedTuple

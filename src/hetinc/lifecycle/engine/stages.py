@@ -2,6 +2,8 @@
 
 Each is written for one household, with parameters `p` and state `s`. `year` runs them over arrays of states.
 The last stage of the year is in `saving`.
+
+An `Ingredient` is a constant or a function of `(p, s)`, and `value_of` evaluates either.
 """
 
 import copy

@@ -2,6 +2,10 @@
 
 A user writes each ingredient for a single `State`. `StateBatch.evaluate` vectorises such a function over all
 the states that the engine needs, and only along the variables that the function reads.
+
+An *ingredient* is a part of the household's declaration, such as its cash or its discount factor. It is a
+constant or a function of the parameters `p` and one household's state `s`. A *stage* is a shock or a discrete
+choice within the year, and its *branches* are its possible outcomes.
 """
 
 from collections import ChainMap

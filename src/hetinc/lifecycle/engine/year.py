@@ -11,6 +11,12 @@ use it to take these steps:
    or go on to the states in which households start next year.
 
 `Year.continuation` puts these together to give the continuation value in the Bellman equation.
+
+A *stage* is a shock or a discrete choice within the year, and its *branches* are its possible outcomes. A
+*remembering* stage is one whose outcome is still a state next year, such as a Markov shock. A stage *looks
+ahead* if its probabilities depend on the values of its branches, as those of a choice do. A *position* is the
+index, from zero, of a variable's value among its possible values. In the formulas, u is CRRA utility with
+risk aversion gamma.
 """
 
 import functools
@@ -88,7 +94,8 @@ class Continuation(NamedTuple):
     Attributes:
         value: the value itself.
         marginal_value: its derivative in those assets, which is the right-hand side of the Euler equation.
-        discounted_years: the expected sum of the discount factors in the value. See `Rule.discounted_years`.
+        discounted_years: the expected sum of the discount factors in the value. It is needed only to convert
+            a value between units of permanent income.
     """
 
     value: Array
@@ -365,8 +372,8 @@ class Year:
     def value_at_start(self, rule: Rule, states: StateBatch) -> Continuation:
         """Compute the value of starting the year in `states`, before any stage, and its derivative in assets.
 
-        `rule` is that of the states' own age. Once every shock that has an `until` is past it, those shocks
-        are given a single branch, which is much less work.
+        `rule` is that of the states' own age. A shock's `until` is its last age with risk. Once every shock
+        that has one is past it, those shocks are given a single branch, which is much less work.
         """
         stages = self.household.before_saving
         stages_after_risk = list(stages)

@@ -109,6 +109,7 @@ def _check_parameter(problem: Problem, space: ParameterSpace, name: str, toleran
     used = problem.moments.used
     std_errors = problem.moments.std_errors
     start = space.start
+    # `unpack` turns the vector of free parameters into the parameters that `statistics` takes.
     model = (problem.statistics, space.unpack, problem.inputs, len(used))
     scale = used / np.where(used & (std_errors > 0), std_errors, 1.0)
     position = [p.name for p in space.free].index(name)

@@ -2,6 +2,9 @@
 
 `hetinc.counterfactuals` comes here for a model of the user's own. A reform sets new values for some entries
 of the parameters, and the household's problem is then solved again.
+
+A *profile* is one moment at each age, and an *economy* is the baseline's parameters or those of one reform.
+`form` is the model's fixed structure: its ages, profiles and household.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -82,6 +85,7 @@ def with_reforms(result: Result, reforms: Mapping[str, Reform]) -> Result:
         )
         return gains, levels, levels[1:] - levels[:1]
 
+    # `delta` evaluates the function at the estimate, with standard errors by the delta method.
     estimates, std_errors = result.delta(effects)
     gains, levels, shifts = estimates
     gain_errors, level_errors, shift_errors = std_errors
@@ -184,7 +188,8 @@ def _validated_changes(title: str, reform: Reform, parameters: PyTree) -> dict[s
 def _preference_parameters(household: Household, parameters: PyTree) -> set[str]:
     """The names of the parameters that enter lifetime utility, apart from any in a user's own stage.
 
-    They are found by calling each ingredient of utility once, and recording which entries it reads.
+    They are found by calling each of the user's functions that enter utility once, and recording which
+    entries it reads.
     """
     ingredients = [household.discount, household.survival]
     if household.bequest is not None:

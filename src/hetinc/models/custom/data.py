@@ -2,6 +2,12 @@
 
 `influence` writes each moment as a weighted mean of one term for each row, so that a single formula gives
 the covariance of means, covariances and quantiles alike. `tables` does the same job for published moments.
+
+A *profile* is one moment in each of several groups of ages, and a *cell* is one moment in one group. A
+*target* is a cell that a calibrated parameter must match exactly. A row's *term* is the moment plus that
+row's first-order effect on it. For a mean, it is just the row's value. A moment's `reach` is the number of
+survey waves that its lags or growth rates look back. Its `given` are its conditions, such as `work` in
+`mean(log_pay | work)`.
 """
 
 from collections.abc import Sequence
@@ -61,7 +67,8 @@ def prepare_sample(panel: Panel, names: Sequence[str], ages: range, purpose: str
         panel = panel.keep(f"{first} <= age < {last + 1}", "Outside the model's ages")
     columns = required_columns(panel, names)
     panel.require(columns, purpose)
-    # Before the screening, which adds the logs and so hides the columns that they come from.
+    # `screened` drops rows of zero weight, stores the logs and warns of suspect values. This line comes
+    # first, because the stored logs hide the columns that they come from.
     harmless = _columns_with_harmless_zeros(panel, names)
     panel = panel.screened(*columns, over_time=any(parse_moment(name).reach for name in names))
     warnings = tuple(
@@ -83,6 +90,8 @@ def _columns_with_harmless_zeros(panel: Panel, names: Sequence[str]) -> list[str
         current_conditions = [condition for condition in moment.given if not condition.reach]
         counted = np.all([_meets_condition(panel, condition, 1) for condition in current_conditions], axis=0)
         for variable in moment.variables:
+            # `split` gives the name's prefix, `log_` or `dlog_`, if it has one. `sources` gives the columns
+            # from which a variable is computed, such as earnings and hours for the wage.
             in_logs = bool(roles.split(variable.column)[0])
             if not in_logs:
                 continue
@@ -244,7 +253,9 @@ def _why_unusable(
 ) -> _Unusable | None:
     """Why a cell with these rows must be left out, or None. `probability` is that of a quantile.
 
-    A cell with too few rows gives None, because `clustered_means` itself leaves it out.
+    A cell needs `MIN_COUNT` households. A quantile also needs enough of them on its thinner side, and must
+    not sit on a mass point, such as zero wealth. A cell with fewer than `MIN_COUNT` rows gives None, because
+    `clustered_means` itself leaves it out.
     """
     if len(values) < MIN_COUNT:
         return None

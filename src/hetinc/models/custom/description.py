@@ -26,7 +26,12 @@ _AGES_OF_HOUSEHOLD = range(0)  # the default of ages, which stands for the house
 
 @dataclass(frozen=True, eq=False)
 class ModelDefinition:
-    """The fields of a `Model`, which documents them."""
+    """The fields of a `Model`, which documents them.
+
+    A model has `parameters` to estimate and moments to `match` at each of its `ages`. Exactly one field says
+    how it gives those moments: a life-cycle `household` to solve, a function that will `simulate` agents, or
+    a function for the `moments` in closed form.
+    """
 
     parameters: Sequence[Parameter]
     _: KW_ONLY
@@ -87,6 +92,7 @@ class ModelDefinition:
         """Turn `inputs` into arrays, and refuse one that holds NaN or has a parameter's name."""
         object.__setattr__(self, "inputs", as_arrays(self.inputs, "inputs"))
         for name, value in self.inputs.items():
+            # A parameter's `field` is its name without any brackets, such as `v` for `v[1985]`.
             if any(parameter.field == name for parameter in self.parameters):
                 raise InputError(f"{name} is both a parameter and an input. Keep one of them.")
             if np.isnan(value).any():

@@ -3,6 +3,9 @@
 The error comes from a delete-d jackknife over households (Shao and Wu 1989). Deleting a fifth of them is
 enough for it to hold for quantiles too, and seldom empties a cell that the function needs. `propagation`
 carries this error into the standard errors.
+
+A *first stage* estimates some parameters before the fit, such as an income profile, which the fit then takes
+as given. A household's *influence function* is its additive part in the sampling error of the moments.
 """
 
 from collections.abc import Callable, Mapping
@@ -114,6 +117,8 @@ class UserFirstStage:
         order = in_panel[influences.households]
         total = np.zeros((len(is_deleted), len(self.moments.values)))
         done = 0
+        # Each block has a row for each of the next households in `order`, and a column for each moment that
+        # they affect.
         for moment_indices, influence in influences.blocks():
             total[:, moment_indices] += is_deleted[:, order[done : done + len(influence)]] @ influence
             done += len(influence)

@@ -3,6 +3,9 @@
 An observation's influence is its first-order effect on a statistic. Here each row gets a *term*, which is the
 statistic plus the row's influence. The weighted mean of the terms is then the statistic, and the sampling
 error of that mean is the statistic's. `data` uses the terms for households, and `noise` for simulated agents.
+
+A *cell* is one moment in one group of ages. A quantile at probability q is smoothed: it averages the ordered
+values whose ranks lie in a *window* of q - h to q + h, where h is `quantile_bandwidth(q)`.
 """
 
 from collections.abc import Sequence

@@ -29,6 +29,7 @@ from hetinc.models.custom.tables import as_table
 from hetinc.models.synthetic import with_values
 
 Data: TypeAlias = Panel | MomentTable | pd.DataFrame
+# This builds the problem and then estimates it, and takes the options of both steps.
 _fit = fitter(problem)
 _MAX_REDRAWS = 12  # of the agents, in the pilot search
 _STEPS_PER_DRAW = 4
@@ -197,6 +198,9 @@ def _with_agents_near_the_estimate(
 
     Agents keep their histories during a search, and are reweighted as probabilities move. Far from where they
     were drawn a few would carry all the weight, so the pilot search draws them again every few steps.
+
+    The *effective share* is the agents' effective sample size after reweighting, over that when they were
+    drawn. The search ends once that share is high and the optimiser has stopped, or if no weight has moved.
     """
     search_options = list(inspect.signature(estimate).parameters)[1:]
     for _ in range(_MAX_REDRAWS):
@@ -207,6 +211,7 @@ def _with_agents_near_the_estimate(
             break
         optimum = MomentOptimum.of(pilot, search)
         start = {parameter.name: parameter.start for parameter in optimum.space.free}
+        # `around.origin` is all the parameters at the optimum, including the calibrated ones.
         drawn_at = start | {name: float(optimum.around.origin[name]) for name in pilot.search.calibrated}
         options = options | {"start": start, "drawn_at": drawn_at}
         share = float(effective_share(optimum.around.origin, pilot.inputs))

@@ -1,6 +1,8 @@
 """The names of moments, such as `"cov(dlog_income, dlog_income[-1] | work)"`, and what they mean.
 
 `parse_moment` turns a name into a `Moment`, which `data` measures in a panel and `profiles` in the model.
+
+A *wave* is one round of the survey. A *cell* is one moment in one group of ages.
 """
 
 import re

@@ -1,6 +1,12 @@
 """The sampling noise that a finite number of simulated agents adds to a model's moments.
 
 It is measured as the data's is, from the influence functions in `influence`, clustered by agent.
+
+An agent's *influence* is its first-order effect on a moment. A *profile* is one moment in each of several
+groups of ages, and a *cell* is one moment in one group. A *target* is a cell that a calibrated parameter must
+match exactly. The *statistics* are the cells, or the user's `auxiliary` function of them. `inputs.form` is
+the model's fixed structure: its ages, profiles, targets and any household. `inputs.seen` says which cells the
+data have.
 """
 
 import jax
@@ -35,6 +41,7 @@ def simulation_noise(parameters: PyTree, inputs: Inputs) -> Float[np.ndarray, "o
             weight = weights[members][age, agent]
             unit_weight = weight / weight.sum()
             values = [x[members][age, agent] for x in variables]
+            # Each term is the cell's moment plus one observation's influence on it.
             terms = influence.moment_terms(profile.moment, values, weight, age) if len(age) else np.zeros(0)
             cell_value = unit_weight @ terms
             cell_values.append(cell_value)

@@ -1,6 +1,11 @@
 """Warnings on a `Model` at its estimate, and explanations for when its moments are not finite.
 
 `problem` hands `add_postestimation` and `explain_not_finite` to the estimator, which calls them.
+
+A *profile* is one moment in each of several groups of ages, and a *cell* is one moment in one group. A
+*target* is a cell that a calibrated parameter must match exactly. `inputs.form` is the model's fixed
+structure: its ages, profiles, targets and any household. `inputs.aims` holds the targets' values and the
+calibrated parameters' bounds.
 """
 
 from dataclasses import replace
@@ -36,6 +41,8 @@ def add_postestimation(result: Result) -> Result:
     solution = solution_of(result.parameters, form)
     warnings = [] if solution is None else solution.warnings()
     if form.agents is not None:
+        # The agents are drawn once and then reweighted. This is their effective sample size at the estimate,
+        # over that when they were drawn.
         share = effective_share(result.parameters, inputs)
         if share < _FEW_EFFECTIVE:
             warning = Message(
@@ -90,6 +97,7 @@ def _derivative_warnings(result: Result) -> list[Message]:
         if not parameter.lower + step < optimum.point[i] < parameter.upper - step:
             continue
         shift = step * np.eye(len(optimum.point))[i]
+        # Each of these holds the model's `outputs` at a point, and their `jacobian`.
         below = quadratic_model_at(problem, optimum.point - shift)
         above = quadratic_model_at(problem, optimum.point + shift)
         moments = slice(len(optimum.fitted))
@@ -157,6 +165,7 @@ def _mass_point_warnings(parameters: PyTree, inputs: Inputs, solution: Solution 
     """
     form = inputs.form
     profiles = form.profiles + form.targets
+    # A moment has no age weights if it comes from a table, or is a target that the user gave as a number.
     published = tuple(
         i
         for i, profile in enumerate(profiles)

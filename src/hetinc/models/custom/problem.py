@@ -2,6 +2,12 @@
 
 It joins the data moments (from `data` or `tables`) to the model's (`statistics`), and sets how the standard
 errors allow for simulation (`noise`) and for what was estimated beforehand (`propagation`).
+
+A *profile* is one moment in each of several groups of ages, and a *cell* is one moment in one group. A
+*target* is a cell that a calibrated parameter must match exactly. A *first stage* is a user's function of the
+panel that estimates some parameters before the fit. The *statistics* that the fit compares are the cells, or
+the user's `auxiliary` function of them. A moment's `reach` is the number of survey waves that its lags or
+growth rates look back.
 """
 
 from collections.abc import Mapping, Sequence
@@ -54,6 +60,9 @@ def problem(
     seed: int = 0,
 ) -> Problem:
     """Build the problem of a `Model`. It is a plain function so that other processes can import it.
+
+    `@recipe` lets the bootstrap build it again from other samples. It also applies `bounds`, `free`, `tie`,
+    `fix` and `start` to the finished problem.
 
     Args:
         panel: the households, or a table of published moments.
@@ -226,6 +235,7 @@ def _from_table(table: MomentTable, plan: _Plan, *, own_weights: bool) -> Proble
     if weights is not None:
         note = Message("weights-from-table", "The table gives the default weights.")
         built = built.changed(weights=weights, notes=[*built.reporting.notes, note])
+    # This adds the table's notes and warnings, and drops any inference that its errors cannot support.
     return adapted_to_table(table, built)
 
 
@@ -273,8 +283,11 @@ def _assemble_problem(
         ),
     )
     if form.moments is None:
+        # Classical errors are the usual sandwich of GMM. `slow` asks for a progress bar and checkpoints, and
+        # `kinked` tells the search that the derivatives jump a little from point to point.
         built = built.changed(errors="classical", tolerance=_KINKED_TOLERANCE, slow=True, kinked=True)
     if form.household is not None:
+        # The search then estimates, from its own steps, the part of the Hessian that Gauss-Newton omits.
         built = built.changed(learns_curvature=True, corrections=_CORRECTIONS)
     if has_errors and form.simulated:
         built = built.changed(covariance=partial(with_simulation_noise, moments.covariance, inputs))

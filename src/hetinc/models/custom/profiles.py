@@ -2,6 +2,9 @@
 
 This is the model's counterpart of `data`. It is written in JAX, so that it can be differentiated. Every array
 of a population has age as its first axis.
+
+A *profile* is one moment in each of several groups of ages. A moment's `given` are its conditions, such as
+`work` in `mean(pay | work)`, and its `probability` is None unless it is a quantile.
 """
 
 import functools
@@ -54,6 +57,7 @@ def column_of(columns: Mapping[str, ArrayLike], name: str, span: int) -> Column:
     if not sources:
         require_known("simulated column", name, columns)
 
+    # `split` gives the name's prefix, which is empty for a level.
     in_logs = bool(roles.split(name)[0])
     total = jnp.asarray(0.0 if in_logs else 1.0)
     exists = None

@@ -7,6 +7,10 @@ and the model's then has the error::
     (error of d) - (dm/dz) z
 
 `Propagation` gives the covariance of that gap, which replaces that of d in the standard errors and tests.
+
+The *first stage* is a user's function of the panel that estimates some parameters before the fit. A *target*
+is a moment that a calibrated parameter must match exactly, and `inputs.aims.values` holds the targets'
+values. The *statistics* are the moments that the fit compares.
 """
 
 from dataclasses import dataclass, replace
@@ -44,6 +48,9 @@ _DERIVATIVES_NOT_FINITE = Message(
 class Propagation:
     """A function from the estimate to the `FirstStageError` of the targets and the first stage.
 
+    That result holds the covariance of the gaps, their covariance with z, and the derivative in z of each
+    parameter that z moves.
+
     Attributes:
         inputs: those of the model's `statistics`.
         covariance: that of the moments that were measured in the data, targets included.
@@ -62,6 +69,7 @@ class Propagation:
         """The error at `parameters`. A first stage whose error cannot be measured is taken as known."""
         if self.stage is None:
             return self._error(parameters, self.covariance, {})
+        # This is a matrix E such that E'E is the covariance of the moments and the first stage's values.
         jackknife = self.stage.errors
         if jackknife is None:
             warning = _JACKKNIFE_FAILED
@@ -109,6 +117,7 @@ class Propagation:
         jacobian = np.zeros((outputs, 0))
         if directions:
             jacobian = np.asarray(_jacobian(parameters, inputs, parameter_loadings, target_loadings))
+        # This is the covariance of the gaps, (error of d) - (dm/dz) z, followed by z itself.
         covariance = two_step_covariance(joint, np.r_[jacobian[:n_statistics], np.eye(directions)])
         parameter_loadings |= dict(zip(calibrated, jacobian[n_statistics:], strict=True))
         return FirstStageError(
@@ -164,4 +173,5 @@ def _jacobian(
     origin = jnp.zeros(target_loadings.shape[1])
     if inputs.form.calibrated:  # whose own derivative already takes a few tangents at a time
         return jax.jacfwd(outputs)(origin)
+    # The same Jacobian, computed a few directions at a time.
     return with_derivatives(outputs, origin)[1].T

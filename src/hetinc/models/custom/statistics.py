@@ -2,6 +2,10 @@
 
 `statistics` solves for any calibrated parameters, computes the model's moments (`model_cells`), and passes
 them through any auxiliary function (`compared_statistics`). `Inputs` holds all else that it needs.
+
+A *profile* is one moment in each of several groups of ages, and a *cell* is one moment in one group. A
+*target* is a cell that a calibrated parameter must match exactly. An *auxiliary function* is a user's
+function of the cells, whose results are matched in their place, as in indirect inference.
 """
 
 from collections.abc import Callable, Mapping
@@ -40,7 +44,10 @@ class ModelStructure:
         targets: for each calibrated parameter, the moment that it must match, in one group of ages.
         calibrated: the names of those parameters.
         span: the years between two waves.
-        moments, simulate, household, method, auxiliary: as in `Model`.
+        moments, simulate, household: the model, as closed forms, a simulator or a life-cycle problem. Exactly
+            one is not None.
+        method: how the household's problem is solved.
+        auxiliary: the auxiliary function, or None.
         agents: how many agents of the household to simulate, or None for its exact distribution.
     """
 
@@ -113,6 +120,7 @@ def statistics(parameters: PyTree, inputs: Inputs) -> Float[Array, " outputs"]:
     start = jax.lax.stop_gradient(jnp.array([parameters[name] for name in names]))
     others = {name: value for name, value in parameters.items() if name not in names}
     data = jax.lax.stop_gradient(inputs)
+    # This finds the calibrated values at which the targets are met, and gives the cells there.
     values, matched = calibrated(_TargetEquations(), start, (others, inputs.aims.values), data)
     return jnp.concatenate([compared_statistics(matched, inputs), values])
 

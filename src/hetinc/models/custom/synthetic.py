@@ -41,6 +41,7 @@ def simulate_panel(
     """Draw overlapping cohorts, whose members leave when they die. See `Model.simulate_panel`."""
     years = survey_years(_FIRST_YEAR, waves, spacing, households)
     n_ages = len(model.ages)
+    # Years of entry are drawn uniformly. `period` is the years since entry, as households by waves.
     _, period = overlapping_cohorts(years, households, n_ages, seed)
     lives = _simulate_lives(model, parameters, households, seed)
     cells = np.clip(period, 0, n_ages - 1), np.arange(households)[:, None]
@@ -70,8 +71,10 @@ def resimulate(
     cells = panel["age"].astype(int) - model.ages[0], panel.household
     columns = {}
     for name in required_columns(panel, names):
+        # `exists` is 0 where the variable is undefined, as the log of zero is, or None if it never is.
         values, exists = column_of(lives.columns, name, span)
         columns[name] = np.where(True if exists is None else exists, values, np.nan)[cells]
+    # This keeps the panel's rows, and blanks a simulated value wherever the real one is missing.
     drawn = in_pattern_of(panel, columns)
 
     # Where a condition fails in the data, an empty cell is no nonresponse: the model decides who has a value.
@@ -95,6 +98,7 @@ def _simulate_lives(model: ModelDefinition, parameters: PyTree, households: int,
         if not all(np.isfinite(agents[name]).all() for name in ("consumption", "savings")):
             raise InputError(" ".join(["The household cannot be simulated.", *solution.warnings()]))
         agents = at_ages(agents, model.household, model.ages)
+        # An agent's weight, `factors[0]`, is its probability of being alive over the number of agents.
         return SimulatedLives(
             jax.tree.map(np.asarray, agents.columns), np.asarray(agents.factors[0]) * households
         )

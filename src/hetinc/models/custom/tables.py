@@ -1,6 +1,10 @@
 """The data moments of a `Model`, taken from a published table, for a fit with no microdata.
 
 It gives the same `DataMoments` as `data` does for a panel.
+
+A *profile* is one moment in each of several groups of ages, and a *cell* is one moment in one group. A
+*target* is a cell that a calibrated parameter must match exactly. A moment's `reach` is the number of survey
+waves that its lags or growth rates look back.
 """
 
 from collections.abc import Sequence

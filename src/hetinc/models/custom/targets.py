@@ -49,6 +49,7 @@ def read_targets(calibrate: Calibrate, parameters: Sequence[Parameter], ages: ra
     for name, given in calibrate.items():
         require_known("parameter", name, by_name)
         parameter = by_name[name]
+        # A name with brackets, such as `v[1985]`, or a `loading` marks a parameter as part of an array.
         if not parameter.free or parameter.field != name or parameter.loading is not None:
             raise InputError(f"To be calibrated, {name} must be one number that is neither fixed nor tied.")
         if any(name in (other.tied or ()) for other in parameters):
