@@ -8,6 +8,10 @@ consumption::
 
 The paper leaves y[t] out of the second, and lets the two residuals be correlated. The recursive form here
 holds the same information, and auxiliary_table.py converts it back.
+
+A lead or lag of one is one wave of the survey. A *cell* is one household at one age. Those with an income are
+the rows of the regressions, and are held in *chunks* of equal length. A chunk's cells lie in one age group,
+and all have consumption or all lack it. `cells.membership` marks the chunks that each regression uses.
 """
 
 import jax

@@ -2,6 +2,11 @@
 
 `hetinc.counterfactuals` calls these on a fit. Each function is pure, so `jax.grad` gives its derivatives and
 `Result.delta` its standard errors.
+
+Income is a floor plus exp(profile[t] + alpha + beta t + z[t] + eps[t]) in year t of work, where z is an AR(1)
+with the shock eta and eps is transitory. A household's *type* is its alpha and beta. It learns beta and z
+from each year's *surprise*, the error in its forecast of log income above the floor: its beliefs `slope` and
+`persistent` move by a Kalman gain times the surprise. `delta` is the discount factor.
 """
 
 import jax
@@ -49,6 +54,7 @@ def welfare(
     economy = solution.economy
     at_65 = jax.tree.map(lambda x: x[-1], lives)
     last_year = jax.tree.map(lambda x: x[-1], economy.years)
+    # The pension rests on income at 65 without its transitory part, as the household believes that to be.
     trend = economy.trend(last_year, at_65.beliefs.ability, at_65.beliefs.slope)
     pension = economy.pension(economy.income(trend + at_65.beliefs.persistent))
     savings = at_65.wealth + at_65.income - at_65.consumption

@@ -3,6 +3,9 @@
 The first stage removes year or cohort effects and any controls (effects.py), and estimates the age profile of
 income (income_profile.py). It uses rows of all ages. Only the rows within the age groups are then matched,
 and they become matrices of ages by households.
+
+The *auxiliary model* is the set of regressions whose estimates the fit matches. A *cell* is one household at
+one age. An *influence function* gives each household's contribution to the sampling error of an estimate.
 """
 
 from collections.abc import Sequence
@@ -129,6 +132,7 @@ def prepare_data(
     variables = ["income"] if income_only else ["income", "consumption"]
     log_columns = [f"log_{name}" for name in variables]
     panel.require(["id", "age", *log_columns], "Guvenen-Smith")
+    # `screened` stores the logs, drops rows of zero weight, and warns of values that look wrong.
     panel = panel.screened(*log_columns)
     if controls is not None:
         panel = panel.keep(partial(has_controls, controls), "An empty control")

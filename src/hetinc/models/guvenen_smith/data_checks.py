@@ -1,6 +1,12 @@
 """The notes and warnings about the data and the options, which are known before the search starts.
 
 problem.py calls these as it builds a fit. Those that need the estimates are in postestimation.py.
+
+The *effects* are the year or cohort dummies that are removed from the logs, and the *income profile* is mean
+log income by age. A missing lead or lag in the fit's regressions is *filled* in, either with the household's
+mean or, by *rank*, with that age's quantile at the household's mean rank. In the messages, delta is the
+discount factor, psi the looseness of the debt limit, sigma_beta the standard deviation of income growth
+rates, and rho the persistence of shocks.
 """
 
 import numpy as np

@@ -1,11 +1,14 @@
 """The exact Jacobian of the binding function, by forward-mode differentiation of one stage at a time.
 
-The stages are those of `model.moments`: the solver's inputs, the policy, a simulated panel, and the auxiliary
-estimates. `jax.jacfwd(moments)` gives the same matrix at several times the cost. Here the parameters of
-measurement error skip the solver and the simulation, and no stage holds more than one age's or one panel's
-working arrays.
+The binding function, `model.moments`, maps the parameters to the auxiliary estimates: the regressions that
+the fit matches, averaged over simulated panels. Its stages are the solver's inputs, the policy, a simulated
+panel, and those estimates. `jax.jacfwd(moments)` gives the same matrix at several times the cost. Here the
+parameters of measurement error skip the solver and the simulation, and no stage holds more than one age's or
+one panel's working arrays.
 
 A name that starts with `d_` holds derivatives, with an axis over the parameters that are differentiated.
+`each_direction` maps a function over that axis, as `jax.vmap` does. A *transition* is the law of motion of
+the household's state from one age to the next.
 """
 
 from collections.abc import Sequence
@@ -179,7 +182,8 @@ def _differentiate_one_panel(
 
     def derivative_of_estimates(direction: tuple[Array, dict[str, Array]]) -> Array:
         index, d_measurement = direction
-        # Measurement error leaves the true values as they are, so its parameters skip the simulation.
+        # Measurement error leaves the true values as they are, so its parameters skip the simulation:
+        # `or_else` gives zeros unless its condition holds.
         d_true_values = or_else(index < structural_count, 0.0, derivative_of_true_values, index)
         return linear_estimates(d_true_values, d_measurement)
 

@@ -1,6 +1,9 @@
 """All that follows from the parameters before anyone chooses: income, learning, debt limits and pensions.
 
-The solver and the simulation both start from the `Economy` that is built here.
+The solver and the simulation both start from the `Economy` that is built here. Income is a floor plus
+exp(profile[t] + alpha + beta t + z[t] + eps[t]) in year t of work, where z is an AR(1) with the shock eta and
+eps is transitory. The household knows its level alpha, and learns its growth rate beta and z by a Kalman
+filter. The *surprise* is the error in its forecast of log income above the floor.
 
 A household's type is held in standardised units, in which sigma_beta = 0 and lam = 0 need no special case::
 
@@ -170,6 +173,8 @@ def build_economy(p: Parameters) -> Economy:
 
     # The pension regresses mean lifetime income on the last income, less what the household takes to be
     # transitory in it. For lognormal X and Y, cov(X, Y) = E[X] E[Y] (exp(cov(log X, log Y)) - 1).
+    # Since income is seen, the posterior variance of eps is also that of alpha + beta t + z. So the belief
+    # about that part varies across households by this much less than the truth does.
     eps_posterior_variance = noise_variance * (1 - noise_variance / learning.surprise_variance[-1])
     last_log_variance = cov_without_eps[-1, -1] - eps_posterior_variance
     last_mean = jnp.exp(p.profile[-1] + last_log_variance / 2)

@@ -3,6 +3,9 @@
 A household is seen at only some ages, but the regressors span its whole working life. The filled-in values
 serve only as regressors, never as outcomes. They need not be accurate, since simulated panels are filled in
 by the same rule. They must be differentiable, so the paper's ranks (its footnote 31) are smoothed here.
+
+A *cell* is one household at one age. `pattern.cells` lists those that have an income, in chunks of equal
+length. `stored_first(f, *tables)` is `f(*tables)`, with the tables kept in memory for speed.
 """
 
 import jax.numpy as jnp

@@ -2,6 +2,9 @@
 
 It is a quadratic in age, net of the effects that effects.py removes. This module also gives its influence
 function and the moments' Jacobian with respect to it, so that standard errors can allow for its noise.
+
+The *effects* are year or cohort dummies and any controls. The model's income is a floor plus a lognormal
+part, and the floor is the share `income_floor` of mean income.
 """
 
 from dataclasses import replace

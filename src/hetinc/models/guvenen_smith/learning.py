@@ -2,6 +2,9 @@
 
 Its gains and variances depend on age but not on the household, so they are computed once for all ages. Both
 the full model (economy.py) and the stylised one (linear_quadratic.py) use them.
+
+The household sees one signal a year, its income, and cannot tell how much of it is due to its growth rate,
+the *slope*, and how much to the AR(1) part z. Equation numbers are those of Guvenen and Smith (2010).
 """
 
 from typing import NamedTuple

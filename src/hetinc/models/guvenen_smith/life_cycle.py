@@ -55,8 +55,9 @@ class _CellMeans(NamedTuple):
 def data_and_model_curves(sample: FirstStageSample, model: Mapping[str, ModelProfile]) -> pd.DataFrame:
     """Set the data's mean and variance of each log beside the model's, at every working age in the data.
 
-    The data are net of the first stage's effects. Their variance is also drawn net of cohort effects in the
-    variance itself. The model's means are shifted to the data's level, since its unit of income is arbitrary.
+    The data are net of the year or cohort effects and the controls that the fit removed. Their variance is
+    also drawn net of cohort effects in the variance itself. The model's means are shifted to the data's
+    level, since its unit of income is arbitrary.
 
     Args:
         sample: the rows of every age, whether matched or not.
@@ -95,6 +96,7 @@ def consumption_growth_warnings(curves: pd.DataFrame, oldest: int) -> list[Messa
         curves: from `data_and_model_curves`.
         oldest: the last age to compare.
     """
+    # In a table of curves, `panel` is the plot's title, `series` the line's name, and `at` here the age.
     means = curves[(curves["panel"] == "mean log consumption") & (curves["at"] <= oldest)]
     data = means[means["series"] == "data"].set_index("at")
     model = means[means["series"] == "model"].set_index("at")

@@ -1,6 +1,8 @@
 """The stylised model of the paper's section 2.2, which shows in closed form what consumption reveals.
 
-It is there for intuition, and no fit uses it. It shares only the Kalman filter with the full model.
+It is there for intuition, and no fit uses it. It shares only the Kalman filter with the full model. Income is
+alpha + beta t + z[t], where z is an AR(1) with the autocorrelation rho. The household knows alpha, and learns
+beta and z from its income. A *surprise* is the error in its forecast of that income.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,9 @@
 
 It chains the other modules: solve the model, simulate a panel, add measurement error, and estimate the
 auxiliary model in the data's pattern of missing cells. derivatives.py differentiates the same chain.
+
+The *auxiliary model* is a set of regressions of log income and log consumption on their leads and lags, which
+are run alike on real and simulated panels. A *cell* is one household at one age.
 """
 
 from collections.abc import Callable

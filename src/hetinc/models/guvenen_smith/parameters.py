@@ -180,7 +180,7 @@ class Grids:
 
     The grids of alpha and of the two beliefs are evenly spaced, and reach three standard deviations each side
     of the mean. That of cash on hand runs from the borrowing limit to 40 years of the household's trend
-    income, with more points near the limit.
+    income (its income at its believed beta, with z and eps at zero), with more points near the limit.
 
     Attributes:
         alpha: the number of points for the level of log income.

@@ -2,6 +2,12 @@
 
 `add_postestimation` runs once, on the finished result. It takes Table II from auxiliary_table.py, the data's
 curves from life_cycle.py, and the coordinates for the interval of sigma_beta from ridge.py.
+
+Income is a floor plus exp(profile[t] + alpha + beta t + z[t] + eps[t]) in year t of work, where z is an AR(1)
+with the shock eta and eps is transitory. `lam` is the standard deviation of the part of beta that is unknown
+at 25, over sigma_beta. `psi` is the looseness of the debt limit. `sigma_y`, `sigma_c` and `sigma_c0` are the
+standard deviations of measurement error: yearly in log income and log consumption, and fixed for life in the
+latter.
 """
 
 from collections.abc import Callable
@@ -140,6 +146,7 @@ def add_postestimation(data: PreparedData, result: Result) -> Result:
         result = result.adding(curves={"imputed consumption": imputation_check})
     moment_change = _moment_change_from_estimates(result)
     if _has_estimate(result, "psi"):
+        # The moments are far from linear in psi, so its interval is the set of values that a test accepts.
         result = with_inverted_test(result, "psi", _TESTED_PSI, partial(moment_change, "psi"))
     return with_sensitivity(result, _estimates_under_other_assumptions(result, moment_change))
 

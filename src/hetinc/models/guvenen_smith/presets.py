@@ -1,6 +1,10 @@
 """The published specifications: the columns of the paper's Tables I and III.
 
 A preset gives `fit` the column's options and fixed values, and gives `simulate_panel` its printed estimates.
+
+Households differ in the level alpha and the growth rate beta of log income. `lam` is the standard deviation
+of the part of beta that is unknown at 25, over sigma_beta. A household knows alpha, and so the part of beta
+that alpha predicts, which puts an upper limit on lam.
 """
 
 from dataclasses import dataclass, field, replace
@@ -24,6 +28,8 @@ class DefaultOptions:
 
     Attributes:
         effects, hold_age, wealth_over, income_only, age_groups: the options of `fit` with those names.
+            They are which dummies are removed from the logs, whether age is held fixed in doing so, which
+            income divides wealth, whether consumption is ignored, and the edges of the age groups.
         fill: how missing regressors are filled in, or None to choose by the kurtosis of income growth.
         lam_at_limit: whether the search keeps lam at its upper limit, sqrt(1 - corr_alpha_beta^2).
     """

@@ -2,6 +2,9 @@
 
 This is the wiring: it checks the options, prepares the data (data.py), draws the simulated panels' shocks
 (model.py), and hands them with the auxiliary model (auxiliary.py) to the general `indirect_problem`.
+
+The *auxiliary model* is the set of regressions that are run alike on real and simulated panels. A *cell* is
+one household at one age.
 """
 
 import math
@@ -212,6 +215,7 @@ def problem(
     if ratio_is_given:
         weights = weights._replace(wealth_ratio=weights.income)  # the model's median is over all the cells
         ratio = PAPER_WEALTH_RATIO if wealth_ratio is None else wealth_ratio
+        # This value and standard error stand in for the data's first extra moment.
         known_moments[0] = KnownMoment(ratio, GIVEN_RATIO_STD_ERROR)
 
     fill = fill or defaults.fill
@@ -324,7 +328,10 @@ def _mean_log_consumption_over_income(data: PreparedData) -> float:
 
 
 def _starting_parameters(fixed: Mapping[str, float], consumption_level: float, transitory: str) -> Parameters:
-    """Give the default start: the paper's estimates, with mu_c from the data and the `fixed` values set."""
+    """Give the default start: the paper's estimates, with mu_c from the data and the `fixed` values set.
+
+    mu_c is the mean error in measured log consumption, so it starts at the data's `consumption_level`.
+    """
     values = {"mu_c": consumption_level, "sigma_eps": _START_SIGMA_EPS, **fixed}
     # Whichever of lam and the correlation is fixed, the other starts where lam^2 + corr^2 <= 1.
     values.setdefault("lam", float(Parameters.lam) * math.sqrt(1 - values.get("corr_alpha_beta", 0) ** 2))

@@ -1,7 +1,8 @@
 """Consumption from the last working year on, which has a closed form because no risk remains.
 
-It solves the Bellman equation (21). The solver takes its terminal policy from here, and `welfare` takes the
-consumption of the retired.
+It solves the paper's Bellman equation (21): the household has CRRA utility, a discount factor delta and a
+sure pension, and saves or borrows, up to a limit, at the gross return 1 / bond_price. The solver takes its
+terminal policy from here, and `welfare` takes the consumption of the retired.
 """
 
 import jax
@@ -35,6 +36,8 @@ def desired_consumption(
     """
     p = economy.parameters
     later_limits = jnp.roll(economy.retired_limits, -years_retired)
+    # For each later year, this finds the consumption today whose path would just reach that year's limit, and
+    # it returns the least of those.
     return riskless_consumption(
         cash - pension,  # since that function adds a pension for this year too
         pension,

@@ -2,6 +2,11 @@
 
 The objective is nearly flat along a curve in those three parameters, so a symmetric interval for sigma_beta
 covers too seldom. postestimation.py inverts a test instead, in the coordinates that are defined here.
+
+alpha and beta are a household's level and growth rate of log income, and the sigmas are their standard
+deviations. `lam` is the standard deviation of the part of beta that is unknown at 25, over sigma_beta. It is
+at most sqrt(1 - corr_alpha_beta^2). In the search's own coordinates, the two sigmas and the correlation are
+untransformed.
 """
 
 from dataclasses import dataclass
@@ -23,7 +28,7 @@ _MOST_LAM_COORDINATE = 0.8
 
 @dataclass(frozen=True, eq=False)
 class CovarianceCoordinates:
-    """The search's coordinates, with the variances and covariance of alpha and beta in place of three.
+    """The search's coordinates, with the two sigmas and the correlation made variances and a covariance.
 
     sigma_alpha and sigma_beta are squared, and corr_alpha_beta is multiplied by both. The autocovariances of
     income are linear in the results, so the ridge is nearly straight. This class implements the protocol

@@ -2,6 +2,13 @@
 
 The policy is held in normalised units (see transitions.py): cash is wealth plus income plus the debt limit,
 over the household's trend income, called `scale`. What this module returns is in levels.
+
+Income is a floor plus exp(profile[t] + alpha + beta t + z[t] + eps[t]) in year t of work, where z is an AR(1)
+with the shock eta and eps is transitory. The household knows its level alpha, and learns its growth rate beta
+and z. Its `Beliefs` hold alpha and the belief about beta, both standardised (`ability` and `slope`), and the
+belief about z (`persistent`). Trend income is income at the believed beta, with z and eps at zero. The
+*surprise* is the error in the household's forecast of log income above the floor. *Desired* consumption
+ignores this year's debt limit.
 """
 
 from functools import partial
@@ -208,9 +215,12 @@ def _simulate_income_and_beliefs(economy: Economy, years: Year, shocks: Shocks) 
     p = economy.parameters
 
     def one_year(beliefs: Beliefs, year: Year, shock: Shocks) -> tuple[Beliefs, tuple[Array, Beliefs]]:
+        # Add the surprise to the forecast, and update the beliefs by the Kalman filter.
         log_income, beliefs = economy.surprised(year, beliefs, shock["surprise"], shock["eps"])
         return beliefs, (economy.income(log_income), beliefs)
 
+    # The slope is the part of beta / sigma_beta that alpha does not predict. Of its variance, 1 - corr^2, the
+    # amount lam^2 is unknown to the household at 25.
     known_variance = jnp.maximum(1 - p.corr_alpha_beta**2 - p.lam**2, _LEAST_KNOWN_VARIANCE)
     known_slope = jnp.sqrt(known_variance) * shocks["slope"]
     prior = Beliefs(ability=shocks["alpha"], slope=known_slope, persistent=jnp.zeros_like(known_slope))

@@ -4,6 +4,10 @@ The endogenous grid method (EGM) is the solver that fits use. Value-function ite
 take the law of motion from transitions.py and the policy at 65 from retirement.py. Both work in normalised
 units: cash, savings and consumption are divided by the household's trend income, called `scale`, and cash and
 savings are counted from the debt limit.
+
+Income is a floor plus exp(profile[t] + alpha + beta t + z[t] + eps[t]) in year t of work, where z is an AR(1)
+with the shock eta and eps is transitory. The policy's axes `slope` and `persistent` are the household's
+beliefs about beta and z. Its trend income is its income at the believed beta, with z and eps at zero.
 """
 
 from functools import partial
@@ -118,6 +122,7 @@ def euler_step(grids: Grids, p: Parameters, next_policy: OnGrid, transition: Tra
     """
     preferences = CRRA(p.risk_aversion)
     points = _cash_points(grids)  # they serve both as levels of savings and as levels of cash
+    # Next year's values have two more leading axes, for the quadrature nodes of its income shocks.
     next_cash = transition.next_cash(points)
     next_desired = interpolate_on_grid(
         next_cash, grids.axes.cash, transition.at_next_beliefs(next_policy)[None]

@@ -1,4 +1,12 @@
-"""Which parameters are estimated, within which bounds, and in which coordinates the search moves."""
+"""Which parameters are estimated, within which bounds, and in which coordinates the search moves.
+
+Households differ in the level alpha and the growth rate beta of log income. `lam` is the standard deviation
+of the part of beta that is unknown at 25, over sigma_beta. Since households know alpha, lam is at most sqrt(1
+- corr_alpha_beta^2). `psi` is the factor by which lenders discount future earnings each year, on top of
+interest. Those earnings are taken to be the income floor, so the debt limit is proportional to it. `delta` is
+the discount factor, `sigma_eta` and `sigma_eps` belong to the persistent and the transitory shock, and
+`sigma_y`, `sigma_c`, `sigma_c0` and `mu_c` describe measurement error.
+"""
 
 import math
 from collections.abc import Collection, Mapping

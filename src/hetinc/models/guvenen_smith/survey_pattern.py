@@ -3,6 +3,9 @@
 Indirect inference is consistent only if real and simulated data are treated alike. So all that auxiliary.py
 needs to know about the survey, apart from the values themselves, is gathered here in a `SurveyPattern`.
 A cell is one household at one age.
+
+The *auxiliary model* is two regressions in each age group, of log income y and of log consumption c on their
+leads and lags. Its estimates are what the fit matches.
 """
 
 from collections.abc import Sequence
@@ -163,7 +166,10 @@ def chunk_cells(
 
 
 def _chunks_for_any_resample(income_weights: Matrix, kinds: int) -> int:
-    """Count the chunks that an unusually large resample needs, with a part-filled one for each kind."""
+    """Count the chunks that an unusually large resample needs, with a part-filled one for each kind.
+
+    A kind is an age group, with or without consumption. The count is rounded up to a standard size.
+    """
     cells_each = np.count_nonzero(income_weights, axis=0)
     households = len(cells_each)
     cells_each = cells_each[cells_each > 0]

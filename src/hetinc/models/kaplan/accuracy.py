@@ -1,6 +1,16 @@
 """Measure how well simulated lives satisfy the budget and the first-order conditions.
 
 The conditions are written out afresh, and not taken from `budget`, so that they check the solver.
+
+With wealth a, saving a', consumption c, wage w, hours H and gross return R, an interior choice satisfies
+
+    (1 + tau_c) c + a' = R a + earnings after tax,
+    phi hbar^((chi - 1)(1 + sigma)) H^sigma = w (1 - marginal tax rate) c^-gamma / (1 + tau_c),
+    c^-gamma = beta R E[c'^-gamma].
+
+Here phi is the disutility of work, and hbar is the time endowment: the share of the year that is free of
+unemployment, which caps H. A household's *kind* is its phi, its fixed effect in wages and its persistent wage
+z. Its *shock* is the year's transitory wage and hbar.
 """
 
 from typing import NamedTuple
@@ -71,6 +81,7 @@ def _marginal_value_of_saving(solution: Solution, period: Array, kind: Array, sa
     economy = solution.economy
     p = economy.parameters
     z = kind % economy.grids.persistent
+    # Only z changes, and it varies fastest among the kinds.
     next_kinds = kind - z + jnp.arange(economy.grids.persistent)
     next_shocks = jnp.arange(len(economy.log_endowment))
 
@@ -78,5 +89,6 @@ def _marginal_value_of_saving(solution: Solution, period: Array, kind: Array, sa
         return optimal_choice(solution, period + 1, next_kind, next_shock, saving).log_consumption
 
     log_c = jnp.vectorize(next_log_consumption)(next_kinds, next_shocks[:, None])
+    # `odds` are the probabilities of the shocks given the kind, and `moves` is the transition matrix of z.
     probabilities = economy.odds[period + 1][:, next_kinds] * economy.moves[period, z]
     return p.beta * p.gross_return * jnp.sum(probabilities * jnp.exp(-p.gamma * log_c))

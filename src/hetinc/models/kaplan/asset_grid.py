@@ -34,6 +34,7 @@ def invert_on_grid(grid: Grid, values: Float[Array, "assets *states"]) -> Float[
         return take(intercept.ravel(), index) + take(slope.ravel(), index) * points
 
     segment = _segment_of_each_point(grid, points, values[1:-1])
+    # This is `evaluate_lines(slope, intercept, index)`, with the tables kept in memory and not recomputed.
     inverse = stored_first(evaluate_lines, slope, intercept, _flat_index(segment))
     return jnp.maximum(inverse, 0)
 
@@ -48,6 +49,7 @@ def _segment_of_each_point(
     """
     if on_accelerator():
         return jnp.sum(knots[:, None] < points, axis=0, dtype=jnp.int32)
+    # `left` is the lower end of the knot's cell, or of the first or the last cell for a knot off the grid.
     first_point_above = grid.locate(knots).left + (knots > 0) + (knots > grid.upper)
     states = knots[0].size
     # The extra row collects the knots that lie above the whole grid.

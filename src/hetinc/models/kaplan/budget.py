@@ -4,8 +4,13 @@ With wealth a, saving a', consumption c, wage w, hours H and gross return R, the
 
     (1 + tau_c) c + a' = R a + tau_1 (w H)^(1 + tau_2) / (1 + tau_2) - tau_0.
 
-*Pay* is the term in w H over 1 + tau_c: what earnings buy after tax, in units of consumption. The solver, the
-distribution and the simulation all use the functions here.
+Here tau_c is the tax on consumption, and tau_0, tau_1 and tau_2 are the lump sum, the level and the
+progressivity of the tax on earnings. *Pay* is tau_1 (w H)^(1 + tau_2) / (1 + tau_2), divided by 1 + tau_c:
+what earnings buy after tax, in units of consumption. The solver, the distribution and the simulation all use
+the functions here.
+
+In preferences, gamma is risk aversion, sigma is the inverse of the Frisch elasticity, and chi sets how
+unemployment changes the disutility of work.
 """
 
 import jax.numpy as jnp

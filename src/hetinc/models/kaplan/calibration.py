@@ -2,6 +2,11 @@
 
 A fit does this at every trial of the other parameters. The root finder and its implicit derivatives are in
 `estimation.problems.calibration`, and this module says what they are to solve.
+
+`beta` is the discount factor, and `mean_phi` the mean disutility of work. A *gap* is the model's statistic
+less its target. *True* profiles are the model's moments by year of experience, without measurement error.
+Money is in mean annualised wages: what the average worker would earn by working the most hours possible in a
+year.
 """
 
 import math
@@ -142,8 +147,9 @@ class WealthAndHoursCalibration(Calibration):
     def behavioural_parameters(self, p: Parameters) -> Parameters:
         """Rewrite `p` so that households behave the same, but fewer fields need a derivative.
 
-        Measurement error matters to households only through `v_mu_y + v_mu_h`, which sets how much of the
-        measured transitory variance of wages is true risk. That sum is put in `v_mu_y`. The other two errors
+        The variances of measurement error in log earnings, hours and consumption are `v_mu_y`, `v_mu_h` and
+        `v_mu_c`. They matter to households only through `v_mu_y + v_mu_h`, which sets how much of the
+        measured transitory variance of wages is true risk. That sum is put in `v_mu_y`. The other two
         become constant zeros, as do the calibrated parameters, which the search replaces.
         """
         zeros = dict.fromkeys([*self.names, "v_mu_h", "v_mu_c"], np.zeros(()))
@@ -192,6 +198,7 @@ class WealthAndHoursCalibration(Calibration):
 
         The elasticity of hours to phi is that of the first-order condition for hours, for a household that
         consumes its pay. The other three entries are rules of thumb, which affect only the number of steps.
+        Here gamma is risk aversion, sigma the inverse Frisch elasticity, and tau_2 the tax's progressivity.
         """
         hours_to_phi = -1 / (p.sigma - p.tau_2 + p.gamma * (1 + p.tau_2))
         wealth_to_beta = 15 / p.gamma + 15 / p.sigma

@@ -1,4 +1,8 @@
-"""Refuse parameter values at which the model means nothing, before anything compiles."""
+"""Refuse parameter values at which the model means nothing, before anything compiles.
+
+`Parameters` says what each name means. A *spell* of unemployment lasts `spell_mean` plus or minus `spell_sd`,
+as a share of the year. The names that start with `a0_` describe initial wealth.
+"""
 
 import math
 

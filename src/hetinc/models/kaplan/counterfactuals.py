@@ -2,6 +2,10 @@
 
 Wages and the interest rate are held fixed throughout. Each function is pure, so `jax.grad` gives its gradient
 and `Result.delta` its standard errors. The best tax schedule is in `optimal_tax`.
+
+Money is in mean annualised wages: what the average worker would earn by working the most hours possible in a
+year. A household's *type* is its disutility of work and its fixed effect in wages. Its `kind` indexes that
+type and its persistent wage z, and its `shock` the year's transitory wage and unemployment.
 """
 
 from typing import Literal
@@ -33,7 +37,8 @@ def welfare(parameters: Parameters, *, grids: Grids = PAPER_GRIDS) -> Scalar:
                                      - phi * (hbar^(chi - 1) * H)^(1 + sigma) / (1 + sigma)]
 
     Here c is consumption, H is hours, phi is the disutility of work, and hbar is the share of the year that
-    is free of unemployment. The expectation is over the whole distribution, so it has no sampling noise.
+    is free of unemployment. The parameter chi sets how unemployment changes the disutility of work. The
+    expectation is over the whole distribution, so it has no sampling noise.
 
     Args:
         parameters: the model's `Parameters`.

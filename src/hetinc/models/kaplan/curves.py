@@ -2,6 +2,10 @@
 
 A figure is a table of lines, as `results.curves` defines it. The statistics come from `facts`,
 `decompositions` and `policies`, and `postestimation` adds the figures to the result.
+
+A *line* is one series in one plot, with a row for each point. The *first stage* is what is estimated before
+the model is solved, such as wages and unemployment. The *labour wedge* is the term that unemployment adds to
+the first-order condition for hours, and its figure splits the change in the variance of log hours by cause.
 """
 
 from collections.abc import Callable
@@ -147,7 +151,11 @@ def _first_stage_curves(
 
 
 def _wage_lines(p: Parameters) -> LineValues:
-    """The model's mean and variance of measured log wages, and that variance's parts (Figure 16 a, c, d)."""
+    """The model's mean and variance of measured log wages, and that variance's parts (Figure 16 a, c, d).
+
+    The log wage is its mean profile plus a fixed effect alpha, an AR(1) with the shock eta, and a transitory
+    shock eps. A parameter whose name starts with `v_` is a variance.
+    """
     persistent = p.v_eta * np.cumsum(p.rho ** (2 * np.arange(len(EXPERIENCE))))
     transitory = p.v_eps * p.v_eps_profile
     parts = "parts of var(log wage)"
@@ -179,7 +187,8 @@ def _autocovariance_curves(moments: Moments, fitted: np.ndarray) -> list[pd.Data
     lags, lag_index = np.unique(moments.labels["lag"][used], return_inverse=True)
     # A row for each lag, with the counts of its moments and zeros for all others.
     counts = (lag_index == np.arange(len(lags))[:, None]) * np.asarray(moments.counts)[used]
-    # One household may be in a lag's moment at every experience, so only the fullest is sure to be distinct.
+    # One household may be in a lag's moment at every experience, so adding up the counts could overstate
+    # the number of households. The largest count is a lower bound on it.
     households = counts.max(axis=1)
     averaging = counts / counts.sum(axis=1, keepdims=True)
     std_errors = np.sqrt(np.sum(averaging @ moments.covariance[np.ix_(used, used)] * averaging, axis=1))

@@ -5,6 +5,10 @@ there is one, gives every moment that involves consumption. `profiles` runs the 
 
 A moment is named as a field of `Profiles`. The letters after the underscore are its variables, with c, h and
 w for log consumption, hours and wages.
+
+A *profile* is one moment at each of the 36 years of experience from 3 to 38. The *effects* that are removed
+from it are those of years, those of cohorts, or none. The *time endowment* is the most hours that one could
+work in a year.
 """
 
 from collections.abc import Sequence
@@ -60,7 +64,7 @@ class DataMoments:
     consumption_weights: Float[np.ndarray, " observed"]
 
     def values(self, names: Sequence[str]) -> Float[np.ndarray, " moments"]:
-        """Put the named profiles end to end, with 36 values for each. Those that are not used are NaN."""
+        """Put the named profiles end to end, with 36 values each. A value that a fit cannot use is NaN."""
         return np.concatenate([self.profiles[name].estimate.values for name in names])
 
     def moments(self, names: Sequence[str]) -> Moments:
@@ -258,6 +262,7 @@ def _prepare_sample(sample: Panel, variables: Sequence[str]) -> Panel:
             raise InputError(
                 f"Kaplan's model matches mean profiles, so it needs {variable} itself, not residuals."
             )
+    # `screened` stores the logs, drops rows of zero weight, and warns of values that look wrong.
     sample = with_experience(sample).screened(*(f"log_{variable}" for variable in variables))
     outside = np.sum(~is_observed(period_of(sample)))
     note = Message(

@@ -98,8 +98,8 @@ def hours_margins(panel: Panel) -> pd.DataFrame:
 def wealth_statistics(panel: Panel) -> pd.DataFrame:
     """Describe the distribution of wealth at each year of experience, as in the paper's Figure 9.
 
-    Wealth and wages are divided by the mean wage of their calendar year, which takes out growth and
-    inflation. The statistics of log wealth are among the households with positive wealth.
+    Wealth and wages are divided by the unweighted mean wage of their calendar year, which takes out growth
+    and inflation. The statistics of log wealth are among the households with positive wealth.
 
     Args:
         panel: it needs `wealth`, `wage`, `hours`, and `experience` or `age`. Its weights are used.
@@ -144,8 +144,10 @@ def labour_wedge(parameters: Parameters, lives: Lives) -> pd.DataFrame:
         (sigma - tau_2) log H = (1 + tau_2) log w - gamma log c + (1 - chi)(1 + sigma) log hbar - log phi
 
     Here w is the wage, c is consumption, hbar is the share of the year free of unemployment, and phi is the
-    disutility of work. The term in hbar is the paper's labour wedge. Taking variances gives its equations (3)
-    and (8), with the taxes added.
+    disutility of work. Of the parameters, gamma is risk aversion, sigma the inverse Frisch elasticity, tau_2
+    the progressivity of the earnings tax, and chi sets how unemployment changes the disutility of work. The
+    term in hbar is the paper's labour wedge. Taking variances gives the paper's equations (3) and (8), with
+    the taxes added.
 
     Args:
         parameters: those at which the lives were simulated.

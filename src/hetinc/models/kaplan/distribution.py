@@ -1,6 +1,11 @@
 """Follow the distribution of households over the grids from year to year, with no random draws.
 
 This is how a fit gets the model's moments by default. `simulation` is the alternative, with sampling noise.
+
+A household's *kind* is its disutility of work, its fixed effect in wages and its persistent wage. Its *shock*
+is the year's transitory wage and time endowment (the share of the year that is free of unemployment). The
+*floor* is the least wealth allowed to a kind, and its asset grid starts there. A *mass* is a share of all
+households.
 """
 
 from collections.abc import Callable
@@ -55,6 +60,7 @@ def push_forward(
         year, log_c = year_and_policy
         log_h = year.job.log_hours(log_c)
         sums_over_wealth = jnp.stack([(mass * outcome).sum(0) for outcome in outcomes(log_c, log_h)])
+        # `net_spending` is spending less earnings after tax.
         saving = p.gross_return * grids.wealth(year.floor) - net_spending(p, year.job, log_c)
         mass_after_saving = _onto_asset_grid(
             grids.above_limit, mass * year.shock_probabilities, saving - year.next_floor

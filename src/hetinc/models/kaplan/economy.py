@@ -5,7 +5,8 @@ distribution and the simulation read. Apart from wealth, a household's state has
 
 - its `kind`, which is its disutility of work phi, its fixed effect and its persistent wage. Only the last
   changes over life, and it varies fastest along the axis: its state is `kind % grids.persistent`.
-- the year's `shock`, which is its transitory wage and its time endowment. The latter varies fastest.
+- the year's `shock`, which is its transitory wage and its time endowment. The latter varies fastest. It is
+  the share of the year that is left for work after any *spell* of unemployment.
 
 Kinds are the last axis of every array, so that the compiled inner loops are long.
 """
@@ -187,8 +188,9 @@ def build_economy(p: Parameters, grids: Grids) -> Economy:
 def transitory_variance(p: Parameters) -> Float[Array, " years"]:
     """The variance of true transitory wage shocks: the measured variance less that of measurement error.
 
-    This is `v_eps * v_eps_profile - v_mu_y - v_mu_h` while the errors are at most four fifths of the measured
-    variance. Beyond that it decays smoothly towards zero.
+    This is `v_eps * v_eps_profile - v_mu_y - v_mu_h`, where the last two are the variances of the errors in
+    log earnings and log hours. That holds while they are at most four fifths of the measured variance. Beyond
+    that it decays smoothly towards zero.
     """
     measured = jnp.maximum(p.v_eps * p.v_eps_profile, _LEAST_VARIANCE)
     true_share = 1 - (p.v_mu_y + p.v_mu_h) / measured

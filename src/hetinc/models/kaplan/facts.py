@@ -2,6 +2,9 @@
 
 These are the paper's Figures 3 (f), 4 and 11 to 13. `data_profiles` gives them on their own, and `curves`
 sets some of them beside a fitted model's.
+
+A *profile* is a statistic at each year of experience from 3 to 38, and a *period* is one of those years,
+counted from zero. A *line* is a table with a row for each point of one series in one plot.
 """
 
 from collections.abc import Callable, Sequence
@@ -140,7 +143,8 @@ def experience_curve(
 ) -> pd.DataFrame:
     """Make the line called `series`, in the plot titled `plot`, from 36 values for experience 3 to 38.
 
-    A line from the data needs the `count` of households behind each point, so that `min_cell` can hide it.
+    A line from the data needs the `count` of households behind each point, so that the setting
+    `min_cell`, for confidential data, can hide points with too few.
     """
     return curve(plot, series, "experience", EXPERIENCE[:OBSERVED_YEARS], values, std_errors, count)
 

@@ -2,6 +2,10 @@
 
 That is the wage profile and process, unemployment, initial wealth, and the two targets of the calibration.
 Each estimate keeps its influence function, and `propagation` carries its sampling error into the fit's.
+
+The targets are wealth at retirement, for the discount factor `beta`, and mean log hours, for the mean
+disutility of work `mean_phi`. A *profile* is a mean at each year of experience from 3 to 38. A *field* is a
+named value in the model's `Parameters` or `Targets`.
 """
 
 from collections.abc import Callable, Mapping
@@ -186,8 +190,12 @@ def _mean_log_hours(hours: Profile) -> FirstStageEstimate:
 def _add_wage_process(stage: FirstStage, panel: Panel, wages: Profile, fix: Mapping[str, float]) -> None:
     """Estimate the wage process by minimum distance, as in the paper's Appendix E, and add it to `stage`.
 
-    The moments are the autocovariances of residual log wages, by experience and lag. The model is that of
-    `income_process`, with a transitory variance that is a quartic in experience.
+    The moments are the autocovariances of residual log wages, by experience and lag. The model is
+
+        residual = alpha + z + eps,    z' = rho z + eta,
+
+    whose parts have the variances `v_alpha`, `v_eta` and `v_eps`. That of eps is multiplied by a factor whose
+    log is a quartic in experience. The package `income_process` does the fitting.
     """
     period = np.clip(period_of(panel), 0, OBSERVED_YEARS - 1)  # rows outside have no residual
     span = None  # wages in levels, and not their growth over some span of years

@@ -2,6 +2,11 @@
 
 `statistics` gives the moments followed by the calibrated values, and also their Jacobian. `Inputs` is all
 that it needs besides the parameters.
+
+The discount factor `beta` is calibrated to a target for wealth at retirement, and the mean disutility of work
+`mean_phi` to one for mean log hours. *Profiles* are the model's moments by year of experience, and *true*
+ones have no measurement error. The variances of that error in log earnings, hours and consumption are
+`v_mu_y`, `v_mu_h` and `v_mu_c`.
 """
 
 from typing import Any
@@ -85,6 +90,7 @@ def _values_and_derivatives(
 
     The answer is in JAX arrays if it comes from one compiled program, and in NumPy if it comes in stages.
     """
+    # Under `jit`, `grad` or `vmap` the values are not known, so no search can run from Python.
     if traced((parameters, inputs)) or not inputs.calibrated:
         return _derivatives_in_one_program(parameters, inputs, names)
     return _derivatives_in_stages(parameters, inputs, names)
@@ -125,6 +131,7 @@ def _derivatives_in_stages(
     differentiated = [name for name in dict.fromkeys(acts_through.values()) if name != "v_mu_c"]
     fields = tuple(dict.fromkeys([*_USUALLY_FREE, *differentiated]))
     directions = np.eye(len(fields))[[fields.index(name) for name in differentiated]]
+    # `behavioural_parameters` adds v_mu_h to v_mu_y, and sets v_mu_h and v_mu_c to zero.
     held = Held(as_float_arrays(calibration.behavioural_parameters(p)), targets)
     (log_values, profiles), directional_derivatives = jax.device_get(
         _directional_derivatives(calibration, rough_log_values, held, inputs.shocks, fields, directions)

@@ -1,4 +1,9 @@
-"""Add up a cohort's utility and taxes over its whole life, for `counterfactuals` and `optimal_tax`."""
+"""Add up a cohort's utility and taxes over its whole life, for `counterfactuals` and `optimal_tax`.
+
+Here c is consumption, H hours and w the wage. A household's *kind* is its disutility of work, its fixed
+effect in wages and its persistent wage. Its *shock* is the year's transitory wage and time endowment (the
+share of the year that is free of unemployment).
+"""
 
 from typing import NamedTuple
 
@@ -52,6 +57,7 @@ def lifetime_sums(p: Parameters, grids: Grids) -> LifetimeSums:
     # Each sum is by year, shock and kind, and is already weighted by the share of households there.
     masses, sums = push_forward(solution, outcomes)
     utility_sums, consumption_sums, hours_power_sums, hours_sums = sums.swapaxes(0, 1)
+    # The disutility of work is this scale times H^(1 + sigma) / (1 + sigma).
     disutility_scale = jnp.exp(log_disutility_of_work(p, economy.log_phi, economy.log_endowment[:, None]))
     mean_disutility = jnp.sum(disutility_scale * hours_power_sums, axis=(1, 2)) / (1 + p.sigma)
     mean_earnings = jnp.sum(jnp.exp(economy.log_wage) * hours_sums, axis=(1, 2))
@@ -94,6 +100,7 @@ def _means_in_retirement(
     `mass` is the distribution on retiring. There is no more risk, so each point of it follows its own path.
     """
     utility = CRRA(p.gamma).utility
+    # The price on retiring of 1 paid in each later year, if alive. Cash is wealth with its return.
     prices = annuity_prices(p.survival, p.gross_return)
 
     def one_year(cash: Array, year: Array) -> tuple[Array, Array]:

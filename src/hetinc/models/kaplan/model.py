@@ -1,6 +1,11 @@
 """Compute the model's moments: means, variances and covariances at each year of experience.
 
-`data` measures the same moments in a panel, and `calibration` adds the choice of `beta` and `mean_phi`.
+`data` measures the same moments in a panel. `calibration` adds the choice of the discount factor `beta` and
+of the mean disutility of work `mean_phi`.
+
+Money is in mean annualised wages: what the average worker would earn by working the most hours possible in a
+year. The parameters `v_mu_c` and `v_mu_h` are the variances of measurement error in log consumption and in
+log hours.
 """
 
 from typing import NamedTuple
@@ -115,6 +120,9 @@ def with_measurement_error(true: Profiles, p: Parameters) -> Profiles:
 def _profiles_of_distribution(solution: Solution, forward_mode_only: bool) -> Profiles:
     """The moments of the whole distribution. Here c, h and w are log consumption, hours and wages."""
     economy = solution.economy
+    # `masses` is the distribution by (year, wealth, 1, kind), and `sums` is each outcome times the share of
+    # households, summed over wealth, by (year, outcome, shock, kind). A kind is a household's type and
+    # persistent wage, and a shock is the year's transitory wage and unemployment.
     masses, sums = push_forward(
         solution, lambda c, h: (c, h, c * c, h * h, c * h), forward_mode_only=forward_mode_only
     )
@@ -122,6 +130,7 @@ def _profiles_of_distribution(solution: Solution, forward_mode_only: bool) -> Pr
     # The wage does not depend on wealth, so it can multiply the sums of c and h over wealth.
     sums_of_c_and_h = sums[:, :2]
     mean_wc, mean_wh = jnp.sum(sums_of_c_and_h * economy.log_wage[:, None], axis=(2, 3)).T
+    # `shares` are the probabilities of the kinds, and `odds` those of the shocks given the kind.
     mean_w = jnp.sum(economy.odds * economy.shares * economy.log_wage, axis=(1, 2), dtype=float)
     retirement_wealth = retirement_wealth_quantile(economy, masses, WEALTH_QUANTILE)
     off_grid = masses[:, -1].sum((1, 2)).max()

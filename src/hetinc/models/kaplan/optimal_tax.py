@@ -4,6 +4,9 @@ The tax has a level `tau_1` and a progressivity `tau_2`. With W for welfare, R f
 derivatives in those two, the optimum satisfies
 
     R(tau_1, tau_2) = today's revenue,    W_2 / W_1 - R_2 / R_1 = 0.
+
+Welfare is a new household's expected lifetime utility, and revenue is the present value of its taxes less its
+pension. One minus the marginal rate is `tau_1 * earnings**tau_2`, so a negative `tau_2` is progressive.
 """
 
 from typing import NamedTuple

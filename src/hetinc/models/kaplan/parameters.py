@@ -6,6 +6,8 @@ The whole folder uses these conventions.
   whole time endowment. Hours are a share of that endowment.
 - The life cycle is measured in years of potential experience: age, less years of education, less six.
 - A *period* is a year of working life, counted from zero. Period 0 is experience 3, and 37 is experience 40.
+- A *kind* of household is a combination of the disutility of work phi, the fixed effect in wages and the
+  persistent wage.
 """
 
 import dataclasses
@@ -270,8 +272,7 @@ class Grids:
         """Build the grid for wealth of each kind of household, by adding its own limit to `above_limit`.
 
         Args:
-            floor: the least wealth allowed to each kind, where a kind is a combination of the disutility of
-                work, the fixed effect and the persistent wage.
+            floor: the least wealth allowed to each kind.
 
         Returns:
             An array of shape `(assets, 1, kinds)`. The middle axis broadcasts against a year's shocks.

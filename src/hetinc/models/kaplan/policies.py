@@ -1,4 +1,10 @@
-"""The policy functions of a typical household, as curves for a result's figures."""
+"""The policy functions of a typical household, as curves for a result's figures.
+
+A household's *kind* is its disutility of work, its fixed effect in wages and its persistent wage. Its *shock*
+is the year's transitory wage and time endowment (the share of the year that is free of unemployment). A
+*period* is a year of working life, counted from zero. Money is in mean annualised wages: what the average
+worker would earn by working the most hours possible in a year.
+"""
 
 import jax
 import jax.numpy as jnp

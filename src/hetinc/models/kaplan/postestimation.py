@@ -3,6 +3,11 @@
 That is the standard errors of the calibrated parameters, warnings about the fitted model, the paper's own
 overidentification test, the table of the first stage, the figures (`curves`), the check on time trends
 (`trends`), and the sensitivity of the estimates to assumed values.
+
+The first stage is what is estimated from the panel before the model is solved: wages, unemployment, initial
+wealth and the targets of the calibration. The discount factor `beta` is calibrated to a target for wealth at
+retirement, and the mean disutility of work `mean_phi` to one for mean log hours. Across households, the
+disutility of work phi is log-normal, with the coefficient of variation `cv_phi`.
 """
 
 from dataclasses import dataclass, replace
@@ -74,7 +79,7 @@ class Postestimation:
         )
         # The figure of the fit shows every profile that the data have, whether or not it was matched.
         shown = tuple(data_moments.profiles)
-        in_data = result.problem.shown(data_moments.moments(shown))  # less what `min_cell` withholds
+        in_data = result.problem.shown(data_moments.moments(shown))  # less any too small to disclose
         fit = fit_curves(in_data, stacked_moments(local.profiles, shown, inputs.base))
         others = result_curves(result.parameters, data_moments, first_stage, fixed, inputs.grids, self.seed)
         result = result.adding(
@@ -156,6 +161,7 @@ def _cv_phi_notes(result: Result) -> list[Message]:
     if result.status["cv_phi"] not in (WEAK, ON_BOUND) or not cv > 0:
         return []
     row = list(result.estimates).index("cv_phi")
+    # The standard error by the delta method, even if the estimate is on a bound.
     cv_std_error = result._uncertainty.std_errors(result._gradients[[row]])[0]
     variance_std_error = cv_std_error * 2 * cv / (1 + cv**2)
     if not np.isfinite(variance_std_error):
@@ -185,6 +191,7 @@ def _model_warnings(economy: Economy, profiles: Profiles) -> list[Message]:
     if profiles.off_grid > TOLERATED_SHARE_OFF_GRID:
         warnings.append(off_grid_warning(float(profiles.off_grid)))
 
+    # The transitory variance of measured log wages includes that of the errors in earnings and in hours.
     measured_variance = (p.v_eps * p.v_eps_profile)[:OBSERVED_YEARS]
     periods_exceeded = int(np.sum(p.v_mu_y + p.v_mu_h > measured_variance))
     if periods_exceeded:
@@ -196,6 +203,7 @@ def _model_warnings(economy: Economy, profiles: Profiles) -> list[Message]:
         )
         warnings.append(warning)
 
+    # A floor is the borrowing limit, tightened where a household could not be sure to repay that much.
     tightest_floor = economy.floors.max()
     if tightest_floor > p.borrowing_limit:
         warning = Message(
@@ -206,6 +214,7 @@ def _model_warnings(economy: Economy, profiles: Profiles) -> list[Message]:
         )
         warnings.append(warning)
 
+    # `lazy` is how the probability of a spell of unemployment rises with phi.
     if economy.grids.spells and p.lazy != 0:
         gap = _incidence_gap(economy)
         if abs(gap) > _TOLERATED_INCIDENCE_GAP:
@@ -222,8 +231,10 @@ def _model_warnings(economy: Economy, profiles: Profiles) -> list[Message]:
 def _incidence_gap(economy: Economy) -> float:
     """The share of households with a spell, less what the parameters ask for, averaged over years."""
     p = economy.parameters
+    # The probability of each year's shocks given a household's state, averaged over those states.
     shock_shares = economy.odds @ economy.shares
-    # By year, transitory wage and time endowment. Every endowment but the first is a spell.
+    # By year, transitory wage and time endowment. The endowment is the share of the year left for work, and
+    # every one but the first is a spell.
     shock_shares = shock_shares.reshape(len(p.incidence), economy.grids.transitory, -1)
     share_with_spell = shock_shares[..., 1:].sum((1, 2))
     return float(np.mean(share_with_spell - np.clip(p.unemployment * p.incidence, 0, 1)))

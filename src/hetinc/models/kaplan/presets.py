@@ -2,6 +2,11 @@
 
 Tables 1 and 5 are the model without unemployment, and Tables 2 and 6 the model with it. Tables 1 and 2 remove
 year effects from the data, and Tables 5 and 6 remove cohort effects.
+
+The parameters are risk aversion `gamma`, the inverse Frisch elasticity `sigma`, the discount factor `beta`,
+and the mean and the coefficient of variation of the disutility of work, `mean_phi` and `cv_phi`. The `v_mu_`
+are the variances of measurement error in log earnings, hours and consumption. `chi` is how unemployment
+changes the disutility of work, and `lazy` is how the risk of unemployment rises with that disutility.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,9 @@
 
 The estimator is GMM with the calibration inside it. `data` measures the moments, `first_stage` estimates what
 is taken as given, `inputs` gives the model's moments, and `postestimation` finishes the result.
+
+The calibration chooses the discount factor `beta` and the mean disutility of work `mean_phi`. A *profile* is
+a moment at each year of experience, and a *preset* is the specification of one column of the paper's tables.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -2,6 +2,9 @@
 
 This is the procedure of the paper's Appendices B and C. Each profile keeps its influence function by
 household, so that any set of profiles has a clustered covariance matrix. `data` assembles them into moments.
+
+A *profile* is a statistic at each year of potential experience. Its *influence function* gives each
+household's contribution to its sampling error. An `Estimate` holds that as the product `scores @ loadings`.
 """
 
 from dataclasses import dataclass
@@ -46,7 +49,7 @@ class Profile:
 
     @property
     def has_enough_rows(self) -> Bool[np.ndarray, " observed"]:
-        """Whether each year of experience has the `MIN_COUNT` rows that its mean needs."""
+        """Whether each year of experience has the `MIN_COUNT` (10) rows that its mean needs."""
         return self.counts >= MIN_COUNT
 
 

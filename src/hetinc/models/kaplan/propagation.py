@@ -4,6 +4,11 @@ A first-stage estimate moves the model's moments directly, and also by moving th
 `mean_phi`. With e for the error of the data's moments, d for that of the first stage and D for the total
 derivative, the gap between the data and the model has the error e - D d. This module finds D, and also the
 derivatives in assumed values that `postestimation` reports.
+
+The first stage is what is estimated from the panel before the model is solved: wages, unemployment, initial
+wealth and the targets of the calibration. The discount factor `beta` is calibrated to a target for wealth at
+retirement, and the mean disutility of work `mean_phi` to one for mean log hours. A *gap from a target* is the
+model's statistic less that target.
 """
 
 from dataclasses import dataclass, field
@@ -94,7 +99,7 @@ class FiniteDifferences:
         return self.derivative({name: getattr(self._parameters, name) + _ASSUMPTION_STEP}, _ASSUMPTION_STEP)
 
     def derivative_in_wage_growth(self) -> Outputs:
-        """Give the `derivative` in the growth of mean log wages for each year of experience up to 38."""
+        """Give the `derivative` in the slope of mean log wages, as a linear trend up to experience 38."""
         steeper = self._parameters.wage_profile + _ASSUMPTION_STEP * NEAREST_OBSERVED_PERIOD
         return self.derivative({"wage_profile": steeper}, _ASSUMPTION_STEP)
 
@@ -197,6 +202,7 @@ class ErrorPropagation:
         jacobian = np.column_stack(in_threads(derivative_along, steps, differences.working_bytes))
         in_assumed = in_threads(differences.derivative_in, self.assumed, differences.working_bytes)
         return LocalModel(
+            # That of e - D d for the moments, followed by D d for the calibrated values.
             covariance=two_step_covariance(joint_covariance, jacobian),
             profiles=differences.profiles,
             economy=differences.economy,

@@ -2,6 +2,15 @@
 
 Simulated panels and some counterfactuals need individuals. A fit uses them only if it is given `agents`, and
 otherwise takes its moments from `distribution`.
+
+A household's *kind* is its disutility of work, its fixed effect in wages and its persistent wage. Its *shock*
+is the year's transitory wage and time endowment (the share of the year that is free of unemployment). In an
+`Economy`, `shares` are the probabilities of the kinds, `odds` those of the shocks given the year and kind,
+and `moves` the transition matrices of the persistent wage z. Its `floors` are the least wealth allowed. The
+state of z is `kind % grids.persistent`.
+
+Money is in mean annualised wages: what the average worker would earn by working the most hours possible in a
+year.
 """
 
 from typing import NamedTuple
@@ -170,7 +179,8 @@ def simulate(solution: Solution, shocks: Shocks) -> Lives:
 def optimal_choice(solution: Solution, period: Array, kind: Array, shock: Array, wealth: Array) -> Choice:
     """Evaluate the policy functions for one household, whose `wealth` need not be on the grid.
 
-    Saving is interpolated linearly between the solution's thresholds. Consumption and hours then satisfy the
+    The solution's thresholds are the levels of wealth at which the household saves exactly each point of the
+    asset grid, and saving is interpolated linearly between them. Consumption and hours then satisfy the
     budget and the first-order condition for hours exactly.
 
     Args:
@@ -185,6 +195,7 @@ def optimal_choice(solution: Solution, period: Array, kind: Array, shock: Array,
     # The fraction is negative below the first threshold, where the borrowing limit binds.
     saving = saving_at_left + jnp.maximum(fraction, 0) * jnp.diff(points)[left]
     job = economy.job(period, shock, kind)
+    # Solve the budget, c = unearned consumption + pay, where pay depends on c through the choice of hours.
     log_consumption = job.log_consumption(unearned_consumption(economy.parameters, wealth, saving))
     return Choice(log_consumption, job.log_hours(log_consumption), saving)
 

@@ -114,10 +114,12 @@ def egm_step(
     discounted_return = p.beta * p.gross_return
     expected_marginal_utility = sum_over_persistent_wage(next_marginal_utility, year.transition_matrix)
     endogenous_log_c = -jnp.log(discounted_return * expected_marginal_utility) / p.gamma
+    # `net_spending` is spending less earnings after tax, at the hours that go with that consumption.
     thresholds = (saving_grid + net_spending(p, year.job, endogenous_log_c)) / p.gross_return
 
     # Only saving is interpolated onto the grid of wealth. Consumption is then solved for, so that the budget
-    # and the first-order condition for hours hold exactly.
+    # and the first-order condition for hours hold exactly. `unearned_consumption` is what wealth less saving
+    # buys, and `job.log_consumption` solves c = that + pay, where pay depends on c through hours.
     saving = year.next_floor + invert_on_grid(grids.above_limit, thresholds - year.floor)
     log_c = year.job.log_consumption(unearned_consumption(p, wealth_grid, saving))
 

@@ -1,4 +1,10 @@
-"""Say which parameters a fit estimates, within which bounds, and in which coordinates it searches."""
+"""Say which parameters a fit estimates, within which bounds, and in which coordinates it searches.
+
+`gamma` is risk aversion, `sigma` the inverse Frisch elasticity, and `cv_phi` the coefficient of variation of
+the disutility of work phi. The `v_mu_` are the variances of measurement error in log earnings, hours and
+consumption, and `v_eps` is the transitory variance of measured log wages. `chi` and `lazy` link unemployment
+to the disutility of work. A *preset* is the specification of one column of the paper's tables.
+"""
 
 from dataclasses import replace
 

@@ -2,6 +2,10 @@
 
 `simulate_panel` makes a new panel, and `resimulate` copies the pattern of the data for the parametric
 bootstrap. Both take true lives from `simulation` and turn them into what a household would report.
+
+A *period* is a year of working life, counted from zero at 3 years of experience. The *time endowment* is the
+most hours that one could work in a year. The model's hours are a share of it, and the model's unit of money
+is the mean hourly wage times it.
 """
 
 import logging
@@ -199,6 +203,7 @@ def survey_reports(
         An array for each column of a `Panel`. `log_income` is NaN where earnings after tax are not positive.
     """
     normal = np.random.default_rng([seed, 1]).standard_normal((3, *lives.wealth.shape))
+    # The variances are those of the errors in log earnings, hours and consumption, in that order.
     standard_deviations = np.sqrt(np.array([p.v_mu_y, p.v_mu_h, p.v_mu_c]))
     earnings_error, hours_error, consumption_error = standard_deviations[:, None, None] * normal
     # Centred so that the mean reported wage, which is the unit of wealth, is the true one.

@@ -3,6 +3,9 @@
 Year is cohort plus experience, so the two kinds of effects differ in where they put a linear trend over time.
 Year effects remove it. Cohort effects count it as growth with experience, which makes the profile steeper.
 `postestimation` calls `with_trends` after every fit.
+
+A *profile* is one moment, such as the variance of log hours, at each year of experience. A *shift* is the
+change in a parameter's estimate, to first order, if the fit removed the other kind of effects.
 """
 
 from dataclasses import dataclass
@@ -150,9 +153,10 @@ def _shifts_table(
     """How far the trends move the named estimates, to first order, and whether each shift is decisive.
 
     The shifts are S D t. Here t holds the trends, D is `gaps_in_trends`, and S is the sensitivity of the
-    estimates to the moments, (G'WG)^-1 G'W.
+    estimates to the moments, (G'WG)^-1 G'W for their Jacobian G and their weights W.
     """
     optimum = moment_optimum(result)
+    # The derivative of each named estimate in the free parameters.
     gradients = result._gradients[[list(result.estimates).index(name) for name in names]]
     used = optimum.problem.moments.used
     estimates_in_trends = gradients @ optimum.sensitivity @ (gaps_in_trends * used[:, None])

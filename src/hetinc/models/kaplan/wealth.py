@@ -2,6 +2,9 @@
 
 `first_stage` calls these. Both estimators take wealth in mean annualised wages, and give None if the panel
 has too few rows for them.
+
+The mean annualised wage is the mean hourly wage times the most hours that one could work in a year. A
+*period* is a year of working life, counted from zero at 3 years of experience.
 """
 
 from functools import partial
@@ -61,7 +64,7 @@ def mean_wage_of_year(panel: Panel, used: Bool[np.ndarray, " rows"]) -> ByRow:
 def estimate_initial_wealth(
     panel: Panel, wealth: ByRow, wage_residuals: ByRow, v_alpha: float
 ) -> FirstStageEstimate | None:
-    """Estimate the `a0_` fields of `Parameters`, from the wealth of young households.
+    """Estimate the distribution of initial wealth (the `a0_` fields of `Parameters`) from young households.
 
     The sample is experience 3. If that has too few rows, it widens as far as experience 5, the paper's
     window. The shares with debts and with assets, and the moments of their logs, are sample means. The
@@ -130,7 +133,7 @@ def _initial_wealth_fields(correlation_scale: float, values: np.ndarray) -> dict
 
 
 def estimate_retirement_wealth(panel: Panel, wealth: ByRow) -> FirstStageEstimate | None:
-    """Estimate the 75th percentile of wealth at age 60, which is the target for `beta`.
+    """Estimate the 75th percentile of wealth at age 60, the target for the discount factor `beta`.
 
     It is the intercept of a quantile regression on age less 60, among those aged 54 to 66. The regressor is
     not experience because, in a sample that stops at 60, only men with little schooling reach 40 years of it.
@@ -178,5 +181,6 @@ def estimate_retirement_wealth(panel: Panel, wealth: ByRow) -> FirstStageEstimat
     coefficients = scipy.optimize.minimize(loss, [pooled_quantile, 0], jac=gradient, tol=1e-10).x
     below = smoothly_below(coefficients)
     hessian = x.T @ (x * (weight * below * (1 - below) / bandwidth)[:, None])
+    # The intercept's influence function is each household's summed scores times the inverse Hessian.
     intercept = Estimate.of_rows(coefficients[:1], panel, scores(coefficients), np.linalg.inv(hessian)[:, :1])
     return FirstStageEstimate(intercept, partial(linear_field, "retirement_wealth", np.ones(1)))
