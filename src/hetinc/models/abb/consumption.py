@@ -8,6 +8,10 @@ transitory one, residual log consumption is modelled as a linear combination of 
 plus an error. If income has a fixed effect zeta, then zeta joins the terms in eta and eps. These components
 are not observed. But the mean of consumption given a household's incomes is linear in their posterior means,
 which the filter gives, so the coefficients come from least squares on those.
+
+The "normal score" of a rank is the standard normal quantile at that rank. The filter keeps its results in
+arrays of ages by "lanes", columns that hold one household after another, and `slots` gives the place of each
+row of the sample in those arrays.
 """
 
 from dataclasses import dataclass
@@ -111,6 +115,8 @@ def consumption_response(consumption: ConsumptionSample, optimum: Optimum) -> pd
     Standard errors are clustered by household. The variance due to the estimated income process is added, as
     if the two errors were independent.
 
+    `optimum` is the fitted income process, with the covariance of its estimates.
+
     Returns:
         A table with the columns `age`, `assets` (a rank), `response` and `std_error`. Its first row is the
         mean over the whole sample, so its age and assets are NaN. Each other row averages over the components
@@ -164,6 +170,7 @@ def consumption_response(consumption: ConsumptionSample, optimum: Optimum) -> pd
         terms, gradients = terms_and_gradients(parameters)
         fitted = np.sum(terms * coefficients_by_row, axis=1)
         weighted_residual = weight * (consumption.log_consumption - fitted)
+        # The coefficients move by (X'WX)^-1 X'W times the new residuals. `fit.inverse` is the old (X'WX)^-1.
         return gradients @ (coefficients + fit.inverse @ (terms.T * weighted_residual @ row_terms).ravel())
 
     values = gradients @ coefficients

@@ -2,6 +2,10 @@
 
 `prepare` removes the first-stage regressors and checks that the data suffice. `IncomeSample.layout` then
 packs the incomes into the arrays that `filtering.py` reads.
+
+The filter computes the likelihood age by age, with the persistent component of income on a grid. Its arrays
+have a row for each age and a column for each "lane". A household holds one lane from its first wave to its
+last, and another can then reuse it. One position (age, lane) is a "slot".
 """
 
 import math
@@ -129,7 +133,11 @@ class IncomeSample:
         return step, lane[self.household]
 
     def layout(self, points: int) -> Layout:
-        """Pack the incomes into arrays of ages by lanes, for a filter whose grid has `points` cells."""
+        """Pack the incomes into arrays of ages by lanes, for a filter whose grid has `points` cells.
+
+        The layout also holds the age structure of the sample: the share of the survey weight at each age, and
+        the share of that which belongs to households in their first wave.
+        """
         edges = grid(points)
         step, lane = self.slots
         households = len(self.weight)
@@ -187,6 +195,7 @@ def prepare(panel: Panel, variable: str | None, first_stage: str | None) -> Inco
     variable = variable or default_variable(panel)
     name = f"log_{variable}"
     panel.require([name], "ABB, which fits levels and not growth,")
+    # `residual_logs` drops the rows of zero weight, so the original logs must lose them too.
     raw = panel[name][panel.weight > 0]
     panel = panel.residual_logs([variable], first_stage)
     usable = np.isfinite(panel[name])

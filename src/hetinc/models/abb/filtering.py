@@ -8,6 +8,11 @@ score (the gradient of its log-likelihood).
 
 The filter runs over age and not over calendar years, so that all households in a step share one transition
 matrix. `Lanes` describes how the data are arranged for that.
+
+Each distribution is a `Law`, which is given by its quantile function Q of z = logit(rank). It has six
+numbers: a median, and five "spreads", the slopes dQ/dz at five fixed knots. Q(z) is the median plus the
+spreads times `loadings(z)`. The median and the log spreads are polynomials in age and, for the transition, in
+the last wave's eta. `Parameters` holds the coefficients of those polynomials.
 """
 
 from typing import NamedTuple

@@ -10,6 +10,10 @@ density however few nodes there are.
 The grid holds zeta plus the persistent component eta, so that zeta shifts the distributions and never moves
 an income across the cells. On a grid of eta alone, the likelihood would oscillate in zeta, and the
 oscillations would be mistaken for information on its variance.
+
+Residual log income is zeta + eta + eps, where eps is transitory, and `sd_fixed` is the standard deviation of
+zeta. The filter's arrays have a row for each age and a column for each "lane", which holds one household
+after another.
 """
 
 import math

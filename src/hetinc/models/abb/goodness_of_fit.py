@@ -37,7 +37,8 @@ def income_change_test(sample: IncomeSample, simulated: Float[np.ndarray, "panel
             data, *model = _cell_counts(sample, np.vstack([sample.income, simulated]), earlier, later)
             gaps.append(data - np.mean(model, axis=0))
     weighted = np.hstack(gaps) * sample.weight[:, None]
-    # The explained sum of squares in a regression of ones on D. This form keeps its size with sparse cells.
+    # The statistic is the explained sum of squares in a regression of ones on D. In this form the test keeps
+    # its nominal size even where cells are sparse.
     coefficients, _, rank, _ = np.linalg.lstsq(weighted, np.ones(len(weighted)), rcond=1e-8)
     return ChiSquared(float(weighted.sum(axis=0) @ coefficients), int(rank))
 

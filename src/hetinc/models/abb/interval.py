@@ -4,6 +4,8 @@ A fixed effect looks much like an initial value of the persistent component eta 
 persistence is high, the likelihood falls steeply above the estimate and slowly below it, so the estimate plus
 or minus two standard errors often misses the truth. The interval instead holds the values that a score
 (Lagrange multiplier) test does not reject, with the other parameters estimated again at each.
+
+A "point" holds the free parameters as the search sees them, with the variance in place of `sd_fixed`.
 """
 
 import numpy as np
@@ -63,7 +65,12 @@ def with_interval(result: Result, sd_income: float) -> Result:
 
 
 def _identification_warnings(result: Result) -> list[Message]:
-    """At most one warning that the data do not separate the fixed effect from eta."""
+    """At most one warning that the data do not separate the fixed effect from eta.
+
+    It warns if the interval reaches over twice as far as the standard error implies. Failing that, it warns
+    if over a fifth of the first eta remains at the end of a long history, one at the 90th percentile of waves
+    spanned. An estimate on its bound gets neither warning.
+    """
     estimate, error, lower, upper = result.to_frame().loc[_NAME, ["estimate", "std_error", "lower", "upper"]]
     if result.status[_NAME] == ON_BOUND:
         return []
@@ -109,6 +116,7 @@ def _tests_towards(optimum: Optimum, index: int, limit: float) -> tuple[np.ndarr
     """
     point = optimum.point
     estimate = point[index]  # of the variance
+    # `derivatives` is the outer product of scores at the estimate.
     error = np.sqrt(_inverse(optimum.derivatives)[index, index])
     values: list[float] = []
     sizes: list[float] = []
@@ -140,6 +148,7 @@ def _score_test(optimum: Optimum, index: int, start: np.ndarray, sd: float) -> t
     # Held by narrow bounds, it stays among the free parameters: it has a score, and nothing compiles anew.
     space = problem.space.bound({_NAME: (sd, sd + 1e-6)}).starting_at(starts | {_NAME: sd})
     search = minimise(problem.changed(space=space, tolerance=_ROUGH_TOLERANCE), max_steps=_MAX_STEPS)
+    # In this model `jacobian` holds V, and `gradient` is minus the total score.
     inverse = _inverse(np.asarray(search.local.jacobian))
     z = -inverse[index] @ np.asarray(search.local.gradient) / np.sqrt(inverse[index, index])
     return np.asarray(search.x), float(z)

@@ -3,6 +3,11 @@
 `filtering.py` and `fixed_effect.py` give each household's log-likelihood. This module weights and sums those,
 adds a weak penalty on the spreads (the derivatives of the quantile functions at their knots), and supplies
 the matrices of the sandwich covariance.
+
+The model has three distributions: of the persistent component eta given its last value, of eta in a
+household's first wave, and of the transitory shock. Each has a spread at five knots. A log spread is a
+polynomial in age and, in the first distribution, in past eta. A "point" holds the free parameters in the
+coordinates of the search, whose bounds are in `box`.
 """
 
 from collections.abc import Callable
@@ -107,6 +112,8 @@ class FilterDeviance(Deviance):
         value = self.weight @ log_likelihoods - penalties @ penalties / 2
         gradient = weighted_scores.sum(axis=0) - penalties @ penalty_jacobian
         prior_precision = penalty_jacobian.T @ penalty_jacobian
+        # `near` turns these into the deviance (-2 * value), with half of its gradient and half of its
+        # Hessian.
         quadratic = self.near(value, gradient, weighted_scores.T @ scores + prior_precision)
         score_products = weighted_scores.T @ weighted_scores + prior_precision
         return replace(quadratic, outputs=gradient, jacobian=score_products)

@@ -3,6 +3,9 @@
 Eta is the persistent component of log income, eps the transitory one, and zeta the fixed effect. The "rank"
 of a value is the share of its distribution that lies below it. Nothing here uses data: the likelihood is in
 `filtering.py`.
+
+`parameters.initial`, `.persistent` and `.transitory` give the distributions of eta in a household's first
+wave, of eta given its last value, and of eps. Their method `quantile` takes the logit of a rank.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,9 @@
 
 These are the distributions of eta in a household's first wave, of eta given its last value, and of eps. Each
 is a `Law` from `quantiles.py`. `model.py` simulates from them, and `filtering.py` forms their likelihood.
+
+Eta is the persistent component of log income, and eps the transitory one. A `Law` is a distribution given by
+its median and five "spreads", which `Parameters` defines. Its mean is `median + MEAN_LOADINGS @ spreads`.
 """
 
 import math

@@ -3,6 +3,10 @@
 A "surface" is persistence as a function of two ranks, that of the last wave's value and that of the shock. It
 is reported for the persistent component eta, and for income itself in the data and in simulations of the fit.
 Its four "corners" are its values where each rank is 1/12 or 11/12.
+
+Persistence is the derivative, in the last wave's value, of a conditional quantile of this wave's. The rank of
+the shock says which quantile. `RANKS` are 1/12, 2/12, ..., 11/12. With Q for those quantiles of eta, its
+dispersion is Q(11/12) - Q(1/12), and its skewness is (Q(11/12) + Q(1/12) - 2 Q(1/2)) / dispersion.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""The named specifications that the option `preset` accepts: the paper's, and the linear process."""
+"""The named specifications that the option `preset` accepts: the paper's, and the linear process.
+
+Eta is the persistent component of log income. `Parameters.median` and `Parameters.spread` hold the
+coefficients of polynomials in past eta and age, which set the centre and the width of its next distribution.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,11 @@
-"""Set up the estimation: join the data, the likelihood, the parameters to estimate and what to report."""
+"""Set up the estimation: join the data, the likelihood, the parameters to estimate and what to report.
+
+Residual log income is a persistent component eta, a transitory one eps and, optionally, a fixed effect zeta.
+Each distribution has a median and five "spreads": the slopes of its quantile function in logit(rank), at five
+knots. The median and the log spreads are polynomials in age and, for eta given its past, in past eta. Their
+coefficients are what is estimated. The "pilot" is a quick fit of a fixed effect plus an AR(1) plus noise,
+which is made only if the model has a fixed effect.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -182,6 +189,8 @@ def _layout(sample: IncomeSample, pilot: Pilot | None, points: int | None) -> La
     plain = sample.layout(points)
     # The grid holds zeta + eta, so it must span income, whose standard deviation exceeds `scale`.
     edges = plain.edges * sample.standard_deviation(sample.income) / _scale(sample, pilot)
+    # `relative_posterior_sd` is zeta's posterior standard deviation, given a long history, over its prior
+    # one. A grid finer than the default also brings the nodes closer.
     spacing = _NODE_SPACING * relative_posterior_sd(sample, pilot) * min(_POINTS_FIXED / points, 1)
     return FixedEffectLayout(
         plain.lanes, plain.cohorts, edges, plain.households, evenly_spaced_quadrature(spacing)
@@ -278,6 +287,7 @@ def _coefficients(
             position = (knot, *term)
             if not any(term):
                 start = float(levels[knot])
+        # The array is the sum of its parameters, each times its loading, so this one sets a single entry.
         loading = np.zeros(shape)
         loading[position] = 1.0
         parameters.append(Parameter(f"{field}[{label}]", start, loading=loading))

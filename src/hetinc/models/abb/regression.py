@@ -1,6 +1,8 @@
 """The persistence of income itself, by quantile regression on the last wave's income.
 
 It needs no model, so `postestimation.py` applies it both to the data and to panels simulated from the fit.
+
+`RANKS` are the 11 probabilities 1/12, 2/12, ..., 11/12.
 """
 
 import numpy as np

@@ -1,4 +1,9 @@
-"""Panels simulated from the model: new ones for users, and copies of the data for tests and the bootstrap."""
+"""Panels simulated from the model: new ones for users, and copies of the data for tests and the bootstrap.
+
+Residual log income is the sum of a fixed effect, a persistent component and a transitory one. It is drawn in
+arrays with a row for each age and a column for each "lane", which holds one household after another.
+`entering` is true where a new household takes a lane, and `sample.slots` gives each data row's age and lane.
+"""
 
 from collections.abc import Mapping
 

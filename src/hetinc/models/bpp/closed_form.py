@@ -2,6 +2,11 @@
 
 `closed_form` gives the instrumental-variable estimators of Appendix C, which are a check on the minimum
 distance fit of `problem`. `self_insurance` gives the benchmark of Appendix B to compare estimates with.
+
+`phi` and `psi` are the shares of a permanent and of a transitory income shock that pass through to
+consumption, and `v_perm` and `v_tran` are the variances of those shocks. `v_xi` is the variance of other
+shocks to consumption, `v_u` that of its measurement error, and `theta` holds the moving-average coefficients
+of transitory income. In names such as `cy_lead`, y is income growth and c is consumption growth.
 """
 
 from collections.abc import Callable, Sequence
@@ -142,7 +147,11 @@ def _estimators(error_share: float, ma: int) -> dict[str, _Estimator]:
 
 
 def _covariance_sums(ma: int, span: int) -> dict[str, _CovarianceSum]:
-    """Define the sums of covariances that the estimators use, for growth over `span` years."""
+    """Define the sums of covariances that the estimators use, for growth over `span` years.
+
+    A "window" sums covariances over leads and lags, which isolates permanent shocks. A "lead" is the
+    covariance with one later growth rate, which isolates a transitory shock or measurement error.
+    """
     window = range(-ma - 1, ma + 2)  # wide enough that the transitory shocks in dy[t] cancel
     per_year = 1 / span  # growth over several years holds that many permanent shocks
     return {

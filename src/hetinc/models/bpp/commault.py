@@ -5,6 +5,8 @@ Let dy and dc be the growth of residual log income and consumption. If transitor
 shock that dy[t+k+1] shares with dy[t] or dc[t] is this year's transitory one. It is thus an instrument::
 
     psi = cov(dc[t], dy[t+k+1]) / cov(dy[t], dy[t+k+1])
+
+Here psi is that response: the share of a transitory income shock that passes through to consumption.
 """
 
 from collections.abc import Mapping

@@ -8,6 +8,9 @@ spending that it causes last under two years, then for growth over a span of N >
 
 The 1/3 comes from averaging a random walk over each year. The slopes in N identify `v_perm` and `phi`, and
 the intercepts then identify `v_tran` and `psi`.
+
+`v_perm` and `v_tran` are the variances of permanent and of transitory income shocks, and `phi` and `psi` are
+the responses of spending to each.
 """
 
 from collections.abc import Sequence

@@ -106,6 +106,9 @@ def measure(panel: Panel, *, annual_only: bool = False) -> GrowthMoments:
 def growth_rates(panel: Panel, role: str, annual_only: bool) -> tuple[Intervals, np.ndarray]:
     """Compute one variable's growth between waves, in the years when `MIN_COUNT` households or more have it.
 
+    Growth that ends in a year has one span for all households, that of the survey's own spacing. So a
+    household that skips a wave has no growth across it.
+
     Args:
         panel: a panel from `prepare`.
         role: `"income"` or `"consumption"`.

@@ -2,6 +2,9 @@
 
 `measure` makes the table from a panel, for any of the methods. `growth_moments_in` reads a table back for
 BPP's own estimator, whether hetinc measured it or a user labelled it elsewhere.
+
+In a moment's name, dy and dc are the growth of residual log income and consumption. A table's `model` is None
+if it was measured outside hetinc.
 """
 
 import re

@@ -3,6 +3,10 @@
 The likelihood needs the covariance matrix of a household's income and consumption in every wave. This module
 gets it from `model.covariance`, with the same parameters as minimum distance. A cell is one variable in one
 wave, and the cells of income come before those of consumption.
+
+Income has a permanent and a transitory part, whose shocks have the variances `v_perm` and `v_tran`, and
+measurement error with the variance `v_mu_y`. `theta` holds the moving-average coefficients of the transitory
+part. A `Layout` has a row for each observation, with its coefficient on the log level in each calendar year.
 """
 
 from dataclasses import replace
@@ -120,6 +124,8 @@ def as_likelihood(problem: Problem, panel: Panel, growth: GrowthMoments) -> Gaus
 
     income, consumption = map(observations, [growth.income, growth.consumption], in_levels)
     layout = replace(problem.inputs, income=income, consumption=consumption)
+    # The yearly parameters keep the calendar of the minimum distance problem, which may be shorter than this
+    # one.
     parameter_years = np.shape(problem.inputs.income)[1]
     first_parameter_year = growth.last_year - parameter_years + 1
     position = np.clip(calendar - first_parameter_year, 0, parameter_years - 1)

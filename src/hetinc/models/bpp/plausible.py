@@ -1,4 +1,9 @@
-"""When an estimate by any of BPP's methods earns a warning: if it is imprecise, or implausible."""
+"""When an estimate by any of BPP's methods earns a warning: if it is imprecise, or implausible.
+
+`phi` and `psi` are the shares of a permanent and of a transitory income shock that pass through to
+consumption, and `v_perm` and `v_tran` are the variances of those shocks. `v_xi` is the variance of other
+shocks to consumption, and `v_u` that of its measurement error.
+"""
 
 from hetinc.estimation.postestimation.plausibility import shock_variances
 from hetinc.estimation.problems.settings import PlausibleRange

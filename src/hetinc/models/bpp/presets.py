@@ -66,6 +66,9 @@ def as_published_layout() -> Layout:
     2. The model's cov(dc[1990], dy[1992]) is set to zero.
     3. The block of covariances of dc with dy is then transposed, so that the data's cov(dc[s], dy[t]) is
        matched to the model's cov(dc[t], dy[s]).
+
+    A layout's `first` and `second` number the two growth rates whose covariance each moment is, and the
+    model's value is multiplied by `kept`.
     """
     # `annual_layout` numbers its observations dy[1979], ..., dy[1992], dc[1979], ..., dc[1992].
     years = len(INCOME_YEARS)

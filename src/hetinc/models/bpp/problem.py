@@ -104,6 +104,8 @@ def problem(
         "time_aggregation": time_aggregation,
         "spans": spans,
     }
+    # A table's `model` is None if it was measured outside hetinc. Below, `adapted_to_table` gives the problem
+    # the table's samples, notes and warnings, and allows for what such a table omits of its sampling error.
     if isinstance(panel, MomentTable):
         table = panel
         wants_likelihood = method == "likelihood"

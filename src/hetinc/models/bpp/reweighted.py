@@ -3,6 +3,9 @@
 Drawing a household k times is the same as giving it k times its weight. So the moments of `data.measure` on a
 resample are matrix products weighted by `counts`, the number of times that each household is drawn, and JAX
 can compile them. `studies.running.reweighted` uses this to run many replications at once.
+
+The moments are the mean products of every two growth rates of residual log income and consumption. A `role`
+is `"income"` or `"consumption"`, and a span is the number of years that a growth rate covers.
 """
 
 from typing import Self

@@ -2,6 +2,12 @@
 
 `problem` calls `minimum_distance_problem` once the covariances of growth are measured. The rules for pooling
 years are in `pooling`, and the paper's own choices are in `presets`.
+
+`phi` and `psi` are the shares of a permanent and of a transitory income shock that pass through to
+consumption, and `v_perm` and `v_tran` are the variances of those shocks. `theta` holds the `ma`
+moving-average coefficients of transitory income. `v_xi` is the variance of other shocks to consumption. `v_u`
+and `v_mu_y` are those of measurement error in consumption and in income. A "pool" is a group of years that
+share one variance. `Parameter` takes a name, a starting value, and then any lower and upper bound.
 """
 
 from collections.abc import Sequence
@@ -163,6 +169,8 @@ def _variance_parameters(
 
     # The longest lag at which income growth is autocorrelated. Time aggregation counts as one more.
     longest_lag = ma + 2 if aggregated else ma + 1
+    # A growth rate gets its own variance if `before` others precede it and `after` follow it without a gap.
+    # Any other joins the nearest that does.
     permanent_pools = shock_pools(growth.income, before=longest_lag, after=longest_lag)
     transitory_pools = shock_pools(growth.income, before=0, after=longest_lag)
     # The first growth rate also holds transitory shocks from its starting year and `ma` years before.

@@ -1,6 +1,10 @@
 """Panels simulated from the model: `simulate_panel` for users, and `resimulate` for the parametric bootstrap.
 
 Both turn the arrays of `model.simulate` into a `Panel`.
+
+The simulation runs over a calendar of consecutive years. It starts before the first wave, because transitory
+income is a moving average of past shocks, with the coefficients `theta`. A `Layout` says which of the
+calendar's years are observed.
 """
 
 from collections.abc import Mapping

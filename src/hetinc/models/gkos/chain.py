@@ -1,4 +1,14 @@
-"""Discretise the process as a Markov chain, which a household's consumption problem can take as income."""
+"""Discretise the process as a Markov chain, which a household's consumption problem can take as income.
+
+With t = (age - 24) / 10, earnings in thousands of dollars are::
+
+    Y = (1 - nu) exp(g(t) + alpha + beta t + z + eps)
+    z = rho z[-1] + eta
+
+g is the common age profile, and alpha and beta are a person's own level and growth rate. The shocks eta and
+eps are each a mixture of two normals. The share of the year without work, nu, is zero unless a nonemployment
+spell occurs. In a spell, it is an exponential draw with the rate `lam`, capped at one.
+"""
 
 import jax.numpy as jnp
 import numpy as np

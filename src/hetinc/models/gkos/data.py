@@ -1,6 +1,12 @@
 """Arrange a panel's earnings by household and age, zeros included, and compute the data moments.
 
 `moment_set` defines the moments, and `model` computes their counterparts in the process.
+
+A moment looks at a "span": one, two or three years of a person's life, given as `offsets` from a starting
+age. It is a conditional mean, over the starting ages in an age band, of an indicator of zero earnings or of
+the cosine or sine of a weighted sum of log earnings. The weights in that sum are the `frequencies`. Each year
+of the span has a "kind", which says whether earnings must be `ZERO`, `POSITIVE` or `ANY`. A "group" holds the
+moments whose spans have the same number of years.
 """
 
 from collections.abc import Iterator

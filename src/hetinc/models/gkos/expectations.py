@@ -1,5 +1,15 @@
 """The model's expectation of each moment function, by numerical integration and without simulation.
 
+With t = (age - 24) / 10, earnings in thousands of dollars are::
+
+    Y = (1 - nu) exp(g(t) + alpha + beta t + z + eps)
+    z = rho z[-1] + eta
+
+g is the age profile, and alpha and beta are a person's own level and growth rate, which are jointly normal.
+The shocks eta and eps are mixtures of normals, and z has the standard deviation `sd_z0` at age 24. The share
+of the year without work, nu, is zero unless a nonemployment spell occurs. In a spell, it is an exponential
+draw with the rate `lam`, capped at one.
+
 A moment function looks at one person in up to three years, and is a product of one factor for each. With
 earnings Y, centred log earnings y and a frequency w, the factor is of one of three kinds:
 

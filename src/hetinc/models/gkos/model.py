@@ -1,4 +1,15 @@
-"""The two pure functions of the process: the moments that a fit matches, and simulated working lives."""
+"""The two pure functions of the process: the moments that a fit matches, and simulated working lives.
+
+With t = (age - 24) / 10, earnings in thousands of dollars are::
+
+    Y = (1 - nu) exp(g(t) + alpha + beta t + z + eps)
+    z = rho z[-1] + eta
+
+g is the common age profile, and alpha and beta are a person's own level and growth rate. The shocks eta and
+eps are each a mixture of two normals. The share of the year without work, nu, is zero unless a nonemployment
+spell occurs, whose probability depends on t and z. In a spell, nu is an exponential draw with the rate `lam`,
+capped at one. `pz_b`, `pz_c` and `pz_d` make the mixing probability of eta depend on t and z.
+"""
 
 from typing import NamedTuple
 
@@ -66,6 +77,8 @@ def moments(parameters: Parameters, design: MomentSet | None = None) -> Float[Ar
     expected = expectations(p, [group.functions for group in groups], moment_set.centre, moment_set.points)
     conditional_means = []
     for group, by_age, age_shares in zip(groups, expected, moment_set.shares, strict=True):
+        # Average over the ages in each band. A moment is then the real (cosine) or imaginary (sine) part of
+        # one expectation, over the probability of its condition, such as having earnings in both years.
         by_band = by_age @ age_shares
         joint = by_band[:, group.numerator]
         numerator = jnp.where(group.is_sine[None, :, None], joint.imag, joint.real)

@@ -12,6 +12,11 @@ the peak of small changes. Sines and cosines are bounded, so no outlier or heavy
 
 Each moment is a conditional mean: the expectation of one moment function (see `expectations`) divided by
 that of another, the indicator of the people on whom it conditions.
+
+A moment function looks at a "span": one, two or three years of a person's life, given as offsets from a
+starting age. It is a product of one factor for each year, of one of three "kinds": 1 for ANY, an indicator of
+no earnings for ZERO, and an indicator of positive earnings times exp(i w y) for POSITIVE. So the frequencies
+(-w, w) in two years give exp(i w dy).
 """
 
 from functools import cache

@@ -50,7 +50,7 @@ def risk_by_recent_earnings(earnings: ByAge, spells: ByAge, weight: ByAge, minim
     Args:
         earnings: levels, which are NaN where unobserved. They serve only to rank people.
         spells: 1 in a year of nonemployment, and otherwise 0. A simulation has less noise if it passes the
-            probability of a spell given z instead.
+            probability of a spell, given the persistent component of earnings, instead.
         weight: sampling weights, which are zero where earnings are unobserved.
         minimum: the floor on earnings in ranking people.
     """

@@ -3,6 +3,11 @@
 The warnings ask whether the grid is fine enough, which parts of the process the panel determines, and
 whether the fit misses the variance of growth. The figures show statistics that the paper studies and the
 fit does not match. Those by recent earnings come from `recent_earnings`.
+
+The grid is that on which the model's moments integrate over z, the persistent component of log earnings. The
+fitted moments are shares of years without earnings, and means of sines and cosines of log earnings and of
+their growth, dy. Recent earnings are a person's mean over the previous five years. Long-run risk is the
+dispersion of growth, and the persistence of ranks, over long horizons.
 """
 
 from dataclasses import replace

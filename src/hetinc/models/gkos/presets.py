@@ -1,6 +1,12 @@
 """The paper's six specifications, with their estimates from its Tables IV and D.3.
 
 In a simulation a preset gives the parameters' values. In a fit it chooses which parameters are estimated.
+
+`rho` is the persistence of the AR(1) component z, and `sd_z0` its initial standard deviation. Its shock eta
+and the transitory shock eps are each a mixture of two normals, numbered 1 and 2, the first of which has the
+probability `p_z` or `p_eps`. Alpha and beta are a person's own level and growth rate, and `g0` to `g2` give
+the quadratic age profile. `nu_a` to `nu_d` set the log odds of a nonemployment spell, and `lam` the rate at
+which it ends. `pz_b` to `pz_d` make `p_z` depend on age and z.
 """
 
 import math

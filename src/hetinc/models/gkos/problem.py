@@ -1,4 +1,11 @@
-"""Join the data moments of `data` and the model's moments of `model` in a GMM estimation problem."""
+"""Join the data moments of `data` and the model's moments of `model` in a GMM estimation problem.
+
+`rho` is the persistence of the AR(1) component z, and `sd_z0` its initial standard deviation. Its shock eta
+and the transitory shock eps are each a mixture of two normals, numbered 1 and 2, the first of which has the
+probability `p_z` or `p_eps`. Alpha and beta are a person's own level and growth rate, and `g0` to `g2` give
+the quadratic age profile. `nu_a` to `nu_d` set the log odds of a nonemployment spell, and `lam` the rate at
+which it ends.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -277,6 +284,7 @@ def _starts_from_data(data: EarningsSample) -> dict[str, float]:
     weight_if_positive = np.isfinite(data.logs) * data.weight
     age_weight = weight_if_positive.sum(axis=0)
     means = np.nansum(data.logs * weight_if_positive, axis=0) / np.where(age_weight > 0, age_weight, 1.0)
+    # The profile is g0 + g1 t + g2 t^2, with t = (age - 24) / 10.
     t = np.arange(1, data.ages + 1) / 10
     g0, g1, g2 = least_squares(np.vander(t, 3, increasing=True), means, age_weight).tolist()
     # Clipped, so that the log odds are finite.

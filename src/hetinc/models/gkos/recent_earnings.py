@@ -2,6 +2,9 @@
 
 Recent earnings are a person's mean earnings over the previous five years, ranked among people of the same
 age. `postestimation` computes these figures for the data and for simulated panels, as a check of the fit.
+
+`Pairs` holds the positions of the `earlier` and the `later` observation of each pair. Its `mean` is weighted,
+and its `std_error` turns an influence function into a standard error, clustered by household.
 """
 
 from collections.abc import Iterator, Mapping

@@ -3,6 +3,19 @@
 They recover the parameters exactly from the model's own moments. On data they are noisy, so `problem.py`
 uses them only for the starting values of the search.
 
+With `sigma_hat` = (sigma + tau) / (1 - tau), the logs of the wage, hours and consumption are::
+
+    w = alpha + kappa + theta
+    h = -phi - zeta + (1 - gamma) / (sigma_hat + gamma) alpha + (kappa + theta) / sigma_hat
+    c = (1 - tau) (-phi + (1 + sigma_hat) / (sigma_hat + gamma) alpha)
+
+`alpha` is an uninsurable random walk and `kappa` an insurable one, whose shocks have the variances `v_omega`
+and `v_eta`. `theta` is an insurable transitory shock. `phi` and `zeta` are the fixed and the transitory
+distaste for work. `gamma` is risk aversion, `sigma` the inverse Frisch elasticity, and `tau` the
+progressivity of taxes. A name that starts with `v_` is a variance: `v_alpha0` and `v_kappa0` are those at
+entry to work, and `v_mu_y`, `v_mu_h` and `v_mu_c` those of measurement error in earnings, hours and
+consumption. `v_phi_alpha` is the covariance of `phi` with `alpha`.
+
 An interval is the time between two successive waves. Both estimators take three arrays, each of which holds
 a 3 by 3 covariance matrix of log (wage, hours, consumption) for every interval:
 

@@ -3,6 +3,14 @@
 Everything here is for an economy in which each variance stays at its mean over the years. Consumption and
 earnings are then lognormal at every age, so welfare and revenue have closed forms. Wages are taken as given.
 Bonds are in zero net supply and are never traded, so their price does not enter welfare.
+
+The log wage is `alpha + kappa + theta`. `alpha` is an uninsurable random walk and `kappa` an insurable one,
+whose shocks have the variances `v_omega` and `v_eta`. `theta` is an insurable transitory shock. `phi` and
+`zeta` are the fixed and the transitory distaste for work. `gamma` is risk aversion, `sigma` the inverse
+Frisch elasticity, and `tau` the progressivity of taxes. `sigma_hat` is (sigma + tau) / (1 - tau), `beta` is
+the discount factor, and `delta` the probability of surviving a year. An age is counted in years since entry
+to work, when `alpha` and `kappa` have the variances `v_alpha0` and `v_kappa0`. Each wage component has a mean
+of minus half its variance.
 """
 
 from typing import Literal, NamedTuple

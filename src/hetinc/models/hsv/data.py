@@ -2,6 +2,10 @@
 
 Each data moment comes with an entry in a `Layout`, from which `model.moments` computes its counterpart in the
 model. `data_moments.py` calls these functions, and packs what they give into a table that can be saved.
+
+The letters w, h and c stand for log wage, hours and consumption. The panel follows households over time, and
+the optional survey is a repeated cross-section with consumption. A layout gives each moment's pair of
+variables and its cell, and for each cell the years whose shocks it includes.
 """
 
 import re

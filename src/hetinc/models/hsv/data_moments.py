@@ -2,6 +2,10 @@
 
 `data.py` does the measuring. This module prepares the samples for it, and records in a `CellStructure` what
 else a fit needs to know about them. `external_moments.py` builds the same for moments measured elsewhere.
+
+A cell is one age bracket in one year. `v_eta` and `v_theta` are the variances of the insurable permanent and
+transitory shocks to wages. In a `Layout`, `cell` gives each moment's cell, and `entry` and `permanent` have a
+row for each cell that is computed from its distribution of ages.
 """
 
 from collections.abc import Mapping

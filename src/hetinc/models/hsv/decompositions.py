@@ -2,6 +2,12 @@
 
 These are pure JAX functions of the parameters, so that a fit can differentiate them for delta-method standard
 errors. `postestimation.py` turns their values into a result's tables and figures.
+
+The log wage is `alpha + kappa + theta`. `alpha` is an uninsurable random walk and `kappa` an insurable one,
+whose shocks have the variances `v_omega` and `v_eta`. `theta` is an insurable transitory shock. `gamma` is
+risk aversion, `sigma` the inverse Frisch elasticity, and `tau` the progressivity of taxes. The four `PARTS`
+of a moment are due to tastes, uninsurable risk, insurable risk and measurement error. A `Layout` lists
+moments, each a pair of variables in a cell: a group of people in one year or at one age.
 """
 
 from typing import NamedTuple

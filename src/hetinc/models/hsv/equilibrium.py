@@ -10,6 +10,12 @@ Violante (2012), whose equations are numbered (A1), (A2) and so on. With s = `si
 All shocks are normal. Shocks to log wages have a mean of minus half their variance, so that the mean wage
 stays at one, and the tastes `phi` and `zeta` have a mean of zero. A `year` is a position in the parameters'
 yearly arrays, counted from 0.
+
+Here c is consumption and h is hours. `gamma` is risk aversion, `sigma` the inverse Frisch elasticity, and
+`tau` the progressivity of taxes. `sigma_hat` is (sigma + tau) / (1 - tau), and earnings y are
+`tax_level * y ** (1 - tau)` after tax. `beta` is the discount factor, and `delta` the probability of
+surviving a year. `State` defines the components of the wage. The shocks to `alpha` and `kappa` have the
+variances `v_omega` and `v_eta`, and `v_kappa0` is the variance of `kappa` at entry.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,10 @@
 
 Such a table has only labels: the columns `moment`, `year` and `age`. From them this module infers the
 `CellStructure` that `data_moments.py` records when it measures a panel itself.
+
+In a moment's name, w, h and c are log wage, hours and consumption, and a d marks growth. A cell is one age
+bracket in one year. The structure holds the waves, the grid of cells, and a `Layout` that gives the model
+each moment's pair of variables, mix of ages, year and span of growth.
 """
 
 from dataclasses import replace

@@ -2,6 +2,9 @@
 
 A fit does not match these directly, but each is a function of three moments that it does match: two variances
 and their covariance. `postestimation.py` adds them to a result as the figure "earnings and correlations".
+
+The letters w, h, c and y stand for log wage, hours, consumption and earnings. A cell is one age bracket in
+one year.
 """
 
 from collections.abc import Callable

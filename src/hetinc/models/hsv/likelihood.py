@@ -3,6 +3,12 @@
 Minimum distance uses covariances within a wave and of growth between successive waves. The likelihood uses
 the covariance of a person's log wage, hours and consumption across all pairs of waves. This module gives that
 matrix for each cohort, and the estimation package does the rest.
+
+The log wage is `alpha + kappa + theta`. `alpha` is an uninsurable random walk and `kappa` an insurable one,
+whose shocks have the variances `v_omega` and `v_eta`. `theta` is an insurable transitory shock. `phi` and
+`zeta` are the fixed and the transitory distaste for work. These and the measurement errors are the "sources"
+of variation, and `IID_SOURCES` are `zeta` and the errors. `solve` gives the coefficient of each source in
+each log variable, with `epsilon` for `kappa + theta`. `in_year` looks up a parameter that may vary by year.
 """
 
 from collections.abc import Sequence

@@ -2,6 +2,12 @@
 
 The numbers come from `decompositions.py`, with standard errors by the delta method, and from
 `implied_moments.py`. `problem.py` has estimation call `add_postestimation` once the search has ended.
+
+`v_eta` and `v_theta` are the variances of the insurable permanent and transitory shocks to log wages.
+`v_phi_alpha` is the covariance of the fixed distaste for work with the uninsurable part of the wage at entry,
+whose variances are `v_phi` and `v_alpha0`. A decomposition splits a moment into the parts due to tastes,
+uninsurable risk, insurable risk and measurement error. A pair names a moment by two letters, from w, h, c and
+y for log wage, hours, consumption and earnings.
 """
 
 from collections.abc import Mapping, Sequence

@@ -3,6 +3,12 @@
 They are the seven columns of Table 2 in Heathcote, Storesletten and Violante (2007), and the baseline of
 Table 5 in their technical appendix of 2012. A preset gives parameters to simulate from, and restrictions and
 weights to fit with. It selects no sample.
+
+`gamma` is risk aversion, `sigma` the inverse Frisch elasticity, and `tau` the progressivity of taxes.
+`sigma_hat` is (sigma + tau) / (1 - tau). The variances are those of the fixed and the transitory distaste for
+work (`v_phi`, `v_zeta`), of the uninsurable and the insurable wage at entry (`v_alpha0`, `v_kappa0`), and of
+measurement error in earnings, hours and consumption (`v_mu_y`, `v_mu_h`, `v_mu_c`). `v_phi_alpha` is the
+covariance of the fixed taste with the uninsurable wage.
 """
 
 from collections.abc import Mapping

@@ -1,6 +1,12 @@
 """Assemble HSV's estimation problem: the data moments, the model's moments, the parameters and the report.
 
 `fit` is this module's `problem` followed by `hetinc.estimate`, and takes its docstring from it.
+
+`v_omega`, `v_eta` and `v_theta` are the variances of the uninsurable permanent, the insurable permanent and
+the insurable transitory shock to log wages. `v_alpha0` and `v_kappa0` are those of the two permanent
+components at entry, and `v_phi` that of the fixed distaste for work, whose covariance with the uninsurable
+component is `v_phi_alpha`. `v_mu_y`, `v_mu_h` and `v_mu_c` are the variances of measurement error in
+earnings, hours and consumption.
 """
 
 from collections.abc import Callable, Mapping

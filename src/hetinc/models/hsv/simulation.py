@@ -1,4 +1,12 @@
-"""Simulate people's wages, hours and consumption as arrays. `synthetic.py` turns those into panels."""
+"""Simulate people's wages, hours and consumption as arrays. `synthetic.py` turns those into panels.
+
+The log wage is `alpha + kappa + theta`. `alpha` is an uninsurable random walk with the shocks `omega`, and
+`kappa` an insurable one with the shocks `eta`. `theta` is an insurable transitory shock. `phi` and `zeta` are
+the fixed and the transitory distaste for work. A name that starts with `v_` is a variance: `v_alpha0` and
+`v_kappa0` are those at entry to work, and `v_mu_y`, `v_mu_h` and `v_mu_c` those of measurement error in
+earnings, hours and consumption. `v_phi_alpha` is the covariance of `phi` with `alpha`. `in_year` looks up a
+parameter that may vary by year.
+"""
 
 import jax
 import jax.numpy as jnp

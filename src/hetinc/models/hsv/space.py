@@ -3,6 +3,12 @@
 Some years' variances are not identified: those of years without a wave and, with cohort effects, some at the
 ends of the sample. They are tied to their neighbours, following Section D of Heathcote, Storesletten and
 Violante (2012). `problem.py` then fixes whatever a preset assumes.
+
+The `SHOCK_VARIANCES` are those of the two permanent shocks to wages, `v_omega` (uninsurable) and `v_eta`
+(insurable), and of the transitory one, `v_theta`. The `ENTRY_VARIANCES` are those of the two permanent
+components at entry, `v_alpha0` and `v_kappa0`, and of the fixed distaste for work, `v_phi`. With "cohort
+effects" these differ by year of entry. `gamma` is risk aversion, `sigma` the inverse Frisch elasticity, and
+`tau` the progressivity of taxes.
 """
 
 from collections.abc import Mapping

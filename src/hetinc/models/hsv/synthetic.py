@@ -117,6 +117,9 @@ def check(p: Parameters) -> None:
     No variance may be negative, preferences and taxes must give a positive Frisch elasticity, and the
     correlation of `phi` with `alpha` must lie between -1 and 1. `hetinc.counterfactuals` finds this function
     by its name, to check each reform.
+
+    `phi` is the fixed distaste for work, and `alpha` the uninsurable part of the wage. `gamma` is risk
+    aversion, `sigma` the inverse Frisch elasticity, and `tau` the progressivity of taxes.
     """
     sources = ["phi", "zeta", "alpha0", "kappa0", "omega", "eta", "theta", "mu_y", "mu_h", "mu_c"]
     require_variances(p, [f"v_{source}" for source in sources])

@@ -3,6 +3,10 @@
 `Autocovariances` averages products of residuals into moments, and records which cohorts and ages are behind
 each, so that `model.moments` can compute its counterpart. `data_moments.py` prepares the residuals. Two
 functions here decide which of a panel's columns is the one to fit.
+
+Here y is residual log income and dy its growth. A cohort is the households that start work in one year. A
+"term" is one covariance of the model's, for one cohort and two ages, and a `Layout` writes each moment as a
+weighted sum of terms.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,10 @@
 This module takes the user's options, prepares the residuals, and has `data.py` average their products. The
 table also carries a `LagStructure`, from which the model computes the same moments. `external_table.py`
 builds one for autocovariances that were measured outside hetinc.
+
+The "first shock" comes in the first year of working life. A span is the number of years over which growth is
+taken. A "term" of a `Layout` is the model's covariance for one cohort and two ages, with its `share` in a
+moment.
 """
 
 from collections.abc import Mapping

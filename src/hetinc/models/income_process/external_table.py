@@ -2,6 +2,10 @@
 
 Such a table has a row for each pair of ages. This module works out from its columns what each row is, and
 builds the `LagStructure` that `data_moments.py` records when it measures a panel.
+
+Here y is residual log income and dy its growth. The "first shock" comes in the first year of working life.
+The structure's `Layout` writes each moment as a weighted sum of "terms", each of which is the model's
+covariance of y at two ages.
 """
 
 from typing import NamedTuple

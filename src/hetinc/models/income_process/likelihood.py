@@ -2,6 +2,15 @@
 
 The likelihood needs the covariance matrix of a household's incomes over the waves in which it is seen. This
 module builds that from `model.covariance_parts`, and the estimation package does the rest.
+
+In year t of a working life, residual log income is::
+
+    y[t] = alpha + beta * t + z[t] + eps[t] + theta * eps[t - 1] + u[t]
+    z[t] = rho * z[t - 1] + eta[t]
+
+Alpha and beta are a household's own level and growth rate, z is the persistent component, and u is an
+optional transitory AR(1) with the variance `v_passing`. The variances of the shocks, `v_eta` and `v_eps`, may
+have an entry for each year of a calendar.
 """
 
 from typing import NamedTuple

@@ -14,6 +14,10 @@ one household, those are the variances of their difference, which is growth, and
 
 The model's P90-P10 then differs from the data's only if the first variance does, and its rank correlation
 only if the ratio of the first to the second does. The column `z` of the table tests those two differences.
+
+P90-P10 is the 90th percentile less the 10th. `Pairs` holds all pairs of one household's rows that are one
+horizon apart. Its `mean` is weighted, and its `std_error` turns an influence function into a standard error,
+clustered by household. `v_eta` and `v_eps`, the variances of the shocks, may differ by calendar year.
 """
 
 from functools import partial

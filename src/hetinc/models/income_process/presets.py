@@ -1,4 +1,9 @@
-"""Published specifications of an income process: options for `fit`, and values for `simulate_panel`."""
+"""Published specifications of an income process: options for `fit`, and values for `simulate_panel`.
+
+`rho` is the autocorrelation of the persistent component. `v_alpha`, `v_eta` and `v_eps` are the variances of
+the fixed effect, the persistent shock and the transitory shock. "Passing" is a second transitory component,
+an AR(1). The option `eps_age` is the degree of a polynomial in age in the log of the transitory variance.
+"""
 
 from typing import Any, NamedTuple
 

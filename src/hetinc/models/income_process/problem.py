@@ -3,6 +3,15 @@
 This module joins the model's autocovariances (`model.py`) to the data's (`data_moments.py` for a panel,
 `external_table.py` for a table). It chooses the parameters to estimate, their bounds and starting values,
 the weights on the moments, and what the result reports.
+
+In year t of a working life, the full process for residual log income is::
+
+    y[t] = alpha + beta * t + z[t] + eps[t] + theta * eps[t - 1] + u[t]
+    z[t] = rho * z[t - 1] + eta[t]
+
+Each `v_` is a variance: `v_z0` is that of z[0], and `v_passing` that of u, an optional transitory AR(1). A
+`LagStructure` describes the data moments. Its `clock` is the column that measures age, or None without ages,
+and its `waves` are empty unless variances change by year.
 """
 
 from dataclasses import replace

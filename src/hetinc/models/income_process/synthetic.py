@@ -111,7 +111,11 @@ def resimulate(data: Autocovariances, variable: str, parameters: Parameters, see
 
 
 def _require_valid_process(p: Parameters) -> None:
-    """Raise `InputError` for parameter values that no process has."""
+    """Raise `InputError` for parameter values that no process has.
+
+    Alpha and beta are a household's own level and growth rate. `eta_age` and `eps_age` hold the coefficients
+    of polynomials in age, which scale the variances of the persistent and the transitory shock.
+    """
     require_variances(p, ["v_alpha", "v_beta", "v_z0", "v_eta", "v_eps"])
     if p.v_passing is not None:
         require_variances(p, ["v_passing"])
