@@ -2,6 +2,9 @@
 
 A message may also carry an example from the data, such as an id and its ages, which helps to find a fault.
 Results leave secure servers, so an example is shown on the terminal and never saved.
+
+`min_cell` is the user's rule for confidential data: the fewest households that a released figure may rest on.
+A smaller count in a message is hidden.
 """
 
 import re
@@ -16,6 +19,7 @@ UNCODED = "uncoded"  # the code of plain text: a user's own, or that of a file f
 _COUNT_IN_PLAIN_TEXT = re.compile(
     r"(?<=: )\d[\d,]*(?=\.$)|\b\d[\d,]*(?= (?:of the file's )?(?:rows?|households?|cells?|values?)\b)"
 )
+# An id as a user writes it in a condition: a number or quoted text. `_IDS` is one id, or a list of them.
 _ID = r"""(?:[-+]?[\d.]+|\\?["'][^"']*["'])"""
 _IDS = rf"(?:{_ID}|[\[(]\s*{_ID}(?:\s*,\s*{_ID})*\s*,?\s*[\])])"
 

@@ -2,6 +2,8 @@
 
 Most of these flags are the arguments of `read_panel`. The parsers here turn their text into its dicts and
 lists. click calls each parser with its context, the option and the text, and only the last is needed.
+
+A *role* is the name by which hetinc knows a column, such as `id` or `income`.
 """
 
 import functools

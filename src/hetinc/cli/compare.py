@@ -64,6 +64,7 @@ def compare(
     if out is not None:
         for name, result in results.items():
             result.save(out / name.lower().replace(" ", "-"))
+        # Unlike the printed comparison, `_summary()` leaves out examples from the data, such as ids.
         written = write_text(out / "comparison.txt", f"{comparison._summary()}\n")
         click.echo(f"\nWrote {written}, with each result beside it")
     if not all(result.converged for result in results.values()):

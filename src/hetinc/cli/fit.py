@@ -1,4 +1,8 @@
-"""`hetinc fit`: read the data, estimate a model, run any studies of the fit, and save the result."""
+"""`hetinc fit`: read the data, estimate a model, run any studies of the fit, and save the result.
+
+A *specification* is the TOML file of `--spec`. Its tables `[panel]` and `[survey]` say how to read and
+prepare those samples, `[imputation]` how to impute consumption, and `[model]` holds options of the fit.
+"""
 
 import inspect
 import shlex

@@ -1,4 +1,8 @@
-"""Turn flags and a specification into the data and the options that a model's `fit` takes."""
+"""Turn flags and a specification into the data and the options that a model's `fit` takes.
+
+A *specification* is the TOML file of `--spec`. Its tables `[panel]` and `[survey]` say how to read and
+prepare those samples, `[imputation]` how to impute consumption, and `[model]` holds options of the fit.
+"""
 
 import inspect
 import tomllib

@@ -51,9 +51,9 @@ def save_and_print(result: "Result", out: Path | None) -> None:
 
     try:
         with locked_folder(out):
-            add_missing_manifest(
-                out
-            )  # tell an older report's files from the user's, before its result.json is replaced
+            # A manifest lists the files that hetinc wrote, so that it replaces none of the user's. For an
+            # older report that has none, it is worked out from result.json, before that is replaced.
+            add_missing_manifest(out)
             result.save(out)
             result.report(out)
     finally:

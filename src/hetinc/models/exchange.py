@@ -5,6 +5,9 @@
 - `measure(panel, **options)` returns a `MomentTable`. Its keywords are the options that shape the moments.
 - `layout_of_only(layout, kept)` erases from the table's `design["layout"]` all but the `kept` moments. Only a
   model whose design has a layout needs it.
+
+A table's `design` holds the years, ages and cells behind its moments. Its `layout` gives the mix of ages
+behind each moment.
 """
 
 import importlib
@@ -87,8 +90,10 @@ def measure_moments(model: str, panel: Panel, *, min_cell: int | None = None, **
             )
         )
 
+    # This withholds what `min_cell` forbids. `moments.used` then marks the moments that are left.
     moments, warnings = releasable_moments(table.moments, min_cell)
-    # The summaries keep their small counts for the screen. `MomentTable.save` hides them.
+    # The summaries lose any household ids. They keep their small counts for the screen, and
+    # `MomentTable.save` hides those.
     samples = {
         name: SampleSummary(releasable_provenance(sample, None), sample.notes, sample.warnings)
         for name, sample in table.samples.items()
@@ -130,8 +135,8 @@ def read_moments(
         source: a `.json` file, a DataFrame, or a file in any format that `read_panel` reads.
         covariance: the sampling covariance of the table's values, in the order of its rows, as a matrix or a
             file that holds one. It may cover all the rows, or only those selected.
-        columns: the table's column for each role, as in `{"value": "acov"}`. `{"source": None}` leaves the
-            column `source` out.
+        columns: the table's own name for any of those columns, as in `{"value": "acov"}`.
+            `{"source": None}` leaves the column `source` out.
         select: a condition on the rows to read, such as `"group == 'poor'"`.
         missing: codes that stand for a missing value, as a list for all columns or a dict of lists by column.
         missing_if: for some columns, a condition under which the value counts as missing.

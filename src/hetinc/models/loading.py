@@ -52,7 +52,8 @@ def _default_parameters(result: Result) -> PyTree:
     """Return the model's `Parameters` with values for any field that the file lacks, as an old one may."""
     model = model_named(result.model)
     if result.model == "bpp" and "cov_instrument" in result.parameters:
-        # Commault's method stores only its own two parameters, and BPP's defaults would pass for estimates.
+        # Only a fit of `bpp` by Commault's method has `cov_instrument`. It stores just its own two
+        # parameters, so the others must not get the model's defaults, which would pass for estimates.
         from hetinc.models.bpp import commault
 
         return commault.Parameters.unknown()

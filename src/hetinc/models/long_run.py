@@ -289,6 +289,9 @@ def z_score(gap: float, std_error: float) -> float:
 def with_gaps(result: Result, gaps: list[Gap], notes: Iterable[str]) -> Result:
     """Return the result with the table and the figure "long-run risk", and a warning if a gap is clear.
 
+    A gap is clear if it exceeds three standard errors and is also large: over 5% of the data's P90-P10, or
+    over 0.03 in the rank correlation.
+
     Args:
         result: the fit.
         gaps: the table's rows. Those with too few households are dropped, and if none is left, the result
@@ -296,6 +299,7 @@ def with_gaps(result: Result, gaps: list[Gap], notes: Iterable[str]) -> Result:
         notes: on how the gaps were measured.
     """
     # P10 and P90 each have a tenth of the households beyond them, and that tenth must reach `min_cell`.
+    # That is the user's rule for confidential data: the fewest households behind any released figure.
     min_cell = result.run["specification"].get("min_cell") or 0
     fewest = max(_FEWEST_HOUSEHOLDS, 10 * min_cell)
     gaps = [gap for gap in gaps if gap.households >= fewest]
@@ -359,7 +363,12 @@ def long_run_warnings(result: Record) -> list[Message]:
 
 
 def _untried_options(result: Record) -> list[str]:
-    """Return the model's options that make it more flexible at long horizons, and that this fit lacks."""
+    """Return the model's options that make it more flexible at long horizons, and that this fit lacks.
+
+    `rho` is the autocorrelation of the persistent component. `v_passing` is the variance of a transitory
+    AR(1) component. `v_beta` and `sd_beta` measure the spread of households' own growth rates. A fit has each
+    of the last three only if its process has that feature.
+    """
     untried = []
     if result.model == "income-process":
         if result.status["rho"] == FIXED:

@@ -3,6 +3,9 @@
 The table is read as a panel is, in the same formats and with the same options. Each column that is recognised
 gets a role: the moments' values, their standard errors, their counts, or a label such as the year. What the
 labels mean is left to the model, with the help of `estimation.moments.external_labels`.
+
+A `Sheet` holds a file's `cells` as a DataFrame, with the notes and warnings from reading them. A `folded`
+name is in lower case with underscores between its words, which is the form in which names are compared.
 """
 
 import re
@@ -215,6 +218,7 @@ def _convert_cells(sheet: Sheet, columns: _Columns, reading: ReadingOptions) -> 
         if name in with_a_role and name not in numeric:  # text that Stata's `encode` turned into numbers
             sheet.cells[name] = sheet.cells[name].map(sheet.labels[name])
         else:
+            # If the value labels are themselves numbers, they replace the codes.
             decode_labels(sheet, name, missing_codes[name])
 
     sheet.cells = parse_cells(
@@ -246,6 +250,7 @@ def _selected_rows(
         return column.to_numpy(float if pd.api.types.is_numeric_dtype(column) else object, na_value=np.nan)
 
     rows = len(sheet.cells)
+    # `single` names the columns stored as float32. A number compared with one is rounded as it was.
     holds = np.asarray(evaluate(condition, lookup, single={folded(name) for name in sheet.single}))
     if holds.shape != (rows,) or holds.dtype == object or not np.isin(np.nan_to_num(holds), (0, 1)).all():
         raise InputError(f"The rule {condition!r} must be true or false for each row.")

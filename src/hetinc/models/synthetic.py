@@ -181,6 +181,7 @@ def in_pattern_of(panel: Panel, columns: Mapping[str, ArrayLike]) -> Panel:
         columns: simulated outcomes, with a value for each row. Each is NaN where the real one is missing.
     """
     frame = panel.frame
+    # `ROLES` are the columns that hetinc knows by name. `KEYS` are id, year, age, experience and weight.
     outcomes = [name for name in ROLES if name not in KEYS and name in frame]
     masked = {name: np.where(np.isfinite(panel[name]), values, np.nan) for name, values in columns.items()}
     return Panel(frame.drop(columns=outcomes).assign(**masked))

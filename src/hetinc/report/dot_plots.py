@@ -2,6 +2,9 @@
 
 A dot plot has a row for each label, and the values along the horizontal axis. No line joins the rows, since
 nothing lies between two coefficients of a regression. `moment_labels` supplies the labels.
+
+A *panel* is one plot, given as a table with a row for each point. The columns are the plot's title (`panel`),
+the point's `series`, the number of its row (`at`), its `value` and its `std_error`.
 """
 
 import math

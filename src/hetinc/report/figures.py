@@ -39,6 +39,7 @@ def plot(result: Record, title: str) -> Figure:
     Raises:
         InputError: if the result has no such figure. The message names those that it has.
     """
+    # These are the curves of each figure, or the heat map's table, by title.
     frames = figure_data(result)
     require_known("figure", title, frames)
     return _figure(title, frames[title])

@@ -3,7 +3,8 @@
 LaTeX's own ways of shrinking a table need more packages, and do not work on one that runs over several pages.
 So widths are estimated here, from the cells' characters, and `layouts.latex` applies the choice.
 
-Widths are in ems. An em grows with the type, so one choice holds for an article at 10, 11 or 12 points.
+Widths are in ems. An em is about the width of the letter M and grows with the type, so one choice holds for
+an article at 10, 11 or 12 points.
 """
 
 import math

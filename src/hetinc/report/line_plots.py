@@ -1,4 +1,9 @@
-"""A grid of line plots, for the panels of a figure whose points lie along an axis such as the year or age."""
+"""A grid of line plots, for the panels of a figure whose points lie along an axis such as the year or age.
+
+A *panel* is one plot, given as a table with a row for each point. The columns are the plot's title (`panel`),
+the point's line (`series`), the name of the horizontal `axis`, the position `at` on it, the `value` and its
+`std_error`.
+"""
 
 import math
 import textwrap

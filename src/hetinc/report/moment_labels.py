@@ -3,6 +3,10 @@
 Most moments run by year or by age, and a line through them means something. Others do not, such as the
 coefficients of a regression. A result's curves merely number those 1, 2, 3 and so on, and their labels are in
 `result.moments`. This module joins the two, for new results and for saved ones alike.
+
+*Curves* are a table with a row for each point of a figure. The columns are the title of its plot (`panel`),
+its `series`, the name of the horizontal `axis`, the position `at` on it, the `value` and its `std_error`. In
+the figure "fit", each panel shows one kind of moment, and has that kind as its title.
 """
 
 import numpy as np

@@ -1,6 +1,10 @@
 """One result as HTML: the whole report as a self-contained page, or its first part for a notebook.
 
 This module prepares the sentences and the tables' cells. The files in `templates` arrange them.
+
+A `Record` is a fit's plain numbers. Its `run` says how the fit was made: `run["data"]` describes each sample,
+and `run["specification"]` holds the options. The *headline* is the few estimates that answer the model's
+question.
 """
 
 import base64

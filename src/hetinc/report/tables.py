@@ -1,6 +1,9 @@
 """`hetinc.table`: the estimates of one or several results, side by side.
 
 This module decides what each cell says. `layouts` and the template `table.html` write the cells in a format.
+
+A `Record` is a fit's plain numbers, and its `run["data"]` describes each sample. An estimate's *status* says
+whether it is, for example, estimated, fixed, weakly determined, or derived from other estimates.
 """
 
 import math

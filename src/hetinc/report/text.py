@@ -1,6 +1,9 @@
 """One result as plain text: what `print(result)` shows, and what `summary.txt` holds.
 
 The HTML report in `page` uses the same sentences and tables, in the same order.
+
+A `Record` is a fit's plain numbers, and its `run["data"]` describes each sample. An estimate's *status* says
+whether it is, for example, estimated, fixed, on a bound, or derived from other estimates.
 """
 
 import textwrap

@@ -102,8 +102,9 @@ def load(path: Path, device: jax.Device, inputs: int, outputs: int) -> jax.stage
     """
     code = read(path)
     if b"lapack_" in code:
-        # JAX looks up LAPACK's routines while it lowers a function. A loaded one was not lowered in this
-        # process, and would crash without them. Asking for any one routine looks up all.
+        # JAX looks up the routines of LAPACK, the library for linear algebra, while it translates a function
+        # for the compiler. A loaded executable skipped that step in this process, and would crash without
+        # them. Asking for any one routine looks up all.
         from jaxlib import lapack
 
         lapack.prepare_lapack_call("potrf_ffi", np.float64)

@@ -3,6 +3,9 @@
 A memory map is a region of a process's address space, and Linux allows a process 65,530 of them by default.
 Each kernel of a CPU executable takes some. Once they run out, XLA ends in a segmentation fault. So `programs`
 keeps only the most recently used executables, here. `jax.clear_caches()` frees these too.
+
+XLA is JAX's compiler. An executable is the machine code that it makes for one function, and its kernels are
+the pieces of that code.
 """
 
 import gc

@@ -2,6 +2,9 @@
 
 `programs` hashes them into the names of its cache entries. So, unlike Python's `hash` and `id`, they must be
 the same in every process, and they must differ whenever the compiled program could differ.
+
+A *static* argument is one that is not an array, so its value is built into the program. The *schedule* says
+whether numerical code arranges its work for a CPU or for an accelerator such as a GPU.
 """
 
 import dataclasses

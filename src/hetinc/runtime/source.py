@@ -2,6 +2,9 @@
 
 If it is, a hash of those files identifies the code, and `programs` can reuse a stored program without tracing
 its function. hetinc imports this module before any other of its own, so an edit at any later time is seen.
+
+*Tracing* is running a function on placeholders, which is how JAX learns what to compile. A function is
+*patched* if other code has replaced it in memory, so that it no longer matches its file.
 """
 
 import functools

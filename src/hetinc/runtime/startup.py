@@ -1,4 +1,7 @@
-"""Starting and ending a command quickly, by giving Python's garbage collector less to do."""
+"""Starting and ending a command quickly, by giving Python's garbage collector less to do.
+
+The collector searches objects for unreachable cycles. `gc.freeze()` exempts all existing objects from that.
+"""
 
 import atexit
 import gc
@@ -14,7 +17,8 @@ def sparing_imports() -> Iterator[None]:
     """Keep Python's collector from searching what imports have made, which lives until the process ends.
 
     It would go through JAX, pandas and Matplotlib again and again as they load, and twice more at exit.
-    Without this, a warm `hetinc fit` takes about a quarter longer, for BPP and for Guvenen-Smith alike.
+    Without this, a `hetinc fit` whose programs are already compiled takes about a quarter longer, for BPP
+    and for Guvenen-Smith alike.
     """
     modules = len(sys.modules)
 

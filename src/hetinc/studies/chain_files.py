@@ -1,4 +1,8 @@
-"""What `chains.discretise` returns, and its file: versioned JSON that any language can read."""
+"""What `chains.discretise` returns, and its file: versioned JSON that any language can read.
+
+In the chain, a household draws its *type* once, its persistent *state* follows a transition matrix for each
+age, and its transitory *draw* is new in each period. `_FORMULA` says how the three make income.
+"""
 
 import json
 from collections.abc import Mapping

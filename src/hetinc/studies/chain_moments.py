@@ -2,6 +2,10 @@
 
 Log income does not exist in a year without income. So every moment, apart from the share of such years, is
 conditional on positive income, at both ends in the case of growth. `chains` reports the comparison.
+
+In the chain, income at the age numbered t is `exp(fixed[t, type] + states[t, state]) * transitory[t, draw]`.
+The type is drawn once, the state follows `transitions`, and the draw is new in each period, with
+probabilities that may depend on the state. `marginals` has the probability of each state at each age.
 """
 
 import math

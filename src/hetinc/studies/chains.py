@@ -3,6 +3,10 @@
 Each process says here how it splits into a fixed type, a persistent state and a transitory draw.
 `lifecycle.chains.persistent_chain` discretises the persistent part, `chain_moments` measures the accuracy
 of the whole, and `chain_files` saves it.
+
+There are three processes: the *linear* one of `income_process`, that of `abb` (Arellano, Blundell and
+Bonhomme) and that of `gkos` (Guvenen, Karahan, Ozkan and Song). A `Quadrature` is a discrete distribution,
+with the values `nodes` and the probabilities `weights`.
 """
 
 import logging
@@ -192,6 +196,9 @@ def _linear_chain(p: income_process.Parameters, *, states: int) -> IncomeChain:
 
     The transitory draw is normal and independent over time. At each age it has the variance that the fixed
     and the persistent components leave unexplained, so the chain keeps the variance of log income.
+
+    `v_eta` is the variance of that shock, which `age_profile` scales by age, and `v_z0` is the variance of z
+    before the first shock. The fixed component is a household's own intercept plus its own slope in age.
     """
     normal = normal_nodes()
     shock_variances = jnp.mean(p.v_eta) * age_profile(p.eta_age, p.ages)
@@ -231,6 +238,10 @@ def _abb_chain(p: abb.Parameters, *, states: int) -> IncomeChain:
 
     A node x of a standard normal has the rank Phi(x). The component's quantile at that rank, with the
     node's weight, is then a node of the component.
+
+    The persistent component is called eta. `p.initial` gives its distribution at the first age, and
+    `p.persistent` its distribution given its previous value. `sd_fixed` is the standard deviation of a normal
+    fixed effect.
     """
     ages = jnp.asarray(p.ages)
     normal = normal_nodes()

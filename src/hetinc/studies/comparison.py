@@ -78,7 +78,7 @@ _METHODS = {
         ),
     },
 }
-# The estimates that are shown and tested.
+# The estimates that are shown and tested. `hetinc models MODEL` defines each model's parameters.
 _MAIN_ESTIMATES = {
     "bpp": ("phi", "psi", "theta", "v_xi"),
     "hsv": ("gamma", "sigma", "mean_v_omega", "mean_v_eta", "mean_v_theta", "pass_through_wage"),

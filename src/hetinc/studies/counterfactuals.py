@@ -3,6 +3,8 @@
 Each published structural model has the pure functions `consumption_equivalent`, `mpc` and `insurance` of its
 parameters. This module checks the user's reforms, evaluates those functions at the estimate, and applies the
 delta method. A user's own household goes to `models.custom.counterfactuals` instead.
+
+`curve(plot, series, axis, at, value, std_error)` gives the points of one line of a figure, as a table.
 """
 
 from collections.abc import Callable, Mapping

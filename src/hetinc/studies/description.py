@@ -1,4 +1,8 @@
-"""A first look at a panel: what it holds, what looks wrong in it, and which models can be fitted to it."""
+"""A first look at a panel: what it holds, what looks wrong in it, and which models can be fitted to it.
+
+A column has a *role* if hetinc knows it by its name, such as `income` or `age`. The roles in `roles.KEYS`
+describe a row and are not amounts: id, year, age, experience and weight.
+"""
 
 import importlib
 import inspect
@@ -177,7 +181,12 @@ def _spacing(panel: Panel) -> pd.DataFrame:
 
 
 def _likely_mistakes(panel: Panel, name: str) -> tuple[Message, ...]:
-    """The warnings that a model would give about this column, such as of codes for missing values."""
+    """The warnings that a model would give about this column, such as of codes for missing values.
+
+    `mistakes_in` looks for known causes in the column as it is stored. A `Screen` looks at its logs or growth
+    rates for effects: no variation, an odd wave, or a few rows that dominate the variance. Growth rates are
+    also checked for spanning uneven numbers of years, and for a mean other than zero (`drift`).
+    """
     warnings = [*panel.mistakes_in(name)]
     prefix, role = roles.split(name)
     if prefix == "dlog_":  # a column of growth rates

@@ -3,6 +3,9 @@
 Everything here comes from the exact Jacobian of the moments at the optimum, so nothing is fitted again, and
 a fit by likelihood, which matches no moments, has no such diagnostics. `weak_directions` finds what the
 moments leave poorly determined.
+
+A result is "fresh" if it comes straight from a fit and not from a file, and so still holds its problem. The
+first stage is the regression that removes predictable effects from the data before the moments are measured.
 """
 
 import numpy as np
@@ -48,6 +51,7 @@ def sensitivity(result: Result) -> pd.DataFrame:
     converged_optimum(result)  # which refuses any other fit
     optimum = moment_optimum(result)
     has_error = np.isfinite(list(result.std_errors.values()))
+    # `response` applies the chain rule: each figure's gradient in the free parameters, times (G'WG)^-1 G'W.
     derivatives = optimum.response(result._gradients[has_error])[:, optimum.problem.moments.used]
     names = np.array(list(result.estimates))[has_error]
     return pd.DataFrame(derivatives.T, columns=names)
@@ -152,6 +156,8 @@ def _derivatives_in_fixed(
 
     # Swap the roles: hold the free parameters, and let the fixed ones vary around their values.
     swapped = problem.space.fix({p.name: p.start for p in problem.space.free}).release(fixed_names)
+    # A `ParameterMap` is the function x -> estimated parameters + loadings @ x, where x holds the changes in
+    # the fixed parameters. `linearised` differentiates the model through it, at x = 0.
     loadings = swapped.unpack.loadings
     varying_fixed = ParameterMap(estimated_parameters, loadings)
     _, jacobian, _ = linearised(problem.statistics, varying_fixed, len(fixed_names), (problem.inputs,))

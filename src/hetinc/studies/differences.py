@@ -41,6 +41,8 @@ def influence_of(optimum: Optimum, names: Sequence[str]) -> Influence:
         names: the estimates wanted. Any that the fit lacks, holds fixed or does not identify is left out.
     """
     values, gradients = optimum.named()
+    # `gradients` has each estimate's derivatives in the free parameters, which are all zero for a fixed one.
+    # `determined` is true if the data identify the estimate.
     is_estimated = optimum.uncertainty.determined(gradients) & gradients.any(axis=1)
     row_of = {name: row for row, name in enumerate(values) if name in names and is_estimated[row]}
     kept_names = list(row_of)

@@ -1,6 +1,11 @@
 """Searches from many starting points, to learn whether a fit found the global minimum of its objective.
 
 This module chooses the starting points and groups the optima that they reach. `running` does the searches.
+
+A problem is a model with its data, ready to be fitted, and its `space` lists the parameters with their bounds
+and starting values. A result is "fresh" if it comes straight from a fit and not from a file, and so still
+holds its problem. A `FitOutcome` is a dict with one search's `objective`, `estimates` and `std_errors`, and
+the reason for its `failure`, if any.
 """
 
 import logging
@@ -59,7 +64,8 @@ def multistart(
         ranges: for any parameter, the `(lower, upper)` between which to start it. The default is its bounds.
             A bound that is infinite, or more than ten times the parameter's size from its estimate, is
             replaced by one at twice that size. The size is the largest of the estimate, the first starting
-            value and `weak_above`, in absolute value.
+            value and the parameter's `weak_above` (a standard error that would count as large for it), in
+            absolute value.
         seed: the seed that scrambles the sequence.
         executor, checkpoint, memory: as for `hetinc.bootstrap`.
 

@@ -1,4 +1,10 @@
-"""Survey design: the standard errors that a planned panel would give, before any data exist."""
+"""Survey design: the standard errors that a planned panel would give, before any data exist.
+
+The *pilot* is a large simulated panel, and `variance_ratio` is its number of households over the planned one.
+An estimate's *status* says whether it is, for example, estimated, weakly determined or on a bound. `minimise`
+searches for the estimates, and `conclude(..., brief=True)` adds their standard errors and statuses, but no
+tests.
+"""
 
 import inspect
 import logging

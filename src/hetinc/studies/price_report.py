@@ -1,4 +1,10 @@
-"""What `pricing.price` says about the prices that it computes: its figures, curves, note and warnings."""
+"""What `pricing.price` says about the prices that it computes: its figures, curves, note and warnings.
+
+A `Price` is the solution of a household's saving problem under one income process. Its `welfare_cost` is the
+share of consumption that the household would give up to avoid the risk. Its `wealth` and `riskless_wealth`
+are mean wealth by age with and without the risk, in years of mean income. Its `persistent` and `transitory`
+are the pass-through of each shock by age: cov(growth of log consumption, shock) / var(shock).
+"""
 
 from collections.abc import Mapping
 
@@ -99,6 +105,7 @@ def cost_note(
 def misfit_warnings(result: Result) -> list[Message]:
     """Repeat any sign that the fitted process misses the data, since a price carries it over a whole life."""
     warnings = []
+    # This is the overidentification test if it rejects the model at 1%, and otherwise None.
     test = clear_rejection(result)
     if test is not None:
         warnings.append(

@@ -3,6 +3,10 @@
 `chains` turns the process into a Markov chain, `mean_income` estimates the age profile that it moves around,
 and `lifecycle.self_insurance` solves the household's problem. This module joins those, adds a Gaussian
 benchmark and standard errors, and leaves the wording to `price_report`.
+
+The *linear* process is the model `income-process`. The nonlinear ones are `abb` (Arellano, Blundell and
+Bonhomme) and `gkos` (Guvenen, Karahan, Ozkan and Song). A *price* is the welfare cost of the risk, with the
+wealth and the pass-through of shocks that go with it.
 """
 
 import logging
@@ -263,6 +267,7 @@ def _std_errors(
         return figures(parameters, mean.log_mean).to_numpy()
 
     variance = errors_by_differences(fit, figures_of_parameters) ** 2
+    # Each direction is an independent change in log mean income of one standard error.
     for direction in mean.error_directions:
         change = figures(fit.parameters, mean.log_mean + STEP * direction) - at_estimate
         variance += (change.to_numpy() / STEP) ** 2

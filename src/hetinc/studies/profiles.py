@@ -2,6 +2,10 @@
 
 A standard error describes the objective only near its minimum. A profile shows its shape farther away, and
 so reveals flat stretches, asymmetry and other minima. `running` does the fit at each point.
+
+A problem is a model with its data, ready to be fitted, and its `space` lists the parameters with their bounds
+and starting values. A result is "fresh" if it comes straight from a fit and not from a file, and so still
+holds its problem.
 """
 
 import itertools
@@ -78,6 +82,7 @@ def profile(
     names = list(axes)
     grid = pd.DataFrame(itertools.product(*axes.values()), columns=names)
 
+    # `bare` drops the samples and keeps the objective. `optimum.space` starts the search at the estimate.
     starting_at_estimate = problem.bare().changed(space=optimum.space)
     make_problem = partial(_problem_at_point, starting_at_estimate, grid.to_dict("records"))
 

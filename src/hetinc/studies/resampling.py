@@ -2,6 +2,11 @@
 
 This module says how each replication's sample is drawn, and summarises the estimates. The subpackage
 `running` does the fitting.
+
+A problem is a model with its data, ready to be fitted, and its `space` lists the parameters with their bounds
+and starting values. Its `Recipe` holds the function, the samples and the options that built it, so
+`recipe.on(panel, survey)` builds it again from other samples. A result is "fresh" if it comes straight from a
+fit and not from a file, and so still holds its problem.
 """
 
 from collections.abc import Callable, Mapping
@@ -255,6 +260,7 @@ def _bootstrap_problem(
     feasible_start = {
         p.name: float(np.clip(start[p.name], p.lower, p.upper)) for p in problem.space.free if p.name in start
     }
+    # Only the estimates are used, so `for_estimates` asks for the cheapest standard errors.
     return problem.for_estimates().changed(space=problem.space.starting_at(feasible_start))
 
 

@@ -2,6 +2,11 @@
 
 They are those of a Kalman smoother. They are computed here by one linear projection for each pattern of
 observed years, from the covariance matrices that the Gaussian likelihood also uses.
+
+A cell is one variable in one wave. A pattern is the households of one cohort that have values in the same
+cells. A variable is `differenced` if its starting level is unknown, and then only its changes count as
+observations. A model's `GaussianForm` gives the covariances that its parameters imply, for the years in a
+cohort's `Window`.
 """
 
 from typing import cast
@@ -74,7 +79,7 @@ def _covariances(
 ) -> tuple[Float[Array, "cells cells"], dict[str, Float[Array, "waves cells"]]]:
     """One cohort's covariance matrix of the cells, and the covariance of each component with the cells.
 
-    A cell is one variable in one wave. The waves of the variable that is being split come first.
+    The waves of the variable that is being split come first.
     """
     return form.covariance(parameters, window), form.parts(parameters, window)
 
@@ -94,6 +99,7 @@ def _predictions(
         Under each component's name, its predictions by household and wave. Under `NAME_variance`, the
         variance of their errors by wave, which is the same for all these households.
     """
+    # With A the matrix that picks and differences the cells to give y, these are L^-1 A and L^-1.
     standardise_cells, standardise_observations = whitening(cell_covariance, pattern)
     standardised = histories.observed(pattern) @ standardise_observations.T
 

@@ -110,6 +110,10 @@ def _unidentified_directions(uncertainty: Uncertainty, gradients: Gradients) -> 
 
     Each direction has a parameter of its own, its pivot, which moves by one in that direction and stays
     still in the others. A QR decomposition with column pivoting picks the pivots.
+
+    The columns of `uncertainty.null_space` span that space in rescaled coordinates, in which a step in any
+    parameter has about the same effect on the objective. `uncertainty.scale` and then `gradients` take a
+    direction back to the parameters' own units.
     """
     null_space = uncertainty.null_space
     if not null_space.size:

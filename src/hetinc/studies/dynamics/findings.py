@@ -1,4 +1,11 @@
-"""The statistics that `measures` computes, arranged as tables and figures, and written as text and files."""
+"""The statistics that `measures` computes, arranged as tables and figures, and written as text and files.
+
+Growth is the change in log income net of age effects. *Arc growth* is the change in relative income over its
+mean at the two dates, and so exists when one income is zero. A *cell* is one group of observations at one
+horizon. It is indexed by its kind (`by`), its `horizon`, and its place among the cells of that kind (`at`),
+such as the year. `curve(plot, series, axis, at, value, std_error)` gives the points of one line of a figure,
+as a table.
+"""
 
 import textwrap
 from collections.abc import Sequence

@@ -1,7 +1,7 @@
 """Which horizons of growth a panel's waves allow, and which waves those horizons leave out.
 
-GRID measures growth over one year and over five. A biennial survey allows neither, and one that turns from
-annual to biennial allows them only in its early waves.
+GRID, the Global Repository of Income Dynamics, measures growth over one year and over five. A biennial survey
+allows neither, and one that turns from annual to biennial allows them only in its early waves.
 """
 
 from collections.abc import Sequence
@@ -52,7 +52,11 @@ def supported_horizons(incomes: Incomes, asked: Sequence[int] | None) -> tuple[l
 
 
 def _count_pairs(incomes: Incomes) -> PairCounts:
-    """Count the observations of log growth, by wave and horizon."""
+    """Count the observations of log growth, by wave and horizon.
+
+    An observation is a household with positive income in two waves: at least the user's minimum in the first,
+    and a third of it in the second.
+    """
     can_start = incomes.reaches_minimum().astype(float)
     can_end = incomes.reaches_minimum(END_SHARE_OF_MINIMUM)
     by_start_and_end = can_start.T @ can_end

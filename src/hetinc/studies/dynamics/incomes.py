@@ -2,6 +2,9 @@
 
 Whatever depends on other households, such as age effects and ranks, takes the weights as an argument. The
 bootstrap in `study` can then repeat it by changing the weights alone.
+
+GRID is the Global Repository of Income Dynamics. Its *permanent income* is no component of a model, but a
+household's mean income over the last few years.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,11 @@
 """GRID's statistics of income growth and of rank mobility, under one set of weights.
 
 `study` calls `measure_cells` once with the panel's weights, and once for each bootstrap replication.
+
+GRID is the Global Repository of Income Dynamics. The *minimum* is the least income from which growth may
+start. *Permanent income* is a household's mean income over a *window* of years up to the present one, usually
+three. Growth is grouped by the rank of permanent income in the wave before it starts. Mobility compares a
+household's *standing*, which is that rank or its relative permanent income, at two dates.
 """
 
 from collections.abc import Mapping
@@ -281,7 +286,8 @@ def _rank_pairs(incomes: Incomes, standing: Matrix, weight: Matrix, horizon: int
     """Rank the households that have a `standing` at both ends of the horizon.
 
     With `incomes.mobility_zeros`, the standing is relative permanent income. It is then ranked at each end,
-    among those households, within the peer groups of the first year. Otherwise it is a rank already.
+    among those households, within groups of the same starting year and age (or of the same year, if age
+    effects are a quartic). Otherwise it is a rank already.
     """
     start, end = incomes.columns_apart(horizon)
     household, pair = np.nonzero(np.isfinite(standing[:, start] + standing[:, end]))

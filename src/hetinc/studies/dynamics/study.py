@@ -1,4 +1,8 @@
-"""From a panel to GRID's statistics: preparing the incomes, leaving out thin cells, and the bootstrap."""
+"""From a panel to GRID's statistics: preparing the incomes, leaving out thin cells, and the bootstrap.
+
+`measure_cells` gives a table with a row for each *cell*, which is one group of observations at one horizon.
+The level `by` of its index says what the cell is, such as `"all"`, `"age"` or a bin of the `"density"`.
+"""
 
 import inspect
 from collections.abc import Sequence
@@ -254,7 +258,11 @@ def _without_thin_cells(values: pd.DataFrame, min_households: int) -> tuple[pd.D
 
 
 def _without_disclosive_statistics(values: pd.DataFrame, min_cell: int) -> tuple[pd.DataFrame, Message]:
-    """Blank each statistic that rests on the few households in a tail, and note how many are blanked."""
+    """Blank each statistic that rests on the few households in a tail, and note how many are blanked.
+
+    `beyond_p10` counts the households in the thinner of the tails beyond P10 and P90, and `beyond_p2_5` does
+    so for P2.5 and P97.5. `dominated` is 1 if one or two households account for most of the variance.
+    """
     disclosive = pd.DataFrame(
         {
             "sd": values["dominated"] == 1,

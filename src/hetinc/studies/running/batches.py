@@ -2,6 +2,9 @@
 
 This keeps an accelerator busy when each fit is small. The problems of a batch must differ only in the values
 of their arrays, as bootstrap replications usually do. `replications.Runner` decides when to use one.
+
+A problem is a model with its data, and a `Search` is the state of the minimisation of its objective. Some
+problems have a warm-up: a cheaper version that is searched first, to give the real search its starting point.
 """
 
 import math

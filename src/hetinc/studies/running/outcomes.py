@@ -14,7 +14,8 @@ class FitOutcome(TypedDict, total=False):
     """How one fit ended. Checkpoints store these keys, so they must not change.
 
     A fit that failed has only `failure`, and `objective` too if its search ran but did not converge. One
-    that succeeded has every key, unless it came from the reweighted bootstrap, which stops at `estimates`.
+    that succeeded has every key, unless it came from the reweighted bootstrap, which stops at `estimates`,
+    or from a point of a profile with nothing left to estimate, which stops at `objective`.
 
     Attributes:
         failure: a sentence that says why the fit failed, or None if it succeeded.

@@ -6,6 +6,9 @@ outcomes are the same wherever and in whatever order the fits run.
 Two kinds of failure are told apart. One is the sample's own, such as a resample with too few households or a
 search that does not converge. It would recur, so it is saved like any other outcome. The other is an
 accident, such as a lost worker or a lack of memory. It is not saved, so the next run tries that fit again.
+
+A problem is a model with its data, ready to be fitted. A `Batch` is a compiled program that searches for the
+estimates of several problems at once.
 """
 
 import logging

@@ -6,6 +6,9 @@ households, so one compiled program can go from those counts to the estimates, f
 It is a shortcut to the very replications that `replications.Runner` would make from resampled rows. It leaves
 to the runner each replication that is irregular: one whose sample would have other moments or parameters (as
 when it lacks a year), whose search does not converge, or which leaves a parameter unidentified.
+
+BPP is the model of Blundell, Pistaferri and Preston, which is fitted by minimum distance to covariances of
+income and consumption growth. G is the Jacobian of its moments in the parameters, and W the weight matrix.
 """
 
 from collections.abc import Callable, Iterator
@@ -202,6 +205,8 @@ def _fit_block(
     Returns:
         The fits, with a first axis over replications in every field.
     """
+    # A pattern is the facts about a sample that decide which moments and parameters it has, such as which
+    # waves have households.
     original_pattern = measure.pattern(jnp.ones(counts.shape[1]))
 
     def fit_one(counts: Float[Array, " households"]) -> _Fit:
