@@ -49,7 +49,7 @@ def random_rows(seed=0, years=range(2001, 2009), households=300, tails=np.inf):
 def prepared(model, rows):
     """The panel as the model is about to use it."""
     if model == "kaplan":
-        return kaplan.prepare(Panel(rows), None)["panel"]
+        return kaplan.prepare_samples(Panel(rows), None)["panel"]
     if model == "guvenen-smith":
         return prepare_data(Panel(rows), (25, 39, 56), False, "year", None).panel
     return PROBLEMS[model](Panel(rows)).samples["panel"]

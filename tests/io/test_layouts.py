@@ -128,6 +128,11 @@ def test_a_file_with_no_header_is_refused_until_it_has_names(text_without_header
     assert_clean(read(text_without_header, names=[*ROWS, "state"]))
 
 
+def test_a_file_of_comments_alone_is_refused_with_that_cause():
+    with pytest.raises(InputError, match="blank or comments"):
+        read("# An extract\n# with no rows\n", names=list(ROWS))
+
+
 def test_too_few_names_are_refused(text_without_header):
     with pytest.raises(InputError, match=r"5 (columns|cells)"):
         read(text_without_header, names=list(ROWS))

@@ -12,6 +12,7 @@ from click.testing import CliRunner
 import hetinc
 from hetinc.cli.main import main
 from hetinc.errors import saved_text
+from hetinc.estimation.disclosure.withholding import unsafe_moments
 from hetinc.messages import restored_messages, without_ids
 
 FIRST_ID = 7_700_000
@@ -277,3 +278,14 @@ def test_under_min_cell_exactly_the_dominated_moments_and_covariances_change(fac
     np.testing.assert_allclose(safe.covariance, expected, rtol=1e-6, atol=1e-14)
     assert dominated.any() or factor == 1
     assert safe.used.all() == (factor < 1e9)
+
+
+def test_moments_from_a_file_that_are_joined_to_others_are_withheld_by_their_counts(tmp_path):
+    panel = hetinc.bpp.simulate_panel(households=60, waves=4, seed=0)
+    hetinc.measure_moments(panel, "bpp").save(tmp_path / "moments.json")
+    loaded = hetinc.read_moments(tmp_path / "moments.json").moments
+
+    joined = loaded.join(loaded)
+
+    assert not unsafe_moments(joined, min_cell=60).any()
+    assert unsafe_moments(joined, min_cell=61).all()

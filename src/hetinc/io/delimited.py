@@ -120,10 +120,12 @@ def _layout_with_given_names(
 ) -> _Layout:
     """The layout when the user names the columns: data start below `header_row`, or else at the top."""
     filled_lines = (index for index, line in enumerate(lines) if line.strip() and not line.startswith("#"))
-    first_filled_line = next(filled_lines)
+    first_filled_line = next(filled_lines, None)
     if header_row:
         first_line = header_row - 1
         first_data_line = header_row
+    elif first_filled_line is None:
+        raise InputError(f"Its first {len(lines)} lines are all blank or comments, which start with #.")
     else:
         first_line = first_data_line = first_filled_line
     separator = _separator_from_rows(lines, first_data_line, separators)

@@ -39,7 +39,7 @@ def atomic_write(path: Path) -> Iterator[Path]:
         InputError: if the system refuses any of this, as when the disk is full.
 
     Example:
-        >>> with replacing(Path("notes.txt")) as draft:
+        >>> with atomic_write(Path("notes.txt")) as draft:
         ...     characters = draft.write_text("All or nothing.")
     """
     draft = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")

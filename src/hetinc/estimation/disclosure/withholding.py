@@ -27,7 +27,7 @@ from hetinc.estimation.disclosure.dominance import (
     power_sums,
 )
 from hetinc.estimation.moments.cells import MIN_COUNT, Moments
-from hetinc.estimation.moments.influence import InfluenceFromRows, SummedInfluence
+from hetinc.estimation.moments.influence import InfluenceFromRows, SummedInfluence, is_from_rows
 from hetinc.messages import Count, Message
 
 Matrix = Float[np.ndarray, "moments moments"]
@@ -68,7 +68,7 @@ def releasable_moments(moments: Moments, min_cell: int | None) -> tuple[Moments,
         InputError: if no moment is left.
     """
     influence = moments.shares
-    assert isinstance(influence, InfluenceFromRows)
+    assert is_from_rows(influence)
     size = len(moments.values)
     fewest = min_cell or 0
     # For each pair of moments: the households in both, and the sums of abs(u_j u_k) and of (u_j u_k)^2.
@@ -117,7 +117,7 @@ def unsafe_moments(moments: Moments, min_cell: int) -> MomentMask:
     """
     influence = moments.shares
     size = len(moments.values)
-    if not isinstance(influence, InfluenceFromRows):
+    if not is_from_rows(influence):
         if moments.counts is None:
             return np.zeros(size, bool)
         return moments.counts < min_cell

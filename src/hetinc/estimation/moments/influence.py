@@ -11,7 +11,7 @@ and `squared @ u ** 2`. The classes here supply those sums, from the panel or fr
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeGuard
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -177,7 +177,14 @@ class JoinedInfluence:
 InfluenceFromRows = HouseholdInfluence | JoinedInfluence
 
 
+def is_from_rows(influence: Influence | None) -> TypeGuard[InfluenceFromRows]:
+    """Whether single households' values are at hand for every sample. A file of moments has none."""
+    if isinstance(influence, JoinedInfluence):
+        return is_from_rows(influence.first) and is_from_rows(influence.second)
+    return isinstance(influence, HouseholdInfluence)
+
+
 def _from_rows(influence: Influence) -> InfluenceFromRows:
     """Return `influence`, which must be of a kind that can yield single households' values."""
-    assert isinstance(influence, InfluenceFromRows)
+    assert is_from_rows(influence)
     return influence

@@ -234,7 +234,8 @@ def _notes_on_low_incomes(level: np.ndarray, minimum: float) -> list[Message]:
         notes.append(
             Message(
                 "incomes-below-minimum",
-                "Positive incomes below the minimum of {minimum:g}, from which no growth starts: {values:,}.",
+                "Positive incomes below the minimum of {minimum:g}, from which no log growth starts: "
+                "{values:,}.",
                 minimum=minimum,
                 values=Count(below_minimum),
             )
