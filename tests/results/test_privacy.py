@@ -282,7 +282,7 @@ def test_under_min_cell_exactly_the_dominated_moments_and_covariances_change(fac
 
 def test_moments_from_a_file_that_are_joined_to_others_are_withheld_by_their_counts(tmp_path):
     panel = hetinc.bpp.simulate_panel(households=60, waves=4, seed=0)
-    hetinc.measure_moments(panel, "bpp").save(tmp_path / "moments.json")
+    hetinc.measure_moments("bpp", panel).save(tmp_path / "moments.json")
     loaded = hetinc.read_moments(tmp_path / "moments.json").moments
 
     joined = loaded.join(loaded)
