@@ -136,7 +136,11 @@ def without_small_counts(texts: Iterable[str], min_cell: int | None) -> tuple[Me
 
 
 def message_records(*groups: Iterable[str]) -> dict[str, list[dict[str, Any]]]:
-    """The entry of a JSON file that keeps the codes and data of its messages. It is empty if none has any."""
+    """Give `{"messages": [...]}` for a JSON file, with the code and data of each message in the `groups`.
+
+    A group is, for example, a result's warnings or its notes. If no message has a code, the dict is empty.
+    """
+    # A dict keeps one message for each distinct text, in order.
     coded = {text: text for group in groups for text in as_messages(group) if text.code != UNCODED}
     records = [
         {"text": str(message), "code": message.code, "data": message.data, "counts": message._counts}

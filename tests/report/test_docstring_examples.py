@@ -22,6 +22,9 @@ def module_name(path):
 
 
 MODULES = [module_name(path) for path in sorted(PACKAGE.rglob("*.py")) if ">>> " in path.read_text("utf-8")]
+# These examples are whole fits, which the worked examples of the manual repeat, and `test_manual.py` runs.
+MODULES.remove("hetinc.models.guvenen_smith.problem")
+MODULES.remove("hetinc.models.kaplan.problem")
 
 
 @pytest.mark.slow

@@ -278,8 +278,12 @@ def impute(
         InputError: if no row can be imputed, or some row's budget elasticity is under 0.05.
 
     Example:
-        With the `survey`, `rows` and `options` of the example for `food_demand`:
-
+        >>> rng = np.random.default_rng(0)
+        >>> group = rng.integers(1, 6, 5000)
+        >>> true = 1000 * group * rng.lognormal(0, 0.2, 5000)
+        >>> rows = pd.DataFrame({"year": 1990, "group": group, "wage": 5 * group, "food": true**0.8})
+        >>> survey = hetinc.Panel(rows.assign(consumption=true * rng.lognormal(0, 0.2, 5000)))
+        >>> options = dict(interactions="1", controls="1", instruments=["wage"], cells=["group"])
         >>> panel = hetinc.impute(hetinc.Panel(rows), survey, **options)
         >>> "consumption" in panel, panel.notes[-1].code
         (True, 'consumption-imputed')

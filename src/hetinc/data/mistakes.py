@@ -119,7 +119,7 @@ def _whole_number_warnings(name: str, logs: np.ndarray) -> list[Message]:
 
 
 def _without_rare_value(warning: Message, name: str, rows: Count) -> Message:
-    """Keep a warning that quotes a value out of saved files, if few `rows` have that value.
+    """If few `rows` have the value that `warning` quotes, keep that value out of saved files.
 
     The value may then be a household's own amount. A warning without it is saved, and the full one becomes
     its example, which only the terminal shows.

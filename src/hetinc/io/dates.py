@@ -90,6 +90,6 @@ def from_years(years: pd.Series) -> pd.Series:
     # The 1e-6 keeps the start of a month from being rounded down into the month before.
     months_since_1970 = ((plausible - 1970) * 12 + 1e-6).to_numpy()
     start_of_month = np.floor(months_since_1970).astype("timedelta64[M]") + np.datetime64("1970-01")
-    # Every month has 28 days, so this keeps its weeks apart and never reaches the next month.
+    # The day is approximate. With 28 days a month, weekly dates get distinct days and stay in their month.
     days_into_month = (months_since_1970 % 1 * 28).astype("timedelta64[D]")
     return pd.Series((start_of_month + days_into_month).astype("datetime64[s]"), years.index)

@@ -52,7 +52,8 @@ class Rows(NamedTuple):
         year: each row's year.
         weight: its sampling weight, which is zero for a row that is not to be used.
         history: increasing numbers of the unbroken series within which rows may be paired. With None, each
-            household is one history. A panel of growth needs more, since a gap loses the level of income.
+            household is one history. If the data are growth rates, a missing year starts a new history,
+            since the level of income is lost there.
     """
 
     household: Int[np.ndarray, " rows"]
@@ -126,7 +127,7 @@ class Gap(NamedTuple):
 
 
 def paired(rows: Rows) -> tuple[list[Pairs], list[Message]]:
-    """Pair each household's rows at a few horizons, of those at which at least 100 households are observed.
+    """Pair each household's rows at up to eight horizons. A horizon needs at least 100 households.
 
     The horizons are 1, 2, 3, 5, 10, 14, 20 and 30 years. If the panel lacks one, as a biennial panel does,
     the next longer one that it has is taken, or else its longest.

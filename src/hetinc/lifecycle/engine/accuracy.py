@@ -26,8 +26,8 @@ from hetinc.lifecycle.engine.states import StateBatch
 from hetinc.lifecycle.engine.year import Year
 from hetinc.numerics.grids import take
 
-# Over one cell, a continuation value with no jump is taken to rise by at least this multiple of what the
-# smaller derivative at the cell's ends implies, and by at most that multiple of what the larger implies.
+# Over one segment, a continuation value with no jump is taken to rise by at least this multiple of what the
+# smaller derivative at its ends implies, and by at most that multiple of what the larger implies.
 _LEAST_RISE_MULTIPLE = 0.75
 _MOST_RISE_MULTIPLE = 1.5
 # No jump is looked for where consumption is within this multiple of its numerical floor.
@@ -154,15 +154,16 @@ def _euler_errors_by_segment(
 def _largest_jumps(year: Year, rules: Rule) -> ByAge:
     """Find each age's largest jump in the continuation value W, as a share of a year's consumption.
 
-    The Euler equation says that W' = u'(c) at each point of a rule. So over one cell of savings, W should
-    rise by about u'(c) times the cell's width. A rise that is far from what both ends imply counts as a jump.
+    The Euler equation says that W' = u'(c) at each point of a rule. So over one segment, W should rise by
+    about u'(c) times the change in savings. A rise that is far from what both ends imply counts as a jump.
     The part that they cannot explain is divided by u'(c) to turn it into money, and then by c.
     """
     marginal_utility = year.preferences.marginal(rules.consumption)
     at_left_end = marginal_utility[..., :-1]
     at_right_end = marginal_utility[..., 1:]
     width = jnp.diff(rules.savings)
-    rise = jnp.diff(rules.value - rules.utility)
+    continuation_value = rules.value - rules.utility  # the value less this year's utility
+    rise = jnp.diff(continuation_value)
     least_rise = _LEAST_RISE_MULTIPLE * jnp.minimum(at_right_end, at_left_end) * width
     most_rise = _MOST_RISE_MULTIPLE * jnp.maximum(at_right_end, at_left_end) * width
     unexplained = jnp.maximum(least_rise - rise, rise - most_rise)

@@ -203,7 +203,8 @@ def _pass_through_at(parameters: Parameters, v_omega: Array, v_eta: Array) -> di
     """
     responses = solve(parameters)
     # These are each variable's responses to the uninsurable part of the log wage (alpha, whose shocks have
-    # the variance v_omega) and to its insurable part (epsilon). Consumption responds only to the first.
+    # the variance v_omega) and to its insurable part (epsilon = kappa + theta, whose permanent shocks have
+    # the variance v_eta). Consumption responds only to the first.
     on_uninsurable = responses["alpha"]
     on_insurable = responses["epsilon"]
     coefficients = {}

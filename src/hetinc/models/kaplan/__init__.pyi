@@ -113,8 +113,9 @@ def fit(
 
         It is computed from what `problem` returns:
 
-        From `fit`, a `Result` with the estimates, their standard errors, two overidentification tests, the
-        table `"first stage"` and the paper's figures. From `problem`, the `Problem` that `fit` would solve.
+        From `fit`, a `Result` with the estimates, their standard errors, the overidentification test and the
+        paper's simpler version of it, the table `"first stage"` and the paper's figures. From `problem`, the
+        `Problem` that `fit` would solve.
 
     Raises:
         InputError: if a column is missing, an option is out of range, or the data cannot tell experience

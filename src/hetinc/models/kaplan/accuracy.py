@@ -11,6 +11,10 @@ With wealth a, saving a', consumption c, wage w, hours H and gross return R, an 
 Here phi is the disutility of work, and hbar is the time endowment: the share of the year that is free of
 unemployment, which caps H. A household's *kind* is its phi, its fixed effect in wages and its persistent wage
 z. Its *shock* is the year's transitory wage and hbar.
+
+Of the parameters, gamma is risk aversion, sigma the inverse Frisch elasticity and tau_c the tax on
+consumption, and chi sets how unemployment changes the disutility of work. Money is in mean annualised wages:
+the mean hourly wage times the most hours possible in a year.
 """
 
 from typing import NamedTuple
@@ -59,13 +63,15 @@ def optimality_errors(solution: Solution, shocks: Shocks, lives: Lives) -> Optim
     marginal_disutility = disutility * hours**p.sigma
     marginal_benefit = wage * (1 - p.tax.marginal_rate(earnings)) * consumption**-p.gamma / (1 + p.tau_c)
 
-    def for_every_agent(year: tuple[Array, Array, Array]) -> Array:
-        return jax.vmap(_marginal_value_of_saving, (None, None, 0, 0))(solution, *year)
+    def for_every_agent(one_year: tuple[Array, Array, Array]) -> Array:
+        period, kinds, savings = one_year
+        return jax.vmap(_marginal_value_of_saving, (None, None, 0, 0))(solution, period, kinds, savings)
 
     periods = jnp.arange(consumption.shape[1] - 1)
     kind = shocks.kind[:, :-1]
     saving = lives.saving[:, :-1]
     marginal_value = jax.lax.map(for_every_agent, (periods, kind.T, saving.T)).T
+    # `floors` is the least wealth allowed, by period and kind.
     at_borrowing_limit = saving <= economy.floors[periods + 1, kind]
     return OptimalityErrors(
         budget=budget_error,

@@ -169,7 +169,11 @@ def _wage_lines(p: Parameters) -> LineValues:
 
 
 def _unemployment_lines(p: Parameters) -> LineValues:
-    """The model's probability of a spell, and the mean and the standard deviation of its weeks (Figure 4)."""
+    """The model's probability of a spell, and the mean and the standard deviation of its weeks (Figure 4).
+
+    `incidence` is the probability of a spell of unemployment at each year of experience, and `unemployment`
+    is a scalar that multiplies it. `spell_mean` and `spell_sd` are shares of a year, given a spell.
+    """
     share_plot, mean_plot, sd_plot = UNEMPLOYMENT_PLOTS
     return {
         (share_plot, "model"): np.clip(p.unemployment * p.incidence, 0, 1),

@@ -5,6 +5,9 @@ is taken as given, `inputs` gives the model's moments, and `postestimation` fini
 
 The calibration chooses the discount factor `beta` and the mean disutility of work `mean_phi`. A *profile* is
 a moment at each year of experience, and a *preset* is the specification of one column of the paper's tables.
+
+`hetinc.kaplan.fit` calls `problem` and then solves what it returns, and the two share a docstring. The
+decorator `recipe` records the samples and options, so that the bootstrap can build the problem again.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -131,8 +134,9 @@ def problem(
         seed: for simulated households, for bootstrap weights and for the figures.
 
     Returns:
-        From `fit`, a `Result` with the estimates, their standard errors, two overidentification tests, the
-        table `"first stage"` and the paper's figures. From `problem`, the `Problem` that `fit` would solve.
+        From `fit`, a `Result` with the estimates, their standard errors, the overidentification test and the
+        paper's simpler version of it, the table `"first stage"` and the paper's figures. From `problem`, the
+        `Problem` that `fit` would solve.
 
     Raises:
         InputError: if a column is missing, an option is out of range, or the data cannot tell experience
@@ -171,8 +175,10 @@ def problem(
         fix=set_by_user,
     )
     # The user's values overrule the first stage's, which overrule the preset's.
+    # The template has a value for every parameter, and the search replaces those that it estimates.
     template, targets = _parameters_and_targets({**spec.values, **first_stage.fields, **set_by_user}, hours)
 
+    # `spells` says whether the model has unemployment. Without it, that part of the grid is dropped.
     grids = replace(grids, spells=grids.spells and bool(template.unemployment > 0))
     calibrated = tuple(name for name in CALIBRATED if name not in (*fix, *free))
     shocks = None
@@ -185,6 +191,7 @@ def problem(
         targets, data_moments.consumption_weights, shocks, grids, spec.moments, calibrated, precision
     )
     estimated = {*spec.estimated, *free} - set(fix)
+    # The result reports how the estimates depend on these parameters, which are held at assumed values.
     assumed = tuple(name for name in ASSUMPTION_CHANGES if name not in estimated)
     propagation = ErrorPropagation(data_moments, first_stage, inputs, frozenset(set_by_user), assumed)
 
@@ -203,20 +210,21 @@ def problem(
         weights=weights,
         model="kaplan",
         search=SearchSettings(
-            coordinates=search_box,
+            coordinates=search_box,  # a change of variables in which the moments are nearly linear
             calibrated=calibrated,
             tolerance=_TOLERANCE,
-            slow=True,
-            kinked=True,
-            oldest_checkpoint=2,
+            slow=True,  # so it shows its progress, and can save a checkpoint after each step
+            kinked=True,  # the derivatives jump a little, since policies are piecewise linear
+            oldest_checkpoint=2,  # a checkpoint in an older format gives only starting values
         ),
         inference=InferenceSettings(
             covariance=propagation.covariance,
             simulation_noise=simulation_noise,
-            default_errors="classical",
+            default_errors="classical",  # GMM's sandwich, which takes the model to be true
         ),
         reporting=Reporting(
             plausible=_PLAUSIBLE,
+            # `review` adds to the finished result, and `chosen` records options that had no fixed default.
             review=Postestimation(propagation, spec.effects, seed),
             headline={name: meaning for name, meaning in _HEADLINE.items() if name in estimated},
             chosen={"moments": spec.moments, "effects": spec.effects},
