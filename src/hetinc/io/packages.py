@@ -88,7 +88,7 @@ def _stata_metadata(contents: bytes, is_unicode: bool) -> "metadata_container | 
     """
     import pyreadstat
 
-    code_pages = [None, "ISO-8859-1"] if is_unicode else ["ISO-8859-1"]
+    code_pages = [None, "ISO-8859-1"] if is_unicode else ["ISO-8859-1"]  # None is the default, UTF-8
     for code_page in code_pages:
         with suppress(pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError):
             _, metadata = pyreadstat.read_dta(io.BytesIO(contents), metadataonly=True, encoding=code_page)

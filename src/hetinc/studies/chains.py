@@ -55,7 +55,7 @@ def discretise(process: Result | ProcessParameters, *, states: int = STATES) -> 
         exp(fixed[t, type] + states[t, state]) * transitory[t, draw]
 
     The type is drawn once, the state follows a transition matrix for each age, and the transitory draw is
-    new in each period. The states follow the mean, the standard deviation and the tails of the persistent
+    new in each period. Each age's states are placed to suit the mean, spread and tails of the persistent
     component. The transition matrices keep its conditional mean and variance as far as the states allow.
 
     In a linear process, all that is neither fixed nor persistent (such as a moving average) becomes

@@ -218,13 +218,15 @@ def _parameter_space(
     """
     age = sample.age
     scale = _scale(sample, pilot)
+    # rho is the slope of eta's median in past eta.
     leading = [Parameter("rho", _START_RHO)]
     if pilot is not None:
-        sd_fixed = Parameter("sd_fixed", np.sqrt(pilot.v_fixed), 0.0, weak_above=_WEAK_SD_FIXED)
+        sd_fixed = Parameter("sd_fixed", np.sqrt(pilot.v_fixed), lower=0.0, weak_above=_WEAK_SD_FIXED)
         leading = [sd_fixed, Parameter("rho", pilot.rho)]
+    # The template holds all that is not estimated, including the coefficients that stay at zero.
     template = Parameters(
         median=np.zeros((DEGREE + 1, AGE_DEGREE + 1)),
-        profile=sample.profile(),
+        profile=sample.profile(),  # mean log income by age
         scale=scale,
         mean_age=sample.mean(age),
         sd_age=sample.standard_deviation(age),
@@ -236,8 +238,8 @@ def _parameter_space(
     def age_terms(ages: np.ndarray) -> list[tuple[int]]:
         """The degrees in age that these `ages` vary enough to identify.
 
-        Each degree needs one more distinct age, and one more standard deviation of range. The first wave of
-        a single cohort, for example, allows only a constant.
+        Degree k needs k + 1 distinct ages, whose range from the 5th to the 95th percentile is at least k
+        times the standard deviation of all the sample's ages. So one cohort's first wave has only a constant.
         """
         oldest, youngest = np.quantile(ages, [0.95, 0.05])
         span = (oldest - youngest) / template.sd_age
@@ -248,8 +250,9 @@ def _parameter_space(
     later_terms = age_terms(age[~sample.is_first])
     # A term is (degree in eta, degree in age). The only interaction is the one that is linear in both.
     transition_terms = [(j, k) for j, (k,) in product(range(degree + 1), later_terms) if j * k <= 1]
-    median_terms = [term for term in transition_terms if term != (1, 0)]  # rho takes the place of this one
-    # Growth is a sum of three shocks, so each starts with half of its interquartile range.
+    median_terms = [term for term in transition_terms if term != (1, 0)]  # that term's coefficient is rho
+    # Growth is eta's shock plus eps[t] - eps[t-1]. So each of the three starts with about 1 / sqrt(3), or
+    # half, of growth's interquartile range. Spreads are in units of `scale`.
     start_log_spreads = np.log(
         _START_SHAPE * sample.growth_interquartile_range() / (_LOGISTIC_IQR * 2 * scale)
     )

@@ -297,19 +297,26 @@ def _require_usable_cell(profile: MomentByAge, terms: _Terms, span: int) -> None
 def _clustered_moments(
     panel: Panel, profiles: tuple[MomentByAge, ...], terms: list[_Terms], period: np.ndarray
 ) -> Moments:
-    """Average the terms within each cell, and cluster the covariance of those means by household."""
+    """Average the terms within each cell, and cluster the covariance of those means by household.
+
+    `period` is each row's age less the model's first age.
+    """
+    # The cells of all profiles are numbered in one sequence. These are the numbers of each profile's first.
     offsets = np.cumsum([0, *(len(profile.groups) for profile in profiles)])[:-1]
     weight = panel.weight
 
-    def of_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def cells_terms_and_weights(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For these rows and each profile: the index of the cell, the term and the weight."""
         position = np.stack([each.group[rows] for each in terms], axis=1) + offsets
         return position, np.stack([each.values[rows] for each in terms], axis=1), weight[rows, None]
 
-    # Households that start at the same age touch the same moments, which keeps each product small.
-    starts = np.flatnonzero(np.r_[True, np.diff(panel.household) != 0])
-    order = np.argsort(period[starts][panel.household], kind="stable")
-    return clustered_means(labels_of(profiles), of_rows, panel.household, order)
+    # `clustered_means` asks for a batch of households at a time, to save memory. With households in order of
+    # their first age, each batch touches few cells, which is faster. The order does not change the answer.
+    # A panel's rows are sorted by `household`, which counts from zero.
+    first_row_of_household = np.flatnonzero(np.r_[True, np.diff(panel.household) != 0])
+    first_period = period[first_row_of_household]
+    order = np.argsort(first_period[panel.household], kind="stable")
+    return clustered_means(labels_of(profiles), cells_terms_and_weights, panel.household, order)
 
 
 def _source_column(panel: Panel, column: str) -> str:

@@ -53,8 +53,8 @@ def welfare(parameters: Parameters, *, grids: Grids = PAPER_GRIDS) -> Scalar:
 def revenue(parameters: Parameters, *, grids: Grids = PAPER_GRIDS) -> Scalar:
     """Compute the expected present value of all the taxes that a household pays, less its pension.
 
-    The taxes are on earnings, capital income and consumption. They are discounted to the first year of work,
-    at the interest rate before tax.
+    The taxes are on earnings, capital income and consumption. Taxes and pensions are weighted by the
+    probability of being alive, and discounted to the first year of work at the interest rate before tax.
 
     Args:
         parameters: the model's `Parameters`.

@@ -79,7 +79,7 @@ def is_observed(period: Int[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
 def default_controls(panel: Panel, effects: Effects) -> str:
     """The formula of the paper's controls, as far as the panel has the columns for them.
 
-    They are the year or cohort `effects` interacted with four groups of `education`, and dummies for `race`.
+    They are the year or cohort `effects` interacted with four groups of `education`, plus dummies for `race`.
     """
     formula = EFFECTS[effects]
     if "education" in panel:

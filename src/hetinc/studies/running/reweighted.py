@@ -125,6 +125,7 @@ class ReweightedBootstrap:
 
         def regular_fits(block: list[int]) -> list[tuple[int, _Fit]]:
             # Spare rows of a short block keep their counts of one, so that the program keeps its shapes.
+            # So do the columns beyond the real households, `draws.members`, which are padding.
             counts = np.ones((block_size, households), np.int32)
             for row, number in enumerate(block):
                 counts[row, : len(self.draws.members)] = self.draws.counts(self.seed_of(number))
