@@ -71,3 +71,5 @@ def file_of(name: str) -> str:
 
 _REFERENCE.mkdir(exist_ok=True)
 write_page("hetinc", hetinc)
+# The literal blocks of docstrings hold formulas, which are not to be coloured as Python.
+highlight_language = "text"
