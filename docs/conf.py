@@ -6,6 +6,8 @@ from pathlib import Path
 import hetinc
 
 project, release = "hetinc", hetinc.__version__
+# The literal blocks of docstrings hold formulas, which are not to be coloured as Python.
+highlight_language = "text"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_gallery.gen_gallery"]
 # As MathML, equations need nothing from the internet, which a register's server does not reach.
 extensions.append("sphinxcontrib.katex")
@@ -71,5 +73,3 @@ def file_of(name: str) -> str:
 
 _REFERENCE.mkdir(exist_ok=True)
 write_page("hetinc", hetinc)
-# The literal blocks of docstrings hold formulas, which are not to be coloured as Python.
-highlight_language = "text"
