@@ -49,6 +49,12 @@ _STUDY_FLAGS: list[Flag] = [
         help="Resample households N times, and fit the model to each sample.",
     ),
     click.option(
+        "--k-step",
+        type=click.IntRange(1),
+        metavar="K",
+        help="With --bootstrap, take only K Newton steps from the estimate in each sample. Try 2.",
+    ),
+    click.option(
         "--strata", metavar="COLUMN", help="With --bootstrap, resample within this column's values."
     ),
     click.option(
@@ -84,6 +90,7 @@ class Studies:
         diagnose: whether to add the estimates' sensitivities and the weakly identified directions.
         profile: for each profile of the objective, one parameter's name, or two with a comma between.
         bootstrap: the number of bootstrap replications.
+        k_step: the number of Newton steps in each of them, or None for a whole search.
         strata: the column within whose values the bootstrap draws households.
         parametric: whether the bootstrap draws from the fitted model, and not from the data.
         price: whether to add the welfare cost of the fitted risk.
@@ -95,6 +102,7 @@ class Studies:
     diagnose: bool
     profile: tuple[str, ...]
     bootstrap: int | None
+    k_step: int | None
     strata: str | None
     parametric: bool
     price: bool
@@ -102,8 +110,8 @@ class Studies:
     memory: float | None
 
     def __post_init__(self) -> None:
-        if (self.strata or self.parametric) and not self.bootstrap:
-            raise InputError("--strata and --parametric need --bootstrap N.")
+        if (self.strata or self.parametric or self.k_step) and not self.bootstrap:
+            raise InputError("--strata, --parametric and --k-step need --bootstrap N.")
         if (self.scheduler or self.memory) and not (self.starts or self.profile or self.bootstrap):
             raise InputError("--scheduler and --memory are for --bootstrap, --starts and --profile.")
 
@@ -157,6 +165,7 @@ class Studies:
                 seed=seed,
                 parametric=self.parametric,
                 strata=self.strata,
+                k_step=self.k_step,
                 **run_options("checkpoint"),
             )
         return result

@@ -4,8 +4,9 @@ A CPU divides the tasks among its cores, and an accelerator runs them in batches
 how many fit in memory at once.
 """
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import pairwise
 from typing import TypeVar
 
@@ -76,14 +77,44 @@ def in_threads(work: Callable[[Item], Value], items: Iterable[Item], bytes_each:
     """
     if on_accelerator():
         return list(map(work, items))
-    device = jax.default_device.value
+    with ThreadPoolExecutor(threads_for(bytes_each)) as threads:
+        return list(threads.map(_with_callers_settings(work), items))
 
-    def work_on_device(item: Item) -> Value:
-        with jax.default_device(device):  # A new thread does not inherit the caller's choice of device.
+
+def in_advance(work: Callable[[Item], Value], items: Iterable[Item], threads: int) -> Iterator[Value]:
+    """Yield `work(item)` for each item in order, while other threads already work on the next ones.
+
+    At most `threads` items are under way or waiting to be used. With 0, each is done when it is asked for.
+    """
+    if threads == 0:
+        yield from map(work, items)
+        return
+    work = _with_callers_settings(work)
+    with ThreadPoolExecutor(threads) as pool:
+        under_way: deque[Future[Value]] = deque()
+        for item in items:
+            finished = [under_way.popleft().result()] if len(under_way) == threads else []
+            under_way.append(pool.submit(work, item))
+            yield from finished
+        while under_way:
+            yield under_way.popleft().result()
+
+
+def _with_callers_settings(work: Callable[[Item], Value]) -> Callable[[Item], Value]:
+    """Wrap `work` for another thread, which does not inherit the caller's device or precision."""
+    device = jax.default_device.value
+    is_double = jax.enable_x64.value
+    matmul_precision = jax.default_matmul_precision.value
+
+    def wrapped(item: Item) -> Value:
+        with (
+            jax.default_device(device),
+            jax.enable_x64(is_double),
+            jax.default_matmul_precision(matmul_precision),
+        ):
             return work(item)
 
-    with ThreadPoolExecutor(threads_for(bytes_each)) as threads:
-        return list(threads.map(work_on_device, items))
+    return wrapped
 
 
 @brief_program

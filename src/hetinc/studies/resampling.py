@@ -20,15 +20,20 @@ import pandas as pd
 import scipy.special
 
 from hetinc.errors import InputError, require_known
+from hetinc.estimation.inference.optimum import Optimum
 from hetinc.estimation.moments.tables import NO_HOUSEHOLDS, MomentTable
+from hetinc.estimation.objectives.objective import StagedStatistics
 from hetinc.estimation.problems.problem import BaseProblem, Problem
 from hetinc.estimation.problems.settings import Recipe, Sample
 from hetinc.estimation.result import Result, converged_optimum
+from hetinc.estimation.search.newton import Tangent
 from hetinc.messages import Message
 from hetinc.numerics.sizes import require_size
 from hetinc.results.record import FIXED, INTERPOLATED, NOT_IDENTIFIED
+from hetinc.studies.k_step import number_to_check, with_k_step_check
 from hetinc.studies.running.cluster import Workers
 from hetinc.studies.running.outcomes import FitOutcome, objectives, table_of
+from hetinc.studies.running.plans import GuidedSearch, KChordSteps, KSteps, SearchPlan
 from hetinc.studies.running.replications import MAX_REPLICATIONS, MAX_SEED, MakeProblem, Runner, Shortcut
 from hetinc.studies.running.reweighted import MIN_REPLICATIONS_TO_REWEIGHT, ReweightedBootstrap
 
@@ -39,6 +44,10 @@ DrawSamples = Callable[[int], tuple[Sample, Sample | None]]
 # replications to tell such a ratio from one.
 _NOTABLE_ERROR_RATIO = 1.5
 _MIN_REPLICATIONS_TO_COMPARE = 30
+_MIN_REPLICATIONS_TO_COMPILE = 4  # the fewest that repay compiling a model's cheaper programs for them
+_MOST_K_STEPS = 100
+# A search that takes its last step, and does not only measure it, can stop while that is twice as long.
+_LOOSER_TOLERANCE = 4
 
 _NO_SPECIFICATION_TEST = Message(
     "no-specification-test", "There is no specification test: a likelihood's height does not show misfit."
@@ -52,6 +61,7 @@ def bootstrap(
     seed: int = 0,
     parametric: bool = False,
     strata: str | None = None,
+    k_step: int | None = None,
     executor: Workers | None = None,
     checkpoint: str | Path | None = None,
     memory: float | None = None,
@@ -71,6 +81,8 @@ def bootstrap(
         parametric: simulate each sample from the fitted model, with the rows and the empty cells of the
             data, instead of resampling. If the fit matches moments, this also tests the model.
         strata: a column of the panel. Households are then drawn separately within each of its values.
+        k_step: take only this many Newton steps from the estimate in each replication, instead of a whole
+            search. Two or three are usual. Warnings say when that cannot be trusted.
         executor: where to run the fits: any `concurrent.futures` executor, a Dask client, or the address of
             a Dask scheduler. Processes must be spawned, since JAX cannot fork. The default is this process.
         checkpoint: a folder in which to save each finished replication. The same call resumes from it.
@@ -86,6 +98,8 @@ def bootstrap(
           standard deviation over replications (`bootstrap_error`), their 2.5th and 97.5th percentiles
           (`lower` and `upper`), and the number of `replications` that gave a value.
         - `"replications"` has the estimates of each replication, with NaN for a failure.
+        - `"k-step check"`, with `k_step`, compares the errors from a few replications with those that they
+          give when they are searched to the end.
         - `"specification test"`, after a parametric bootstrap of a fit by moments, compares the data's
           minimised objective with the `"simulated objectives"`. If k of those n are at least as large, its
           `p_value` is (1 + k) / (1 + n).
@@ -101,6 +115,8 @@ def bootstrap(
         (20,)
     """
     _check_replications_and_seed(replications, seed)
+    if k_step is not None:
+        require_size("k_step", k_step, 1, _MOST_K_STEPS)
     runner = Runner(executor, checkpoint, memory).with_step_limit_of(result)
     optimum = converged_optimum(result)
     problem = optimum.problem
@@ -112,7 +128,11 @@ def bootstrap(
 
     draw_samples = _sampling_scheme(result, recipe, parametric, strata)
     start = {p.name: value for p, value in zip(problem.space.free, optimum.free.tolist(), strict=True)}
+    worth_compiling = replications >= _MIN_REPLICATIONS_TO_COMPILE
+    if worth_compiling:
+        recipe = replace(recipe, options={**recipe.options, **problem.resampling.shortcuts})
     make_problem = partial(_bootstrap_problem, recipe, draw_samples, start, seed)
+    in_full, in_k_steps = _search_plans(optimum, k_step, worth_compiling)
     if (
         not parametric
         and executor is None
@@ -123,8 +143,11 @@ def bootstrap(
 
     def identity() -> dict[str, Any]:
         own = {"seed": seed, "kind of bootstrap": [parametric, strata], "optimum": f"{result.objective:.2e}"}
+        if k_step is not None:
+            own["kind of bootstrap"] = [parametric, strata, k_step]
         return problem.identity() | own
 
+    runner = replace(runner, plan=in_k_steps or in_full)
     outcomes, warnings = runner.run(make_problem, replications, identity, "replications")
 
     tables = _bootstrap_tables(result, outcomes)
@@ -138,9 +161,19 @@ def bootstrap(
         warnings.append(_NO_SPECIFICATION_TEST)
 
     settings = {"replications": replications, "seed": seed, "parametric": parametric, "strata": strata}
+    if k_step is not None:
+        settings["k_step"] = k_step
     specification = {**result.run["specification"], "bootstrap": settings}
     result = replace(result, run={**result.run, "specification": specification})
-    return result.adding(warnings=warnings, tables=tables)
+    result = result.adding(warnings=warnings, tables=tables)
+    if k_step is None:
+        return result
+
+    checked: list[FitOutcome] = []
+    if count := number_to_check(problem, replications):
+        runner = replace(runner, plan=in_full, record_prefix="full-")
+        checked, _ = runner.run(make_problem, count, identity, "full replications")
+    return with_k_step_check(result, table_of(checked, "estimates").reindex(columns=summary.index))
 
 
 def monte_carlo(
@@ -260,8 +293,29 @@ def _bootstrap_problem(
     feasible_start = {
         p.name: float(np.clip(start[p.name], p.lower, p.upper)) for p in problem.space.free if p.name in start
     }
-    # Only the estimates are used, so `for_estimates` asks for the cheapest standard errors.
+    # Only the estimates are used, so the standard errors are the cheapest, and ignore any first stage.
+    if isinstance(problem, Problem):
+        problem = problem.changed(covariance=None)
     return problem.for_estimates().changed(space=problem.space.starting_at(feasible_start))
+
+
+def _search_plans(
+    optimum: Optimum, k_step: int | None, may_compile: bool
+) -> tuple[SearchPlan, SearchPlan | None]:
+    """How to search a replication to its end, and how to do so in `k_step` steps if that is not None.
+
+    Args:
+        optimum: that of the original fit.
+        may_compile: whether there are enough replications to repay compiling a cheaper Jacobian.
+    """
+    problem = optimum.problem
+    if not (isinstance(problem, Problem) and isinstance(problem.statistics, StagedStatistics)):
+        return SearchPlan(), None if k_step is None else KSteps(k_step)
+    nearby = problem.statistics.near(optimum.around.origin, problem.inputs)
+    tangent = Tangent(optimum.point, optimum.outputs, optimum.derivatives, nearby)
+    statistics = problem.statistics.rough() if may_compile else problem.statistics
+    in_full = GuidedSearch(tangent, statistics, _LOOSER_TOLERANCE * problem.search.tolerance)
+    return in_full, None if k_step is None else KChordSteps(tangent, k_step)
 
 
 def _reweighting_shortcut(

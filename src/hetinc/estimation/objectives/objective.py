@@ -9,7 +9,7 @@ statistics and the data's. `small_program` compiles a function, as `jax.jit` doe
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import equinox as eqx
@@ -27,6 +27,7 @@ from hetinc.runtime.programs import small_program
 Point = Float[Array, " free"]  # an entry for each free parameter, in the coordinates of the search
 Outputs = Float[Array, " outputs"]  # the model's statistics, then any calibrated values
 Statistics = Callable[[PyTree, PyTree], Outputs]  # a model, called as `statistics(parameters, inputs)`
+Linearised = Callable[[PyTree, PyTree, tuple[str, ...]], tuple[Outputs, dict[str, Outputs]]]
 
 # A BFGS update is trusted if the curvature that a step shows, over that predicted, lies between these.
 _LEAST_CURVATURE_RATIO = 0.7
@@ -45,13 +46,29 @@ class StagedStatistics:
         values: from `(parameters, inputs)` to the outputs.
         linearised: from `(parameters, inputs, names)` to the outputs, and a dict of their derivatives in
             each of the scalar fields that `names` lists.
+        approximated: takes `(parameters, inputs)`, and gives a cheaper form of `values` that is nearly right
+            near them. It is None if the model has none.
+        roughly_linearised: a cheaper form of `linearised`, whose answer is right to four digits or so. It
+            compiles programs of its own, and is None if the model has none.
     """
 
     values: Statistics
-    linearised: Callable[[PyTree, PyTree, tuple[str, ...]], tuple[Outputs, dict[str, Outputs]]]
+    linearised: Linearised
+    approximated: Callable[[PyTree, PyTree], Statistics] | None = None
+    roughly_linearised: Linearised | None = None
 
     def __call__(self, parameters: PyTree, inputs: PyTree) -> Outputs:
         return self.values(parameters, inputs)
+
+    def near(self, parameters: PyTree, inputs: PyTree) -> "StagedStatistics":
+        """These statistics, with their values in the cheapest form that holds near the given point."""
+        if self.approximated is None:
+            return self
+        return replace(self, values=self.approximated(parameters, inputs))
+
+    def rough(self) -> "StagedStatistics":
+        """These statistics, with their Jacobian in its cheapest form."""
+        return replace(self, linearised=self.roughly_linearised or self.linearised)
 
 
 class Coordinates(eqx.Module):

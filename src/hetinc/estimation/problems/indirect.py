@@ -237,6 +237,7 @@ def indirect_problem(
     warm_up_inputs: PyTree = None,
     first_stage: FirstStageInfluence | None = None,
     tolerance: float = 0.01,
+    rough_covariance: np.ndarray | None = None,
     **options: Any,
 ) -> Problem:
     """Estimate the auxiliary model on the data, and set up the problem of matching it by simulation.
@@ -261,6 +262,9 @@ def indirect_problem(
         first_stage: estimates made beforehand from the same households, whose error is to be allowed for.
         tolerance: the gain, in units of chi-squared, below which the search stops. Simulated statistics have
             kinks, so it cannot be very small.
+        rough_covariance: that of the auxiliary estimates in a similar sample, to use in place of this one's,
+            which is costly. The Gaussian objective needs it only to scale its tolerance, so the estimates
+            stay as they are, but their standard errors are wrong.
         options: passed on to `Problem`.
 
     Returns:
@@ -270,9 +274,17 @@ def indirect_problem(
         InputError: if an auxiliary regression is collinear, or fits the data perfectly.
     """
     require_known("objective", objective, ["gaussian", "wald"])
-    estimates, values, sampling = _measure_data(
-        auxiliary, data, households, padded_households or households, first_stage
-    )
+    padded_households = padded_households or households
+    if rough_covariance is None:
+        estimates, values, sampling = _measure_data(
+            auxiliary, data, households, padded_households, first_stage
+        )
+    else:
+        estimates, values = jax.tree.map(np.array, _estimates_alone(auxiliary, data, padded_households))
+        _require_regular(estimates, values)
+        no_influence = np.zeros((len(values), 0))
+        sampling = DataInfluence(rough_covariance.copy(), no_influence, no_influence)
+        first_stage = None
     first_extra = len(values) - len(estimates.extra)
     for position, known in (known_moments or {}).items():
         _replace_by_known(values, sampling, first_extra + position, known)
@@ -323,13 +335,26 @@ def _measure_data(
     )
     estimates, values, (influence, effects_jacobian) = jax.tree.map(np.array, measured)
     influence = influence[:, :households]
-    finite = np.isfinite(values).all() and np.isfinite(influence).all()
-    if not finite or any(map(_is_degenerate, estimates.regressions)):
+    _require_regular(estimates, np.c_[values, influence])
+    return estimates, values, DataInfluence(influence @ influence.T, influence, effects_jacobian)
+
+
+def _require_regular(estimates: AuxiliaryEstimates, figures: np.ndarray) -> None:
+    """Refuse auxiliary estimates if a regression is degenerate, or any of these `figures` is not finite."""
+    if not np.isfinite(figures).all() or any(map(_is_degenerate, estimates.regressions)):
         raise InputError(
             "The auxiliary regressions are collinear or fit perfectly: households are too few, are seen too "
             "seldom, or have a column that never changes."
         )
-    return estimates, values, DataInfluence(influence @ influence.T, influence, effects_jacobian)
+
+
+@brief_program
+def _estimates_alone(
+    auxiliary: AuxiliaryModel, data: PyTree, padded_households: int
+) -> tuple[AuxiliaryEstimates, Array]:
+    """Estimate the auxiliary model, and give the estimates both as they are and as a vector."""
+    estimates = auxiliary(data, jnp.ones(padded_households))
+    return estimates, estimates.vector()
 
 
 @brief_program

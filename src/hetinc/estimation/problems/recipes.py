@@ -87,8 +87,11 @@ def recipe(build: Callable[..., P]) -> Callable[..., P]:
     """
     own = inspect.signature(build).parameters
     shared = inspect.signature(shared_options).parameters
+    # An option that starts with an underscore is for the bootstrap alone: see `Resampling.shortcuts`.
+    private = [name for name in list(own)[1:] if name.startswith("_")]
+    public = [option for name, option in own.items() if name not in private]
     signature = inspect.signature(build).replace(
-        parameters=[*own.values(), *(option for name, option in shared.items() if name not in own)]
+        parameters=[*public, *(option for name, option in shared.items() if name not in own)]
     )
 
     # A model that can fit moments alone says so by its annotation, `Panel | MomentTable`.
@@ -97,6 +100,7 @@ def recipe(build: Callable[..., P]) -> Callable[..., P]:
     @functools.wraps(build)
     def problem(panel: Any, **options: Any) -> P:
         options = {name: value for name, value in options.items() if value is not None}
+        shortcuts = {name: options.pop(name) for name in private if name in options}
         for name in options:
             require_known("option", name, list(signature.parameters)[1:])
         samples = {"panel": panel} | ({"survey": options["survey"]} if "survey" in options else {})
@@ -108,7 +112,7 @@ def recipe(build: Callable[..., P]) -> Callable[..., P]:
         if isinstance(options.get("survey"), MomentTable):
             raise InputError(f"The survey {NO_HOUSEHOLDS}")
         check_options(signature, options)
-        built = build(panel, **{name: value for name, value in options.items() if name in own})
+        built = build(panel, **{name: value for name, value in options.items() if name in own}, **shortcuts)
         if "weights" in options and "weights" not in own:
             built = built.weighted(options["weights"])
         if "errors" in options:

@@ -199,11 +199,13 @@ class Resampling:
             data's pattern of missing values, for the parametric bootstrap.
         sizes: options of the recipe with which another sample gets arrays of the same shapes as this one, so
             that nothing is compiled again.
+        shortcuts: further options of the recipe, which spare it work that only standard errors need.
     """
 
     recipe: Recipe | None = None
     resimulate: Callable[[PyTree, int], tuple[Sample, Sample | None]] | None = None
     sizes: Mapping[str, Any] = field(default_factory=dict)
+    shortcuts: Mapping[str, Any] = field(default_factory=dict)
 
 
 # The field of a problem that holds each group, and the group that holds each setting.

@@ -73,6 +73,11 @@ def minimise(
     return _run(method, problem, search, max_steps, store)
 
 
+def minimise_from(problem: BaseProblem, start: Search, max_steps: int) -> Search:
+    """Take a Gauss-Newton search to its end from `start`, with no warm-up and no checkpoint."""
+    return _run(optimiser_named("gauss-newton"), problem, start, max_steps)
+
+
 def quadratic_model_at(
     problem: BaseProblem, point: Float[ArrayLike, " free"], optimiser: str = "gauss-newton"
 ) -> QuadraticModel:

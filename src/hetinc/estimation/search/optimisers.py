@@ -89,7 +89,7 @@ class Optimiser(eqx.Module):
         It is a pure function. Called outside `jit`, it runs each of its parts as a program of its own.
         """
         # A model that solves for some parameters itself gets guesses of them at the point to be evaluated.
-        proposed = self._next_point(objective.with_guesses(search.local, search.x, search.x), search)
+        proposed = self.next_point(objective.with_guesses(search.local, search.x, search.x), search)
         objective = objective.with_guesses(search.local, search.x, proposed)
         trial = self.correct(objective, search, proposed)
         # A correction that finds no gain gives back the current point. Outside `jit`, that saves a Jacobian.
@@ -98,7 +98,7 @@ class Optimiser(eqx.Module):
         return self._accept_or_reject(objective, search, proposed, trial, at_trial)
 
     @brief_program
-    def _next_point(self, objective: Objective, search: Search) -> Point:
+    def next_point(self, objective: Objective, search: Search) -> Point:
         """The starting point itself on the first step, and what `propose` gives on any other."""
         has_begun = search.steps > 0
         # `or_else` lets a CPU skip `propose` on the first step, and fills in zeros.
@@ -315,7 +315,7 @@ def initial_search(objective: Objective, x: Float[np.ndarray, " free"]) -> Searc
         "jacobian": np.zeros((len(outputs), size)),
     }
     point = np.clip(np.asarray(objective.box.from_free(x)), objective.box.lower, objective.box.upper)
-    return _new_search(point, QuadraticModel(**arrays), _FIRST_DAMPING)
+    return search_at(point, QuadraticModel(**arrays), _FIRST_DAMPING)
 
 
 def restart_from(warm_up: Search) -> Search:
@@ -325,10 +325,12 @@ def restart_from(warm_up: Search) -> Search:
     the point again.
     """
     local = eqx.tree_at(lambda local: local.value, warm_up.local, np.array(np.inf))
-    return _new_search(warm_up.x, local, _DAMPING_AFTER_WARM_UP)
+    return search_at(warm_up.x, local, _DAMPING_AFTER_WARM_UP)
 
 
-def _new_search(point: Float[ArrayLike, " free"], local: QuadraticModel, damping: float) -> Search:
+def search_at(
+    point: Float[ArrayLike, " free"], local: QuadraticModel, damping: float = _LEAST_DAMPING
+) -> Search:
     """A running search with no steps behind it. Its arrays are made in NumPy, which compiles nothing."""
     arrays: dict[str, Any] = {
         "x": point,

@@ -83,7 +83,7 @@ def estimate_auxiliary(
 
 def _centred_and_filled(
     sample: SurveySample, household_weights: Array, row_weights: Array
-) -> Float[Array, "variables padded_ages households"]:
+) -> list[Float[Array, "padded_ages households"]]:
     """Subtract mean income by age from log income and any log consumption, and fill in missing cells."""
     values, pattern = sample
     mean_by_age = weighted_mean(values.income, pattern.weights.income * household_weights[None], axis=1)
@@ -93,14 +93,11 @@ def _centred_and_filled(
         logs.append(values.consumption - mean_by_age - pattern.consumption_level)
         weights.append(pattern.weights.consumption)
 
-    def fill_one(variable: tuple[Matrix, Matrix]) -> Array:
-        return fill_missing(*variable, row_weights, pattern)
-
-    return jax.lax.map(fill_one, (jnp.stack(logs), jnp.stack(weights)))
+    return [fill_missing(*variable, row_weights, pattern) for variable in zip(logs, weights, strict=True)]
 
 
 def _products_by_chunk(
-    filled: Float[Array, "variables padded_ages households"], root_weights: Array, pattern: SurveyPattern
+    filled: list[Float[Array, "padded_ages households"]], root_weights: Array, pattern: SurveyPattern
 ) -> Float[Array, "chunks k k"]:
     """Compute the weighted cross-products of the regressions' columns within each chunk of cells.
 

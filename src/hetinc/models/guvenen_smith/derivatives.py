@@ -33,7 +33,8 @@ from hetinc.models.guvenen_smith.parameters import WORKING_YEARS, Grids, Paramet
 from hetinc.models.guvenen_smith.solver import Solution, SolverInputs, euler_step, solver_inputs
 from hetinc.models.guvenen_smith.survey_pattern import SurveyMatrices
 from hetinc.models.guvenen_smith.transitions import OnGrid, Transition
-from hetinc.numerics.fusion import each_direction, or_else
+from hetinc.numerics.fusion import each_direction, or_else, traced
+from hetinc.numerics.precision import call_in_single_precision
 from hetinc.runtime.programs import brief_program, program
 
 # The parameters of measurement error. All others are called structural here: they can change true lives.
@@ -71,6 +72,27 @@ def moments_and_jacobian(
     Returns:
         The model's auxiliary estimates, and their derivative with respect to each parameter in `names`.
     """
+    return _differentiate(parameters, inputs, names, in_single_precision=False)
+
+
+def moments_and_rough_jacobian(
+    parameters: Parameters, inputs: Inputs, names: Sequence[str]
+) -> tuple[Float[Array, " statistics"], dict[str, Float[Array, " statistics"]]]:
+    """Compute `moments_and_jacobian` in single precision, which is right to about five digits and faster.
+
+    The answer is the exact one under `jit`, and wherever single precision gives no finite answer.
+    """
+    if not traced((parameters, inputs)):
+        rough = _differentiate(parameters, inputs, names, in_single_precision=True)
+        if all(np.isfinite(array).all() for array in jax.tree.leaves(rough)):
+            return rough
+    return moments_and_jacobian(parameters, inputs, names)
+
+
+def _differentiate(
+    parameters: Parameters, inputs: Inputs, names: Sequence[str], *, in_single_precision: bool
+) -> tuple[Array, dict[str, Array]]:
+    """Do the work of `moments_and_jacobian`. The solver's inputs are always in double precision."""
     # No array may be empty, so one structural parameter is differentiated even if none is asked for.
     structural = tuple(name for name in names if name not in _MEASUREMENT) or ("delta",)
     ordered = [*structural, *(name for name in names if name in _MEASUREMENT)]
@@ -78,6 +100,23 @@ def moments_and_jacobian(
 
     parameters = as_arrays(parameters)
     start, d_start = _differentiate_solver_inputs(parameters, inputs.grids, structural)
+    arguments = (parameters, inputs, structural, start, d_start, d_measurement)
+    if in_single_precision:
+        values, derivatives = call_in_single_precision(_solve_and_simulate, *arguments)
+    else:
+        values, derivatives = _solve_and_simulate(*arguments)
+    return values, dict(zip(ordered, derivatives, strict=True))
+
+
+def _solve_and_simulate(
+    parameters: Parameters,
+    inputs: Inputs,
+    structural: tuple[str, ...],
+    start: SolverInputs,
+    d_start: SolverInputs,
+    d_measurement: dict[str, np.ndarray],
+) -> tuple[Array, list[Array]]:
+    """Carry the solver's inputs and their derivatives through to the auxiliary estimates and theirs."""
     if inputs.pattern.income_only:  # nothing looks at the policy, so a placeholder saves solving for it
         zeros = np.zeros((WORKING_YEARS, len(structural), 1, 1, 1, 1))
         policy, d_policy = _PolicyAndDerivatives(zeros[:, 0], zeros)  # type: ignore[arg-type]
@@ -87,10 +126,8 @@ def moments_and_jacobian(
             parameters, inputs.grids, structural, last, start.transitions, d_start.transitions
         )
     solution = Solution(start.economy, inputs.grids, policy)
-
     solved = _DifferentiatedSolution(solution, d_start.economy, d_policy, d_measurement)
-    values, derivatives = mean_over_panels(_differentiate_one_panel, inputs, solved, len(ordered))
-    return values, dict(zip(ordered, derivatives, strict=True))
+    return mean_over_panels(_differentiate_one_panel, inputs, solved, len(d_measurement["mu_c"]))
 
 
 def _shifted(parameters: Parameters, names: tuple[str, ...], shifts: Float[Array, " names"]) -> Parameters:

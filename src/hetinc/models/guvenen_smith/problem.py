@@ -38,7 +38,7 @@ from hetinc.models.guvenen_smith.data_checks import (
     problem_notes,
     problem_warnings,
 )
-from hetinc.models.guvenen_smith.derivatives import moments_and_jacobian
+from hetinc.models.guvenen_smith.derivatives import moments_and_jacobian, moments_and_rough_jacobian
 from hetinc.models.guvenen_smith.effects import Effects
 from hetinc.models.guvenen_smith.model import FEW_PANELS, Inputs, draw_panels, moments
 from hetinc.models.guvenen_smith.parameters import (
@@ -106,6 +106,7 @@ def problem(
     fix: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     seed: int = 0,
+    _rough_covariance: np.ndarray | None = None,
 ) -> Problem:
     """Estimate income risk, and how much of their income growth households know, by indirect inference.
 
@@ -258,8 +259,8 @@ def problem(
             panel, data, pattern, uses_papers_ratio=ratio_is_given and wealth_ratio is None
         ),
     )
-    return indirect_problem(
-        StagedStatistics(moments, moments_and_jacobian),
+    built = indirect_problem(
+        StagedStatistics(moments, moments_and_jacobian, roughly_linearised=moments_and_rough_jacobian),
         parameter_space(template, fixed),
         inputs,
         auxiliary=estimate_auxiliary,
@@ -274,6 +275,7 @@ def problem(
         model="guvenen-smith",
         warm_up_inputs=inputs._replace(panels=np.array(min(panels, FEW_PANELS))),
         first_stage=_first_stage(data, inputs, padded_households),
+        rough_covariance=_rough_covariance,
         search=SearchSettings(coordinates=partial(search_box, defaults.lam_at_limit), slow=True, kinked=True),
         inference=InferenceSettings(default_errors="classical"),
         reporting=reporting,
@@ -282,6 +284,9 @@ def problem(
             resimulate=partial(resimulate, without_asset_share(data.panel), data.age, grid_sizes),
         ),
     )
+    if objective == "wald":  # its weights come from the covariance, so each resample needs its own
+        return built
+    return built.changed(shortcuts={"_rough_covariance": built.moments.covariance})
 
 
 def _require_valid_numbers(

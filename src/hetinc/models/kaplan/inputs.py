@@ -9,7 +9,8 @@ ones have no measurement error. The variances of that error in log earnings, hou
 `v_mu_y`, `v_mu_h` and `v_mu_c`.
 """
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -30,6 +31,8 @@ from hetinc.runtime.programs import program
 
 # The program for derivatives is compiled to allow for all of these, so that presets can share it.
 _USUALLY_FREE = ("gamma", "sigma", "cv_phi", "borrowing_limit", "v_mu_y", "chi", "lazy")
+# The steps of forward differences in the calibrated parameters, as a share of each value.
+CALIBRATED_STEPS = {"beta": 1e-4, "mean_phi": 2e-3}
 
 
 class Inputs(eqx.Module):
@@ -96,7 +99,55 @@ def _values_and_derivatives(
     return _derivatives_in_stages(parameters, inputs, names)
 
 
-statistics = StagedStatistics(_values, _values_and_derivatives)
+@dataclass(frozen=True, eq=False)
+class _ValuesFromOneSolution:
+    """`_values` from a single solution of the model, for a caller that has good guesses of the calibration.
+
+    It solves the model at those guesses. A Newton step then takes the calibrated values to the targets, and
+    the moments follow to first order.
+
+    Attributes:
+        jacobian: of the matched moments and then the gaps from the targets, in the logs of the calibrated
+            values. It is measured once, at some point nearby.
+    """
+
+    jacobian: Float[np.ndarray, "outputs names"]
+
+    @classmethod
+    def near(cls, parameters: Parameters, inputs: Inputs) -> Self:
+        """Measure the Jacobian at calibrated `parameters`, by forward differences."""
+        at_point = _moments_and_gaps(parameters, inputs)
+        columns = []
+        for name in inputs.calibrated:
+            step = CALIBRATED_STEPS[name]
+            moved = with_fields(parameters, {name: getattr(parameters, name) * np.exp(step)})
+            columns.append((_moments_and_gaps(moved, inputs) - at_point) / step)
+        return cls(np.reshape(columns, (len(columns), len(at_point))).T)
+
+    def __call__(self, parameters: Parameters, inputs: Inputs) -> Any:
+        moment_count = len(self.jacobian) - len(inputs.calibrated)
+        moments, gaps = np.split(_moments_and_gaps(parameters, inputs), [moment_count])
+        moments_jacobian, gaps_jacobian = np.split(self.jacobian, [moment_count])
+        step = -np.linalg.solve(gaps_jacobian, gaps)
+        guesses = np.array([getattr(parameters, name) for name in inputs.calibrated])
+        return np.r_[moments + moments_jacobian @ step, guesses * np.exp(step)]
+
+
+statistics = StagedStatistics(_values, _values_and_derivatives, _ValuesFromOneSolution.near)
+
+
+def _moments_and_gaps(parameters: Parameters, inputs: Inputs) -> Float[np.ndarray, " outputs"]:
+    """Solve the model with no calibration, and give the matched moments and the gaps from the targets."""
+    p = as_float_arrays(parameters)
+    solution = compiled_solve(p, grids=inputs.grids, precision=inputs.precision)
+    profiles = with_measurement_error(jax.device_get(compiled_true_profiles(solution, inputs.shocks)), p)
+    return moments_and_gaps_of(profiles, inputs)
+
+
+def moments_and_gaps_of(profiles: Profiles, inputs: Inputs) -> Float[np.ndarray, " outputs"]:
+    """The matched moments in these profiles, and then their gaps from the calibration's targets."""
+    gaps = inputs.targets.gaps(profiles, inputs.calibrated)
+    return np.r_[stacked_moments(profiles, inputs.moments, inputs.base), gaps]
 
 
 @program

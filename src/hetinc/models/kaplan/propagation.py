@@ -11,7 +11,7 @@ retirement, and the mean disutility of work `mean_phi` to one for mean log hours
 model's statistic less that target.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +23,7 @@ from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models.kaplan.data import DataMoments
 from hetinc.models.kaplan.economy import Economy
 from hetinc.models.kaplan.first_stage import Fields, FirstStage
-from hetinc.models.kaplan.inputs import Inputs, stacked_moments
+from hetinc.models.kaplan.inputs import CALIBRATED_STEPS, Inputs, moments_and_gaps_of
 from hetinc.models.kaplan.model import Profiles, compiled_true_profiles, with_measurement_error
 from hetinc.models.kaplan.parameters import (
     NEAREST_OBSERVED_PERIOD,
@@ -39,7 +39,6 @@ Outputs = Float[np.ndarray, " moments+calibrated"]
 
 # The steps of the forward differences.
 _FIRST_STAGE_STEP = 0.05  # as a share of each estimate's standard error
-_CALIBRATED_STEPS = {"beta": 1e-4, "mean_phi": 2e-3}  # as a share of each value
 _ASSUMPTION_STEP = 2e-4  # absolute
 
 
@@ -69,7 +68,7 @@ class FiniteDifferences:
         columns = []
         for name in inputs.calibrated:
             value = getattr(self._parameters, name)
-            step = value * _CALIBRATED_STEPS[name]
+            step = value * CALIBRATED_STEPS[name]
             columns.append(self._difference({name: value + step}) / step)
         self._jacobian_in_calibrated = np.reshape(columns, (len(columns), len(self._baseline))).T
 
@@ -115,8 +114,7 @@ class FiniteDifferences:
         }
         to_parameters = {name: value for name, value in changes.items() if name not in to_targets}
         profiles = self._profiles_after(to_parameters) if to_parameters else self.profiles
-        gaps = inputs.targets._replace(**to_targets).gaps(profiles, inputs.calibrated)
-        return np.r_[stacked_moments(profiles, inputs.moments, inputs.base), gaps]
+        return moments_and_gaps_of(profiles, replace(inputs, targets=inputs.targets._replace(**to_targets)))
 
     def _profiles_after(self, changes: Fields) -> Profiles:
         """The profiles, with measurement error, after some `changes` to the parameters."""

@@ -86,24 +86,26 @@ class Batch:
         """Whether the problem has the shapes and static settings for which the programs were compiled."""
         return _signature(problem) == self.signature
 
-    def minimise(self, problems: Sequence[BaseProblem], max_steps: int) -> list[Search]:
-        """Search up to `size` problems at once, and return what a search of each alone would have given."""
+    def minimise(
+        self, problems: Sequence[BaseProblem], max_steps: int, starts: Sequence[Search | None] | None = None
+    ) -> list[Search]:
+        """Search up to `size` problems at once, and return what a search of each alone would have given.
+
+        `starts` has the search with which each problem begins, or None for one from its starting values.
+        """
         has_warm_up = len(self.programs) == 2
         step_limits = [WARM_UP_STEPS, max_steps] if has_warm_up else [max_steps]
         problems_by_stage = zip(*map(_stages, problems), strict=True)
 
-        previous: Sequence[Search | None] = [None] * len(problems)
+        starts = starts or [None] * len(problems)
         for program, stage, step_limit in zip(self.programs, problems_by_stage, step_limits, strict=True):
-            arrays = [
-                _search_inputs(problem, warm_up).arrays
-                for problem, warm_up in zip(stage, previous, strict=True)
-            ]
+            arrays = [_search_inputs(*pair).arrays for pair in zip(stage, starts, strict=True)]
             # The program takes exactly `size` problems, so copies of the last one fill any empty places.
             arrays += [arrays[-1]] * (self.size - len(arrays))
             stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *arrays)
             finished = jax.device_get(program(jax.device_put(stacked, _sharding()), step_limit))
             searches = [jax.tree.map(itemgetter(i), finished) for i in range(len(problems))]
-            previous = searches
+            starts = list(map(restart_from, searches))
         return searches
 
 
@@ -139,11 +141,9 @@ def _stages(problem: BaseProblem) -> list[BaseProblem]:
     return [problem]
 
 
-def _search_inputs(problem: BaseProblem, warm_up: Search | None = None) -> _SearchInputs:
-    """The problem's objective and a new search, from where `warm_up` ended or else from the usual start."""
-    search = (
-        initial_search(problem.objective, problem.space.start) if warm_up is None else restart_from(warm_up)
-    )
+def _search_inputs(problem: BaseProblem, start: Search | None = None) -> _SearchInputs:
+    """The problem's objective and a new search, which is `start` or else one from the starting values."""
+    search = initial_search(problem.objective, problem.space.start) if start is None else start
     leaves, structure = jax.tree.flatten((problem.objective, search))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)

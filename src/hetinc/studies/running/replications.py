@@ -14,12 +14,13 @@ estimates of several problems at once.
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import pandas as pd
 from tqdm.auto import tqdm
 
@@ -27,13 +28,15 @@ from hetinc.errors import InputError
 from hetinc.estimation.estimate import conclude
 from hetinc.estimation.problems.problem import BaseProblem
 from hetinc.estimation.result import Result
-from hetinc.estimation.search.minimise import minimise
-from hetinc.estimation.search.optimisers import Search
+from hetinc.estimation.search.minimise import minimise, minimise_from
+from hetinc.estimation.search.optimisers import RUNNING, Search
 from hetinc.messages import Message, as_messages
+from hetinc.numerics.tasks import in_advance
 from hetinc.runtime.checkpoints import Checkpoint
 from hetinc.studies.running.batches import Batch
 from hetinc.studies.running.cluster import Workers, run_on
 from hetinc.studies.running.outcomes import FitOutcome, failure_from, outcome_of
+from hetinc.studies.running.plans import SearchPlan
 
 MAX_REPLICATIONS = 100_000
 MAX_SEED = 2**63 - 1
@@ -49,6 +52,13 @@ MakeProblem = Callable[[int], BaseProblem]
 Shortcut = Callable[[MakeProblem, list[int], int], Iterator[tuple[int, FitOutcome]]]
 # Each fit's number, with its outcome or with the accident that befell it.
 _Attempts = Iterator[tuple[int, FitOutcome | Exception]]
+
+
+class _Started(NamedTuple):
+    """A problem, and the search with which it begins. That is None for one from its starting values."""
+
+    problem: BaseProblem
+    start: Search | None
 
 
 class FinishedFits(NamedTuple):
@@ -68,14 +78,18 @@ class Runner:
         memory: the gigabytes that a batch of simultaneous fits may use on each device. 0 fits the problems
             one by one, and None leaves the choice to `Batch.within`.
         max_steps: the limit on the steps of each search.
+        plan: how each problem is searched. The default is an ordinary search.
         shortcut: a faster way to do some of the fits, which is tried first if there is no executor.
+        record_prefix: starts the name of each saved outcome, so that two sets of fits can share a checkpoint.
     """
 
     executor: Workers | None
     checkpoint: str | Path | None
     memory: float | None
     max_steps: int = _DEFAULT_MAX_STEPS
+    plan: SearchPlan = field(default_factory=SearchPlan)
     shortcut: Shortcut | None = None
+    record_prefix: str = ""
 
     def __post_init__(self) -> None:
         if self.memory is not None and not (isinstance(self.memory, Real) and 0 <= self.memory < math.inf):
@@ -105,9 +119,8 @@ class Runner:
         """
         checkpoint = Checkpoint(self.checkpoint, identity()) if self.checkpoint else None
         saved = checkpoint.records if checkpoint else {}
-        done = {
-            number: saved[_record_name(number)] for number in range(count) if _record_name(number) in saved
-        }
+        names = [f"{self.record_prefix}{number:06d}" for number in range(count)]
+        done = {number: saved[name] for number, name in enumerate(names) if name in saved}
         remaining = [number for number in range(count) if number not in done]
 
         attempts = tqdm(
@@ -127,7 +140,7 @@ class Runner:
                 continue
             done[number] = outcome
             if checkpoint:
-                checkpoint.write(_record_name(number), outcome)
+                checkpoint.write(names[number], outcome)
         if len(accidents) == count:
             raise accidents[0]
 
@@ -142,7 +155,8 @@ class Runner:
     def _attempts(self, make_problem: MakeProblem, numbers: list[int]) -> _Attempts:
         """Do these fits on the executor; or else here, by the shortcut as far as that goes."""
         if self.executor is not None and numbers:
-            yield from run_on(self.executor, partial(_fit_on_worker, make_problem, self.max_steps), numbers)
+            task = partial(_fit_on_worker, make_problem, self.plan, self.max_steps)
+            yield from run_on(self.executor, task, numbers)
             return
         finished = set()
         if self.shortcut is not None:
@@ -158,41 +172,39 @@ class Runner:
         """
         batch = None
         batch_is_planned = False
-        waiting: dict[int, BaseProblem] = {}
-        for number in numbers:
-            problem = _attempt(_checked_problem, make_problem, number)
-            if not isinstance(problem, BaseProblem):  # it could not be built, and this is the failure
-                yield number, problem
+        waiting: dict[int, _Started] = {}
+        start = partial(_attempt, _build_and_start, make_problem, self.plan)
+        # Programs that span devices can deadlock if their order differs between devices.
+        threads = self.plan.threads_ahead if jax.local_device_count() == 1 else 0
+        for number, fit in zip(numbers, in_advance(start, numbers, threads), strict=True):
+            if not isinstance(fit, _Started):  # it failed or is already over, and this is the outcome
+                yield number, fit
                 continue
             if not batch_is_planned:
-                batch = Batch.within(self.memory, problem, len(numbers))
+                batch = Batch.within(self.memory, fit.problem, len(numbers))
                 batch_is_planned = True
-            if batch is None or not batch.accepts(problem):
-                yield number, _attempt(_fit_alone, problem, self.max_steps)
+            if batch is None or not batch.accepts(fit.problem):
+                yield number, _attempt(_fit_alone, fit, self.plan, self.max_steps)
                 continue
-            waiting[number] = problem
+            waiting[number] = fit
             if len(waiting) == batch.size:
                 yield from self._attempts_in_batch(batch, waiting)
                 waiting = {}
         if batch and waiting:
             yield from self._attempts_in_batch(batch, waiting)
 
-    def _attempts_in_batch(self, batch: Batch, problems: dict[int, BaseProblem]) -> _Attempts:
-        """Fit these problems at once, or one by one if the batch fails."""
+    def _attempts_in_batch(self, batch: Batch, fits: dict[int, _Started]) -> _Attempts:
+        """Search these problems at once, or one by one if the batch fails."""
+        problems, starts = zip(*fits.values(), strict=True)
         try:
-            searches = batch.minimise(list(problems.values()), self.max_steps)
+            searches = batch.minimise(problems, self.plan.step_limit(self.max_steps), starts)
         except RuntimeError as error:  # as when another job has taken the device's memory
             logger.warning("A batch failed, so its fits run one by one: %s", error)
-            for number, problem in problems.items():
-                yield number, _attempt(_fit_alone, problem, self.max_steps)
+            for number, fit in fits.items():
+                yield number, _attempt(_fit_alone, fit, self.plan, self.max_steps)
             return
-        for (number, problem), search in zip(problems.items(), searches, strict=True):
-            yield number, _attempt(_outcome_of_search, problem, search)
-
-
-def _record_name(number: int) -> str:
-    """The name under which a checkpoint keeps this fit."""
-    return f"{number:06d}"
+        for number, problem, search in zip(fits, problems, searches, strict=True):
+            yield number, _attempt(_outcome_of_search, problem, self.plan, search)
 
 
 def _failure_warnings(outcomes: list[FitOutcome], label: str) -> list[Message]:
@@ -228,25 +240,35 @@ def _attempt(function: Callable[..., Value], *arguments: Any) -> Value | FitOutc
         return error
 
 
-def _checked_problem(make_problem: MakeProblem, number: int) -> BaseProblem:
-    """Build a problem, check that it can be searched, and drop its rows so that a batch holds few bytes."""
-    problem = make_problem(number).bare()
+def _build_and_start(make_problem: MakeProblem, plan: SearchPlan, number: int) -> _Started | FitOutcome:
+    """Build a problem and start its search. If the plan needs nothing more, give the outcome at once."""
+    problem = plan.adapted(make_problem(number).bare())  # without its rows, a batch holds few bytes
     if not problem.space.free:
         raise InputError("Every parameter is fixed, so there is nothing to estimate.")
     _ = problem.objective  # weights that do not exist fail here, and not in the midst of a batch
-    return problem
+    start = plan.start(problem)
+    if start is not None and start.status != RUNNING:
+        return _outcome_of_search(problem, plan, start)
+    return _Started(problem, start)
 
 
-def _outcome_of_search(problem: BaseProblem, search: Search) -> FitOutcome:
+def _outcome_of_search(problem: BaseProblem, plan: SearchPlan, search: Search) -> FitOutcome:
     """The estimates and standard errors where a search ended, without tests or postestimation."""
-    return outcome_of(conclude(problem, search, brief=True))
+    return outcome_of(conclude(problem, plan.finish(problem, search), brief=True))
 
 
-def _fit_alone(problem: BaseProblem, max_steps: int) -> FitOutcome:
-    """Fit one problem by an ordinary search, outside any batch."""
-    return _outcome_of_search(problem, minimise(problem, max_steps=max_steps))
+def _fit_alone(fit: _Started, plan: SearchPlan, max_steps: int) -> FitOutcome:
+    """Search one problem outside any batch."""
+    problem, start = fit
+    step_limit = plan.step_limit(max_steps)
+    if start is None:
+        return _outcome_of_search(problem, plan, minimise(problem, max_steps=step_limit))
+    return _outcome_of_search(problem, plan, minimise_from(problem, start, step_limit))
 
 
-def _fit_on_worker(make_problem: MakeProblem, max_steps: int, number: int) -> FitOutcome | Exception:
+def _fit_on_worker(
+    make_problem: MakeProblem, plan: SearchPlan, max_steps: int, number: int
+) -> FitOutcome | Exception:
     """The task that an executor runs: build problem `number` and fit it, returning any error."""
-    return _attempt(lambda: _fit_alone(make_problem(number), max_steps))
+    fit = _attempt(_build_and_start, make_problem, plan, number)
+    return _attempt(_fit_alone, fit, plan, max_steps) if isinstance(fit, _Started) else fit
