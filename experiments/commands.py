@@ -1,17 +1,19 @@
 """Timing `hetinc fit` as a user runs it: a whole process, with default options, that writes its report."""
 
 import os
+import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
 from race import process
 
 import hetinc
@@ -79,13 +81,19 @@ class Terminal:
             printed.seek(0)
             return cost, os.waitstatus_to_exitcode(status), printed.read()
 
-    def fit(self, model: str, file: Path, *flags: str) -> Cost:
+    def fit(self, model: str, file: Path, *flags: str, launcher: Sequence[Any] = ("-m", "hetinc")) -> Cost:
         self.runs += 1  # a new folder each time, or a bootstrap would resume
         out = self.folder / f"fit-{self.runs}"
-        cost, status, printed = self.python("-m", "hetinc", "fit", model, file, *flags, "--out", out)
+        cost, status, printed = self.python(*launcher, "fit", model, file, *flags, "--out", out)
         if status:
             raise RuntimeError(f"hetinc fit {model} ended with status {status}:\n{printed[-2000:]}")
         return cost
+
+    def fit_and_host_seconds(self, model: str, file: Path, *flags: str) -> tuple[Cost, float]:
+        """The cost of a fit, and its CPU time outside compiled programs, which a GPU would not shorten."""
+        answer = self.folder / "host-seconds.txt"
+        cost = self.fit(model, file, *flags, launcher=[Path(__file__).with_name("host_time.py"), answer])
+        return cost, float(answer.read_text())
 
     def last_result(self) -> Any:
         return hetinc.load(self.folder / f"fit-{self.runs}")
@@ -123,17 +131,62 @@ def row(work: str, cost: Cost, unit: float, target: float | None, **more: Any) -
     }
 
 
-def cold_warm_and_fewer(
-    model: str, households: int, unit: float, targets: tuple[float, float], quick: bool
+class Targets(NamedTuple):
+    """The most that each kind of work should cost, in units of the peer's search."""
+
+    cold: float
+    warm: float
+    replication: float
+    k_step: float
+
+
+def command_and_bootstrap(
+    model: str, files: Sequence[Path], unit: float, targets: Targets, quick: bool
 ) -> list[dict]:
+    """Time a cold command, a warm one, and a replication of each bootstrap. Rows are medians over the files.
+
+    A replication costs what a warm command with `--bootstrap` takes beyond one without, over their number.
+    The first file is also fitted with 1% fewer households, which should compile nothing.
+    """
     flags = SAMPLES[model][1]
+    bootstraps = {
+        "one replication of the bootstrap": (4 if quick else 8, [], targets.replication),
+        "the same with --k-step 2": (4 if quick else 24, ["--k-step", "2"], targets.k_step),
+    }
+    rows = []
     with terminal() as user:
-        whole, fewer = user.samples(model, households)
-        cold, programs = user.fit(model, whole, *flags), user.entries()
-        warm = median([user.fit(model, whole, *flags) for _ in range(1 if quick else 3)])
-        smaller, new = user.fit(model, fewer, *flags), user.entries() - programs
-    return [
-        row(f"hetinc fit {model}, cold", cold, unit, targets[0], **{"new in the cache": programs}),
-        row(f"hetinc fit {model}, warm", warm, unit, targets[1]),
-        row("the same with 1% fewer households", smaller, unit, None, **{"new in the cache": new}),
+        for file in files:
+            shutil.rmtree(user.folder / "cache", ignore_errors=True)
+            cold = user.fit(model, file, *flags)
+            rows.append(row(f"hetinc fit {model}, cold", cold, unit, targets.cold))
+            fit_alone, host_alone = user.fit_and_host_seconds(model, file, *flags)
+            warm = median([user.fit(model, file, *flags) for _ in range(1 if quick else 4 - len(files))])
+            rows.append(row(f"hetinc fit {model}, warm", warm, unit, targets.warm, host_seconds=host_alone))
+            if file == files[0]:
+                programs = user.entries()
+                fewer = user.fit(model, _with_fewer_households(file), *flags)
+                new = {"new in the cache": user.entries() - programs}
+                rows.append(row("the same with 1% fewer households", fewer, unit, None, **new))
+
+            user.fit(model, file, *flags, "--bootstrap", "4")  # which compiles the bootstrap's own programs
+            for work, (count, more_flags, target) in bootstraps.items():
+                whole, host = user.fit_and_host_seconds(
+                    model, file, *flags, "--bootstrap", str(count), *more_flags
+                )
+                seconds, cpu_seconds = ((whole[i] - fit_alone[i]) / count for i in range(2))
+                each = Cost(seconds, cpu_seconds, whole.megabytes)
+                rows.append(row(work, each, unit, target, host_seconds=(host - host_alone) / count))
+    table = pd.DataFrame(rows).astype({"at most": float})
+    medians = table.groupby("work", sort=False).median()
+    medians["host share"] = medians["host_seconds"] / medians["seconds"]
+    medians["findings"] = [
+        {"costs": costs.tolist()} for _, costs in table.groupby("work", sort=False)["cost"]
     ]
+    return medians.reset_index().to_dict("records")
+
+
+def _with_fewer_households(file: Path) -> Path:
+    rows = pd.read_csv(file)
+    fewer = file.with_stem(f"{file.stem}-fewer")
+    rows[~rows["id"].isin(rows["id"].unique()[99::100])].to_csv(fewer, index=False)
+    return fewer

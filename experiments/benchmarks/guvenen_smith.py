@@ -23,13 +23,18 @@ FULL, QUICK = 2235, 400  # households
 STARTS = (0, 1)  # seeds
 
 
-def our_problem(households: int) -> hetinc.Problem:
-    shocks, seen = peer.draws(7, households), peer.spells(households)
-    y, c, ratio = peer.lives(peer.PAPER, shocks, peer.FINE)
-    wealth = ratio * np.exp(y - peer.PAPER.sigma_y * shocks[1][..., 1])
+def peer_rows(truth: peer.Values, seed: int, households: int) -> pd.DataFrame:
+    """A panel from the peer's simulator, on its fine grids."""
+    shocks, seen = peer.draws(seed, households), peer.spells(households)
+    y, c, ratio = peer.lives(truth, shocks, peer.FINE)
+    wealth = ratio * np.exp(y - truth.sigma_y * shocks[1][..., 1])
     household, t = np.nonzero(seen)
     columns = {"log_income": y[seen], "log_consumption": c[seen], "wealth": wealth[seen]}
-    panel = hetinc.Panel(pd.DataFrame({"id": household, "year": 1970 + t, "age": 25 + t, **columns}))
+    return pd.DataFrame({"id": household, "year": 1970 + t, "age": 25 + t, **columns})
+
+
+def our_problem(households: int) -> hetinc.Problem:
+    panel = hetinc.Panel(peer_rows(peer.PAPER, 7, households))
     features = {"fill": "mean", "objective": "wald", "dispersion_weight": 0.0}
     return hetinc.guvenen_smith.problem(panel, fix={"sigma_eps": 0, "mu_c": 0}, **features)
 

@@ -1,43 +1,36 @@
-"""Guvenen-Smith with default options on 2,235 households: the compiled search, and the whole command.
+"""Guvenen-Smith's whole command and its bootstraps, with default options, on 2,235 households.
 
-The unit is the Numba peer's search alone, compiled, from two random starts. The command also starts Python,
-reads the file, fits two more parameters, makes standard errors and tests, and writes the report.
+Each row is the median over three files from the peer's simulator, with different truths. The unit is the
+Numba peer's search alone, compiled, from two random starts. The command also starts Python, reads the file,
+fits two more parameters, makes standard errors, tests and two intervals, and writes the report.
 """
 
-from collections.abc import Callable
-from functools import partial
+import tempfile
+from pathlib import Path
 from typing import Any
 
-from benchmarks.guvenen_smith import FULL, QUICK, peer_fits
-from commands import cold_warm_and_fewer, simulated
-from race import race
+from benchmarks.guvenen_smith import FULL, QUICK, peer_fits, peer_rows
+from commands import Targets, command_and_bootstrap
+from peers import guvenen_smith as peer
+from race import process
 
-import hetinc
-from hetinc.estimation.search.minimise import minimise
-from hetinc.estimation.search.optimisers import CONVERGED
+TRUTHS = [
+    peer.PAPER,
+    peer.Values(0.33, 0.015, -0.3, 0.82, 0.17, 0.5, 0.958, 0.7, 0.18, 0.3, 0.4),
+    peer.Values(0.25, 0.021, 0.0, 0.68, 0.21, 0.25, 0.945, 0.93, 0.12, 0.38, 0.45),
+]
+TARGETS = Targets(cold=2.5, warm=0.9, replication=0.3, k_step=0.1)
 
 
-def our_search(households: int) -> Callable[[], dict]:
-    problem = hetinc.guvenen_smith.problem(simulated("guvenen-smith", households))
-
-    def work() -> dict:
-        search = minimise(problem)
-        assert search.status == CONVERGED
-        return {"objective": float(search.local.value), "steps": int(search.steps)}
-
-    return work
+def write_files_and_time_peer(files: list[Path], households: int) -> float:
+    for number, file in enumerate(files):
+        peer_rows(TRUTHS[number], 7 + number, households).to_csv(file, index=False)
+    return peer_fits(households)()["seconds"]
 
 
 def run(quick: bool) -> list[dict[str, Any]]:
-    households = QUICK if quick else FULL
-    raced = race(
-        "", partial(our_search, households), partial(peer_fits, households), target=3, turns=2, quick=quick
-    )
-    unit = raced["peer"]
-    search = {
-        "work": f"the default search, {households:,} households",
-        "seconds": raced["ours"],
-        "unit": unit,
-    }
-    search |= {"cost": raced["ours"] / unit, "at most": 0.33, "findings": raced["findings"]}
-    return [*cold_warm_and_fewer("guvenen-smith", households, unit, (2, 1), quick), search]
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder, f"truth-{number}.csv") for number in range(1 if quick else len(TRUTHS))]
+        with process() as pool:
+            unit = pool.submit(write_files_and_time_peer, files, QUICK if quick else FULL).result()
+        return command_and_bootstrap("guvenen-smith", files, unit, TARGETS, quick)

@@ -1,4 +1,4 @@
-"""The whole command for Kaplan's Table 2 (1) on 5,469 households.
+"""The whole command and its bootstraps, for Kaplan's Table 2 (1) on 5,469 households.
 
 The unit is the Numba peer's search alone, compiled. The command also starts Python, reads the file, fits the
 first stage and three more parameters, makes standard errors and tests, and writes the report.
@@ -7,8 +7,10 @@ first stage and three more parameters, makes standard errors and tests, and writ
 from typing import Any
 
 from benchmarks.kaplan import peer_fit
-from commands import SAMPLES, cold_warm_and_fewer
+from commands import SAMPLES, Targets, command_and_bootstrap, terminal
 from race import process, timed
+
+TARGETS = Targets(cold=1, warm=0.4, replication=0.15, k_step=0.05)
 
 
 def peer_seconds() -> float:
@@ -18,4 +20,6 @@ def peer_seconds() -> float:
 def run(quick: bool) -> list[dict[str, Any]]:
     with process() as pool:
         unit = pool.submit(peer_seconds).result()
-    return cold_warm_and_fewer("kaplan", SAMPLES["kaplan"][0], unit, (1.2, 0.4), quick)
+    with terminal() as user:
+        file = user.samples("kaplan", SAMPLES["kaplan"][0])[0]
+        return command_and_bootstrap("kaplan", [file], unit, TARGETS, quick)

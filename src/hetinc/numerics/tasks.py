@@ -4,6 +4,7 @@ A CPU divides the tasks among its cores, and an accelerator runs them in batches
 how many fit in memory at once.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -79,6 +80,36 @@ def in_threads(work: Callable[[Item], Value], items: Iterable[Item], bytes_each:
         return list(map(work, items))
     with ThreadPoolExecutor(threads_for(bytes_each)) as threads:
         return list(threads.map(_with_callers_settings(work), items))
+
+
+def by_rows_in_threads(
+    work: Callable[[np.ndarray], tuple[Value, PyTree]], count: int, bytes_each: float, axis: int
+) -> tuple[Value, PyTree]:
+    """Compute the `count` rows of a Jacobian, or the like, with a share of them on each of a CPU's threads.
+
+    Every share has the same length, so that one compiled program serves them all. An accelerator gets all
+    the rows at once. Do not use this under `jit` or `grad`.
+
+    Args:
+        work: takes the numbers of some rows. It gives what does not depend on them, such as the function's
+            value, and a pytree of arrays that have those rows along `axis`.
+        bytes_each: about how much memory one thread needs, which limits their number.
+
+    Returns:
+        What `work(np.arange(count))` would give.
+    """
+    threads = 1 if on_accelerator() else threads_for(bytes_each)
+    length = math.ceil(count / threads)
+    if length == count:
+        return work(np.arange(count))
+    shares = [np.minimum(start + np.arange(length), count - 1) for start in range(0, count, length)]
+    common, rows = zip(*in_threads(work, shares, bytes_each), strict=True)
+
+    def joined(*parts: Array) -> np.ndarray:
+        *whole, last = map(np.asarray, parts)
+        return np.concatenate([*whole, last.take(range(count - length * len(whole)), axis)], axis)
+
+    return common[0], jax.tree.map(joined, *rows)
 
 
 def in_advance(work: Callable[[Item], Value], items: Iterable[Item], threads: int) -> Iterator[Value]:

@@ -46,8 +46,6 @@ _NOTABLE_ERROR_RATIO = 1.5
 _MIN_REPLICATIONS_TO_COMPARE = 30
 _MIN_REPLICATIONS_TO_COMPILE = 4  # the fewest that repay compiling a model's cheaper programs for them
 _MOST_K_STEPS = 100
-# A search that takes its last step, and does not only measure it, can stop while that is twice as long.
-_LOOSER_TOLERANCE = 4
 
 _NO_SPECIFICATION_TEST = Message(
     "no-specification-test", "There is no specification test: a likelihood's height does not show misfit."
@@ -314,7 +312,7 @@ def _search_plans(
     nearby = problem.statistics.near(optimum.around.origin, problem.inputs)
     tangent = Tangent(optimum.point, optimum.outputs, optimum.derivatives, nearby)
     statistics = problem.statistics.rough() if may_compile else problem.statistics
-    in_full = GuidedSearch(tangent, statistics, _LOOSER_TOLERANCE * problem.search.tolerance)
+    in_full = GuidedSearch(tangent, statistics)
     return in_full, None if k_step is None else KChordSteps(tangent, k_step)
 
 

@@ -18,7 +18,7 @@ from hetinc.lifecycle.counterfactuals import Insurance
 from hetinc.models import kaplan
 from hetinc.models.kaplan.parameters import as_float_arrays
 from hetinc.models.kaplan.presets import published
-from hetinc.models.kaplan.profiles import mean_profile
+from hetinc.models.kaplan.profiles import ProfileRegressors, mean_profile
 from hetinc.models.kaplan.synthetic import simulate_lives
 
 SMALL = kaplan.Grids(assets=16, phi=2, fixed=3, persistent=5, transitory=3)
@@ -220,7 +220,7 @@ def test_gradients_match_differences_through_the_calibration():
 
 def test_profiles_and_their_errors_match_dense_least_squares(panel):
     rows = panel.keep("experience <= 38")
-    found = mean_profile(rows, rows["log_hours"], "C(year)")
+    found = mean_profile(ProfileRegressors.of(rows, "C(year)"), rows["log_hours"])
     years = pd.get_dummies(rows["year"], drop_first=True).to_numpy(float)
     x = np.c_[pd.get_dummies(rows["experience"]).to_numpy(float), years - years.mean(0)]
     inverse = np.linalg.inv(x.T @ x)

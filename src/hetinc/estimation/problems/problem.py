@@ -254,8 +254,8 @@ class Problem(BaseProblem):
             panel drawn from the model with the data's pattern of missing values, and a second sample or None.
         sizes: a dict of further options for the recipe, with which a bootstrap sample gets arrays of the
             same shapes as this problem's, so that nothing is compiled again.
-        shortcuts: a dict of further options for the recipe, which spare it work that only standard errors
-            need. A bootstrap replication uses none of those. The built-in models use it.
+        shortcuts: a dict of further options for the recipe, which spare it work that a bootstrap replication
+            does not need, such as that for figures and standard errors. The built-in models use it.
 
     Example:
         >>> import numpy as np

@@ -199,7 +199,7 @@ class Resampling:
             data's pattern of missing values, for the parametric bootstrap.
         sizes: options of the recipe with which another sample gets arrays of the same shapes as this one, so
             that nothing is compiled again.
-        shortcuts: further options of the recipe, which spare it work that only standard errors need.
+        shortcuts: further options of the recipe, which spare it work that a replication does not need.
     """
 
     recipe: Recipe | None = None

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models.guvenen_smith.economy import Economy
@@ -35,6 +35,7 @@ from hetinc.models.guvenen_smith.survey_pattern import SurveyMatrices
 from hetinc.models.guvenen_smith.transitions import OnGrid, Transition
 from hetinc.numerics.fusion import each_direction, or_else, traced
 from hetinc.numerics.precision import call_in_single_precision
+from hetinc.numerics.tasks import by_rows_in_threads
 from hetinc.runtime.programs import brief_program, program
 
 # The parameters of measurement error. All others are called structural here: they can change true lives.
@@ -121,10 +122,12 @@ def _solve_and_simulate(
         zeros = np.zeros((WORKING_YEARS, len(structural), 1, 1, 1, 1))
         policy, d_policy = _PolicyAndDerivatives(zeros[:, 0], zeros)  # type: ignore[arg-type]
     else:
-        last = _PolicyAndDerivatives(start.last_policy, d_start.last_policy)
-        policy, d_policy = _differentiate_policy(
-            parameters, inputs.grids, structural, last, start.transitions, d_start.transitions
-        )
+        solve = partial(_differentiate_policy, parameters, inputs.grids, structural, start, d_start)
+        if traced((parameters, inputs)):
+            policy, d_policy = solve(np.arange(len(structural)))
+        else:
+            working_bytes = WORKING_YEARS * (start.last_policy.nbytes + d_start.last_policy.nbytes)
+            policy, d_policy = by_rows_in_threads(solve, len(structural), working_bytes, axis=1)
     solution = Solution(start.economy, inputs.grids, policy)
     solved = _DifferentiatedSolution(solution, d_start.economy, d_policy, d_measurement)
     return mean_over_panels(_differentiate_one_panel, inputs, solved, len(d_measurement["mu_c"]))
@@ -163,17 +166,20 @@ def _differentiate_policy(
     parameters: Parameters,
     grids: Grids,
     names: tuple[str, ...],
-    last: _PolicyAndDerivatives,
-    transitions: Transition,
-    d_transitions: Transition,
+    start: SolverInputs,
+    d_start: SolverInputs,
+    wanted: Int[Array, " wanted"],
 ) -> _PolicyAndDerivatives:
-    """Solve backwards from the `last` policy, at 65, carrying its derivatives through each Euler step.
+    """Solve backwards from the policy at 65, carrying its derivatives through each Euler step.
 
     A parameter moves one age's policy directly, through the next age's policy, and through the transition.
 
     Returns:
-        The policy and its derivatives at every age from 25 to 65.
+        The policy at every age from 25 to 65, and its derivatives in the `wanted` positions of `names`.
     """
+    last = _PolicyAndDerivatives(start.last_policy, d_start.last_policy[wanted])
+    transitions = start.transitions
+    d_transitions = jax.tree.map(lambda x: x[:, wanted], d_start.transitions)
 
     def step_after(shifts: Array, next_policy: OnGrid, transition: Transition) -> OnGrid:
         return euler_step(grids, _shifted(parameters, names, shifts), next_policy, transition)
@@ -185,7 +191,7 @@ def _differentiate_policy(
             lambda x: x[jnp.maximum(later_index - 1, 0)], (transitions, d_transitions)
         )
         policy, linear_step = jax.linearize(step_after, jnp.zeros(len(names)), later.policy, transition)
-        directions = (jnp.eye(len(names)), later.d_policy, d_transition)
+        directions = (jnp.eye(len(names))[wanted], later.d_policy, d_transition)
         d_policy = each_direction(lambda direction: linear_step(*direction), directions)
         # Recording the age that a turn starts from spares a copy of every array to append age 65. The price
         # is a last turn, from age 25, whose result is thrown away.

@@ -11,8 +11,9 @@ from it are those of years, those of cohorts, or none. The *time endowment* is t
 work in a year.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -25,9 +26,10 @@ from hetinc.estimation.moments.cells import Moments
 from hetinc.messages import Count, Message
 from hetinc.models.kaplan.parameters import EXPERIENCE, OBSERVED_YEARS, TIME_ENDOWMENT, WEEKS_IN_A_YEAR
 from hetinc.models.kaplan.profiles import (
+    EFFECTS,
     Effects,
     Profile,
-    covariance_profile,
+    ProfileRegressors,
     default_controls,
     is_observed,
     mean_profile,
@@ -164,40 +166,49 @@ def spell_lengths(panel: Panel) -> Float[np.ndarray, " rows"]:
 
 
 def all_profiles(
-    samples: dict[str, Panel], effects: Effects, controls: str | None, time_endowment: float
+    samples: dict[str, Panel],
+    effects: Effects,
+    controls: str | None,
+    time_endowment: float,
+    only: Collection[str] = (*_WAGE_MOMENTS, *MOMENTS),
 ) -> dict[str, Profile]:
     """Estimate every profile that the columns allow, of the `MOMENTS` and of `mean_w` and `var_w`.
+
+    A variance or a covariance is the profile of the product of the residuals from two mean profiles.
 
     Args:
         samples: from `prepare_samples`.
         effects: those to remove from the second moments and, with the default controls, from the means.
         controls: the formula for the regressions of the means, or None for `default_controls`.
         time_endowment: hours are divided by this before their log is averaged.
+        only: the profiles that are wanted, if not all.
     """
-    means = {}  # by the name of the sample and the letter of the variable
-    for name, sample in samples.items():
-        formula = controls or default_controls(sample, effects)
-        for letter, variable in _VARIABLES.items():
-            comes_from_elsewhere = letter == "c" and name != _sample_for("mean_c", samples)
-            if variable not in sample or comes_from_elsewhere:
-                continue
-            logs = sample[f"log_{variable}"]
-            if variable == "hours":
-                logs = logs - np.log(time_endowment)
-            means[name, letter] = mean_profile(sample, logs, formula)
+
+    @cache
+    def regressors(name: str, formula: str) -> ProfileRegressors:
+        return ProfileRegressors.of(samples[name], formula)
+
+    @cache
+    def mean(name: str, letter: str) -> Profile:
+        """The mean profile of the variable with this letter, in the sample of this name."""
+        logs = samples[name][f"log_{_VARIABLES[letter]}"]
+        if letter == "h":
+            logs = logs - np.log(time_endowment)
+        return mean_profile(regressors(name, controls or default_controls(samples[name], effects)), logs)
 
     profiles = {}
     for moment in (*_WAGE_MOMENTS, *MOMENTS):
         statistic, letters = moment.split("_")
         name = _sample_for(moment, samples)
-        if any((name, letter) not in means for letter in letters):
+        if moment not in only or any(_VARIABLES[letter] not in samples[name] for letter in letters):
             continue
-        first = means[name, letters[0]]
-        second = means[name, letters[-1]]  # the same one, for a variance
+        first = mean(name, letters[0])
+        second = mean(name, letters[-1])  # the same one, for a variance
         if statistic == "mean":
             profiles[moment] = first
         else:
-            profiles[moment] = covariance_profile(samples[name], first, second, effects)
+            products = first.residuals * second.residuals
+            profiles[moment] = mean_profile(regressors(name, EFFECTS[effects]), products)
     return profiles
 
 
@@ -207,13 +218,16 @@ def measure_data_moments(
     effects: Effects,
     controls: str | None,
     time_endowment: float,
+    *,
+    needed_only: bool = False,
 ) -> DataMoments:
     """Estimate the profiles for a fit, with mean log consumption measured from its own average.
 
     Args:
         samples: from `prepare_samples`.
-        needed: the moments that the fit will match. Any others that the columns allow are measured too.
+        needed: the moments that the fit will match.
         effects, controls, time_endowment: as for `all_profiles`.
+        needed_only: whether to skip the other variances and covariances, which only the figures show.
 
     Raises:
         InputError: if a column is missing for a `needed` moment, or hours cannot be in the units of
@@ -226,7 +240,8 @@ def measure_data_moments(
         columns = [f"log_{_VARIABLES[letter]}" for letter in letters]
         samples[_sample_for(moment, samples)].require(columns, f"The moment {moment_title(moment)}")
 
-    profiles = all_profiles(samples, effects, controls, time_endowment)
+    wanted = (*_WAGE_MOMENTS, *MEANS, *(needed if needed_only else MOMENTS))
+    profiles = all_profiles(samples, effects, controls, time_endowment, wanted)
     typical_hours = np.exp(np.nanmean(profiles["mean_h"].estimate.values))
     if not 0.1 < typical_hours < 0.9:
         raise InputError(

@@ -28,7 +28,7 @@ from hetinc.models.income_process.model import age_profile
 from hetinc.models.income_process.problem import from_autocovariances
 from hetinc.models.kaplan.data import spell_lengths, time_unemployed
 from hetinc.models.kaplan.parameters import EXPERIENCE, NEAREST_OBSERVED_PERIOD, OBSERVED_YEARS
-from hetinc.models.kaplan.profiles import Profile, mean_profile, period_of
+from hetinc.models.kaplan.profiles import Profile, ProfileRegressors, mean_profile, period_of
 from hetinc.models.kaplan.wealth import estimate_initial_wealth, estimate_retirement_wealth, mean_wage_of_year
 
 # Values of some fields of `Parameters` or `Targets`, by name.
@@ -248,7 +248,8 @@ def _add_unemployment(stage: FirstStage, panel: Panel) -> None:
         stage.notes.append(_SPELL_SD_CAPPED)
 
     has_spell = np.where(np.isfinite(time_lost), time_lost > 0, np.nan)
-    stage.blocks.append(_quartic_through("incidence", mean_profile(panel, has_spell, "1")))
+    incidence = mean_profile(ProfileRegressors.of(panel, "1"), has_spell)
+    stage.blocks.append(_quartic_through("incidence", incidence))
     stage.blocks.append(FirstStageEstimate(length_moments, _spell_fields))
 
 

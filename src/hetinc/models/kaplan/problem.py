@@ -71,6 +71,8 @@ _PLAUSIBLE = (
 # The search stops at a gain in the objective below this. It is about 0.05 of a standard error, which is the
 # roughness that piecewise-linear policies leave.
 _TOLERANCE = 1e-3
+# A replication takes its last step as well, which leaves about a twentieth of that step's distance to go.
+_BOOTSTRAP_TOLERANCE = 0.025
 
 _compiled_draw = brief_program(draw)
 
@@ -93,6 +95,7 @@ def problem(
     fix: Mapping[str, float] | None = None,
     free: Sequence[str] = (),
     seed: int = 0,
+    _in_bootstrap: bool = False,
 ) -> Problem:
     """Estimate the model of Kaplan (2012) by GMM, from life-cycle profiles of hours and consumption.
 
@@ -158,7 +161,9 @@ def problem(
 
     def measure(panel: Panel, survey: Panel | None) -> DataMoments:
         samples = prepare_samples(panel, survey)
-        return measure_data_moments(samples, spec.moments, spec.effects, controls, time_endowment)
+        return measure_data_moments(
+            samples, spec.moments, spec.effects, controls, time_endowment, needed_only=_in_bootstrap
+        )
 
     data_moments = measure(panel, survey)
     samples = data_moments.samples
@@ -212,7 +217,7 @@ def problem(
         search=SearchSettings(
             coordinates=search_box,  # a change of variables in which the moments are nearly linear
             calibrated=calibrated,
-            tolerance=_TOLERANCE,
+            tolerance=_BOOTSTRAP_TOLERANCE if _in_bootstrap else _TOLERANCE,
             slow=True,  # so it shows its progress, and can save a checkpoint after each step
             kinked=True,  # the derivatives jump a little, since policies are piecewise linear
             oldest_checkpoint=2,  # a checkpoint in an older format gives only starting values
@@ -232,7 +237,9 @@ def problem(
             notes=[*notes, *first_stage.notes],
             warnings=first_stage.warnings,
         ),
-        resampling=Resampling(resimulate=partial(resimulate, samples, grids, time_endowment)),
+        resampling=Resampling(
+            resimulate=partial(resimulate, samples, grids, time_endowment), shortcuts={"_in_bootstrap": True}
+        ),
     )
 
 

@@ -8,7 +8,7 @@ household's contribution to its sampling error. An `Estimate` holds that as the 
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 import scipy.sparse
@@ -91,39 +91,58 @@ def default_controls(panel: Panel, effects: Effects) -> str:
     return formula
 
 
-def covariance_profile(panel: Panel, first: Profile, second: Profile, effects: Effects) -> Profile:
-    """Estimate the covariance of two variables by experience, or a variance if they are the same.
+@dataclass(frozen=True, eq=False)
+class ProfileRegressors:
+    """The right-hand side of a profile's regression, which several profiles of one panel can share.
 
-    The product of the residuals from their two mean profiles is regressed on experience and the `effects`.
+    Attributes:
+        panel: the rows.
+        controls: a formula for the regressors besides experience, such as `"C(year)"`.
+        period: each row's year of working life, from zero. It is 0 for a row that is not `usable`.
+        usable: whether a row has a weight, all the controls, and an experience from 3 to 38.
+        matrix: a dummy for each year of experience, and then the controls.
     """
-    return mean_profile(panel, first.residuals * second.residuals, EFFECTS[effects])
+
+    panel: Panel
+    controls: str
+    period: Int[np.ndarray, " rows"]
+    usable: Bool[np.ndarray, " rows"]
+    matrix: scipy.sparse.csr_array
+
+    @classmethod
+    def of(cls, panel: Panel, controls: str) -> Self:
+        """Build the regressors of a panel for the formula `controls`."""
+        control_design = design(controls, panel.__getitem__)
+        period = period_of(panel)
+        usable = (control_design.row >= 0) & is_observed(period) & (panel.weight > 0)
+        period = np.where(usable, period, 0)
+        experience_dummies = scipy.sparse.eye_array(OBSERVED_YEARS, format="csr")[period]
+        control_columns = scipy.sparse.csr_array(control_design.matrix.to_numpy())[control_design.row]
+        matrix = scipy.sparse.hstack([experience_dummies, control_columns], format="csr")
+        return cls(panel, controls, period, usable, matrix)
 
 
-def mean_profile(panel: Panel, values: Float[np.ndarray, " rows"], controls: str) -> Profile:
+def mean_profile(regressors: ProfileRegressors, values: Float[np.ndarray, " rows"]) -> Profile:
     """Estimate the mean of `values` by experience, by weighted least squares.
 
-    The regression is `values = d[experience] + x'b + error`, where x holds the `controls`. The profile is
+    The regression is `values = d[experience] + x'b + error`, where x holds the controls. The profile is
     `d[experience] + mean(x)'b`, so that it has the level of the sample.
 
     Args:
         values: one for each row of the panel. Rows with NaN, no weight, a missing control, or experience
             outside 3 to 38 are left out.
-        controls: a formula, such as `"C(year)"`.
 
     Raises:
         InputError: if too few years of experience have enough rows, or the controls are collinear with
             experience.
     """
-    control_design = design(controls, panel.__getitem__)
-    period = period_of(panel)
-    has_controls = control_design.row >= 0
-    used = np.isfinite(values) & has_controls & is_observed(period) & (panel.weight > 0)
+    panel = regressors.panel
+    used = np.isfinite(values) & regressors.usable
     # Unused rows stay in the arrays, with no weight and harmless values.
-    period = np.where(used, period, 0)
     weight = used * panel.weight
     outcome = np.where(used, values, 0)
 
-    counts = np.bincount(period, used, OBSERVED_YEARS).astype(int)
+    counts = np.bincount(regressors.period, used, OBSERVED_YEARS).astype(int)
     has_enough_rows = counts >= MIN_COUNT
     if has_enough_rows.sum() < _FEWEST_PERIODS:
         raise InputError(
@@ -131,18 +150,15 @@ def mean_profile(panel: Panel, values: Float[np.ndarray, " rows"], controls: str
             f"experience from 3 to 38, but only {has_enough_rows.sum()} levels have them."
         )
 
-    experience_dummies = scipy.sparse.eye_array(OBSERVED_YEARS, format="csr")[period]
-    control_columns = scipy.sparse.csr_array(control_design.matrix.to_numpy())[control_design.row]
-    regressors = scipy.sparse.hstack([experience_dummies, control_columns], format="csr")
-    fit = regress(outcome, regressors, weight)
+    fit = regress(outcome, regressors.matrix, weight)
 
     # A row for each year of experience, with its own dummy and the mean of every control.
-    mean_controls = weight @ control_columns / weight.sum()
+    mean_controls = (weight @ regressors.matrix)[OBSERVED_YEARS:] / weight.sum()
     at_mean_controls = np.c_[np.eye(OBSERVED_YEARS), np.tile(mean_controls, (OBSERVED_YEARS, 1))]
     if not fit.identifies(at_mean_controls[has_enough_rows]).all() or used.sum() <= 2 * fit.rank:
         raise InputError(
-            f"These data cannot tell experience from {controls}, as happens with one cohort, one year or few "
-            "rows. Choose other effects, such as 'raw', or other controls."
+            f"These data cannot tell experience from {regressors.controls}, as happens with one cohort, one "
+            "year or few rows. Choose other effects, such as 'raw', or other controls."
         )
     # Residuals are scaled for the degrees of freedom, so that their products are unbiased.
     correction = np.sqrt(used.sum() / (used.sum() - fit.rank))

@@ -73,8 +73,8 @@ def time_trends(samples: dict[str, Panel], moments: tuple[str, ...]) -> Trends |
         The trends, or None if the data allow only one kind of effects, as a single year or cohort does.
     """
     try:
-        by_year = all_profiles(samples, "year", None, TIME_ENDOWMENT)
-        by_cohort = all_profiles(samples, "cohort", None, TIME_ENDOWMENT)
+        by_year = all_profiles(samples, "year", None, TIME_ENDOWMENT, (*moments, "mean_w"))
+        by_cohort = all_profiles(samples, "cohort", None, TIME_ENDOWMENT, (*moments, "mean_w"))
     except InputError:
         return None
     names = (*moments, "mean_w")

@@ -158,16 +158,16 @@ def estimate_retirement_wealth(panel: Panel, wealth: ByRow) -> FirstStageEstimat
     if pooled_quantile <= 0:
         return None
 
-    x = np.c_[np.ones(len(panel)), np.where(near, years_past_retirement, 0)]
-    y = np.where(near, wealth, 0)
-    weight = near * panel.weight / panel.weight[near].sum()
+    x = np.c_[np.ones(near.sum()), years_past_retirement[near]]
+    y = wealth[near]
+    weight = panel.weight[near] / panel.weight[near].sum()
     bandwidth = pooled_quantile / 4 * near.sum() ** -0.2  # shrinks at the usual rate for a kernel, n^(-1/5)
 
-    def smoothly_below(coefficients: np.ndarray) -> ByRow:
+    def smoothly_below(coefficients: np.ndarray) -> Float[np.ndarray, " near"]:
         """A smooth indicator of the rows whose wealth is below the fitted line."""
         return scipy.special.expit((x @ coefficients - y) / bandwidth)
 
-    def scores(coefficients: np.ndarray) -> Float[np.ndarray, "rows 2"]:
+    def scores(coefficients: np.ndarray) -> Float[np.ndarray, "near 2"]:
         """Each row's part in minus the gradient of the loss."""
         return x * (weight * (WEALTH_QUANTILE - smoothly_below(coefficients)))[:, None]
 
@@ -182,5 +182,7 @@ def estimate_retirement_wealth(panel: Panel, wealth: ByRow) -> FirstStageEstimat
     below = smoothly_below(coefficients)
     hessian = x.T @ (x * (weight * below * (1 - below) / bandwidth)[:, None])
     # The intercept's influence function is each household's summed scores times the inverse Hessian.
-    intercept = Estimate.of_rows(coefficients[:1], panel, scores(coefficients), np.linalg.inv(hessian)[:, :1])
+    all_scores = np.zeros((len(panel), 2))
+    all_scores[near] = scores(coefficients)
+    intercept = Estimate.of_rows(coefficients[:1], panel, all_scores, np.linalg.inv(hessian)[:, :1])
     return FirstStageEstimate(intercept, partial(linear_field, "retirement_wealth", np.ones(1)))

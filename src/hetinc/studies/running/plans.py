@@ -28,6 +28,8 @@ from hetinc.estimation.search.optimisers import (
     search_at,
 )
 
+_LOOSER_TOLERANCE = 4  # on the gain of a last step that is taken, which may thus be twice as long
+
 
 @dataclass(frozen=True, eq=False)
 class SearchPlan:
@@ -63,17 +65,16 @@ class GuidedSearch(SearchPlan):
     Attributes:
         tangent: from the original fit.
         statistics: the model to search with, whose Jacobian may be rougher than the original fit's.
-        tolerance: the predicted gain in chi-squared below which to take the last step.
     """
 
     tangent: Tangent
     statistics: StagedStatistics
-    tolerance: float
     threads_ahead = 1
 
     def adapted(self, problem: BaseProblem) -> BaseProblem:
         """The problem with no warm-up, the looser tolerance, and these statistics."""
-        return problem.changed(warm_up=None, tolerance=self.tolerance, statistics=self.statistics)
+        tolerance = _LOOSER_TOLERANCE * problem.search.tolerance
+        return problem.changed(warm_up=None, tolerance=tolerance, statistics=self.statistics)
 
     def start(self, problem: BaseProblem) -> Search | None:
         """A new search from where the chord steps end."""
