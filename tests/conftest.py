@@ -44,3 +44,19 @@ def real_data():
         refuse = pytest.fail if os.environ.get("CI") else pytest.skip
         refuse(f"no survey data in {folder}: set HETINC_DATA")
     return folder
+
+
+@pytest.fixture
+def bootstrap_gaps(monkeypatch):
+    """A function that gives how far a result's replications are from ordinary searches, in standard errors."""
+    from hetinc.studies import resampling
+
+    def gaps(result, count, names, k_steps):
+        found = {k: hetinc.bootstrap(result, count, k_step=k).tables["replications"] for k in k_steps}
+        monkeypatch.setattr(resampling, "_search_plans", lambda *_: (resampling.SearchPlan(), None))
+        monkeypatch.setattr(resampling, "_MIN_REPLICATIONS_TO_COMPILE", count + 1)
+        ordinary = hetinc.bootstrap(result, count).tables["replications"]
+        errors = [result.std_errors[name] for name in names]
+        return {k: ((table - ordinary)[names] / errors).abs().to_numpy() for k, table in found.items()}
+
+    return gaps

@@ -11,7 +11,7 @@ import lazy_loader
 
 from hetinc.runtime import source as _source  # noqa: F401  (first, to see any later edit of a file)
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)

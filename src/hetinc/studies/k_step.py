@@ -71,7 +71,8 @@ def _irregular_parameter_warnings(result: Result, k_step: pd.DataFrame) -> list[
         Message(
             "k-step-irregular",
             "The k-step bootstrap cannot be trusted for {names}: on or near a bound, or weakly determined. "
-            "A few steps may end far from such an optimum. The full bootstrap finds it.",
+            "A few steps may end far from such an optimum, which also moves the estimates that trade off "
+            "against these. The full bootstrap finds it.",
             names=irregular,
         )
     ]

@@ -26,14 +26,14 @@ from hetinc.estimation.objectives.objective import StagedStatistics
 from hetinc.estimation.problems.problem import BaseProblem, Problem
 from hetinc.estimation.problems.settings import Recipe, Sample
 from hetinc.estimation.result import Result, converged_optimum
-from hetinc.estimation.search.newton import Tangent
+from hetinc.estimation.search.newton import Expansion
 from hetinc.messages import Message
 from hetinc.numerics.sizes import require_size
 from hetinc.results.record import FIXED, INTERPOLATED, NOT_IDENTIFIED
 from hetinc.studies.k_step import number_to_check, with_k_step_check
 from hetinc.studies.running.cluster import Workers
 from hetinc.studies.running.outcomes import FitOutcome, objectives, table_of
-from hetinc.studies.running.plans import GuidedSearch, KChordSteps, KSteps, SearchPlan
+from hetinc.studies.running.plans import Guide, GuidedSearch, KGuidedSteps, KSteps, SearchPlan
 from hetinc.studies.running.replications import MAX_REPLICATIONS, MAX_SEED, MakeProblem, Runner, Shortcut
 from hetinc.studies.running.reweighted import MIN_REPLICATIONS_TO_REWEIGHT, ReweightedBootstrap
 
@@ -309,11 +309,13 @@ def _search_plans(
     problem = optimum.problem
     if not (isinstance(problem, Problem) and isinstance(problem.statistics, StagedStatistics)):
         return SearchPlan(), None if k_step is None else KSteps(k_step)
-    nearby = problem.statistics.near(optimum.around.origin, problem.inputs)
-    tangent = Tangent(optimum.point, optimum.outputs, optimum.derivatives, nearby)
     statistics = problem.statistics.rough() if may_compile else problem.statistics
-    in_full = GuidedSearch(tangent, statistics)
-    return in_full, None if k_step is None else KChordSteps(tangent, k_step)
+    expansion = Expansion.first_order(optimum.point, optimum.outputs, optimum.derivatives)
+    if k_step is not None and statistics.nearly_quadratic:
+        std_errors = np.sqrt(np.diag(optimum.uncertainty.covariance))
+        expansion = expansion.to_second_order(problem.objective, std_errors)
+    guide = Guide(expansion, problem.statistics.near(optimum.around.origin, problem.inputs))
+    return GuidedSearch(guide, statistics), None if k_step is None else KGuidedSteps(guide, k_step)
 
 
 def _reweighting_shortcut(

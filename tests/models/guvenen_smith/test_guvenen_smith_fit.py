@@ -100,6 +100,19 @@ def test_a_bootstrap_compiles_nothing_new(fit, compiled):
     assert 0 < table["bootstrap_error"]["rho"] < 0.1
 
 
+@pytest.mark.slow
+def test_quicker_replications_are_those_of_an_ordinary_search(fit, bootstrap_gaps):
+    gaps = bootstrap_gaps(fit, 4, ["rho", "sigma_eta", "delta", "sigma_c", "sigma_c0"], [None, 2])
+    # With two panels the objective is rough, and the third sample has a second minimum along the ridge.
+    assert np.delete(gaps[None], 2, axis=0).max() < 0.1
+    assert np.sqrt(np.mean(gaps[2] ** 2)) < 0.5  # which would add 12% to a standard error
+
+    objective = fit.problem.objective
+    rough = fit.problem.changed(statistics=fit.problem.statistics.rough()).objective
+    for exact, single in zip(*(o.linearise(fit._optimum.point) for o in (objective, rough)), strict=True):
+        assert 0 < (abs(single - exact).max(0) / abs(exact).max(0)).max() < 1e-3
+
+
 def test_a_slightly_smaller_sample_compiles_nothing_new(fit, panel, compiled):
     smaller = gs.fit(panel.keep("id % 100 != 0"), **SMALL)
     assert not compiled

@@ -36,6 +36,13 @@ def result(panel):
     return kaplan.fit(panel, grids=SMALL, start={name: x * TRUTH[name] for name, x in factors.items()})
 
 
+@pytest.mark.slow
+def test_quicker_replications_are_those_of_an_ordinary_search(result, bootstrap_gaps):
+    gaps = bootstrap_gaps(result, 4, ["gamma", "sigma", "borrowing_limit", "v_mu_c", "beta"], [None, 2])
+    assert gaps[None].max() < 0.1
+    assert np.sqrt(np.mean(gaps[2] ** 2)) < 0.5  # which would add 12% to a standard error
+
+
 def test_a_fit_from_a_distant_start_recovers_the_parameters(result):
     assert result.converged
     for name in ("gamma", "sigma", "chi", "borrowing_limit", "beta", "mean_phi"):

@@ -50,12 +50,15 @@ class StagedStatistics:
             near them. It is None if the model has none.
         roughly_linearised: a cheaper form of `linearised`, whose answer is right to four digits or so. It
             compiles programs of its own, and is None if the model has none.
+        nearly_quadratic: whether a second-order expansion describes the outputs better than a tangent does,
+            a few standard errors from the estimate. Along a curved ridge of the objective it does not.
     """
 
     values: Statistics
     linearised: Linearised
     approximated: Callable[[PyTree, PyTree], Statistics] | None = None
     roughly_linearised: Linearised | None = None
+    nearly_quadratic: bool = False
 
     def __call__(self, parameters: PyTree, inputs: PyTree) -> Outputs:
         return self.values(parameters, inputs)

@@ -135,7 +135,9 @@ class _ValuesFromOneSolution:
         return np.r_[moments + moments_jacobian @ step, guesses * np.exp(step)]
 
 
-statistics = StagedStatistics(_values, _values_and_derivatives, _ValuesFromOneSolution.near)
+statistics = StagedStatistics(
+    _values, _values_and_derivatives, _ValuesFromOneSolution.near, nearly_quadratic=True
+)
 
 
 def _moments_and_gaps(parameters: Parameters, inputs: Inputs) -> Float[np.ndarray, " outputs"]:

@@ -71,8 +71,8 @@ _PLAUSIBLE = (
 # The search stops at a gain in the objective below this. It is about 0.05 of a standard error, which is the
 # roughness that piecewise-linear policies leave.
 _TOLERANCE = 1e-3
-# A replication takes its last step as well, which leaves about a twentieth of that step's distance to go.
-_BOOTSTRAP_TOLERANCE = 0.025
+# A replication also takes the step whose gain it has found to be so small, and so can stop sooner.
+_BOOTSTRAP_TOLERANCE = 0.01
 
 _compiled_draw = brief_program(draw)
 

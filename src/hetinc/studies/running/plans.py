@@ -4,9 +4,9 @@ A bootstrap replication starts at the original estimate, which is close to its o
 stops after a few Newton steps, as in Davidson and MacKinnon (1999) and Andrews (2002). `GuidedSearch` goes on
 to the optimum, but with fewer Jacobians than a search from afar. `replications.Runner` follows a plan.
 
-A problem is a model with its data, and a `Search` is the state of the minimisation of its objective. A
-`Tangent` is the original fit's model to first order, and a *chord step* is a Newton step that uses its
-Jacobian. Only Guvenen-Smith and Kaplan take those, since their Jacobians cost many times their moments.
+A problem is a model with its data, and a `Search` is the state of the minimisation of its objective. An
+`Expansion` is the original fit's model as a Taylor series. Guvenen-Smith and Kaplan take their derivatives
+from one where they can, since their Jacobians cost many times their moments.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ import numpy as np
 
 from hetinc.estimation.objectives.objective import Distance, StagedStatistics
 from hetinc.estimation.problems.problem import BaseProblem
-from hetinc.estimation.search.newton import Tangent, after_newton_step, chord_steps
+from hetinc.estimation.search.newton import Expansion, after_newton_step, steps_without_jacobians
 from hetinc.estimation.search.optimisers import (
     CONVERGED,
     NOT_FINITE,
@@ -27,8 +27,6 @@ from hetinc.estimation.search.optimisers import (
     restart_from,
     search_at,
 )
-
-_LOOSER_TOLERANCE = 4  # on the gain of a last step that is taken, which may thus be twice as long
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,31 +54,49 @@ class SearchPlan:
 
 
 @dataclass(frozen=True, eq=False)
-class GuidedSearch(SearchPlan):
-    """A full search that takes chord steps in place of a warm-up, and does not evaluate its last step.
-
-    That last step is what an ordinary search would only use to see that it is short. Since it is taken here,
-    the search can stop while it is still somewhat longer.
+class Guide:
+    """What the original fit tells each replication about a model that is costly to differentiate.
 
     Attributes:
-        tangent: from the original fit.
+        expansion: the model around the estimate.
+        statistics: the model itself, in the cheapest forms that hold near there.
+    """
+
+    expansion: Expansion
+    statistics: StagedStatistics
+
+    def steps(self, problem: BaseProblem, count: int) -> Search | None:
+        """Take so many `steps_without_jacobians`, or give None if the problem is shaped differently."""
+        objective = cast(Distance, problem.objective)
+        if not self.expansion.suits(objective):
+            return None
+        return steps_without_jacobians(objective, self.expansion, self.statistics, count)
+
+
+@dataclass(frozen=True, eq=False)
+class GuidedSearch(SearchPlan):
+    """A full search that follows a guide in place of a warm-up.
+
+    An ordinary search ends on finding that its next step would be short. This one also takes that step, so
+    that where it ends depends less on the way that it came.
+
+    Attributes:
+        guide: from the original fit.
         statistics: the model to search with, whose Jacobian may be rougher than the original fit's.
     """
 
-    tangent: Tangent
+    guide: Guide
     statistics: StagedStatistics
     threads_ahead = 1
 
     def adapted(self, problem: BaseProblem) -> BaseProblem:
-        """The problem with no warm-up, the looser tolerance, and these statistics."""
-        tolerance = _LOOSER_TOLERANCE * problem.search.tolerance
-        return problem.changed(warm_up=None, tolerance=tolerance, statistics=self.statistics)
+        """The problem with no warm-up, and with these statistics."""
+        return problem.changed(warm_up=None, statistics=self.statistics)
 
     def start(self, problem: BaseProblem) -> Search | None:
-        """A new search from where the chord steps end."""
-        if not self.tangent.suits(problem.objective):
-            return None
-        return restart_from(chord_steps(cast(Distance, problem.objective), self.tangent, evaluations=1))
+        """A new search from where one guided step ends."""
+        guided = self.guide.steps(problem, 1)
+        return None if guided is None else restart_from(guided)
 
     def finish(self, problem: BaseProblem, search: Search) -> Search:
         """Take the last step, unless the search failed."""
@@ -122,22 +138,22 @@ class KSteps(SearchPlan):
 
 
 @dataclass(frozen=True, eq=False)
-class KChordSteps(SearchPlan):
-    """So many chord steps from the original estimate, and no new Jacobian at all.
+class KGuidedSteps(SearchPlan):
+    """So many steps with the derivatives of the original fit, and no new Jacobian at all.
 
     Attributes:
-        tangent: from the original fit.
+        guide: from the original fit.
         steps: how many. Each evaluates the model once.
     """
 
-    tangent: Tangent
+    guide: Guide
     steps: int
     threads_ahead = 2  # building a problem is mostly Python, of which only one thread can run at a time
 
     def start(self, problem: BaseProblem) -> Search | None:
-        """The end of the chord steps, which is also the end of the search, if they can be taken."""
-        if not self.tangent.suits(problem.objective):
+        """The end of the guided steps, which is also the end of the search, if they can be taken."""
+        search = self.guide.steps(problem, self.steps)
+        if search is None:
             return None
-        search = chord_steps(cast(Distance, problem.objective), self.tangent, self.steps)
         status = CONVERGED if np.isfinite(search.local.value) else NOT_FINITE
         return replace(search, status=cast(jax.Array, np.array(status)))
