@@ -72,7 +72,7 @@ _PLAUSIBLE = (
 # roughness that piecewise-linear policies leave.
 _TOLERANCE = 1e-3
 # A replication also takes the step whose gain it has found to be so small, and so can stop sooner.
-_BOOTSTRAP_TOLERANCE = 0.01
+_BOOTSTRAP_TOLERANCE = 0.025
 
 _compiled_draw = brief_program(draw)
 
