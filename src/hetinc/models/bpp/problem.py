@@ -23,6 +23,7 @@ from hetinc.models.bpp import commault, crawley_kuchler
 from hetinc.models.bpp.data_moments import growth_moments_in, measure
 from hetinc.models.bpp.likelihood import as_likelihood
 from hetinc.models.bpp.model import Aggregation
+from hetinc.models.bpp.reweighted import ReweightedCovariances
 from hetinc.models.bpp.specification import minimum_distance_problem
 from hetinc.models.bpp.synthetic import resimulate
 
@@ -157,7 +158,7 @@ def problem(
     built = built.changed(resimulate=partial(resimulate, prepared_panel, growth, built.inputs))
     if method == "likelihood":
         return as_likelihood(built, prepared_panel, growth)
-    return built
+    return built.changed(reweighted=partial(ReweightedCovariances.of, prepared_panel, growth))
 
 
 def _require_options_suit_method(method: str | None, options: Mapping[str, Any]) -> None:

@@ -1,180 +1,98 @@
-"""BPP's data moments on a bootstrap resample, without building the resampled panel.
+"""The moments of `data.measure` as a function of household counts, for the fast bootstrap.
 
-Drawing a household k times is the same as giving it k times its weight. So the moments of `data.measure` on a
-resample are matrix products weighted by `counts`, the number of times that each household is drawn, and JAX
-can compile them. `studies.running.reweighted` uses this to run many replications at once.
-
-The moments are the mean products of every two growth rates of residual log income and consumption. A `role`
-is `"income"` or `"consumption"`, and a span is the number of years that a growth rate covers.
+They are the mean products of every two growth rates of residual log income and consumption. On a resample
+they are matrix products weighted by the counts, which say how often each household is drawn.
 """
 
+from collections.abc import Sequence
 from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Int
 
 from hetinc.data.panel import Panel
 from hetinc.data.reweighting import (
+    Column,
     Counts,
-    ReweightedRegression,
-    by_household,
-    first_stage_formulas,
-    presence_by_wave,
+    Pattern,
+    ReweightedGrowth,
+    ReweightedPanel,
+    Values,
+    row_table,
 )
-from hetinc.data.spacing import MAX_SPAN, MIN_SHARE_FOR_SPAN
 from hetinc.estimation.moments.cells import MIN_COUNT
-from hetinc.estimation.problems.problem import Problem
-from hetinc.models.bpp import data, model
+from hetinc.estimation.moments.reweighted import Measurement, ReweightedMoments, Sums
+from hetinc.models.bpp.data import GrowthMoments
 
 
-class _ReweightedGrowth(eqx.Module):
-    """One variable's residual growth, as a function of how often each household is drawn.
-
-    Attributes:
-        values: the variable in each calendar year, or zero where it is missing.
-        observed: 1 where it is not missing, and otherwise 0.
-        differences: the matrix that turns `values` into growth rates. A column has +1 on the year in which
-            growth ends and, unless the values are growth already, -1 on the year in which it starts.
-        first_stage: the regression to run again on each resample, if there is one.
-    """
-
-    values: Float[ArrayLike, "households years"]
-    observed: Float[ArrayLike, "households years"]
-    differences: Float[ArrayLike, "years growth"]
-    first_stage: ReweightedRegression | None
-
-    @classmethod
-    def of(cls, panel: Panel, role: str, formulas: dict[str, str], annual_only: bool) -> Self:
-        """Set up the growth of `role` in a prepared panel, given the first-stage formula of each column."""
-        in_levels = f"dlog_{role}" not in panel
-        name = f"log_{role}" if in_levels else f"dlog_{role}"
-        intervals, _ = data.growth_rates(panel, role, annual_only)
-        start, end = np.transpose(intervals)
-        years = np.arange(panel.years[0], panel.years[-1] + 1)[:, None]
-        differences = 1.0 * (years == end)
-        if in_levels:
-            differences -= years == start
-        values = by_household(panel, panel[name])
-        observed = by_household(panel, 1.0 * np.isfinite(panel[name]))
-        first_stage = ReweightedRegression.of(panel, name, formulas[name]) if name in formulas else None
-        return cls(values, observed, differences, first_stage)
-
-    def __call__(self, counts: Counts) -> tuple[Array, Array]:
-        """Return growth, of shape (households, growth rates), and whether each entry is observed."""
-        values = jnp.asarray(self.values)
-        years_needed = jnp.abs(self.differences)
-        if self.first_stage is not None:
-            values = self.first_stage.residuals(values, counts)
-        growth = values @ self.differences
-        has_all_years = self.observed @ years_needed == years_needed.sum(axis=0)
-        return growth, has_all_years
-
-    def pattern(self, counts: Counts) -> Int[Array, " facts"]:
-        """Return the facts about a resample that decide which growth rates this variable has.
-
-        They mirror the rules of `growth_spans` and `data.growth_rates`: the span chosen for each year, and
-        whether each year's level and growth have any households, and at least `MIN_COUNT`.
-        """
-        observed = jnp.asarray(self.observed)
-        in_both_years = observed.T @ (observed * counts[:, None])  # households, for each pair of years
-        end = np.arange(len(in_both_years))[:, None]
-        span = np.arange(1, MAX_SPAN + 1)
-        by_span = in_both_years[end, np.maximum(end - span, 0)] * (span <= end)
-        # The shortest span that a fair share of households have.
-        chosen = jnp.argmax(by_span >= MIN_SHARE_FOR_SPAN * by_span.max(axis=1, keepdims=True), axis=1)
-        households = jnp.concatenate([jnp.diag(in_both_years), by_span[end[:, 0], chosen]])
-        return jnp.concatenate([chosen, households > 0, households >= MIN_COUNT])
-
-
-class ReweightedCovariances(eqx.Module):
-    """The moments of `data.measure` as a function of how often each household is drawn.
-
-    The first-stage regressions are run again on each resample. Of the moments' sampling covariance matrix,
-    only the diagonal is computed.
+class ReweightedCovariances(ReweightedMoments):
+    """The covariances of income and consumption growth in any resample of one panel.
 
     Attributes:
-        income, consumption: each variable's residual growth.
-        root_weight: the square root of the survey weight of each growth rate, or None with no weights.
-        waves: 1 where a household has a row in a year: in the original panel, and then in the prepared one.
+        panel: the prepared panel.
+        names: its columns of income and of consumption, which hold either logs or their growth.
+        growth: how to take the growth of each that holds logs.
+        end_rows: for each of the two, the row in which each household's growth rates end.
+        is_weighted: whether the panel has survey weights.
     """
 
-    income: _ReweightedGrowth
-    consumption: _ReweightedGrowth
-    root_weight: Float[ArrayLike, "households growth"] | None
-    waves: Float[ArrayLike, "households waves"]
+    panel: ReweightedPanel
+    names: tuple[str, ...]
+    growth: dict[str, ReweightedGrowth]
+    end_rows: dict[str, Int[Values, "households _growth"]]
+    is_weighted: bool
 
     @classmethod
-    def of(cls, problem: Problem) -> Self | None:
-        """Set up the moments of a problem, or return None if reweighting cannot reproduce them.
-
-        It can if the problem is BPP's own estimator on a panel, and none of the panel's steps, such as
-        imputation, needs the rows of the resample.
-        """
-        panel = problem.reporting.samples.get("panel")
-        recipe = problem.resampling.recipe
-        if problem.statistics is not model.moments or recipe is None or not isinstance(panel, Panel):
+    def of(cls, panel: Panel, measured: GrowthMoments) -> Self | None:
+        """Set up the moments that were `measured` in a prepared panel, or return None if they need rows."""
+        table = row_table(panel)
+        end_rows = {}
+        for role, intervals in (("income", measured.income), ("consumption", measured.consumption)):
+            name = f"dlog_{role}" if f"dlog_{role}" in panel else f"log_{role}"
+            end_rows[name] = table[:, [end - panel.years[0] for _, end in intervals]]
+        names = tuple(end_rows)
+        reweighted = ReweightedPanel.of(panel, names)
+        if reweighted is None:
             return None
-        formulas = first_stage_formulas(panel)
-        if formulas is None:
-            return None
-        annual_only = "preset" in recipe.options
-        income = _ReweightedGrowth.of(panel, "income", formulas, annual_only)
-        consumption = _ReweightedGrowth.of(panel, "consumption", formulas, annual_only)
-        root_weight = None
-        if "weight" in panel:
-            end_columns = np.hstack([income.differences, consumption.differences]).argmax(axis=0)
-            root_weight = np.sqrt(by_household(panel, panel.weight))[:, end_columns]
-        return cls(income, consumption, root_weight, presence_by_wave(panel))
+        growth = {name: ReweightedGrowth.of(panel, name) for name in names if name.startswith("log_")}
+        return cls(reweighted, names, growth, end_rows, is_weighted="weight" in panel)
 
-    def __call__(self, counts: Counts) -> tuple[Array, Array]:
-        """Compute the moments on the resample that draws each household `counts` times.
+    def __call__(self, counts: Sequence[Counts]) -> Measurement:
+        (of_panel,) = counts
+        columns = {name: self._growth(name, self.panel.column(name, of_panel)) for name in self.names}
+        growth = jnp.hstack([columns[name].values[self.end_rows[name]] for name in self.names])
+        observed = jnp.hstack([1.0 * columns[name].observed[self.end_rows[name]] for name in self.names])
 
-        Let x be a household's product of two growth rates, and w its weight. Summing over the draws::
+        def summed(factors: Array) -> Array:
+            """For each pair of growth rates, in the order of the moments, sum their factors' product."""
+            return (factors.T @ (factors * of_panel[:, None]))[np.triu_indices(factors.shape[1])]
 
-            moment   = sum(w x) / sum(w)
-            variance = sum(w^2 (x - moment)^2) / sum(w)^2
+        households = summed(observed)
+        if not self.is_weighted:  # a weight is then 0 or 1, and equals its square
+            x = summed(observed * growth)
+            return Sums(households, households, x, households, x, summed(observed * growth**2)).means()
 
-        Returns:
-            The moments, with NaN where under `MIN_COUNT` households have them, and their sampling variances.
-        """
-        dy, has_dy = self.income(counts)
-        dc, has_dc = self.consumption(counts)
-        growth = jnp.hstack([dy, dc])
-        observed = jnp.hstack([has_dy, has_dc])
-        root_weight = observed * (1.0 if self.root_weight is None else self.root_weight)
+        # A product's weight is the geometric mean of those of its two growth rates.
+        weight = observed * jnp.hstack([self.panel.weight[self.end_rows[name]] for name in self.names])
+        root_weight = jnp.sqrt(weight)
+        return Sums(
+            observations=households,
+            w=summed(root_weight),
+            x=summed(root_weight * growth),
+            ww=summed(weight),
+            wx=summed(weight * growth),
+            xx=summed(weight * growth**2),
+        ).means()
 
-        def sums_of_products(columns: Array) -> Array:
-            """For each pair of columns, in the order of the moments, their product summed over the draws."""
-            return (columns.T @ (columns * counts[:, None]))[np.triu_indices(columns.shape[1])]
+    def pattern(self, counts: Sequence[Counts]) -> Pattern:
+        """List the waves, the span of growth in each year, and the years in which enough have growth."""
+        (of_panel,) = counts
+        facts = [self.panel.pattern(of_panel), *(growth.pattern(of_panel) for growth in self.growth.values())]
+        for name, column in self.panel.columns.items():
+            facts.append(self.panel.rows.by_year(of_panel, self._growth(name, column).observed) >= MIN_COUNT)
+        return jnp.concatenate(facts)
 
-        sum_w = sums_of_products(root_weight)
-        sum_wx = sums_of_products(root_weight * growth)
-        if self.root_weight is None:  # then w is 0 or 1, so w^2 = w
-            households = sum_w
-            sum_w2 = sum_w
-            sum_w2x = sum_wx
-        else:
-            households = sums_of_products(1.0 * observed)
-            sum_w2 = sums_of_products(root_weight**2)
-            sum_w2x = sums_of_products(root_weight**2 * growth)
-        sum_w = jnp.where(sum_w > 0, sum_w, 1.0)
-        means = sum_wx / sum_w
-        sum_w2x2 = sums_of_products((root_weight * growth) ** 2)
-        variances = (sum_w2x2 - 2 * means * sum_w2x + means**2 * sum_w2) / sum_w**2
-        return jnp.where(households >= MIN_COUNT, means, jnp.nan), variances
-
-    def pattern(self, counts: Counts) -> Int[Array, " facts"]:
-        """Return the facts about a resample that decide which moments and parameters it has.
-
-        They are which waves have households, and each variable's own `pattern`. If they differ from those of
-        the whole sample, reweighting does not hold for that resample.
-        """
-        present: Bool[Array, " waves"] = counts @ self.waves > 0
-        return jnp.concatenate([present, self.income.pattern(counts), self.consumption.pattern(counts)])
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The number of households, including the empty ones that pad the arrays, and of calendar years."""
-        return np.shape(self.income.values)
+    def _growth(self, name: str, column: Column) -> Column:
+        """The growth of the column `name`, which is the column itself if it was given as growth."""
+        return self.growth[name](column) if name in self.growth else column

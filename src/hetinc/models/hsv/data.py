@@ -9,6 +9,7 @@ variables and its cell, and for each cell the years whose shocks it includes.
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -26,7 +27,7 @@ from hetinc.models.hsv.model import Layout, pair_index
 
 Family = Literal["individual", "complementary", "insurable", "uninsurable"]
 
-_COLUMN_OF_LETTER = {"w": "log_wage", "h": "log_hours", "c": "log_consumption"}
+COLUMN_OF_LETTER = {"w": "log_wage", "h": "log_hours", "c": "log_consumption"}
 # The moments, as the letters of their two variables: "ww" is var(w), and "wh" is cov(w, h).
 _WAGE_AND_HOURS_PAIRS = ["ww", "hh", "wh"]
 _CONSUMPTION_PAIRS = ["cc", "cw", "ch"]
@@ -52,6 +53,11 @@ class Cells:
     entry_age: int
     ages: int
     width: int
+
+    @property
+    def brackets(self) -> int:
+        """The number of age brackets."""
+        return -(-self.ages // self.width)  # division that rounds up
 
 
 class MomentKind(NamedTuple):
@@ -154,20 +160,40 @@ def moments_and_layout(
     spans = growth_spans(panel, "log_wage")
     if not spans:
         raise InputError("HSV needs growth in wages and hours, but no household is seen in two waves.")
-    pairs = _WAGE_AND_HOURS_PAIRS
-    if survey is None and has_values(panel, "log_consumption"):
-        pairs = _WAGE_AND_HOURS_PAIRS + _CONSUMPTION_PAIRS
-    moments, layout = _measure_one_sample(panel, cells, pairs, spans)
+    panel_pairs, survey_pairs = pairs_by_sample(panel, survey)
+    moments, layout = _measure_one_sample(panel, cells, panel_pairs, spans)
     if survey is None:
         return moments, layout, spans
 
-    survey_pairs = [pair for pair in _CONSUMPTION_PAIRS if has_values(survey, _COLUMN_OF_LETTER[pair[1]])]
     survey_moments, survey_layout = _measure_one_sample(survey, cells, survey_pairs, spans={})
     # In the joint layout, the survey's cells are numbered after the panel's.
     panel_cells = np.shape(layout.entry)[0]
     survey_layout = replace(survey_layout, cell=survey_layout.cell + panel_cells)
     joint_layout = jax.tree.map(lambda *both: np.concatenate(both), layout, survey_layout)
     return moments.join(survey_moments), joint_layout, spans
+
+
+def pairs_by_sample(panel: Panel, survey: Panel | None) -> tuple[list[str], list[str]]:
+    """List the pairs of variables, such as `"wh"`, that are measured in the panel and in the survey."""
+    if survey is not None:
+        in_survey = [pair for pair in _CONSUMPTION_PAIRS if has_values(survey, COLUMN_OF_LETTER[pair[1]])]
+        return _WAGE_AND_HOURS_PAIRS, in_survey
+    if has_values(panel, "log_consumption"):
+        return _WAGE_AND_HOURS_PAIRS + _CONSUMPTION_PAIRS, []
+    return _WAGE_AND_HOURS_PAIRS, []
+
+
+def blocks_of_levels(pairs: Sequence[str]) -> dict[str, list[str]]:
+    """Group the pairs by the column whose distribution of ages the model takes for their levels.
+
+    Wages and consumption may be observed for different people, so each has its own distribution. A layout
+    has one copy of a sample's cells for each group in turn, and then one for growth if that is measured.
+    """
+    blocks = {}
+    for column, group in (("log_wage", _WAGE_AND_HOURS_PAIRS), ("log_consumption", _CONSUMPTION_PAIRS)):
+        if measured_pairs := [pair for pair in group if pair in pairs]:
+            blocks[column] = measured_pairs
+    return blocks
 
 
 def paper_weights(moments: Moments) -> Float[np.ndarray, "moments moments"]:
@@ -192,7 +218,7 @@ def _measure_one_sample(
     `spans` gives the years that growth spans in each year. If it is empty, only levels are measured.
     """
     waves = sample.years
-    brackets = -(-cells.ages // cells.width)  # division that rounds up
+    brackets = cells.brackets
     moments_per_cell = 2 * len(pairs) if spans else len(pairs)
     require_few_moments(len(waves) * brackets * moments_per_cell)
 
@@ -217,19 +243,17 @@ def _measure_one_sample(
         return by_cell_and_age.reshape(len(labels), -1) / np.maximum(by_cell, 1e-300)[:, None]
 
     letters = dict.fromkeys("".join(pairs))
-    variables = {letter: sample[_COLUMN_OF_LETTER[letter]] for letter in letters}
+    variables = {letter: sample[COLUMN_OF_LETTER[letter]] for letter in letters}
     statistics = [(pair[0], pair[1]) for pair in pairs]
 
-    # Wages and consumption may be observed for different people, so each has its own distribution of ages.
-    blocks = []
-    for column, group in (("log_wage", _WAGE_AND_HOURS_PAIRS), ("log_consumption", _CONSUMPTION_PAIRS)):
-        measured_pairs = [pair for pair in group if pair in pairs]
-        if measured_pairs:
-            blocks.append(_MomentBlock(measured_pairs, age_shares(column), span=np.zeros_like(cell_year)))
+    blocks = [
+        _MomentBlock(block_pairs, age_shares(column), span=np.zeros_like(cell_year))
+        for column, block_pairs in blocks_of_levels(pairs).items()
+    ]
 
     if spans:
         row_span = span_by_row(sample, spans)
-        variables |= {f"d{letter}": sample.growth(_COLUMN_OF_LETTER[letter], row_span) for letter in letters}
+        variables |= {f"d{letter}": sample.growth(COLUMN_OF_LETTER[letter], row_span) for letter in letters}
         statistics += [(f"d{first}", f"d{second}") for first, second in statistics]
         # A year without growth has no data moments, so any span will do for it.
         cell_span = np.array([spans.get(year, 1) for year in cell_year])

@@ -44,6 +44,7 @@ from hetinc.models.hsv.likelihood import as_likelihood
 from hetinc.models.hsv.model import Layout, Parameters, moments
 from hetinc.models.hsv.postestimation import HEADLINE, add_postestimation
 from hetinc.models.hsv.presets import Preset, preset_named
+from hetinc.models.hsv.reweighted import ReweightedCells
 from hetinc.models.hsv.space import FrischCoordinates, parameter_space
 from hetinc.models.hsv.synthetic import resimulate
 
@@ -215,7 +216,7 @@ def problem(
     samples = cast(Mapping[str, Panel], table.samples)  # a table just measured still holds its panels
     minimum_distance = minimum_distance.changed(resimulate=partial(resimulate, samples, cells.entry_age))
     if method != "likelihood":
-        return minimum_distance
+        return minimum_distance.changed(reweighted=partial(ReweightedCells.of, samples, structure))
     likelihood = as_likelihood(minimum_distance, [*samples.values()], cells, structure.has_consumption)
     return likelihood if weights is None else likelihood.weighted(weights)
 

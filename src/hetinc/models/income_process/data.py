@@ -9,6 +9,7 @@ Here y is residual log income and dy its growth. A cohort is the households that
 weighted sum of terms.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from hetinc.data import roles
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
 from hetinc.estimation.moments.cells import Moments, clustered_means, require_few_moments
+from hetinc.estimation.moments.terms import split_into_chunks
 from hetinc.models.income_process.model import Layout
 
 _AGES_IN_BAND = 10  # moments by year pool this many ages, so that their cells are not too small
@@ -85,6 +87,14 @@ class _Products(NamedTuple):
     value: Float[np.ndarray, "rows offsets"]
     weight: Float[np.ndarray, "rows offsets"]
     later_row: Int[np.ndarray, "rows offsets"]
+
+
+class Pairs(NamedTuple):
+    """Pairs of one household's rows: their positions in the panel, and that of their product's moment."""
+
+    row: Int[np.ndarray, " pairs"]
+    later_row: Int[np.ndarray, " pairs"]
+    moment: Int[np.ndarray, " pairs"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,11 +164,9 @@ class Autocovariances:
         Each cohort and pair of ages gets its share of the survey weight behind the data moment. The model's
         moment then has the same mix of cohorts and ages as the data's.
         """
-        moment_count = len(self.moments.values)
-        # Without year effects all cohorts are alike, so one stands for them all.
-        cohort_count = len(self.calendar) + self.ages if self.by_year else 1
-        shape = (moment_count, cohort_count, self.ages, self.ages)
-        term_weights, moment_weights = self._weights_of_terms(shape)
+        shape = self._shape_of_terms
+        moment_count, cohort_count, _, _ = shape
+        term_weights, moment_weights = self._weights_of_terms()
 
         # Rounding the length up, with terms of no weight, lets bootstrap samples share one compiled program.
         # In a long layout the unit is a power of two, between an eighth and a quarter of the length.
@@ -189,52 +197,63 @@ class Autocovariances:
         means = np.nan_to_num(self.moments.values)
         moment_weights = np.zeros(len(means))
         sums = scipy.sparse.csr_array((self.panel.households, len(means)))
-        for rows in self._batches():
-            products = self._products(rows)
-            seen = np.isfinite(products.value)
-            moment = products.moment[seen]
-            weight = products.weight[seen]
-            household = self._household[rows[np.nonzero(seen)[0]]]
+        for row, later_row, moment in self.pairs():
+            weight = self._weight[later_row]
             moment_weights += np.bincount(moment, weight, len(means))
-            weighted_errors = weight * (products.value[seen] - means[moment])
-            sums += scipy.sparse.csr_array((weighted_errors, (household, moment)), sums.shape)
+            weighted_errors = weight * (self.values[row] * self.values[later_row] - means[moment])
+            sums += scipy.sparse.csr_array((weighted_errors, (self._household[row], moment)), sums.shape)
         return sums @ (sensitivity / np.where(moment_weights > 0, moment_weights, 1)).T
 
-    def _weights_of_terms(self, shape: tuple[int, int, int, int]) -> tuple[pd.Series, np.ndarray]:
-        """Add up the survey weight behind each term of the layout, and behind each moment.
+    def pairs(self) -> Iterator[Pairs]:
+        """Yield the pairs of rows whose products enter the moments, for one batch of households at a time."""
+        for rows in split_into_chunks(np.arange(len(self.values)), self._household, _ROWS_IN_BATCH):
+            products = self._products(rows)
+            seen = np.isfinite(products.value)
+            yield Pairs(rows[np.nonzero(seen)[0]], products.later_row[seen], products.moment[seen])
 
-        A product of growth from age a0 to a1 and growth from b0 to b1 gives four terms, with these signs::
+    def signed_terms(self, pairs: Pairs) -> Iterator[tuple[int, Int[np.ndarray, " pairs"]]]:
+        """Yield the terms of the model's covariance for each pair of rows: one in levels, and four in growth.
+
+        A product of growth from age a0 to a1 and growth from b0 to b1 has the expectation::
 
             cov(y[a1], y[b1]) - cov(y[a0], y[b1]) - cov(y[a1], y[b0]) + cov(y[a0], y[b0])
 
-        Args:
-            shape: the numbers of moments, cohorts, younger ages and older ages.
+        Yields:
+            A sign, and a number for each pair's term. A layout lists its terms in the order of those numbers.
+        """
+        row, later_row, moment = pairs
+        a1 = self.age[row]
+        b1 = a1 + self._year[later_row] - self._year[row]
+        # Cohort 0 is the one that reaches the last age in the calendar's first year.
+        cohort = self._year[row] - a1 + self.ages - 1 if self.by_year else np.zeros_like(row)
+        signed_ages = [(1, a1, b1)]
+        if self.span is not None:
+            a0 = a1 - self.span[row]
+            b0 = b1 - self.span[later_row]
+            signed_ages += [(-1, a0, b1), (-1, a1, b0), (1, a0, b0)]
+        for sign, a, b in signed_ages:
+            position = (moment, cohort, np.minimum(a, b), np.maximum(a, b))
+            yield sign, np.ravel_multi_index(position, self._shape_of_terms)
+
+    @property
+    def _shape_of_terms(self) -> tuple[int, int, int, int]:
+        """The numbers of moments, cohorts, younger ages and older ages."""
+        # Without year effects all cohorts are alike, so one stands for them all.
+        cohort_count = len(self.calendar) + self.ages if self.by_year else 1
+        return len(self.moments.values), cohort_count, self.ages, self.ages
+
+    def _weights_of_terms(self) -> tuple[pd.Series, np.ndarray]:
+        """Add up the survey weight behind each term of the layout, and behind each moment.
 
         Returns:
-            The signed weight of each term, indexed by its flat position in `shape`, and each moment's weight.
+            The signed weight of each term, by its number in `signed_terms`, and each moment's weight.
         """
-        moment_weights = np.zeros(shape[0])
+        moment_weights = np.zeros(len(self.moments.values))
         pieces = []
-        for rows in self._batches():
-            products = self._products(rows)
-            seen = np.isfinite(products.value)
-            row = rows[np.nonzero(seen)[0]]
-            later_row = products.later_row[seen]
-            moment = products.moment[seen]
-            weight = products.weight[seen]
-            moment_weights += np.bincount(moment, weight, len(moment_weights))
-
-            a1 = self.age[row]
-            b1 = a1 + self._year[later_row] - self._year[row]
-            # Cohort 0 is the one that reaches the last age in the calendar's first year.
-            cohort = self._year[row] - a1 + self.ages - 1 if self.by_year else np.zeros_like(row)
-            signed_pairs = [(a1, b1, 1)]
-            if self.span is not None:
-                a0 = a1 - self.span[row]
-                b0 = b1 - self.span[later_row]
-                signed_pairs += [(a0, b1, -1), (a1, b0, -1), (a0, b0, 1)]
-            for a, b, sign in signed_pairs:
-                term = np.ravel_multi_index((moment, cohort, np.minimum(a, b), np.maximum(a, b)), shape)
+        for pairs in self.pairs():
+            weight = self._weight[pairs.later_row]
+            moment_weights += np.bincount(pairs.moment, weight, len(moment_weights))
+            for sign, term in self.signed_terms(pairs):
                 pieces.append(pd.Series(sign * weight).groupby(term).sum())
         return pd.concat(pieces).groupby(level=0).sum(), moment_weights
 
@@ -298,7 +317,3 @@ class Autocovariances:
         product = self.values[row] * self.values[later_row]
         value = np.where(is_pair & (moment != _NO_MOMENT), product, np.nan)
         return _Products(np.maximum(moment, 0), value, self._weight[later_row], later_row)
-
-    def _batches(self) -> list[np.ndarray]:
-        """The positions of all rows, in consecutive batches of at most `_ROWS_IN_BATCH`."""
-        return np.array_split(np.arange(len(self.values)), len(self.values) // _ROWS_IN_BATCH + 1)

@@ -51,6 +51,7 @@ from hetinc.models.income_process.likelihood import as_likelihood
 from hetinc.models.income_process.long_run import with_long_run_risk
 from hetinc.models.income_process.model import DEGREES, Layout, Parameters, age_profile
 from hetinc.models.income_process.presets import preset_named
+from hetinc.models.income_process.reweighted import ReweightedAutocovariances
 from hetinc.models.income_process.synthetic import resimulate
 from hetinc.numerics.sizes import require_size
 from hetinc.results.curves import curve
@@ -202,7 +203,15 @@ def problem(
 
     distance = distance.changed(resimulate=partial(resimulate, data, fitted_variable))
     if method != "likelihood":
-        return distance
+        reweighted = partial(
+            ReweightedAutocovariances.of,
+            data,
+            fitted_variable,
+            structure.layout,
+            chosen["min_count"],
+            _count_power(chosen["weights"]),
+        )
+        return distance.changed(reweighted=reweighted)
     likelihood = as_likelihood(distance, data, fitted_variable)
     return likelihood if weights is None else likelihood.weighted(weights)
 
@@ -269,10 +278,10 @@ def _minimum_distance_problem(
     lags = moments.labels["lag"][moments.used]
     if lags.nunique() < 2 or lags.min() > 0:
         raise InputError(f"An income process needs {min_count} households or more seen in several years.")
-    if isinstance(weights, str) and weights in ("count", "root-count"):
+    if (power := _count_power(weights)) is not None:
         if counts is None:
             raise InputError(f"There are no {weights} weights for a table of moments with no column 'count'.")
-        weights = counts ** (1.0 if weights == "count" else 0.5)
+        weights = counts**power
 
     data_variance = float(np.mean(moments.values[lags.index[lags == 0]]))
     parameters = [
@@ -305,6 +314,11 @@ def _minimum_distance_problem(
         model="income-process",
         reporting=reporting,
     )
+
+
+def _count_power(weights: Weights) -> float | None:
+    """The power of a moment's number of observations that these weights stand for, or None for others."""
+    return {"count": 1.0, "root-count": 0.5}.get(weights) if isinstance(weights, str) else None
 
 
 def _process_parameters(
