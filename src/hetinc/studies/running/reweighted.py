@@ -39,7 +39,7 @@ from hetinc.studies.running.outcomes import FitOutcome
 from hetinc.studies.running.replications import MakeProblem
 
 # The fewest replications for which this shortcut repays compiling its program.
-MIN_REPLICATIONS_TO_REWEIGHT = 50
+MIN_REPLICATIONS_TO_REWEIGHT = 75
 
 # The number of replications in one call of the program.
 _CPU_BLOCK = 25
