@@ -161,7 +161,7 @@ class _Regression(eqx.Module):
         basis = np.pad(basis, ((0, padded_size(len(basis)) - len(basis)), (0, 0)))
         return cls(basis, padded(row.astype(np.int32)))
 
-    def residuals(self, column: Column, weight: Float[Array, " rows"]) -> Column:
+    def residuals(self, column: Column, weight: Float[Values, " rows"]) -> Column:
         """Compute the residuals y - X (X'WX)^-1 X'Wy.
 
         Args:

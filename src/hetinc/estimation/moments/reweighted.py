@@ -78,8 +78,8 @@ class Sums(NamedTuple):
     @classmethod
     def of_terms(
         cls,
-        value: Float[Array, " terms"],
-        weight: Float[Array, " terms"],
+        value: Float[Values, " terms"],
+        weight: Float[Values, " terms"],
         drawn: Float[Array, " terms"],
         moment: Int[Values, " terms"],
         size: int,

@@ -47,7 +47,7 @@ class ReweightedCovariances(ReweightedMoments):
     def of(cls, panel: Panel, measured: GrowthMoments) -> Self | None:
         """Set up the moments that were `measured` in a prepared panel, or return None if they need rows."""
         table = row_table(panel)
-        end_rows = {}
+        end_rows: dict[str, Values] = {}
         for role, intervals in (("income", measured.income), ("consumption", measured.consumption)):
             name = f"dlog_{role}" if f"dlog_{role}" in panel else f"log_{role}"
             end_rows[name] = table[:, [end - panel.years[0] for _, end in intervals]]
