@@ -76,8 +76,8 @@ def bootstrap(
         checkpoint: a folder in which to save each finished replication. The same call resumes from it.
         memory: the gigabytes that a batch of simultaneous fits may use on each device; 0 fits them one by
             one. The default is half of an accelerator's memory, 1 on several CPU devices, and 0 on one.
-            With neither this nor an executor, 50 or more replications of BPP are computed by reweighting
-            households, which gives the same estimates several times faster.
+            With neither this nor an executor, 75 or more replications of `bpp`, `hsv` or `income_process` are
+            computed by reweighting households, which gives the same estimates several times faster.
 
     Returns:
         A copy of the result with more tables. Its `std_errors` remain those of the sandwich formula.

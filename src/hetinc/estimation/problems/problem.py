@@ -137,7 +137,9 @@ class BaseProblem:
 
         The copy has the same objective. It cannot be bootstrapped, and has no postestimation of its own.
         """
-        return self.changed(samples={}, recipe=None, resimulate=None, review=None, assumptions={})
+        return self.changed(
+            samples={}, recipe=None, resimulate=None, reweighted=None, review=None, assumptions={}
+        )
 
     def identity(self) -> dict[str, Any]:
         """Describe the problem, so that a checkpoint is resumed only by the problem that wrote it.
@@ -254,6 +256,8 @@ class Problem(BaseProblem):
             panel drawn from the model with the data's pattern of missing values, and a second sample or None.
         sizes: a dict of further options for the recipe, with which a bootstrap sample gets arrays of the
             same shapes as this problem's, so that nothing is compiled again.
+        reweighted: a function with no arguments that sets up the data moments as a pure function of how often
+            each household is drawn, so that the bootstrap need not copy rows. The built-in models use it.
 
     Example:
         >>> import numpy as np

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import PyTree, Scalar
 
 from hetinc.estimation.inference.two_step import FirstStageError
+from hetinc.estimation.moments.reweighted import ReweightedMoments
 from hetinc.estimation.objectives.objective import Coordinates
 from hetinc.estimation.problems.parameters import ParameterSpace
 
@@ -199,11 +200,14 @@ class Resampling:
             data's pattern of missing values, for the parametric bootstrap.
         sizes: options of the recipe with which another sample gets arrays of the same shapes as this one, so
             that nothing is compiled again.
+        reweighted: sets up the data moments as a pure function of how often each household is drawn, with
+            which the bootstrap need not copy rows. It returns None if the samples do not allow that.
     """
 
     recipe: Recipe | None = None
     resimulate: Callable[[PyTree, int], tuple[Sample, Sample | None]] | None = None
     sizes: Mapping[str, Any] = field(default_factory=dict)
+    reweighted: Callable[[], ReweightedMoments | None] | None = None
 
 
 # The field of a problem that holds each group, and the group that holds each setting.
