@@ -11,7 +11,7 @@ import jax
 import matplotlib
 import pytest
 
-import hetinc  # noqa: F401  (switches float64 on before any test makes an array)
+import hetinc
 
 matplotlib.use("Agg")
 SHARED = Path(__file__).parents[2] / "shared"
@@ -48,7 +48,7 @@ def real_data():
 
 @pytest.fixture
 def bootstrap_gaps(monkeypatch):
-    """A function that gives how far a result's replications are from ordinary searches, in standard errors."""
+    """A function that says how far a fit's replications are from ordinary searches, in standard errors."""
     from hetinc.studies import resampling
 
     def gaps(result, count, names, k_steps):

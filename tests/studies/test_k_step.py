@@ -90,8 +90,8 @@ def test_one_step_is_newtons_and_the_check_sees_where_it_falls_short():
 @pytest.mark.slow
 @pytest.mark.parametrize("route", [{}, {"memory": 1e-3}])
 def test_reweighting_and_batches_give_the_same_steps(result, route):
-    alone = hetinc.bootstrap(result, 50, k_step=2, memory=0).tables["replications"]
-    other = hetinc.bootstrap(result, 50, k_step=2, **route).tables["replications"]
+    alone = hetinc.bootstrap(result, 75, k_step=2, memory=0).tables["replications"]
+    other = hetinc.bootstrap(result, 75, k_step=2, **route).tables["replications"]
     pd.testing.assert_frame_equal(other, alone, atol=1e-8, rtol=0)
 
 

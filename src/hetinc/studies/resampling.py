@@ -34,7 +34,7 @@ from hetinc.studies.k_step import number_to_check, with_k_step_check
 from hetinc.studies.running.cluster import Workers
 from hetinc.studies.running.outcomes import FitOutcome, objectives, table_of
 from hetinc.studies.running.plans import Guide, GuidedSearch, KGuidedSteps, KSteps, SearchPlan
-from hetinc.studies.running.replications import MAX_REPLICATIONS, MAX_SEED, MakeProblem, Runner, Shortcut
+from hetinc.studies.running.replications import MAX_REPLICATIONS, MAX_SEED, MakeProblem, Runner
 from hetinc.studies.running.reweighted import MIN_REPLICATIONS_TO_REWEIGHT, ReweightedBootstrap
 
 # From a seed to a new panel, and a new survey if the model has one.
@@ -86,8 +86,8 @@ def bootstrap(
         checkpoint: a folder in which to save each finished replication. The same call resumes from it.
         memory: the gigabytes that a batch of simultaneous fits may use on each device; 0 fits them one by
             one. The default is half of an accelerator's memory, 1 on several CPU devices, and 0 on one.
-            With neither this nor an executor, 50 or more replications of BPP are computed by reweighting
-            households, which gives the same estimates several times faster.
+            With neither this nor an executor, 75 or more replications of `bpp`, `hsv` or `income_process` are
+            computed by reweighting households, which gives the same estimates several times faster.
 
     Returns:
         A copy of the result with more tables. Its `std_errors` remain those of the sandwich formula.
@@ -130,14 +130,15 @@ def bootstrap(
     if worth_compiling:
         recipe = replace(recipe, options={**recipe.options, **problem.resampling.shortcuts})
     make_problem = partial(_bootstrap_problem, recipe, draw_samples, start, seed)
-    in_full, in_k_steps = _search_plans(optimum, k_step, worth_compiling)
-    if (
-        not parametric
-        and executor is None
-        and memory is None
-        and replications >= MIN_REPLICATIONS_TO_REWEIGHT
-    ):
-        runner = replace(runner, shortcut=_reweighting_shortcut(problem, start, strata, seed))
+    full_plan, k_step_plan = _search_plans(optimum, k_step, worth_compiling)
+    in_full = replace(runner, plan=full_plan)
+    runner = replace(runner, plan=k_step_plan or full_plan)
+    runs_here = executor is None and memory is None
+    if runs_here and not parametric and replications >= MIN_REPLICATIONS_TO_REWEIGHT:
+        at_estimate = problem.changed(space=problem.space.starting_at(start))
+        if reweighted := ReweightedBootstrap.of(at_estimate, strata, lambda n: _seeds(seed, n).sample):
+            in_full = replace(in_full, shortcut=reweighted.outcomes)
+            runner = replace(runner, shortcut=replace(reweighted, k_step=k_step).outcomes)
 
     def identity() -> dict[str, Any]:
         own = {"seed": seed, "kind of bootstrap": [parametric, strata], "optimum": f"{result.objective:.2e}"}
@@ -145,7 +146,6 @@ def bootstrap(
             own["kind of bootstrap"] = [parametric, strata, k_step]
         return problem.identity() | own
 
-    runner = replace(runner, plan=in_k_steps or in_full)
     outcomes, warnings = runner.run(make_problem, replications, identity, "replications")
 
     tables = _bootstrap_tables(result, outcomes)
@@ -169,8 +169,8 @@ def bootstrap(
 
     checked: list[FitOutcome] = []
     if count := number_to_check(problem, replications):
-        runner = replace(runner, plan=in_full, record_prefix="full-")
-        checked, _ = runner.run(make_problem, count, identity, "full replications")
+        in_full = replace(in_full, record_prefix="full-")
+        checked, _ = in_full.run(make_problem, count, identity, "full replications")
     return with_k_step_check(result, table_of(checked, "estimates").reindex(columns=summary.index))
 
 
@@ -316,15 +316,6 @@ def _search_plans(
         expansion = expansion.to_second_order(problem.objective, std_errors)
     guide = Guide(expansion, problem.statistics.near(optimum.around.origin, problem.inputs))
     return GuidedSearch(guide, statistics), None if k_step is None else KGuidedSteps(guide, k_step)
-
-
-def _reweighting_shortcut(
-    problem: BaseProblem, start: Mapping[str, float], strata: str | None, seed: int
-) -> Shortcut | None:
-    """The faster way to the same replications, by reweighting households, if this problem allows it."""
-    problem = problem.changed(space=problem.space.starting_at(start))
-    reweighted = ReweightedBootstrap.of(problem, strata, lambda number: _seeds(seed, number).sample)
-    return None if reweighted is None else reweighted.outcomes
 
 
 def _bootstrap_tables(result: Result, outcomes: list[FitOutcome]) -> dict[str, pd.DataFrame]:
