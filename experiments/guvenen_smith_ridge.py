@@ -2,6 +2,7 @@
 
 import sys
 
+from guvenen_smith_recovery import QUICK
 from harness import Experiment
 
 import hetinc
@@ -9,7 +10,7 @@ from hetinc import guvenen_smith as gs
 
 experiment = Experiment(__doc__)
 panel = gs.simulate_panel(households=2235)
-result = gs.fit(panel, free=["risk_aversion"], panels=2 if experiment.quick else 10)
+result = gs.fit(panel, free=["risk_aversion"], **(QUICK if experiment.quick else {}))
 result = hetinc.diagnose(result, fixed=False)
 directions = result.tables["weak directions"]
 names = ["delta", "risk_aversion"]

@@ -197,13 +197,10 @@ def _observed_rows(panel: Panel, /, **columns: np.ndarray) -> pd.DataFrame:
 
 def _covariance(rows: pd.DataFrame, x: str, y: str, by: list[str]) -> pd.Series:
     """The weighted covariance E[xy] - E[x] E[y] of two columns, within each group of the columns `by`."""
-    weight = rows["weight"]
-    keys = [rows[name] for name in by]
-
-    def mean(values: pd.Series) -> pd.Series:
-        return (weight * values).groupby(keys).sum() / weight.groupby(keys).sum()
-
-    return mean(rows[x] * rows[y]) - mean(rows[x]) * mean(rows[y])
+    terms = pd.DataFrame({"one": 1.0, "x": rows[x], "y": rows[y], "xy": rows[x] * rows[y]})
+    sums = terms.mul(rows["weight"], axis=0).groupby([rows[name] for name in by]).sum()
+    means = sums.div(sums["one"], axis=0)
+    return means["xy"] - means["x"] * means["y"]
 
 
 def _gini(rows: pd.DataFrame) -> float:
@@ -211,10 +208,11 @@ def _gini(rows: pd.DataFrame) -> float:
 
     With debts it can exceed one. It is NaN unless mean wealth is positive.
     """
-    rows = rows.sort_values("wealth")
-    share = rows["weight"] / rows["weight"].sum()
-    mean = share @ rows["wealth"]
+    order = np.argsort(rows["wealth"].to_numpy())
+    wealth = rows["wealth"].to_numpy()[order]
+    share = rows["weight"].to_numpy()[order] / rows["weight"].sum()
+    mean = share @ wealth
     if not mean > 0:
         return np.nan
     centred_rank = 2 * share.cumsum() - share - 1
-    return (share * centred_rank) @ rows["wealth"] / mean
+    return (share * centred_rank) @ wealth / mean
