@@ -7,6 +7,7 @@ import subprocess
 import sys
 from functools import partial, wraps
 from pathlib import Path
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -210,6 +211,34 @@ def test_a_compiler_option_that_the_user_has_set_is_left_out(monkeypatch):
     monkeypatch.setitem(effort._OPTIONS, "least", {LEVEL: 0})
     monkeypatch.setenv("XLA_FLAGS", f"--{LEVEL}=3")
     assert effort.compiler_options("least", jax.devices("cpu")[0]) == {}
+
+
+TRITON = "xla_gpu_enable_triton_gemm"
+
+
+@pytest.mark.parametrize("in_file", [False, True])
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [("", {TRITON: False}), (f"--{TRITON}=true", {}), (f"--{TRITON}_and_more=true", {TRITON: False})],
+)
+def test_a_gpu_leaves_products_to_cublas_unless_the_user_objects(
+    monkeypatch, tmp_path, flags, options, in_file
+):
+    cpu, accepts = jax.devices("cpu")[0], effort._xla_accepts
+    accepts(LEVEL, 0, cpu)  # XLA reads its flags once, and that must not be below
+    monkeypatch.setattr(effort, "_xla_accepts", lambda name, value, _: accepts(name, value, cpu))
+    (tmp_path / "flags").write_text(flags)
+    monkeypatch.setenv("XLA_FLAGS", str(tmp_path / "flags") if in_file else flags)
+    assert effort.compiler_options("full", SimpleNamespace(platform="gpu")) == options
+
+
+@pytest.mark.parametrize(("users", "used"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH")])
+def test_an_accelerator_keeps_all_of_float32_unless_the_user_objects(users, used):
+    def traced_product(x):
+        return str(jax.make_jaxpr(jnp.dot)(x, x))
+
+    with devices.schedule("accelerator"), jax.default_matmul_precision(users):
+        assert f"Precision.{used}," in program(traced_product)(np.eye(2, dtype=np.float32))
 
 
 @wraps(weigh)

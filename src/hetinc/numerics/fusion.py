@@ -94,9 +94,12 @@ def each_direction(derivative: Callable[[PyTree], PyTree], directions: PyTree) -
     """Apply `derivative` to each of the `directions`, which are stacked along a first axis, as `vmap` does.
 
     A CPU takes them in turn. Batched, they outgrow its cache and are transposed at every matrix product, so
-    that Guvenen-Smith's command takes 10 to 20% longer.
+    that Guvenen-Smith's command takes 10 to 20% longer. An accelerator stores the answers, or XLA would copy
+    their last operations into each use of them, and make kernels that take minutes to compile.
     """
-    return jax.vmap(derivative)(directions) if on_accelerator() else jax.lax.map(derivative, directions)
+    if on_accelerator():
+        return jax.lax.optimization_barrier(jax.vmap(derivative)(directions))
+    return jax.lax.map(derivative, directions)
 
 
 def tangents_in_turn(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

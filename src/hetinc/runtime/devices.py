@@ -5,7 +5,7 @@ arrangements of the same arithmetic, which hetinc calls schedules. Numerical cod
 one to follow.
 """
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Literal
 
 import jax
@@ -17,6 +17,7 @@ from hetinc.runtime.memory import cores, memory
 
 AXIS = "devices"  # the name of the one axis of a `mesh`
 _MEMORY_SHARE = 0.25  # of the memory, for tasks that run at once; the rest is left for everything else
+_SMALL_GPU_BYTES = 6 * 10**9  # what JAX may use of a card with 8 GB
 # JAX keys its traces on this, so no program traced for one schedule is reused for the other.
 _FORCED_SCHEDULE = jax.make_user_context(default_value=None)
 
@@ -75,8 +76,12 @@ def threads_for(bytes_each: float) -> int:
     """
     if jax.local_device_count() > 1:
         return 1  # programs that span devices can deadlock if their order differs between devices
-    tasks_that_fit = int(_MEMORY_SHARE * memory() / bytes_each)
-    return max(min(cores(), tasks_that_fit), 1)
+    return max(min(cores(), fitting_on_host(bytes_each)), 1)
+
+
+def fitting_on_host(bytes_each: float) -> int:
+    """How many things of this size fit in a quarter of the machine's own memory, which is not a GPU's."""
+    return int(_MEMORY_SHARE * memory() / bytes_each)
 
 
 def current_device() -> jax.Device:
@@ -88,9 +93,23 @@ def current_device() -> jax.Device:
 
 
 def device_memory(device: jax.Device) -> int:
-    """The bytes that JAX may use on `device`. A CPU reports no limit, so there it is the machine's memory."""
+    """The bytes that JAX may use on `device`. A CPU reports no limit, so there it is the machine's memory.
+
+    A GPU may report none either, depending on `XLA_PYTHON_CLIENT_ALLOCATOR`. It then counts as a small one.
+    """
     statistics = device.memory_stats() or {}
-    return statistics.get("bytes_limit", memory())
+    return statistics.get("bytes_limit") or (memory() if device.platform == "cpu" else _SMALL_GPU_BYTES)
+
+
+def unrounded_products() -> AbstractContextManager[None]:
+    """A `with` block in which to trace a program, so that its matrix products keep all of float32's digits.
+
+    By default a recent GPU first rounds their inputs to TF32, a format with about three digits. A user's own
+    setting of `jax_default_matmul_precision` is kept.
+    """
+    if on_accelerator() and jax.default_matmul_precision.value is None:
+        return jax.default_matmul_precision("highest")
+    return nullcontext()
 
 
 def shard_agents(draws: PyTree, *, axis: int = 0) -> PyTree:

@@ -33,7 +33,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, PyTree
 
 from hetinc.runtime import executables, signatures, source
-from hetinc.runtime.devices import current_device
+from hetinc.runtime.devices import current_device, unrounded_products
 from hetinc.runtime.effort import Effort, compiler_options
 from hetinc.runtime.loaded import LoadedProgram, LoadedPrograms
 
@@ -159,7 +159,8 @@ class _ArrayFunction:
 
     def __call__(self, *arrays: Array) -> list[Array]:
         arguments, keywords = self._static_inputs.with_arrays(list(arrays))
-        outputs = self._function(*arguments, **keywords)
+        with unrounded_products():
+            outputs = self._function(*arguments, **keywords)
         output_arrays, self.static_outputs = _split(outputs)
         return output_arrays
 

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +29,7 @@ from hetinc.models.synthetic import with_values
 from hetinc.numerics.sizes import require_size
 from hetinc.results.curves import curve
 from hetinc.runtime.plain import fields_of
+from hetinc.runtime.programs import program
 
 MAX_REFORMS = 100
 _AXIS = "years of work"
@@ -194,7 +194,7 @@ def _welfare_tables(
         return model.welfare_gain(baseline, changes)
 
     gain, std_error = result.delta(gains)
-    gradient = np.asarray(eqx.filter_jit(jax.jacfwd(gain_from_steps))(np.zeros(len(names)), estimate))
+    gradient = np.asarray(program(jax.jacfwd(gain_from_steps))(np.zeros(len(names)), estimate))
     return {
         "welfare of reforms": pd.DataFrame(
             {"gain": gain, "std_error": std_error}, pd.Index(reforms, name="reform")

@@ -15,7 +15,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -27,13 +26,14 @@ from hetinc.messages import Message
 from hetinc.numerics.sizes import require_size
 from hetinc.results.curves import curve
 from hetinc.results.record import FIXED
+from hetinc.runtime.programs import program
 from hetinc.studies.running.cluster import Workers
 from hetinc.studies.running.outcomes import FitOutcome, objectives, table_of
 from hetinc.studies.running.replications import Runner
 
 MAX_POINTS = 300  # for each parameter
 _STD_ERRORS_EACH_SIDE = 3  # how far the default grid reaches from the estimate
-_objective_at = eqx.filter_jit(lambda objective, point: objective(point))
+_objective_at = program(lambda objective, point: objective(point))
 
 
 def profile(

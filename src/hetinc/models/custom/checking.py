@@ -7,7 +7,6 @@ import logging
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from hetinc.errors import InputError
 from hetinc.estimation.objectives.objective import Statistics
 from hetinc.estimation.problems.parameters import Parameter, ParameterMap, ParameterSpace
 from hetinc.estimation.problems.problem import Problem
+from hetinc.runtime.programs import program
 
 # Steps as shares of the parameter. The first is long, so that it crosses the jumps of simulated agents.
 # The second is tried if the first gives NaN.
@@ -182,13 +182,13 @@ def _values(x: Array, statistics: Statistics, unpack: ParameterMap, inputs: PyTr
     return jnp.ravel(statistics(unpack(x), inputs))[:size]
 
 
-@eqx.filter_jit
+@program
 def _values_and_derivative(x: Array, direction: Array, *model: PyTree) -> tuple[Array, Array]:
     """The moments and their forward-mode derivative along `direction`. `model` is as in `_values`."""
     return jax.jvp(lambda x: _values(x, *model), (x,), (direction,))
 
 
-@eqx.filter_jit
+@program
 def _gradient(x: ArrayLike, *model: PyTree) -> Array:
     """The reverse-mode gradient of the sum of the moments, or NaN if JAX cannot compute one."""
     try:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -18,8 +17,9 @@ from hetinc.models.custom.profiles import column_of
 from hetinc.models.custom.statistics import at_ages, checked_simulation
 from hetinc.models.synthetic import MAX_ROWS, in_pattern_of, long_panel, overlapping_cohorts, survey_years
 from hetinc.numerics.sizes import require_size
+from hetinc.runtime.programs import program
 
-_compiled_simulation = eqx.filter_jit(checked_simulation)
+_compiled_simulation = program(checked_simulation)
 _FIRST_YEAR = 1978
 
 
