@@ -52,7 +52,7 @@ class Experiment:
     def __init__(self, description: str | None, parser: argparse.ArgumentParser | None = None) -> None:
         parser = parser or argparse.ArgumentParser()
         parser.description = description
-        parser.add_argument("--size", choices=["quick", "full"], default="full")
+        parser.add_argument("--size", choices=["quick", "full"], default=parser.get_default("size") or "full")
         parser.add_argument("--out", type=Path, default=Path("out"))
         parser.add_argument("--processes", type=int, default=1, help="for studies with replications")
         self.arguments = parser.parse_args()
