@@ -61,7 +61,9 @@ def run_model(capture: Capture, name: str, quick: bool) -> None:
     for replications in [FEW, MANY] if name in REWEIGHTED else [FEW if quick else MANY]:
         for card, k_step in itertools.product(capture.cards, (2, None)):
             with capture.stage("bootstrap", [card]):
-                hetinc.bootstrap(result, replications, k_step=k_step)
+                ended = hetinc.bootstrap(result, replications, k_step=k_step)
+                if ended.tables["replications"].isna().all(axis=None):
+                    raise RuntimeError("Every replication failed, so programs may have been left out.")
 
 
 def run_example(capture: Capture, name: str) -> None:
@@ -94,20 +96,16 @@ def check_the_counting(card: Card) -> None:
 def summary(capture: Capture) -> dict[str, Any]:
     """The row of the table, the faults, and each program's figures."""
     programs = list(capture.programs.values())
-    faults = [f"{name} was compiled for the CPU alone, outside any `jit`." for name in sorted(capture.missed)]
+    faults = sorted(capture.faults)
     details = []
     for program in programs:
         for card, compiled in program.on.items():
             if compiled.error:
                 faults.append(f"{program.name} does not compile for the {card.name}: {compiled.error}")
             details.append(
-                {
-                    "program": program.name,
-                    "card": card.name,
-                    "options": program.options,
-                    "calls": program.calls,
-                }
-                | {"seconds to compile": compiled.seconds, "GB": compiled.gigabytes, **compiled.counts}
+                {"program": program.name, "options": program.options, "calls": program.calls}
+                | {"card": card.name, "CPU seconds": compiled.seconds, "GB": compiled.gigabytes}
+                | dict(compiled.counts)
             )
 
     of_fit = [
@@ -140,14 +138,14 @@ def check(name: str, cards: list[Card], quick: bool, log: Path) -> dict[str, Any
 
 def check_in_new_process(name: str, cards: list[Card], quick: bool, folder: Path) -> dict[str, Any]:
     log = folder / f"{name}.log"
+    log.write_text("")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         try:
             found = process.submit(check, name, cards, quick, log).result()
         except (BrokenProcessPool, RuntimeError) as error:  # XLA aborts on some faults
             found = {"row": {}, "faults": [f"{error}\n{log.read_text()[-2000:]}"]}
-    print(
-        f"{name}: " + ("\n".join(["FAILS", *found["faults"]]) if found["faults"] else "compiles"), flush=True
-    )
+    verdict = "FAILS" if found["faults"] else f"compiles, in {found['CPU seconds']:.0f} CPU s"
+    print(f"{name}: {verdict}", *found["faults"], sep="\n", flush=True)
     return found
 
 

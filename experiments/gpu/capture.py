@@ -95,8 +95,9 @@ class Capture:
     Attributes:
         programs: all that were asked for, by their texts and options, so that none is compiled twice.
         batches: for each card, the last program that was compiled ahead of its call.
-        missed: the names of programs that JAX compiled by itself, as it does under `jax.grad` without
-            `jax.jit`. Single operations, such as a sum of two arrays, do not count.
+        faults: a sentence for each program that never reached the CUDA compiler. It could not be translated,
+            or JAX compiled it by itself, as under `jax.grad` without `jax.jit`. Single operations, such as a
+            sum of two arrays, do not count.
     """
 
     def __init__(self, cards: list[Card]) -> None:
@@ -105,7 +106,7 @@ class Capture:
         self.programs: dict[Any, Program] = {}
         self._by_trace: dict[Any, Program] = {}
         self.batches: dict[Card, Program] = {}
-        self.missed: set[str] = set()
+        self.faults: set[str] = set()
         self.cards = cards
         self._stage, self._cards, self._has_batch = "", cards, False
         self._names, self._busy, self._lock = set(_CONTROL_FLOW), False, threading.RLock()
@@ -144,8 +145,11 @@ class Capture:
         with self._own_work():
             traced = jitted.trace(*arguments, **keywords)
             if traced.jaxpr not in self._by_trace:
-                # Exporting also refuses a call back into Python.
-                exported = jax.export.export(jitted, platforms=["cuda"])(*arguments, **keywords)
+                try:  # this also refuses a call back into Python
+                    exported = jax.export.export(jitted, platforms=["cuda"])(*arguments, **keywords)
+                except Exception as error:  # noted here, since a bootstrap survives a replication's error
+                    self.faults.add(f"{traced.fun_name} does not translate for CUDA: {error}")
+                    raise
                 key = _SOURCE_LOCATION.sub("", exported.mlir_module()), repr(options)
                 new = Program(traced.fun_name, exported, options or {})
                 self._by_trace[traced.jaxpr] = self.programs.setdefault(key, new)
@@ -167,7 +171,7 @@ class Capture:
     def _note_compilation(self, event: str, _: float, fun_name: Any = "", **__: Any) -> None:
         name = fun_name.removeprefix("jit(").removesuffix(")")
         if event.endswith("backend_compile_duration") and not self._busy and name in self._names:
-            self.missed.add(name)
+            self.faults.add(f"{name} was compiled for the CPU alone, outside any `jit`.")
 
 
 class _Jitted:
