@@ -11,6 +11,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,9 +24,10 @@ from hetinc.cli.main import main
 from hetinc.estimation.estimate import fitter
 from hetinc.estimation.objectives.weights import weigh
 from hetinc.estimation.search import minimise as search
+from hetinc.runtime import devices
 from hetinc.runtime.programs import small_program
 from hetinc.studies import resampling
-from hetinc.studies.running import cluster
+from hetinc.studies.running import batches, cluster
 from hetinc.studies.running.batches import Batch
 
 COUNT = 60
@@ -98,6 +100,36 @@ def test_a_batch_that_runs_out_of_memory_is_fitted_one_by_one(result, serial, mo
 
     monkeypatch.setattr(Batch, "minimise", exhausted)
     assert_same(hetinc.bootstrap(result, COUNT, memory=1e-3), serial)
+
+
+@pytest.fixture
+def gpu_with(monkeypatch):
+    """Plan batches for a GPU of so many gigabytes, whose compiler needs 0.2 for each search."""
+
+    def install(gigabytes):
+        def compiled(_, size):
+            if 0.2 * size > gigabytes:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            return size
+
+        monkeypatch.setattr(batches, "_compile", compiled)
+        monkeypatch.setattr(batches, "_bytes_used", lambda size: 0.2e9 * size)
+        monkeypatch.setattr(batches, "on_accelerator", lambda: True)
+        monkeypatch.setattr(batches, "device_memory", lambda _: gigabytes * 1e9)
+
+    return install
+
+
+@pytest.mark.parametrize(("gigabytes", "size"), [(6, 14), (60, 64)])
+def test_a_batch_takes_at_most_half_of_a_gpu(result, gpu_with, gigabytes, size):
+    gpu_with(gigabytes)
+    assert Batch.within(None, result.problem, 999).size == size
+
+
+def test_a_large_gpu_gets_no_more_problems_than_its_host_can_hold(result, gpu_with, monkeypatch):
+    gpu_with(60)
+    monkeypatch.setattr(devices, "memory", lambda: 100 * result.problem.moments.covariance.nbytes)
+    assert 1 < Batch.within(None, result.problem, 999).size < 25
 
 
 ON_FOUR_DEVICES = """

@@ -24,7 +24,15 @@ from jaxtyping import Array, ArrayLike
 from hetinc.estimation.problems.problem import BaseProblem, Problem
 from hetinc.estimation.search.minimise import WARM_UP_STEPS
 from hetinc.estimation.search.optimisers import Search, advance, initial_search, optimiser_named, restart_from
-from hetinc.runtime.devices import AXIS, mesh
+from hetinc.runtime.devices import (
+    AXIS,
+    device_memory,
+    fitting_on_host,
+    mesh,
+    on_accelerator,
+    unrounded_products,
+)
+from hetinc.runtime.effort import compiler_options
 
 # Larger batches do not pay: a killed job loses the batch under way, and its slowest search holds up the rest.
 _MAX_SEARCHES_ON_A_DEVICE = 64
@@ -63,20 +71,28 @@ class Batch:
             default on a single CPU device, and if the budget does not hold two searches.
         """
         devices = jax.local_device_count()
-        on_one_cpu = devices == 1 and jax.default_backend() == "cpu"
+        on_one_cpu = devices == 1 and not on_accelerator()
         if memory == 0 or (memory is None and on_one_cpu):
             return None
         budget = _default_budget() if memory is None else memory * _GIGABYTE
 
         stages = [_search_inputs(stage) for stage in _stages(problem)]
-        per_device = min(_MAX_SEARCHES_ON_A_DEVICE, math.ceil(count / devices))
+        # The problems wait on the host, which may have less memory than a GPU, and are copied to be stacked.
+        covariance_bytes = problem.moments.covariance.nbytes if isinstance(problem, Problem) else 0
+        array_bytes = sum(array.nbytes for array in jax.tree.leaves(stages[-1].arrays))
+        on_host = fitting_on_host(covariance_bytes + 2 * array_bytes) // devices
+        per_device = min(_MAX_SEARCHES_ON_A_DEVICE, math.ceil(count / devices), on_host)
         # Only the compiler knows how much memory a batch needs. So compile, and shrink until it fits.
         while per_device * devices > 1:
             size = per_device * devices
-            programs = [_compile(stage, size) for stage in stages]
-            bytes_per_device = max(map(_bytes_used, programs))
-            if isinstance(problem, Problem):  # each one's covariance of moments waits on the host meanwhile
-                bytes_per_device += per_device * problem.moments.covariance.nbytes
+            try:
+                programs = [_compile(stage, size) for stage in stages]
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error):
+                    raise
+                per_device //= 4  # a GPU's compiler tries kernels on the device, and so can run out of memory
+                continue
+            bytes_per_device = max(map(_bytes_used, programs)) + per_device * covariance_bytes
             if bytes_per_device <= budget:
                 return cls(size, bytes_per_device, _signature(problem), programs)
             per_device = min(per_device - 1, int(per_device * budget / bytes_per_device))
@@ -130,8 +146,7 @@ class _SearchInputs(NamedTuple):
 
 def _default_budget() -> float:
     """Half of a device's memory in bytes, which leaves room for other work."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    return statistics["bytes_limit"] / 2 if "bytes_limit" in statistics else _DEFAULT_CPU_BYTES
+    return device_memory(jax.local_devices()[0]) / 2 if on_accelerator() else _DEFAULT_CPU_BYTES
 
 
 def _stages(problem: BaseProblem) -> list[BaseProblem]:
@@ -167,7 +182,8 @@ def _compile(inputs: _SearchInputs, size: int) -> Compiled:
         return jax.ShapeDtypeStruct((size, *array.shape), array.dtype, sharding=_sharding())
 
     # The limit on steps is an argument of the program, so 0 here only gives its type.
-    return _search_all.lower(inputs.static, jax.tree.map(stacked_shape, inputs.arrays), 0).compile()
+    lowered = _search_all.lower(inputs.static, jax.tree.map(stacked_shape, inputs.arrays), 0)
+    return lowered.compile(compiler_options("full", jax.local_devices()[0]))
 
 
 def _bytes_used(program: Compiled) -> int:
@@ -201,4 +217,5 @@ def _search_all(static: _StaticPart, stacked: list[Array | None], max_steps: Arr
         out_specs=sharding.spec,
         check_vma=False,
     )
-    return search_on_each_device(stacked, max_steps)
+    with unrounded_products():
+        return search_on_each_device(stacked, max_steps)
