@@ -13,7 +13,7 @@ from hetinc.data.locations import year_ranges
 from hetinc.data.spacing import MIN_SHARE_FOR_SPAN
 from hetinc.errors import InputError
 from hetinc.messages import Message
-from hetinc.studies.dynamics.incomes import END_SHARE_OF_MINIMUM, Incomes
+from hetinc.studies.dynamics.incomes import END_SHARE_OF_MINIMUM, Incomes, reaches
 from hetinc.studies.dynamics.measures import MIN_OBSERVATIONS
 
 GRID_HORIZONS = (1, 5)
@@ -57,9 +57,9 @@ def _count_pairs(incomes: Incomes) -> PairCounts:
     An observation is a household with positive income in two waves: at least the user's minimum in the first,
     and a third of it in the second.
     """
-    can_start = incomes.reaches_minimum().astype(float)
-    can_end = incomes.reaches_minimum(END_SHARE_OF_MINIMUM)
-    by_start_and_end = can_start.T @ can_end
+    can_start = reaches(incomes.level, incomes.minimum).astype(float)
+    can_end = reaches(incomes.level, END_SHARE_OF_MINIMUM * incomes.minimum)
+    by_start_and_end = can_start @ can_end.T
     start, end = np.triu_indices(len(incomes.years), 1)
     horizon = incomes.years[end] - incomes.years[start]
     pairs = np.zeros((len(incomes.years), horizon.max() + 1))

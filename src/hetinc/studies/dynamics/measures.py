@@ -5,32 +5,34 @@
 GRID is the Global Repository of Income Dynamics. The *minimum* is the least income from which growth may
 start. *Permanent income* is a household's mean income over a *window* of years up to the present one, usually
 three. Growth is grouped by the rank of permanent income in the wave before it starts. Mobility compares a
-household's *standing*, which is that rank or its relative permanent income, at two dates.
+household's *standing*, which is that rank or its relative permanent income, at two dates. A *stratum*
+holds the observations with the same year, age and group of ranks, so every cell of growth is made of strata.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float, Int
 
-from hetinc.data.design_matrix import least_squares
-from hetinc.data.ranks import quantiles, ranks_within, rows_by
+from hetinc.data.ranks import BinnedValues, ranks_within
 from hetinc.estimation.disclosure.dominance import LargestContributions
-from hetinc.studies.dynamics.incomes import END_SHARE_OF_MINIMUM, Incomes, Matrix
+from hetinc.studies.dynamics.incomes import Incomes, Matrix
+from hetinc.studies.dynamics.waves import Wave
 
 AGE_BAND = 5  # years
 MIN_OBSERVATIONS = 50  # a group with fewer is left out
 ARC = "arc "  # the cells and tables of arc growth are named as those of log growth, with this before
 STATISTICS = ("sd", "p90_p10", "kelley", "crow_siddiqui")
+_PERCENTILES = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 
 # The histogram of growth reaches five standard deviations to each side of zero.
 BINS_PER_STD = 5
 _BINS_EACH_SIDE = 25
 
 Values = Float[np.ndarray, " observations"]
-Households = Int[np.ndarray, " observations"]  # the row of `Incomes` that each observation comes from
+Households = Int[np.ndarray, " observations"]  # the column of `Incomes` that each observation comes from
 BinEdges = Float[np.ndarray, " edges"]
 
 
@@ -53,16 +55,39 @@ class Cell(NamedTuple):
 Cells = dict[Cell, dict[str, float]]
 
 
+class Resample(NamedTuple):
+    """A bootstrap sample: how many times each household is drawn, and the original sample's `bin_edges`."""
+
+    times_drawn: Int[np.ndarray, " households"]
+    bin_edges: Mapping[int, BinEdges]
+
+
 class Measurement(NamedTuple):
     """What `measure_cells` returns.
 
     Attributes:
-        cells: a row for each `Cell`, with its `count` of observations and whichever statistics its kind has.
+        cells: for each `Cell`, its `count` of observations and whichever statistics its kind has.
         bin_edges: the edges of the histogram of growth, for each horizon.
     """
 
-    cells: pd.DataFrame
+    cells: Cells
     bin_edges: dict[int, BinEdges]
+
+
+class _Growth(NamedTuple):
+    """The observations of growth over one horizon, with the weight and the stratum in which each starts."""
+
+    values: Values
+    weight: Values
+    stratum: Int[np.ndarray, " observations"]
+    household: Households | None  # only where households are to be counted
+
+
+class _Grouping(NamedTuple):
+    """One way to divide the strata into cells: each cell's `at` (NaN for none), and each stratum's cell."""
+
+    labels: Float[np.ndarray, " cells"]
+    of_stratum: Int[np.ndarray, " strata"]
 
 
 class _RankPairs(NamedTuple):
@@ -79,9 +104,7 @@ def measure_cells(
     weight: Matrix,
     horizons: list[int],
     groups: int,
-    *,
-    bin_edges: Mapping[int, BinEdges] | None = None,
-    disclosure: bool = False,
+    resample: Resample | None = None,
 ) -> Measurement:
     """Compute the statistics of log growth, of arc growth and of rank mobility, in every cell.
 
@@ -98,102 +121,126 @@ def measure_cells(
         weight: that of each household in each year, and zero where it is not observed.
         horizons: the values of h, in years.
         groups: the number of equal groups of ranks.
-        bin_edges: the histograms' edges, which a bootstrap replication takes from the original sample. The
-            default is to set them from this sample's standard deviation.
-        disclosure: whether to add to each cell of growth the counts that `_disclosure_counts` defines.
+        resample: a bootstrap sample to measure in place of the panel itself. Its cells do not get their
+            number of `households`, or the other counts that `_disclosure_counts` defines.
     """
-    bin_edges = dict(bin_edges or {})
-    can_start = incomes.reaches_minimum()
-    can_end = incomes.reaches_minimum(END_SHARE_OF_MINIMUM)
-    residuals = np.where(can_end, incomes.log_residuals(incomes.level, weight, can_start), np.nan)
-    relative = incomes.relative_to_mean(incomes.level, weight)
-    permanent_ranks = incomes.permanent_ranks(weight)
-    rank_group = _rank_group(_in_previous_wave(incomes, permanent_ranks), groups)
-    if incomes.mobility_zeros:
-        standing = incomes.relative_to_mean(incomes.permanent_with_zeros, weight)
-    else:
-        standing = permanent_ranks
+    is_original = resample is None
+    times_drawn, known_edges = resample or Resample(np.ones(weight.shape[1], int), {})
+    bin_edges = dict(known_edges)
+    drawn = np.flatnonzero(times_drawn > 0)
+    copies = times_drawn[drawn].astype(float)
+    waves = [Wave(incomes, row, drawn, each.take(drawn) * copies, groups) for row, each in enumerate(weight)]
+    groupings = _groupings(incomes, groups)
+    strata = cache(partial(_strata, waves))
 
     cells: Cells = {}
     for horizon in horizons:
-        start, end = incomes.columns_apart(horizon)
-        log_growth = np.where(can_start[:, start], residuals[:, end] - residuals[:, start], np.nan)
-        midpoint = (relative[:, start] + relative[:, end]) / 2
-        has_arc_growth = (can_start[:, start] | can_start[:, end]) & (midpoint > 0)
-        arc_growth = (relative[:, end] - relative[:, start]) / np.where(has_arc_growth, midpoint, np.nan)
-        for prefix, growth in (("", log_growth), (ARC, arc_growth)):
-            by_group = _growth_by_group(incomes, growth, start, weight, rank_group, disclosure)
-            for (by, at), statistics in by_group.items():
-                cells[Cell(prefix + by, horizon, at)] = statistics
-
-        has_growth = np.isfinite(log_growth)
-        if has_growth.any():
-            household, _ = np.nonzero(has_growth)
-            values = log_growth[has_growth]
-            weights = weight[:, start][has_growth]
-            if horizon not in bin_edges:
-                bin_edges[horizon] = _bin_edges(values, weights)
-            cells |= _density_cells(values, weights, household, horizon, bin_edges[horizon])
-
-        cells |= _mobility_cells(_rank_pairs(incomes, standing, weight, horizon), horizon, groups)
-
-    index = pd.MultiIndex.from_tuples(list(cells), names=Cell._fields)
-    return Measurement(pd.DataFrame(list(cells.values()), index).sort_index(), bin_edges)
+        pairs = [(waves[start], waves[end]) for start, end in zip(*incomes.rows_apart(horizon), strict=True)]
+        for prefix, growth_between in (("", _log_growth), (ARC, _arc_growth)):
+            growth = _observations(growth_between, pairs, strata, is_original)
+            if not len(growth.values):
+                continue
+            cells |= _growth_cells(growth, groupings, prefix, horizon)
+            if prefix != ARC:
+                edges = bin_edges.setdefault(horizon, _bin_edges(cells[Cell("all", horizon, 0.0)]["sd"]))
+                cells |= _density_cells(growth, horizon, edges)
+        ranks = [_rank_pairs(earlier, later) for earlier, later in pairs]
+        pooled = _RankPairs(*map(np.concatenate, zip(*ranks, strict=True)))
+        cells |= _mobility_cells(pooled, horizon, groups, is_original)
+    return Measurement(cells, bin_edges)
 
 
-def _in_previous_wave(incomes: Incomes, values: Matrix) -> Matrix:
-    """Each household's value a wave earlier. It is NaN if that wave lies outside the year's window."""
-    previous = np.full(values.shape, np.nan)
-    previous[:, 1:] = values[:, :-1]
-    after_long_gap = np.flatnonzero(np.diff(incomes.years) >= incomes.window) + 1
-    previous[:, after_long_gap] = np.nan
-    return previous
+def _log_growth(earlier: Wave, later: Wave) -> tuple[np.ndarray, np.ndarray]:
+    """Each household's change in log residual income, and whether it counts."""
+    return later.log_residuals - earlier.log_residuals, earlier.can_start & later.can_end
+
+
+def _arc_growth(earlier: Wave, later: Wave) -> tuple[np.ndarray, np.ndarray]:
+    """Each household's arc growth, which is NaN if both incomes are zero, and whether it counts."""
+    with np.errstate(invalid="ignore"):
+        growth = 2 * (later.relative - earlier.relative) / (later.relative + earlier.relative)
+    return growth, earlier.can_start | later.can_start
+
+
+def _observations(
+    growth_between: Callable[[Wave, Wave], tuple[np.ndarray, np.ndarray]],
+    pairs: list[tuple[Wave, Wave]],
+    strata: Callable[[int], np.ndarray],
+    with_households: bool,
+) -> _Growth:
+    """Pool the growth that counts, over these pairs of waves. `strata` takes the earlier wave's row."""
+    pieces = []
+    households = []
+    for earlier, later in pairs:
+        growth, counts = growth_between(earlier, later)
+        kept = np.flatnonzero(counts & np.isfinite(growth))
+        pieces.append((growth.take(kept), earlier.weight.take(kept), strata(earlier.row).take(kept)))
+        households.append(kept)
+    values, weight, stratum = map(np.concatenate, zip(*pieces, strict=True))
+    return _Growth(values, weight, stratum, np.concatenate(households) if with_households else None)
 
 
 def _rank_group(ranks: np.ndarray, groups: int) -> np.ndarray:
-    """Label ranks from 0 to 1 by the middle of their group, in percent: 5, 15, ..., 95 for ten groups."""
+    """Number the equal groups of ranks from zero. A rank that is NaN gets the number `groups`."""
     # The small addition keeps rounding from moving a rank that is on an edge into the group below.
-    group = np.floor(ranks * groups + 1e-9).clip(max=groups - 1)
-    return 100 * (group + 0.5) / groups
+    return np.fmin(np.minimum(ranks * groups + 1e-9, groups - 1), groups).astype(np.intp)
 
 
-def _growth_by_group(
-    incomes: Incomes,
-    growth: Float[np.ndarray, "households pairs"],
-    start: Int[np.ndarray, " pairs"],
-    weight: Matrix,
-    rank_group: Matrix,
-    disclosure: bool,
-) -> dict[tuple[str, float], dict[str, float]]:
-    """The statistics of growth overall, and by starting year, band of age and group of ranks.
+def _rank_labels(groups: int) -> Float[np.ndarray, " groups"]:
+    """The middle of each group of ranks, in percent: 5, 15, ..., 95 for ten groups."""
+    return 100 * (np.arange(groups) + 0.5) / groups
 
-    Column j of `growth` starts in column `start[j]` of the other matrices. The result's keys are the `by`
-    and the `at` of a `Cell`.
+
+def _strata(waves: list[Wave], row: int) -> Int[np.ndarray, " households"]:
+    """Number each household's stratum in one wave, by year, then age, then group of ranks.
+
+    The rank is that of the wave before. There is none if that wave lies outside the year's window.
     """
-    household, pair = np.nonzero(np.isfinite(growth))
-    order = np.argsort(growth[household, pair])  # once, so that each group finds its values sorted
-    household = household[order]
-    pair = pair[order]
-    column = start[pair]
-    values = growth[household, pair]
-    weights = weight[household, column]
+    wave = waves[row]
+    incomes = wave.incomes
+    year_and_age = row * len(incomes.ages) + wave.age
+    has_rank = row > 0 and incomes.years[row] - incomes.years[row - 1] < incomes.window
+    rank_group = _rank_group(waves[row - 1].permanent_ranks, wave.groups) if has_rank else wave.groups
+    return year_and_age * (wave.groups + 1) + rank_group
 
-    labels_by_kind = {
-        "all": np.zeros(len(values)),
-        "year": incomes.years[column],
-        "age": incomes.age[household, column] // AGE_BAND * AGE_BAND,
-        "rank": rank_group[household, column],
+
+def _groupings(incomes: Incomes, groups: int) -> dict[str, _Grouping]:
+    """How the strata make up the cells of each kind."""
+    year, age, rank = np.indices((len(incomes.years), len(incomes.ages), groups + 1)).reshape(3, -1)
+    bands, band_of_age = np.unique(incomes.ages // AGE_BAND * AGE_BAND, return_inverse=True)
+    return {
+        "all": _Grouping(np.zeros(1), np.zeros_like(year)),
+        "year": _Grouping(incomes.years, year),
+        "age": _Grouping(bands, band_of_age[age]),
+        "rank": _Grouping(np.append(_rank_labels(groups), np.nan), rank),
     }
-    statistics = {}
-    for by, labels in labels_by_kind.items():
-        for at, rows in rows_by(labels).items():
-            statistics[by, at] = _distribution_statistics(values[rows], weights[rows])
-            if disclosure:
-                statistics[by, at] |= _disclosure_counts(values[rows], weights[rows], household[rows])
-    return statistics
 
 
-def _distribution_statistics(values: Values, weight: Values) -> dict[str, float]:
+def _growth_cells(growth: _Growth, groupings: dict[str, _Grouping], prefix: str, horizon: int) -> Cells:
+    """The statistics of growth overall, and by starting year, band of age and group of ranks."""
+    values, weight, stratum, household = growth
+    strata = len(groupings["all"].of_stratum)
+    weighted = weight * values
+    terms = (None, weight, weight**2, weighted, weighted * values)
+    sums_by_stratum = np.array([np.bincount(stratum, term, strata) for term in terms])
+    binned = BinnedValues(values, weight)
+
+    cells: Cells = {}
+    for by, (labels, of_stratum) in groupings.items():
+        sums = np.transpose([np.bincount(of_stratum, each) for each in sums_by_stratum])
+        membership = of_stratum.take(stratum)
+        for group, percentiles in binned.quantiles_within(membership, _PERCENTILES).items():
+            if np.isnan(labels[group]):
+                continue
+            statistics = _distribution_statistics(sums[group], percentiles)
+            if household is not None:
+                rows = np.flatnonzero(membership == group)
+                statistics |= _disclosure_counts(values[rows], weight[rows], household[rows], percentiles)
+            cells[Cell(prefix + by, horizon, float(labels[group]))] = statistics
+    return cells
+
+
+def _distribution_statistics(sums: np.ndarray, percentiles: np.ndarray) -> dict[str, float]:
     """The count, the weighted mean and standard deviation (`sd`), and three statistics of percentiles.
 
     They measure dispersion, skewness and kurtosis, and no outlier moves them::
@@ -201,17 +248,20 @@ def _distribution_statistics(values: Values, weight: Values) -> dict[str, float]
         p90_p10       = P90 - P10
         kelley        = (P90 + P10 - 2 P50) / (P90 - P10)
         crow_siddiqui = (P97.5 - P2.5) / (P75 - P25)
+
+    Args:
+        sums: of 1, w, w^2, w x and w x^2 over the cell, for growth x and its weight w.
+        percentiles: those at `_PERCENTILES`.
     """
-    mean = np.average(values, weights=weight)
-    mean_square = np.average((values - mean) ** 2, weights=weight)
-    bias_factor = 1 - weight @ weight / weight.sum() ** 2  # with equal weights, this is (n - 1) / n
-    p2_5, p10, p25, p50, p75, p90, p97_5 = quantiles(
-        values, weight, (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
-    )
+    count, weight, squared_weight, total, squares = sums
+    mean = total / weight
+    variance = max(squares / weight - mean**2, 0.0)
+    bias_factor = 1 - squared_weight / weight**2  # with equal weights, this is (n - 1) / n
+    p2_5, p10, p25, p50, p75, p90, p97_5 = percentiles
     return {
-        "count": len(values),
+        "count": count,
         "mean": mean,
-        "sd": np.sqrt(_ratio_or_nan(mean_square, bias_factor)),
+        "sd": np.sqrt(_ratio_or_nan(variance, bias_factor)),
         "p90_p10": p90 - p10,
         "kelley": _ratio_or_nan(p90 + p10 - 2 * p50, p90 - p10),
         "crow_siddiqui": _ratio_or_nan(p97_5 - p2_5, p75 - p25),
@@ -223,7 +273,9 @@ def _ratio_or_nan(numerator: float, denominator: float) -> float:
     return numerator / denominator if denominator > 1e-12 else np.nan
 
 
-def _disclosure_counts(values: Values, weight: Values, household: Households) -> dict[str, float]:
+def _disclosure_counts(
+    values: Values, weight: Values, household: Households, percentiles: np.ndarray
+) -> dict[str, float]:
     """What decides whether a cell's statistics could reveal a single household.
 
     Returns:
@@ -235,7 +287,7 @@ def _disclosure_counts(values: Values, weight: Values, household: Households) ->
     def households_in_thinner_tail(low: float, high: float) -> int:
         return min(_count_distinct(household[values <= low]), _count_distinct(household[values >= high]))
 
-    p2_5, p10, p90, p97_5 = quantiles(values, weight, (0.025, 0.1, 0.9, 0.975))
+    p2_5, p10, *_, p90, p97_5 = percentiles
     mean = np.average(values, weights=weight)
     squares_by_household = np.bincount(household, weight * (values - mean) ** 2)
     # `LargestContributions` finds the largest contributions to several sums at once. Here there is one sum.
@@ -252,69 +304,80 @@ def _count_distinct(household: Households) -> int:
     return int(np.count_nonzero(np.bincount(household)))
 
 
-def _bin_edges(values: Values, weight: Values) -> BinEdges:
+def _bin_edges(std: float) -> BinEdges:
     """The edges of bins a fifth of a standard deviation wide, with the middle one centred on zero."""
-    std = np.fmax(_distribution_statistics(values, weight)["sd"], 1e-9)  # positive even if nothing varies
+    std = np.fmax(std, 1e-9)  # positive even if nothing varies
     edges_in_bins = np.arange(-_BINS_EACH_SIDE, _BINS_EACH_SIDE + 2) - 0.5
     return std * edges_in_bins / BINS_PER_STD
 
 
-def _density_cells(
-    values: Values, weight: Values, household: Households, horizon: int, edges: BinEdges
-) -> Cells:
+def _density_cells(growth: _Growth, horizon: int, edges: BinEdges) -> Cells:
     """A histogram of growth. Each bin's `density` is its share of all the weight, divided by its width."""
-    counts, _ = np.histogram(values, edges)
-    bin_weight, _ = np.histogram(values, edges, weights=weight)
-    densities = bin_weight / weight.sum() / np.diff(edges)
-
-    # Count each household once in each bin. The first and the last column are for values beyond the edges.
-    falls_in_bin = np.zeros((household.max() + 1, len(edges) + 1), bool)
-    falls_in_bin[household, np.digitize(values, edges)] = True
-    households = falls_in_bin.sum(axis=0)[1:-1]
-
-    cells: Cells = {}
-    for i, middle in enumerate((edges[1:] + edges[:-1]) / 2):
-        cells[Cell("density", horizon, middle)] = {
-            "count": counts[i],
-            "households": households[i],
-            "density": densities[i],
-        }
-    return cells
+    values, weight, _, household = growth
+    width = edges[1] - edges[0]
+    # The first and the last bin are for values beyond the edges.
+    bins = ((values - edges[0]) / width + 1).clip(0, len(edges)).astype(np.intp)
+    columns = {
+        "count": np.bincount(bins, minlength=len(edges) + 1),
+        "density": np.bincount(bins, weight, len(edges) + 1) / weight.sum() / width,
+    }
+    if household is not None:
+        columns["households"] = _households_by_group(bins, household, len(edges) + 1)
+    return {
+        Cell("density", horizon, middle): {name: column[i] for name, column in columns.items()}
+        for i, middle in enumerate((edges[1:] + edges[:-1]) / 2, start=1)
+    }
 
 
-def _rank_pairs(incomes: Incomes, standing: Matrix, weight: Matrix, horizon: int) -> _RankPairs:
-    """Rank the households that have a `standing` at both ends of the horizon.
+def _households_by_group(group: np.ndarray, household: Households, groups: int) -> Int[np.ndarray, " groups"]:
+    """Count each household once in each group in which it has an observation."""
+    is_in_group = np.zeros((groups, household.max() + 1), bool)
+    is_in_group[group, household] = True
+    return is_in_group.sum(axis=1)
 
-    With `incomes.mobility_zeros`, the standing is relative permanent income. It is then ranked at each end,
-    among those households, within groups of the same starting year and age (or of the same year, if age
-    effects are a quartic). Otherwise it is a rank already.
+
+def _rank_pairs(earlier: Wave, later: Wave) -> _RankPairs:
+    """Rank the households that have a standing in both waves.
+
+    With `mobility_zeros`, the standing is relative permanent income. It is then ranked at each end, among
+    those households, within the earlier wave's peer groups. Otherwise it is a rank already.
     """
-    start, end = incomes.columns_apart(horizon)
-    household, pair = np.nonzero(np.isfinite(standing[:, start] + standing[:, end]))
-    now = standing[household, start[pair]]
-    later = standing[household, end[pair]]
-    weights = weight[household, start[pair]]
-    if incomes.mobility_zeros:
-        group = incomes.peer_group(household, start[pair])
-        now = ranks_within(group, now, weights)
-        later = ranks_within(group, later, weights)
-    return _RankPairs(now, later, weights, household)
+    has_both = np.isfinite(earlier.standing) & np.isfinite(later.standing)
+    household = np.flatnonzero(has_both)
+
+    def ranks_in(wave: Wave) -> Values:
+        if not (wave.incomes.mobility_zeros and len(household)):
+            return wave.standing[household]
+        rows = wave.order.compress(has_both.take(wave.order))
+        ranks = np.empty(len(has_both))
+        ranks[rows] = ranks_within(earlier.peer_group[rows], wave.standing[rows], earlier.weight[rows])
+        return ranks[household]
+
+    return _RankPairs(ranks_in(earlier), ranks_in(later), earlier.weight[household], household)
 
 
-def _mobility_cells(pairs: _RankPairs, horizon: int, groups: int) -> Cells:
+def _mobility_cells(pairs: _RankPairs, horizon: int, groups: int, with_households: bool) -> Cells:
     """The mean later rank (in percent) of each group of ranks, and the slope of later rank on rank now."""
+    now, later, weight, household = pairs
+    if not len(now):
+        return {}
+    group = _rank_group(now, groups)
+    count, total_weight, total_rank = (np.bincount(group, term) for term in (None, weight, weight * later))
+    households = (
+        _households_by_group(group, household, groups) if with_households else np.full(groups, np.nan)
+    )
     cells: Cells = {}
-    for group, rows in rows_by(_rank_group(pairs.now, groups)).items():
-        cells[Cell("mobility", horizon, group)] = {
-            "count": len(rows),
-            "households": _count_distinct(pairs.household[rows]),
-            "later_rank": 100 * np.average(pairs.later[rows], weights=pairs.weight[rows]),
+    for i in np.flatnonzero(count):
+        cells[Cell("mobility", horizon, _rank_labels(groups)[i])] = {
+            "count": count[i],
+            "households": households[i],
+            "later_rank": 100 * total_rank[i] / total_weight[i],
         }
-    if cells:
-        slope, _intercept = least_squares(np.vander(pairs.now, 2), pairs.later, pairs.weight)
-        cells[Cell("slope", horizon, 0.0)] = {
-            "count": len(pairs.now),
-            "households": _count_distinct(pairs.household),
-            "rank_slope": slope,
-        }
+    deviation = now - weight @ now / weight.sum()
+    weighted = weight * deviation / weight.sum()
+    cells[Cell("slope", horizon, 0.0)] = {
+        "count": len(now),
+        "households": _count_distinct(household),
+        "rank_slope": _ratio_or_nan(weighted @ later, weighted @ deviation),
+    }
     return cells

@@ -1,7 +1,7 @@
 """From a panel to GRID's statistics: preparing the incomes, leaving out thin cells, and the bootstrap.
 
-`measure_cells` gives a table with a row for each *cell*, which is one group of observations at one horizon.
-The level `by` of its index says what the cell is, such as `"all"`, `"age"` or a bin of the `"density"`.
+`measure_cells` gives the statistics of each *cell*, which is one group of observations at one horizon. In a
+table of them, the level `by` of the index says what the cell is, such as `"all"`, `"age"` or a bin of the `"density"`.
 """
 
 import inspect
@@ -21,7 +21,15 @@ from hetinc.options import check_options
 from hetinc.studies.dynamics.findings import Dynamics, curves_of, tables_of
 from hetinc.studies.dynamics.horizons import supported_horizons
 from hetinc.studies.dynamics.incomes import Incomes, Matrix
-from hetinc.studies.dynamics.measures import ARC, MIN_OBSERVATIONS, BinEdges, measure_cells
+from hetinc.studies.dynamics.measures import (
+    ARC,
+    MIN_OBSERVATIONS,
+    BinEdges,
+    Cell,
+    Cells,
+    Resample,
+    measure_cells,
+)
 
 _MIN_OBSERVATIONS_IN_BIN = 5
 _MIN_HOUSEHOLDS = 5  # in any cell, unless `min_cell` sets another number
@@ -37,7 +45,7 @@ _NORMAL_BENCHMARK = Message(
 
 
 class _Sample(NamedTuple):
-    """A prepared panel with its notes and warnings, and its incomes and weights by household and year."""
+    """A prepared panel with its notes and warnings, and its incomes and weights by year and household."""
 
     panel: Panel
     incomes: Incomes
@@ -123,7 +131,8 @@ def income_dynamics(
 
     sample = _prepare(panel, variable, minimum, age_effects, mobility_zeros)
     horizons, notes = supported_horizons(sample.incomes, horizons)
-    values, bin_edges = measure_cells(sample.incomes, sample.weight, horizons, groups, disclosure=True)
+    cells, bin_edges = measure_cells(sample.incomes, sample.weight, horizons, groups)
+    values = _as_table([cells]).sort_index()
     if "age" not in sample.panel:
         values = values.drop(index=["age", f"{ARC}age"], level="by", errors="ignore")
     if not values["p90_p10"].loc["all"].max() > 1e-9:
@@ -186,19 +195,21 @@ def _prepare(
     ]
 
     def as_matrix(column: np.ndarray) -> Matrix:
-        return panel.wide(np.where(used, column, np.nan), years)
+        return np.ascontiguousarray(panel.wide(np.where(used, column, np.nan), years).T)
 
     usual_gap = int(np.median(np.diff(years)))
-    incomes = Incomes(
-        years=years,
-        level=as_matrix(level.clip(0)),
-        age=as_matrix(age),
+    weight = np.nan_to_num(as_matrix(panel.weight))
+    incomes = Incomes.of(
+        years,
+        as_matrix(level.clip(0)),
+        as_matrix(age),
+        weight,
         minimum=minimum,
         window=max(_WINDOW_YEARS, usual_gap + 1),  # long enough for two waves
         quartic=quartic,
         mobility_zeros=mobility_zeros,
     )
-    return _Sample(panel.changed(notes=notes), incomes, np.nan_to_num(as_matrix(panel.weight)))
+    return _Sample(panel.changed(notes=notes), incomes, weight)
 
 
 def _note_on_age_effects(variable: str, has_age: bool, quartic: bool) -> Message:
@@ -293,19 +304,24 @@ def _bootstrap_std_errors(
 ) -> pd.DataFrame:
     """The standard deviation of each cell's statistics over resamples of households. It is empty for none.
 
-    A household that is drawn k times gets k times its weight, so no rows are copied.
+    A household that is drawn k times gets k times its weight, and one that is not drawn is left out.
     """
     if not replications:
         return pd.DataFrame()
     random = np.random.default_rng(seed)
-    households = len(sample.weight)
+    households = sample.weight.shape[1]
     draws = []
     for _ in tqdm(range(replications), desc="Bootstrap", disable=None, leave=False):
         times_drawn = np.bincount(random.integers(households, size=households), minlength=households)
-        weight = sample.weight * times_drawn[:, None]
-        draws.append(measure_cells(sample.incomes, weight, horizons, groups, bin_edges=bin_edges).cells)
-    stacked = pd.concat(draws)
-    return stacked.groupby(level=stacked.index.names).std()
+        resample = Resample(times_drawn, bin_edges)
+        draws.append(measure_cells(sample.incomes, sample.weight, horizons, groups, resample).cells)
+    return _as_table(draws).groupby(level=Cell._fields).std()
+
+
+def _as_table(samples: list[Cells]) -> pd.DataFrame:
+    """A row for each cell of each sample, indexed by the cell."""
+    index = pd.MultiIndex.from_tuples([cell for cells in samples for cell in cells], names=Cell._fields)
+    return pd.DataFrame([row for cells in samples for row in cells.values()], index)
 
 
 def _notes_on_tables(tables: dict[str, pd.DataFrame], replications: int, thin_groups: int) -> list[Message]:
