@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import hetinc
 from hetinc.cli.main import main
-from hetinc.data.ranks import quantiles
+from hetinc.data.ranks import BinnedValues, quantiles, ranks_within
 from hetinc.messages import Message, with_example
 
 MINIMUM = 8_000
@@ -175,6 +175,60 @@ def test_renumbering_households_changes_no_figure_when_weighted_incomes_tie(seed
 def test_quantiles_of_tied_values_with_equal_weights_are_numpys():
     values, ranks = np.random.default_rng(0).integers(6, size=40) / 10, np.linspace(0, 1, 41)
     np.testing.assert_allclose(quantiles(values, np.ones(40), ranks), np.quantile(values, ranks), atol=1e-12)
+
+
+def awkward_values(seed):
+    """Heavy tails, with ties at both ends and in the middle, and weights from equal to very unequal."""
+    random = np.random.default_rng(seed)
+    size = random.choice([3, 200, 20_000])
+    values = random.standard_t(2, size).clip(-4, 4) * (random.random(size) > 0.1 * (seed % 2))
+    return values, random.lognormal(0, seed % 3, size), random.choice([0, 1, 4], size, p=[0.8, 0.19, 0.01])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_quantiles_from_bins_are_those_of_a_full_sort(seed):
+    values, weight, group = awkward_values(seed)
+    ranks = [0.025, 0.3, 0.5, 0.975]
+    found = BinnedValues(values, weight).quantiles_within(group, ranks)
+    assert list(found) == np.unique(group).tolist()
+    for number, own in found.items():
+        expected = quantiles(values[group == number], weight[group == number], ranks)
+        np.testing.assert_allclose(own, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_rough_ranks_are_on_the_right_side_of_each_cut(seed):
+    values, weight, _ = awkward_values(seed)
+    cuts = np.arange(1, 7) / 7
+    exact = ranks_within(np.zeros(len(values)), values, weight)
+    rough = BinnedValues(values, weight).rough_ranks(cuts)
+    np.testing.assert_array_equal(np.digitize(rough, cuts), np.digitize(exact, cuts))
+
+
+def test_ranks_within_groups_are_those_of_pandas_whether_or_not_the_rows_are_sorted():
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"group": random.integers(30, size=200), "value": random.integers(4, size=200) / 3})
+    for each in (frame, frame.sort_values(["group", "value"])):
+        by_group = each.groupby("group")["value"]
+        found = ranks_within(each["group"].to_numpy(), each["value"].to_numpy(), np.ones(200))
+        np.testing.assert_allclose(found, (by_group.rank() - 0.5) / by_group.transform("size"))
+
+
+@pytest.mark.parametrize("age_effects", ["dummies", "quartic"])
+def test_a_replication_is_the_panel_with_each_weight_times_the_households_draws(age_effects):
+    frame = rows(1_000)
+    frame["age"] += np.random.default_rng(1).integers(2, size=len(frame))  # as interview dates vary
+    random = np.random.default_rng(7)
+    options = {"age_effects": age_effects, "horizons": [1]}
+    by_hand = []
+    for _ in range(2):
+        times_drawn = np.bincount(random.integers(1_000, size=1_000), minlength=1_000)
+        drawn = frame.assign(weight=times_drawn[frame["id"]]).query("weight > 0")
+        by_hand.append(hetinc.income_dynamics(hetinc.Panel(drawn), replications=0, **options).tables)
+    found = hetinc.income_dynamics(hetinc.Panel(frame), replications=2, seed=7, **options).tables
+    for title, name in (("growth by rank", "kelley"), ("arc growth", "sd"), ("rank mobility", "later_rank")):
+        first, second = (tables[title][name] for tables in by_hand)
+        np.testing.assert_allclose(found[title][f"{name}_error"], (first - second).abs() / 2**0.5, atol=1e-9)
 
 
 MIXED = [*range(2000, 2006), *range(2007, 2018, 2)]

@@ -133,7 +133,7 @@ class BinnedValues:
         for start, end in zip(first, last, strict=True):
             is_near[start : end + 1] = True
         rows = np.flatnonzero(is_near.take(place))
-        # Bins are quickly sorted by counting, and leave the values nearly in order, which the next sort exploits.
+        # Small integers sort quickly. Sorting the bins first leaves the values nearly in order.
         group = (place[rows] // self._bins).astype(np.min_scalar_type(len(totals)))
         rows = rows[np.lexsort((self._bin[rows].astype(np.uint16), self._values[rows], group))]
         return rows, np.cumsum(histogram * ~is_near)[place[rows]]

@@ -64,7 +64,7 @@ class Incomes:
         quartic: bool,
         mobility_zeros: bool,
     ) -> Self:
-        """Arrange incomes and ages. An income with no `weight` counts only in later years' permanent income."""
+        """Arrange incomes and ages. An income with no `weight` counts only in other years' means."""
         observed = np.isfinite(level)
         ages = np.unique(age[observed])
         age_index = observed * ages.searchsorted(age)

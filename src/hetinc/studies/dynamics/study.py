@@ -1,7 +1,8 @@
 """From a panel to GRID's statistics: preparing the incomes, leaving out thin cells, and the bootstrap.
 
 `measure_cells` gives the statistics of each *cell*, which is one group of observations at one horizon. In a
-table of them, the level `by` of the index says what the cell is, such as `"all"`, `"age"` or a bin of the `"density"`.
+table of them, the level `by` of the index says what the cell is, such as `"all"`, `"age"` or a bin of the
+`"density"`.
 """
 
 import inspect
