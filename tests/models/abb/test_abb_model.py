@@ -16,6 +16,8 @@ from hetinc.models.abb.data import prepare
 from hetinc.models.abb.filtering import log_likelihoods, posterior_powers
 from hetinc.models.abb.model import RANKS
 from hetinc.models.abb.quantiles import Law
+from hetinc.models.abb.regression import _quantile_regression, _solve_dual
+from hetinc.runtime.devices import schedule
 
 FIELDS = ("rho", "median", "spread", "initial_median", "initial_spread", "transitory_spread")
 
@@ -101,6 +103,33 @@ def test_each_households_score_equals_finite_differences(sample):
     value, scores = jax.jit(along), jax.jit(jax.jacfwd(along))(np.zeros(6))
     differences = np.transpose([(value(step) - value(-step)) / 2e-6 for step in 1e-6 * np.eye(6)])
     np.testing.assert_allclose(scores, differences, atol=1e-3, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_blocks_of_lanes_and_the_gradient_alone_agree_with_the_scores_of_all_lanes_at_once():
+    random = np.random.default_rng(0)
+    frame = abb.simulate_panel(households=900, waves=4).frame
+    frame = frame.assign(weight=random.lognormal(size=len(frame)))[random.random(len(frame)) > 0.2]
+    problem = abb.problem(hetinc.Panel(frame), points=20)
+    household = problem.inputs.lanes.household
+    assert (household[:, 128:] == problem.households).all(axis=1).any()  # so some age is skipped
+    point = problem.space.start + 0.05 * random.normal(size=len(problem.space.start))
+
+    local = eqx.filter_jit(lambda objective: objective.local(point))
+    in_blocks = local(problem.objective)
+    with schedule("accelerator"):
+        at_once = local(problem.objective)
+    for name in ("value", "gradient", "curvature"):
+        np.testing.assert_allclose(getattr(in_blocks, name), getattr(at_once, name), rtol=1e-9, atol=1e-8)
+    np.testing.assert_allclose(problem.objective.gradient(point), at_once.gradient, rtol=1e-9, atol=1e-8)
+
+
+@pytest.mark.parametrize("rank", [1 / 12, 0.5, 11 / 12])
+def test_quantile_regression_on_the_rows_near_the_line_equals_that_on_all(rank):
+    random = np.random.default_rng(0)
+    past, shock = random.standard_t(3, (2, 2_000))
+    data = np.vander(past, 4), 0.8 * past + shock * (1 + np.abs(past)), random.lognormal(size=2_000), rank
+    np.testing.assert_allclose(_quantile_regression(*data), _solve_dual(*data, np.zeros(4)), atol=1e-7)
 
 
 @pytest.fixture(scope="module")

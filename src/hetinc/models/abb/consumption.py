@@ -142,6 +142,7 @@ def consumption_response(consumption: ConsumptionSample, optimum: Optimum) -> pd
         return _row_products(age_terms, np.column_stack(hermite(scipy.special.ndtri(rank), 2)))
 
     row_terms = age_and_asset_terms(age, consumption.asset_rank)
+    weighted_row_terms = row_terms * (weight / weight.sum())[:, None]
     case_terms = age_and_asset_terms(
         cases.get_level_values("age").to_numpy(float), cases.get_level_values("assets").to_numpy(float)
     )
@@ -150,9 +151,9 @@ def consumption_response(consumption: ConsumptionSample, optimum: Optimum) -> pd
         """The terms in the components of income, and each response's gradient in the coefficients."""
         terms, eta_powers = _posterior_terms(parameters, problem.inputs, slots, income)
         # The derivative of eta**k is k * eta**(k - 1), and that lower power is in the column before.
-        derivatives = np.roll(terms, 1, axis=1) * eta_powers * (weight / weight.sum())[:, None]
-        overall = (derivatives.T @ row_terms).reshape(1, -1)
-        by_case = _row_products(derivatives.sum(axis=0)[None], case_terms)
+        derivatives = np.roll(terms.T @ weighted_row_terms, 1, axis=0) * np.c_[eta_powers]
+        overall = derivatives.reshape(1, -1)
+        by_case = _row_products(derivatives[None, :, 0], case_terms)  # the first of `row_terms` is one
         return terms, np.r_[overall, by_case]
 
     terms, gradients = terms_and_gradients(problem.space.unpack(optimum.free))
@@ -168,7 +169,7 @@ def consumption_response(consumption: ConsumptionSample, optimum: Optimum) -> pd
     def responses_under(parameters: Parameters) -> np.ndarray:
         """The responses under a nearby income process, with the regression updated to first order."""
         terms, gradients = terms_and_gradients(parameters)
-        fitted = np.sum(terms * coefficients_by_row, axis=1)
+        fitted = np.einsum("ij,ij->i", terms, coefficients_by_row)
         weighted_residual = weight * (consumption.log_consumption - fitted)
         # The coefficients move by (X'WX)^-1 X'W times the new residuals. `fit.inverse` is the old (X'WX)^-1.
         return gradients @ (coefficients + fit.inverse @ (terms.T * weighted_residual @ row_terms).ravel())

@@ -17,6 +17,7 @@ after another.
 """
 
 import math
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -30,11 +31,9 @@ from hetinc.estimation.problems.parameters import ParameterSpace
 from hetinc.models.abb.filtering import (
     Layout,
     directional_derivative,
-    forward,
-    log_densities,
+    log_likelihoods_given,
     scores,
     smoothed_powers,
-    transitory_densities,
 )
 from hetinc.models.abb.parameters import Parameters
 from hetinc.numerics.quadrature import Quadrature
@@ -102,12 +101,8 @@ class VarianceCoordinates(Coordinates):
 @eqx.filter_custom_jvp
 def log_likelihoods(parameters: Parameters, layout: FixedEffectLayout) -> Float[Array, " households"]:
     """The log density of each household's incomes, with zeta integrated out."""
-    transitory = transitory_densities(parameters, layout)
-
-    def at_node(zeta: Array) -> Array:
-        return log_densities(forward(parameters, layout, transitory, zeta), layout)
-
-    by_node = jax.lax.map(at_node, parameters.sd_fixed * layout.rule.nodes)
+    zeta = parameters.sd_fixed * layout.rule.nodes
+    by_node = jax.lax.map(partial(log_likelihoods_given, parameters, layout), zeta)
     values, _ = _integrate_over_zeta(by_node, layout.rule)
     return values
 
@@ -118,14 +113,11 @@ def _log_likelihoods_jvp(
 ) -> tuple[Array, Array]:
     """Give JAX each household's score: the posterior mean, over the nodes, of its score given zeta."""
     parameters, layout = primals
-    transitory = transitory_densities(parameters, layout)
 
     def at_node(node: Array) -> tuple[Array, dict[str, Array]]:
-        zeta = parameters.sd_fixed * node
-        filtered = forward(parameters, layout, transitory, zeta)
-        by_field = scores(parameters, layout, filtered, zeta)
+        values, by_field = scores(parameters, layout, parameters.sd_fixed * node)
         by_field["sd_fixed"] = node * by_field.pop("zeta")  # by the chain rule
-        return log_densities(filtered, layout), by_field
+        return values, by_field
 
     by_node, node_scores = jax.lax.map(at_node, layout.rule.nodes)
     values, posterior = _integrate_over_zeta(by_node, layout.rule)
@@ -139,14 +131,8 @@ def posterior_powers(parameters: Parameters, layout: FixedEffectLayout) -> Float
     Returns:
         The means of eta**k, stacked on those of zeta * eta**k. The last axis is k, from 0 to 3.
     """
-    transitory = transitory_densities(parameters, layout)
-
-    def at_node(zeta: Array) -> tuple[Array, Array]:
-        filtered = forward(parameters, layout, transitory, zeta)
-        return log_densities(filtered, layout), smoothed_powers(parameters, layout, filtered, zeta)
-
     zeta = parameters.sd_fixed * layout.rule.nodes
-    by_node, powers = jax.lax.map(at_node, zeta)
+    by_node, powers = jax.lax.map(partial(smoothed_powers, parameters, layout), zeta)
     _, posterior = _integrate_over_zeta(by_node, layout.rule)
     by_slot = jnp.take(posterior, layout.lanes.household, axis=1, mode="fill", fill_value=0.0)
     weighted = by_slot[..., None] * powers

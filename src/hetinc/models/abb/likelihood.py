@@ -35,6 +35,7 @@ from hetinc.models.abb.filtering import Layout, working_bytes
 from hetinc.models.abb.fixed_effect import FixedEffectLayout, VarianceCoordinates
 from hetinc.models.abb.parameters import AGE_DEGREE, Parameters
 from hetinc.numerics.tasks import in_threads
+from hetinc.runtime.programs import program
 
 # The penalty is a normal prior on the coefficients of the log spreads, with these standard deviations.
 _SD_KNOT_DIFFERENCE = 1.0  # for the difference in the constant between neighbouring knots
@@ -49,6 +50,10 @@ _MIN_HESSIAN_RATIO = 0.25
 _RANK_TOLERANCE = 1e-14  # an eigenvalue of the information below this share of the largest counts as zero
 _NEAR_OPTIMUM_GAIN = 1.0  # BFGS updates are used after a step that lowers the deviance by less than this
 _MIN_SECANT_RATIO = 0.1  # an update needs the curvature along the step to be this share of that expected
+# With more households than this, the filter takes longer to run than to compile, and the outer product of
+# scores is a poor guide for many steps before they gain as little as `_NEAR_OPTIMUM_GAIN`.
+_LARGE_SAMPLE = 2_500
+_LEARNING_GAIN = 0.1  # per household: after a step that gains less, a large sample corrects its curvature
 
 
 def roughness(parameters: Parameters) -> Array:
@@ -123,13 +128,36 @@ class FilterDeviance(Deviance):
 
         One outlying household can make a ridge that the outer product of scores does not show. Successive
         updates build on each other and learn it, as in the hybrid method of Fletcher and Xu (1987).
+
+        A large sample starts to learn sooner. It adds to the new outer product whatever curvature the earlier
+        updates found beyond the old one, and updates that sum.
         """
+        gain = before.value - local.value
+        start = before.curvature
+        learning_gain = _NEAR_OPTIMUM_GAIN
+        if len(self.weight) > _LARGE_SAMPLE:
+            # `jacobian` squares the weights, so this is the change in the outer product if they are equal.
+            change = (local.jacobian - before.jacobian) / jnp.mean(self.weight**2)
+            excess, directions = jnp.linalg.eigh(before.curvature - (local.curvature - change))
+            corrected = local.curvature + (directions * jnp.maximum(excess, 0)[None]) @ directions.T
+            start = jnp.where(gain < _NEAR_OPTIMUM_GAIN, start, corrected)
+            learning_gain = _LEARNING_GAIN * len(self.weight)
         gradient_change = local.gradient - before.gradient
-        is_convex = step @ gradient_change > _MIN_SECANT_RATIO * step @ before.curvature @ step
-        update = jnp.where(is_convex, secant_update(before.curvature, step, gradient_change), 0)
-        updated = before.curvature + update
-        is_near_optimum = before.value - local.value < _NEAR_OPTIMUM_GAIN
-        return replace(local, curvature=jnp.where(is_near_optimum, updated, local.curvature))
+        is_convex = step @ gradient_change > _MIN_SECANT_RATIO * step @ start @ step
+        updated = start + jnp.where(is_convex, secant_update(start, step, gradient_change), 0)
+        return replace(local, curvature=jnp.where(gain < learning_gain, updated, local.curvature))
+
+    @program
+    def gradient(self, point: Point) -> Point:
+        """The `gradient` of `local` alone, at less cost. The model must have no fixed effect."""
+        total = filtering.total_scores(self.parameters(point), self.inputs, self.weight)
+
+        def with_same_gradient(point: Point) -> Scalar:
+            parameters = self.parameters(point)
+            linear = sum(jnp.vdot(score, getattr(parameters, name)) for name, score in total.items())
+            return self.penalty * jnp.sum(roughness(parameters) ** 2) / 2 - linear
+
+        return jax.grad(with_same_gradient)(point)
 
     def first_outputs(self) -> np.ndarray:
         """A placeholder for the `outputs` of `local`, the gradient, before the first evaluation."""
@@ -195,17 +223,24 @@ class FilterLikelihood(BaseLikelihood):
         directions = _away_from_zero_variance(eigenvectors[:, kept], self.box)
         axes = directions / root_information  # each column is one standard error long
 
-        def gradient_along(axis: np.ndarray) -> Array:
-            return quadratic_model_at(self, point + _HESSIAN_STEP * axis).gradient
-
-        memory = working_bytes(len(self.inputs.edges) - 1, self.inputs.lanes.income.size)
-        gradients = np.array(in_threads(gradient_along, axes.T, memory))
+        gradients = np.array(in_threads(self._gradient, point + _HESSIAN_STEP * axes.T, self.working_bytes))
         # The Hessian in units in which the information is the identity matrix.
         whitened = np.nan_to_num((gradients - np.asarray(here.gradient)) @ axes / _HESSIAN_STEP)
         ratios, rotation = np.linalg.eigh((whitened + whitened.T) / 2)
         floored_ratios = np.maximum(ratios, _MIN_HESSIAN_RATIO)
         root_hessian = (directions * root_information) @ rotation * np.sqrt(floored_ratios)
         return SandwichMatrices(root_hessian @ root_hessian.T, np.asarray(here.jacobian))
+
+    @property
+    def working_bytes(self) -> int:
+        """Roughly the most memory that one run of the filter needs."""
+        return working_bytes(len(self.inputs.edges) - 1, self.inputs.lanes.income.size)
+
+    def _gradient(self, point: Any) -> Array:
+        """The gradient of half the deviance, by whichever program costs less in all."""
+        if self.households > _LARGE_SAMPLE and not isinstance(self.inputs, FixedEffectLayout):
+            return self.objective.gradient(point)
+        return quadratic_model_at(self, point).gradient  # the search's own program, which is compiled already
 
     def fingerprint(self) -> float:
         """A number that changes with the incomes and weights, by which a checkpoint recognises its data."""
@@ -216,9 +251,10 @@ def delta_method_errors(function: Callable[[Parameters], np.ndarray], optimum: O
     """The standard error of each entry of `function(parameters)` at the estimate, by the delta method.
 
     Derivatives are finite differences along the eigenvectors of the estimates' covariance. So `function` need
-    not be written in JAX, and no derivative of the filter is compiled.
+    not be written in JAX, and no derivative of the filter is compiled. It is called from several threads.
     """
-    objective = optimum.problem.objective
+    problem: Any = optimum.problem
+    objective = problem.objective
     variances, eigenvectors = np.linalg.eigh(optimum.uncertainty.covariance)
     steps = (
         _DELTA_METHOD_STEP
@@ -226,7 +262,8 @@ def delta_method_errors(function: Callable[[Parameters], np.ndarray], optimum: O
     )
     point: Any = optimum.point
     values = function(objective.parameters(point))
-    changes = [function(objective.parameters(point + step)) - values for step in steps]
+    nearby = [objective.parameters(point + step) for step in steps]
+    changes = np.array(in_threads(function, nearby, problem.working_bytes)) - values
     return np.linalg.norm(changes, axis=0) / _DELTA_METHOD_STEP
 
 

@@ -49,12 +49,40 @@ def income_persistence(
 def _quantile_regression(x: np.ndarray, y: np.ndarray, weight: np.ndarray, rank: float) -> np.ndarray:
     """The coefficients of a weighted quantile regression at `rank`, or NaN if the solver fails.
 
-    They are the Lagrange multipliers of the dual linear program::
+    A row far from the fitted line matters only by the side on which it lies. So, as in Portnoy and Koenker
+    (1997), a fit to a subsample guesses the sides, and only the rows near the line are left to the solver. If
+    all the guesses prove right, the solution is exact. If not, twice as many rows are left to it.
+    """
+    size = int(len(y) ** (2 / 3)) + 10 * x.shape[1]
+    some = np.random.default_rng(0).permutation(len(y))[:size]
+    coefficients = _solve_dual(x[some], y[some], weight[some], rank, np.zeros(x.shape[1]))
+    # The error of a fitted value is in proportion to the root of its row's leverage.
+    root_leverage = np.linalg.norm(np.linalg.qr(x).Q, axis=1)
+    while size < len(y) and np.isfinite(coefficients).all():
+        residual = y - x @ coefficients
+        near = np.argpartition(np.abs(residual) / root_leverage, size)[:size]
+        guessed = weight * (rank - (residual < 0))
+        guessed[near] = 0.0
+        solution = _solve_dual(x[near], y[near], weight[near], rank, guessed @ x)
+        if np.isfinite(solution).all():
+            coefficients = solution
+            if (guessed * (y - x @ solution) >= 0).all():
+                return solution
+        size *= 2
+    return _solve_dual(x, y, weight, rank, np.zeros(x.shape[1]))
 
-        maximise y'd subject to x'd = 0 and (rank - 1) weight <= d <= rank weight
+
+def _solve_dual(
+    x: np.ndarray, y: np.ndarray, weight: np.ndarray, rank: float, others: np.ndarray
+) -> np.ndarray:
+    """The coefficients, or NaN if there are none. They are the Lagrange multipliers of a linear program::
+
+        maximise y'd subject to x'd + others = 0 and (rank - 1) weight <= d <= rank weight
+
+    `others` is x'd over the rows that are left out, each with its d on the bound that its side implies.
     """
     bounds = np.outer(weight, [rank - 1, rank])
-    program = {"A_eq": x.T, "b_eq": np.zeros(x.shape[1]), "bounds": bounds, "options": {"presolve": False}}
+    program = {"A_eq": x.T, "b_eq": -others, "bounds": bounds, "options": {"presolve": False}}
     solved = scipy.optimize.linprog(-y, method="highs-ipm", **program)
     return -solved.eqlin.marginals if solved.success else np.full(x.shape[1], np.nan)
 
