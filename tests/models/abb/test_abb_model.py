@@ -108,11 +108,12 @@ def test_each_households_score_equals_finite_differences(sample):
 @pytest.mark.slow
 def test_blocks_of_lanes_and_the_gradient_alone_agree_with_the_scores_of_all_lanes_at_once():
     random = np.random.default_rng(0)
-    frame = abb.simulate_panel(households=900, waves=4).frame
+    frame = abb.simulate_panel(households=2_400, waves=4).frame
     frame = frame.assign(weight=random.lognormal(size=len(frame)))[random.random(len(frame)) > 0.2]
     problem = abb.problem(hetinc.Panel(frame), points=20)
     household = problem.inputs.lanes.household
-    assert (household[:, 128:] == problem.households).all(axis=1).any()  # so some age is skipped
+    assert (household[:, 384:] == problem.households).all(axis=1).any()  # so some age is skipped
+    assert household.shape[1] > 384
     point = problem.space.start + 0.05 * random.normal(size=len(problem.space.start))
 
     local = eqx.filter_jit(lambda objective: objective.local(point))
@@ -127,8 +128,8 @@ def test_blocks_of_lanes_and_the_gradient_alone_agree_with_the_scores_of_all_lan
 @pytest.mark.parametrize("rank", [1 / 12, 0.5, 11 / 12])
 def test_quantile_regression_on_the_rows_near_the_line_equals_that_on_all(rank):
     random = np.random.default_rng(0)
-    past, shock = random.standard_t(3, (2, 2_000))
-    data = np.vander(past, 4), 0.8 * past + shock * (1 + np.abs(past)), random.lognormal(size=2_000), rank
+    past, shock = random.standard_t(3, (2, 10_001))
+    data = np.vander(past, 4), 0.8 * past + shock * (1 + np.abs(past)), random.lognormal(size=10_001), rank
     np.testing.assert_allclose(_quantile_regression(*data), _solve_dual(*data, np.zeros(4)), atol=1e-7)
 
 

@@ -32,6 +32,7 @@ from hetinc.numerics.fusion import or_else
 from hetinc.runtime.devices import on_accelerator
 
 _BLOCK_LANES = 128
+_FEW_LANES = 384  # no more than these make one block, since skipping would save less than it takes to compile
 _DENSITY_FLOOR = 1e-12  # added to each density, to exceed the rounding error in a difference of CDFs
 
 
@@ -102,13 +103,13 @@ class _Derivatives(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """Some of the columns of `Lanes`, and whether any of them is `used` by a household at each age."""
+    """Some columns of `Lanes`, and whether any is `used` at each age. That is None if no age is skipped."""
 
     income: Float[Array, "*ages lanes"]
     seen: Bool[Array, "*ages lanes"]
     entering: Bool[Array, "*ages lanes"]
     household: Int[Array, "*ages lanes"]
-    used: Bool[Array, "*ages"]
+    used: Bool[Array, "*ages"] | None
 
 
 class _Filtered(NamedTuple):
@@ -322,17 +323,23 @@ def _blocks(layout: Layout) -> _Block:
     """The lanes in blocks of equal width, along a new first axis. Unused slots fill up the last block."""
     lanes = layout.lanes
     ages, lane_count = lanes.income.shape
-    width = lane_count if on_accelerator() else min(lane_count, _BLOCK_LANES)
+    all_at_once = on_accelerator() or lane_count <= _FEW_LANES
+    width = lane_count if all_at_once else _BLOCK_LANES
 
     def split(by_slot: Array, unused: float) -> Array:
         padded = jnp.pad(by_slot, ((0, 0), (0, -lane_count % width)), constant_values=unused)
         return padded.reshape(ages, -1, width).swapaxes(0, 1)
 
     household = split(lanes.household, layout.households)
-    used = (household < layout.households).any(axis=-1)
+    used = None if all_at_once else (household < layout.households).any(axis=-1)
     return _Block(
         split(lanes.income, 0.0), split(lanes.seen, False), split(lanes.entering, True), household, used
     )
+
+
+def _if_used(now: _Block, filler: float, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call the function, unless the block is empty at this age. Then give arrays full of `filler`."""
+    return function(*arguments) if now.used is None else or_else(now.used, filler, function, *arguments)
 
 
 def _state_laws(parameters: Parameters, age: Array, edges: Array, zeta: ArrayLike) -> tuple[Law, Law]:
@@ -404,7 +411,7 @@ def _forward(block: _Block, distributions: _Distributions, edges: Array) -> _Fil
 
     def step(previous: Array, inputs: tuple[_Block, _Distributions]) -> tuple[Array, _Filtered]:
         now, at_age = inputs
-        filtered = or_else(now.used, 1.0, update, previous, now, at_age)
+        filtered = _if_used(now, 1.0, update, previous, now, at_age)
         return filtered.probabilities, filtered
 
     start = jnp.zeros((len(edges) - 1, block.income.shape[1]))
@@ -432,7 +439,7 @@ def _backward(
 
     def step(ratio: Array, at_age: tuple) -> tuple[Array, PyTree]:
         now, *rest = at_age
-        earlier, summarised = or_else(now.used, 0.0, update, ratio, *rest)
+        earlier, summarised = _if_used(now, 0.0, update, ratio, *rest)
         return jnp.where(now.entering[None], 1.0, earlier), summarised
 
     last = jnp.ones_like(filtered.probabilities[0])

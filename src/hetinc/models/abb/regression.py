@@ -11,6 +11,8 @@ import scipy.optimize
 from hetinc.data.ranks import quantiles
 from hetinc.models.abb.model import RANKS
 
+_FEW_ROWS = 10_000  # a regression on no more is quick enough as it is
+
 
 def income_persistence(
     past: np.ndarray, now: np.ndarray, weight: np.ndarray, household: np.ndarray
@@ -53,7 +55,9 @@ def _quantile_regression(x: np.ndarray, y: np.ndarray, weight: np.ndarray, rank:
     (1997), a fit to a subsample guesses the sides, and only the rows near the line are left to the solver. If
     all the guesses prove right, the solution is exact. If not, twice as many rows are left to it.
     """
-    size = int(len(y) ** (2 / 3)) + 10 * x.shape[1]
+    if len(y) <= _FEW_ROWS:
+        return _solve_dual(x, y, weight, rank, np.zeros(x.shape[1]))
+    size = int(len(y) ** (2 / 3))
     some = np.random.default_rng(0).permutation(len(y))[:size]
     coefficients = _solve_dual(x[some], y[some], weight[some], rank, np.zeros(x.shape[1]))
     # The error of a fitted value is in proportion to the root of its row's leverage.
