@@ -227,3 +227,16 @@ def _describe_type(annotation: object) -> str:
 def _is_fixed_length_tuple(annotation: object) -> bool:
     """True for `tuple[float, float]`, and false for `tuple[float, ...]` and anything else."""
     return typing.get_origin(annotation) is tuple and Ellipsis not in typing.get_args(annotation)
+
+
+def require_size(name: str, size: int, smallest: int, largest: int) -> None:
+    """Check that `size` is a whole number from `smallest` to `largest`, both included.
+
+    Args:
+        name: the subject of the error's sentence, such as "The number of states".
+
+    Raises:
+        InputError: if it is out of range, or is not an integer. `True` and `2.0` do not count as integers.
+    """
+    if isinstance(size, bool) or not isinstance(size, Integral) or not smallest <= size <= largest:
+        raise InputError(f"{name} must be a whole number from {smallest:,} to {largest:,}, not {size!r}.")

@@ -36,7 +36,7 @@ def band_and_top_code_warnings(name: str, values: np.ndarray, year: np.ndarray) 
         return []
     usable = np.flatnonzero(np.isfinite(values) if prefix else values > 0)
     if len(usable) > _MAX_ROWS:  # at random, since every n-th row could fall in step with the years
-        usable = np.unique(np.random.default_rng(0).choice(usable, _MAX_ROWS))
+        usable = np.flatnonzero(np.bincount(np.random.default_rng(0).choice(usable, _MAX_ROWS)))
     values = values[usable]
 
     by_year = {}

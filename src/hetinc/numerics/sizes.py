@@ -1,25 +1,12 @@
 """The sizes of arrays: checks on a size before any memory is allocated, and padding to standard sizes."""
 
-from numbers import Integral
+from hetinc.options import require_size
 
-from hetinc.errors import InputError
+__all__ = ["padded_size", "require_size"]
 
 # A padded size keeps this many leading binary digits, which leaves 8 sizes between one power of 2 and the
 # next.
 _SIGNIFICANT_BITS = 4
-
-
-def require_size(name: str, size: int, smallest: int, largest: int) -> None:
-    """Check that `size` is a whole number from `smallest` to `largest`, both included.
-
-    Args:
-        name: the subject of the error's sentence, such as "The number of states".
-
-    Raises:
-        InputError: if it is out of range, or is not an integer. `True` and `2.0` do not count as integers.
-    """
-    if isinstance(size, bool) or not isinstance(size, Integral) or not smallest <= size <= largest:
-        raise InputError(f"{name} must be a whole number from {smallest:,} to {largest:,}, not {size!r}.")
 
 
 def padded_size(size: int) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike
+from numpy.typing import ArrayLike
 
 _YEARLY_NAME = re.compile(r"(?P<field>\w+)\[(?P<first>\d+)(?:-(?P<last>\d+))?\]")  # v[1985] or v[1979-1981]
 

@@ -21,6 +21,7 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float, PyTree
 
 from hetinc.data.panel import Panel
+from hetinc.data.variables import default_variable
 from hetinc.errors import InputError
 from hetinc.estimation.estimate import conclude
 from hetinc.estimation.inference.delta import STEP, errors_by_differences
@@ -30,7 +31,6 @@ from hetinc.lifecycle import IncomeChain, self_insurance
 from hetinc.lifecycle.chains import STATES
 from hetinc.messages import prefixed
 from hetinc.models import income_process
-from hetinc.models.income_process.data import default_variable
 from hetinc.numerics import Grid
 from hetinc.numerics.sizes import require_size
 from hetinc.runtime.programs import program

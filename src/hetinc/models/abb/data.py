@@ -17,12 +17,12 @@ import numpy as np
 from hetinc.data.ages import age_from_birth_year
 from hetinc.data.design_matrix import least_squares
 from hetinc.data.panel import Panel
+from hetinc.data.variables import default_variable
 from hetinc.errors import InputError
 from hetinc.messages import Count, Message
 from hetinc.models.abb.filtering import Lanes, Layout, working_bytes
 from hetinc.models.abb.model import Cohorts, grid
 from hetinc.models.abb.parameters import PROFILE_DEGREE, hermite
-from hetinc.models.income_process.data import default_variable
 from hetinc.runtime.memory import require_memory
 
 MIN_HOUSEHOLDS = 200

@@ -17,6 +17,7 @@ import scipy.special
 
 from hetinc.data.design_matrix import least_squares
 from hetinc.data.panel import Panel
+from hetinc.data.variables import default_variable
 from hetinc.errors import InputError
 from hetinc.estimation.moments.cells import Moments
 from hetinc.estimation.objectives.weights import weight_matrix
@@ -33,7 +34,6 @@ from hetinc.models.gkos.postestimation import add_postestimation
 from hetinc.models.gkos.presets import BENCHMARK, VALUES_IF_ABSENT, printed_estimates
 from hetinc.models.gkos.process import DOLLARS, FIRST_AGE, Parameters
 from hetinc.models.gkos.synthetic import resimulate
-from hetinc.models.income_process.data import default_variable
 from hetinc.numerics.sizes import require_size
 
 _VARIABLES = ("earnings", "income", "wage")  # in order of preference

@@ -17,9 +17,10 @@ from jaxtyping import Bool, Int
 
 from hetinc.data.panel import Panel
 from hetinc.data.spacing import given_span, growth_spans, span_by_row
+from hetinc.data.variables import default_variable
 from hetinc.errors import InputError
 from hetinc.estimation.moments.tables import MomentTable
-from hetinc.models.income_process.data import Autocovariances, default_variable, is_given_as_growth
+from hetinc.models.income_process.data import Autocovariances, is_given_as_growth
 from hetinc.models.income_process.model import Layout
 from hetinc.models.income_process.presets import preset_named
 from hetinc.numerics.sizes import require_size

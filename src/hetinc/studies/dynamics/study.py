@@ -14,11 +14,10 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from hetinc.data.panel import Panel
+from hetinc.data.variables import default_variable
 from hetinc.errors import InputError
 from hetinc.messages import Count, Message, without_small_counts
-from hetinc.models.income_process.data import default_variable
-from hetinc.numerics.sizes import require_size
-from hetinc.options import check_options
+from hetinc.options import check_options, require_size
 from hetinc.studies.dynamics.findings import Dynamics, curves_of, tables_of
 from hetinc.studies.dynamics.horizons import supported_horizons
 from hetinc.studies.dynamics.incomes import Incomes, Matrix
