@@ -127,7 +127,7 @@ class BinnedValues:
         """
         cumulative = histogram.cumsum()
         totals = histogram.reshape(-1, self._bins).sum(axis=1)
-        targets = np.ravel((totals.cumsum() - totals)[:, None] + np.outer(totals, ranks))
+        targets = np.ravel((totals.cumsum() - totals)[:, None] + np.outer(totals, np.asarray(ranks)))
         first, last = cumulative.searchsorted([targets - self._heaviest, targets + self._heaviest]).tolist()
         is_near = np.zeros(len(histogram), bool)
         for start, end in zip(first, last, strict=True):

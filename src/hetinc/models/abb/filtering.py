@@ -237,7 +237,7 @@ def scores(
         in_terms = jnp.einsum("lkj,ljw->wlk", jnp.broadcast_to(eta_terms, (6, *eta_terms.shape)), transition)
         return (in_terms, initial.T, transitory.T), in_zeta
 
-    def add_block(totals: PyTree, block: _Block) -> tuple[PyTree, tuple[Array, Array]]:
+    def add_block(totals: PyTree, block: _Block) -> tuple[PyTree, PyTree]:
         def add(total: Array, by_slot: Array) -> Array:
             """Multiply by each polynomial in age, along a new last axis, and sum over a household's waves."""
             in_coefficients = jnp.einsum("aw...,ka->aw...k", by_slot, age_terms)
@@ -251,7 +251,7 @@ def scores(
 
     blocks = _blocks(layout)
     shapes = (6, len(eta_terms)), (6,), (5,)
-    zeros = tuple(jnp.zeros((layout.households, *shape, len(age_terms))) for shape in shapes)
+    zeros: PyTree = tuple(jnp.zeros((layout.households, *shape, len(age_terms))) for shape in shapes)
     totals, (densities, in_zeta) = jax.lax.scan(add_block, zeros, blocks)
     by_field = _by_field(parameters, *totals) | {"zeta": _sum_by_household(in_zeta, blocks, layout)}
     return _sum_by_household(jnp.log(densities), blocks, layout), by_field
