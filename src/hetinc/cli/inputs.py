@@ -5,6 +5,8 @@ prepare those samples, `[imputation]` how to impute consumption, and `[model]` h
 """
 
 import inspect
+import os
+import re
 import tomllib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -15,10 +17,15 @@ import click
 import hetinc
 from hetinc.cli.arguments import Command, add_flags, name_value_flag, reading_flags
 from hetinc.errors import InputError
+from hetinc.runtime.files import user_path
 
 if TYPE_CHECKING:
     from hetinc.data.panel import Panel
     from hetinc.io.specification import Specification
+
+_HEADER_BYTES = 100_000
+_SMALL_FILE_BYTES = 2_000_000
+_LAYOUT_FLAGS = ("encoding", "separator", "sheet", "header_row", "names")
 
 
 def sample_flags(command: Command) -> Command:
@@ -84,6 +91,39 @@ def model_options(
         if value not in (None, {}):
             options[name] = _overruled(options.get(name), value)
     return options
+
+
+def holds_moments(model: str, file: str, reading: Mapping[str, Any]) -> bool:
+    """Whether FILE holds moments, although no flag says so.
+
+    A `.json` file always does. For `kmv`, whose users seldom have a panel, the file's columns decide. Only
+    the start of a large file is looked at, so that a panel is not read twice.
+
+    Raises:
+        InputError: if another model is given an export from GRID.
+    """
+    from hetinc.io.reading import ReadingOptions
+    from hetinc.models import grid_export
+    from hetinc.models.moment_reading import is_table_of_moments
+    from hetinc.options import call_with_options
+
+    path = user_path(file)
+    if path.suffix.lower() == ".json":
+        return True
+    if not os.path.isfile(path):  # a pipe can be read only once
+        return False
+    with suppress(OSError), path.open("rb") as opened:
+        first_line = opened.readline(_HEADER_BYTES).decode("latin-1")
+        if grid_export.is_export(re.findall(r"\w+", first_line, re.ASCII)):
+            if model != "kmv":
+                raise InputError(f"{path.name} is an export from GRID, which only the model kmv fits.")
+            return True
+    if model != "kmv" or path.stat().st_size > _SMALL_FILE_BYTES:
+        return False
+    layout = {name: reading[name] for name in _LAYOUT_FLAGS if reading.get(name)}
+    with suppress(InputError):  # the reader of panels will say what is wrong
+        return is_table_of_moments(path, call_with_options(ReadingOptions, layout))
+    return False
 
 
 def read_samples(

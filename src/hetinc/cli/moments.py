@@ -40,7 +40,7 @@ def moments(
 ) -> None:
     """Save the data moments that MODEL fits, from the panel FILE.
 
-    MODEL is bpp, hsv or income-process. The output holds the moments and their covariance, and no
+    MODEL is bpp, hsv, income-process or kmv. The output holds the moments and their covariance, and no
     household's record. Use it where the panel may not leave a secure server: 'hetinc fit MODEL moments.json'
     then needs no panel.
     """

@@ -32,7 +32,7 @@ from hetinc.numerics.sizes import require_size
 from hetinc.options import call_with_options, check_options
 from hetinc.runtime.files import user_path
 
-_MODELS_FROM_MOMENTS = ("bpp", "hsv", "income-process")
+_MODELS_FROM_MOMENTS = ("bpp", "hsv", "income-process", "kmv")
 
 
 def measure_moments(model: str, panel: Panel, *, min_cell: int | None = None, **options: Any) -> MomentTable:
@@ -43,7 +43,7 @@ def measure_moments(model: str, panel: Panel, *, min_cell: int | None = None, **
     withheld something.
 
     Args:
-        model: `"bpp"`, `"hsv"` or `"income-process"`.
+        model: `"bpp"`, `"hsv"`, `"income-process"` or `"kmv"`.
         panel: the households to measure.
         min_cell: withhold every moment, covariance of moments and count that rests on fewer households, and
             withhold or top-code whatever one or two households dominate. The table's warnings say what went.
@@ -130,6 +130,10 @@ def read_moments(
     such as `age1` and `age2`, which the manual's page on moments lists. The columns `std_error` and `count`
     are optional. With a `covariance`, a fit has standard errors and tests. With `std_error` alone it takes
     the moments as uncorrelated and has no tests, and with neither it has only estimates.
+
+    An export from the Global Repository of Income Dynamics (GRID) is recognised by its columns, and becomes
+    the moments that `kmv` fits. `select` must leave one country, gender and age group, whose years are
+    averaged.
 
     Args:
         source: a `.json` file, a DataFrame, or a file in any format that `read_panel` reads.

@@ -33,6 +33,7 @@ from hetinc.io.matrices import read_matrix
 from hetinc.io.reading import EVERY_COLUMN, ReadingOptions
 from hetinc.io.sheet import Sheet
 from hetinc.messages import Count, Message
+from hetinc.models import grid_export
 from hetinc.runtime.files import user_path
 
 # The roles that a column can have.
@@ -80,6 +81,8 @@ def read_table(
     """
     sheet = _as_sheet(source, reading)
     try:
+        if grid_export.is_export(sheet.cells.columns):
+            return _read_export(sheet, covariance, reading)
         rows, selected = _parsed_rows(sheet, reading)
     except InputError as error:
         if isinstance(source, pd.DataFrame):
@@ -125,6 +128,32 @@ def read_table(
     return MomentTable(moments, errors=errors, notes=tuple(sheet.notes), warnings=tuple(sheet.warnings))
 
 
+def is_table_of_moments(path: Path, reading: ReadingOptions) -> bool:
+    """Whether a file's columns are those of an export from GRID, or of a table that names its moments."""
+    names = list(map(str, _as_sheet(path, reading).cells.columns))
+    return grid_export.is_export(names) or "moment" in map(folded, names)
+
+
+def _read_export(sheet: Sheet, covariance: object, reading: ReadingOptions) -> MomentTable:
+    """Select rows of an export from GRID, and turn their statistics into moments with no sampling error."""
+    if covariance is not None or reading.columns:
+        raise InputError("An export from GRID is read as it is, with no covariance and no roles for columns.")
+    name_columns(sheet)
+    names = list(sheet.cells.columns)
+    numeric = {name: name for name in names if grid_export.is_statistic(name) or folded(name) == "year"}
+    _convert_cells(sheet, _Columns(names, numeric), reading)
+    rows = sheet.cells
+    if reading.select:
+        other_names = {"sex": name for name in names if folded(name) == "gender"}
+        try:
+            selected, _ = _selected_rows(sheet, _Columns(names, other_names), reading.select)
+        except InputError as error:
+            raise InputError(f"{error} {grid_export.contents(rows)}") from None
+        rows = rows[selected]
+    moments, notes = grid_export.moments_of(rows)
+    return MomentTable(moments, errors="none", notes=(*sheet.notes, *notes), warnings=tuple(sheet.warnings))
+
+
 def _checked_figures(rows: pd.DataFrame) -> dict[str, Float[np.ndarray, " rows"]]:
     """Return the column `value`, and `std_error` and `count` if present, after refusing impossible ones."""
     figures = {name: rows[name].to_numpy(float) for name in _FIGURES if name in rows}
@@ -161,7 +190,7 @@ def _as_sheet(source: str | Path | pd.DataFrame, reading: ReadingOptions) -> She
     users_headers = {folded(name) for name in reading.columns.values() if name}
     return read_sheet(
         user_path(source),
-        _KNOWN_HEADERS | users_headers,
+        _KNOWN_HEADERS | grid_export.HEADERS | users_headers,
         encoding=reading.encoding,
         separator=reading.separator,
         sheet=reading.sheet,
