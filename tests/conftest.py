@@ -37,10 +37,15 @@ def room_for_programs():
 
 
 @pytest.fixture(scope="session")
-def real_data():
+def missing():
+    """A function for a test to call if it lacks something. That skips the test, but in CI it fails it."""
+    return pytest.fail if os.environ.get("CI") else pytest.skip
+
+
+@pytest.fixture(scope="session")
+def real_data(missing):
     """The folder of survey files, which may not ship with the project."""
     folder = Path(os.environ.get("HETINC_DATA", SHARED / "data"))
     if not folder.is_dir():
-        refuse = pytest.fail if os.environ.get("CI") else pytest.skip
-        refuse(f"no survey data in {folder}: set HETINC_DATA")
+        missing(f"no survey data in {folder}: set HETINC_DATA")
     return folder

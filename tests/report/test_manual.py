@@ -1,5 +1,6 @@
 """Every block of the manual runs as printed, or is marked as a sketch. Every real source ends in a report."""
 
+import importlib.util
 import re
 import shlex
 import subprocess
@@ -50,7 +51,7 @@ def run(command):
 @pytest.mark.parametrize(
     "page", [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.stem != "tutorial")) for p in PAGES]
 )
-def test_the_blocks_run_and_print_what_they_show(page, request, capsys):
+def test_the_blocks_run_and_print_what_they_show(page, request, capsys, missing):
     printed, namespace = [], {}
     for word, kind, text in blocks(page):
         if text.startswith("# Sketch"):
@@ -58,6 +59,8 @@ def test_the_blocks_run_and_print_what_they_show(page, request, capsys):
         for name in set(re.findall(r"\b(?:cex|psid|bpp|abb)_\w+\.(?:dta|csv(?:\.gz)?)", text)):
             if not Path(name).exists():
                 Path(name).symlink_to(request.getfixturevalue("real_data").resolve() / name)
+        if "import sequence_jacobian" in text and not importlib.util.find_spec("sequence_jacobian"):
+            missing("sequence-jacobian is not installed")
         if kind == "python":
             exec(text, namespace)
             printed = [line.split() for line in capsys.readouterr().out.splitlines()]

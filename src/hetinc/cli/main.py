@@ -9,6 +9,7 @@ from functools import partial
 import click
 
 import hetinc
+from hetinc.cli.chain import chain
 from hetinc.cli.compare import compare
 from hetinc.cli.demo import demo
 from hetinc.cli.describe import describe
@@ -45,7 +46,20 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[compare, demo, describe, doctor, dynamics, fit, impute, models, moments, simulate, table],
+    commands=[
+        chain,
+        compare,
+        demo,
+        describe,
+        doctor,
+        dynamics,
+        fit,
+        impute,
+        models,
+        moments,
+        simulate,
+        table,
+    ],
 )
 @click.version_option(hetinc.__version__)
 def main() -> None:

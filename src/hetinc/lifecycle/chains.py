@@ -1,11 +1,11 @@
-"""Income as a Markov chain that changes with age, and a way to discretise any persistent process.
+"""Income as a Markov chain, by age or stationary, and ways to discretise any persistent process.
 
-`hetinc.discretise` turns a fitted income process into an `IncomeChain` with these functions, and
-`self_insurance` solves the problem of a household that faces it.
+`hetinc.discretise` turns a fitted income process into an `IncomeChain` or a `StationaryChain` with these
+functions, and `self_insurance` solves the problem of a household that faces the first.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
 from hetinc.numerics import MarkovChain, Quadrature, locate
-from hetinc.numerics.markov import MAX_STATES
+from hetinc.numerics.markov import MAX_STATES, stationary_distribution
 from hetinc.numerics.sizes import require_size
 
 STATES = 51  # the default number of persistent states
@@ -26,6 +26,8 @@ _GREATEST_RANGE = 25.0  # the outermost state, for the heaviest tails
 _NORMAL_EIGHTH_MOMENT = 105.0
 _VARIANCE_FLOOR = 1e-12  # keeps the states apart, and ratios finite, where there is no risk
 _SHRINKAGE_ITERATIONS = 4
+_PLACEMENTS = 10  # of a long-run chain's states. Each can widen their range about fourfold.
+PERIODS_A_YEAR = {"year": 1, "quarter": 4}
 
 
 class IncomeChain(eqx.Module):
@@ -144,6 +146,36 @@ class IncomeChain(eqx.Module):
         )
 
 
+@dataclass(frozen=True, eq=False)
+class StationaryChain:
+    """Income as one Markov chain with no age, for a model with an infinite horizon.
+
+    Attributes:
+        grid: income in each state, in levels and in rising order. Its mean under `pi` is 1.
+        Pi: the transition matrix over one period. Entry `[i, j]` is the probability of moving from state i
+            today to state j. It includes any death and rebirth.
+        pi: the stationary distribution.
+        generator: the rates of moving in continuous time, per period. `Pi` is its matrix exponential.
+        newborn: the distribution of those who replace the dead. Without death it is `pi`.
+        period: `"year"` or `"quarter"`.
+        death: the probability of death in one period.
+    """
+
+    grid: Float[np.ndarray, " states"]
+    Pi: Float[np.ndarray, "states states"]
+    pi: Float[np.ndarray, " states"]
+    generator: Float[np.ndarray, "states states"]
+    newborn: Float[np.ndarray, " states"]
+    period: str
+    death: float
+
+    @property
+    def survivors(self) -> Float[np.ndarray, "states states"]:
+        """The transition matrix of those who do not die, for a model that has its own death."""
+        among_survivors = np.maximum(self.Pi - self.death * self.newborn, 0.0)
+        return among_survivors / among_survivors.sum(axis=1, keepdims=True)
+
+
 def distributions_by_age(
     initial: Float[Array, "*starts states"], transitions: Float[Array, "ages-1 states states"]
 ) -> Float[Array, "ages *starts states"]:
@@ -220,6 +252,53 @@ def persistent_chain(
     _, later_ages = jax.lax.scan(one_age, _Marginal(first_states, initial), jnp.arange(1, ages))
     later_states, transitions = later_ages
     return MarkovChain(jnp.concatenate([first_states[None], later_states]), transitions, initial)
+
+
+class LongRun(NamedTuple):
+    """A fine chain for a process with no age.
+
+    Attributes:
+        chain: its states, the transition matrix of survivors, and the distribution at birth.
+        stationary: the distribution of the whole population, in which newborns replace the dead.
+        growth: the factor by which the variance grew when the states were last placed. It stays well above 1
+            if the process has no stationary distribution.
+    """
+
+    chain: MarkovChain
+    stationary: Float[Array, " size"]
+    growth: Scalar
+
+
+def long_run_chain(
+    first: Quadrature, following: Callable[[Array], Quadrature], death: ArrayLike, size: int
+) -> LongRun:
+    """Approximate a scalar Markov process that does not change with age, as `persistent_chain` does one age.
+
+    The states should suit the stationary distribution, which depends on them. So they are placed in turn with
+    solving for it.
+
+    Args:
+        first: the distribution of the process at birth.
+        following: gives the distribution next period, from today's value.
+        death: the probability in each period of being replaced by a newborn.
+        size: the number of states.
+    """
+
+    def place_and_solve(marginal: _Marginal, _: None) -> tuple[_Marginal, tuple[MarkovChain, Array]]:
+        outcomes = jax.vmap(following)(marginal.states)
+        joint_probabilities = marginal.probabilities[:, None] * outcomes.weights
+        states = _place_states(outcomes.nodes.ravel(), joint_probabilities.ravel(), size)
+        transitions = jax.vmap(lambda z: _transition_row(states, following(z)))(states)
+        newborn = _transition_row(states, first)
+        stationary = jnp.maximum(stationary_distribution((1 - death) * transitions + death * newborn), 0.0)
+        _mean, variance = _mean_and_variance(states, stationary)
+        return _Marginal(states, stationary), (MarkovChain(states, transitions, newborn), variance)
+
+    states = _place_states(first.nodes, first.weights, size)
+    at_birth = _Marginal(states, _transition_row(states, first))
+    last, (chains, variances) = jax.lax.scan(place_and_solve, at_birth, length=_PLACEMENTS)
+    chain = jax.tree.map(lambda stacked: stacked[-1], chains)
+    return LongRun(chain, last.probabilities, variances[-1] / variances[-2])
 
 
 def _place_states(values: Array, probabilities: Array, size: int) -> Float[Array, " size"]:

@@ -90,7 +90,9 @@ def moments_of(rows: pd.DataFrame) -> tuple[Moments, list[Message]]:
     ]
     if not has_changes.all():
         blank = _years(rows[~has_changes])
-        notes.append(Message("grid-years-blank", "Years left out for having no changes: {years}.", years=blank))
+        notes.append(
+            Message("grid-years-blank", "Years left out for having no changes: {years}.", years=blank)
+        )
     values = np.array([np.nanmean(values) for values in used.values()])
     return Moments(labels_of(list(used)), values, np.zeros((len(used), len(used)))), notes
 
@@ -152,7 +154,7 @@ def _above(rows: pd.DataFrame, name: str, least: float) -> Float[np.ndarray, " r
     impossible = (values <= least) | np.isinf(values)
     if impossible.any():
         raise InputError(
-            f"{name} must be above {least}, but it is {values[impossible][0]:g} in {_years(rows[impossible])}."
+            f"{name} must be above {least}, but is {values[impossible][0]:g} in {_years(rows[impossible])}."
         )
     return values
 

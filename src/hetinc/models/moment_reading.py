@@ -144,7 +144,7 @@ def _read_export(sheet: Sheet, covariance: object, reading: ReadingOptions) -> M
     _convert_cells(sheet, _Columns(names, numeric), reading)
     rows = sheet.cells
     if reading.select:
-        other_names = {"sex": name for name in names if folded(name) == "gender"}
+        other_names = {"sex": column_named("gender", names)} if "gender" in map(folded, names) else {}
         try:
             selected, _ = _selected_rows(sheet, _Columns(names, other_names), reading.select)
         except InputError as error:

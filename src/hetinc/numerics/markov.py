@@ -69,9 +69,16 @@ def tauchen(size: int, rho: float | Array, sigma: float | Array, *, width: float
     edges = (standardised[1:] + standardised[:-1]) / 2
     probability_below_edge = ndtr(edges[None] - rho * standardised[:, None])
     transitions = jnp.diff(probability_below_edge, prepend=0.0, append=1.0)
-    # The stationary distribution has (I - P') pi = 0 and sums to 1. So (I - P' + 1 1') pi = 1.
-    stationary = jnp.linalg.solve(jnp.eye(size) - transitions.T + 1, jnp.ones(size))
-    return MarkovChain(sigma * standardised, transitions, stationary)
+    return MarkovChain(sigma * standardised, transitions, stationary_distribution(transitions))
+
+
+def stationary_distribution(transitions: Float[ArrayLike, "size size"]) -> Float[Array, " size"]:
+    """The distribution pi that a transition matrix P leaves unchanged. There must be only one.
+
+    It has (I - P') pi = 0 and sums to 1, so (I - P' + 1 1') pi = 1.
+    """
+    matrix = jnp.asarray(transitions)
+    return jnp.linalg.solve(jnp.eye(len(matrix)) - matrix.T + 1, jnp.ones(len(matrix)))
 
 
 def rouwenhorst(

@@ -1,39 +1,43 @@
-"""From a fitted income process to an age-dependent Markov chain, which a life-cycle solver can use.
+"""From a fitted income process to a Markov chain. `chain_stationary` makes one with no age, and this by age.
 
 Each process says here how it splits into a fixed type, a persistent state and a transitory draw.
 `lifecycle.chains.persistent_chain` discretises the persistent part, `chain_moments` measures the accuracy
 of the whole, and `chain_files` saves it.
 
-There are three processes: the *linear* one of `income_process`, that of `abb` (Arellano, Blundell and
+Three processes have ages: the *linear* one of `income_process`, that of `abb` (Arellano, Blundell and
 Bonhomme) and that of `gkos` (Guvenen, Karahan, Ozkan and Song). A `Quadrature` is a discrete distribution,
 with the values `nodes` and the probabilities `weights`.
 """
 
+import inspect
 import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, Int
 
 from hetinc.errors import InputError
 from hetinc.estimation.result import Result
 from hetinc.lifecycle.chains import STATES, IncomeChain, normal_nodes, persistent_chain
 from hetinc.messages import Message, with_code
-from hetinc.models import abb, gkos, income_process
-from hetinc.models.gkos.process import check_parameters
+from hetinc.models import abb, gkos, income_process, kmv
+from hetinc.models.gkos.process import check_parameters as check_gkos
 from hetinc.models.income_process.model import age_profile
 from hetinc.models.income_process.problem import IMPOSSIBLE_CORRELATION, has_impossible_correlation
+from hetinc.models.kmv.process import check_parameters as check_kmv
 from hetinc.models.synthetic import sd_from_variance
 from hetinc.numerics import MarkovChain, Quadrature, gauss_hermite
+from hetinc.options import check_options
 from hetinc.results.record import NOT_IDENTIFIED
 from hetinc.runtime.programs import brief_program, program
 from hetinc.studies.chain_files import Discretised
 from hetinc.studies.chain_moments import compare_with_process
+from hetinc.studies.chain_processes import logit_of_rank
+from hetinc.studies.chain_stationary import stationary_chain
 
 SIMULATED_LIVES = 100_000  # from the process, to check the chain against
 _SAME_TYPE = 1e-3  # types whose log profiles differ by less than this at every age are merged
@@ -47,58 +51,82 @@ ProcessParameters = income_process.Parameters | abb.Parameters | gkos.Parameters
 LogIncomes = Float[Array, "households ages"]
 
 
-def discretise(process: Result | ProcessParameters, *, states: int = STATES) -> Discretised:
-    """Approximate an income process by a Markov chain whose states and probabilities change with age.
+def discretise(
+    process: Result | ProcessParameters | kmv.Parameters,
+    *,
+    states: int | None = None,
+    stationary: bool = False,
+    period: Literal["year", "quarter"] | None = None,
+    death: float | None = None,
+    floor: float | None = None,
+) -> Discretised[Any]:
+    """Approximate an income process by a Markov chain, which changes with age or else is stationary.
 
-    In the chain, income at the age numbered t is::
+    In a chain by age, income at the age numbered t is::
 
         exp(fixed[t, type] + states[t, state]) * transitory[t, draw]
 
     The type is drawn once, the state follows a transition matrix for each age, and the transitory draw is
     new in each period. Each age's states are placed to suit the mean, spread and tails of the persistent
     component. The transition matrices keep its conditional mean and variance as far as the states allow.
-
     In a linear process, all that is neither fixed nor persistent (such as a moving average) becomes
     independent normal noise with the same variance, and variances that change by year are averaged.
 
+    A stationary chain has one `grid` of incomes with a mean of 1, one transition matrix `Pi` and its
+    stationary distribution `pi`, for the whole process. Its states and probabilities are fitted to the
+    process's annual moments. For a quarterly chain, those are the moments of its sums over four quarters.
+
     Args:
-        process: a converged result of `income_process`, `abb` or `gkos`, fresh or loaded, or the
+        process: a converged result of `income_process`, `abb`, `gkos` or `kmv`, fresh or loaded, or the
             `Parameters` of one of those models.
-        states: the number of values of the persistent component at each age, 5 or more.
+        states: by age, the number of persistent states, which is 51 by default. For a stationary chain, the
+            most states in all, which is 35 by default.
+        stationary: whether to make a stationary chain. A quarterly chain, and one of `kmv`, always is.
+        period: `"year"` or `"quarter"`. The default is a quarter for `kmv`, and otherwise the process's own.
+            Only `kmv` and `income_process` have quarterly chains.
+        death: for a stationary chain, the yearly probability that a household is replaced by a newborn. A
+            random walk needs it.
+        floor: for a stationary chain of `gkos` or `abb`, the least income, as a share of mean income. A
+            process with years without work needs it.
 
     Returns:
-        An object with the `chain`, which is a `hetinc.lifecycle.IncomeChain`; a `report`, which sets the
-        chain's exact moments beside those of 100,000 lives simulated from the process; and `warnings`,
-        which name any moments that it misses. Its `save(path)` writes a file for `hetinc.load_chain`.
+        An object with the `chain`; a `report`, which sets the chain's moments beside the process's;
+        `warnings`, which name any moments that it misses; and `notes`. Its `save(path)` writes `.json`,
+        `.npz`, `.mat` or `.txt`, and `to_sequence_jacobian()` and `to_hark()` hand the chain to those tools.
 
     Raises:
-        InputError: for another model, a fit that did not converge, or parameters of no valid process.
+        InputError: for another model, a fit that did not converge, parameters of no valid process, or a
+            process that has no chain of the kind asked for.
 
     Example:
         >>> chain = hetinc.discretise(hetinc.income_process.Parameters(ages=10), states=21).chain
         >>> chain.states.shape, chain.transitions.shape
         ((10, 21), (9, 21, 21))
     """
-    discretised = discretise_quietly(process, states)
+    options = {"stationary": stationary, "period": period, "death": death, "floor": floor}
+    check_options(inspect.signature(discretise), options)
+    parameters = _checked_parameters(process)
+    discretised: Discretised[Any]
+    if stationary or period == "quarter" or isinstance(parameters, kmv.Parameters):
+        result = process if isinstance(process, Result) else None
+        discretised = stationary_chain(parameters, result, states, period, death, floor)
+        discretised = replace(discretised, warnings=(*_unidentified_warnings(process), *discretised.warnings))
+    elif death is not None or floor is not None:
+        raise InputError("death and floor are for a stationary chain. Ask for one, or leave them out.")
+    elif period == "year" and getattr(parameters, "period", 1) != 1:
+        raise InputError(f"This process moves every {parameters.period} years, so it has no yearly chain.")
+    else:
+        discretised = discretise_quietly(process, STATES if states is None else states)
     for warning in discretised.warnings:
         logging.getLogger("hetinc").warning("%s: %s", discretised.model, with_code(warning))
     return discretised
 
 
-def discretise_quietly(process: Result | ProcessParameters, states: int) -> Discretised:
-    """Do what `discretise` does without logging the warnings, for a caller that passes them on itself."""
-    parameters = process.parameters if isinstance(process, Result) else process
-    if type(parameters) not in _PROCESSES:
-        given = f"a result of {process.model}" if isinstance(process, Result) else type(process).__name__
-        raise InputError(
-            f"A chain needs a result or the Parameters of income_process, abb or gkos, not {given}."
-        )
-    if isinstance(process, Result) and not process.converged:
-        raise InputError("The fit did not converge, so there is no process to make a chain of.")
-    if isinstance(parameters, gkos.Parameters):
-        check_parameters(parameters)
-    if isinstance(parameters, income_process.Parameters) and has_impossible_correlation(parameters):
-        raise InputError(IMPOSSIBLE_CORRELATION)
+def discretise_quietly(process: Result | ProcessParameters | kmv.Parameters, states: int) -> Discretised[Any]:
+    """Make the chain by age without logging its warnings, for a caller that passes them on itself."""
+    parameters = _checked_parameters(process)
+    if isinstance(parameters, kmv.Parameters):
+        raise InputError("kmv has no ages, and this needs a life cycle: fit income_process, abb or gkos.")
 
     kind = _PROCESSES[type(parameters)]
     chain = _unmerged_chain(parameters, states)
@@ -108,7 +136,7 @@ def discretise_quietly(process: Result | ProcessParameters, states: int) -> Disc
     log_incomes = kind.simulate(jax.tree.map(np.asarray, parameters))
     accuracy = compare_with_process(chain, np.asarray(log_incomes))
 
-    warnings = _unidentified_warnings(process) if isinstance(process, Result) else []
+    warnings = _unidentified_warnings(process)
     if accuracy.missed:
         warnings.append(
             Message(
@@ -135,9 +163,29 @@ def chain_function(parameters: ProcessParameters, states: int) -> Callable[[Proc
     return chain_at
 
 
-def _unidentified_warnings(result: Result) -> list[Message]:
+def _checked_parameters(process: object) -> Any:
+    """The parameters of a result, or the parameters themselves, once they are found to be a process's."""
+    parameters = process.parameters if isinstance(process, Result) else process
+    if type(parameters) not in (*_PROCESSES, kmv.Parameters):
+        given = f"a result of {process.model}" if isinstance(process, Result) else type(process).__name__
+        raise InputError(
+            f"A chain needs a result or the Parameters of kmv, income_process, abb or gkos, not {given}."
+        )
+    if isinstance(process, Result) and not process.converged:
+        raise InputError("The fit did not converge, so there is no process to make a chain of.")
+    if isinstance(parameters, gkos.Parameters):
+        check_gkos(parameters)
+    if isinstance(parameters, kmv.Parameters):
+        check_kmv(parameters)
+    if isinstance(parameters, income_process.Parameters) and has_impossible_correlation(parameters):
+        raise InputError(IMPOSSIBLE_CORRELATION)
+    return parameters
+
+
+def _unidentified_warnings(process: object) -> list[Message]:
     """A warning if the fit left some parameters unidentified, since the chain uses their arbitrary values."""
-    names = [name for name, status in result.status.items() if status == NOT_IDENTIFIED]
+    statuses = process.status if isinstance(process, Result) else {}
+    names = [name for name, status in statuses.items() if status == NOT_IDENTIFIED]
     if not names:
         return []
     return [
@@ -245,10 +293,6 @@ def _abb_chain(p: abb.Parameters, *, states: int) -> IncomeChain:
     """
     ages = jnp.asarray(p.ages)
     normal = normal_nodes()
-
-    def logit_of_rank(rule: Quadrature) -> Array:
-        """log(Phi(x) / (1 - Phi(x))) at each node x, which is how ABB's quantile functions take a rank."""
-        return log_ndtr(rule.nodes) - log_ndtr(-rule.nodes)
 
     def next_eta(age: Array, eta: Array) -> Quadrature:
         return Quadrature(p.persistent(eta, ages[age]).quantile(logit_of_rank(normal)), normal.weights)

@@ -19,7 +19,8 @@ from hetinc.estimation.moments.external_labels import ExternalMoments
 from hetinc.estimation.moments.tables import KnownErrors, MomentTable
 from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.result import Result, moment_optimum
-from hetinc.messages import Message
+from hetinc.messages import Message, as_messages
+from hetinc.results.record import ESTIMATED, WEAK
 
 _PLACEHOLDER_VARIANCE = 1e-6  # of each moment, as a share of their mean square, where no error is known
 
@@ -95,9 +96,16 @@ def _postestimation(
 
 
 def _without_std_errors(result: Result) -> Result:
-    """Return the result with NaN for every standard error: of its estimates, its moments and its curves."""
+    """Return the result with NaN for every standard error: of its estimates, its moments and its curves.
+
+    The status `weak` rests on the guessed errors, so it goes too. Without `ranges`, an estimate on a bound
+    gets no interval.
+    """
     return replace(
         result,
+        status={name: ESTIMATED if status == WEAK else status for name, status in result.status.items()},
+        warnings=tuple(text for text in as_messages(result.warnings) if text.code != "weakly-determined"),
+        ranges={},
         std_errors=dict.fromkeys(result.std_errors, np.nan),
         moments=result.moments.assign(std_error=np.nan),
         curves={title: curve.assign(std_error=np.nan) for title, curve in result.curves.items()},

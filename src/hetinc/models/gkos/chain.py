@@ -64,7 +64,7 @@ def solve(parameters: Parameters, *, states: int = STATES) -> IncomeChain:
     alpha, beta = level_and_slope(p, *types.nodes)
     log_profiles = (np.log(DOLLARS) + mean_profile(p, t))[:, None] + alpha[None] + jnp.outer(t, beta)
 
-    factors, probabilities = _transitory_outcomes(p, t, z)
+    factors, probabilities = transitory_outcomes(p, t, z)
     return IncomeChain(
         fixed=log_profiles,
         type_chances=types.weights,
@@ -77,7 +77,7 @@ def solve(parameters: Parameters, *, states: int = STATES) -> IncomeChain:
     )
 
 
-def _transitory_outcomes(
+def transitory_outcomes(
     p: Parameters, t: Float[Array, " ages"], z: Float[Array, "ages states"]
 ) -> tuple[Float[Array, " draws"], Float[Array, "ages states draws"]]:
     """The 12 values of the factor (1 - nu) exp(eps), and their probabilities at each age and value of z."""

@@ -12,8 +12,9 @@ from hetinc.models.kmv.model import moments, solve
 from hetinc.models.kmv.presets import PRESETS
 from hetinc.models.kmv.problem import problem
 from hetinc.models.kmv.process import Parameters, simulate
+from hetinc.models.kmv.starts import with_best_start
 from hetinc.models.kmv.synthetic import simulate_panel
 
-fit = fitter(problem)
+fit = fitter(with_best_start(problem))
 
 __all__ = ["PRESETS", "Parameters", "fit", "moments", "problem", "simulate", "simulate_panel", "solve"]

@@ -1,4 +1,4 @@
-"""The eight moments in a panel of residual log earnings, and the meaning of the rows of a table.
+"""The moments in a panel of residual log earnings, and the meaning of the rows of a table.
 
 y is residual log annual earnings, and dy its change over `span` years. A *share* is the fraction of changes
 that lie within some width of their year's median. Every moment pools all years and ages.
@@ -22,10 +22,10 @@ _FEWEST_CHANGES = 100  # over each span. A kurtosis of ten cannot show in many f
 Rows = Float[np.ndarray, " rows"]
 
 
-def chosen_spans(panel: Panel, column: str, spans: Sequence[int] | None) -> tuple[int, int]:
-    """The years over which the short and the long changes are taken.
+def chosen_spans(panel: Panel, column: str, spans: Sequence[int] | None) -> tuple[int, ...]:
+    """The years over which changes are taken, in rising order.
 
-    Unless the user gives them, they are the shortest span that the panel has, and of its longer ones the
+    Unless the user gives them, they are the two shortest spans that the panel has, and of its longer ones the
     nearest to five years. A span counts if it has at least a tenth as many changes as the commonest.
     """
 
@@ -41,21 +41,25 @@ def chosen_spans(panel: Panel, column: str, spans: Sequence[int] | None) -> tupl
                 f"kmv needs changes in earnings over two spans of years, with {_FEWEST_CHANGES} or more of "
                 "each. So it needs enough households that are seen in at least three waves."
             )
-        return available[0], min(available[1:], key=lambda span: (abs(span - _LONG_SPAN), -span))
+        longer = sorted(available[2:], key=lambda span: (abs(span - _LONG_SPAN), -span))
+        return (*available[:2], *longer[:1])
 
-    if len(spans) != 2 or not 1 <= spans[0] < spans[1] <= MAX_SPAN:
-        raise InputError(f"spans must be two rising numbers of years from 1 to {MAX_SPAN}, such as 1,5.")
+    if len(spans) < 2 or spans[0] < 1 or spans[-1] > MAX_SPAN or (np.diff(spans) <= 0).any():
+        raise InputError(f"spans must be two or more rising numbers of years up to {MAX_SPAN}, as in 1,2,5.")
     for span in spans:
         if changes(span) < _FEWEST_CHANGES:
             raise InputError(
                 f"The panel has fewer than {_FEWEST_CHANGES} changes over {span} years. Choose other spans."
             )
-    return spans[0], spans[1]
+    return tuple(spans)
 
 
-def panel_moments(panel: Panel, column: str, spans: tuple[int, int]) -> Moments:
-    """Measure the eight moments of a column of residual logs, with their covariance by household."""
-    statistics = eight_statistics(*spans)
+def panel_moments(panel: Panel, column: str, spans: Sequence[int]) -> Moments:
+    """Measure the moments of a column of residual logs, with their covariance by household.
+
+    They are the eight for the first and the last span, and the variance of changes over any span between.
+    """
+    statistics = (*eight_statistics(spans[0], spans[-1]), *(Statistic("var", span) for span in spans[1:-1]))
     by_span = {0: panel[column], **{span: panel.growth(column, span) for span in spans}}
     weight = panel.weight
     for span in spans:

@@ -17,7 +17,7 @@ def measure(
     first_stage: str | None = None,
     spans: Sequence[int] | None = None,
 ) -> MomentTable:
-    """Measure the eight moments of residual log earnings, for `hetinc.measure_moments`.
+    """Measure the moments of residual log earnings, for `hetinc.measure_moments`.
 
     The options are those of `kmv.fit`, which can take the table in place of the panel. The table's sample
     `"panel"` holds the residuals.

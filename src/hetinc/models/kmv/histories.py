@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from hetinc.models.kmv.process import QUARTERS
 
@@ -28,7 +28,6 @@ _FEWEST_POINTS = 8
 _TYPICAL_JUMPS = ((0.6, 0.06), (2.0, 0.1))
 _BITS = 30  # of a Sobol point
 _WIDENING = 1.25  # of the draws that decide the tails
-_MOST_WIDENED = 2  # a component's draws in the two years are widened if it has no more jumps than this
 
 
 class Stretches(NamedTuple):
@@ -125,7 +124,9 @@ def _group_size(jumps: tuple[int, ...], points: int) -> int:
     """
     importance = 0.0
     for means in _TYPICAL_JUMPS:
-        poisson = [mean**n * math.exp(-mean) / math.factorial(n) for n, mean in zip(jumps, means, strict=True)]
+        poisson = [
+            mean**n * math.exp(-mean) / math.factorial(n) for n, mean in zip(jumps, means, strict=True)
+        ]
         importance = max(importance, math.prod(poisson) * 3 ** min(jumps[1], 2))
     wanted = max(points * (3 * importance) ** 0.6, _FEWEST_POINTS)
     return min(2 ** round(math.log2(wanted)), points)
@@ -151,15 +152,22 @@ def _group(jumps: tuple[int, ...], uniforms: Float[np.ndarray, "dimensions histo
     draw = np.zeros_like(time)
 
     def add_jumps(component: int) -> None:
-        widening = _WIDENING if jumps[component] <= _MOST_WIDENED else 1.0
-        for jump in range(jumps[component]):
-            draw[component, :, jump] = normal(widening)
+        """Draw the largest of the component's jumps first, since it matters most, and then smaller ones."""
+        count = jumps[component]
+        if not count:
+            return
+        widened = normal(_WIDENING)
+        # The largest of n draws has the distribution function F^n, with F that of one draw's size.
+        within = (2 * ndtr(np.abs(widened)) - 1) ** (1 / count) * (1 - 1e-15)
+        for jump in range(count):
+            position = 2 * next(unused) - 1 if jump else np.sign(widened)
+            draw[component, :, jump] = ndtri((1 + position * within) / 2)
             time[component, :, jump] = 2 * QUARTERS * next(unused)
 
     add_jumps(1)
+    add_jumps(0)
     outer[0, 1], outer[1, 1] = normal(_WIDENING), next(unused)
     outer[2, 1] = normal(_WIDENING)
-    add_jumps(0)
     outer[0, 0], outer[1, 0] = normal(1.0), next(unused)
     outer[2, 0], outer[3, 0] = normal(1.0), next(unused)
     outer[3, 1] = next(unused)

@@ -100,7 +100,7 @@ def solve(parameters: Parameters, *, size: int = 41) -> Generators:
 
     Args:
         parameters: the process.
-        size: the number of states of each component. An even number is raised by one, so that zero is a state.
+        size: the number of states of each component. An even number gains one, so that zero is a state.
 
     Returns:
         The `states` and the generators, `rates`, of the two components. They are differentiable.

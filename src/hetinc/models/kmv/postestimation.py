@@ -4,7 +4,9 @@ A moment's *gap* is model / data - 1. The search moves in the logs of the free p
 its optimum is in those logs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,28 +14,42 @@ import pandas as pd
 from hetinc.estimation.result import Result, moment_optimum
 from hetinc.messages import Message
 from hetinc.models.growth_statistics import Statistic, eight_statistics
+from hetinc.report.moment_labels import ROW_LABEL
+from hetinc.results.curves import curve
 
 _LARGE_GAP = 0.1
 _SMALL_CHANGE = 0.02  # in the moments, as the root of the mean square of their relative changes
 _WIDE_FACTOR = 2.0  # a parameter that can be multiplied by more than this is left open
 
+_TITLES = {"var": "variances", "kurt": "kurtoses", "share": "shares of small changes"}
 _WHAT_IS_ASSUMED = Message(
     "kmv-form-assumed",
-    "Annual moments do not show timing within a year, so the quarterly rates rest on the form of the process. "
-    "It has no skewness, years without work, age effects or permanent differences, and no moment checks it "
-    "beyond the longest span.",
+    "Annual moments do not show timing within a year, so the quarterly rates rest on the process's form. It "
+    "has symmetric jumps, and no years without work, age effects or permanent differences. No moment checks "
+    "its skewness, or its changes beyond the longest span.",
 )
 
 
-def postestimation(statistics: Sequence[Statistic], result: Result) -> Result:
-    """Add the table of fit and the table of what is left open, with a warning for each where it is due."""
+def postestimation(
+    statistics: Sequence[Statistic], quadrature_covariance: Callable[[Any], np.ndarray], result: Result
+) -> Result:
+    """Add the table of fit and the table of what is left open, with a warning for each where it is due.
+
+    Args:
+        quadrature_covariance: from the parameters to the covariance of the error in the model's moments.
+    """
     optimum = moment_optimum(result)
     shown = optimum.shown_moments
-    fit = pd.DataFrame(
-        {"data": shown.values, "model": optimum.fitted, "gap in %": 100 * (optimum.fitted / shown.values - 1)},
-        index=pd.Index([statistic.in_words for statistic in statistics], name="moment"),
-    )[shown.used]
-    result = result.adding(tables={"fit of each moment": fit}, notes=[_WHAT_IS_ASSUMED])
+    numerical_error = np.sqrt(np.diag(quadrature_covariance(result.parameters)))
+    columns = {
+        "data": shown.values,
+        "model": optimum.fitted,
+        "gap in %": 100 * (optimum.fitted / shown.values - 1),
+        "numerical error in %": 100 * numerical_error / optimum.fitted,
+    }
+    fit = pd.DataFrame(columns, pd.Index([s.in_words for s in statistics], name="moment"))[shown.used]
+    curves = {"fit": _fit_figure(list(compress(statistics, shown.used)), result.moments)} if len(fit) else {}
+    result = result.adding(tables={"fit of each moment": fit}, curves=curves, notes=[_WHAT_IS_ASSUMED])
 
     warnings = _too_few_moments(statistics, optimum.problem.moments.used)
     missed = fit.index[fit["gap in %"].abs() > 100 * _LARGE_GAP]
@@ -55,8 +71,8 @@ def postestimation(statistics: Sequence[Statistic], result: Result) -> Result:
             Message(
                 "kmv-parameters-left-open",
                 "The moments leave these parameters open: {names}. Each could be doubled or halved while the "
-                "moments moved by under {change:.0%}, once the others adjust. See the table 'what the moments "
-                "leave open'.",
+                "moments moved by under {change:.0%}, once the others adjust. See the table 'what the "
+                "moments leave open'.",
                 names=list(is_open),
                 change=_SMALL_CHANGE,
             )
@@ -64,13 +80,25 @@ def postestimation(statistics: Sequence[Statistic], result: Result) -> Result:
     return result.adding(warnings=warnings, tables={"what the moments leave open": ranges})
 
 
+def _fit_figure(statistics: Sequence[Statistic], moments: pd.DataFrame) -> pd.DataFrame:
+    """A dot plot for each kind of moment. In a plot of one moment, the least gap would fill the axis."""
+    pieces = []
+    for position, (statistic, row) in enumerate(zip(statistics, moments.itertuples(), strict=True), start=1):
+        title = _TITLES[statistic.kind]
+        at = sum(other.kind == statistic.kind for other in statistics[:position])
+        label = {ROW_LABEL: statistic.in_words.partition(" of ")[2]}
+        pieces.append(curve(title, "data", "moment", at, row.data, row.std_error).assign(**label))
+        pieces.append(curve(title, "model", "moment", at, row.model).assign(**label))
+    return pd.concat(pieces, ignore_index=True)
+
+
 def _open_ranges(result: Result) -> pd.DataFrame:
     """How far each free parameter can move, with the others adjusting, while the moments hardly change.
 
     With G for the derivative of the n log moments in the log parameters, a step d changes the moments by
     |G d| / sqrt(n). The longest step in parameter k that keeps that within c is c sqrt(n) / |r_k|, where r_k
-    is column k of G less its projection on the other columns. This holds to first order, and needs no standard
-    errors. It is no confidence interval.
+    is column k of G less its projection on the other columns. This holds to first order, and needs no
+    standard errors. It is no confidence interval.
     """
     optimum = moment_optimum(result)
     used = optimum.problem.moments.used
@@ -83,7 +111,8 @@ def _open_ranges(result: Result) -> pd.DataFrame:
 
     space = optimum.problem.space
     lower, upper = space.bounds
-    factor = np.exp(np.minimum(steps, np.log(upper / lower)))
+    # A small rate moves the moments in proportion to itself, and not to its log.
+    factor = np.minimum(1 + np.array(steps), upper / lower)
     names = pd.Index([parameter.name for parameter in space.free], name="parameter")
     columns = {
         "estimate": [result.estimates[name] for name in names],

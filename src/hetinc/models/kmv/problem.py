@@ -4,7 +4,7 @@ The model's moments (`model.py`) are sums over a quadrature rule of *histories*,
 data's come from a panel or a table (`data.py`). A moment's *relative gap* is model / data - 1.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 
 from hetinc.data.panel import Panel
 from hetinc.errors import InputError
-from hetinc.estimation.moments.cells import Moments
 from hetinc.estimation.moments.tables import MomentTable
 from hetinc.estimation.objectives.objective import Coordinates
 from hetinc.estimation.objectives.weights import Weights
@@ -23,6 +22,8 @@ from hetinc.estimation.problems.external_moments import adapted_to_table
 from hetinc.estimation.problems.parameters import Parameter, ParameterSpace
 from hetinc.estimation.problems.problem import Problem
 from hetinc.estimation.problems.recipes import recipe
+from hetinc.messages import Message
+from hetinc.models.growth_statistics import Statistic
 from hetinc.models.kmv import model
 from hetinc.models.kmv.data import interpreted, statistics_of
 from hetinc.models.kmv.data_moments import measure
@@ -43,19 +44,21 @@ _HEADLINE = {
     "sigma_2": "their standard deviation",
 }
 # Each parameter's start, and its bounds. Those on the rates of decay keep the two components apart, and the
-# upper ones on the rates of arrival are what the quadrature covers.
+# upper ones on the rates of arrival are what the quadrature covers. A persistent jump comes at least once a
+# century, since a rarer one would be a fixed effect.
 _RANGES = {
-    "lambda_1": (0.15, 0.002, 0.75),
-    "beta_1": (1.0, 0.05, 10.0),
-    "sigma_1": (1.5, 0.02, 4.0),
-    "lambda_2": (0.01, 0.0005, 0.15),
-    "beta_2": (0.01, 0.0001, 0.05),
-    "sigma_2": (1.3, 0.02, 4.0),
+    "lambda_1": (0.1, 0.002, 0.75),
+    "beta_1": (0.9, 0.05, 10.0),
+    "sigma_1": (1.8, 0.02, 4.0),
+    "lambda_2": (0.008, 0.0025, 0.15),
+    "beta_2": (0.005, 0.0001, 0.05),
+    "sigma_2": (1.2, 0.02, 4.0),
 }
 _SIZES = tuple(2**power for power in range(7, 17))  # the values that `points` may take
 _MOST_DEFAULT_POINTS = 16_384
 _OTHER_RULES = 6  # over which the quadrature's own error is measured
 _TOLERANCE = 1e-4  # a hundredth of a standard error
+_TOLERANCE_WITHOUT_ERRORS = 1e-3
 _compiled_moments = brief_program(model.moments)
 
 
@@ -67,7 +70,9 @@ class LogCoordinates(Coordinates):
         """The coordinates for `space`, whose lower bounds must be positive."""
         lower, upper = space.bounds
         if (lower <= 0).any():
-            raise InputError("The lower bounds of kmv must be above zero. To set a parameter to zero, fix it.")
+            raise InputError(
+                "The lower bounds of kmv must be above zero. To set a parameter to zero, fix it."
+            )
         return cls(np.log(lower), np.log(upper))
 
     def from_free(self, x: Any) -> Any:
@@ -92,8 +97,12 @@ def problem(
     """Fit the jump-drift process of Kaplan, Moll and Violante (2018) to moments of annual earnings.
 
     The six parameters are quarterly, and `Parameters` defines them. They are chosen by minimum distance (GMM)
-    to match eight moments: the variance of log annual earnings, the variance and the kurtosis of their changes
+    to match eight moments: the variance of log annual earnings, the variance and kurtosis of their changes
     over one year and over five, and the shares of one-year changes within 0.1, 0.2 and 0.5 of the median.
+    A panel adds the variance of two-year changes, which shows how fast transitory jumps fade.
+
+    The objective has several local minima. So `fit` tries three starting values unless you give `start`, and
+    warns if very different parameters fit about as well.
 
     Args:
         panel: a panel with `id`, `year` and annual earnings; or, from `read_moments` or `measure_moments`, a
@@ -103,8 +112,9 @@ def problem(
             and wage that the panel has.
         first_stage: the formula of the regressors to remove from logs, or `"0"` for none. The default is
             year effects and a quartic in age.
-        spans: the years over which the short and the long changes are taken. The default is 1 and 5, or the
-            nearest that the panel has, such as 2 and 6.
+        spans: for a panel, the years over which changes are taken. The first and the last give the eight
+            moments, and any between add a variance. The default is 1, 2 and 5, or the nearest that the panel
+            has, such as 2, 4 and 6.
         points: the size of the quadrature behind the model's moments, a power of two from 128 to 65,536. The
             default is 2,048, and more for a panel of over 5,000 households.
         weights: `"diagonal"` (the default) is one over each moment's variance. `"relative"` minimises the
@@ -113,8 +123,8 @@ def problem(
         seed: chooses among equally accurate quadrature rules.
 
     Returns:
-        From `fit`, a `Result` whose tables show how well each moment is matched, and how far the moments leave
-        each parameter open. From `problem`, the problem itself, which `hetinc.estimate` solves.
+        From `fit`, a `Result` whose tables show how well each moment is matched, and how far the moments
+        leave each parameter open. From `problem`, the problem itself, which `hetinc.estimate` solves.
 
     Raises:
         InputError: if the data lack a column or have too few changes, or if a table has several groups.
@@ -122,7 +132,7 @@ def problem(
     Example:
         >>> problem = hetinc.kmv.problem(hetinc.kmv.simulate_panel(households=1_000))
         >>> problem.moments.labels["span"].tolist()
-        [0, 1, 5, 1, 5, 1, 1, 1]
+        [0, 1, 5, 1, 5, 1, 1, 1, 2]
     """
     shaping = {"variable": variable, "first_stage": first_stage, "spans": spans}
     if isinstance(panel, MomentTable):
@@ -138,9 +148,12 @@ def problem(
         weights = preset_options(preset).get("weights", "diagonal" if has_errors else "relative")
     points = _checked_points(points, moments.households)
     design = MomentSet(statistics_of(moments), histories(points, seed))
+    of_quadrature = partial(_quadrature_covariance, design.statistics, points, seed)
     chosen = {name: table.options.get(name) for name in shaping} | {"points": points}
+    notes = []
     if isinstance(weights, str) and weights == "relative":
         chosen["weights"] = weights
+        notes.append(Message("kmv-relative-weights", "The fit minimises the squares of model / data - 1."))
         weights = 1 / moments.values**2
 
     parameters = [Parameter(name, *values, log_interval=True) for name, values in _RANGES.items()]
@@ -152,13 +165,14 @@ def problem(
         weights=weights,
         model="kmv",
         coordinates=LogCoordinates.of,
-        tolerance=_TOLERANCE,
+        tolerance=_TOLERANCE if has_errors else _TOLERANCE_WITHOUT_ERRORS,
         learns_curvature=True,
-        covariance=partial(_covariance_of_gap, moments, points, seed) if has_errors else None,
+        covariance=partial(_covariance_of_gap, moments.covariance, of_quadrature) if has_errors else None,
         headline=_HEADLINE,
         derived=_derived,
         explain=_why_not_finite,
-        review=partial(postestimation, design.statistics),
+        review=partial(postestimation, design.statistics, of_quadrature),
+        notes=notes,
         chosen=chosen,
         sizes={"points": points, "spans": chosen["spans"]},
     )
@@ -178,16 +192,21 @@ def _checked_points(points: int | None, households: int | None) -> int:
     return points
 
 
-def _covariance_of_gap(
-    moments: Moments, points: int, seed: int, parameters: Parameters
+def _quadrature_covariance(
+    statistics: tuple[Statistic, ...], points: int, seed: int, parameters: Parameters
 ) -> Float[np.ndarray, "moments moments"]:
-    """The data's covariance plus that of the quadrature's error, which the spread over other rules shows."""
+    """The covariance of the error in the model's moments, which their spread over other rules shows."""
     parameters = jax.tree.map(np.asarray, parameters)
-    designs = [
-        MomentSet(statistics_of(moments), histories(points, seed + 1 + other)) for other in range(_OTHER_RULES)
-    ]
-    by_rule = [_compiled_moments(parameters, design) for design in designs]
-    return moments.covariance + np.cov(by_rule, rowvar=False)
+    rules = [histories(points, seed + 1 + other) for other in range(_OTHER_RULES)]
+    by_rule = [_compiled_moments(parameters, MomentSet(statistics, rule)) for rule in rules]
+    return np.atleast_2d(np.cov(by_rule, rowvar=False))
+
+
+def _covariance_of_gap(
+    of_data: np.ndarray, of_model: Callable[[Parameters], np.ndarray], parameters: Parameters
+) -> Float[np.ndarray, "moments moments"]:
+    """Standard errors and the test allow for the quadrature's error as well as the data's."""
+    return of_data + of_model(parameters)
 
 
 def _derived(p: Parameters, _: MomentSet) -> dict[str, Array]:
