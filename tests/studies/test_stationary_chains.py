@@ -118,8 +118,8 @@ def test_a_yearly_linear_chain_has_the_closed_form_variances():
         expected = 2 * 0.0167 * (1 - 0.958**span) / (1 - 0.958**2) + 2 * 0.079
         assert variance_of_change(found.chain, span) == pytest.approx(expected, rel=1e-3)
     assert not found.warnings
-    assert "chain-variance-beyond-life" in codes(checked(replace(LINEAR, rho=0.995)))
-    assert "chain-misses-by-a-tenth" in codes(checked(replace(LINEAR, theta=-0.9)))
+    assert "chain-variance-beyond-life" in codes(checked(replace(LINEAR, rho=0.995), states=4))
+    assert "chain-misses-by-a-tenth" in codes(checked(replace(LINEAR, theta=-0.9), states=4))
 
 
 @pytest.mark.slow

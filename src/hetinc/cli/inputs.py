@@ -113,8 +113,8 @@ def holds_moments(model: str, file: str, reading: Mapping[str, Any]) -> bool:
     if not os.path.isfile(path):  # a pipe can be read only once
         return False
     with suppress(OSError), path.open("rb") as opened:
-        first_line = opened.readline(_HEADER_BYTES).decode("latin-1")
-        if grid_export.is_export(re.findall(r"\w+", first_line, re.ASCII)):
+        words = re.findall(r"\w+", opened.readline(_HEADER_BYTES).decode("latin-1").lower(), re.ASCII)
+        if "country" in words and grid_export.is_export(words):
             if model != "kmv":
                 raise InputError(f"{path.name} is an export from GRID, which only the model kmv fits.")
             return True

@@ -31,7 +31,8 @@ _BINS_FOR_REPORT = 16_384
 _BLURS = (0.35, 0.12, 0.05)
 _NO_BLUR = 1e-9
 _STEPS_A_ROUND = 60
-_SQUARINGS = 20  # in a matrix exponential
+_SQUARINGS = 26  # in a matrix exponential
+_LIFETIMES_OF_DIFFERENCES = 6  # after so many, the slowest rate of decay is nearly all that is left
 _LEAST_RATE = 1e-9  # between any two states, so that the stationary distribution is unique
 _LARGEST_ADJUSTMENT = 8.0  # in the units below
 # The size of each kind of adjustment that costs as much as missing one moment by its tolerance.
@@ -68,6 +69,7 @@ class Targets(eqx.Module):
         period: `"year"` or `"quarter"`.
         death: the yearly probability of death.
         floor: the least income, as a share of the mean.
+        least_rate: the rate per period at which every difference between states should fade, or zero.
         keeps_form: whether the fit may only rescale each part's states and rates, and not move single ones.
     """
 
@@ -77,6 +79,7 @@ class Targets(eqx.Module):
     period: str = eqx.field(static=True)
     death: Float[np.ndarray, ""]
     floor: Float[np.ndarray, ""]
+    least_rate: Float[np.ndarray, ""] = eqx.field(default_factory=lambda: np.zeros(()))
     keeps_form: bool = eqx.field(default=False, static=True)
 
     @property
@@ -172,13 +175,27 @@ def _moments(joined: _Joined, draft: Draft, targets: Targets, bins: int, blur: A
     return jnp.append(statistics, by_fast_state @ (draft.fast == NO_WORK).astype(float))
 
 
+def _slowness(joined: _Joined, targets: Targets) -> Scalar:
+    """How far the chain's slowest rate is below `least_rate`, in hundredths of that rate.
+
+    No annual moment sees the difference, but a solver that iterates on a distribution does. After t periods,
+    the trace of the transition matrix is 1 plus the sum of exp(-rate t) over the chain's rates of decay.
+    """
+    is_wanted = targets.least_rate > 0
+    periods = _LIFETIMES_OF_DIFFERENCES / jnp.where(is_wanted, targets.least_rate, 1.0)
+    left = jnp.trace(_exponential(periods * joined.of_population)) - 1
+    shortfall = 1 + jnp.log(jnp.maximum(left, 1e-6)) / _LIFETIMES_OF_DIFFERENCES
+    return 100 * is_wanted * jnp.maximum(shortfall, 0.0)
+
+
 @brief_program
 def _misfit_and_gradient(x: Array, draft: Draft, targets: Targets, blur: Array) -> tuple[Scalar, Array]:
     def misfit(x: Array) -> Scalar:
-        moments = _moments(_joined(x, draft, targets), draft, targets, _BINS_WHILE_FITTING, blur)
+        joined = _joined(x, draft, targets)
+        moments = _moments(joined, draft, targets, _BINS_WHILE_FITTING, blur)
         gaps = (moments - targets.values) / targets.scales / targets.tolerances
         # Beyond a few tolerances the cost grows linearly, so that one hopeless moment cannot spoil the rest.
-        return jnp.sum(18 * (jnp.sqrt(1 + (gaps / 3) ** 2) - 1)) + x @ x
+        return jnp.sum(18 * (jnp.sqrt(1 + (gaps / 3) ** 2) - 1)) + x @ x + _slowness(joined, targets) ** 2
 
     return jax.value_and_grad(misfit)(x)
 

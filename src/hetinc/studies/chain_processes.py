@@ -28,6 +28,7 @@ from hetinc.models.income_process.model import covariance_parts
 from hetinc.models.kmv.histories import histories
 from hetinc.models.kmv.model import MomentSet
 from hetinc.models.kmv.synthetic import simulated
+from hetinc.models.synthetic import require_variances
 from hetinc.numerics import Quadrature, gauss_hermite
 from hetinc.runtime.programs import brief_program
 from hetinc.studies.chain_fitting import NO_WORK, Draft, Targets
@@ -41,6 +42,8 @@ _KURTOSES = tuple(Statistic("kurt", span) for span in (0, 1, 5))
 _SKEWNESSES = tuple(Statistic("skew", span) for span in (0, 1))
 _KMV_POINTS = 8192
 _KMV_SAMPLE = (20_000, 12)  # the households and periods that are simulated for a draft
+_BRISK_RATE = 0.002  # per period. At this rate of mixing, 10,000 iterations find a distribution.
+_NEARLY_INDEPENDENT = 0.1  # a yearly autocorrelation
 _FINE_STATES = 151
 _FINE_BINS = 4096
 _TYPES = 5
@@ -128,16 +131,20 @@ def kmv_form(p: kmv.Parameters, options: Options, fitted: Sequence[Statistic] = 
         newborn = np.outer(slow_probabilities, fast_probabilities)
         return Draft(slow, fast, slow_rates, np.tile(fast_rates, (len(slow), 1, 1)), newborn)
 
-    return StationaryForm(_targets(statistics, values, tolerances, options), draft)
+    # A persistent jump forgets the past, so differences fade at least as fast as such jumps come.
+    least_rate = np.asarray(np.clip(float(p.lambda_2) * quarters, _BRISK_RATE / 20, _BRISK_RATE))
+    targets = _targets(statistics, values, tolerances, options)
+    return StationaryForm(replace(targets, least_rate=least_rate), draft)
 
 
 def linear_form(p: income_process.Parameters, options: Options) -> StationaryForm:
     """The linear process with normal shocks, whose variances are averaged over ages and years.
 
-    Without death, the slow part is Rouwenhorst's chain and the fast part is on Gauss-Hermite nodes, and only
-    their variances and autocorrelations are fitted.
+    Without death, the slow part is Rouwenhorst's chain, and only the two parts' variances and
+    autocorrelations are fitted. The fast part is on Gauss-Hermite nodes, unless it lasts.
     """
     _refuse_floor("income-process", options)
+    require_variances(p, ["v_alpha", "v_beta", "v_z0", "v_eta", "v_eps"])
     rho = float(p.rho)
     if not options.death and abs(rho) >= 1:
         raise InputError(f"rho is {rho:.4g}, {_NEEDS_DEATH}")
@@ -192,8 +199,12 @@ def linear_form(p: income_process.Parameters, options: Options) -> StationaryFor
             slow, slow_rates, newborn = _rouwenhorst_part(slow_size, v_slow, rate_for(autocorrelation))
         else:
             slow, slow_rates, newborn, _ = _slow_part(fine, slow_size)
-        nodes, weights = map(np.asarray, gauss_hermite(fast_size))
-        fast_rates = np.broadcast_to(fast_rate * weights, (len(slow), fast_size, fast_size))
+        if fast_autocorrelation > _NEARLY_INDEPENDENT:  # rare new draws would give its changes heavy tails
+            nodes, rates, weights = _rouwenhorst_part(fast_size, 1.0, fast_rate)
+        else:
+            nodes, weights = map(np.asarray, gauss_hermite(fast_size))
+            rates = fast_rate * weights
+        fast_rates = np.broadcast_to(rates, (len(slow), fast_size, fast_size))
         # The mean of several independent draws varies less than one does.
         fast = np.sqrt(periods * v_fast) * nodes
         return Draft(slow, fast, slow_rates / periods, fast_rates, np.outer(newborn, weights))

@@ -30,13 +30,13 @@ def test_an_unbalanced_panel_gives_back_the_truth_and_can_be_resampled_and_saved
     assert hetinc.load(result.save(tmp_path)).parameters.beta_1 == result.estimates["beta_1"]
 
 
-@pytest.mark.parametrize("country", ["USA", "GER"])
-def test_two_commands_go_from_an_export_to_a_quarterly_chain(country, real_data, tmp_path, monkeypatch):
+def test_two_commands_go_from_an_export_to_a_quarterly_chain(real_data, tmp_path, monkeypatch):
+    """This is for the German row. The manual's page runs the American one."""
     export = real_data.resolve() / "moments/grid_export.csv"
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(hetinc, "enable_cache", lambda: None)
     for arguments in (
-        ["fit", "kmv", str(export), "--select", f"country == '{country}'", "--out", "fit"],
+        ["fit", "kmv", str(export), "--select", "country == 'GER'", "--out", "fit"],
         ["chain", "fit", "--stationary", "--period", "quarter", "--out", "chain.npz"],
     ):
         outcome = CliRunner().invoke(main, arguments, catch_exceptions=False)
@@ -53,6 +53,7 @@ def test_two_commands_go_from_an_export_to_a_quarterly_chain(country, real_data,
     with np.load("chain.npz") as saved:
         grid, transitions, stationary = saved["grid"], saved["Pi"], saved["pi"]
     assert len(grid) <= 35
+    assert np.abs(np.linalg.matrix_power(transitions, 10_000) - stationary).max() < 1e-7  # as solvers find it
     rng = np.random.default_rng(0)
     state = rng.choice(len(grid), 20_000, p=stationary)
     thresholds = (np.arange(len(grid))[:, None] + transitions.cumsum(axis=1)).ravel()

@@ -14,12 +14,26 @@ from hetinc.errors import InputError
 from hetinc.estimation.moments.cells import Moments, clustered_means
 from hetinc.estimation.moments.external_labels import relabelled, whole_numbers
 from hetinc.models.growth_statistics import Statistic, eight_statistics, labels_of
+from hetinc.models.income_process.data import default_variable
 
 MAX_SPAN = 40  # years
 _LONG_SPAN = 5
 _FEWEST_CHANGES = 100  # over each span. A kurtosis of ten cannot show in many fewer.
 
 Rows = Float[np.ndarray, " rows"]
+
+
+def with_residuals(panel: Panel, variable: str | None, first_stage: str | None) -> tuple[Panel, str]:
+    """The panel with residuals in the log of the variable to fit, and that variable's name."""
+    variable = variable or default_variable(panel, ("earnings", "income", "wage"))
+    panel.require(["id", f"log_{variable}"], "kmv")
+    return panel.residual_logs([variable], first_stage, centred=True), variable
+
+
+def admit(panel: Panel) -> None:
+    """Raise the `InputError` with which a default fit would refuse the panel, for `hetinc.describe`."""
+    panel, variable = with_residuals(panel, None, None)
+    chosen_spans(panel, f"log_{variable}", None)
 
 
 def chosen_spans(panel: Panel, column: str, spans: Sequence[int] | None) -> tuple[int, ...]:

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 from hetinc.data.panel import Panel
 from hetinc.estimation.moments.tables import MomentTable
-from hetinc.models.income_process.data import default_variable
-from hetinc.models.kmv.data import chosen_spans, panel_moments
+from hetinc.models.kmv.data import chosen_spans, panel_moments, with_residuals
 from hetinc.models.kmv.presets import preset_options
 
 
@@ -22,10 +21,8 @@ def measure(
     The options are those of `kmv.fit`, which can take the table in place of the panel. The table's sample
     `"panel"` holds the residuals.
     """
-    variable = variable or default_variable(panel, ("earnings", "income", "wage"))
+    panel, variable = with_residuals(panel, variable, first_stage)
     column = f"log_{variable}"
-    panel.require(["id", column], "kmv")
-    panel = panel.residual_logs([variable], first_stage, centred=True)
     spans = chosen_spans(panel, column, preset_options(preset).get("spans") if spans is None else spans)
     options = {"preset": preset, "variable": variable, "first_stage": first_stage, "spans": spans}
     return MomentTable(panel_moments(panel, column, spans), "kmv", {}, options, {"panel": panel})
