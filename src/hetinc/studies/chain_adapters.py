@@ -68,7 +68,7 @@ def hark_agent(chain: IncomeChain | StationaryChain, fixed_type: int | None, opt
     settings |= _HOUSEHOLD | options
     for name in ("Rfree", "LivPrb", "PermGroFac"):
         if np.ndim(settings[name]) == 0:
-            settings[name] = [np.full(states, settings[name]) for _ in range(periods)]  # type: ignore[assignment]
+            settings[name] = [np.full(states, settings[name]) for _ in range(periods)]
     cycles = 0 if isinstance(chain, StationaryChain) else 1
     agent = MarkovConsumerType(**{"cycles": cycles, "T_cycle": periods, "construct": False, **settings})
     agent.assign_parameters(

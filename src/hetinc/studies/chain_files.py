@@ -177,9 +177,10 @@ class Discretised(Generic[Chain]):
                 f"{len(self.chain.type_chances)} types, {states} states, {draws} draws"
             )
         table = self.report.to_string(float_format="{:z.4f}".format, na_rep="-", index_names=False)
-        notes = [textwrap.fill(note, WIDTH) for note in self.notes]
-        warnings = [f"Warning: {with_code(warning)}" for warning in self.warnings]
-        return "\n".join([heading, table, *notes, *warnings])
+        lines = [heading, table]
+        lines += [textwrap.fill(note, WIDTH) for note in self.notes]
+        lines += [f"Warning: {with_code(warning)}" for warning in self.warnings]
+        return "\n".join(lines)
 
 
 def require_chain_ending(path: Path) -> str:

@@ -162,7 +162,7 @@ def linear_form(p: income_process.Parameters, options: Options) -> StationaryFor
         age = np.arange(int(_LIFETIMES / options.death))
     else:  # everyone is as if of one age, with the stationary variance
         age = np.arange(1)
-        p = replace(p, v_z0=p.v_eta / (1 - rho**2))
+        p = replace(p, v_z0=float(np.mean(p.v_eta)) / (1 - rho**2))
     population = (1 - options.death) ** age / np.sum((1 - options.death) ** age)
     longer = replace(p, ages=len(age) + _VARIANCES[-1].span)
     same_year = _linear_parts(longer, age, 0)
@@ -228,7 +228,7 @@ def abb_form(p: abb.Parameters, options: Options) -> StationaryForm:
 def gkos_form(p: gkos.Parameters, options: Options) -> StationaryForm:
     """The process of Guvenen, Karahan, Ozkan and Song, whose years without work need a floor."""
     _refuse_quarters("gkos", options)
-    if not options.death and abs(p.rho) >= 1:
+    if not options.death and abs(float(p.rho)) >= 1:
         raise InputError(f"rho is {float(p.rho):.4g}, {_NEEDS_DEATH}")
     fine = jax.device_get(_fine_gkos(_as_arrays(p), np.asarray(options.death)))
     form = _fine_form(fine, options, p.ages)
@@ -264,7 +264,7 @@ def _fine_form(fine: _FineChain, options: Options, ages: int) -> StationaryForm:
         # Outcomes far below the floor are all alike, and should not take up states.
         lowest = np.log(options.floor) - 1 if options.floor else -np.inf
         raised = np.where(outcomes == NO_WORK, NO_WORK, np.maximum(outcomes, lowest))
-        lumps = lumped(raised, stationary @ probabilities, fast_size)
+        lumps = lumped(raised, np.asarray(stationary @ probabilities), fast_size)
         fast = np.where(lumps.means < NO_WORK / 2, NO_WORK, lumps.means)
         fast_given_slow = state_given_slow @ probabilities @ np.eye(len(fast))[lumps.state]
         fast_rates = np.repeat(rate_for(0.0) * fast_given_slow[:, None], len(fast), axis=1)

@@ -70,9 +70,7 @@ class LogCoordinates(Coordinates):
         """The coordinates for `space`, whose lower bounds must be positive."""
         lower, upper = space.bounds
         if (lower <= 0).any():
-            raise InputError(
-                "The lower bounds of kmv must be above zero. To set a parameter to zero, fix it."
-            )
+            raise InputError("The lower bounds of kmv must be above zero, since its search moves in logs.")
         return cls(np.log(lower), np.log(upper))
 
     def from_free(self, x: Any) -> Any:
@@ -178,7 +176,7 @@ def problem(
     )
     residuals = table.samples.get("panel")
     if isinstance(residuals, Panel):
-        built = built.changed(resimulate=partial(resimulate, residuals, chosen["variable"]))
+        built = built.changed(resimulate=partial(resimulate, residuals, table.options["variable"]))
     return adapted_to_table(table, built)
 
 

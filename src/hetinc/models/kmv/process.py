@@ -112,7 +112,7 @@ def stretch_earnings(
     for x, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
         z_now = z * jnp.exp(-p.decay[:, None] * length * x**3)
         earnings += 3 * x**2 * weight * jnp.exp(z_now[..., 0, :] + z_now[..., 1, :])
-    return length * earnings
+    return earnings * length
 
 
 def simulate(
