@@ -5,6 +5,7 @@ Run `python tools/stubs.py` after changing an option. A test fails while a stub 
 
 import ast
 import inspect
+import re
 import subprocess
 import sys
 import textwrap
@@ -37,7 +38,10 @@ def stub_of(model: ModuleType) -> str:
         listed.append(f"{name}: {ast.unparse(annotation)}{default}")
     docstring = textwrap.indent(f'"""{inspect.getdoc(model.fit)}\n"""', "    ")
     fit = f"def fit({listed[0]}, *, {', '.join(listed[1:])}) -> Result:\n{docstring}"
-    source = Path(model.__file__).read_text().replace("fit = fitter(problem)", fit)
+    source = Path(model.__file__).read_text()
+    for wrapper in re.findall(r"fitter\((\w+)\(", source):  # of `problem`, which the stub no longer calls
+        source = re.sub(rf"from \S+ import {wrapper}\n", "", source)
+    source = re.sub(r"fit = fitter\(.*\)", lambda _: fit, source)
     return _HEAD + source.replace("from hetinc.estimation.estimate import fitter", "\n".join(sorted(imports)))
 
 

@@ -23,6 +23,7 @@ from .models import guvenen_smith as guvenen_smith
 from .models import hsv as hsv
 from .models import income_process as income_process
 from .models import kaplan as kaplan
+from .models import kmv as kmv
 from .models.custom.checking import check_model as check_model
 from .models.custom.model import Model as Model
 from .models.exchange import measure_moments as measure_moments

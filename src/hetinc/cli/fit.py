@@ -17,7 +17,7 @@ import click
 
 import hetinc
 from hetinc.cli.arguments import MAX_SEED, name_value_flag
-from hetinc.cli.inputs import model_options, option_flags, read_samples, sample_flags
+from hetinc.cli.inputs import holds_moments, model_options, option_flags, read_samples, sample_flags
 from hetinc.cli.output import locks_out_folder, save_and_print
 from hetinc.cli.studies import Studies, study_flags
 from hetinc.errors import InputError
@@ -36,7 +36,9 @@ NOT_CONVERGED = 3  # the exit status
 @click.argument("model")
 @click.argument("file")
 @sample_flags
-@click.option("--moments", is_flag=True, help="FILE is a table of moments. A .json file needs no flag.")
+@click.option(
+    "--moments", is_flag=True, help="FILE is a table of moments. A .json file, or kmv, needs no flag."
+)
 @click.option(
     "--covariance",
     metavar="FILE",
@@ -102,7 +104,7 @@ def fit(
         _check_smoothed_file(smoothed, is_likelihood, data_files=[file, survey or file])
 
     data: hetinc.Panel | hetinc.MomentTable
-    if moments or covariance or Path(file).suffix.lower() == ".json":
+    if moments or covariance or holds_moments(model, file, reading):
         data = hetinc.read_moments(file, covariance, **_flags_for_moments({"survey": survey, **reading}))
         _refuse_what_needs_a_panel(data.options.get("toml"), specification, studies)
     else:

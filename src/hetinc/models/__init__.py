@@ -1,8 +1,9 @@
 """The published models, one to a folder. Each offers the same functions: see docs/architecture.md.
 
 The files beside the folders serve several models. `exchange` and `moment_reading` make and read tables of
-moments, `loading` opens saved results, `long_run` checks income processes at long horizons, and `synthetic`
-helps to simulate panels.
+moments, `grid_export` makes one from GRID's statistics, `growth_statistics` names moments of income growth,
+`loading` opens saved results, `long_run` checks income processes at long horizons, and `synthetic` helps to
+simulate panels.
 """
 
 import importlib
@@ -10,7 +11,7 @@ from types import ModuleType
 
 from hetinc.errors import require_known
 
-MODELS = ("bpp", "hsv", "guvenen-smith", "kaplan", "income-process", "abb", "gkos")
+MODELS = ("bpp", "hsv", "guvenen-smith", "kaplan", "income-process", "abb", "gkos", "kmv")
 
 
 def model_named(name: str) -> ModuleType:
