@@ -58,7 +58,7 @@ def absent_rows(panel: PanelStorage, edges: bool) -> pd.DataFrame:
 
     columns = {"year": new_year}
     for name in frame.columns.drop(["id", "year", "weight"], errors="ignore"):
-        if name in ("age", "experience"):
+        if name in roles.CLOCKS:
             columns[name] = rows[name].to_numpy() + years_elapsed
         elif name in roles.ROLES:  # an amount that models use, such as income or its log
             columns[name] = np.full(len(rows), np.nan)

@@ -73,6 +73,10 @@ class DesignMatrix:
     matrix: pd.DataFrame
     row: Int[np.ndarray, " rows"]
 
+    def by_row(self) -> Float[np.ndarray, "rows columns"]:
+        """Give each observation's regressors, which are NaN if one of its factors is empty."""
+        return np.where(self.row[:, None] >= 0, self.matrix.to_numpy()[self.row], np.nan)
+
     def residuals(
         self, values: Float[np.ndarray, " rows"], weight: Float[np.ndarray, " rows"]
     ) -> Float[np.ndarray, " rows"]:

@@ -45,7 +45,8 @@ from hetinc.messages import Count, Message, as_messages, with_code
 from hetinc.runtime.memory import require_memory
 
 YEAR_AND_AGE = "C(year) + poly(age, 4)"  # the usual first stage: year effects and a quartic in age
-_MONEY = ("wage", "earnings", "income", "consumption", "wealth")  # the roles that are deflated by default
+# The roles that are deflated by default.
+_MONEY = ("wage", "earnings", "income", "consumption", "wealth", "spouse_wage", "spouse_earnings")
 _NEGLIGIBLE_RESIDUAL = 1e-9  # relative to the column's largest value; smaller ones are rounding error
 
 
@@ -57,7 +58,8 @@ class Panel(PanelStorage):
     `wealth` and `weeks_unemployed`. Wage, hours, earnings, income and consumption may also be given in logs,
     as `log_income`, or as growth in logs, as `dlog_income`. A column that is named after a role plays it, and
     other columns are carried along. Only `year` is required. The panel may be unbalanced. Without an `id`, it
-    is a repeated cross-section.
+    is a repeated cross-section. A second earner has `spouse_age`, `spouse_wage`, `spouse_hours` and
+    `spouse_earnings`.
 
     `panel["income"]` gives a column as an array, with the rows sorted by household and year. Logs and levels
     give each other, and any two of wage, hours and earnings give the third.
@@ -170,7 +172,7 @@ class Panel(PanelStorage):
                 name of a column, whose prices may differ within a year, as between regions. The base is then
                 that column's mean in the base year.
             *columns: what to deflate. The default is those of wage, earnings, income, consumption and wealth
-                that the panel stores, in levels or in logs.
+                that the panel stores, in levels or in logs, and a spouse's wage and earnings.
             base: the year whose prices are used. It defaults to the panel's last year.
 
         Returns:
@@ -678,7 +680,7 @@ class Panel(PanelStorage):
         quotients = {}
         for name in names:
             variable = roles.split(name)[1]
-            if folded(variable) in roles.KEYS:  # id, year, age, experience or weight
+            if folded(variable) in roles.KEYS:  # such as id, year, age or weight
                 raise InputError(f"{variable!r} is not an amount, so it cannot be {action}.")
             level_column = matching(variable, self._frame.columns)
             log_column = matching(f"log_{variable}", self._frame.columns)

@@ -2,7 +2,8 @@
 
 A role is the name by which models ask for a variable, such as `income`. An amount comes in three forms: its
 level `income`, its log `log_income`, and its growth in logs `dlog_income`. A level and a log give each other,
-and any two of wage, hours and earnings give the third. `Panel.__getitem__` applies these rules.
+and any two of wage, hours and earnings give the third. `Panel.__getitem__` applies these rules. A second
+earner has the same roles with `spouse_` in front, as in `spouse_age` and `log_spouse_wage`.
 """
 
 from collections.abc import Collection
@@ -12,8 +13,10 @@ import pandas as pd
 
 from hetinc.data.names import folded, matching
 
-KEYS = ("id", "year", "age", "experience", "weight")  # the roles that describe a row, and are not amounts
-LOGGABLE = ("wage", "hours", "earnings", "income", "consumption")  # the amounts that models take in logs
+CLOCKS = ("age", "experience", "spouse_age")  # the roles that rise by one each year
+KEYS = ("id", "year", *CLOCKS, "weight")  # the roles that describe a row, and are not amounts
+SPOUSE_AMOUNTS = ("spouse_wage", "spouse_hours", "spouse_earnings")
+LOGGABLE = ("wage", "hours", "earnings", "income", "consumption", *SPOUSE_AMOUNTS)  # models take their logs
 PREFIXES = ("", "log_", "dlog_")
 ROLES = (
     *KEYS,
@@ -28,6 +31,9 @@ _EARNINGS_IDENTITY = {
     "earnings": {"wage": 1, "hours": 1},
     "wage": {"earnings": 1, "hours": -1},
     "hours": {"earnings": 1, "wage": -1},
+    "spouse_earnings": {"spouse_wage": 1, "spouse_hours": 1},
+    "spouse_wage": {"spouse_earnings": 1, "spouse_hours": -1},
+    "spouse_hours": {"spouse_earnings": 1, "spouse_wage": -1},
 }
 # For the prefix that is wanted, the prefixes of the columns that can supply it, the preferred one first.
 _SUPPLIED_BY = {"": ("", "log_"), "log_": ("log_", ""), "dlog_": ("dlog_",)}

@@ -28,7 +28,7 @@ from hetinc.data.columns import (
 )
 from hetinc.data.locations import ROW, quoted_value, refuse_wrong_cells
 from hetinc.data.names import column_named, folded, matching
-from hetinc.data.roles import PREFIXES, ROLES
+from hetinc.data.roles import CLOCKS, PREFIXES, ROLES
 from hetinc.errors import InputError, require_known
 from hetinc.messages import Message
 
@@ -38,7 +38,8 @@ _EXACT_IN_SINGLE = 2**24  # single precision tells whole numbers apart only up t
 _MAX_MEMBERS = 30  # a column with more values is not taken to number the members of a household
 
 # The roles that may be given as durations, with the unit of each.
-_UNIT_OF_ROLE = {"hours": "hours", "weeks_unemployed": "weeks", "age": "years", "experience": "years"}
+_UNIT_OF_ROLE = {"hours": "hours", "spouse_hours": "hours", "weeks_unemployed": "weeks"}
+_UNIT_OF_ROLE |= dict.fromkeys(CLOCKS, "years")
 _HOURS_IN_UNIT = {"hours": 1.0, "weeks": 168.0, "years": 8_766.0}
 
 

@@ -166,7 +166,7 @@ class MomentOptimum(Optimum):
         """The sampling error as a result keeps it, with a further column for each error z of a first stage.
 
         A loading is the derivative of one field of the model's parameters. A calibrated value is a parameter
-        that the model solves for itself, so z moves it directly.
+        that the model solves for itself, so z moves it directly, as it may a derived figure.
 
         Args:
             gradients: those of the reported names: the parameters, then any calibrated values, then any
@@ -187,6 +187,10 @@ class MomentOptimum(Optimum):
         direct = np.zeros((len(gradients), error.size))
         for row, name in enumerate(self.problem.search.calibrated, start=len(self.problem.space.parameters)):
             direct[row] = error.loadings[name]
+        if error.figures:
+            names = list(self.named().values)
+            for name, loading in error.figures.items():
+                direct[names.index(name)] = loading
         uncertainty = error.joined_to(self.uncertainty, self._bread.matrix @ self._weighted_jacobian)
         return SamplingError(loadings, np.c_[gradients, direct], uncertainty)
 

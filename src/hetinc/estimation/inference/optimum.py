@@ -187,6 +187,10 @@ class Optimum:
 
     def named(self) -> NamedValues:
         """The value and the gradient of every parameter, then each calibrated value and derived figure."""
+        return self._named
+
+    @cached_property
+    def _named(self) -> NamedValues:
         problem = self.problem
         values = problem.space.values(self.free)
         _, names_in_free = problem.space.expansion  # each parameter's derivative in the free ones

@@ -5,13 +5,19 @@ Write e for the error of the data's moments, d for that of the first stage, and 
 model's moments in the first stage. The gap between the data and the model then has the error e - D d.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
+from hetinc.data.influence import Estimate, FirstStageEstimate, joint_covariance
+from hetinc.estimation.problems.parameters import with_fields
 from hetinc.results.uncertainty import Uncertainty
+
+_NO_VARIANCE = 1e-10  # an eigenvalue of the correlations below this share of the largest counts as zero
+_ROUNDING = 1e-12  # a standard error below this share of its value counts as zero
 
 
 def two_step_covariance(
@@ -43,12 +49,14 @@ class FirstStageError:
         with_gaps: the covariance of those gaps with z.
         loadings: the derivative in z of each field of the parameters that moves, calibrated ones included.
         warnings: on any error that could not be measured.
+        figures: the derivative in z of each derived figure that it moves while the free parameters stay put.
     """
 
     covariance: Float[np.ndarray, "moments moments"]
     with_gaps: Float[np.ndarray, "moments z"]
     loadings: dict[str, Float[np.ndarray, "... z"]]
     warnings: tuple[str, ...] = ()
+    figures: dict[str, Float[np.ndarray, " z"]] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -72,3 +80,57 @@ class FirstStageError:
             null_space=scipy.linalg.block_diag(free.null_space, np.zeros((self.size, 0))),
             scale=np.r_[free.scale, np.ones(self.size)],
         )
+
+
+def error_through_fields(
+    parameters: PyTree,
+    stage: FirstStageEstimate,
+    outputs: Callable[[PyTree], Float[np.ndarray, " outputs"]],
+    direct: Estimate,
+    figures: Sequence[str],
+) -> FirstStageError:
+    """Carry the error of a first stage that sets fields of the parameters, and has influence functions.
+
+    Args:
+        parameters: the model's parameters at the estimate.
+        stage: the first stage, from the same households as the moments.
+        outputs: from parameters to the gaps between the data's moments and the model's, followed by the
+            derived figures. It is differentiated by finite differences, so it must be smooth.
+        direct: those outputs, with the error that they would have if the first stage's fields were known.
+        figures: the names of the derived figures, in order.
+    """
+    first = stage.estimate
+    in_first = first.derivative_of(lambda values: outputs(with_fields(parameters, stage.fields(values))))
+    joint = joint_covariance([direct.resting_on(first, in_first), first])
+
+    # The figures and the first stage have the errors `root @ z`.
+    moments = len(direct.values) - len(figures)
+    values = np.r_[direct.values[moments:], first.values]
+    root, inverse_root = root_and_inverse(joint[moments:, moments:], values)
+    of_figures, of_first = np.split(root, [len(figures)])
+
+    loadings = {}
+    for name, value in stage.fields(first.values).items():
+        in_values = first.derivative_of(lambda x, name=name: np.ravel(stage.fields(x)[name]))  # type: ignore[misc]
+        loadings[name] = (in_values @ of_first).reshape(*np.shape(value), -1)
+    return FirstStageError(
+        covariance=joint[:moments, :moments],
+        with_gaps=joint[:moments, moments:] @ inverse_root.T,
+        loadings=loadings,
+        figures=dict(zip(figures, of_figures, strict=True)),
+    )
+
+
+def root_and_inverse(covariance: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix R with R R' = covariance and no more columns than its rank, and its left inverse.
+
+    A fitted polynomial has an entry for each age, but only as many errors as coefficients.
+    """
+    std_errors = np.sqrt(np.maximum(np.diag(covariance), 0))
+    varies = std_errors > _ROUNDING * np.abs(values)
+    scale = varies / np.where(varies, std_errors, 1)
+    eigenvalues, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
+    kept = eigenvalues > _NO_VARIANCE * max(eigenvalues.max(initial=0), 1)
+    lengths = np.sqrt(eigenvalues[kept])
+    root = (varies * std_errors)[:, None] * vectors[:, kept] * lengths
+    return root, (scale[:, None] * vectors[:, kept] / lengths).T

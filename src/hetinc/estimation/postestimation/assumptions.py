@@ -6,11 +6,12 @@ again, and `first_order_estimates` is a first-order approximation for a model th
 
 The headline figures are the few estimates that answer the model's question. An assumed value is a scalar
 field of the model's parameters. The problem's `assumptions` give, for each such field's name, a function from
-its assumed value to other plausible ones.
+its assumed value to other plausible ones. That function may be a `KeyAssumption`, which every fit reports.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,10 +31,30 @@ TITLE = "sensitivity to assumed values"  # of the table
 Refits = Mapping[tuple[str, float], Mapping[str, float]]
 
 
+@dataclass(frozen=True, eq=False)
+class KeyAssumption:
+    """An assumption whose effect is reported even where it is small, and on which a first stage may rest.
+
+    Attributes:
+        factors: the multiples of the assumed value at which to fit again.
+        figures: the estimates to report at each, in place of the headline figures.
+        fields: from another assumed value to the first stage's fields of the parameters under it, by name.
+    """
+
+    factors: Sequence[float]
+    figures: Sequence[str]
+    fields: Callable[[float], Mapping[str, Any]]
+
+    def __call__(self, value: float) -> list[float]:
+        """The other values at which to fit."""
+        return [factor * value for factor in self.factors]
+
+
 def refit_under_assumptions(result: Result, optimiser: str) -> Refits:
     """Fit the model again at each other value in the problem's `assumptions`, starting from the estimate.
 
     An assumption is skipped if this fit estimates that field, and a value if its search does not converge.
+    Such a value of a `KeyAssumption` gets NaN for every estimate instead.
     """
     optimum = optimum_of(result)
     problem = optimum.problem.changed(space=optimum.space, warm_up=None)
@@ -47,6 +68,8 @@ def refit_under_assumptions(result: Result, optimiser: str) -> Refits:
             search = minimise(changed, optimiser)
             if search.status == CONVERGED:
                 refits[name, value] = type(optimum).of(changed, search).named().values
+            elif isinstance(other_values, KeyAssumption):
+                refits[name, value] = dict.fromkeys(result.estimates, np.nan)
     return refits
 
 
@@ -75,14 +98,18 @@ def with_sensitivity(result: Result, refits: Refits) -> Result:
 
     Returns:
         The result with a note on each such assumption, and one table of the headline figures at each of their
-        values. Nothing is added if no assumption matters that much.
+        values. Nothing is added if no assumption matters that much, but a `KeyAssumption` is always in the
+        table.
     """
-    names = [name for name in result.headline if np.isfinite(result.std_errors[name])]
-    estimates = pd.Series(result.estimates)[names]
-    std_errors = pd.Series(result.std_errors)[names]
     notes = []
     tables = []
     for assumed in dict.fromkeys(name for name, _ in refits):
+        assumption = result.problem.reporting.assumptions.get(assumed)
+        is_key = isinstance(assumption, KeyAssumption)
+        figures = assumption.figures if is_key else result.headline
+        names = [name for name in figures if np.isfinite(result.std_errors[name])]
+        estimates = pd.Series(result.estimates)[names]
+        std_errors = pd.Series(result.std_errors)[names]
         assumed_value = _assumed_value(result, assumed)
         by_value = {
             value: pd.Series(refit)[names] for (name, value), refit in refits.items() if name == assumed
@@ -92,6 +119,8 @@ def with_sensitivity(result: Result, refits: Refits) -> Result:
 
         largest_change = (table - estimates).abs().max() / std_errors
         sensitive = largest_change.index[largest_change > 1].tolist()
+        if sensitive or is_key:
+            tables.append(table.set_axis([f"{assumed} = {value:g}" for value in table.index]))
         if not sensitive:
             continue
         notes.append(
@@ -105,7 +134,6 @@ def with_sensitivity(result: Result, refits: Refits) -> Result:
                 effects="; ".join(f"{name} is {_in_words(table[name])}" for name in sensitive),
             )
         )
-        tables.append(table.set_axis([f"{assumed} = {value:g}" for value in table.index]))
     if not tables:
         return result
     return result.adding(notes=notes, tables={TITLE: pd.concat(tables).rename_axis("assumed")})
@@ -126,7 +154,11 @@ def _assuming(problem: BaseProblem, name: str, value: float) -> BaseProblem:
     if name in space.names:
         unbounded = space.bound({name: (-np.inf, np.inf)})
         return problem.changed(space=unbounded.fix({name: value}))
-    template = with_fields(space.template, {name: value})
+    fields: dict[str, Any] = {name: value}
+    assumption = problem.reporting.assumptions[name]
+    if isinstance(assumption, KeyAssumption):
+        fields |= assumption.fields(value)
+    template = with_fields(space.template, fields)
     return problem.changed(space=replace(space, template=template))
 
 

@@ -21,7 +21,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float, PyTree
 
-from hetinc.estimation.inference.two_step import FirstStageError, two_step_covariance
+from hetinc.estimation.inference.two_step import FirstStageError, root_and_inverse, two_step_covariance
 from hetinc.estimation.problems.calibration import with_derivatives
 from hetinc.estimation.problems.problem import Problem
 from hetinc.messages import Message
@@ -30,8 +30,6 @@ from hetinc.models.custom.noise import simulation_noise
 from hetinc.models.custom.statistics import Inputs, statistics
 from hetinc.runtime.programs import brief_program
 
-_NO_VARIANCE = 1e-10  # an eigenvalue of the correlations below this share of the largest counts as zero
-_ROUNDING = 1e-12  # a standard error below this share of its value counts as zero
 _JACKKNIFE_FAILED = Message(
     "first-stage-jackknife-failed",
     "Standard errors and tests take the first stage as known, and may be far off, because it fails, or "
@@ -101,7 +99,7 @@ class Propagation:
 
         # The targets and the first stage have errors `root @ z`, where z has the identity for its covariance.
         values = np.concatenate([np.asarray(inputs.aims.values), *map(np.ravel, stage_values.values())])
-        root, inverse_root = _root_and_inverse(joint[n_statistics:, n_statistics:], values)
+        root, inverse_root = root_and_inverse(joint[n_statistics:, n_statistics:], values)
         standardise = scipy.linalg.block_diag(np.eye(n_statistics), inverse_root)
         joint = standardise @ joint @ standardise.T
         directions = root.shape[1]
@@ -136,21 +134,6 @@ def without_simulation_noise(problem: Problem) -> Problem:
         return problem.changed(covariance=None)
     propagation = replace(problem.inference.first_stage, simulated=False)
     return problem.changed(first_stage=None, covariance=lambda parameters: propagation(parameters).covariance)
-
-
-def _root_and_inverse(covariance: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A matrix R with R R' = covariance and no more columns than its rank, and its left inverse.
-
-    A fitted polynomial has an entry for each age, but only as many errors as coefficients.
-    """
-    std_errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-    varies = std_errors > _ROUNDING * np.abs(values)
-    scale = varies / np.where(varies, std_errors, 1)
-    eigenvalues, vectors = np.linalg.eigh(covariance * np.outer(scale, scale))
-    kept = eigenvalues > _NO_VARIANCE * max(eigenvalues.max(initial=0), 1)
-    lengths = np.sqrt(eigenvalues[kept])
-    root = (varies * std_errors)[:, None] * vectors[:, kept] * lengths
-    return root, (scale[:, None] * vectors[:, kept] / lengths).T
 
 
 @brief_program
