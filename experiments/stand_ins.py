@@ -9,6 +9,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+import hetinc
+
 PHI, PSI = 0.65, 0.05  # the pass-through of permanent and of transitory shocks to consumption
 SCHOOL = np.array([4, 8, 10, 12, 12, 14, 16, 17])  # the years in each of the PSID's brackets
 
@@ -134,14 +136,86 @@ def psid_all_ages() -> pd.DataFrame:
     return same.assign(src=1, married=1, **who, income=2.4 * (rows["earnings"] + rows["spouse"]))
 
 
+def _couples() -> pd.DataFrame:
+    """Biennial couples from the two-earner model, since no other would give its fit anything to find."""
+    rows = hetinc.bps.simulate_panel(households=3008, seed=8).frame
+    rng, couples = np.random.default_rng(8), rows["id"].max() + 1
+    traits = {name: rng.integers(1, 4, couples)[rows["id"]] for name in ("educ", "weduc", "race", "wrace")}
+    return rows.assign(**traits, kids=rng.poisson(1.2, couples).clip(0, 6)[rows["id"]])
+
+
+def bps_panel() -> pd.DataFrame:
+    rows = _couples()
+    logs = {"c": rows["log_consumption"]}
+    for earner, prefix in ((1, "log_"), (2, "log_spouse_")):
+        earnings, hours = rows[f"{prefix}earnings"], rows[f"{prefix}hours"]
+        logs |= {f"y{earner}": earnings, f"h{earner}": hours, f"w{earner}": earnings - hours}
+    growth = pd.DataFrame(logs).groupby(rows["id"]).diff().drop(columns=["h1", "h2"])
+    share = 1 / (1 + np.exp(logs["y2"] - logs["y1"]).fillna(0))
+    same = rows[["id", "year", "age", "spouse_age", "mu", "chi", "pi", "s"]]
+    columns = [pd.DataFrame(logs).add_prefix("log_"), (growth - growth.mean()).add_prefix("d")]
+    return same.join(columns).assign(q=share.groupby(rows["id"]).shift())
+
+
+def bps_raw() -> pd.DataFrame:
+    rows, rng = _couples(), np.random.default_rng(9)
+    works = rows["log_spouse_earnings"].notna()
+    amounts = {"ly": "earnings", "wly": "spouse_earnings", "hours": "hours", "hourw": "spouse_hours"}
+    return rows[["age", "educ", "weduc", "race", "wrace", "kids"]].assign(
+        **{name: np.exp(rows[f"log_{role}"]).fillna(0) for name, role in amounts.items()},
+        price=1.0,
+        tyoth=0,
+        outkid=5,
+        empst=1,
+        wempst=np.where(works, 1, 6),
+        **{name: rng.integers(0, 2, len(rows)) for name in ("mort1_dum", "mort2_dum")},
+        person=rows["id"],
+        year=rows["year"] - 1900,
+        agew=rows["spouse_age"],
+        yb=rows["year"] - 1900 - rows["age"],
+        wyb=rows["year"] - 1900 - rows["spouse_age"],
+        state=1 + rows["id"] % 5,
+        smsa=1 + rows["id"] % 6,
+        fsize=2 + rows["kids"],
+        log_c=rows["log_consumption"],
+        log_y=rows["log_earnings"],
+        log_yw=rows["log_spouse_earnings"],
+        log_w=rows["log_earnings"] - rows["log_hours"],
+        log_ww=rows["log_spouse_earnings"] - rows["log_spouse_hours"],
+        tot_assets3=rows["wealth"],
+    )
+
+
+def poverty_lines() -> pd.DataFrame:
+    sizes = [(size, kids) for size in range(2, 10) for kids in range(size - 1)]
+    rows = [(year, *cell, 5_000 + 3_500 * cell[0]) for year in range(1998, 2009) for cell in sizes]
+    return pd.DataFrame(rows, columns=["year", "fsize", "kids", "poverty_line"])
+
+
+def psid_couples() -> pd.DataFrame:
+    rows = _couples().dropna(subset="log_spouse_earnings")
+    amounts = {"earnH": "earnings", "earnW": "spouse_earnings", "hoursH": "hours", "hoursW": "spouse_hours"}
+    names = {"id": "hh_id", "age": "ageH", "spouse_age": "ageW", "educ": "scH", "weduc": "scW"}
+    return (
+        rows[["year", "wealth", *names]]
+        .rename(columns=names)
+        .assign(**{name: np.exp(rows[f"log_{role}"]) for name, role in amounts.items()})
+        .assign(consumption=np.exp(rows["log_consumption"]), annual1=1.0)
+    )
+
+
 STAND_INS: dict[str, Callable[[], pd.DataFrame]] = {
     "abb_panel.csv": abb_panel,
     "bpp_growth.csv": partial(bpp_growth, 1, 1765),
     "bpp_growth_college.csv": partial(bpp_growth, 2, 880),
     "bpp_growth_no_college.csv": partial(bpp_growth, 3, 885),
     "bpp_levels.csv": bpp_levels,
+    "bps_panel.csv.gz": bps_panel,
+    "bps_raw.dta": bps_raw,
     "cex_households.dta": cex_households,
+    "poverty_lines.dta": poverty_lines,
     "prices.csv": prices,
     "psid_all_ages_biennial.csv.gz": psid_all_ages,
+    "psid_couples_biennial.dta": psid_couples,
     "psid_heads.csv.gz": psid_heads,
 }

@@ -72,7 +72,7 @@ def pair(model: str, wrong: bool, number: int) -> list[dict]:
 
 
 def kurtosis(panel: hetinc.Panel) -> float:
-    growth = panel.growth("log_income" if "log_income" in panel else "log_wage", 1)
+    growth = panel.growth("log_income" if "log_income" in panel else "log_wage", np.diff(panel.years).min())
     return scipy.stats.kurtosis(growth[np.isfinite(growth)], fisher=False)
 
 

@@ -45,8 +45,8 @@ from hetinc.messages import Count, Message, as_messages, with_code
 from hetinc.runtime.memory import require_memory
 
 YEAR_AND_AGE = "C(year) + poly(age, 4)"  # the usual first stage: year effects and a quartic in age
-# The roles that are deflated by default.
-_MONEY = ("wage", "earnings", "income", "consumption", "wealth", "spouse_wage", "spouse_earnings")
+_MONEY = ("wage", "earnings", "income", "consumption", "wealth")  # the roles that are deflated by default
+_SPOUSES_MONEY = ("spouse_wage", "spouse_earnings")  # these too, if the panel has the spouse's hours
 _NEGLIGIBLE_RESIDUAL = 1e-9  # relative to the column's largest value; smaller ones are rounding error
 
 
@@ -172,7 +172,8 @@ class Panel(PanelStorage):
                 name of a column, whose prices may differ within a year, as between regions. The base is then
                 that column's mean in the base year.
             *columns: what to deflate. The default is those of wage, earnings, income, consumption and wealth
-                that the panel stores, in levels or in logs, and a spouse's wage and earnings.
+                that the panel stores, in levels or in logs. A spouse's wage and earnings are among them if
+                the panel gives the spouse's hours.
             base: the year whose prices are used. It defaults to the panel's last year.
 
         Returns:
@@ -204,7 +205,8 @@ class Panel(PanelStorage):
                 f"Price levels must be positive, but {prices} is {np.nanmin(price):g} in some row."
             )
         if not columns:
-            columns = tuple(name for name in _MONEY if name in self._frame or f"log_{name}" in self._frame)
+            money = _MONEY + _SPOUSES_MONEY if "spouse_hours" in self else _MONEY
+            columns = tuple(name for name in money if name in self._frame or f"log_{name}" in self._frame)
         real = self._quotients(columns, price / price_by_year[base], f"put in the prices of {base}")
         note = Message("deflated", "{columns}: put in the prices of {base}.", columns=list(real), base=base)
         return self._with_quotients(real).changed(notes=[note])

@@ -1,7 +1,7 @@
 """The probit model, and the moments of its error that a correction for selection needs (Heckman 1979).
 
-An outcome is 1 if z + e > 0 and otherwise 0. The index z = x'b is linear in the regressors, and the error e is
-standard normal.
+An outcome is 1 if z + e > 0 and otherwise 0. The index z = x'b is linear in the regressors, and the error e
+is standard normal.
 """
 
 from typing import NamedTuple

@@ -182,9 +182,9 @@ def validated(frame: pd.DataFrame, dates: pd.Series | None) -> tuple[pd.DataFram
     check_years(frame["year"])
     if "weight" in frame:
         refuse_wrong_cells(frame["weight"], frame["weight"] < 0, "is negative")
-    if "age" in frame:
+    for age in frame.columns.intersection(["age", "spouse_age"]):
         refuse_wrong_cells(
-            frame["age"], (frame["age"] < 0) | (frame["age"] > MAX_AGE), f"is not from 0 to {MAX_AGE}"
+            frame[age], (frame[age] < 0) | (frame[age] > MAX_AGE), f"is not from 0 to {MAX_AGE}"
         )
     if "experience" in frame:
         refuse_wrong_cells(

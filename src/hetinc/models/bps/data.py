@@ -1,4 +1,4 @@
-"""From a panel of couples to their residual growth, and to the products of growth whose means are the moments.
+"""From a panel of couples to their residual growth, and to the products whose means are the moments.
 
 Earner 1's columns are `earnings`, `hours` and `wage`, and earner 2's have `spouse_` in front. Growth is taken
 over the survey's own span, of one year or more. A *first stage* regresses it on observable characteristics,
@@ -122,7 +122,7 @@ class Growth:
     def with_selection_error(
         self, estimate: Estimate, products: Sequence[Product], linear: Callable[[np.ndarray], np.ndarray]
     ) -> Estimate:
-        """Add the error of any correction for selection to an estimate that is `linear` in some `products`."""
+        """Add the error of any correction for selection to an estimate that is `linear` in `products`."""
         selection = self.selection
         if selection is None:
             return estimate

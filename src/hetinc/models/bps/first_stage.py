@@ -111,7 +111,7 @@ class Propagation:
         return error_through_fields(parameters, self.measured.stage, outputs, direct, names)
 
     def _means(self, parameters: Parameters) -> Estimate:
-        """The gaps and the means of `row_figures`, with all their error but that of the parameters' fields."""
+        """The gaps and the means of `row_figures`, with all their error but that of the fields."""
         layout = self.layout
         unpadded = np.s_[:, : len(self.used)]
         terms = np.asarray(_terms(parameters, layout))

@@ -6,7 +6,7 @@ A couple's human wealth H is the present value of its predicted earnings after t
     pi = A / (A + H),    where A is its wealth in the wave before
     s  = the mean over those years, weighted by their terms of H, of Y1 / (Y1 + P Y2)
 
-Y1 and Y2 are each earner's predicted earnings, and P is the probability that the spouse works. The predictions
+Y1 and Y2 are each earner's predicted earnings, and P is the probability that the spouse works. They
 come from three regressions and a probit on *profiles*: formulas in an earner's age and fixed characteristics.
 """
 

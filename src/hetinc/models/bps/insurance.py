@@ -58,7 +58,7 @@ def row_figures(p: Parameters, layout: Layout) -> Float[Array, "24 rows"]:
 
 
 def figures_from(p: Parameters, row_means: Float[Any, " 24"], groups: tuple[str, ...]) -> dict[str, Any]:
-    """Every derived figure, in the order of the report, from the parameters and the means of `row_figures`."""
+    """Every derived figure, in the report's order, from the parameters and the means of `row_figures`."""
     means = dict(zip(ROW_FIGURES, row_means, strict=True))
     figures = OrderedDict()  # JAX would sort the keys of a plain dict
     for earner in EARNERS:

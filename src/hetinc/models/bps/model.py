@@ -1,8 +1,8 @@
 """The responses of a couple's consumption and earnings to wage shocks, and the covariances that they imply.
 
-Earner 1 always works, and is the husband in the paper. Earner 2 is the spouse. Each one's log wage is a random
-walk with shocks v, plus a transitory shock u. To first order, the growth x of consumption, both earnings and
-both wages between two waves is::
+Earner 1 always works, and is the husband in the paper. Earner 2 is the spouse. Each one's log wage is a
+random walk with shocks v, plus a transitory shock u. To first order, the growth x of consumption, both
+earnings and both wages between two waves is::
 
     x[t] = K_u (u[t] - u[before]) + K_v (the sum of v since the wave before) + m[t] - m[before]
 
@@ -40,7 +40,7 @@ WHOSE_AGE = (0, 1, 0)  # the earner by whose age each of the three varies
 
 
 class Product(NamedTuple):
-    """The growth of variable `first`, times that of `second` in the same wave or, if `lagged`, the one before."""
+    """The growth of variable `first`, times that of `second`: in the wave before if `lagged`."""
 
     first: int
     second: int
@@ -210,7 +210,7 @@ class Layout(eqx.Module):
     def of_one_couple(
         cls, parameters: Parameters, state: State | None = None, *, age: int = 45, spacing: int = 2
     ) -> "Layout":
-        """The layout of one couple in this `state`, who are both of one `age`, in waves `spacing` years apart."""
+        """The layout of one couple in this `state`, both of one `age`, in waves `spacing` years apart."""
         exposure = Exposure.of(np.full((2, 1), age), spacing, parameters.age_groups)
         by_row = State(*(jnp.reshape(value, 1) for value in state or State()))
         return cls(by_row, exposure, by_wave(np.ones((len(PRODUCTS), 1))), np.ones(1))
@@ -301,7 +301,7 @@ def _solution(p: Parameters, state: State) -> _Solution:
 
 
 def error_covariances(p: Parameters, products: Sequence[Product]) -> Float[Any, "products 2 groups"]:
-    """The covariance M of the measurement errors in each product's earnings or wages, by earner and age group.
+    """The covariance M of the measurement errors in each product's earnings or wages, by earner and age.
 
     The wage is earnings over hours, so its error has the covariance (V_y + V_w - V_h) / 2 with that of the
     same person's earnings. Errors are otherwise uncorrelated. NumPy parameters give a NumPy array.
@@ -417,7 +417,8 @@ def simulate(
         >>> import jax
         >>> from hetinc.models.bps.model import Exposure
         >>> exposure = Exposure.of(np.full((2, 100, 4), 40), 2, np.zeros(0))
-        >>> hetinc.bps.simulate(hetinc.bps.Parameters(), jax.random.key(0), hetinc.bps.State(), exposure).shape
+        >>> bps = hetinc.bps
+        >>> bps.simulate(bps.Parameters(), jax.random.key(0), bps.State(), exposure).shape
         (5, 100, 4)
     """
     shape = exposure.now.shape[2:]

@@ -72,7 +72,7 @@ def _wage_curves(result: Result, ages: Float[np.ndarray, "2 rows"], exposure: Ex
 
 
 def _with_negative_variances(result: Result) -> Result:
-    """Report variances of wage shocks that are below zero: in a warning if one is clearly so, or else a note."""
+    """Report negative variances of wage shocks: in a warning if one is clearly so, or else in a note."""
     variances = (*PERMANENT[:2], *TRANSITORY[:2])
     negative = [name for name, value in result.estimates.items() if name.startswith(variances) and value < 0]
     if not negative:

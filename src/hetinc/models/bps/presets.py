@@ -32,6 +32,6 @@ COLUMNS = {
 ABOUT = {
     "table4-1": "Table 4, column 1: the baseline, whose wage shocks by age are those of Table 3",
     "table4-3": "column 3: preferences are separable in consumption and each earner's hours",
-    "table4-4": "column 4: the variances of wage shocks are the same at all ages, as in Table 3's pooled figures",
+    "table4-4": "column 4: the variances of wage shocks are pooled over ages",
 }
 PRESETS = tuple(ABOUT)

@@ -1,7 +1,8 @@
 """From a panel of couples and the user's options to an estimation problem.
 
-The steps are those of the paper: residual growth, the wage block, each row's state, and then the elasticities,
-which match 31 covariances of growth. All but the last are *first stages*, and are redone for every resample.
+The steps are those of the paper: residual growth, the wage block, each row's state, and then the
+elasticities, which match 31 covariances of growth. All but the last are *first stages*, and are redone for
+every resample.
 """
 
 import itertools
@@ -263,7 +264,7 @@ def _assumptions(error_shares: Sequence[float], error_scale: float) -> Parameter
     """Parameters with the user's assumptions on measurement error, once those are checked."""
     if len(error_shares) != 3 or not all(0 <= share < 1 for share in error_shares):
         raise InputError(
-            f"error_shares must be three shares from 0 to 1, for earnings, hours and wages, not {error_shares}."
+            f"error_shares must be three shares from 0 to 1 (earnings, hours, wages), not {error_shares}."
         )
     if not (error_scale > 0 and error_scale * max(error_shares) < 1):
         raise InputError(
@@ -313,7 +314,7 @@ def _layout(
 
 
 def _space(template: Parameters, separable: bool, consumption_error: float | None) -> ParameterSpace:
-    """The elasticities, outside insurance and, if it has a starting value, consumption's measurement error."""
+    """The elasticities, outside insurance and, if it has a starting value, `v_mu_c`."""
     parameters = []
     for name in ELASTICITIES:
         is_cross = name in CROSS_ELASTICITIES

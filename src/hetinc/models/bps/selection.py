@@ -59,7 +59,7 @@ class WorkProbit:
         if np.sum(works[known] == 0) < MIN_COUNT:
             raise InputError(
                 "The correction for selection needs rows in which the spouse does not work, with zero "
-                f"spouse_earnings and all of {formula}. Keep such rows in the sample, or leave the option out."
+                f"spouse_earnings and all of {formula}. Keep such rows, or leave the option out."
             )
         x = np.nan_to_num(x)
         fit = probit(np.nan_to_num(works), x, panel.weight * known)
@@ -92,7 +92,7 @@ class Selection:
 
     @classmethod
     def of(cls, work: WorkProbit, fits: Sequence[Regression], household: np.ndarray) -> "Selection":
-        """Collect the loadings from the five first stages, whose first two regressors are `work.regressors`."""
+        """Collect the loadings from the five first stages, whose regressors start with the probit's two."""
         now, before = work.shrinkages(work.estimate.values)
         loadings = []
         for fit in fits:

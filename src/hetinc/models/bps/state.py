@@ -22,7 +22,7 @@ _TAX_RANGE = (-1.0, 0.99)  # of the progressivity and of the average rate
 
 
 class Taxes(NamedTuple):
-    """Each row's progressivity `mu`, the share of its earnings that is `kept` after tax, and a `note` on them."""
+    """Each row's progressivity `mu`, the share of its earnings that is `kept` after tax, and a `note`."""
 
     mu: Column
     kept: Column
@@ -30,7 +30,7 @@ class Taxes(NamedTuple):
 
 
 def taxes_of(panel: Panel, progressivity: float | str | None, rate: float | str | None) -> Taxes:
-    """Read the taxes from the options `tax_progressivity` and `tax_rate`, or from the columns `mu` and `chi`."""
+    """Read the taxes from the options `tax_progressivity` and `tax_rate`, or the columns `mu` and `chi`."""
     earnings = couple_earnings(panel)
     earnings = np.where(earnings > 0, earnings, np.nan)
     if progressivity is None:
@@ -40,8 +40,8 @@ def taxes_of(panel: Panel, progressivity: float | str | None, rate: float | str 
         kept = _within(panel, "chi", "chi", 0.0, np.inf) * earnings**-mu
         if not 0.2 < np.nanmedian(kept) < 2:
             raise InputError(
-                f"By the columns chi and mu, the median couple keeps {np.nanmedian(kept):.0%} of its earnings. "
-                "chi must suit the units of earnings. Correct it, or give the option tax_rate."
+                f"By the columns chi and mu, the median couple keeps {np.nanmedian(kept):.0%} of its "
+                "earnings. chi must suit the units of earnings. Correct it, or give the option tax_rate."
             )
         level = "the column chi"
     else:
@@ -138,7 +138,7 @@ def shares_of(panel: Panel, growth: Growth, taxes: Taxes, lifetime: Lifetime, ig
 
 
 def _within(panel: Panel, source: float | str, name: str, lowest: float, highest: float) -> Column:
-    """A value for each row, from a number or a column's name. It is refused unless it is within the limits."""
+    """A value for each row, from a number or a column's name. It must be within the limits."""
     values = panel.numbers(source) if isinstance(source, str) else np.full(len(panel), float(source))
     if np.isnan(values).all() or ((values < lowest) | (values > highest)).any():
         hint = " If it holds something else, rename it." if name == source else ""

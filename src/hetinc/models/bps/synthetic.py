@@ -167,7 +167,7 @@ def _with_errors(
     in_sample: Bool[np.ndarray, "households waves"],
     noise: Float[np.ndarray, "2 households waves"],
 ) -> tuple[ByWave, ByWave]:
-    """An earner's log earnings and log wage, with errors that have their shares of each age group's variances."""
+    """An earner's log earnings and wage, with errors that have their shares of each age's variances."""
     shares = p.error_scale * np.broadcast_to(p.error_shares, 3)
     true = np.array([earnings, earnings - wage, wage])
     group = np.searchsorted(AGE_GROUPS, age, "right")
@@ -179,8 +179,8 @@ def _with_errors(
     possible = covariance**2 <= v_y * v_w * (1 + 1e-9)
     if not ((shares >= 0) & (shares < 1)).all() or possible[in_sample].mean() < 0.5:
         raise InputError(
-            "No measurement errors have these shares of the variances of earnings, hours and wages, since the "
-            "error in the wage is the difference of the other two. Make the three shares more alike."
+            "No measurement errors have these shares of the variances of earnings, hours and wages, since "
+            "the error in the wage is the difference of the other two. Make the three shares more alike."
         )
     # A thin age group's variances can stray beyond what is possible by chance.
     correlation = np.clip(covariance / np.sqrt(np.maximum(v_y * v_w, np.finfo(float).tiny)), -1, 1)
