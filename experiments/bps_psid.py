@@ -73,12 +73,6 @@ def raw_panel() -> hetinc.Panel:
     )
 
 
-def other_couples() -> hetinc.Panel:
-    columns = {"id": "hh_id", "age": "ageH", "earnings": "earnH", "hours": "hoursH"}
-    columns |= {"spouse_age": "ageW", "spouse_earnings": "earnW", "spouse_hours": "hoursW"}
-    return hetinc.read_panel(survey_file("psid_couples_biennial.dta"), columns=columns).deflate("annual1")
-
-
 def main() -> None:
     experiment = Experiment(__doc__)
     specification = Specification.read(Path(__file__).with_suffix(".toml"))
@@ -92,7 +86,9 @@ def main() -> None:
     if not experiment.quick:
         fits["defaults, raw"] = hetinc.bps.fit(raw, **PAPER)
         fits["selection, raw"] = hetinc.bps.fit(raw, **PAPER, selection=WORK)
-        fits["other couples"] = hetinc.bps.fit(other_couples(), tax_progressivity=0.1, tax_rate=0.18)
+        other = Specification.read(Path(__file__).with_name("bps_couples.toml"))
+        couples = other.sample("panel", survey_file("psid_couples_biennial.dta"))
+        fits["other couples"] = hetinc.bps.fit(couples, **other.model)
     fits["table4-1, prepared"].save(experiment.folder)
 
     frames = pd.concat({title: result.to_frame() for title, result in fits.items()}, axis=1)
