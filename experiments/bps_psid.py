@@ -61,7 +61,9 @@ def raw_panel() -> hetinc.Panel:
 
     changes = {f"change_{x}": lambda panel, x=x: panel.growth(x, 2) for x in (*FLAGS, "fsize", "kids")}
     return panel.assign(
-        spouse_earnings="where(wly == 0, 0, exp(log_yw))",
+        spouse_earnings="where(wife_employed, exp(log_yw), 0)",
+        his_share="ly / (ly + wly)",  # before any trimming
+        q=lambda panel: panel.lag("his_share", 2),
         wealth="tot_assets3 * price",  # the paper's assets are nominal
         his_race="where(missing(race), 3, race)",
         her_race="where(missing(wrace), 3, wrace)",

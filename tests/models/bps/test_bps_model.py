@@ -70,7 +70,9 @@ def test_human_wealth_is_the_present_value_of_known_profiles(rows):
         y1, y2 = his[row] * 1.01**years, hers[row] * 0.99**years
         terms = y1 * y2 / 20e3 / 1.02**years
         assert human.value[row] == pytest.approx(terms.sum())
-        assert human.share[row] == pytest.approx(np.average(y1 / (y1 + 0.75 * y2), weights=terms), abs=0.005)
+        assert human.share[row] == pytest.approx(
+            np.average(y1 / (y1 + 0.75 * y2 * 1.01 / 0.99), weights=terms), abs=0.005
+        )
 
 
 def test_first_stages_move_with_the_households_weights_as_their_influence_functions_say(rows):

@@ -10,6 +10,7 @@ Y1 and Y2 are each earner's predicted earnings, and P is the probability that th
 come from three regressions and a probit on *profiles*: formulas in an earner's age and fixed characteristics.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from hetinc.data.design_matrix import design
 from hetinc.data.influence import Estimate
 from hetinc.data.panel import Panel
 from hetinc.data.probit import probit, probit_error
-from hetinc.data.regression import Column, regress
+from hetinc.data.regression import Column, Regression, regress
 from hetinc.data.roles import CLOCKS
 from hetinc.errors import InputError
 from hetinc.models.bps.data import AGES, WORKS
@@ -39,13 +40,14 @@ class Lifetime(NamedTuple):
         profiles: the formula for each earner.
         retirement_age: earner 1's last age at work.
         interest_rate: r.
-        extrapolate: whether a profile goes on beyond the sample's ages, or is held flat there.
+        as_published: extrapolate profiles beyond the sample's ages, where they are otherwise held flat, and
+            take each year's Y1, Y2 and P from the year before, as the authors' programs do.
     """
 
     profiles: tuple[str, str]
     retirement_age: int
     interest_rate: float
-    extrapolate: bool
+    as_published: bool
 
 
 class HumanWealth(NamedTuple):
@@ -115,14 +117,17 @@ def human_wealth(panel: Panel, after_tax: Column, lifetime: Lifetime) -> HumanWe
     years = np.arange(int(years_left.max()) + 1)
     require_memory(_BYTES_A_YEAR * len(panel) * len(years), "Human wealth", "Give the columns pi and s.")
     profiles = []
+    for_shares = []
     for age, formula in zip(AGES, lifetime.profiles, strict=True):
-        oldest = np.inf if lifetime.extrapolate else np.ceil(np.quantile(panel[age], _OLDEST_QUANTILE))
-        profiles.append(
-            _Profile.of(panel, formula, np.minimum(years, np.maximum(oldest - panel[age], 0)[:, None]))
-        )
+        oldest = np.inf if lifetime.as_published else np.ceil(np.quantile(panel[age], _OLDEST_QUANTILE))
+        years_on = np.minimum(np.r_[-1, years], np.maximum(oldest - panel[age], 0)[:, None])
+        matrix, position = _Profile.of(panel, formula, years_on)
+        profiles.append(_Profile(matrix, position[:, 1:]))
+        for_shares.append(_Profile(matrix, position[:, :-1]) if lifetime.as_published else profiles[-1])
     first, second = profiles
+    his, hers = for_shares
 
-    def fitted(outcome: Column, x: np.ndarray, method=regress):  # type: ignore[no-untyped-def]
+    def fitted(outcome: Column, x: np.ndarray, method: Callable[..., Regression] = regress) -> Regression:
         known = np.isfinite(outcome + x.sum(axis=1))
         return method(np.where(known, outcome, 0.0), np.nan_to_num(x), panel.weight * known)
 
@@ -137,7 +142,7 @@ def human_wealth(panel: Panel, after_tax: Column, lifetime: Lifetime) -> HumanWe
         for fit, profile in zip(own, profiles, strict=True)
     )
     work_index = second.matrix @ work.coefficients
-    log_odds = first.by_year(log_y1) - second.by_year(log_y2 + scipy.special.log_ndtr(work_index))
+    log_odds = his.by_year(log_y1) - hers.by_year(log_y2 + scipy.special.log_ndtr(work_index))
     at_work = years <= years_left[:, None]
     yearly_share = np.where(at_work, scipy.special.expit(log_odds), 0.0)
 
@@ -157,13 +162,13 @@ def human_wealth(panel: Panel, after_tax: Column, lifetime: Lifetime) -> HumanWe
     fits = [couple, *own, work]
     on_odds = weights * yearly_share * (1 - yearly_share)
     on_weights = weights * (yearly_share - share[:, None])
-    mills_ratio = second.by_year(probit_error(1.0, work_index).mean)
+    mills_ratio = hers.by_year(probit_error(1.0, work_index).mean)
     share_slope = np.c_[
         first.weighted_sum(on_weights),
         second.weighted_sum(on_weights),
-        first.weighted_sum(on_odds),
-        -second.weighted_sum(on_odds),
-        -second.weighted_sum(on_odds * mills_ratio),
+        his.weighted_sum(on_odds),
+        -hers.weighted_sum(on_odds),
+        -hers.weighted_sum(on_odds * mills_ratio),
     ]
     log_value_slope = np.zeros_like(share_slope)
     log_value_slope[:, : len(couple.coefficients)] = np.c_[

@@ -4,16 +4,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from hetinc.estimation.result import Result
+from hetinc.estimation.result import Result, moment_optimum
 from hetinc.messages import Message
 from hetinc.models.bps.data import ROLES, Growth
 from hetinc.models.bps.insurance import CHANNELS, EARNERS
-from hetinc.models.bps.model import PERMANENT, TRANSITORY, WHOSE_AGE, Exposure
+from hetinc.models.bps.model import PERMANENT, PRODUCTS, TRANSITORY, WHOSE_AGE, C, Exposure, Product
 from hetinc.report.moment_labels import ROW_LABEL
 from hetinc.results.curves import curve
 
 _SERIES = ("earner 1", "spouse", "covariance")
 _CLEARLY = 1.96  # standard errors
+_FAR = 3.0  # likewise
 # A correction for selection is imprecise if the sampling variance of a variable's loadings is above this
 # share of the variance of its growth. Their squares, which are added back, then have a bias to match.
 _LARGEST_NOISE = 0.05
@@ -25,6 +26,7 @@ def review(growth: Growth, ages: Float[np.ndarray, "2 rows"], exposure: Exposure
     if result.problem.inputs.groups:
         curves["wage shocks by age"] = _wage_curves(result, ages, exposure)
     result = _with_negative_variances(result.adding(curves=curves))
+    result = result.adding(warnings=_consumption_warnings(result))
     if growth.selection is None:
         return result
 
@@ -40,6 +42,25 @@ def review(growth: Growth, ages: Float[np.ndarray, "2 rows"], exposure: Exposure
         )
         warnings.append(warning)
     return result.adding(tables={"loadings on the shock to the spouse's work": table}, warnings=warnings)
+
+
+def _consumption_warnings(result: Result) -> list[Message]:
+    """A warning if an estimated `v_mu_c` is far from what consumption growth's autocovariance implies."""
+    optimum = moment_optimum(result)
+    lagged = PRODUCTS.index(Product(C, C, True))
+    gap = optimum.gap[lagged]
+    is_estimated = np.isfinite(result.std_errors.get("v_mu_c", np.nan))
+    if not (is_estimated and abs(gap) > _FAR * np.sqrt(optimum.covariance[lagged, lagged])):
+        return []
+    warning = Message(
+        "consumption-error-disputed",
+        "v_mu_c is {estimate:.4f}, but the autocovariance of consumption growth alone gives {implied:.4f}. "
+        "So that growth has a variance that wage shocks do not explain, and the pass-through depends on what "
+        "takes it up. A preset goes by the autocovariance, as the paper does: compare the two.",
+        estimate=result.estimates["v_mu_c"],
+        implied=result.estimates["v_mu_c"] - gap,
+    )
+    return [warning]
 
 
 def _insurance_curves(result: Result) -> pd.DataFrame:

@@ -4,7 +4,7 @@ Each preset also follows the paper in five details, in which the default is more
 
 - Consumption's measurement error is minus the autocovariance of its growth, and is not a parameter.
 - Measurement error in the wave before has the variance of this wave's age group.
-- Profiles of earnings are extrapolated beyond the sample's ages.
+- Profiles of earnings are extrapolated beyond the sample's ages, and `s` lags them by a year.
 - The symmetry of elasticities is imposed at arithmetic means, and not at geometric ones.
 - The age groups are never merged.
 """
