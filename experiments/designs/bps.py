@@ -27,7 +27,8 @@ class World(NamedTuple):
     """The pattern of rows, the age groups of measurement error, and the selection into work.
 
     `selection` has the correlations of the shock to her work with her transitory and her permanent shock.
-    `habit` is the standard deviation of the lasting part of the index of her work.
+    `habit` is the standard deviation of the lasting part of the index of her work. `jump` is that of
+    `heavy_tailed`.
     """
 
     pattern: str
@@ -35,6 +36,7 @@ class World(NamedTuple):
     selection: tuple[float, float] = (0.0, 0.0)
     work_rate: float = 0.8
     habit: float = 2.5
+    jump: float = 40.0
 
     @property
     def span(self) -> int:
@@ -63,7 +65,7 @@ def lives(rng, rows, world, population=None, wrong=False):
     """The logs (c, y1, y2, w1, w2) in each row. Without a `population`, they have no measurement error."""
     couples, waves = rows["id"].max() + 1, len(YEARS[:: world.span])
     cell = rows["id"].to_numpy(), (rows["year"].to_numpy() - YEARS[0]) // world.span
-    shocks = heavy_tailed(rng, 9, couples, waves, jump=40.0, rare=0.05)
+    shocks = heavy_tailed(rng, 9, couples, waves, jump=world.jump, rare=0.05)
     mortgage, urge = rng.standard_normal((2, couples, waves))
     mortgage += world.habit * rng.standard_normal((couples, 1))
     works = np.sqrt(2 + world.habit**2) * norm.ppf(world.work_rate) + mortgage + urge > 0

@@ -70,16 +70,18 @@ def test_a_fit_recovers_its_own_annual_simulation_and_works_with_the_studies(tmp
     assert pickle.loads(pickle.dumps(result.problem.bare())).space.names == result.problem.space.names
 
     replications = hetinc.bootstrap(result, 20).tables["replications"]
-    for name in ("eta_c_p", "pass_through_1", "v_perm_2", "mean_s"):
+    for name in ("eta_h1_w1", "pass_through_1", "v_perm_2", "mean_s"):  # eta_c_p is too skewed for so few
         assert 0.6 < replications[name].std() / result.std_errors[name] < 1.5, name
 
 
 def test_the_correction_removes_the_bias_from_selection(from_experiments):
     design = from_experiments("designs.bps_selection")
-    panel = design.sample(np.random.default_rng(0), design.world_of("rotating"), copies=3)
-    truth = {"v_perm_2": design.P.v_perm_2}
-    assert z_scores(design.fit(panel, stationary=True), truth)["v_perm_2"] < -3
-    corrected = design.DESIGN.fit(panel)
+    thin_tails = design.world_of("rotating")._replace(jump=1.0)  # for a sharper test
+    panel = design.sample(np.random.default_rng(0), thin_tails, copies=3)
+    plain, corrected = design.fit(panel, stationary=True), design.DESIGN.fit(panel)
+    # Half of the variance of her index of work is the shock's, which loses 0.544 of it where 65% work.
+    bias = -(0.9**2) * design.P.v_perm_2 * 0.544 / 2
+    assert plain.estimates["v_perm_2"] - corrected.estimates["v_perm_2"] == pytest.approx(bias, rel=0.2)
     assert max(map(abs, z_scores(corrected, design.TRUTH).values())) < 2.5
     loadings = corrected.tables["loadings on the shock to the spouse's work"].loc["spouse_wage"]
     on_transitory, on_permanent = np.sqrt([design.P.v_tran_2, design.P.v_perm_2]) * (0.3, 0.9)
