@@ -31,8 +31,8 @@ def fit(
     spouse_earnings_profile: str = "poly(spouse_age, 3)",
     retirement_age: int = 65,
     interest_rate: float = 0.02,
-    free: Sequence[str] | None = None,
     fix: Mapping[str, float] | None = None,
+    free: Sequence[str] | None = None,
     tie: Mapping[str, str] | None = None,
     bounds: Mapping[str, Sequence[float]] | None = None,
     start: Mapping[str, float] | None = None,
@@ -82,8 +82,8 @@ def fit(
             for human wealth, such as `"C(education) * poly(age, 3)"`. The default is a cubic in age.
         retirement_age: earner 1's last age at work, for human wealth.
         interest_rate: the real rate at which human wealth is discounted.
-        free: `["beta"]` to estimate outside insurance, which is otherwise zero.
-        fix: parameters that are not to be estimated, each with the value to hold it at.
+        fix: parameters and the values at which to hold them, such as `beta`, which is otherwise zero.
+        free: `["beta"]` to estimate outside insurance.
         tie: parameters, each with the name of another that it must equal.
         bounds: parameters, each with the `(lower, upper)` limits of its estimate.
         start: parameters, each with the value at which the search starts.

@@ -246,8 +246,8 @@ def solve(parameters: Parameters, state: State | None = None) -> Responses:
 def implied_elasticities(p: Parameters) -> dict[str, Any]:
     """The three Frisch elasticities that follow from the others, because the Slutsky matrix is symmetric."""
     return {
-        "eta_h1_p": -p.eta_c_w1 * p.consumption_ratio,
-        "eta_h2_p": -p.eta_c_w2 * p.consumption_ratio * p.earnings_ratio,
+        "eta_h1_p": -1 * p.eta_c_w1 * p.consumption_ratio,
+        "eta_h2_p": -1 * p.eta_c_w2 * p.consumption_ratio * p.earnings_ratio,
         "eta_h2_w1": p.eta_h1_w2 * p.earnings_ratio,
     }
 
@@ -279,7 +279,7 @@ def _solution(p: Parameters, state: State) -> _Solution:
     in_wages = jnp.array(
         [[p.eta_c_w1, p.eta_c_w2], [p.eta_h1_w1, p.eta_h1_w2], [implied["eta_h2_w1"], p.eta_h2_w2]]
     )
-    in_price = jnp.array([-p.eta_c_p, implied["eta_h1_p"], implied["eta_h2_p"]])
+    in_price = jnp.array([-1 * p.eta_c_p, implied["eta_h1_p"], implied["eta_h2_p"]])
     in_tax = in_wages.sum(axis=1)  # a tax acts on both wages
     in_utility = in_price + in_tax
     # Earnings are the wage times hours, so each earner's own wage adds one.
@@ -310,7 +310,8 @@ def error_covariances(p: Parameters, products: Sequence[Product]) -> Float[Any, 
     for earner, (y, w) in enumerate([(Y1, W1), (Y2, W2)]):
         loadings = {(y, y): (1, 0, 0), (w, w): (0, 0, 1), (y, w): (0.5, -0.5, 0.5), (w, y): (0.5, -0.5, 0.5)}
         on_variances[:, earner, :, 0] = [loadings.get(product[:2], (0, 0, 0)) for product in products]
-    variances = p.log_variances * (p.error_scale * p.error_shares)[:, None]
+    shares: Any = p.error_scale * p.error_shares
+    variances = p.log_variances * shares[:, None]
     return (on_variances * variances).sum(axis=2)
 
 
@@ -325,7 +326,7 @@ def _shocks(p: Parameters, names: tuple[str, ...], weights: ByGroup) -> Float[Ar
     return jnp.tensordot(jnp.tensordot(places, by_group, (0, 0)), weights, 2)
 
 
-def _linear_terms(p: Parameters, layout: Layout, lagged: bool) -> Iterator[tuple[Array, Array]]:
+def _linear_terms(p: Parameters, layout: Layout, lagged: bool) -> Iterator[tuple[Array, Any]]:
     """The expected products in one wave, or the `lagged` ones, as a sum of terms `coefficients @ values`.
 
     The coefficients have a row for each product, and the values a column for each row of the layout. A mean

@@ -69,8 +69,8 @@ def _insurance_curves(result: Result) -> pd.DataFrame:
     for earner, whose in zip(EARNERS, ("earner 1's", "the spouse's"), strict=True):
         words = {f"share_{channel}_{earner}": text for channel, text in CHANNELS.items()}
         names = [name for name in words if name in result.headline]
-        values = [result.estimates[name] for name in names]
-        errors = [result.std_errors[name] for name in names]
+        values = np.array([result.estimates[name] for name in names])
+        errors = np.array([result.std_errors[name] for name in names])
         title = f"shares of the insurance of {whose} permanent shock"
         dots = curve(title, "estimate", "channel", 1 + np.arange(len(names)), values, errors)
         pieces.append(dots.assign(**{ROW_LABEL: [words[name] for name in names]}))
@@ -86,8 +86,8 @@ def _wage_curves(result: Result, ages: Float[np.ndarray, "2 rows"], exposure: Ex
             in_group = exposure.now[earner]
             rows = in_group.sum(axis=1)
             mean_age = np.round(in_group @ ages[earner] / rows)
-            values = [result.estimates[name] for name in names]
-            errors = [result.std_errors[name] for name in names]
+            values = np.array([result.estimates[name] for name in names])
+            errors = np.array([result.std_errors[name] for name in names])
             pieces.append(curve(title, series, "age", mean_age, values, errors, count=rows))
     return pd.concat(pieces, ignore_index=True)
 

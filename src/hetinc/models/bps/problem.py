@@ -96,6 +96,7 @@ def problem(
     spouse_earnings_profile: str = "poly(spouse_age, 3)",
     retirement_age: int = 65,
     interest_rate: float = 0.02,
+    fix: Mapping[str, float] | None = None,
     free: Sequence[str] | None = None,
 ) -> Problem:
     """Estimate how far family labour supply, taxes and saving insure a couple against each one's wage shocks.
@@ -136,7 +137,8 @@ def problem(
             for human wealth, such as `"C(education) * poly(age, 3)"`. The default is a cubic in age.
         retirement_age: earner 1's last age at work, for human wealth.
         interest_rate: the real rate at which human wealth is discounted.
-        free: `["beta"]` to estimate outside insurance, which is otherwise zero.
+        fix: parameters and the values at which to hold them, such as `beta`, which is otherwise zero.
+        free: `["beta"]` to estimate outside insurance.
 
     Returns:
         From `fit`, a `Result` with the estimates, standard errors, tests and warnings. From `problem`, the
@@ -248,7 +250,7 @@ def problem(
         model="bps",
         first_stage=Propagation(measured, shares, layout, used, products),
         derived=insurance.derived,
-        headline=insurance.headline(with_outside="beta" in (free or ())),
+        headline=insurance.headline(with_outside="beta" in [*(fix or ()), *(free or ())]),
         assumptions={"error_scale": KeyAssumption(_OTHER_SCALES, _SHOWN_AT_EACH_SCALE, measured.fields_at)},
         plausible=_PLAUSIBLE,
         review=partial(review, growth, ages, exposure),
@@ -302,7 +304,7 @@ def _layout(
         return values / np.maximum(values.sum(axis=-1, keepdims=True), np.finfo(float).tiny)
 
     # A share that is not known has no weight, but must be a number at which the model is finite.
-    pairs = zip(map(padded, state), State(), strict=True)
+    pairs = zip(padded(np.array(state)), State(), strict=True)
     known = State(*(np.where(np.isfinite(values), values, typical) for values, typical in pairs))
     return Layout(
         known,
