@@ -8,7 +8,9 @@ import pytest
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("model", "samples"), [("bpp", 60), ("income_process", 60), ("hsv", 24)])
+@pytest.mark.parametrize(
+    ("model", "samples"), [("bpp", 60), ("income_process", 60), ("hsv", 24), ("bps", 12)]
+)
 def test_size_power_and_coverage(model, samples, monkeypatch, caplog):
     caplog.set_level("ERROR", "hetinc")
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "experiments")

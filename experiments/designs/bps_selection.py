@@ -20,5 +20,5 @@ DESIGN = Design(
     draw,
     TRUTH,
     "consumption answers to permanent shocks a wave late",
-    samples=100,
+    samples=40,
 )

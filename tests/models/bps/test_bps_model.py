@@ -95,10 +95,9 @@ def test_first_stages_move_with_the_households_weights_as_their_influence_functi
         known = np.isfinite(moved)
         np.testing.assert_allclose(slopes[known] @ predicted(before.shares.estimate), moved[known], atol=2e-9)
     for part in (lambda x: x.measured.stage.estimate, lambda x: x.measured.wages.growth.selection.estimate):
-        in_std_errors = (predicted(part(before)) - part(after).values + part(before).values) / part(
-            before
-        ).std_errors
-        assert np.abs(in_std_errors).max() < 0.25e-5  # a move is about 1e-5 of them
+        error = predicted(part(before)) - (part(after).values - part(before).values)
+        # Each value moves by about 1e-5 of its standard error.
+        np.testing.assert_array_less(np.abs(error), 0.25e-5 * part(before).std_errors + 1e-14)
 
 
 def test_zero_and_empty_earnings_both_mean_that_the_spouse_does_not_work(rows):
