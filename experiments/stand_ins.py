@@ -170,6 +170,7 @@ def bps_raw() -> pd.DataFrame:
         wempst=np.where(works, 1, 6),
         **{name: rng.integers(0, 2, len(rows)) for name in ("mort1_dum", "mort2_dum")},
         person=rows["id"],
+        wife_employed=1 * works,
         year=rows["year"] - 1900,
         agew=rows["spouse_age"],
         yb=rows["year"] - 1900 - rows["age"],
