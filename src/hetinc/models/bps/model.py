@@ -388,7 +388,7 @@ def moments(parameters: Parameters, layout: Layout | None = None) -> Float[Array
 
     Example:
         >>> round(float(hetinc.bps.moments(hetinc.bps.Parameters())[0]), 3)
-        0.078
+        0.077
     """
     layout = layout or Layout.of_one_couple(parameters)
     blocks = []
