@@ -18,6 +18,7 @@ from .io.reading import read_panel as read_panel
 from .messages import Message as Message
 from .models import abb as abb
 from .models import bpp as bpp
+from .models import bps as bps
 from .models import gkos as gkos
 from .models import guvenen_smith as guvenen_smith
 from .models import hsv as hsv

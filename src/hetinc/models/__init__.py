@@ -10,7 +10,7 @@ from types import ModuleType
 
 from hetinc.errors import require_known
 
-MODELS = ("bpp", "hsv", "guvenen-smith", "kaplan", "income-process", "abb", "gkos")
+MODELS = ("bpp", "hsv", "guvenen-smith", "kaplan", "income-process", "abb", "gkos", "bps")
 
 
 def model_named(name: str) -> ModuleType:
