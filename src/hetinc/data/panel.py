@@ -46,6 +46,7 @@ from hetinc.runtime.memory import require_memory
 
 YEAR_AND_AGE = "C(year) + poly(age, 4)"  # the usual first stage: year effects and a quartic in age
 _MONEY = ("wage", "earnings", "income", "consumption", "wealth")  # the roles that are deflated by default
+_SPOUSES_MONEY = ("spouse_wage", "spouse_earnings")  # these too, if the panel has the spouse's hours
 _NEGLIGIBLE_RESIDUAL = 1e-9  # relative to the column's largest value; smaller ones are rounding error
 
 
@@ -57,7 +58,8 @@ class Panel(PanelStorage):
     `wealth` and `weeks_unemployed`. Wage, hours, earnings, income and consumption may also be given in logs,
     as `log_income`, or as growth in logs, as `dlog_income`. A column that is named after a role plays it, and
     other columns are carried along. Only `year` is required. The panel may be unbalanced. Without an `id`, it
-    is a repeated cross-section.
+    is a repeated cross-section. A second earner has `spouse_age`, `spouse_wage`, `spouse_hours` and
+    `spouse_earnings`.
 
     `panel["income"]` gives a column as an array, with the rows sorted by household and year. Logs and levels
     give each other, and any two of wage, hours and earnings give the third.
@@ -170,7 +172,8 @@ class Panel(PanelStorage):
                 name of a column, whose prices may differ within a year, as between regions. The base is then
                 that column's mean in the base year.
             *columns: what to deflate. The default is those of wage, earnings, income, consumption and wealth
-                that the panel stores, in levels or in logs.
+                that the panel stores, in levels or in logs. A spouse's wage and earnings are among them if
+                the panel gives the spouse's hours.
             base: the year whose prices are used. It defaults to the panel's last year.
 
         Returns:
@@ -202,7 +205,8 @@ class Panel(PanelStorage):
                 f"Price levels must be positive, but {prices} is {np.nanmin(price):g} in some row."
             )
         if not columns:
-            columns = tuple(name for name in _MONEY if name in self._frame or f"log_{name}" in self._frame)
+            money = _MONEY + _SPOUSES_MONEY if "spouse_hours" in self else _MONEY
+            columns = tuple(name for name in money if name in self._frame or f"log_{name}" in self._frame)
         real = self._quotients(columns, price / price_by_year[base], f"put in the prices of {base}")
         note = Message("deflated", "{columns}: put in the prices of {base}.", columns=list(real), base=base)
         return self._with_quotients(real).changed(notes=[note])
@@ -678,7 +682,7 @@ class Panel(PanelStorage):
         quotients = {}
         for name in names:
             variable = roles.split(name)[1]
-            if folded(variable) in roles.KEYS:  # id, year, age, experience or weight
+            if folded(variable) in roles.KEYS:  # such as id, year, age or weight
                 raise InputError(f"{variable!r} is not an amount, so it cannot be {action}.")
             level_column = matching(variable, self._frame.columns)
             log_column = matching(f"log_{variable}", self._frame.columns)

@@ -28,7 +28,7 @@ from hetinc.data.columns import (
 )
 from hetinc.data.locations import ROW, quoted_value, refuse_wrong_cells
 from hetinc.data.names import column_named, folded, matching
-from hetinc.data.roles import PREFIXES, ROLES
+from hetinc.data.roles import CLOCKS, PREFIXES, ROLES
 from hetinc.errors import InputError, require_known
 from hetinc.messages import Message
 
@@ -38,7 +38,8 @@ _EXACT_IN_SINGLE = 2**24  # single precision tells whole numbers apart only up t
 _MAX_MEMBERS = 30  # a column with more values is not taken to number the members of a household
 
 # The roles that may be given as durations, with the unit of each.
-_UNIT_OF_ROLE = {"hours": "hours", "weeks_unemployed": "weeks", "age": "years", "experience": "years"}
+_UNIT_OF_ROLE = {"hours": "hours", "spouse_hours": "hours", "weeks_unemployed": "weeks"}
+_UNIT_OF_ROLE |= dict.fromkeys(CLOCKS, "years")
 _HOURS_IN_UNIT = {"hours": 1.0, "weeks": 168.0, "years": 8_766.0}
 
 
@@ -181,9 +182,9 @@ def validated(frame: pd.DataFrame, dates: pd.Series | None) -> tuple[pd.DataFram
     check_years(frame["year"])
     if "weight" in frame:
         refuse_wrong_cells(frame["weight"], frame["weight"] < 0, "is negative")
-    if "age" in frame:
+    for age in frame.columns.intersection(["age", "spouse_age"]):
         refuse_wrong_cells(
-            frame["age"], (frame["age"] < 0) | (frame["age"] > MAX_AGE), f"is not from 0 to {MAX_AGE}"
+            frame[age], (frame[age] < 0) | (frame[age] > MAX_AGE), f"is not from 0 to {MAX_AGE}"
         )
     if "experience" in frame:
         refuse_wrong_cells(

@@ -11,7 +11,7 @@ from types import ModuleType
 
 from hetinc.errors import require_known
 
-MODELS = ("bpp", "hsv", "guvenen-smith", "kaplan", "income-process", "abb", "gkos", "kmv")
+MODELS = ("bpp", "hsv", "guvenen-smith", "kaplan", "income-process", "abb", "gkos", "kmv", "bps")
 
 
 def model_named(name: str) -> ModuleType:

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from hetinc.data.panel import Panel
+from hetinc.data.variables import default_variable
 from hetinc.errors import InputError
 from hetinc.estimation.moments.cells import Moments, clustered_means
 from hetinc.estimation.moments.external_labels import relabelled, whole_numbers
 from hetinc.models.growth_statistics import Statistic, eight_statistics, labels_of
-from hetinc.models.income_process.data import default_variable
 
 MAX_SPAN = 40  # years
 _LONG_SPAN = 5
