@@ -52,8 +52,15 @@ def require_known(kind: str, name: str, known: Iterable[str]) -> None:
     if name in choices:
         return
     by_lower_case = {str(choice).lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
-    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    written = str(name).lower()
+
+    def likeness(choice: str) -> tuple[float, int]:
+        """Letters in the right place break a tie, so that "bbp" is nearer to "bpp" than to "bps"."""
+        in_place = sum(mine == theirs for mine, theirs in zip(written, choice, strict=False))
+        return difflib.SequenceMatcher(None, choice, written).ratio(), in_place
+
+    close = difflib.get_close_matches(written, by_lower_case)
+    hint = f" Did you mean {by_lower_case[max(close, key=likeness)]!r}?" if close else ""
     listed = ", ".join(map(str, choices[:_MAX_CHOICES_LISTED]))
     if len(choices) > _MAX_CHOICES_LISTED:
         listed += ", ..."

@@ -56,11 +56,12 @@ def absent_rows(panel: PanelStorage, edges: bool) -> pd.DataFrame:
     years_elapsed = new_year - rows["year"].to_numpy()
     same_household = np.diff(panel.household) == 0
 
+    known = roles.available(panel.named)
     columns = {"year": new_year}
     for name in frame.columns.drop(["id", "year", "weight"], errors="ignore"):
-        if name in roles.CLOCKS:
+        if name in known and name in ("age", "experience", "spouse_age"):
             columns[name] = rows[name].to_numpy() + years_elapsed
-        elif name in roles.ROLES:  # an amount that models use, such as income or its log
+        elif name in known:  # an amount that models use, such as income or its log
             columns[name] = np.full(len(rows), np.nan)
         elif frame[name].groupby(panel["year"]).nunique().max() <= 1:  # it depends on the year alone
             columns[name] = frame[name].groupby(panel["year"]).first().to_numpy()[absences.wave]

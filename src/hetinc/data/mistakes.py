@@ -50,7 +50,7 @@ def likely_mistakes(name: str, values: np.ndarray) -> list[Message]:
         return warnings
     if prefix:
         return _too_large_warnings(name, values) or _whole_number_warnings(name, values)
-    if role in roles.LOGGABLE and _looks_like_logs(values):  # wage, hours, earnings, income or consumption
+    if role in roles.LOGGABLE + roles.SPOUSE_AMOUNTS and _looks_like_logs(values):
         warning = Message(
             "levels-look-like-logs",
             "{column} is small and looks like logs already. If so, give it the role log_{column}.",

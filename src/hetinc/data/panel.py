@@ -46,7 +46,7 @@ from hetinc.runtime.memory import require_memory
 
 YEAR_AND_AGE = "C(year) + poly(age, 4)"  # the usual first stage: year effects and a quartic in age
 _MONEY = ("wage", "earnings", "income", "consumption", "wealth")  # the roles that are deflated by default
-_SPOUSES_MONEY = ("spouse_wage", "spouse_earnings")  # these too, if the panel has the spouse's hours
+_SPOUSES_MONEY = ("spouse_wage", "spouse_earnings")  # these too, if the user gave them columns
 _NEGLIGIBLE_RESIDUAL = 1e-9  # relative to the column's largest value; smaller ones are rounding error
 
 
@@ -173,7 +173,7 @@ class Panel(PanelStorage):
                 that column's mean in the base year.
             *columns: what to deflate. The default is those of wage, earnings, income, consumption and wealth
                 that the panel stores, in levels or in logs. A spouse's wage and earnings are among them if
-                the panel gives the spouse's hours.
+                you named their columns when you made the panel.
             base: the year whose prices are used. It defaults to the panel's last year.
 
         Returns:
@@ -205,7 +205,8 @@ class Panel(PanelStorage):
                 f"Price levels must be positive, but {prices} is {np.nanmin(price):g} in some row."
             )
         if not columns:
-            money = _MONEY + _SPOUSES_MONEY if "spouse_hours" in self else _MONEY
+            named = {roles.split(role)[1] for role in self.named}
+            money = _MONEY + tuple(name for name in _SPOUSES_MONEY if name in named)
             columns = tuple(name for name in money if name in self._frame or f"log_{name}" in self._frame)
         real = self._quotients(columns, price / price_by_year[base], f"put in the prices of {base}")
         note = Message("deflated", "{columns}: put in the prices of {base}.", columns=list(real), base=base)
@@ -654,7 +655,7 @@ class Panel(PanelStorage):
         # A stored log goes out of date when its level is set, and the reverse.
         prefix, variable = roles.split(name)
         outdated = []
-        if variable in roles.LOGGABLE and prefix != "dlog_":
+        if variable in roles.LOGGABLE + roles.SPOUSE_AMOUNTS and prefix != "dlog_":
             outdated.append(variable if prefix else f"log_{variable}")
         single = self.single
         if folded(str(expression).strip("` ")) in single:  # a plain copy of a column keeps its rounding

@@ -13,10 +13,8 @@ import pandas as pd
 
 from hetinc.data.names import folded, matching
 
-CLOCKS = ("age", "experience", "spouse_age")  # the roles that rise by one each year
-KEYS = ("id", "year", *CLOCKS, "weight")  # the roles that describe a row, and are not amounts
-SPOUSE_AMOUNTS = ("spouse_wage", "spouse_hours", "spouse_earnings")
-LOGGABLE = ("wage", "hours", "earnings", "income", "consumption", *SPOUSE_AMOUNTS)  # models take their logs
+KEYS = ("id", "year", "age", "experience", "weight")  # the roles that describe a row, and are not amounts
+LOGGABLE = ("wage", "hours", "earnings", "income", "consumption")  # the amounts that models take in logs
 PREFIXES = ("", "log_", "dlog_")
 ROLES = (
     *KEYS,
@@ -26,6 +24,10 @@ ROLES = (
     *(f"log_{role}" for role in LOGGABLE),
     *(f"dlog_{role}" for role in LOGGABLE),
 )
+# Many files have columns of these names that no fit uses, with text or codes in them. So they are not among
+# the `ROLES`, which are checked on reading: the model that uses them checks them.
+SPOUSE_AMOUNTS = ("spouse_wage", "spouse_hours", "spouse_earnings")
+SPOUSE_ROLES = ("spouse_age", *(prefix + role for prefix in PREFIXES for role in SPOUSE_AMOUNTS))
 # Earnings are the wage times hours. So each of the three is a product of powers of the other two.
 _EARNINGS_IDENTITY = {
     "earnings": {"wage": 1, "hours": 1},
@@ -37,6 +39,11 @@ _EARNINGS_IDENTITY = {
 }
 # For the prefix that is wanted, the prefixes of the columns that can supply it, the preferred one first.
 _SUPPLIED_BY = {"": ("", "log_"), "log_": ("log_", ""), "dlog_": ("dlog_",)}
+
+
+def available(columns: Collection[str]) -> tuple[str, ...]:
+    """The roles that columns may claim by name: a spouse's too, if one is among the user's `columns`."""
+    return ROLES if set(SPOUSE_ROLES).isdisjoint(columns) else ROLES + SPOUSE_ROLES
 
 
 def split(name: str) -> tuple[str, str]:

@@ -28,7 +28,7 @@ from hetinc.data.columns import (
 )
 from hetinc.data.locations import ROW, quoted_value, refuse_wrong_cells
 from hetinc.data.names import column_named, folded, matching
-from hetinc.data.roles import CLOCKS, PREFIXES, ROLES
+from hetinc.data.roles import PREFIXES, ROLES, SPOUSE_ROLES, available
 from hetinc.errors import InputError, require_known
 from hetinc.messages import Message
 
@@ -38,8 +38,7 @@ _EXACT_IN_SINGLE = 2**24  # single precision tells whole numbers apart only up t
 _MAX_MEMBERS = 30  # a column with more values is not taken to number the members of a household
 
 # The roles that may be given as durations, with the unit of each.
-_UNIT_OF_ROLE = {"hours": "hours", "spouse_hours": "hours", "weeks_unemployed": "weeks"}
-_UNIT_OF_ROLE |= dict.fromkeys(CLOCKS, "years")
+_UNIT_OF_ROLE = {"hours": "hours", "weeks_unemployed": "weeks", "age": "years", "experience": "years"}
 _HOURS_IN_UNIT = {"hours": 1.0, "weeks": 168.0, "years": 8_766.0}
 
 
@@ -78,7 +77,7 @@ def role_columns(names: Collection[str], columns: Mapping[str, str | None]) -> d
         InputError: if `columns` has an unknown role, or a column that is not in the table.
     """
     for role in columns:
-        require_known("role", role, ROLES)
+        require_known("role", role, ROLES + SPOUSE_ROLES)
     chosen = {role: column_named(str(name), names) for role, name in columns.items() if name}
 
     # A level or log that the user names must not lose to another form that happens to be in the file.
@@ -87,7 +86,7 @@ def role_columns(names: Collection[str], columns: Mapping[str, str | None]) -> d
         settled.update(prefix + role.removeprefix("log_") for prefix in PREFIXES)
 
     by_name = {}
-    for role in ROLES:
+    for role in available(columns):
         name = None if role in settled else matching(role, names)
         if name and name not in chosen.values():
             by_name[role] = name
@@ -110,7 +109,8 @@ def with_roles(frame: pd.DataFrame, columns: Mapping[str, str | None]) -> pd.Dat
 
     renamed = {name: role for role, name in column_of_role.items() if role not in columns}
     copied = {role: frame[name] for role, name in column_of_role.items() if role in columns}
-    kept = [name in renamed or folded(name) not in ROLES for name in names] & ~frame.columns.duplicated()
+    roles = available(columns)
+    kept = [name in renamed or folded(name) not in roles for name in names] & ~frame.columns.duplicated()
     return consolidated(frame.loc[:, kept].rename(columns=renamed)).assign(**copied)
 
 
@@ -182,9 +182,9 @@ def validated(frame: pd.DataFrame, dates: pd.Series | None) -> tuple[pd.DataFram
     check_years(frame["year"])
     if "weight" in frame:
         refuse_wrong_cells(frame["weight"], frame["weight"] < 0, "is negative")
-    for age in frame.columns.intersection(["age", "spouse_age"]):
+    if "age" in frame:
         refuse_wrong_cells(
-            frame[age], (frame[age] < 0) | (frame[age] > MAX_AGE), f"is not from 0 to {MAX_AGE}"
+            frame["age"], (frame["age"] < 0) | (frame["age"] > MAX_AGE), f"is not from 0 to {MAX_AGE}"
         )
     if "experience" in frame:
         refuse_wrong_cells(

@@ -22,7 +22,7 @@ from hetinc.data.calendar import calendar_years
 from hetinc.data.columns import consolidated
 from hetinc.data.locations import ROW, refuse_wrong_cells
 from hetinc.data.names import folded, matching
-from hetinc.data.roles import CLOCKS, KEYS, ROLES
+from hetinc.data.roles import KEYS, ROLES
 from hetinc.errors import InputError
 from hetinc.io import headers
 from hetinc.io.headers import ColumnsByWave, Wave
@@ -211,12 +211,12 @@ def _handle_keys_of_one_year(
     The rows of every other year would lack it and be dropped. An id or a weight is therefore refused. An
     age or experience is entered in `yearly` for all the waves, and `advance_ages` later adds the years.
     """
-    for role in KEYS:  # id, year, the ages, experience and weight
+    for role in KEYS:  # id, year, age, experience and weight
         variable = matching(columns.get(role, role) or "", yearly)
         if variable is None or len(yearly[variable]) > 1 or len(waves) == 1:
             continue
         [(wave, header)] = yearly[variable].items()
-        if role not in CLOCKS:
+        if role not in ("age", "experience"):
             how_to_ignore = " To ignore it: --column weight=" if role == "weight" else ""
             raise InputError(
                 f"The column {header!r} exists in one year only, so every other year would have no {role} "

@@ -241,9 +241,8 @@ def _document(contents: bytes) -> dict[str, Any]:
         return json.loads(contents.decode("utf-8-sig"))
     document = json.loads(variables["about"].item())
     for name, axes in document["axes"].items():
-        document[name] = (
-            variables[name].ravel() if len(axes) == 1 else variables[name]
-        )  # MATLAB has no vectors
+        # MATLAB has no vectors, and stores each as a matrix.
+        document[name] = variables[name].ravel() if len(axes) == 1 else variables[name]
     return document
 
 

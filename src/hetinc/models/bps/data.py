@@ -18,10 +18,12 @@ from jaxtyping import Float, Int
 from hetinc.data import roles
 from hetinc.data.design_matrix import design
 from hetinc.data.influence import Estimate
+from hetinc.data.names import folded
 from hetinc.data.panel import Panel
 from hetinc.data.regression import Column, regress
 from hetinc.data.screening import Screen
 from hetinc.data.spacing import given_span, growth_spans, span_by_row
+from hetinc.data.validation import MAX_AGE
 from hetinc.errors import InputError, require_known
 from hetinc.estimation.moments.cells import Moments, clustered_means
 from hetinc.messages import Count, Message
@@ -52,6 +54,7 @@ def prepare(panel: Panel) -> Panel:
     if "spouse_age" not in panel:
         note = Message("spouse-age-assumed", "There is no spouse_age, so spouses are taken to be of one age.")
         panel = panel.changed({"spouse_age": panel["age"]}, notes=[note])
+    _check_spouse(panel)
     has_ages = np.isfinite(panel["age"] + panel["spouse_age"])
     if not has_ages.all():
         panel = panel.keep(lambda _: has_ages, "Empty age")
@@ -63,7 +66,7 @@ def prepare(panel: Panel) -> Panel:
         is_idle = np.isnan(earnings)
         sign = "empty earnings"
     works = np.where(is_idle, 0.0, np.where((earnings > 0) | (panel["spouse_hours"] > 0), 1.0, np.nan))
-    stored = [name for name in panel.columns if roles.split(name)[1] in roles.SPOUSE_AMOUNTS]
+    stored = [name for name in panel.columns if roles.split(folded(name))[1] in roles.SPOUSE_AMOUNTS]
     columns = {name: np.where(is_idle, np.nan, panel[name]) for name in stored} | {WORKS: works}
     notes = []
     if is_idle.any():
@@ -79,6 +82,30 @@ def prepare(panel: Panel) -> Panel:
         raise InputError(f"{PURPOSE} needs two earners, but no row has positive spouse_earnings and hours.")
     given_growth = [f"dlog_{role}" for role in ROLES if f"dlog_{role}" in panel]
     return panel.changed(columns, notes=notes).screened(*(f"log_{role}" for role in _LOGS), *given_growth)
+
+
+def _check_spouse(panel: Panel) -> None:
+    """Refuse text and impossible ages in the spouse's columns, and money that `deflate` passed over."""
+    for role in roles.SPOUSE_ROLES:
+        if role in panel and np.isinf(panel.numbers(role)).any():
+            raise InputError(f"{role} is infinite in some row.")
+    ages = panel.numbers("spouse_age")
+    if len(impossible := ages[(ages < 0) | (ages > MAX_AGE)]):
+        raise InputError(
+            f"spouse_age is {impossible[0]:g} in some row, which is not from 0 to {MAX_AGE}. If that is a "
+            f"code for missing, say so, as in --missing spouse_age={impossible[0]:g}."
+        )
+
+    listed = [name for note in panel.notes if note.code == "deflated" for name in note.data["columns"]]
+    deflated = {folded(name).removeprefix("log_") for name in listed}
+    stored = {folded(name).removeprefix("log_") for name in panel.columns}
+    spouses_pay = stored & {"spouse_earnings", "spouse_wage"}
+    if spouses_pay and deflated & {"earnings", "wage"} and not deflated & spouses_pay:
+        role = min(spouses_pay)
+        raise InputError(
+            f"Earner 1's pay was deflated, but not {role}. List the columns in deflate, or name this one, as "
+            f"in --column {role}={role}."
+        )
 
 
 def admit(panel: Panel) -> None:
