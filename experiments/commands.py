@@ -53,10 +53,8 @@ def simulated(model: str, households: int) -> Any:
     return model_named(model).simulate_panel(households=households, seed=1, preset=preset, values=truth)
 
 
-def _write_samples(model: str, households: int, whole: Path, fewer: Path) -> None:
-    rows = simulated(model, households).frame
-    rows.to_csv(whole, index=False)
-    rows[~rows["id"].isin(rows["id"].unique()[99::100])].to_csv(fewer, index=False)
+def _write_sample(model: str, file: Path) -> None:
+    simulated(model, SAMPLES[model][0]).frame.to_csv(file, index=False)
 
 
 @dataclass
@@ -98,12 +96,12 @@ class Terminal:
     def last_result(self) -> Any:
         return hetinc.load(self.folder / f"fit-{self.runs}")
 
-    def samples(self, model: str, households: int) -> tuple[Path, Path]:
-        """A simulated file, and the same with 1% fewer households."""
-        files = self.folder / f"{model}.csv", self.folder / f"{model}-fewer.csv"
+    def sample(self, model: str) -> Path:
+        """A simulated file, with the households and the truth in `SAMPLES`."""
+        file = self.folder / f"{model}.csv"
         with process() as pool:  # a child's peak memory is never counted below its parent's
-            pool.submit(_write_samples, model, households, *files).result()
-        return files
+            pool.submit(_write_sample, model, file).result()
+        return file
 
     def entries(self) -> int:
         return len(list((self.folder / "cache").glob("*-cache")))

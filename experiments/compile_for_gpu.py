@@ -48,8 +48,9 @@ SAMPLES = {
     "guvenen-smith": ({"households": 400}, {"households": 2_235}),
     "kaplan": ({"households": 1_000}, {"households": 5_469}),
 }
-FEW, MANY = 4, 64  # replications
-REWEIGHTED = {"bpp"}  # the models whose bootstrap takes another route for many replications than for few
+FEW, MANY = 4, 80  # replications
+# The models whose bootstrap takes another route for many replications than for few.
+REWEIGHTED = {"bpp", "hsv", "income-process"}
 
 
 def run_model(capture: Capture, name: str, quick: bool) -> None:

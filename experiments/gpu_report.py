@@ -59,7 +59,7 @@ def main() -> None:
         shutil.rmtree(gpu.folder / "cache", ignore_errors=True)
         found, table = {}, {}
         for work, (model, flags) in ({"bpp": WORK["bpp"]} if experiment.quick else WORK).items():
-            file, turns = cpu.samples(model, SAMPLES[model][0])[0], 1 if experiment.quick else 3
+            file, turns = cpu.sample(model), 1 if experiment.quick else 3
             found[work] = {name: timings(user, model, file, flags, turns) for name, user in users.items()}
             table[work] = {
                 f"{name}, {run}": found[work][name].get(run) for name in users for run in ("cold", "warm")

@@ -7,7 +7,7 @@ first stage and three more parameters, makes standard errors and tests, and writ
 from typing import Any
 
 from benchmarks.kaplan import peer_fit
-from commands import SAMPLES, Targets, command_and_bootstrap, terminal
+from commands import Targets, command_and_bootstrap, terminal
 from race import process, timed
 
 TARGETS = Targets(cold=1, warm=0.4, replication=0.15, k_step=0.05)
@@ -21,5 +21,4 @@ def run(quick: bool) -> list[dict[str, Any]]:
     with process() as pool:
         unit = pool.submit(peer_seconds).result()
     with terminal() as user:
-        file = user.samples("kaplan", SAMPLES["kaplan"][0])[0]
-        return command_and_bootstrap("kaplan", [file], unit, TARGETS, quick)
+        return command_and_bootstrap("kaplan", [user.sample("kaplan")], unit, TARGETS, quick)

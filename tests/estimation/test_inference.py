@@ -58,6 +58,7 @@ def codes_of(messages):
 
 
 @pytest.mark.parametrize("weights", ["identity", "diagonal", "optimal"])
+@pytest.mark.slow
 def test_under_misfit_it_takes_robust_errors_to_match_a_bootstrap(skewed, weights):
     rng = np.random.default_rng(1)
     bootstrap_errors = np.std([by_hand(rng.choice(skewed, len(skewed)), weights) for _ in range(400)], axis=0)

@@ -80,6 +80,7 @@ def test_importing_hetinc_reaches_the_engine():
 
 
 @pytest.mark.parametrize("method", ["egm", pytest.param("vfi", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_means_test_is_solved_as_brute_force_solves_it(method):
     assets = np.linspace(0, 5, 101)
     value, consumption = means_tested_by_brute_force(assets)

@@ -56,6 +56,7 @@ def brute_force(p, cash, size=1500):
     return found
 
 
+@pytest.mark.slow
 def test_the_default_model_gives_the_choices_of_a_fine_search():
     """Consumption is from a search over 12,000 levels of savings, and the probabilities are dcegm's too."""
     solution = retirement.solve(DEFAULT)

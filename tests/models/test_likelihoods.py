@@ -302,6 +302,7 @@ def test_the_hausman_test_warns_when_a_moving_average_is_missing(fit_without_ma1
     assert [warning.code for warning in fit_without_ma1.warnings].count("estimators-disagree") == 1
 
 
+@pytest.mark.slow
 def test_adding_the_moving_average_mends_the_fit(panel_with_ma1):
     mended = hetinc.income_process.fit(panel_with_ma1, method="likelihood", first_stage="0", transitory="ma1")
     assert abs(mended.estimates["rho"] - 0.95) < 3 * mended.std_errors["rho"]
@@ -359,6 +360,7 @@ def test_a_survey_gives_the_consumption_that_the_panel_lacks():
     ("sample", "variances"),
     [("levels_bridged", "bpp2008"), pytest.param("growth", "constant", marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_the_fit_to_bpps_panel_matches_an_independent_program(real_data, sample, variances):
     table = pd.read_csv(real_data / "bpp_likelihood_expected.csv")
     expected = table[(table["sample"] == sample) & (table["variances"] == variances)]

@@ -83,6 +83,7 @@ def test_the_commands_cover_every_source():
 
 
 @pytest.mark.parametrize("command", REAL, ids=lambda command: command.split()[-1])
+@pytest.mark.slow
 def test_one_command_goes_from_file_to_report(command, real_data):
     for file in [*real_data.iterdir(), ROOT / "experiments/hsv_psid.toml"]:
         Path(file.name).symlink_to(file.resolve())

@@ -20,6 +20,7 @@ def result():
     return hsv.fit(hsv.simulate_panel(households=60_000, waves=4, values={"gamma": 2.0}), stationary=True)
 
 
+@pytest.mark.slow
 def test_on_hsv_data_bpp_returns_equation_42():
     p = hsv.Parameters(v_theta=0.002, v_zeta=0.0, v_mu_y=0.0, v_mu_c=0.002)
     equation_42 = 1 / (1 + (1 + p.gamma / p.sigma) ** 2 * p.v_eta / p.v_omega)

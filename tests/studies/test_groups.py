@@ -27,6 +27,7 @@ def survey():
     return Panel(pd.concat(halves, ignore_index=True).drop(columns="id"))
 
 
+@pytest.mark.slow
 def test_a_survey_is_split_with_the_panel(panel, survey):
     fits = hetinc.fit_groups(hsv.fit, panel, "g", survey=survey, stationary=True)
     for result, noise in zip(fits.values(), NOISE, strict=True):

@@ -60,6 +60,7 @@ def test_a_result_and_its_parameters_give_chains_of_the_same_ages(linear, discre
     assert hetinc.discretise(linear.parameters).chain.ages.tolist() == list(range(30, 42))
 
 
+@pytest.mark.slow
 def test_a_chain_keeps_the_kurtosis_of_a_one_sided_heavy_tail():
     """One shock in 400 is a fall of fifteen times the others' standard deviation."""
     normal = normal_nodes()
@@ -166,6 +167,7 @@ def test_a_price_repeats_that_its_process_is_rejected(linear):
     assert hetinc.price(rejected, states=7).warnings[len(linear.warnings)].code == "price-of-rejected-process"
 
 
+@pytest.mark.slow
 def test_a_price_repeats_a_gap_in_long_run_risk(linear):
     table = linear.tables["long-run risk"]
     assert not table["clear_gap"].any()

@@ -111,6 +111,7 @@ def test_the_quadrature_integrates_a_narrow_peak_wherever_it_lies(width):
     np.testing.assert_allclose(found, scipy.stats.norm.pdf(peaks, 0, np.hypot(1, width)), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_the_posterior_equal_integration_by_simulation(panel):
     """Brute force has no grid and no nodes: it averages the density of eps over draws of zeta and eta."""
     sample, draws = prepare(panel, None, "0"), 100_000
@@ -154,6 +155,7 @@ def test_with_no_effect_the_likelihood_is_the_plain_filters(panel):
     np.testing.assert_allclose(integrated, plain, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_each_households_score_equals_finite_differences(panel):
     layout, far = layout_of(panel, 30), perturbed(PROCESS, 1, 1.0)
 

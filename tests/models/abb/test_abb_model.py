@@ -166,6 +166,7 @@ def test_skewness_turns_from_positive_to_negative_as_eta_rises(surfaces):
     assert surfaces.skewness[0] > 0 > surfaces.skewness[-1]
 
 
+@pytest.mark.slow
 def test_solve_simulate_and_moments_work_under_grad_and_vmap():
     def figures(rho):
         process = replace(abb.presets.restricted(PROCESS, "linear"), rho=rho)

@@ -62,6 +62,7 @@ def simulate_within_years(p, years, households, steps, summed):
 
 
 @pytest.mark.parametrize(("aggregation", "steps"), [("none", 1), ("snapshot", 52), ("sum", 52)])
+@pytest.mark.slow
 def test_moments_and_simulate_agree_with_shocks_drawn_week_by_week(aggregation, steps):
     p = bpp.Parameters(
         phi=0.7, psi=0.4, theta=np.array([0.3, -0.2]), v_perm=np.linspace(0.02, 0.08, 7), v_u=0.005,

@@ -118,6 +118,7 @@ def test_moments_are_nan_when_the_mixture_depends_on_age_and_z(compiled_moments)
 
 
 @pytest.mark.parametrize("preset", ["model2", "model3", "model6"])
+@pytest.mark.slow
 def test_the_moments_of_an_unbalanced_weighted_panel_are_the_integrated_ones(preset, compiled_moments):
     rows = gkos.simulate_panel(households=4_000, preset=preset, seed=3).frame
     generator = np.random.default_rng(0)

@@ -93,6 +93,7 @@ def compiled():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_compiles_nothing_new(fit, compiled):
     table = hetinc.bootstrap(fit, 2).tables["bootstrap"]
     assert not compiled

@@ -68,6 +68,7 @@ def test_implied_moments_and_their_errors_agree_with_direct_calculation(panel, r
     np.testing.assert_allclose(data["std_error"], normal, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_no_share_is_given_of_a_rise_that_is_only_rounding(panel):
     result = hsv.fit(panel, stationary=True)
     rise = result.tables["rise in inequality, 1981-1987"]["estimate"]

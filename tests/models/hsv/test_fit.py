@@ -60,6 +60,7 @@ def test_wages_and_hours_alone_identify_the_model_under_proposition_3():
 
 
 @pytest.mark.parametrize("skipped", [[1982, 1984, 1986], [1984, 1986]])
+@pytest.mark.slow
 def test_only_the_transitory_variances_of_skipped_years_are_unidentified(rows, skipped):
     assert unidentified(rows[~rows["year"].isin(skipped)]) == {f"v_theta[{year}]" for year in skipped}
 
@@ -69,6 +70,7 @@ def test_one_cohort_leaves_variances_of_the_first_and_last_year_unidentified(row
     assert flagged == {"v_omega[1981]", "v_eta[1981]", "v_eta[1987]", "v_theta[1987]"}
 
 
+@pytest.mark.slow
 def test_cohort_effects_are_recovered():
     truth = replace(
         TRUTH, v_omega=0.008, v_alpha0=np.linspace(0.07, 0.13, 7), v_phi=np.linspace(0.03, 0.06, 7)
@@ -161,6 +163,7 @@ def test_sensitivity_to_the_assumed_error_in_hours_is_reported_as_a_refit_finds_
         ("psid_couples_biennial.dta", {"id": "hh_id", "age": "ageH", "wage": "wageH", "hours": "hoursH"}),
     ],
 )
+@pytest.mark.slow
 def test_a_panel_with_no_new_cohorts_gives_a_fit_with_flagged_parameters(real_data, file, columns):
     result = hsv.fit(hetinc.read_panel(real_data / file, columns))
     assert result.converged

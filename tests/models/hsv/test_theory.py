@@ -158,6 +158,7 @@ NO_TASTES_OR_ERRORS = hsv.Parameters(
 )
 
 
+@pytest.mark.slow
 def test_welfare_and_revenue_match_simulation():
     lives = _simulate(NO_TASTES_OR_ERRORS, jax.random.key(1), np.zeros(40_000, int), 60)
     w, h, c = np.exp(lives)

@@ -43,6 +43,7 @@ def test_default_autocovariances_are_those_of_kaplans_appendix_e():
     np.testing.assert_allclose(ip.moments(p), expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_simulated_incomes_have_the_autocovariances_of_the_process():
     lives = ip.simulate(RICH, jax.random.key(0), np.zeros(200_000, int))
     np.testing.assert_allclose(np.cov(lives.T), ip.moments(RICH), atol=0.003)
@@ -83,6 +84,7 @@ def test_the_true_process_passes_the_overidentification_test(kaplan_fit):
     assert kaplan_fit.tests["overidentification"].p_value > 0.001
 
 
+@pytest.mark.slow
 def test_slopes_and_a_moving_average_are_recovered():
     truth = {"rho": 0.8, "theta": 0.25, "v_beta": 3e-4, "cov_alpha_beta": -1e-3, "v_eta": 0.03}
     panel = ip.simulate_panel(households=20_000, values=truth, seed=1)

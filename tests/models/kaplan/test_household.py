@@ -62,6 +62,7 @@ def test_simulated_lives_satisfy_every_constraint_and_first_order_condition(pres
 
 
 @pytest.mark.parametrize("preset", ["table2-1", "table2-2"])
+@pytest.mark.slow
 def test_simulated_and_pushed_forward_moments_agree(preset):
     p = parameters_of(preset)
     solution = solved(p)
@@ -72,6 +73,7 @@ def test_simulated_and_pushed_forward_moments_agree(preset):
     assert simulated.retirement_wealth == pytest.approx(exact.retirement_wealth, rel=0.015)
 
 
+@pytest.mark.slow
 def test_likelihood_ratio_weights_follow_a_change_in_probabilities():
     """The same draws, with no new randomness, must follow a change in who becomes unemployed."""
     before = parameters_of("table2-4", lazy=0.0)

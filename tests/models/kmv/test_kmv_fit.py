@@ -22,6 +22,7 @@ def test_an_unbalanced_panel_gives_back_the_truth_and_can_be_resampled_and_saved
     assert (frame["upper"] > list(TRUTH.values())).all()
     assert (frame["std_error"] < 0.6 * frame["estimate"]).all()
     assert result.tests["overidentification"].p_value > 0.01
+    assert "kmv-intervals-short" in {warning.code for warning in result.warnings}
 
     for parametric in (False, True):
         replications = hetinc.bootstrap(result, 2, parametric=parametric, memory=0).tables["replications"]

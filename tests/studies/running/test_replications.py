@@ -86,6 +86,7 @@ def test_batches_match_the_serial_run(result, serial):
     assert_same(hetinc.bootstrap(result, COUNT, memory=1e-3), serial)
 
 
+@pytest.mark.slow
 def test_a_batch_warms_up_as_a_single_search_does(result):
     problem = replace(result.problem, warm_up={"weights": "identity"})
     alone = search.minimise(problem)

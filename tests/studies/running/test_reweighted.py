@@ -223,6 +223,7 @@ def one_by_one(monkeypatch):
 
 
 @pytest.mark.parametrize("schedule", ["cpu", pytest.param("accelerator", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_reweighting_and_resampling_give_interchangeable_replications(rows, one_by_one, tmp_path, schedule):
     result = bpp.fit(hetinc.Panel(rows), stationary=True)
     options = {"seed": 3, "strata": "group"}

@@ -120,7 +120,7 @@ class Expansion(NamedTuple):
                 break
         return best
 
-    def search_of(self, objective: Distance, point: Vector) -> Search:
+    def search_of(self, objective: Distance, point: Vector | jax.Array) -> Search:
         """A search at this point of an objective that has this expansion in its model's place."""
         there = self.moved_to(np.asarray(point))
         return search_at(point, jax.device_get(objective.near(there.outputs, there.jacobian)))

@@ -28,6 +28,11 @@ _WHAT_IS_ASSUMED = Message(
     "has symmetric jumps, and no years without work, age effects or permanent differences. No moment checks "
     "its skewness, or its changes beyond the longest span.",
 )
+_SHORT_INTERVALS = Message(
+    "kmv-intervals-short",
+    "The intervals may be too short, above all that of sigma_2. They rest on kurtoses, whose sampling error "
+    "a panel understates if it lacks the rarest jumps.",
+)
 
 
 def postestimation(
@@ -64,6 +69,8 @@ def postestimation(
     if not result.converged:
         return result.adding(warnings=warnings)
 
+    if np.isfinite(result.std_errors.get("sigma_2", np.nan)):
+        warnings.append(_SHORT_INTERVALS)
     ranges = _open_ranges(result)
     is_open = ranges.index[~(ranges["factor"] <= _WIDE_FACTOR)]
     if len(is_open):
