@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from hetinc.estimation.objectives.objective import StagedStatistics
-from hetinc.estimation.problems.calibration import WithOutputs, array_library
+from hetinc.estimation.problems.calibration import TOLERANCE_BEFORE_NEWTON, WithOutputs, array_library
 from hetinc.estimation.problems.parameters import with_fields
 from hetinc.models.kaplan.calibration import Held, LogValues, Targets, WealthAndHoursCalibration, calibrate
 from hetinc.models.kaplan.model import Profiles, compiled_true_profiles, with_measurement_error
@@ -33,8 +33,6 @@ from hetinc.runtime.programs import program
 _USUALLY_FREE = ("gamma", "sigma", "cv_phi", "borrowing_limit", "v_mu_y", "chi", "lazy")
 # The steps of forward differences in the calibrated parameters, as a share of each value.
 CALIBRATED_STEPS = {"beta": 1e-4, "mean_phi": 2e-3}
-# The gap from a target at which a Newton step finishes the calibration. It leaves about the square of this.
-_ROUGH_GAP = 1e-3
 
 
 class Inputs(eqx.Module):
@@ -222,7 +220,7 @@ def _calibrate_roughly(
         return held.targets.gaps(profiles, calibration.names), profiles
 
     start = np.log([getattr(held.parameters, name) for name in calibration.names])
-    log_values, _ = calibration.search(gaps_and_profiles, start, held, shocks, _ROUGH_GAP)
+    log_values, _ = calibration.search(gaps_and_profiles, start, held, shocks, TOLERANCE_BEFORE_NEWTON)
     return log_values
 
 
