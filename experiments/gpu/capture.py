@@ -29,6 +29,8 @@ from hetinc.runtime.effort import compiler_options
 
 _NOT_TRACING = get_opaque_trace_state()
 _CONTROL_FLOW = {"scan", "while", "cond"}
+# This program is compiled and not run: on a CPU with two cores, its batches of linear algebra can deadlock.
+_BATCH_FROM_COUNTS = "_fit_block"
 _SOURCE_LOCATION = re.compile(r'^#loc.*\n|loc\((#loc\d*|"[^"]*")\)', re.M)  # in a program's text
 
 
@@ -193,7 +195,10 @@ class _Jitted:
         if capture._has_batch:
             raise _Enough
         if capture._cards:
-            capture._program(self._plain, self._options, arguments, keywords).calls[capture._stage] += 1
+            program = capture._program(self._plain, self._options, arguments, keywords)
+            program.calls[capture._stage] += 1
+            if program.name.endswith(_BATCH_FROM_COUNTS):
+                raise _Enough
         # The CPU's program is optimised only once running it has taken longer than its first call did.
         on_cpu = self._on_cpu[sum(self._seconds[1:]) > sum(self._seconds[:1])]
         start = time.process_time()

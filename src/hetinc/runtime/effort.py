@@ -12,7 +12,6 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 # "full" is for loops that a search runs again and again.
 # "less" compiles in half the time, and runs as fast unless the loops are tight.
@@ -58,7 +57,7 @@ def _user_flags() -> str:
 @functools.cache
 def _xla_accepts(name: str, value: Any, device: jax.Device) -> bool:
     """Whether the installed XLA has this option, which is found by compiling a trivial function with it."""
-    there = SingleDeviceSharding(device)
+    there = jax.NamedSharding(jax.sharding.Mesh([device], ("device",)), jax.sharding.PartitionSpec())
     number = jax.ShapeDtypeStruct((), np.float32, sharding=there)
     try:
         jax.jit(lambda x: x, out_shardings=there).lower(number).compile({name: value})
