@@ -3,11 +3,15 @@
 import re
 from pathlib import Path
 
+from pygments.lexers import TextLexer
+from sphinx.highlighting import lexers
+
 import hetinc
 
 project, release = "hetinc", hetinc.__version__
 # The literal blocks of docstrings hold formulas, which are not to be coloured as Python.
 highlight_language = "text"
+lexers["csv"] = TextLexer()  # Pygments has none of that name
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_gallery.gen_gallery"]
 # As MathML, equations need nothing from the internet, which a register's server does not reach.
 extensions.append("sphinxcontrib.katex")
