@@ -59,7 +59,7 @@ def absent_rows(panel: PanelStorage, edges: bool) -> pd.DataFrame:
     known = roles.available(panel.named)
     columns = {"year": new_year}
     for name in frame.columns.drop(["id", "year", "weight"], errors="ignore"):
-        if name in known and name in ("age", "experience", "spouse_age"):
+        if name in known and name in roles.CLOCKS:
             columns[name] = rows[name].to_numpy() + years_elapsed
         elif name in known:  # an amount that models use, such as income or its log
             columns[name] = np.full(len(rows), np.nan)

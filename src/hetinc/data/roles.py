@@ -28,6 +28,7 @@ ROLES = (
 # the `ROLES`, which are checked on reading: the model that uses them checks them.
 SPOUSE_AMOUNTS = ("spouse_wage", "spouse_hours", "spouse_earnings")
 SPOUSE_ROLES = ("spouse_age", *(prefix + role for prefix in PREFIXES for role in SPOUSE_AMOUNTS))
+CLOCKS = ("age", "experience", "spouse_age")  # the roles that rise by one each year
 # Earnings are the wage times hours. So each of the three is a product of powers of the other two.
 _EARNINGS_IDENTITY = {
     "earnings": {"wage": 1, "hours": 1},

@@ -23,6 +23,7 @@ from hetinc.data.influence import Estimate
 from hetinc.data.panel import Panel
 from hetinc.data.probit import probit, probit_error
 from hetinc.data.regression import Column, Regression, regress
+from hetinc.data.roles import CLOCKS
 from hetinc.errors import InputError
 from hetinc.models.bps.data import AGES, WORKS
 from hetinc.runtime.memory import require_memory
@@ -70,7 +71,7 @@ class _Profile(NamedTuple):
         """Evaluate a formula with the year and the ages moved on, and all other columns as they are now."""
 
         def later(name: str) -> np.ndarray:
-            if name.lower() in ("year", "age", "experience", "spouse_age"):
+            if name.lower() in ("year", *CLOCKS):
                 return (panel[name][:, None] + years_on).ravel()
             return np.repeat(panel[name], years_on.shape[1])
 
